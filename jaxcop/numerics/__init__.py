@@ -1,0 +1,1 @@
+"""Special functions, root finding, optimisation, quadrature and ordering. Knows no statistics."""

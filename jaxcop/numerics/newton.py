@@ -1,0 +1,156 @@
+"""Projected, damped Newton ascent for a few parameters in a box."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxcop.numerics.elementary import eps
+from jaxcop.numerics.probability import select
+
+Quadratic = tuple[Float[Array, ""], Float[Array, " p"], Float[Array, "p p"]]
+"""A function's value, gradient and Hessian at a point."""
+
+
+class Optimum(NamedTuple):
+    x: Array
+    value: Array
+    converged: Array
+    at_bound: Array
+    steps: Array
+
+
+class _State(NamedTuple):
+    x: Array
+    quadratic: Quadratic
+    trial: Array
+    gain: Array
+    damping: Array
+    steps: Array
+    converged: Array
+    stopped: Array
+
+
+def maximize(
+    evaluate: Callable[[Array], Quadratic],
+    start: Float[Array, " p"],
+    lower: Float[Array, " p"],
+    upper: Float[Array, " p"],
+    *,
+    size: Array | float = 1.0,
+    max_steps: int = 60,
+    give_up_below: Array | float = -np.inf,
+) -> Optimum:
+    """Maximise a log-likelihood within ``lower <= x <= upper``; equal bounds hold a parameter fixed.
+
+    ``size``, the number of terms in the sum, sets the level of rounding noise. The search is abandoned once four
+    times the gain that Newton's model still promises would leave it more than 1 short of ``give_up_below``.
+    """
+    dtype, count = start.dtype, len(start)
+
+    def step(state: _State) -> _State:
+        found = evaluate(state.trial)
+        noise = 4 * eps(dtype) * (size + jnp.abs(found[0]))
+        accept = jnp.isfinite(found[0] + found[1].sum() + found[2].sum()) & (found[0] >= state.quadratic[0] - noise)
+        x, (value, gradient, hessian) = select(accept, (state.trial, found), (state.x, state.quadratic))
+        relaxed = jnp.where(state.damping < 1e-4, 0, state.damping / 6)
+        damping = jnp.where(accept, relaxed, jnp.maximum(5 * state.damping, 0.02))
+        trial, gain, concave = _propose(x, gradient, -hessian, damping, lower, upper)
+        converged = accept & (gain * (1 + 100 * damping) < jnp.maximum(1e-8, noise / 4))
+        hopeless = accept & concave & (damping == 0) & (value + 4 * gain + 1 < give_up_below)
+        stalled = (damping > 1e10) | ~jnp.isfinite(value)
+        stopped = converged | hopeless | stalled | (state.steps + 1 >= max_steps)
+        return _State(x, (value, gradient, hessian), trial, gain, damping, state.steps + 1, converged, stopped)
+
+    start = jnp.clip(start, lower, upper)
+    zero, false = jnp.zeros((), dtype), jnp.zeros((), bool)
+    nothing = (zero - jnp.inf, jnp.zeros(count, dtype), jnp.zeros((count, count), dtype))
+    end = lax.while_loop(
+        lambda state: ~state.stopped, step, _State(start, nothing, start, zero, zero, jnp.int32(0), false, false)
+    )
+    # The last proposal squares the error in x, and moves the value by less than the tolerance.
+    polish = end.converged & jnp.all(jnp.abs(end.trial - end.x) < 1e-2 * (1 + jnp.abs(end.x)))
+    x = jnp.where(polish, end.trial, end.x)
+    at_bound = jnp.any(((x <= lower) | (x >= upper)) & (lower < upper))
+    return Optimum(x, end.quadratic[0] + jnp.where(polish, end.gain, 0), end.converged, at_bound, end.steps)
+
+
+def _propose(
+    x: Array, gradient: Array, curvature: Array, damping: Array, lower: Array, upper: Array
+) -> tuple[Array, Array, Array]:
+    """The next point, the gain promised if no bound were met, and whether the function is concave here."""
+    held = ((x <= lower) & (gradient <= 0)) | ((x >= upper) & (gradient >= 0))
+    scale = jnp.abs(jnp.diagonal(curvature)) + eps(x.dtype) * (1 + jnp.abs(gradient))
+    curvature = curvature + jnp.diag(damping * scale)
+    move, concave = _solve(curvature, gradient, held, scale)
+    gain = 0.5 * jnp.sum(move * gradient)
+    trial = jnp.clip(x + move, lower, upper)
+    if len(x) > 1:  # pin what ran into a bound, and let the others adapt to that
+        held = held | (trial != x + move)
+        pinned = jnp.where(held, trial - x, 0)
+        move, _ = _solve(curvature, gradient - jnp.sum(curvature * pinned[None], axis=1), held, scale)
+        trial = jnp.where(held, trial, jnp.clip(x + move, lower, upper))
+    return trial, gain, concave
+
+
+def _solve(matrix: Array, vector: Array, held: Array, scale: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan on the free block, with pivots forced positive so that the step always ascends."""
+    count = len(vector)
+    matrix = jnp.where(held[:, None] | held[None], jnp.diag(scale), matrix)
+    system = jnp.concatenate([matrix, jnp.where(held, 0, vector)[:, None]], axis=1)
+
+    def eliminate(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        system, positive = state
+        pivot = system[k, k]
+        row = system[k][None] / jnp.maximum(jnp.abs(pivot), eps(vector.dtype) ** 0.6 * scale[k])
+        reduced = jnp.where(jnp.arange(count)[:, None] == k, row, system - system[:, k][:, None] * row)
+        return reduced, positive & (pivot > 0)
+
+    state = (system, jnp.ones((), bool))
+    if count > 3:
+        state = lax.fori_loop(0, count, eliminate, state)
+    else:
+        for k in range(count):
+            state = eliminate(k, state)
+    return state[0][:, -1], state[1]
+
+
+def second_order(function: Callable[..., Array], x: Sequence[Array]) -> list[Array]:
+    """``function(*x)``, its first derivatives, and the upper triangle of its second ones, by rows.
+
+    Each scalar argument is differentiated on its own, so no work is spent on tangents that are zero.
+    """
+
+    def derivative(f: Callable[..., Any], i: int) -> Callable[..., Any]:
+        def along(*at: Array) -> Any:
+            return jax.jvp(lambda xi: f(*at[:i], xi, *at[i + 1 :]), (at[i],), (jnp.ones_like(at[i]),))
+
+        return along
+
+    function = jax.jit(function)
+    value, firsts, seconds = None if x else function(), [], []
+    for i in range(len(x)):
+        for j in range(i, len(x)):
+            (value, first), (_, second) = derivative(derivative(function, i), j)(*x)
+            seconds.append(second)
+        firsts.append(first)
+    return [value, *firsts, *seconds]  # type: ignore[list-item]
+
+
+def weighted_sums(terms: Sequence[Array], weights: Array) -> Array:
+    return jnp.matmul(jnp.stack([jnp.broadcast_to(t, weights.shape) for t in terms]), weights, precision="highest")
+
+
+def unpack(sums: Array, count: int, padded: int | None = None) -> Quadratic:
+    """Arrange the summed output of `second_order`, with zeros for parameters from ``count`` up to ``padded``."""
+    padded = count if padded is None else padded
+    index = np.full((padded + 1, padded), len(sums))
+    index[0, :count] = 1 + np.arange(count)
+    rows, columns = np.triu_indices(count)
+    index[1 + rows, columns] = index[1 + columns, rows] = 1 + count + np.arange(len(rows))
+    table = jnp.append(sums, jnp.zeros(1, sums.dtype))[index]
+    return sums[0], table[0], table[1:]

@@ -1,0 +1,33 @@
+"""Fixed rules on [0, 1]."""
+
+from collections.abc import Callable
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxcop.numerics.probability import Probability
+
+
+@cache
+def tanh_sinh(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes, their distances from 1, and weights. They crowd at both ends, where copulas change fastest."""
+    t = np.linspace(-3.1, 3.1, count)
+    odds = np.exp(np.pi * np.sinh(t))
+    nodes, remainders = odds / (1 + odds), 1 / (1 + odds)
+    weights = np.cosh(t) * nodes * remainders
+    return nodes, remainders, weights / weights.sum()
+
+
+def integrate(function: Callable[[Probability], Array], dtype: DTypeLike, count: int = 201) -> Array:
+    """The integral over [0, 1] of a function that maps a vector of nodes to a vector."""
+    nodes, remainders, weights = (jnp.asarray(part, dtype) for part in tanh_sinh(count))
+    return jnp.sum(weights * function(Probability.from_tails(nodes, remainders)))
+
+
+def between(low: Probability, high: Probability, node: Array, remainder: Array) -> tuple[Probability, Array]:
+    """A node of `tanh_sinh` moved to the interval from ``low`` to ``high``, and that interval's width."""
+    width = jnp.where(low.signed > 0, high.value - low.value, high.signed - low.signed)
+    return Probability.from_tails(low.value + width * node, high.complement.value + width * remainder), width
