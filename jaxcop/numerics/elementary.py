@@ -141,3 +141,22 @@ def logaddexp(a: Array, b: Array) -> Array:
 def log1mexp(x: Array) -> Array:
     """``log(1 - exp(x))`` for negative ``x``, accurate at both ends."""
     return log_near_one(at_least(-expm1(x), tiny(x.dtype)), -jnp.exp(x))
+
+
+@jax.jit
+def log1p_grown(factor: Array, growth: Array) -> Array:
+    """``log1p(factor * exp(growth))``, free of overflow."""
+    large = growth > 30
+    power = jnp.exp(jnp.where(large, -growth, growth))
+    whole = jnp.where(large, factor + power, 1 + factor * power)
+    return jnp.where(large, growth, 0) + log_near_one(whole, jnp.where(large, whole - 1, factor * power))
+
+
+def log_expm1(x: Array) -> Array:
+    """``log(exp(x) - 1)`` for positive ``x``."""
+    return x + log(at_least(-expm1(-x), tiny(x.dtype)))
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """At full precision, which accelerators do not give by default."""
+    return jnp.matmul(a, b, precision="highest")

@@ -142,15 +142,21 @@ def second_order(function: Callable[..., Array], x: Sequence[Array]) -> list[Arr
 
 
 def weighted_sums(terms: Sequence[Array], weights: Array) -> Array:
-    return jnp.matmul(jnp.stack([jnp.broadcast_to(t, weights.shape) for t in terms]), weights, precision="highest")
+    return sums([term * weights for term in terms])
 
 
-def unpack(sums: Array, count: int, padded: int | None = None) -> Quadratic:
+def sums(terms: Sequence[Array]) -> Array:
+    """The sum of each array over its last axis, in one pass that computes what they share only once."""
+    zeros, last = [np.zeros((), terms[0].dtype)] * len(terms), (terms[0].ndim - 1,)
+    return jnp.stack(lax.reduce(list(terms), zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], last))
+
+
+def unpack(totals: Array, count: int, padded: int | None = None) -> Quadratic:
     """Arrange the summed output of `second_order`, with zeros for parameters from ``count`` up to ``padded``."""
     padded = count if padded is None else padded
-    index = np.full((padded + 1, padded), len(sums))
+    index = np.full((padded + 1, padded), len(totals))
     index[0, :count] = 1 + np.arange(count)
     rows, columns = np.triu_indices(count)
     index[1 + rows, columns] = index[1 + columns, rows] = 1 + count + np.arange(len(rows))
-    table = jnp.append(sums, jnp.zeros(1, sums.dtype))[index]
-    return sums[0], table[0], table[1:]
+    table = jnp.append(totals, jnp.zeros(1, totals.dtype))[index]
+    return totals[0], table[0], table[1:]

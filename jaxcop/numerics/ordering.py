@@ -1,44 +1,41 @@
-"""Counting how entries compare, with ties. A NaN entry is absent: it is neither above nor below anything."""
+"""Counting how weighted entries compare, with ties."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int, UInt
+from jaxtyping import Float, Int
 
-BITSET_LIMIT = 2560
+from jaxcop.numerics.newton import sums
+
+_ALL_PAIRS_LIMIT = 2560
 """Up to this length, comparing everything with everything beats XLA's sort."""
 
 
-def comparison_sets(x: Float[Array, " n"]) -> UInt[Array, "2 words n"]:
-    """For each entry, bit sets of the entries below it and of those above it."""
-    word = np.dtype(f"uint{8 * x.dtype.itemsize}")
-    width = 8 * word.itemsize
-    both = jnp.stack([x, -x])
-    blocks = jnp.pad(both, ((0, 0), (0, -len(x) % width)), constant_values=jnp.nan).reshape(2, -1, width)
-    both, blocks = lax.optimization_barrier((both, blocks))  # or the padding is redone for each of the bits
-    sets = jnp.zeros((2, blocks.shape[1], len(x)), word)
-    for bit in range(width):
-        sets = jnp.where(blocks[:, :, bit, None] < both[:, None, :], sets | word.type(1 << bit), sets)
-    return sets
+def weight_below_and_above(x: Float[Array, " n"], weights: Float[Array, " n"]) -> Float[Array, "2 n"]:
+    """For each entry, the total weight of the smaller entries and of the larger ones."""
+    if len(x) <= _ALL_PAIRS_LIMIT:
+        return sums([jnp.where(side, weights[None], 0) for side in (x[None] < x[:, None], x[None] > x[:, None])])
+    ascending, moved, origin = lax.sort((x, weights, jnp.arange(len(x), dtype=jnp.int32)), num_keys=1)
+    starts, running = run_starts(ascending), jnp.cumsum(moved)
+    below = lax.cummax(jnp.where(starts, running - moved, 0))
+    above = running[-1] - lax.cummin(jnp.where(jnp.roll(starts, -1), running, jnp.inf), reverse=True)
+    return jnp.zeros((2, len(x)), weights.dtype).at[:, origin].set(jnp.stack([below, above]), unique_indices=True)
 
 
-def count_bits(sets: Array, axis: int | tuple[int, ...]) -> Array:
-    return jnp.sum(lax.population_count(sets).astype(jnp.int32), axis=axis, dtype=jnp.int32)
-
-
-def counts_below_and_above(x: Float[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
-    if len(x) <= BITSET_LIMIT:
-        below, above = count_bits(comparison_sets(x), axis=1)
-        return below, above
-    position = jnp.arange(len(x), dtype=jnp.int32)
-    ascending, origin = lax.sort((x, position), num_keys=1)
-    starts = run_starts(ascending)
-    first = lax.cummax(jnp.where(starts, position, 0))
-    last = lax.cummin(jnp.where(jnp.roll(starts, -1), position, len(x)), reverse=True)
-    present = ~jnp.isnan(ascending)
-    counts = jnp.where(present[None], jnp.stack([first, jnp.sum(present, dtype=jnp.int32) - 1 - last]), 0)
-    below, above = jnp.zeros_like(counts).at[:, origin].set(counts, unique_indices=True)
-    return below, above
+def pair_counts(x: Float[Array, " n"], y: Float[Array, " n"], weights: Float[Array, " n"]) -> Float[Array, " 3"]:
+    """Concordant less discordant pairs, then the pairs that differ in x, then those that differ in y."""
+    if len(x) <= _ALL_PAIRS_LIMIT:
+        in_x, y_below, y_above = jnp.where(x[None] < x[:, None], weights[None], 0), y[None] < y[:, None], y[None] > y[:, None]
+        net = jnp.where(y_below, in_x, 0) - jnp.where(y_above, in_x, 0)
+        return jnp.sum(sums([net, in_x, jnp.where(y_below, weights[None], 0)]) * weights[None], axis=1)
+    # Knight's method: with the rows ordered by x and then y, the discordant pairs are the inversions in y.
+    y, x, weights = lax.sort((y, x, weights), num_keys=1)
+    new_y, earlier = run_starts(y), jnp.cumsum(weights) - weights
+    tied_y, pairs = jnp.sum(weights * sum_earlier_in_run(weights, new_y)), jnp.sum(weights * earlier)
+    x, levels, weights = lax.sort((x, jnp.cumsum(new_y, dtype=jnp.int32) - 1, weights), num_keys=1, is_stable=True)
+    new_x = run_starts(x)
+    tied_x, tied_both = (jnp.sum(weights * sum_earlier_in_run(weights, s)) for s in (new_x, new_x | run_starts(levels)))
+    net = pairs - tied_x - tied_y + tied_both - 2 * weighted_inversions(levels, weights)
+    return jnp.stack([net, pairs - tied_x, pairs - tied_y])
 
 
 def run_starts(x: Array) -> Array:

@@ -79,9 +79,7 @@ class Probability:
     def __getitem__(self, index: Any) -> "Probability":
         return Probability(self.signed[index])
 
-    def reflected_if(self, flag: Array | bool) -> "Probability":
-        if isinstance(flag, bool):
-            return self.complement if flag else self
+    def reflected_if(self, flag: Any) -> "Probability":
         return select(flag, self.complement, self)
 
     def floored(self, floor: float) -> "Probability":
@@ -119,6 +117,8 @@ class _Tabulated(Probability):
         return self.score
 
 
-def select(flag: Array, if_true: Any, if_false: Any) -> Any:
+def select(flag: Any, if_true: Any, if_false: Any) -> Any:
     """``where`` over two pytrees of the same structure."""
+    if isinstance(flag, bool):
+        return if_true if flag else if_false
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)

@@ -1,0 +1,1 @@
+"""Copula models, each beside its estimator."""

@@ -1,0 +1,62 @@
+"""Gumbel's copula."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcop.copulas.parametric.family import Family, Parameter
+from jaxcop.numerics.elementary import at_least, expm1, log, log1p, log_expm1, logaddexp, reciprocal, softplus, tiny
+from jaxcop.numerics.probability import Probability
+from jaxcop.numerics.roots import increasing_root
+
+
+class Gumbel(Family):
+    """``-log C = ((-log u)**theta + (-log v)**theta)**(1 / theta)``, with upper tail dependence. 1 is independence."""
+
+    theta: Array
+    rotation: int = Family.turn()
+
+    name = "gumbel"
+    parameters = (Parameter("theta", box=(1, 50), valid=(1, math.inf)),)
+
+    def base_logpdf(self, u: Probability, v: Probability) -> Array:
+        log_norm, extra = self._log_norm(u, v), self.theta - 1
+        norm = jnp.exp(log_norm)
+        return -norm - u.log - v.log + extra * (u.loglog + v.loglog - 2 * log_norm) + log(norm + extra) - log_norm
+
+    def base_cdf(self, u: Probability, v: Probability) -> Array:
+        return jnp.exp(-jnp.exp(self._log_norm(u, v)))
+
+    def base_hfunc(self, given: Probability, other: Probability) -> Probability:
+        rise = norm_rise(self.theta, given.loglog, other.loglog)
+        return Probability.from_log(given.log * expm1(rise) - (self.theta - 1) * rise)
+
+    def base_hinv(self, given: Probability, q: Probability) -> Probability:
+        x, target, extra = -given.log, -q.log, self.theta - 1
+        start = jnp.minimum(log1p(target / x), target / (x + extra))
+        rise = increasing_root(lambda r: x * expm1(r) + extra * r - target, start)
+        return Probability.from_log(-x * jnp.exp(log_expm1(self.theta * rise) * reciprocal(self.theta)))
+
+    def base_tau(self) -> Array:
+        return 1 - 1 / self.theta
+
+    def base_tails(self) -> tuple[float, Array]:
+        return 0.0, upper_tail(self.theta)
+
+    @classmethod
+    def invert_tau(cls, tau: Array) -> Sequence[Array]:
+        return [1 / (1 - tau)]
+
+    def _log_norm(self, u: Probability, v: Probability) -> Array:
+        return logaddexp(self.theta * u.loglog, self.theta * v.loglog) * reciprocal(self.theta)
+
+
+def norm_rise(power: Array, log_x: Array, log_y: Array) -> Array:
+    """``log((x**power + y**power)**(1 / power) / x)``."""
+    return softplus(power * (log_y - log_x)) * reciprocal(power)
+
+
+def upper_tail(theta: Array) -> Array:
+    return 2 - jnp.exp2(1 / theta)

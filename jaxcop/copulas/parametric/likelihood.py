@@ -1,0 +1,87 @@
+"""Maximum likelihood for one candidate family. A single Newton loop serves them all, to compile only once."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcop.copulas.parametric.family import Family, boxes
+from jaxcop.copulas.parametric.rotation import unrotated
+from jaxcop.copulas.parametric.selected import SelectedPair, width_of
+from jaxcop.core.fit import Fit
+from jaxcop.core.model import replace
+from jaxcop.core.sample import Sample
+from jaxcop.core.status import Status, flagged, status_of
+from jaxcop.dependence.concordance import sample_tau
+from jaxcop.numerics.newton import Quadratic, maximize, second_order, unpack, weighted_sums
+from jaxcop.numerics.probability import Probability
+
+
+def search_scale(values: Any, reciprocal: Array) -> Array:
+    """From parameters to the scale that is searched, or back. It keeps their order."""
+    return jnp.where(reciprocal, -1 / jnp.where(reciprocal, values, 1), values)
+
+
+def search_logpdf(family: type[Family], u: Probability, v: Probability, *x: Array) -> Array:
+    values = [-1 / value if parameter.reciprocal else value for parameter, value in zip(family.parameters, x, strict=True)]
+    return family.unchecked(values).base_logpdf(u, v)
+
+
+def starting_values(families: Sequence[type[Family]], index: Array, tau: Array, exact: bool = False) -> Array:
+    """Padded parameters of one family for the tau of the unrotated data."""
+
+    def padded(family: type[Family]) -> Array:
+        reachable = jnp.maximum(tau, 0) if family.rotatable() else tau
+        values = family.invert_tau(reachable) if exact and family.parameters else family.start(jnp.clip(reachable, -0.97, 0.97))
+        return jnp.asarray([*values, *[0] * (width_of(families) - len(values))], tau.dtype)
+
+    return lax.switch(index, [partial(padded, family) for family in families])
+
+
+def fit_candidate(
+    candidate: SelectedPair,
+    columns: tuple[Probability, Probability],
+    weights: Array,
+    tau: Array,
+    invert_tau: bool = False,
+    give_up_below: Array | float = -np.inf,
+) -> Fit:
+    """Fit the parameters of a pair whose family and rotation are given."""
+    families, index, width = candidate.families, candidate.index, width_of(candidate.families)
+    u, v = unrotated(*columns, candidate.rotation)
+    tau = jnp.where(candidate.rotation % 180 == 0, tau, -tau)
+    lower, upper, reciprocal = (table[index] for table in boxes(families, width, weights.dtype))
+    count, start = jnp.sum(lower < upper), starting_values(families, index, tau, invert_tau)
+    if invert_tau:
+        lower, upper = lower.at[0].set(start[0]), upper.at[0].set(start[0])
+
+    def quadratic(family: type[Family], x: Array) -> Quadratic:
+        size = len(family.parameters)
+        terms = second_order(partial(search_logpdf, family, u, v), [x[i] for i in range(size)])
+        return unpack(weighted_sums(terms, weights), size, width)
+
+    optimum = maximize(
+        lambda x: lax.switch(index, [partial(quadratic, family) for family in families], x),
+        *(search_scale(values, reciprocal) for values in (start, lower, upper)),
+        size=jnp.sum(weights),
+        give_up_below=give_up_below,
+    )
+    values = jnp.clip(search_scale(optimum.x, reciprocal), lower, upper)
+    one_sided = jnp.asarray([family.rotatable() for family in families])[index]
+    status = flagged(status_of(optimum), invert_tau & one_sided & (tau < 0), Status.AT_BOUND)
+    return Fit(replace(candidate, values=values), optimum.value, jnp.sum(weights), count, status)
+
+
+def tabulated_columns(sample: Sample) -> tuple[Probability, Probability]:
+    both = sample.columns.tabulated()
+    return jax.tree.map(lambda table: table[0], both), jax.tree.map(lambda table: table[1], both)
+
+
+def refit(pair: Any, sample: Sample) -> Fit:
+    candidate = pair if isinstance(pair, SelectedPair) else SelectedPair.of(pair, (type(pair),), sample.dtype)
+    fit = fit_candidate(candidate, tabulated_columns(sample), sample.weights, sample_tau(sample))
+    return replace(fit, padded_model=pair._with_values(fit.padded_model.values))

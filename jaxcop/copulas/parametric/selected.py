@@ -1,0 +1,81 @@
+"""A pair-copula whose family and rotation are data, so that one compiled program serves every choice."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcop.copulas.parametric.family import Family, boxes
+from jaxcop.copulas.parametric.rotation import Rotated, mirrored
+from jaxcop.core.model import Slots, replace
+from jaxcop.core.tracing import is_concrete, library, poisoned
+
+
+def width_of(families: Sequence[type[Family]]) -> int:
+    return max(1, *(len(family.parameters) for family in families))
+
+
+class SelectedPair(Rotated):
+    """One of ``families``, as chosen in a batched or traced fit. Parameters can be read by name, as in ``.theta``."""
+
+    families: tuple[type[Family], ...] = eqx.field(static=True)
+    index: Array
+    rotation: Array
+    values: Array
+
+    @staticmethod
+    def of(pair: Family, families: tuple[type[Family], ...], dtype: Any) -> "SelectedPair":
+        padding = [0.0] * (width_of(families) - len(pair.parameters))
+        values = library(pair).asarray([*pair.values, *padding], dtype)
+        return SelectedPair(families, np.int32(families.index(type(pair))), np.int32(pair.rotation), values)  # type: ignore[arg-type]
+
+    @property
+    def family(self) -> np.ndarray:
+        """The name of each member's family."""
+        return np.array([family.name for family in self.families])[np.asarray(self.index)]
+
+    def __getattr__(self, name: str) -> Array:
+        families = () if name.startswith("_") or name == "families" else self.families
+        slots = np.array([[*(p.name for p in family.parameters), name].index(name) for family in families])
+        present = slots < [len(family.parameters) for family in families]
+        if not present.any():
+            raise AttributeError(f"None of this pair's candidate families has a parameter {name!r}.")
+        slot = jnp.asarray(slots * present)[self.index]
+        values = jnp.take_along_axis(jnp.asarray(self.values), slot[..., None], axis=-1)[..., 0]
+        return jnp.where(jnp.asarray(present)[self.index], values, jnp.nan)
+
+    def flip(self) -> Self:
+        def transposed(pair: SelectedPair) -> Array:
+            return pair._on_family(lambda f: pair.values.at[: len(f.values)].set(jnp.asarray(f.transposed_if(True).values, pair.values.dtype)))
+
+        for _ in self.batch_shape:
+            transposed = jax.vmap(transposed)
+        return replace(self, rotation=mirrored(self.rotation), values=transposed(jax.tree.map(jnp.asarray, self)))
+
+    def _on_family(self, function: Callable[[Any], Any]) -> Any:
+        branches = [lambda family=family: function(family.unchecked(self.values)) for family in self.families]
+        return poisoned(lax.switch(self.index, branches), jnp.isnan(self.values[0]))
+
+    def _compacted(self) -> Any:
+        family, values = self.families[int(self.index)], np.asarray(self.values)
+        failed = np.isnan(values[0]) and not family.parameters  # plain independence would hide the failure
+        return self if failed else family.unchecked([np.array(value) for value in values], int(self.rotation))
+
+    def _slots(self, dtype: Any) -> Slots:
+        lower, upper, reciprocal = boxes(self.families, len(self.values), dtype)
+        return Slots(jnp.asarray(self.values, dtype), lower[self.index], upper[self.index], reciprocal[self.index])
+
+    def _with_values(self, values: Array) -> Self:
+        return replace(self, values=values)
+
+    def _slot_names(self) -> list[str]:
+        return [parameter.name for parameter in self.families[int(self.index)].parameters]
+
+    def __repr__(self) -> str:
+        if is_concrete(self) and eqx.is_array(self.index) and not self.batch_shape and self._compacted() is not self:
+            return repr(self._compacted())
+        return f"SelectedPair({' | '.join(family.name for family in self.families)}, batch_shape={self.batch_shape})"

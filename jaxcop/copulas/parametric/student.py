@@ -1,0 +1,80 @@
+"""Student's t copula."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcop.copulas.parametric.family import Family, Parameter
+from jax import lax
+
+from jaxcop.copulas.parametric.gaussian import CORRELATION
+from jaxcop.numerics import student
+from jaxcop.numerics.elementary import exprel, log, reciprocal, tiny
+from jaxcop.numerics.probability import Probability
+
+DEGREES_OF_FREEDOM = Parameter("df", box=(2, 50), valid=(student.MIN_DF, student.MAX_DF), reciprocal=True)
+
+
+class StudentT(Family):
+    """The copula of a bivariate t distribution with correlation ``rho`` and ``df`` degrees of freedom, 1 to 500."""
+
+    rho: Array
+    df: Array
+
+    name = "student"
+    parameters = (CORRELATION, DEGREES_OF_FREEDOM)
+
+    # With w a t score, w**2 / df is log1p(t**2 / df), which the formulas need anyway.
+
+    def base_logpdf(self, u: Probability, v: Probability) -> Array:
+        rho, df, rest = self.rho, self.df, (1 - self.rho) * (1 + self.rho)
+        a, b = student.score(u, df), student.score(v, df)
+        log_a, log_b = a * a * reciprocal(df), b * b * reciprocal(df)
+        shift = lax.stop_gradient(jnp.maximum(log_a, log_b))
+        x, y = student.reduce_score(a, df, shift / 2), student.reduce_score(b, df, shift / 2)
+        log_form = shift + log(jnp.exp(-shift) + x * x + (y - rho * x) ** 2 * reciprocal(rest))
+        constant = -2 * student.log_peak_ratio(df) - 0.5 * log(rest)
+        return constant + 0.5 * (df + 1) * (log_a + log_b) - 0.5 * (df + 2) * log_form
+
+    def base_hfunc(self, given: Probability, other: Probability) -> Probability:
+        x, shift = self._direction(given)
+        y = student.reduce_score(student.score(other, self.df), self.df, shift)
+        return student.reduced_cdf((y - self.rho * x) * reciprocal(self._spread), self.df + 1)
+
+    def base_hinv(self, given: Probability, q: Probability) -> Probability:
+        x, shift = self._direction(given)
+        noise = student.reduce_score(student.score(q, self.df + 1), self.df + 1)
+        reach = 1 / tiny(x.dtype)
+        return student.reduced_cdf(jnp.clip((self.rho * x + self._spread * noise) * jnp.exp(shift), -reach, reach), self.df)
+
+    def base_tau(self) -> Array:
+        return 2 / math.pi * jnp.arcsin(self.rho)
+
+    def base_corners(self) -> Sequence[Sequence[Array]]:
+        odds = jnp.sqrt((1 - self.rho) / (1 + self.rho))
+        along, across = 2 * student.reduced_cdf(-jnp.stack([odds, 1 / odds]), self.df + 1).value
+        return [[along, across], [across, along]]
+
+    @classmethod
+    def invert_tau(cls, tau: Array) -> Sequence[Array | float]:
+        return [jnp.sin(math.pi / 2 * tau), 8.0]
+
+    @classmethod
+    def start(cls, tau: Array) -> Sequence[Array | float]:
+        return cls.invert_tau(tau)
+
+    @classmethod
+    def identified_by_tau(cls) -> bool:
+        return True
+
+    @property
+    def _spread(self) -> Array:
+        return jnp.sqrt((1 - self.rho) * (1 + self.rho))
+
+    def _direction(self, given: Probability) -> tuple[Array, Array]:
+        """With r = t / sqrt(df): r / sqrt(1 + r**2), and the log of that denominator."""
+        w = student.score(given, self.df)
+        shift = 0.5 * w * w * reciprocal(self.df)
+        return w * jnp.sqrt(exprel(-2 * shift) * reciprocal(self.df)), shift

@@ -1,0 +1,70 @@
+"""Copulas calibrated to tail dependence (Siburg, Stoimenov and Weiß 2013)."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcop.copulas.parametric import BB1, BB7, Clayton, Gumbel, Joe, family_named
+from jaxcop.copulas.parametric.family import Family, boxes
+from jaxcop.copulas.parametric.rotation import ROTATIONS, unrotated
+from jaxcop.copulas.parametric.selected import SelectedPair
+from jaxcop.core.checks import check_choice, check_count
+from jaxcop.core.estimator import PairEstimator
+from jaxcop.core.fit import Fit
+from jaxcop.core.sample import Sample
+from jaxcop.core.status import Status, flagged
+from jaxcop.dependence.concordance import ranked_columns, sample_tau, sort_keys
+from jaxcop.dependence.tails import tail_coefficient
+
+
+class TailEstimator(PairEstimator):
+    """Set a family's parameters so that its tail dependence equals the nonparametric estimate.
+
+    That estimate is biased upward (see `tail_dependence`), so the model errs towards joint extremes. An estimate of 0
+    gives independence and one of 1 the edge of the family's box, both with the status "at bound".
+
+    Parameters
+    ----------
+    family
+        "clayton" matches the lower tail, "gumbel" and "joe" the upper, and "bb1" and "bb7" both.
+    rotation
+        180 gives the survival form, which matches the opposite tail.
+    k
+        The number of extreme rows; by default the plateau rule chooses.
+    follow_sign
+        Turn a pair with a negative Kendall's tau by a further 90 degrees.
+    """
+
+    family: type[Family] = eqx.field(static=True)
+    rotation: int = eqx.field(static=True)
+    k: int | None = eqx.field(static=True)
+    follow_sign: bool = eqx.field(static=True)
+
+    def __init__(self, family: Any = "clayton", rotation: int = 0, k: int | None = None, follow_sign: bool = False):  # noqa: ANN204
+        self.family = family_named(family)
+        check_choice(self.family.name, "family", (f.name for f in (Clayton, Gumbel, Joe, BB1, BB7)))
+        check_choice(rotation, "rotation", ROTATIONS)
+        self.rotation, self.k, self.follow_sign = rotation, None if k is None else check_count(k, "k"), follow_sign
+
+    def _fit(self, sample: Sample) -> Fit:
+        rotation = jnp.int32((self.rotation + (90 * (sample_tau(sample) < 0) if self.follow_sign else 0)) % 360)
+        keys = jnp.stack([sort_keys(p) for p in unrotated(sample.columns[0], sample.columns[1], rotation)])
+        weights = sample.weights * jnp.sum(sample.weights > 0) / sample.nobs
+        first, second = ranked_columns(keys, weights)
+        lower, upper = (tail_coefficient(side, self.k, first, second, weights) for side in (False, True))
+        low, high, _ = (table[0] for table in boxes([self.family], len(self.family.parameters), sample.dtype))
+        values = jnp.clip(jnp.stack(self._matching(lower, upper)), low, high)
+        model = SelectedPair((self.family,), jnp.int32(0), rotation, values)
+        status = flagged(jnp.int32(0), jnp.any((values <= low) | (values >= high)), Status.AT_BOUND)
+        status = flagged(status, (self.k or 0) > jnp.sum(weights) + 0.5, Status.DEGENERATE)
+        return Fit(model, sample.total(model._logpdf(sample.columns)), sample.nobs, status=status)
+
+    def _matching(self, lower: Array, upper: Array) -> list[Array]:
+        clayton = math.log(2) / jnp.abs(jnp.log(lower))
+        gumbel = math.log(2) / jnp.abs(jnp.log(2 - upper))
+        if self.family is BB1:
+            return [clayton / jnp.minimum(gumbel, BB1.parameters[1].box[1]), gumbel]
+        return [gumbel, clayton] if self.family is BB7 else [clayton if self.family is Clayton else gumbel]

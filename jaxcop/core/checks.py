@@ -1,0 +1,148 @@
+"""Turning what users pass into arrays, and the errors and warnings for what cannot be."""
+
+import math
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcop.core.tracing import default_float, is_concrete
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+Names = tuple[str, ...] | None
+
+
+class JaxcopWarning(UserWarning):
+    """A result was returned, but something about the input or the fit deserves a look."""
+
+
+def warn(message: str) -> None:
+    frame, depth = sys._getframe(), 1
+    while frame.f_back and (frame.f_code.co_filename.startswith(_PACKAGE) or "equinox" in frame.f_code.co_filename):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, JaxcopWarning, stacklevel=depth)
+
+
+@cache
+def _warn_about_rounding() -> None:
+    warn("float64 input is rounded to float32 because JAX's 64-bit mode is off. Call jc.setup() first to keep it.")
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The column names and the index of a pandas input."""
+
+    names: Names = None
+    index: Any = None
+
+    @staticmethod
+    def of(data: Any) -> "Labels":
+        if not hasattr(data, "iloc"):
+            return Labels()
+        columns = data.columns if hasattr(data, "columns") else None if data.name is None else [data.name]
+        return Labels(None if columns is None else tuple(map(str, columns)), data.index)
+
+    def column(self, j: int) -> str:
+        return f"column {self.names[j]!r}" if self.names else f"column {j}"
+
+    def row(self, i: int) -> str:
+        return f"row {i}" if self.index is None else f"row {str(self.index[i]).removesuffix(' 00:00:00')}"
+
+    def first(self, mask: np.ndarray) -> str:
+        """The place of the first true entry of a (..., rows, columns) mask."""
+        *_, i, j = np.argwhere(np.atleast_2d(mask))[0]
+        return f"{self.row(i)}, {self.column(j)}"
+
+
+def as_floats(data: Any, argument: str) -> Any:
+    """A float array in the precision that will be used: NumPy if it is concrete."""
+    if not is_concrete(data):
+        array = jnp.asarray(data)
+        return array if array.dtype in (np.float32, np.float64) else array.astype(default_float())
+    try:
+        values = np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
+        if values.dtype.kind not in "fiubO":
+            raise TypeError(f"it holds {values.dtype}")
+        if values.dtype.kind == "O" and hasattr(data, "iloc"):
+            values = data.to_numpy(dtype=float, na_value=np.nan)
+        if values.dtype == np.float64 and default_float() != np.float64 and hasattr(data, "shape"):
+            _warn_about_rounding()
+        return values if values.dtype == np.float32 else values.astype(default_float(), copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{argument} must hold numbers only ({error}). Move dates and text to the index.") from None
+
+
+def as_parameter(value: Any, name: str, ndim: int | None = 0) -> Any:
+    array = np.array(value) if is_concrete(value) else jnp.asarray(value)
+    if array.dtype.kind not in "fiu":
+        raise ValueError(f"{name} must be numeric, not {value!r}.")
+    if ndim is not None and array.ndim != ndim:
+        wanted = ("a single number", "a vector", "a matrix")[ndim]
+        raise ValueError(f"{name} must be {wanted}, not shape {array.shape}. Use jax.vmap to build a batch of models.")
+    return array if array.dtype.kind == "f" else array.astype(float)
+
+
+def as_key(key: Any) -> jax.Array:
+    if isinstance(key, int | np.integer):
+        return jax.random.key(key)
+    if hasattr(key, "dtype") and key.dtype == np.uint32 and key.shape[-1:] == (2,):
+        return jax.random.wrap_key_data(key)
+    if hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return key
+    raise ValueError(f"key must be a JAX random key, such as jax.random.key(0), not {type(key).__name__}.")
+
+
+def check_count(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
+        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise ValueError(f"{name} must be a whole number {limits}, not {value!r}.")
+    return int(value)
+
+
+def check_choice(value: Any, name: str, choices: Iterable[Any]) -> None:
+    choices = list(choices)
+    if not isinstance(value, str | int | np.integer | None) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_level(level: Any, name: str = "level") -> None:
+    for value in np.ravel(level) if is_concrete(level) else ():
+        if not 0 < value <= 0.5:
+            mend = f" For {value:.4g} confidence pass {1 - value:.4g}." if 0.5 < value < 1 else ""
+            raise ValueError(f"{name} is a tail probability in (0, 0.5], such as 0.01, not {value:g}.{mend}")
+
+
+def check_unit_interval(u: Any, labels: Labels, argument: str = "u") -> None:
+    if is_concrete(u) and u.size and (np.fmin.reduce(u, axis=None) < 0 or np.fmax.reduce(u, axis=None) > 1):
+        outside = (u < 0) | (u > 1)
+        raise ValueError(
+            f"{argument} must lie in [0, 1], but {labels.first(outside)} is {u[outside][0]:g}. "
+            "Turn raw data into ranks with jc.pseudo_obs."
+        )
+
+
+def check_finite(x: np.ndarray, labels: Labels, argument: str) -> None:
+    missing = ~np.isfinite(x)
+    if missing.any():
+        raise ValueError(
+            f"{argument} has {missing.sum()} NaN or infinite values, the first at {labels.first(missing)}. "
+            "Drop those rows, or the column if it is empty."
+        )
+
+
+def position(variable: Any, names: Sequence[str] | None, dim: int) -> int:
+    """The index of a variable that is given by name or by position."""
+    if names and isinstance(variable, str) and variable in names:
+        return list(names).index(variable)
+    if isinstance(variable, int | np.integer) and 0 <= variable < dim:
+        return int(variable)
+    known = f", or one of {', '.join(names)}" if names else ""
+    raise ValueError(f"There is no variable {variable!r}. Give a position from 0 to {dim - 1}{known}.")

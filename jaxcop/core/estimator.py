@@ -1,0 +1,117 @@
+"""Estimators: small immutable descriptions with one verb."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxcop.core.batching import run_over
+from jaxcop.core.checks import Labels, Names, as_floats
+from jaxcop.core.fit import Fit
+from jaxcop.core.model import Module, replace
+from jaxcop.core.sample import (
+    Sample,
+    as_weights,
+    check_shape,
+    check_values,
+    guarded_sample,
+    pad_rows,
+    padded_length,
+    warn_about_margins,
+)
+from jaxcop.core.status import Status, flagged, warn_about_failures
+from jaxcop.core.tracing import cast, compiled, is_concrete, library, on_host, poisoned, to_device
+
+
+class Estimator(Module):
+    """Base class of copula estimators.
+
+    To write your own, subclass it and override `fit` with a pure function of one (n, d) sample and its weights that
+    returns a `Fit`. Vines, forecasts and the bootstrap accept it like any other.
+    """
+
+    def fit(self, data: Any, weights: Any = None) -> Fit:
+        """Fit to pseudo-observations of shape (n, d), or to each of a batch of shape (..., n, d).
+
+        ``weights``, of shape (n,) or (..., n), count each row that many times. Bad values in one sample raise a
+        ``ValueError``; in a batch, or under a trace, they give that member a status and NaN results.
+        """
+        labels, u = Labels.of(data), as_floats(data, "u")
+        check_shape(u.shape)
+        estimator = self._prepared(u.shape[-2], u.shape[-1], labels.names)
+        row_weights, batch = as_weights(weights, u.shape[:-1], u.dtype), u.shape[:-2]
+        concrete, first = is_concrete((u, row_weights)), (0,) * len(batch)
+        if concrete and not batch:
+            check_values(u, row_weights, labels)
+        if concrete and weights is None:
+            warn_about_margins(u[first], labels)
+        if on_host():
+            length = padded_length(u.shape[-2], bool(batch))
+            u, row_weights = pad_rows(u, length, -2, 0.5), pad_rows(row_weights, length, -1)
+        if batch:
+            fit = run_over(batch, Partial(guarded_fit, estimator), u, row_weights, progress=None)
+            if concrete and is_concrete(fit) and np.all(fit.status_code == Status.DEGENERATE):
+                check_values(u[first], row_weights[first], labels)
+        else:
+            fit = estimator._fit_single(u, row_weights)
+        return finished(fit, self, labels.names)
+
+    def _prepared(self, n: int, dim: int, names: Names) -> "Estimator":
+        """Checked against the shape of the data, with variable names replaced by positions."""
+        return self
+
+    def _fit_single(self, u: Array, weights: Array) -> Fit:
+        return guarded_fit(self, u, weights)
+
+    def _fit(self, sample: Sample) -> Fit:
+        """The traceable core, which a subclass that overrides `fit` gets for free."""
+        if type(self).fit is Estimator.fit:
+            raise NotImplementedError(f"{type(self).__name__} must define fit(data, weights=None).")
+        return replace(self.fit(sample.columns.value.T, sample.weights), estimator=None)
+
+
+class PairEstimator(Estimator):
+    """An estimator for two variables only."""
+
+    def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
+        if dim != 2:
+            name = type(self).__name__
+            raise ValueError(f"{name} fits 2 columns, not shape {(n, dim)}. Use jc.VineEstimator(pairs={name}(...)).")
+        return self
+
+
+class _Foreign(Estimator):
+    """Any hashable object with a ``fit`` method."""
+
+    wrapped: Any = eqx.field(static=True)
+
+    def fit(self, data: Any, weights: Any = None) -> Fit:
+        return self.wrapped.fit(data, weights)
+
+
+def as_estimator(candidate: Any, argument: str) -> Estimator:
+    if isinstance(candidate, type) or not callable(getattr(candidate, "fit", None)):
+        raise ValueError(f"{argument} must be an estimator instance, such as jc.VineEstimator(), not {candidate!r}.")
+    return candidate if isinstance(candidate, Estimator) else _Foreign(candidate)
+
+
+@compiled()
+def guarded_fit(estimator: Estimator, u: Array, weights: Array) -> Fit:
+    sample, degenerate = guarded_sample(u, weights)
+    return failed_if(degenerate, cast(estimator, u.dtype)._fit(sample))
+
+
+def failed_if(degenerate: Array, fit: Fit) -> Fit:
+    status = flagged(fit.status_code, degenerate, Status.DEGENERATE)
+    return replace(poisoned(fit, status == Status.DEGENERATE.value), status_code=status)
+
+
+def finished(fit: Fit, estimator: Any, names: Names) -> Fit:
+    """As users get it: with its estimator and names, after one warning for any failures."""
+    warn_about_failures(fit)
+    shape = fit.batch_shape
+    copies = jax.tree.map(lambda leaf: library(leaf).broadcast_to(leaf, shape + np.shape(leaf)), estimator)
+    return replace(to_device(fit), estimator=copies, names=names)

@@ -1,0 +1,140 @@
+"""The data that a copula is fitted to, and the one set of rules for what it may hold."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop.core.checks import Labels, as_floats, check_finite, check_unit_interval, warn
+from jaxcop.core.model import Module
+from jaxcop.core.tracing import is_concrete, library
+from jaxcop.numerics.elementary import eps, matmul
+from jaxcop.numerics.probability import Probability
+
+MIN_ROWS = 10
+
+
+class Sample(Module):
+    """Columns of shape (d, n) with a frequency weight per row. Padding has weight 0."""
+
+    columns: Probability
+    weights: Array
+    tau: Array | None = None
+    """Kendall's tau of a pair, where the caller already has it."""
+
+    @property
+    def dim(self) -> int:
+        return len(self.columns.signed)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.weights.dtype
+
+    @property
+    def nobs(self) -> Array:
+        return jnp.sum(self.weights)
+
+    def total(self, terms: Array) -> Array:
+        return jnp.sum(jnp.where(self.weights > 0, self.weights * terms, 0), axis=-1)
+
+
+def guarded_sample(u: Array, weights: Array) -> tuple[Sample, Array]:
+    """The sample, and whether it is degenerate. Harmless rows stand in for bad data, so that loops still end early."""
+    columns, counted, n = u.T, weights > 0, jnp.sum(weights)
+    columns = jnp.where(counted[None], columns, 0.5)
+    centred = columns - matmul(columns, weights)[:, None] / n
+    products = matmul(centred * weights[None], centred.T)
+    spread = jnp.diagonal(products)
+    collinear = products**2 >= (1 - _collinear_gap(u.dtype)) * spread[:, None] * spread[None]
+    sound = jnp.all((columns >= 0) & (columns <= 1)) & jnp.all(weights >= 0) & (n >= MIN_ROWS) & (n < jnp.inf)
+    sound &= jnp.all(spread > n * 1e3 * eps(u.dtype) ** 2) & (jnp.sum(collinear) == len(columns))
+    columns = jnp.where(columns == 0, 0.5 / n, jnp.where(columns == 1, 1 - 0.5 / n, columns))
+    steps = (np.arange(1, len(columns) + 1) ** 1.1 * np.e % 1).astype(u.dtype)
+    stand_in = 0.01 + 0.98 * (jnp.arange(len(weights), dtype=u.dtype)[None] * steps[:, None] % 1)
+    return Sample(Probability.of(jnp.where(sound, columns, stand_in)), jnp.where(sound, weights, 1)), ~sound
+
+
+def _collinear_gap(dtype: Any) -> float:
+    return 1e-12 if dtype == np.float64 else 4e-6
+
+
+def check_shape(shape: tuple[int, ...], argument: str = "u") -> None:
+    if len(shape) < 2 or shape[-1] < 2 or shape[-2] < MIN_ROWS:
+        turned = len(shape) >= 2 and shape[-1] >= MIN_ROWS and 2 <= shape[-2] < MIN_ROWS
+        raise ValueError(
+            f"{argument} has shape {shape}, but a fit needs (rows, variables) with at least {MIN_ROWS} rows and "
+            f"2 variables. {'Transpose it.' if turned else 'Pass more data.'}"
+        )
+
+
+def as_weights(weights: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+    """Frequency weights for rows of the given shape. Weights that sum to 1 are scaled to average 1 instead."""
+    if weights is None:
+        return np.broadcast_to(np.ones((), dtype), shape)
+    weights = as_floats(weights, "weights").astype(dtype)
+    if weights.shape not in (shape, shape[-1:]):
+        raise ValueError(f"weights has shape {weights.shape}, but there must be one per row: {shape}.")
+    if is_concrete(weights) and not np.all((weights >= 0) & np.isfinite(weights)):
+        raise ValueError("weights must be finite and not negative. Give a row weight 0 to leave it out.")
+    xp = library(weights)
+    shares = xp.abs(weights.sum(axis=-1, keepdims=True) - 1) < 1e-5
+    return xp.broadcast_to(xp.where(shares, weights * (weights > 0).sum(axis=-1, keepdims=True), weights), shape).astype(dtype)
+
+
+def check_values(u: np.ndarray, weights: np.ndarray, labels: Labels) -> None:
+    """Raise for one (n, d) sample whatever `guarded_sample` would flag."""
+    counted = weights > 0
+    if weights.sum() < MIN_ROWS:
+        raise ValueError(f"weights count rows, and they sum to {weights.sum():g}. Scale them to at least {MIN_ROWS}.")
+    u = u if counted.all() else np.where(counted[:, None], u, u[counted][0])
+    check_finite(u, labels, "u")
+    check_unit_interval(u, labels)
+    for j in np.flatnonzero(np.ptp(u, axis=0) == 0):
+        raise ValueError(f"{labels.column(j)} of u is constant, so it has no copula. Drop it.")
+    collinear = np.triu(np.corrcoef(u[counted], rowvar=False) ** 2 >= 1 - _collinear_gap(u.dtype), 1)
+    if collinear.any():
+        pairs = "; ".join(f"{labels.column(i)} and {labels.column(j)}" for i, j in np.argwhere(collinear)[:5])
+        raise ValueError(f"These columns of u are perfectly dependent: {pairs}. Drop one of each.")
+
+
+def warn_about_margins(u: np.ndarray, labels: Labels) -> None:
+    """Warn if the columns of one (n, d) sample do not look like ranks."""
+    if np.any((u == 0) | (u == 1)):
+        place = labels.first((u == 0) | (u == 1))
+        warn(f"u is exactly 0 or 1 at {place}; such values are moved half a rank inside. jc.pseudo_obs avoids them.")
+    ordered = np.sort(u[:: 1 + len(u) // 20_000], axis=0)
+    n = len(ordered)
+    if not warn_about_ties(ordered, labels):
+        distance = np.abs(ordered - (np.arange(n)[:, None] + 0.5) / n).max(axis=0)
+        if distance.max() > 0.03 + 2.2 / np.sqrt(n):
+            warn(f"{labels.column(distance.argmax())} of u is far from uniform. Fit to jc.pseudo_obs(x) instead.")
+
+
+def warn_about_ties(ordered: np.ndarray, labels: Labels) -> bool:
+    """Warn if one value fills over a quarter of a sorted column."""
+    span = max(len(ordered) // 4, 8)
+    tied = np.flatnonzero(np.any(ordered[span:] == ordered[: max(len(ordered) - span, 0)], axis=0))
+    if tied.size:
+        warn(
+            f"Over a quarter of {', '.join(map(labels.column, tied[:5]))} is one tied value, and ties distort a fitted "
+            'copula. Break them with jc.pseudo_obs(x, ties="random", key=...).'
+        )
+    return bool(tied.size)
+
+
+def padded_length(n: int, batch: bool) -> int:
+    """One of a few lengths, so that a similar sample compiles nothing. Batches run long and get a tighter one."""
+    if batch:
+        step = max(64, 1 << max(0, n.bit_length() - 4))
+        return -(-n // step) * step
+    length = 576.0
+    while length < n:
+        length *= 2**0.5
+    return -(-round(length) // 64) * 64
+
+
+def pad_rows(array: np.ndarray, length: int, axis: int, value: float = 0) -> np.ndarray:
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = (0, length - array.shape[axis])
+    return library(array).pad(array, widths, constant_values=value) if widths[axis][1] else array

@@ -1,0 +1,66 @@
+"""How a fit ended."""
+
+from enum import IntEnum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop.core.checks import warn
+from jaxcop.core.tracing import is_concrete
+from jaxcop.numerics.newton import Optimum
+
+
+class Status(IntEnum):
+    """From best to worst; a model with several parts reports the worst of theirs."""
+
+    CONVERGED = 0
+    AT_BOUND = 1
+    IGNORES_SHOCKS = 2
+    STEP_LIMIT = 3
+    STALE = 4
+    DEGENERATE = 5
+
+    @property
+    def message(self) -> str:
+        """What it means, and what to try."""
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+_MESSAGES = {
+    Status.CONVERGED: "converged",
+    Status.AT_BOUND: "converged with a parameter on its bound, where standard errors do not apply",
+    Status.IGNORES_SHOCKS: "converged to a variance that ignores shocks (alpha near 0); try a longer window",
+    Status.STEP_LIMIT: "stopped before converging; try a simpler model or more data",
+    Status.STALE: "stale series (most returns are zero); drop it or use a lower frequency",
+    Status.DEGENERATE: "degenerate data (missing, out of range, constant or duplicated columns); the results are NaN",
+}
+
+
+def status_of(optimum: Optimum) -> Array:
+    reached = jnp.where(optimum.at_bound, Status.AT_BOUND.value, Status.CONVERGED.value)
+    status = jnp.where(optimum.converged, reached, Status.STEP_LIMIT.value)
+    return jnp.where(jnp.isfinite(optimum.value), status, Status.DEGENERATE.value).astype(jnp.int32)
+
+
+def flagged(status: Array, condition: Any, flag: Status) -> Array:
+    return jnp.where(condition, jnp.maximum(status, flag.value), status).astype(jnp.int32)
+
+
+def describe_failures(codes: Any, noun: str) -> str:
+    codes = np.asarray(codes)
+    counts = {status: np.sum(codes == status) for status in Status if status >= Status.STEP_LIMIT}
+    return "; ".join(f"{n} of {codes.size} {noun}: {status.message}" for status, n in counts.items() if n)
+
+
+def warn_about_failures(results: Any) -> None:
+    """One warning for all the fits in a concrete pytree."""
+    nodes = jax.tree.leaves(results, is_leaf=lambda node: hasattr(node, "status_code"))
+    codes = [np.ravel(node.status_code) for node in nodes if hasattr(node, "status_code") and is_concrete(node)]
+    if codes and (failures := describe_failures(np.concatenate(codes), "fits")):
+        warn(f"{failures}. See fit.status.")

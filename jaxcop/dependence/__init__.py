@@ -1,0 +1,1 @@
+"""Dependence measured on data, without a model."""

@@ -1,0 +1,88 @@
+"""Kendall's tau and Spearman's rho."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxcop.core.batching import run, run_over
+from jaxcop.core.checks import Labels
+from jaxcop.core.sample import Sample, as_weights, pad_rows, padded_length
+from jaxcop.core.tracing import compiled, is_concrete, library, on_host, to_device
+from jaxcop.dependence.ranks import as_observations, midranks
+from jaxcop.numerics.ordering import pair_counts
+from jaxcop.numerics.probability import Probability
+
+PairStatistic = Callable[[Array, Array, Array], Array]
+"""Of two columns and the weights of their rows."""
+
+
+def kendall_tau(x: Any, weights: Any = None) -> Array:
+    """The (..., d, d) matrix of Kendall's tau-b, which allows for ties, for data of shape (..., n, d)."""
+    return pairwise(tau_b, x, weights)
+
+
+def spearman_rho(x: Any, weights: Any = None) -> Array:
+    """The (..., d, d) matrix of correlations of average ranks, for data of shape (..., n, d)."""
+    return pairwise(correlation, x, weights, ranked=True)
+
+
+def tau_b(x: Array, y: Array, weights: Array) -> Array:
+    net, untied_x, untied_y = pair_counts(*lax.stop_gradient((x, y)), weights)
+    missing = jnp.any(jnp.isnan(x + y) & (weights > 0))
+    return jnp.where(missing, jnp.nan, jnp.clip(net / (jnp.sqrt(untied_x) * jnp.sqrt(untied_y)), -1, 1))
+
+
+def correlation(x: Array, y: Array, weights: Array) -> Array:
+    x, y = (column - jnp.sum(weights * column) / jnp.sum(weights) for column in (x, y))
+    return jnp.sum(weights * x * y) / (jnp.sqrt(jnp.sum(weights * x * x)) * jnp.sqrt(jnp.sum(weights * y * y)))
+
+
+def sort_keys(p: Probability) -> Array:
+    """Numbers in the same order as the probabilities, and as far apart near 1 as near 0."""
+    return -1 / p.signed
+
+
+def sample_tau(sample: Sample) -> Array:
+    """Kendall's tau of a sample with two columns."""
+    return tau_b(*sort_keys(sample.columns), sample.weights) if sample.tau is None else sample.tau
+
+
+def pairwise(statistic: PairStatistic, data: Any, weights: Any = None, ranked: bool = False) -> Array:
+    """A symmetric statistic for every two columns of users' data, with 1 on the diagonal."""
+    x = as_observations(data)
+    weights = as_weights(weights, x.shape[:-1], x.dtype)
+    if is_concrete(x) and x.ndim == 2:
+        for j in np.flatnonzero(np.ptp(x, axis=0) == 0):
+            raise ValueError(f"{Labels.of(data).column(j)} of x is constant, so it has no dependence. Drop it.")
+    if on_host():
+        length = padded_length(x.shape[-2], x.ndim > 2)
+        x, weights = pad_rows(x, length, -2), pad_rows(weights, length, -1)
+    function, columns = Partial(pair_matrix, statistic, ranked=ranked), x.swapaxes(-1, -2)
+    return to_device(run_over(x.shape[:-2], function, columns, weights) if x.ndim > 2 else function(columns, weights))
+
+
+def pair_matrix(statistic: PairStatistic, columns: Array, weights: Array, ranked: bool = False) -> Array:
+    dim = len(columns)
+    columns = ranked_columns(columns, weights) if ranked else columns
+    first, second = np.triu_indices(dim, 1)
+    if dim < 2:
+        return np.ones((1, 1), columns.dtype)  # type: ignore[return-value]
+    values = run(Partial(_of_pair, statistic, columns, weights), first, second)
+    index = np.zeros((dim, dim), int)
+    index[first, second] = index[second, first] = 1 + np.arange(len(first))
+    xp = library(values)
+    return xp.concatenate([xp.ones_like(values[:1]), values])[index]
+
+
+@compiled()
+def ranked_columns(columns: Array, weights: Array) -> Array:
+    return lax.map(lambda column: midranks(column, weights), columns)
+
+
+def _of_pair(statistic: PairStatistic, columns: Array, weights: Array, i: Array, j: Array) -> Array:
+    columns = jnp.asarray(columns)
+    return statistic(columns[i], columns[j], jnp.asarray(weights))

@@ -1,0 +1,225 @@
+"""Fitting a vine tree by tree."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxcop.copulas.parametric.estimator import ParametricEstimator
+from jaxcop.core.batching import run_first
+from jaxcop.core.checks import Names, check_choice, check_count, position
+from jaxcop.core.estimator import Estimator, as_estimator, failed_if
+from jaxcop.core.fit import Fit
+from jaxcop.core.model import replace
+from jaxcop.core.resources import check_memory
+from jaxcop.core.rows import anonymous
+from jaxcop.core.sample import Sample, guarded_sample
+from jaxcop.core.tracing import compiled, library, on_host, stack, take
+from jaxcop.core.union import union_of_fits
+from jaxcop.dependence.concordance import sample_tau
+from jaxcop.numerics.probability import Probability
+from jaxcop.vines import trees
+from jaxcop.vines.passes import active_edges, first_columns, floored
+from jaxcop.vines.structure import Structure, completed
+from jaxcop.vines.vine import Vine
+
+MAX_DIM = 1000
+_SPREAD_FROM = 12
+"""From this many variables, a single fit gains by spreading each tree's edges over the devices."""
+
+
+class _Growth(NamedTuple):
+    columns: Array
+    nodes: trees.Nodes
+    depth: Array
+
+
+class VineEstimator(Estimator):
+    """Select and fit a vine, tree by tree.
+
+    Parameters
+    ----------
+    pairs
+        Any estimator of a pair-copula; `ParametricEstimator` by default.
+    structure
+        "rvine" for maximum spanning trees on the absolute Kendall's tau, "cvine" or "dvine" with the order chosen from
+        the data, or a `Structure`.
+    truncation
+        The number of trees to fit; or "aic", "bic" or "caic" to stop at the first tree that is no better than
+        independence by that criterion.
+    gaussian_after
+        Fit this many trees with ``pairs``, and Gaussian pairs in the later ones.
+    conditioning
+        Variables, by position or name, that `Vine.sample_conditional` must be able to hold fixed together.
+    """
+
+    pairs: Estimator
+    structure: Structure | None
+    kind: str = eqx.field(static=True)
+    truncation: int | str | None = eqx.field(static=True)
+    gaussian_after: int | None = eqx.field(static=True)
+    conditioning: tuple[int | str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        pairs: Any = None,
+        structure: str | Structure = "rvine",
+        truncation: int | str | None = None,
+        gaussian_after: int | None = None,
+        conditioning: Sequence[int | str] = (),
+    ) -> None:
+        self.pairs = ParametricEstimator() if pairs is None else as_estimator(pairs, "pairs")
+        if isinstance(structure, Structure):
+            if structure.batch_shape or len(conditioning):
+                raise ValueError("A given structure must be a single one, and leaves conditioning nothing to choose.")
+            self.structure, self.kind = structure, "given"
+        else:
+            check_choice(structure, "structure (unless it is a jc.Structure)", ("rvine", "cvine", "dvine"))
+            self.structure, self.kind = None, structure
+        if isinstance(truncation, str):
+            check_choice(truncation, "truncation (unless it is a number of trees)", ("aic", "bic", "caic"))
+        self.truncation = truncation if isinstance(truncation, str | None) else check_count(truncation, "truncation", 0)
+        self.gaussian_after = None if gaussian_after is None else check_count(gaussian_after, "gaussian_after", 0)
+        self.conditioning = (conditioning,) if isinstance(conditioning, str | int) else tuple(conditioning)
+
+    def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
+        if self.structure is not None and self.structure.dim != dim:
+            raise ValueError(f"The structure has {self.structure.dim} variables, but u has {dim} columns.")
+        if dim > MAX_DIM:
+            raise ValueError(f"u has {dim:,} columns, for {dim * (dim - 1) // 2:,} pairs. The limit is {MAX_DIM:,} columns.")
+        check_memory(100 * n * dim, f"A vine fit to shape {(n, dim)}", "Fit a subsample of the rows.")
+        conditioning = tuple(sorted(position(variable, names, dim) for variable in self.conditioning))
+        return replace(self, pairs=self.pairs._prepared(n, 2, None), conditioning=conditioning)
+
+    def _fit_single(self, u: Array, weights: Array) -> Fit:
+        if not on_host() or u.shape[1] < _SPREAD_FROM:
+            return super()._fit_single(u, weights)
+        sample, degenerate = _guarded(u, weights)
+        state, steps = jax.tree.map(np.asarray, _start(self, sample)), []
+        for t in range(self._trees(sample.dim)):
+            state, step = self._grow(sample.weights, state, np.int32(t))
+            steps.append(step)
+        return _finish(degenerate, *stack(steps), state.depth, sample.nobs)
+
+    def _fit(self, sample: Sample) -> Fit:
+        levels = jnp.arange(self._trees(sample.dim), dtype=jnp.int32)
+        state, (feeds, fits) = lax.scan(partial(self._grow, sample.weights), _start(self, sample), levels)
+        return vine_fit(completed(feeds), fits, state.depth, sample.nobs)
+
+    def _trees(self, dim: int) -> int:
+        most = dim - 1 if self.structure is None else self.structure.trees
+        return max(1, min(most, self.truncation)) if isinstance(self.truncation, int) else most
+
+    def _grow(self, weights: Array, state: _Growth, t: Array) -> tuple[_Growth, tuple[Array, Fit]]:
+        """Choose and fit tree t. The same code runs under a scan, and on the host with every device at work."""
+        columns, nodes, depth = state
+        dim, xp = len(columns) // 2, library(state, t)
+        if self.structure is None:
+            count, listed = trees.candidates(nodes)
+            taus = run_first(xp.asarray(count) * (t < depth), Partial(_tau, columns, weights), listed)
+            feeds, tau, nodes = trees.choose(nodes, taus, self.kind)
+        else:
+            feeds, tau = take(self.structure.feeds, t), None
+        count = (dim - 1 - t) * (t < depth)
+        fits, h = run_first(count, Partial(_fit_edge, replace(self, structure=None), t, columns, weights), feeds, tau)
+        if isinstance(self.truncation, str):
+            real = replace(fits, nobs=xp.maximum(fits.nobs, 1))
+            depth = xp.where((t < depth) & (xp.sum(real.criterion(self.truncation)) >= 0), t, depth)
+        return _Growth(h.reshape(columns.shape), nodes, depth), (feeds, fits)
+
+
+class SequentialEstimator(Estimator):
+    """Refit the parameters of a vine tree by tree, with its structure, families and rotations held fixed.
+
+    A single pair-copula may stand in for the vine.
+    """
+
+    vine: Any
+
+    def __init__(self, vine: Any) -> None:
+        self.vine = template(vine)
+
+    def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
+        check_template(self.vine, dim)
+        return self
+
+    def _fit(self, sample: Sample) -> Fit:
+        vine = self.vine
+        if not isinstance(vine, Vine):
+            return vine._refit(sample)
+
+        def refit(pair: Any, edge: Sample) -> Fit:
+            return pair._refit_at(sample.columns, edge)
+
+        def tree(columns: Array, inputs: tuple) -> tuple[Array, Fit]:
+            def edge(pair: Any, feeds: Array) -> tuple[Fit, Array]:
+                return fit_edge(partial(refit, pair), columns[feeds], sample.weights, variables=sample.columns)
+
+            fits, h = run_first(jnp.sum(inputs[2]), Partial(edge), *inputs[:2])
+            return h.reshape(columns.shape), fits
+
+        inputs = (vine.pairs, vine.structure.feeds, active_edges(vine.structure, vine.truncation))
+        return vine_fit(vine.structure, lax.scan(tree, first_columns(sample.columns), inputs)[1], vine.truncation, sample.nobs)
+
+
+def template(model: Any) -> Any:
+    """A model whose form an estimator keeps."""
+    if not hasattr(model, "_logpdf") or model.batch_shape:
+        raise ValueError(f"Give one vine or other copula, such as fit.model or fit[0].model, not {model!r}.")
+    return anonymous(model)
+
+
+def check_template(model: Any, dim: int) -> None:
+    if model.dim != dim:
+        raise ValueError(f"The model has {model.dim} variables, but the data have {dim} columns.")
+
+
+def fit_edge(
+    fitter: Any, columns: Array, weights: Array, tau: Any = None, variables: Any = None, passes_on: Any = True
+) -> tuple[Fit, Array]:
+    """The fit to two columns, and the two columns that it passes on."""
+    fit = fitter(Sample(Probability(columns), weights, tau))
+    pair = fit.padded_model if variables is None else fit.padded_model._at(variables)
+    h = lax.cond(passes_on, lambda: floored(pair._both_conditionals(Probability(columns))), lambda: columns)
+    return Fit(fit.padded_model, fit.loglik, fit.nobs, fit.n_parameters, fit.status_code), h
+
+
+def vine_fit(structure: Structure, fits: Fit, depth: Array, nobs: Array) -> Fit:
+    active = active_edges(structure, depth)
+    loglik, count, status = (jnp.where(active, part, 0) for part in (fits.loglik, fits.n_parameters, fits.status_code))
+    return Fit(Vine(structure, fits.padded_model, depth), loglik.sum(), nobs, count.sum(), status.max())
+
+
+def _tau(columns: Array, weights: Array, feeds: Array) -> Array:
+    return sample_tau(Sample(Probability(columns[feeds]), weights))
+
+
+def _fit_edge(estimator: VineEstimator, t: Array, columns: Array, weights: Array, feeds: Array, tau: Any) -> tuple:
+    def fitter(sample: Sample) -> Fit:
+        if estimator.gaussian_after is None:
+            return estimator.pairs._fit(sample)
+        options = [partial(pairs._fit, sample) for pairs in (estimator.pairs, ParametricEstimator("gaussian"))]
+        return union_of_fits((t >= estimator.gaussian_after).astype(jnp.int32), options)
+
+    return fit_edge(fitter, columns[feeds], weights, tau, passes_on=t + 1 < estimator._trees(len(columns) // 2))
+
+
+_guarded = compiled()(guarded_sample)
+
+
+@compiled()
+def _start(estimator: VineEstimator, sample: Sample) -> _Growth:
+    nodes = trees.Nodes.first(np.isin(np.arange(sample.dim), estimator.conditioning))
+    depth = 0 if estimator.truncation == 0 else estimator._trees(sample.dim)
+    return _Growth(first_columns(sample.columns), nodes, jnp.int32(depth))
+
+
+@compiled()
+def _finish(degenerate: Array, feeds: Array, fits: Fit, depth: Array, nobs: Array) -> Fit:
+    return failed_if(degenerate, vine_fit(completed(feeds), fits, depth, nobs))

@@ -1,0 +1,218 @@
+"""The trees of a regular vine, as integer arrays."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Int
+
+from jaxcop.core.batching import run
+from jaxcop.core.checks import as_key, check_count
+from jaxcop.core.model import Model
+from jaxcop.core.tracing import compiled, is_concrete
+
+Label = tuple[tuple[int, int], tuple[int, ...]]
+"""An edge's conditioned pair and its conditioning variables."""
+
+
+class Structure(Model):
+    """Which pairs a vine joins, given which variables. Make one with `cvine`, `dvine`, `random`, `all` or `from_edges`.
+
+    Tree t has d - 1 - t edges, padded to d. Each edge e passes on two columns, ``2 e`` and ``2 e + 1``: the cdf of
+    each of its conditioned variables given all its others. Variable j counts as column ``2 j`` before the first tree.
+
+    Attributes
+    ----------
+    feeds
+        For each edge, the two columns of the tree before it that it joins.
+    conditioned
+        The variables of those columns.
+    order
+        An order in which the variables can be drawn, which the Rosenblatt transform follows.
+    """
+
+    feeds: Int[Array, "trees d 2"]
+    conditioned: Int[Array, "trees d 2"]
+    order: Int[Array, " d"]
+
+    @staticmethod
+    def cvine(order: Sequence[int]) -> "Structure":
+        """The canonical vine whose tree t is a star around ``order[t]``."""
+        order = _permutation(order)
+        return Structure.from_edges([((root, j), order[:t]) for t, root in enumerate(order) for j in order[t + 1 :]])
+
+    @staticmethod
+    def dvine(order: Sequence[int]) -> "Structure":
+        """The drawable vine whose first tree is the path through ``order``."""
+        order = _permutation(order)
+        spans = [order[i : i + length] for length in range(2, len(order) + 1) for i in range(len(order) - length + 1)]
+        return Structure.from_edges([((span[0], span[-1]), span[1:-1]) for span in spans])
+
+    @staticmethod
+    def random(key: Any, d: int) -> "Structure":
+        """One of the regular vines on d variables, each equally likely."""
+        return _random(as_key(key), check_count(d, "d", 2))
+
+    @staticmethod
+    def all(d: int) -> "Structure":
+        """A batch of every regular vine on d variables: 1, 3, 24, 480 or 23,040 for d from 2 to 6."""
+        if check_count(d, "d", 2) > 6:
+            raise ValueError(f"There are at least 2,580,480 regular vines on {d} variables. Use Structure.random.")
+        # Each new variable is last joined to the one before it. That builds every vine twice, once per end of its top edge.
+        labels = np.array([p for p in itertools.permutations(range(d)) if p[-2] < p[-1]], np.int32)
+        free = [(k, t) for k in range(3, d) for t in range(1, k - 1)]
+        choices = np.zeros((2 ** len(free), d, d), np.int32)
+        for bit, (k, t) in enumerate(free):
+            choices[:, k, t] = np.arange(len(choices)) >> bit & 1
+        return run(_grown, np.repeat(labels, len(choices), axis=0), np.tile(choices, (len(labels), 1, 1)))
+
+    @staticmethod
+    def from_edges(edges: Sequence[Any]) -> "Structure":
+        """From a ``(pair, given)`` per edge of the first trees. Within a tree, the edges keep their order."""
+        trees = _by_tree([(tuple(map(_variable, edge[0])), tuple(map(_variable, edge[1]))) for edge in edges])
+        feeds = np.zeros((len(trees), len(trees[0]) + 1, 2), np.int32)
+        columns: dict[tuple[int, frozenset], int] = {(j, frozenset()): 2 * j for j in range(feeds.shape[1])}
+        for t, tree in enumerate(trees):
+            component = np.arange(feeds.shape[1])
+            for e, (pair, given) in enumerate(tree):
+                if any((j, frozenset(given)) not in columns for j in pair):
+                    raise ValueError(
+                        f"Edge {pair} given {given} does not join two neighbouring edges of tree {t - 1}, as a regular "
+                        "vine must. Check its variables, which count from 0."
+                    )
+                feeds[t, e] = [columns[j, frozenset(given)] for j in pair]
+                a, b = component[feeds[t, e] // 2]
+                if a == b:
+                    raise ValueError(f"Edge {pair} given {given} closes a cycle in tree {t}. Replace it.")
+                component[component == a] = b
+            columns = {(p[s], frozenset((p[1 - s], *g))): 2 * e + s for e, (p, g) in enumerate(tree) for s in (0, 1)}
+        with jax.ensure_compile_time_eval():
+            return jax.tree.map(np.asarray, completed(feeds))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.order.shape[:-1]
+
+    @property
+    def dim(self) -> int:
+        return self.order.shape[-1]
+
+    @property
+    def trees(self) -> int:
+        return self.feeds.shape[-3]
+
+    def edges(self) -> list[Label]:
+        """``(pair, given)`` for each edge, tree by tree."""
+        self._require_single("edges()")
+        feeds, conditioned = np.asarray(self.feeds).tolist(), np.asarray(self.conditioned).tolist()
+        labels, members = [], [{j} for j in range(self.dim)]
+        for t in range(self.trees):
+            members = [members[a // 2] | members[b // 2] for a, b in feeds[t][: self.dim - 1 - t]]
+            labels += [(tuple(p), tuple(sorted(m - set(p)))) for p, m in zip(conditioned[t], members, strict=False)]
+        return labels
+
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError("One structure has no length; use len(structure.edges()).")
+        return self.batch_shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or self.batch_shape:
+            return f"Structure(dim={self.dim}, batch_shape={self.batch_shape})"
+        return f"Structure({'; '.join(edge_name(label) for label in self.edges())})"
+
+
+def edge_name(label: Any, names: Sequence[str] | None = None) -> str:
+    pair, given = (",".join(names[j] if names else str(j) for j in part) for part in label[:2])
+    return f"{pair}|{given}" if given else pair
+
+
+def edge_mask(trees: int, dim: int) -> np.ndarray:
+    """Which slots hold an edge."""
+    return np.arange(dim)[None] < dim - 1 - np.arange(trees)[:, None]
+
+
+@compiled()
+def completed(feeds: Int[Array, "trees d 2"]) -> Structure:
+    dim = feeds.shape[1]
+    variables = jnp.repeat(jnp.arange(dim, dtype=jnp.int32), 2)
+    conditioned = lax.scan(lambda known, tree: (known[tree].ravel(), known[tree]), variables, feeds)[1]
+    return Structure(feeds, conditioned, drawing_order(conditioned, jnp.zeros(dim, bool)))
+
+
+def drawing_order(conditioned: Int[Array, "trees d 2"], early: Bool[Array, " d"]) -> Int[Array, " d"]:
+    """An order that starts with the ``early`` variables if any does.
+
+    A variable that is conditioned in at most one edge per tree can be drawn last, and leaves a vine when removed.
+    """
+    trees, dim, _ = conditioned.shape
+    level = np.broadcast_to(np.arange(trees, dtype=np.int32)[:, None, None], conditioned.shape)
+    # Preferring the first argument of the highest, lowest-numbered edge gives pyvinecopulib's order.
+    preference = 2 * dim * (level + 1) - np.arange(2 * dim, dtype=np.int32).reshape(1, dim, 2)
+
+    def peel(left: Array, _: None) -> tuple[Array, Array]:
+        alive = (edge_mask(trees, dim) & left[conditioned].all(axis=-1))[..., None]
+        degree = jnp.zeros((trees, dim), jnp.int32).at[level, conditioned].add(alive.astype(jnp.int32))
+        score = jnp.zeros(dim, jnp.int32).at[conditioned].max(alive * preference) + ~early * 4 * dim * dim
+        last = jnp.argmax(jnp.where(left & (degree.max(axis=0) <= 1), score, -1)).astype(jnp.int32)
+        return left.at[last].set(False), last
+
+    return lax.scan(peel, jnp.ones(dim, bool), length=dim, reverse=True)[1]
+
+
+@compiled("d")
+def _random(key: Array, d: int) -> Structure:
+    first, second = jax.random.split(key)
+    labels = jax.random.permutation(first, jnp.arange(d, dtype=jnp.int32))
+    return _grown(labels, jax.random.randint(second, (d, d), 0, 2, jnp.int32))
+
+
+def _grown(labels: Int[Array, " d"], choices: Int[Array, "d d"]) -> Structure:
+    """Add the variables one by one (Guégan and Maugis 2011), each by a walk from the top edge down to a variable."""
+    dim = len(labels)
+
+    def add(k: Array, feeds: Array) -> Array:
+        def descend(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            (feeds, node), t = state, k - 1 - step
+            side = jnp.where(t > 0, choices[k, t], 0)
+            return feeds.at[t, step].set(jnp.stack([2 * (step + 1), 2 * node + side])), feeds[t - 1, node, 1 - side] // 2
+
+        return lax.fori_loop(jnp.int32(0), k, descend, (feeds, jnp.int32(0)))[0]
+
+    feeds = lax.fori_loop(jnp.int32(1), jnp.int32(dim), add, jnp.zeros((dim - 1, dim, 2), jnp.int32))
+    return completed(feeds.at[0].set(2 * labels[feeds[0] // 2]))
+
+
+def _variable(value: Any) -> int:
+    return check_count(value, "A variable", 0)
+
+
+def _permutation(order: Sequence[int]) -> list[int]:
+    order = np.asarray(order).tolist()
+    if not isinstance(order, list) or len(order) < 2 or sorted(order) != list(range(len(order))):
+        raise ValueError(f"order must list each of the variables 0 to d - 1 once, for d of at least 2, not {order}.")
+    return order
+
+
+def _by_tree(labels: list[Any]) -> list[list[Label]]:
+    for pair, given in labels:
+        if len(pair) != 2 or len({*pair, *given}) != 2 + len(given):
+            raise ValueError(f"An edge joins two variables given others, all distinct, not {pair} given {given}.")
+    if not labels:
+        raise ValueError("A vine needs at least one edge.")
+    dim = 1 + max(max(pair + given) for pair, given in labels)
+    trees = [[label for label in labels if len(label[1]) == t] for t in range(1 + max(len(g) for _, g in labels))]
+    for t, tree in enumerate(trees):
+        if len(tree) != dim - 1 - t:
+            raise ValueError(
+                f"Tree {t} of a vine on the variables 0 to {dim - 1} has {dim - 1 - t} edges, not {len(tree)}. "
+                "Give whole trees, with jc.Independence() on edges that carry no dependence."
+            )
+    return trees

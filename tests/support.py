@@ -1,0 +1,65 @@
+"""Reference values and models that several test files share. Sharing shapes keeps compilation down."""
+
+import json
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxcop as jc
+from jaxcop.copulas.parametric import FAMILIES
+
+KEY = jax.random.key(2026)
+FEW = jc.ParametricEstimator(("gaussian", "clayton"))
+
+
+@cache
+def reference(name):
+    """Each file names its source and its conventions."""
+    return json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
+
+
+def pair(family, parameters, rotation=0):
+    return FAMILIES[family](*parameters, **({"rotation": rotation} if rotation else {}))
+
+
+def close(actual, expected, atol=0.0, rtol=0.0):
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=False)
+
+
+def example_vine():
+    """The four-variable example whose values were computed with pyvinecopulib 1.0.1."""
+    return jc.Vine.from_edges(
+        [
+            jc.Edge((2, 1), (), jc.Clayton(2.0, rotation=90)),
+            jc.Edge((0, 3), (), jc.StudentT(0.5, 4.0)),
+            jc.Edge((3, 1), (), jc.Tawn(0.4, 0.9, 3.0)),
+            jc.Edge((2, 3), (1,), jc.Gumbel(1.5, rotation=270)),
+            jc.Edge((0, 1), (3,), jc.Frank(-3.0)),
+            jc.Edge((2, 0), (1, 3), jc.Gaussian(0.2)),
+        ]
+    )
+
+
+def small_vine():
+    return jc.Vine.from_edges(
+        [((0, 1), (), jc.Clayton(2.0)), ((1, 2), (), jc.Gaussian(0.6)), ((0, 2), (1,), jc.Clayton(0.6, rotation=90))]
+    )
+
+
+@contextmanager
+def counting_traces():
+    """A list that gains an entry whenever JAX lowers a program."""
+    events = []
+
+    def listen(event, *_, **__):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
