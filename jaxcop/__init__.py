@@ -20,3 +20,10 @@ from jaxcop.numerics.probability import Probability
 from jaxcop.vines.estimator import SequentialEstimator, VineEstimator
 from jaxcop.vines.structure import Structure
 from jaxcop.vines.vine import Edge, Vine
+from jaxcop.margins.arch_adapter import ArchMargins
+from jaxcop.margins.estimator import GarchEstimator
+from jaxcop.margins.garch import Garch
+from jaxcop.risk.forecast import forecast_risk
+from jaxcop.risk.result import Forecast
+from jaxcop.risk import backtests
+from jaxcop.risk.report import backtest, compare_forecasts

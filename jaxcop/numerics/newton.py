@@ -86,18 +86,18 @@ def _propose(
     held = ((x <= lower) & (gradient <= 0)) | ((x >= upper) & (gradient >= 0))
     scale = jnp.abs(jnp.diagonal(curvature)) + eps(x.dtype) * (1 + jnp.abs(gradient))
     curvature = curvature + jnp.diag(damping * scale)
-    move, concave = _solve(curvature, gradient, held, scale)
+    move, concave = solve_ascent(curvature, gradient, held, scale)
     gain = 0.5 * jnp.sum(move * gradient)
     trial = jnp.clip(x + move, lower, upper)
     if len(x) > 1:  # pin what ran into a bound, and let the others adapt to that
         held = held | (trial != x + move)
         pinned = jnp.where(held, trial - x, 0)
-        move, _ = _solve(curvature, gradient - jnp.sum(curvature * pinned[None], axis=1), held, scale)
+        move, _ = solve_ascent(curvature, gradient - jnp.sum(curvature * pinned[None], axis=1), held, scale)
         trial = jnp.where(held, trial, jnp.clip(x + move, lower, upper))
     return trial, gain, concave
 
 
-def _solve(matrix: Array, vector: Array, held: Array, scale: Array) -> tuple[Array, Array]:
+def solve_ascent(matrix: Array, vector: Array, held: Array, scale: Array) -> tuple[Array, Array]:
     """Gauss-Jordan on the free block, with pivots forced positive so that the step always ascends."""
     count = len(vector)
     matrix = jnp.where(held[:, None] | held[None], jnp.diag(scale), matrix)

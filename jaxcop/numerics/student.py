@@ -98,7 +98,8 @@ def _ratio_table(double: bool, to_t_score: bool) -> Polynomial:
             w = w * given / _exact_normal_score(w, df)
         return w / given - 1
 
-    return Polynomial.interpolating(excess, (36, 46) if double else (16, 20))
+    # An error in the normal score is multiplied by that score in the cdf, which therefore takes more terms.
+    return Polynomial.interpolating(excess, (36 if to_t_score else 50, 46) if double else (16, 20))
 
 
 def _exact_normal_score(w: np.ndarray, df: np.ndarray) -> np.ndarray:

@@ -56,7 +56,7 @@ def test_rotated_families_match_pyvinecopulib(name):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_whole_box_is_finite_and_inverses_invert(name):
     family = FAMILIES[name]
-    grid = np.stack(np.meshgrid(*[(*p.box, v) for p, v in zip(family.parameters, TYPICAL[name], strict=True)], [0]), -1)
+    grid = np.stack(np.meshgrid(*[(*p.box, v) for p, v in zip(family.parameters, TYPICAL[name], strict=True)], [0.0]), -1)
 
     @jax.jit
     def derivatives(values):

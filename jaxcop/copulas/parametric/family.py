@@ -17,6 +17,7 @@ from jaxcop.core.model import Slots, assemble, replace, show
 from jaxcop.core.pair import PairCopula
 from jaxcop.core.rows import dtype_of
 from jaxcop.core.tracing import cast, compiled, default_float, is_concrete
+from jaxcop.numerics.elementary import at_least, at_most
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.roots import increasing_root
 
@@ -131,7 +132,8 @@ class Family(Rotated):
         (low, high), box = cls.parameters[0].limits, cls.parameters[0].box
         guess = sum(box) / 2 if cls.start.__func__ is Family.start.__func__ else cls.start(tau)[0]  # type: ignore[attr-defined]
         bracket = (max(low, -1e9), min(high, 1e9))
-        return [increasing_root(lambda x: cls.unchecked([x]).base_tau() - tau, guess + 0 * tau, bracket)]
+        root = increasing_root(lambda x: cls.unchecked([x]).base_tau() - tau, guess + 0 * tau, bracket)
+        return [at_most(at_least(root, bracket[0]), bracket[1])]
 
     @classmethod
     def from_tau(cls, tau: Any, rotation: int | None = None, **others: Any) -> Self:

@@ -1,0 +1,1 @@
+"""Uncertainty, goodness of fit and model comparison."""

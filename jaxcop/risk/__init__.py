@@ -1,0 +1,1 @@
+"""Forecasts of portfolio risk, and their backtests."""

@@ -1,0 +1,87 @@
+"""Are there as many hits as promised, and are they independent of yesterday's?"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln, xlogy
+
+from jaxcop.core.significance import TestResult, chi_square_tail, tie_margin
+from jaxcop.core.tracing import compiled
+from jaxcop.risk.backtests.series import REPLICATES, as_hits, as_level, hit_test
+
+_COMPLETE = "the hits have missing values"
+
+
+class TrafficLight(NamedTuple):
+    """The number of hits, the probability of at least so many, and the zone as 0, 1 or 2."""
+
+    statistic: Array
+    pvalue: Array
+    code: Array
+
+    @property
+    def zone(self) -> Any:
+        return np.array(["green", "yellow", "red", "undefined"])[np.asarray(self.code)]
+
+
+def kupiec(hits: Any, level: float) -> TestResult:
+    """Kupiec's (1995) likelihood-ratio test of the hit rate, with an exact binomial p-value."""
+    hits = as_hits(hits)
+    return TestResult(*_kupiec(hits, as_level(level, hits)), _COMPLETE)
+
+
+def independence(hits: Any, level: float, seed: Any = 0, replicates: int = REPLICATES) -> TestResult:
+    """Christoffersen's (1998) test against a first-order Markov chain of hits."""
+    return hit_test(_independence, 1, _COMPLETE, hits, level, seed, replicates)
+
+
+def conditional_coverage(hits: Any, level: float, seed: Any = 0, replicates: int = REPLICATES) -> TestResult:
+    """The sum of the statistics of `kupiec` and `independence`."""
+    return hit_test(_conditional_coverage, 2, _COMPLETE, hits, level, seed, replicates)
+
+
+def traffic_light(hits: Any, level: float = 0.01) -> TrafficLight:
+    """The Basel zone: yellow once the binomial cdf of the hits reaches 95%, and red at 99.99%."""
+    hits = as_hits(hits)
+    return _traffic_light(hits, as_level(level, hits))
+
+
+def _rate_statistic(count: Array, days: int, level: Array) -> Array:
+    return jnp.maximum(2 * (xlogy(count, count / (days * level)) + xlogy(days - count, (days - count) / (days * (1 - level)))), 0)
+
+
+def _binomial(days: int, level: Array) -> tuple[Array, Array]:
+    k = jnp.arange(days + 1, dtype=level.dtype)
+    mass = jnp.exp(gammaln(days + 1.0) - gammaln(k + 1) - gammaln(days - k + 1) + k * jnp.log(level) + (days - k) * jnp.log1p(-level))
+    return k, mass / mass.sum()
+
+
+@compiled()
+def _kupiec(hits: Array, level: Array) -> tuple[Array, Array, Array]:
+    days = hits.shape[-1]
+    (counts, mass), statistic = _binomial(days, level), _rate_statistic(hits.sum(axis=-1), days, level)
+    as_large = (statistic - tie_margin(statistic))[..., None] <= _rate_statistic(counts, days, level)
+    return statistic, jnp.minimum(jnp.matmul(as_large, mass, precision="highest"), 1) + 0 * statistic, chi_square_tail(statistic, 1)
+
+
+@compiled()
+def _traffic_light(hits: Array, level: Array) -> TrafficLight:
+    count, at_least = hits.sum(axis=-1), jnp.cumsum(jnp.append(_binomial(hits.shape[-1], level)[1], 0)[::-1])[::-1]
+    more = at_least[count.astype(jnp.int32) + 1]
+    zone = jnp.where(jnp.isnan(count), 3, jnp.where(more <= 1e-4, 2, more <= 0.05))
+    return TrafficLight(count, jnp.minimum(at_least[count.astype(jnp.int32)], 1) + 0 * count, zone)
+
+
+def _independence(hits: Array, level: Array) -> Array:
+    def fit(count: Array, total: Any) -> Array:
+        share = count / jnp.maximum(total, 1)
+        return xlogy(count, share) + xlogy(total - count, 1 - share)
+
+    repeats, before, after, pairs = jnp.sum(hits[1:] * hits[:-1]), hits[:-1].sum(), hits[1:].sum(), len(hits) - 1
+    return jnp.maximum(2 * (fit(repeats, before) + fit(after - repeats, pairs - before) - fit(after, pairs)), 0)
+
+
+def _conditional_coverage(hits: Array, level: Array) -> Array:
+    return _rate_statistic(hits.sum(), len(hits), level) + _independence(hits, level)

@@ -1,0 +1,79 @@
+"""What the backtests share: their inputs, and p-values by simulation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcop.core.checks import as_floats, as_key, check_count, check_level
+from jaxcop.core.significance import TestResult, chi_square_tail, simulated_pvalue
+from jaxcop.core.tracing import compiled, is_concrete, library
+from jaxcop.numerics.random import uniforms
+
+REPLICATES = 9999
+
+
+def as_series(**named: Any) -> list[Any]:
+    """Float arrays of one shape (..., days)."""
+    indexes = [value.index for value in named.values() if hasattr(value, "iloc")]
+    if any(not index.equals(indexes[0]) for index in indexes):
+        raise ValueError(f"{' and '.join(named)} have different dates. Align them, or let jc.backtest do it.")
+    arrays = {name: as_floats(value, name) for name, value in named.items()}
+    for name, array in arrays.items():
+        if is_concrete(array) and not np.isfinite(array).all():
+            raise ValueError(f"{name} has NaN or infinite values. Drop those days, as jc.backtest does.")
+        if is_concrete(array) and name in ("var", "es") and array.size and np.median(array) < 0:
+            raise ValueError(f"{name} is mostly negative, but VaR and ES are positive losses here. Change its sign.")
+    shapes = [array.shape for array in arrays.values()]
+    if not shapes[0] or shapes[0][-1] < 2 or any(shape[-1:] not in ((), shapes[0][-1:]) for shape in shapes):
+        raise ValueError(f"{' and '.join(named)} must have shape (..., days) with at least 2 days, not {shapes}.")
+    xp = library(arrays)
+    return [array.astype(xp.result_type(*arrays.values())) for array in xp.broadcast_arrays(*arrays.values())]
+
+
+def as_hits(hits: Any) -> Any:
+    (values,) = as_series(hits=hits)
+    if is_concrete(values) and not np.isin(values, (0, 1)).all():
+        raise ValueError("hits must be true or false (1 or 0) for each day, as in -returns > var.")
+    return values
+
+
+def as_level(level: Any, like: Any) -> Any:
+    check_level(level)
+    if np.ndim(level):
+        raise ValueError(f"level must be one tail probability, not {level}. Test each level on its own hits.")
+    return library(level).asarray(level, like.dtype)
+
+
+def simulation(seed: Any, replicates: int) -> tuple[Array, int]:
+    return as_key(seed), check_count(replicates, "replicates")
+
+
+def over_series(function: Callable[..., Any], *series: Array) -> Any:
+    shape = series[0].shape
+    results = lax.map(lambda row: function(*row), tuple(array.reshape(-1, shape[-1]) for array in series))
+    return jax.tree.map(lambda result: result.reshape(shape[:-1]), results)
+
+
+def null_values(statistic: Callable[[Array], Array], key: Array, replicates: int, like: Array) -> Array:
+    """A statistic of each of many series of independent uniforms as long as ``like``."""
+    days = jnp.arange(like.shape[-1])
+    keys = jax.random.split(key, replicates)
+    return lax.map(lambda key: statistic(uniforms(key, days, 1, like.dtype).value[0]), keys)
+
+
+def hit_test(statistic: Callable, df: int, requirement: str, hits: Any, level: Any, seed: Any, replicates: int) -> TestResult:
+    """A likelihood-ratio test on hits alone, whose null distribution all the series share."""
+    hits = as_hits(hits)
+    return TestResult(*_simulated(hits, as_level(level, hits), *simulation(seed, replicates), statistic, df), requirement)
+
+
+@compiled("replicates", "statistic", "df")
+def _simulated(hits: Array, level: Array, key: Array, replicates: int, statistic: Callable, df: int) -> tuple:
+    statistic = jax.jit(statistic)
+    observed = over_series(lambda series: statistic(series, level) + 0 * series.sum(), hits)
+    null = null_values(lambda u: statistic((u < level).astype(u.dtype), level), key, replicates, hits)
+    return observed, simulated_pvalue(observed, null), chi_square_tail(observed, df)

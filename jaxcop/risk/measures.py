@@ -1,0 +1,123 @@
+"""Value-at-Risk and Expected Shortfall of a portfolio, from scenarios of its assets' returns."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop.core.tracing import library
+from jaxcop.inference.intervals import bca_interval
+from jaxcop.margins.innovations import interpolate
+from jaxcop.numerics.elementary import matmul
+from jaxcop.numerics.ordering import largest
+from jaxcop.numerics.random import uniforms
+from jaxcop.numerics.roots import increasing_root
+from jaxcop.risk.settings import UNITS, Settings, loss_sign
+
+_RESAMPLES = 999
+
+
+class Risk(NamedTuple):
+    """One day's figures. The last axis runs over the levels, except where noted.
+
+    Attributes
+    ----------
+    var_stderr, es_stderr
+        Monte Carlo standard errors for independent draws. Sobol draws do better than they say.
+    contributions
+        Each asset's part of the ES, with a further axis over the assets.
+    var_interval, es_interval
+        BCa intervals for the Monte Carlo error, with a further axis for (lower, upper); None unless asked for.
+    volatility, pit
+        The standard deviation of the position's return, and the probability of one below the realised; no level axis.
+    """
+
+    var: Any
+    es: Any
+    var_stderr: Any
+    es_stderr: Any
+    contributions: Any
+    var_interval: Any
+    es_interval: Any
+    volatility: Any
+    pit: Any
+
+
+def position_returns(returns: Any, weights: Any, compounding: str | None) -> Any:
+    """Each asset's part of the portfolio's return, along the last axis. With exact compounding the rest is cash."""
+    if compounding is None:
+        return returns * weights
+    xp, unit = library(returns, weights), UNITS[compounding]
+    parts = weights * xp.expm1(returns / unit)
+    gain = parts.sum(axis=-1, keepdims=True)
+    safe = xp.where(gain == 0, 1, gain)
+    # A leveraged portfolio can lose everything, and then has no log return: count it as keeping a billionth.
+    return unit * parts * xp.where(gain == 0, 1, xp.log(xp.maximum(1 + safe, 1e-9)) / safe)
+
+
+def portfolio_risk(settings: Settings, scenarios: Array, count: Any, key: Array, weights: Array, realized: Array) -> Risk:
+    """From the first ``count`` columns of (d, N) asset returns."""
+    size, sign, dtype = scenarios.shape[1], loss_sign(settings.side), scenarios.dtype
+    parts = sign * position_returns(scenarios.T, weights[None], settings.compounding)
+    losses = sign * matmul(weights, scenarios) if settings.compounding is None else parts.sum(axis=1)
+    real, levels, count = jnp.arange(size) < count, np.array(settings.levels, dtype), jnp.asarray(count, dtype)
+    volatility = jnp.std(losses, where=real)
+    pit = (jnp.sum(real & (losses > sign * realized)) + 0.5).astype(dtype) / (count + 1) + 0 * realized
+    losses, beyond = jnp.where(real, losses, -jnp.inf), size * max(settings.levels)
+    worst, where = largest(losses, min(size, math.ceil(beyond + (5 if settings.intervals else 2) * beyond**0.5 + 3)))
+
+    # The k-th largest of N losses is exceeded by a new one with probability k / (N + 1).
+    place, spread = levels * (count + 1) - 1, jnp.sqrt(count * levels * (1 - levels))
+    var = interpolate(worst, place)
+    low, high = jnp.maximum(place - 1.5 * spread, 0), place + 1.5 * spread
+    var_stderr = spread * (interpolate(worst, low) - interpolate(worst, high)) / (high - low)
+    shares = jnp.clip((levels * count)[:, None] - np.arange(len(worst), dtype=dtype)[None], 0, 1) / (levels * count)[:, None]
+    es, contributions = matmul(shares, jnp.where(jnp.isfinite(worst), worst, 0)), matmul(shares, parts[where])
+    excess = jnp.maximum(worst[None] - var[:, None], 0)
+    es_stderr = jnp.sqrt(jnp.sum(excess**2, axis=1) - jnp.sum(excess, axis=1) ** 2 / count) / (levels * count)
+
+    intervals: Any = (None, None)
+    if settings.intervals:
+        intervals = jax.vmap(lambda *row: _bca(key, worst, losses, count, settings.intervals, *row))(levels, var, es)
+    if settings.quantile == "epanechnikov":
+        smooth = jax.vmap(lambda *row: _smoothed(losses, count, 3.572 * volatility * count ** (-1 / 3), *row))(levels, var)
+        if settings.intervals:
+            intervals = [ends + (new - old)[:, None] for ends, new, old in zip(intervals, smooth, (var, es), strict=True)]
+        contributions, (var, es) = contributions * (smooth[1] / es)[:, None], smooth
+    return Risk(var, es, var_stderr, es_stderr, contributions, *intervals, volatility, pit)
+
+
+def _smoothed(losses: Array, count: Array, bandwidth: Array, level: Array, start: Array) -> tuple[Array, Array]:
+    """VaR and ES of the losses blurred by an Epanechnikov kernel, with the normal reference bandwidth for a cdf."""
+
+    def scaled(x: Array) -> Array:
+        return (losses - start) / bandwidth - x
+
+    def shortfall(x: Array) -> Array:
+        t = jnp.clip(scaled(x), -1, 1)
+        return 1 - jnp.sum(0.5 + t * (0.75 - 0.25 * t * t)) / (level * count)
+
+    x = increasing_root(shortfall, jnp.zeros_like(start), (-50.0, 50.0))
+    t = jnp.clip(scaled(x), -1, 1)
+    excess = jnp.maximum(scaled(x) - 1, 0) + 3 / 16 + t * (0.5 + t * (3 / 8 - t * t / 16))
+    return start + bandwidth * x, start + bandwidth * (x + jnp.sum(excess) / (level * count))
+
+
+def _bca(
+    key: Array, worst: Array, losses: Array, count: Array, confidence: Any, level: Array, var: Array, es: Array
+) -> tuple[Array, Array]:
+    """A Poisson bootstrap, in which only the worst losses need weights of their own."""
+    noise = uniforms(key, jnp.arange(len(worst) + 1), _RESAMPLES, worst.dtype)
+    thresholds = np.cumsum([math.exp(-1) / math.factorial(k) for k in range(9)])
+    copies = sum((noise.value[:, 1:] > float(threshold)).astype(worst.dtype) for threshold in thresholds)
+    running, others = jnp.cumsum(copies, axis=1), jnp.maximum(count - len(worst), 0)
+    tail = level * (running[:, -1] + others + jnp.sqrt(others) * noise[:, 0].normal_score)[:, None]
+    inside = jnp.clip(tail - (running - copies), 0, copies)
+    var_again = worst[jnp.minimum(jnp.sum(running < tail, axis=1), len(worst) - 1)]
+    es_again = matmul(inside, jnp.where(jnp.isfinite(worst), worst, 0)) / tail[:, 0]
+    losses = jnp.where(jnp.isfinite(losses), losses, jnp.nan)
+    influence = (losses > var) + 0 * losses, jnp.maximum(losses - var, 0)
+    return bca_interval(var_again, var, influence[0], confidence), bca_interval(es_again, es, influence[1], confidence)

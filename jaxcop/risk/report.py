@@ -1,0 +1,152 @@
+"""All the backtests of a forecast in one table, and forecasts compared."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxcop.core.checks import as_floats, check_choice, check_level, warn
+from jaxcop.risk import backtests
+from jaxcop.risk.backtests.series import REPLICATES, as_series
+from jaxcop.risk.result import Forecast
+from jaxcop.risk.schedule import in_date_order
+from jaxcop.risk.settings import loss_sign
+
+_COLUMNS = ["level", "test", "statistic", "pvalue", "pvalue_asymptotic", "hits", "expected", "days", "left_out", "note"]
+_BASEL_DAYS = 250
+
+
+def backtest(
+    forecast: Any,
+    var: Any = None,
+    es: Any = None,
+    level: float | None = None,
+    *,
+    pit: Any = None,
+    side: str = "long",
+    seed: Any = 0,
+    replicates: int = REPLICATES,
+) -> Any:
+    """A DataFrame with a row per level and test. See `jaxcop.backtests` for the tests and their p-values.
+
+    ``forecast`` is a `Forecast`, or a dict of them. For forecasts made elsewhere, pass the returns instead, with
+    ``var`` at ``level``, and ``es`` and ``pit`` if there are any; pandas series are aligned by date.
+
+    Days without a forecast are left out and counted. With a horizon of h days, every h-th forecast is tested, so that
+    their returns do not overlap. The traffic light looks at the last 250 days.
+    """
+    import pandas as pd
+
+    options = {"seed": seed, "replicates": replicates}
+    if isinstance(forecast, Mapping):
+        return _stacked({name: backtest(each, **options) for name, each in forecast.items()}, "model")
+    if not isinstance(forecast, Forecast):
+        return pd.DataFrame(_rows(_outside(forecast, var, es, pit, level, side), level, options), columns=_COLUMNS)
+    if any(argument is not None for argument in (var, es, level, pit)):
+        raise ValueError("A Forecast brings its own var, es, level and pit. Pass those only with plain returns.")
+    if forecast.portfolios is not None:
+        return _stacked({name: backtest(forecast[name], **options) for name in forecast.portfolios}, "portfolio")
+    rows = [row for i, each in enumerate(forecast.levels) for row in _rows(_series(forecast, i), each, options)]
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def compare_forecasts(forecasts: Mapping[Any, Forecast]) -> Any:
+    """A DataFrame of each model's mean scores at each level, with Diebold-Mariano tests against the first model.
+
+    A negative ``dm_statistic`` favours the model in the row. Only days that every model forecast are scored.
+    """
+    import pandas as pd
+
+    if not isinstance(forecasts, Mapping) or len(forecasts) < 2:
+        raise ValueError("Give a dict of at least two forecasts, as forecast_risk returns for a dict of copulas.")
+    first, *others = forecasts.values()
+    if first.portfolios is not None:
+        raise ValueError("Compare one portfolio at a time: index each forecast first.")
+    if any(o.levels != first.levels or not np.array_equal(o.losses, first.losses, equal_nan=True) for o in others):
+        raise ValueError("The forecasts must be for the same days, portfolio, side, horizon and levels.")
+    rows = []
+    for i, level in enumerate(first.levels):
+        series = [_series(forecast, i) for forecast in forecasts.values()]
+        kept = np.isfinite([s["losses"] + s["es"] for s in series]).all(axis=0)
+        losses, var, es = (np.stack([s[name][kept] for s in series]) for name in ("losses", "var", "es"))
+        scores = backtests.quantile_loss(losses, var, level), backtests.fissler_ziegel_loss(losses, var, es, level)
+        for score, daily in zip(("quantile", "fissler_ziegel"), map(np.asarray, scores), strict=True):
+            test = backtests.diebold_mariano(daily, daily[0])
+            figures = zip(forecasts, daily.mean(axis=1), np.asarray(test.statistic), np.asarray(test.pvalue), strict=True)
+            rows += [(level, score, *row, kept.sum()) for row in figures]
+    return pd.DataFrame(rows, columns=["level", "score", "model", "mean", "dm_statistic", "dm_pvalue", "days"])
+
+
+def _stacked(tables: dict[Any, Any], name: str) -> Any:
+    import pandas as pd
+
+    return pd.concat(tables, names=[name]).reset_index(level=0).reset_index(drop=True)
+
+
+def _series(forecast: Forecast, level: int) -> dict[str, np.ndarray]:
+    if forecast.stressed:
+        raise ValueError("A stressed forecast is about a scenario that did not occur, so it cannot be backtested.")
+    series = {"losses": forecast.losses, "var": forecast.var[:, level], "es": forecast.es[:, level]}
+    series |= {"pit": forecast.pit, "volatility": forecast.volatility}
+    return {name: values[: max(0, len(values) - forecast.horizon + 1) : forecast.horizon] for name, values in series.items()}
+
+
+def _outside(returns: Any, var: Any, es: Any, pit: Any, level: Any, side: str) -> dict[str, np.ndarray]:
+    if var is None or level is None:
+        raise ValueError("Pass a Forecast, or returns together with var= and level=.")
+    check_level(level)
+    check_choice(side, "side", ("long", "short"))
+    named = {"returns": returns, "var": var, "es": es, "pit": pit}
+    named = {name: in_date_order(value, name) for name, value in named.items() if value is not None}
+    if all(hasattr(value, "iloc") or np.ndim(value) == 0 for value in named.values()):
+        dates = named["returns"].index
+        for value in named.values():
+            dates = dates[dates.isin(value.index)] if np.ndim(value) else dates
+        named = {name: value.loc[dates] if np.ndim(value) else value for name, value in named.items()}
+    elif any(hasattr(value, "iloc") and not named[name].index.equals(value.index) for name, value in {"returns": returns, "var": var}.items()):
+        raise ValueError("One series is not in order of date, and another has no dates. Give them all a date index.")
+    series = {name: as_floats(value, name).squeeze() for name, value in named.items()}
+    shapes = {name: values.shape for name, values in series.items() if values.ndim}
+    if len(set(shapes.values())) != 1 or series["returns"].ndim != 1:
+        raise ValueError(f"Give one value per day in each series, or give them a common date index. Shapes: {shapes}.")
+    series = dict(zip(series, np.broadcast_arrays(*series.values()), strict=True))
+    series["losses"] = loss_sign(side) * series.pop("returns")
+    _check_units(series, level)
+    return series
+
+
+def _check_units(series: dict[str, np.ndarray], level: float) -> None:
+    for name in sorted({"var", "es"} & set(series)) if np.isfinite(series["losses"] + series["var"]).any() else ():
+        as_series(**{name: np.full(2, np.nanmedian(series[name]))})
+        ratio = np.nanmedian(series[name]) / np.nanquantile(np.abs(series["losses"]), 1 - 2 * min(level, 0.25))
+        if not 0.1 < ratio < 15:
+            raise ValueError(
+                f"{name} is typically {ratio:.3g} times the returns' own quantile, so their units differ. "
+                "Give both in percent, or both as decimals."
+            )
+
+
+def _rows(series: dict[str, np.ndarray], level: Any, options: dict[str, Any]) -> list[tuple]:
+    kept = np.isfinite(sum(series.values()))
+    if kept.sum() < 2:
+        raise ValueError(f"Only {kept.sum()} of {len(kept)} days have both a forecast and a return. A backtest needs more.")
+    if not kept.all():
+        warn(f"{np.sum(~kept)} of {len(kept)} days have no forecast or no return, and are left out of the backtests.")
+    losses, var, es, pit, volatility = (series[n][kept] if n in series else None for n in ("losses", "var", "es", "pit", "volatility"))
+    hits = losses > var  # type: ignore[operator]
+    tests = {"kupiec": backtests.kupiec(hits, level)}
+    for test in (backtests.independence, backtests.conditional_coverage, backtests.weibull_duration, backtests.eacd_duration):
+        tests[test.__name__] = test(hits, level, **options)
+    tests["dynamic_quantile"] = backtests.dynamic_quantile(hits, var, level, **options)
+    if pit is not None:
+        tests["wong"] = backtests.wong(pit, level)
+    if es is not None:
+        tests["mcneil_frey"] = backtests.mcneil_frey(losses, var, es, es if volatility is None else volatility, **options)
+        tests["acerbi_szekely"] = backtests.acerbi_szekely(losses, var, es, level, **options)
+
+    def row(name: str, figures: tuple, hits: np.ndarray, note: str) -> tuple:
+        return level, name, *map(float, figures), int(hits.sum()), level * len(hits), len(hits), int(np.sum(~kept)), note
+
+    light = backtests.traffic_light(hits[-_BASEL_DAYS:], level)
+    rows = [row(name, (t.statistic, t.pvalue, t.pvalue_asymptotic), hits, t.reason) for name, t in tests.items()]
+    return [*rows, row("traffic_light", (light.statistic, light.pvalue, np.nan), hits[-_BASEL_DAYS:], str(light.zone))]

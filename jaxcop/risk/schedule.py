@@ -1,0 +1,78 @@
+"""Which days are forecast, and from which rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxcop.core.checks import Labels, as_floats, check_count
+from jaxcop.core.sample import pad_rows, padded_length
+from jaxcop.core.tracing import is_concrete
+from jaxcop.margins.estimator import MIN_RETURNS, check_returns
+from jaxcop.risk.stages import Window
+
+
+def in_date_order(table: Any, argument: str) -> Any:
+    """A pandas object with a date index, sorted. Anything else is taken to be in order."""
+    if not hasattr(table, "iloc"):
+        return table
+    if table.index.inferred_type == "string" and table.index.str.fullmatch(r"\d{4}-\d\d-\d\d.*").all():
+        table = table.set_axis(table.index.astype("datetime64[ns]"))
+    if not table.index.inferred_type.startswith(("date", "period")):
+        return table
+    if table.index.has_duplicates:
+        date = str(table.index[table.index.duplicated()][0]).removesuffix(" 00:00:00")
+        raise ValueError(f"{argument} has the duplicate date {date}. Keep one row per date.")
+    return table.sort_index()
+
+
+@dataclass(frozen=True)
+class Schedule:
+    returns: np.ndarray
+    labels: Labels
+    rows: np.ndarray
+    """The rows that are forecast. The last is one past the data."""
+    window: int | None
+    """The length of a rolling window; None if windows start at the first row."""
+    in_sample: bool
+    refit_every: int
+
+    @staticmethod
+    def of(data: Any, window: int, days: int | None, expanding: bool, in_sample: bool, refit_every: int) -> "Schedule":
+        data = in_date_order(data, "returns")
+        labels, returns = Labels.of(data), as_floats(data, "returns")
+        if not is_concrete(returns):
+            raise ValueError("forecast_risk compiles and batches its own work. Call it outside jit and vmap.")
+        if returns.ndim not in (1, 2) or not returns.size:
+            raise ValueError(f"returns must have shape (days, assets), not {returns.shape}.")
+        length, first = len(returns), 0 if in_sample else check_count(window, "window", MIN_RETURNS)
+        if length < max(first, MIN_RETURNS):
+            raise ValueError(f"returns has shape {returns.shape}, too few rows for window={window}. Shorten the window.")
+        returns = returns.reshape(length, -1)
+        check_returns(returns, labels)
+        if days is not None and check_count(days, "days", 0) > length - first:
+            raise ValueError(f"days={days} is more than the {length - first} rows after the first window. Lower it.")
+        rows = np.arange(first if days is None else length - days, length + 1, dtype=np.int32)
+        every = len(rows) if in_sample else check_count(refit_every, "refit_every")
+        return Schedule(returns, labels, rows, None if expanding or in_sample else window, in_sample, every)
+
+    def windows(self) -> Window:
+        """Views of the returns, so that memory does not grow with the number of days."""
+        length = self.window or len(self.returns)
+        width = padded_length(length, batch=True)
+        columns = pad_rows(self.returns, len(self.returns) + width, 0).T
+        if self.window:
+            lengths = np.full(len(self.rows), length, np.int32)
+            views = sliding_window_view(columns, width, axis=1).swapaxes(0, 1)
+            return Window(views[self.rows[0] - length : self.rows[-1] - length + 1], lengths, lengths)  # type: ignore[arg-type]
+        views = np.broadcast_to(columns[:, :width], (len(self.rows), len(columns), width))
+        return Window(views, np.full_like(self.rows, length) if self.in_sample else self.rows, self.rows)  # type: ignore[arg-type]
+
+    def realized(self, horizon: int) -> np.ndarray:
+        """Each asset's return over the horizon that begins on each row; NaN where the data end before it does."""
+        padded = pad_rows(self.returns, len(self.returns) + horizon, 0, np.nan)
+        return sliding_window_view(padded, horizon, axis=0)[self.rows].sum(axis=-1)
+
+    def dates(self) -> Any:
+        return self.rows[:-1] if self.labels.index is None else self.labels.index[self.rows[:-1]]

@@ -1,0 +1,52 @@
+"""The options of a forecast that shape its compiled code."""
+
+from dataclasses import dataclass
+
+import jax
+
+from jaxcop.core.checks import check_choice, check_count, check_level
+from jaxcop.inference.intervals import check_confidence
+
+UNITS = {"decimal": 1.0, "percent": 100.0}
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Settings:
+    """See `forecast_risk`."""
+
+    levels: tuple[float, ...]
+    side: str
+    draws: int
+    horizon: int
+    compounding: str | None
+    to_uniform: str
+    from_uniform: str
+    quantile: str
+    sampler: str
+    intervals: float | None
+
+    def __post_init__(self) -> None:
+        check_level(self.levels, "Each of levels")
+        if not self.levels or len(set(self.levels)) < len(self.levels):
+            raise ValueError(f"levels must hold one or more different tail probabilities, not {self.levels}.")
+        check_choice(self.side, "side", ("long", "short"))
+        check_count(self.draws, "draws", 1, 10**8)
+        check_count(self.horizon, "horizon", 1, 1000)
+        check_choice(self.compounding, "compounding (the units of the log returns)", (None, *UNITS))
+        check_choice(self.to_uniform, "to_uniform", ("ranks", "fitted"))
+        check_choice(self.from_uniform, "from_uniform", ("fitted", "empirical"))
+        check_choice(self.quantile, "quantile", ("empirical", "epanechnikov"))
+        check_choice(self.sampler, "sampler", ("random", "sobol"))
+        if self.intervals is not None:
+            check_confidence(self.intervals)
+
+    def check_enough(self, count: int, argument: str) -> None:
+        if count * min(self.levels) < 1:
+            needed = round(1 / min(self.levels))
+            raise ValueError(f"{argument}={count} leaves no outcome beyond level {min(self.levels)}. Use at least {needed}.")
+
+
+def loss_sign(side: str) -> int:
+    """What a return is multiplied by to give the position's loss."""
+    return -1 if side == "long" else 1
