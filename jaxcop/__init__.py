@@ -27,3 +27,22 @@ from jaxcop.risk.forecast import forecast_risk
 from jaxcop.risk.result import Forecast
 from jaxcop.risk import backtests
 from jaxcop.risk.report import backtest, compare_forecasts
+from jaxcop.copulas.bernstein.models import Bernstein, Checkerboard
+from jaxcop.copulas.bernstein.estimator import BernsteinEstimator, grid_size
+from jaxcop.copulas.bernstein.local import LocalBernsteinEstimator
+from jaxcop.copulas.bernstein.dynamic import DynamicBernsteinEstimator
+from jaxcop.copulas.mixture.model import Mixture
+from jaxcop.copulas.mixture.estimator import MixtureEstimator
+from jaxcop.copulas.multivariate.elliptical import MultivariateGaussian, MultivariateStudentT
+from jaxcop.copulas.multivariate.archimedean import MultivariateClayton, MultivariateFrank, MultivariateGumbel
+from jaxcop.copulas.multivariate.estimator import MultivariateEstimator
+from jaxcop.dependence import measures
+from jaxcop.core.parameters import parameters, parameter_names
+from jaxcop.vines.joint import JointEstimator
+from jaxcop.vines.varying import VaryingPair
+from jaxcop.vines.distribution import JointDistribution
+from jaxcop.vines.search import search_structures
+from jaxcop.inference.derivatives import scores, hessian
+from jaxcop.inference.sandwich import covariance
+from jaxcop.inference.bootstrap import bootstrap
+from jaxcop.inference import gof

@@ -1,5 +1,6 @@
 """Estimators: small immutable descriptions with one verb."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -17,13 +18,14 @@ from jaxcop.core.sample import (
     as_weights,
     check_shape,
     check_values,
+    checked_rows,
     guarded_sample,
     pad_rows,
     padded_length,
     warn_about_margins,
 )
 from jaxcop.core.status import Status, flagged, warn_about_failures
-from jaxcop.core.tracing import cast, compiled, is_concrete, library, on_host, poisoned, to_device
+from jaxcop.core.tracing import cast, compiled, is_concrete, is_float, library, on_host, poisoned, to_device
 
 
 class Estimator(Module):
@@ -42,22 +44,19 @@ class Estimator(Module):
         labels, u = Labels.of(data), as_floats(data, "u")
         check_shape(u.shape)
         estimator = self._prepared(u.shape[-2], u.shape[-1], labels.names)
-        row_weights, batch = as_weights(weights, u.shape[:-1], u.dtype), u.shape[:-2]
-        concrete, first = is_concrete((u, row_weights)), (0,) * len(batch)
-        if concrete and not batch:
-            check_values(u, row_weights, labels)
-        if concrete and weights is None:
-            warn_about_margins(u[first], labels)
-        if on_host():
-            length = padded_length(u.shape[-2], bool(batch))
-            u, row_weights = pad_rows(u, length, -2, 0.5), pad_rows(row_weights, length, -1)
-        if batch:
+        u, row_weights = checked_rows(u, weights, labels)
+        if batch := u.shape[:-2]:
             fit = run_over(batch, Partial(guarded_fit, estimator), u, row_weights, progress=None)
-            if concrete and is_concrete(fit) and np.all(fit.status_code == Status.DEGENERATE):
-                check_values(u[first], row_weights[first], labels)
+            if is_concrete((u, row_weights, fit)) and np.all(fit.status_code == Status.DEGENERATE):
+                check_values(u[(0,) * len(batch)], row_weights[(0,) * len(batch)], labels)
         else:
             fit = estimator._fit_single(u, row_weights)
         return finished(fit, self, labels.names)
+
+    @property
+    def _likelihood(self) -> str | None:
+        """What the fit maximises: the "joint" likelihood, a "sequential" one tree by tree, or neither."""
+        return None
 
     def _prepared(self, n: int, dim: int, names: Names) -> "Estimator":
         """Checked against the shape of the data, with variable names replaced by positions."""
@@ -102,6 +101,22 @@ def as_estimator(candidate: Any, argument: str) -> Estimator:
 def guarded_fit(estimator: Estimator, u: Array, weights: Array) -> Fit:
     sample, degenerate = guarded_sample(u, weights)
     return failed_if(degenerate, cast(estimator, u.dtype)._fit(sample))
+
+
+def sample_statistic(function: Callable[..., Any], settings: Any, data: Any, weights: Any) -> Any:
+    """``function(settings, sample)`` for users' data, under the rules of a fit. Bad data give NaN, or integer 0."""
+    labels, u = Labels.of(data), as_floats(data, "u")
+    check_shape(u.shape)
+    u, weights = checked_rows(u, weights, labels)
+    guarded = Partial(_guarded_statistic, Partial(function), settings)
+    return to_device(run_over(u.shape[:-2], guarded, u, weights) if u.ndim > 2 else guarded(u, weights))
+
+
+@compiled()
+def _guarded_statistic(function: Callable[..., Any], settings: Any, u: Array, weights: Array) -> Any:
+    sample, degenerate = guarded_sample(u, weights)
+    result = poisoned(function(cast(settings, u.dtype), sample), degenerate)
+    return jax.tree.map(lambda leaf: leaf if is_float(leaf) else leaf * ~degenerate, result)
 
 
 def failed_if(degenerate: Array, fit: Fit) -> Fit:

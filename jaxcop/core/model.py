@@ -49,6 +49,10 @@ def replace(module: AnyModule, **changes: Any) -> AnyModule:
     return assemble(type(module), **(fields | changes))
 
 
+class NoFixedForm(ValueError):
+    """A model cannot be refitted with its form held fixed."""
+
+
 class Slots(NamedTuple):
     """A model's parameters as one padded vector. A slot that is not in use has equal bounds."""
 
@@ -108,6 +112,18 @@ class Model(Module):
 
     def _with_values(self, values: Array) -> Self:
         return self
+
+    def _on_bound(self, slots: Slots) -> Array:
+        margin = 8 * jnp.finfo(slots.values.dtype).eps * jnp.abs(slots.values)
+        return (slots.values - margin <= slots.lower) | (slots.values + margin >= slots.upper)
+
+    def _unconstrained(self, on: bool = True) -> Self:
+        """The same model, set so that bounds are the only constraints on its slots; or set back."""
+
+        def changed(part: Any) -> Any:
+            return part._unconstrained(on) if isinstance(part, Model) else part
+
+        return jax.tree.map(changed, self, is_leaf=lambda part: part is not self and isinstance(part, Model))
 
     def _slot_names(self) -> list[str]:
         """A name for each used slot of one concrete model."""

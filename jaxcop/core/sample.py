@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcop.core.checks import Labels, as_floats, check_finite, check_unit_interval, warn
 from jaxcop.core.model import Module
-from jaxcop.core.tracing import is_concrete, library
+from jaxcop.core.tracing import is_concrete, library, on_host
 from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.numerics.probability import Probability
 
@@ -80,6 +80,18 @@ def as_weights(weights: Any, shape: tuple[int, ...], dtype: Any) -> Any:
     xp = library(weights)
     shares = xp.abs(weights.sum(axis=-1, keepdims=True) - 1) < 1e-5
     return xp.broadcast_to(xp.where(shares, weights * (weights > 0).sum(axis=-1, keepdims=True), weights), shape).astype(dtype)
+
+
+def checked_rows(u: Any, weights: Any, labels: Labels) -> tuple[Any, Any]:
+    """Data of shape (..., n, d) and its weights: checked where that is possible, and on the host padded."""
+    row_weights, batch = as_weights(weights, u.shape[:-1], u.dtype), u.shape[:-2]
+    if is_concrete((u, row_weights)):
+        if not batch:
+            check_values(u, row_weights, labels)
+        if weights is None:
+            warn_about_margins(u[(0,) * len(batch)], labels)
+    length = padded_length(u.shape[-2], bool(batch)) if on_host() else u.shape[-2]
+    return pad_rows(u, length, -2, 0.5), pad_rows(row_weights, length, -1)
 
 
 def check_values(u: np.ndarray, weights: np.ndarray, labels: Labels) -> None:

@@ -38,6 +38,9 @@ class UnionPair(PairCopula):
     def _quantile(self, given: Probability, q: Probability, first: Side) -> Probability:
         return self._chosen(lambda pair: pair._quantile(given, q, first))
 
+    def _both_conditionals(self, u: Probability) -> Probability:
+        return self._chosen(lambda pair: pair._both_conditionals(u))
+
     def _joint(self, u: Probability, v: Probability) -> Array:
         return self._chosen(lambda pair: pair._joint(u, v))
 

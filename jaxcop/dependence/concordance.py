@@ -41,6 +41,13 @@ def correlation(x: Array, y: Array, weights: Array) -> Array:
     return jnp.sum(weights * x * y) / (jnp.sqrt(jnp.sum(weights * x * x)) * jnp.sqrt(jnp.sum(weights * y * y)))
 
 
+def medial_correlation(first: Array, second: Array, weights: Array) -> Array:
+    """Blomqvist's beta, from two columns of ranks. Rows on a median are left out."""
+    middle = (jnp.sum(weights) + 1) / 2
+    signs = jnp.sign(first - middle) * jnp.sign(second - middle)
+    return jnp.sum(weights * signs) / jnp.sum(weights * jnp.abs(signs))
+
+
 def sort_keys(p: Probability) -> Array:
     """Numbers in the same order as the probabilities, and as far apart near 1 as near 0."""
     return -1 / p.signed

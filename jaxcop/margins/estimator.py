@@ -98,6 +98,10 @@ class GarchEstimator(Module):
         check_choice(start, "start", ("backcast", "sample"))
         self.search = Search(_orders(p, "p", 1), _orders(o, "o", 0), _orders(q, "q", 0), mean, innovations, start, criterion)
 
+    @property
+    def _likelihood(self) -> str | None:
+        return "joint"
+
     def fit(self, data: Any, weights: Any = None) -> GarchFit:
         """Fit returns of shape (n,), or each column of returns of shape (..., n, d), oldest first.
 

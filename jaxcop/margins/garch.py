@@ -16,7 +16,7 @@ from jaxcop.core.model import Model, Slots, replace, show
 from jaxcop.core.rows import dtype_of
 from jaxcop.core.tracing import cast, compiled, is_concrete, library, to_device
 from jaxcop.margins.innovations import Normal, SkewStudent, UnitStudent
-from jaxcop.numerics.elementary import log
+from jaxcop.numerics.elementary import eps, log
 from jaxcop.numerics.probability import Probability
 
 BOXES = {
@@ -202,6 +202,13 @@ class Garch(Model):
             return Slots(values, *(jnp.full_like(values, end) for end in BOXES[name]), jnp.full(len(values), name == "df"))
 
         return Slots.joined([of(name, jnp.asarray(value, dtype).ravel()) for name, value in self._present().items()])
+
+    def _on_bound(self, slots: Slots) -> Array:
+        names, slack = np.array([name.split("[")[0] for name in self._slot_names()]), 1e3 * eps(slots.values.dtype)
+        integrated = np.isin(names, ("alpha", "gamma", "beta")) & (self.persistence > 1 - slack)
+        gamma, alpha = (jnp.pad(part, (0, 10 - len(part))) for part in (self.gamma, self.alpha))
+        one_sided = jnp.zeros(len(names), bool).at[np.flatnonzero(names == "gamma")].set((alpha + gamma < slack)[: len(self.gamma)])
+        return super()._on_bound(slots) | integrated | one_sided
 
     def _with_values(self, values: Array) -> Self:
         present = self._present()

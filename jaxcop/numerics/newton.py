@@ -22,6 +22,8 @@ class Optimum(NamedTuple):
     converged: Array
     at_bound: Array
     steps: Array
+    path: Array | None = None
+    """If asked for, the best value after each step, and the last one from then on."""
 
 
 class _State(NamedTuple):
@@ -33,6 +35,7 @@ class _State(NamedTuple):
     steps: Array
     converged: Array
     stopped: Array
+    path: Array | None
 
 
 def maximize(
@@ -44,6 +47,7 @@ def maximize(
     size: Array | float = 1.0,
     max_steps: int = 60,
     give_up_below: Array | float = -np.inf,
+    record: bool = False,
 ) -> Optimum:
     """Maximise a log-likelihood within ``lower <= x <= upper``; equal bounds hold a parameter fixed.
 
@@ -64,19 +68,20 @@ def maximize(
         hopeless = accept & concave & (damping == 0) & (value + 4 * gain + 1 < give_up_below)
         stalled = (damping > 1e10) | ~jnp.isfinite(value)
         stopped = converged | hopeless | stalled | (state.steps + 1 >= max_steps)
-        return _State(x, (value, gradient, hessian), trial, gain, damping, state.steps + 1, converged, stopped)
+        path = None if state.path is None else jnp.where(np.arange(max_steps) >= state.steps, value, state.path)
+        return _State(x, (value, gradient, hessian), trial, gain, damping, state.steps + 1, converged, stopped, path)
 
     start = jnp.clip(start, lower, upper)
     zero, false = jnp.zeros((), dtype), jnp.zeros((), bool)
     nothing = (zero - jnp.inf, jnp.zeros(count, dtype), jnp.zeros((count, count), dtype))
-    end = lax.while_loop(
-        lambda state: ~state.stopped, step, _State(start, nothing, start, zero, zero, jnp.int32(0), false, false)
-    )
+    path = jnp.zeros(max_steps, dtype) if record else None
+    first = _State(start, nothing, start, zero, zero, jnp.int32(0), false, false, path)
+    end = lax.while_loop(lambda state: ~state.stopped, step, first)
     # The last proposal squares the error in x, and moves the value by less than the tolerance.
     polish = end.converged & jnp.all(jnp.abs(end.trial - end.x) < 1e-2 * (1 + jnp.abs(end.x)))
     x = jnp.where(polish, end.trial, end.x)
     at_bound = jnp.any(((x <= lower) | (x >= upper)) & (lower < upper))
-    return Optimum(x, end.quadratic[0] + jnp.where(polish, end.gain, 0), end.converged, at_bound, end.steps)
+    return Optimum(x, end.quadratic[0] + jnp.where(polish, end.gain, 0), end.converged, at_bound, end.steps, end.path)
 
 
 def _propose(

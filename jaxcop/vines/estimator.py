@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxcop.copulas.bernstein.grid import GridCopula
 from jaxcop.copulas.parametric.estimator import ParametricEstimator
 from jaxcop.core.batching import run_first
 from jaxcop.core.checks import Names, check_choice, check_count, position
@@ -88,6 +89,10 @@ class VineEstimator(Estimator):
         self.gaussian_after = None if gaussian_after is None else check_count(gaussian_after, "gaussian_after", 0)
         self.conditioning = (conditioning,) if isinstance(conditioning, str | int) else tuple(conditioning)
 
+    @property
+    def _likelihood(self) -> str | None:
+        return self.pairs._likelihood and "sequential"
+
     def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
         if self.structure is not None and self.structure.dim != dim:
             raise ValueError(f"The structure has {self.structure.dim} variables, but u has {dim} columns.")
@@ -144,6 +149,11 @@ class SequentialEstimator(Estimator):
 
     def __init__(self, vine: Any) -> None:
         self.vine = template(vine)
+
+    @property
+    def _likelihood(self) -> str | None:
+        parts = jax.tree.leaves(self.vine, is_leaf=lambda part: isinstance(part, GridCopula))
+        return None if any(isinstance(part, GridCopula) for part in parts) else "sequential"
 
     def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
         check_template(self.vine, dim)

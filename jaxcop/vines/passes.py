@@ -36,11 +36,10 @@ def ascend(
     collect: Callable[[Any, Array, Array, Array], Any],
     collected: Any,
     densities: bool = True,
-    step_wise: bool = False,
 ) -> Any:
     """Fold ``collect(collected, tree, log densities, h-values)`` over the trees, carrying one tree's columns.
 
-    With ``step_wise``, no derivative flows from a tree into those before it. Without ``densities``, they are zero.
+    Without ``densities``, they are zero.
     """
 
     @jax.checkpoint
@@ -53,7 +52,6 @@ def ascend(
 
     def tree(state: tuple[Array, Any], inputs: tuple) -> tuple[tuple[Array, Any], None]:
         (columns, collected), (t, feeds, pairs, active) = state, inputs
-        columns = lax.stop_gradient(columns) if step_wise else columns
         density, h = lax.map(edge, (pairs, columns[feeds], active, active & (t + densities < depth)))
         return (h.reshape(columns.shape), collect(collected, t, density, h)), None
 

@@ -15,7 +15,7 @@ from jaxcop.core.model import Slots, replace
 from jaxcop.core.pair import PairCopula
 from jaxcop.core.rows import draw, dtype_of, evaluate, map_blocks, measure
 from jaxcop.core.summary import Summary
-from jaxcop.core.tracing import is_concrete, library, poisoned, reshape_leading, take
+from jaxcop.core.tracing import is_concrete, is_float, library, poisoned, reshape_leading, take
 from jaxcop.core.union import stacked
 from jaxcop.dependence.empirical import share_below
 from jaxcop.numerics.probability import Probability, select
@@ -87,8 +87,9 @@ class Vine(Copula):
         return self.structure.dim
 
     def edges(self) -> list[Edge]:
-        """The edges in use, tree by tree."""
-        self._require_single("edges()")
+        """The edges in use, tree by tree. The parameters may be traced, but not the structure or the families."""
+        forms = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)) if is_float(leaf) else leaf, self)
+        forms._require_single("edges()")
         labels = self.structure.edges()
         return [Edge(*label, pair._compacted()) for label, pair in zip(labels, self._edge_pairs(), strict=False)]
 
@@ -137,7 +138,7 @@ class Vine(Copula):
         return "\n".join([f"Vine of {self.dim} variables", *lines[:45], *["  ..."] * (len(lines) > 45)])
 
     def _edge_pairs(self) -> list[PairCopula]:
-        pairs = jax.tree.map(np.asarray, self.pairs)
+        pairs = jax.tree.map(lambda leaf: library(leaf).asarray(leaf), self.pairs)
         return [take(pairs, tuple(slot)) for slot in np.argwhere(edge_mask(int(self.truncation), self.dim))]
 
     def _logpdf(self, u: Probability) -> Array:

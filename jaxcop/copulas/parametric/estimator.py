@@ -59,6 +59,10 @@ class ParametricEstimator(PairEstimator):
         if method == "itau" and unidentified:
             raise ValueError(f'Tau does not identify {", ".join(unidentified)}. Leave them out, or use method="mle".')
 
+    @property
+    def _likelihood(self) -> str | None:
+        return "joint" if self.method == "mle" else None
+
     def _fit(self, sample: Sample) -> Fit:
         columns, tau, n = tabulated_columns(sample), sample_tau(sample), sample.nobs
         empty = jnp.zeros(width_of(self.families), sample.dtype)

@@ -61,9 +61,10 @@ class SelectedPair(Rotated):
         return poisoned(lax.switch(self.index, branches), jnp.isnan(self.values[0]))
 
     def _compacted(self) -> Any:
-        family, values = self.families[int(self.index)], np.asarray(self.values)
-        failed = np.isnan(values[0]) and not family.parameters  # plain independence would hide the failure
-        return self if failed else family.unchecked([np.array(value) for value in values], int(self.rotation))
+        family, values = self.families[int(self.index)], library(self.values).asarray(self.values)
+        if is_concrete(values) and np.isnan(values[0]) and not family.parameters:
+            return self  # plain independence would hide the failure
+        return family.unchecked([library(value).array(value) for value in values], int(self.rotation))
 
     def _slots(self, dtype: Any) -> Slots:
         lower, upper, reciprocal = boxes(self.families, len(self.values), dtype)

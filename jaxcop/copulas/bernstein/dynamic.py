@@ -1,0 +1,86 @@
+"""The time-varying Bernstein copula, whose grid size follows a forecast of the dependence."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcop.copulas.bernstein import tables
+from jaxcop.copulas.bernstein.estimator import fit_capped
+from jaxcop.copulas.bernstein.grid_size import Rule, penalized_grid
+from jaxcop.core.checks import Names, check_count
+from jaxcop.core.estimator import Estimator, sample_statistic
+from jaxcop.core.fit import Fit
+from jaxcop.core.sample import Sample
+from jaxcop.numerics.elementary import matmul
+from jaxcop.numerics.newton import Quadratic, maximize
+
+_MIN_BLOCKS = 10
+_STARTS = ((0.0, 0.0), (0.9, -0.8), (-0.8, 0.7))
+
+
+class DynamicBernsteinEstimator(Estimator):
+    """For rows in order of time: a Bernstein copula of them all, on the grid that suits the next block of days.
+
+    The largest absolute Kendall's tau over the pairs is taken in consecutive blocks that end at the last row. An
+    ARMA(1,1), fitted by conditional least squares, forecasts it, and the "penalized-grid" formula gives the size.
+    Tau on five days is mostly noise: for three independent series its largest size averages 0.55.
+    """
+
+    block: int = eqx.field(static=True)
+    rule: Rule = eqx.field(static=True)
+
+    def __init__(self, block: int = 5, max_m: int | None = None) -> None:
+        self.block, self.rule = check_count(block, "block", 3, 250), Rule("penalized-grid", max_m=max_m)
+
+    def concordance(self, u: Any) -> tuple[Array, Array]:
+        """The largest absolute tau in each block, oldest first, and its forecast for the next."""
+        series, forecast = sample_statistic(_path, self._prepared(*np.shape(u)[-2:], None), u, None)
+        return series[..., -(np.shape(u)[-2] // self.block) :], forecast
+
+    def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
+        tables.check_dense((self.rule.cap(dim),) * dim)
+        if n < _MIN_BLOCKS * self.block:
+            raise ValueError(f"{n} rows are fewer than {_MIN_BLOCKS} blocks of {self.block}. Use more, or a shorter block.")
+        return self
+
+    def _fit(self, sample: Sample) -> Fit:
+        size = penalized_grid(_path(self, sample)[1], sample.nobs, sample.dim)
+        return fit_capped(sample, size, self.rule.cap(sample.dim))
+
+
+def _path(estimator: DynamicBernsteinEstimator, sample: Sample) -> tuple[Array, Array]:
+    real, block = sample.weights > 0, estimator.block
+    count = len(real) // block
+    rows = jnp.argsort(real, stable=True)[len(real) - count * block :].reshape(count, block)  # the padding goes first
+    u, (earlier, later) = sample.columns.value.T[rows], np.triu_indices(block, 1)
+    signs = jnp.sign(u[:, earlier] - u[:, later])
+    net = matmul(signs.swapaxes(1, 2), signs)
+    scale = jnp.sqrt(jnp.maximum(jnp.diagonal(net, axis1=1, axis2=2), 1))
+    series = jnp.triu(jnp.abs(net) / (scale[:, :, None] * scale[:, None]), 1).max(axis=(1, 2))
+    return series, jnp.clip(arma_forecast(series, real[rows].all(axis=1)), 0, 1)
+
+
+def arma_forecast(series: Array, real: Array) -> Array:
+    """One step of ``x[t] = mean + ar (x[t-1] - mean) + ma e[t-1] + e[t]``. Entries that are not real come first."""
+
+    def filtered(x: Array) -> tuple[Array, Array]:
+        def step(drift: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
+            deviation = jnp.where(entry[1], entry[0] - x[0], 0)
+            return x[1] * deviation + x[2] * (deviation - drift), deviation - drift
+
+        drift, errors = lax.scan(step, 0 * x[0], (series, real))
+        return -0.5 * jnp.sum(real).astype(x.dtype) * jnp.log(jnp.sum(errors**2) + 1e-12), x[0] + drift
+
+    def quadratic(x: Array) -> Quadratic:
+        return filtered(x)[0], jax.jacfwd(lambda x: filtered(x)[0])(x), jax.jacfwd(jax.jacfwd(lambda x: filtered(x)[0]))(x)
+
+    def attempt(start: Array) -> tuple[Array, Array]:
+        lower, upper = (np.array(ends, series.dtype) for ends in ([0, -0.99, -0.99], [1, 0.99, 0.99]))
+        return filtered(maximize(quadratic, jnp.append(jnp.mean(series, where=real), start), lower, upper).x)  # type: ignore[arg-type]
+
+    values, forecasts = lax.map(attempt, np.array(_STARTS, series.dtype))
+    return forecasts[jnp.argmax(values)]

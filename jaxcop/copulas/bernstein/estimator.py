@@ -1,0 +1,162 @@
+"""Fitting a Bernstein copula."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace as changed
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop.copulas.bernstein import smooth, tables
+from jaxcop.copulas.bernstein.em import em_table
+from jaxcop.copulas.bernstein.grid import GridCopula
+from jaxcop.copulas.bernstein.grid_size import RULES, Rule
+from jaxcop.copulas.bernstein.models import Bernstein, grid_shape
+from jaxcop.copulas.bernstein.projection import pfeifer, project
+from jaxcop.core.checks import Names, check_choice, warn
+from jaxcop.core.estimator import Estimator, sample_statistic
+from jaxcop.core.fit import Fit
+from jaxcop.core.model import NoFixedForm, replace
+from jaxcop.core.resources import check_memory
+from jaxcop.core.sample import Sample
+from jaxcop.core.status import Status, flagged
+from jaxcop.core.tracing import is_concrete
+from jaxcop.dependence.concordance import sort_keys
+
+
+class BernsteinEstimator(Estimator):
+    """Fit a `Bernstein` copula of any dimension. Every result has uniform margins.
+
+    Parameters
+    ----------
+    m
+        The grid size, or one per variable; a rule of `grid_size`; or "n" for the empirical beta copula, which works in
+        high dimensions. A rule that reaches ``max_m`` gives the status "at bound".
+    method
+        "histogram" projects the contingency table onto the copulas by least squares, and "pfeifer" corrects it in
+        closed form. "em" maximises the likelihood. "smooth" penalises its roughness, with a weight chosen by AICc, on
+        at most 2,500 cells.
+    measure, over_pairs, max_m
+        As in `grid_size`. For "smooth", ``max_m`` is by default the most that gives 400 cells.
+
+    Examples
+    --------
+    >>> u = jc.pseudo_obs(jc.Frank(5.0).sample(jax.random.key(0), 500))
+    >>> jc.BernsteinEstimator(m=10).fit(u).model
+    Bernstein(m=10, dim=2)
+    """
+
+    m: Any = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        m: int | Sequence[int] | str = "lscv",
+        method: str = "histogram",
+        measure: str = "tau",
+        over_pairs: str = "max",
+        max_m: int | None = None,
+    ) -> None:
+        check_choice(method, "method", ("histogram", "pfeifer", "em", "smooth"))
+        self.method = method
+        if not isinstance(m, str):
+            self.m = grid_shape(m, len(m)) if np.ndim(m) else grid_shape(m, 1)[0]  # type: ignore[arg-type]
+            return
+        check_choice(m, "m (unless it is a number)", (*RULES, "n"))
+        if m == "n" and method != "histogram":
+            raise ValueError(f'm="n" gives the empirical beta copula, which leaves method={method!r} nothing to fit.')
+        self.m = m if m == "n" else Rule(m, measure, over_pairs, max_m)
+
+    def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
+        if self.m == "n":
+            return self
+        prepared = self
+        if isinstance(self.m, Rule) and self.method == "smooth" and self.m.max_m is None:
+            prepared = replace(self, m=changed(self.m, max_m=max(2, int(400 ** (1 / dim) + 1e-9))))
+        shape = prepared._shape(dim)
+        tables.check_dense(shape)
+        if self.method == "smooth" and math.prod(shape) > smooth.MAX_CELLS:
+            raise ValueError(f'method="smooth" takes at most {smooth.MAX_CELLS:,} cells, not a grid {shape}. Lower m.')
+        width = {"em": math.prod(shape[1:]), "smooth": math.prod(shape)}.get(self.method, 0) + sum(shape)
+        check_memory(24 * n * width, f"A grid {shape} on {n:,} rows", "Lower m, or fit a subsample.")
+        return prepared
+
+    def _shape(self, dim: int) -> tuple[int, ...]:
+        return (self.m.cap(dim),) * dim if isinstance(self.m, Rule) else grid_shape(self.m, dim)
+
+    def _fit(self, sample: Sample) -> Fit:
+        if self.m == "n":
+            return _fit_ranks(Bernstein, sample)
+        if not isinstance(self.m, Rule):
+            return fit_table(Bernstein, sample, self._shape(sample.dim), None, self.method)
+        return fit_capped(sample, self.m.size(sample), self.m.cap(sample.dim), self.method)
+
+
+def grid_size(
+    u: Any, rule: str = "lscv", measure: str = "tau", over_pairs: str = "max", max_m: int | None = None, weights: Any = None
+) -> Array:
+    """The grid size that a rule gives for pseudo-observations of shape (..., n, d); 0 for bad data in a batch.
+
+    Parameters
+    ----------
+    rule
+        "lscv" minimises the leave-one-out estimate of the integrated squared error, and "aicc" the corrected AIC.
+        "penalized-grid" is the formula ``|theta| exp(|theta|**(1 / n)) n**(2 / (d + 4))``, which smooths more.
+    measure, over_pairs
+        The formula's theta: "tau", "rho", their "mean" or Blomqvist's "beta"; and the "max" or the "mean" of its size
+        over the pairs of variables.
+    max_m
+        The largest size tried: by default 50, 20, 9 and 6 for 2 to 5 variables. The formula is capped only in a fit,
+        by default at 50, 40, 16 and 9.
+    """
+    chosen = Rule(rule, measure, over_pairs, max_m)
+    if rule != "penalized-grid" and np.ndim(u) > 1:
+        tables.check_dense((chosen.cap(np.shape(u)[-1]),) * np.shape(u)[-1])
+    size = sample_statistic(Rule.size, chosen, u, weights)
+    if rule != "penalized-grid" and is_concrete(size) and np.ndim(size) == 0 and size == chosen.cap(np.shape(u)[-1]):
+        warn(f"The best grid size is the largest one tried, {size}. Raise max_m to search further.")
+    return size
+
+
+def fit_capped(sample: Sample, size: Array, cap: int, method: str = "histogram") -> Fit:
+    fit = fit_table(Bernstein, sample, (cap,) * sample.dim, jnp.full(sample.dim, jnp.minimum(size, cap)), method)
+    return replace(fit, status_code=flagged(fit.status_code, size >= cap, Status.AT_BOUND))
+
+
+def fit_table(kind: type[GridCopula], sample: Sample, shape: tuple[int, ...], sizes: Any, method: str) -> Fit:
+    grid, count = shape if sizes is None else sizes, None
+    table, converged = tables.histogram(sample, grid, shape), jnp.array(True)
+    densities = kind.unchecked(table, sizes)._densities(sample.columns)
+    if method == "smooth":
+        table, converged, count = smooth.smooth_table(shape, grid, densities, sample)
+    elif method == "pfeifer":
+        table = pfeifer(table, grid)
+    else:
+        table, converged = project(table, grid)
+    if method == "em":
+        table, converged = em_table(table, grid, densities, sample)
+    return fit_of(kind.unchecked(table, sizes), sample, flagged(jnp.int32(0), ~converged, Status.STEP_LIMIT), count)
+
+
+def fit_of(model: GridCopula, sample: Sample, status: Array, count: Any = None) -> Fit:
+    return Fit(model, sample.total(model._logpdf(sample.columns)), sample.nobs, count, status)
+
+
+def refit(model: GridCopula, sample: Sample) -> Fit:
+    """By the histogram, on the same grid."""
+    if model.cells is not None:
+        raise NoFixedForm('A copula stored as cells has no fixed form to refit. Use jc.BernsteinEstimator(m="n").')
+    return fit_table(type(model), sample, model.shape, model.sizes, "histogram")
+
+
+def _fit_ranks(kind: type[GridCopula], sample: Sample) -> Fit:
+    real = sample.weights > 0
+    count, length = jnp.sum(real, dtype=jnp.int32), len(real)
+    ranks = jnp.argsort(jnp.argsort(jnp.where(real[None], sort_keys(sample.columns), jnp.inf), axis=1), axis=1)
+    cells = jnp.where(real[None], ranks, 0).T.astype(jnp.int32)
+    model = kind.unchecked(sample.weights / sample.nobs, jnp.full(sample.dim, count), cells, (length,) * sample.dim)
+    uneven = jnp.any(real & (sample.weights != sample.weights.max()))  # the margins would not be uniform
+    return fit_of(model, sample, flagged(jnp.int32(0), uneven, Status.DEGENERATE))

@@ -1,0 +1,199 @@
+"""What Bernstein and checkerboard copulas have in common, which is everything but the shape of a cell."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcop.copulas.bernstein import tables
+from jaxcop.copulas.bernstein.cells import Cells
+from jaxcop.copulas.bernstein.kernels import Totals, running_totals
+from jaxcop.core.fit import Fit
+from jaxcop.core.model import assemble, replace
+from jaxcop.core.pair import PairCopula, Side
+from jaxcop.core.sample import Sample
+from jaxcop.core.tracing import is_concrete, library
+from jaxcop.numerics.elementary import log, matmul, tiny
+from jaxcop.numerics.probability import Probability, select
+
+
+class GridCopula(PairCopula):
+    """Masses on a grid, in any dimension. The methods of pair-copulas need two.
+
+    Attributes
+    ----------
+    table
+        The masses: a dense table, or one for each of ``cells``.
+    cells
+        The (cells, d) indices of the occupied cells; None for a dense table.
+    """
+
+    kernel: ClassVar[Any]
+
+    table: Array
+    cells: Array | None
+    sizes: Array | None
+    """The grid sizes where they are data; ``shape`` is then only their cap."""
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def unchecked(cls, table: Any, sizes: Any = None, cells: Any = None, shape: Any = None) -> Self:
+        return assemble(cls, table=table, cells=cells, sizes=sizes, shape=tuple(shape or table.shape))
+
+    @property
+    def dim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def m(self) -> Any:
+        """The grid size of each axis."""
+        return np.broadcast_to(self.shape, (*self.batch_shape, self.dim)) if self.sizes is None else self.sizes
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.table)[: -(self.dim if self.cells is None else 1)]
+
+    def flip(self) -> Self:
+        self._require_pair()
+        sizes = None if self.sizes is None else self.sizes[..., ::-1]
+        if self.cells is None:
+            return replace(self, table=self.table.swapaxes(-1, -2), sizes=sizes, shape=self.shape[::-1])
+        return replace(self, cells=self.cells[..., ::-1], sizes=sizes, shape=self.shape[::-1])
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or not eqx.is_array(self.table) or self.batch_shape:
+            return f"{type(self).__name__}(dim={self.dim}, batch_shape={self.batch_shape})"
+        sizes = np.asarray(self.m).tolist()
+        occupied = "" if self.cells is None else f", cells={np.count_nonzero(self.table)}"
+        return f"{type(self).__name__}(m={sizes[0] if len(set(sizes)) == 1 else tuple(sizes)}, dim={self.dim}{occupied})"
+
+    @property
+    def _axes(self) -> list[tuple[Any, int]]:
+        """The size and the cap of each axis."""
+        return [(cap if self.sizes is None else self.sizes[j], cap) for j, cap in enumerate(self.shape)]
+
+    @property
+    def _listed(self) -> Cells:
+        index = jnp.indices(self.shape, jnp.int32).reshape(self.dim, -1) if self.cells is None else self.cells.T
+        return Cells(self.kernel, index, self.table.ravel(), jnp.asarray(self.m, jnp.int32), max(self.shape))
+
+    def _require_pair(self) -> None:
+        if self.dim != 2:
+            raise ValueError(f"This needs a copula of 2 variables, not {self.dim}. See jc.measures for any dimension.")
+
+    def _densities(self, u: Probability) -> list[Array]:
+        return [jnp.exp(self.kernel.log_densities(*axis, u[j])) for j, axis in enumerate(self._axes)]
+
+    def _logpdf(self, u: Probability) -> Array:
+        if self.cells is not None:
+            return self._listed.logpdf(u)
+        density = tables.contract(self.table, self._densities(u))
+        return lax.cond(jnp.any(density < tiny(density.dtype) ** 0.8), lambda: self._listed.logpdf(u), lambda: log(density))
+
+    def _cdf(self, u: Probability) -> Array:
+        if self.cells is not None:
+            return self._listed.cdf(u)
+        return tables.contract(self.table, [self.kernel.cdfs(*axis, u[j]) for j, axis in enumerate(self._axes)])
+
+    def _rosenblatt(self, u: Probability) -> Probability:
+        return super()._rosenblatt(u) if self.dim == 2 else self._listed.rosenblatt(u, inverse=False)
+
+    def _inverse_rosenblatt(self, w: Probability) -> Probability:
+        return super()._inverse_rosenblatt(w) if self.dim == 2 else self._listed.rosenblatt(w, inverse=True)
+
+    @property
+    def _noise_dim(self) -> int:
+        return self.dim + 1
+
+    def _from_uniforms(self, w: Probability) -> Probability:
+        return self._listed.draw(w)
+
+    def _density(self, u: Probability, v: Probability) -> Array:
+        return _on_vectors(lambda u, v: self._logpdf(Probability(jnp.stack([u.signed, v.signed]))), u, v)
+
+    def _joint(self, u: Probability, v: Probability) -> Array:
+        self._require_pair()
+        return _on_vectors(lambda u, v: self._cdf(Probability(jnp.stack([u.signed, v.signed]))), u, v)
+
+    def _conditional(self, given: Probability, other: Probability, first: Side) -> Probability:
+        return self._one_sided(self.kernel.cdf, given, other, first)
+
+    def _quantile(self, given: Probability, q: Probability, first: Side) -> Probability:
+        return self._one_sided(self.kernel.quantile, given, q, first)
+
+    def _both_conditionals(self, u: Probability) -> Probability:
+        return Probability(jnp.stack([self._conditional(u[1 - j], u[j], j == 1).signed for j in range(2)]))
+
+    def _one_sided(self, function: Any, given: Probability, other: Probability, first: Side) -> Probability:
+        self._require_pair()
+        if np.ndim(first):
+            return select(first, *(self._one_sided(function, given, other, side) for side in (True, False)))
+        square = self if isinstance(first, bool) else self._padded((max(self.shape),) * 2)
+        pair = select(first, square, square.flip())
+
+        def at(given: Array, other: Array) -> Array:
+            return function(pair._axes[1][0], pair._totals(Probability(given)), Probability(other)).signed
+
+        width = sum(self.shape) + (0 if self.cells is None else len(self.table))
+        return Probability(_on_vectors(lambda u, v: tables.in_blocks(at, width, u.signed, v.signed), given, other))
+
+    def _totals(self, given: Probability) -> Totals:
+        """The distribution over the second axis's cells, given the first variable."""
+        densities = jnp.exp(self.kernel.log_densities(*self._axes[0], given))
+        if self.cells is None:
+            below, above = running_totals(self.table.T)
+            return matmul(below, densities), matmul(above, densities)
+        masses = jnp.zeros((self.shape[1], densities.shape[1]), densities.dtype)
+        return running_totals(masses.at[self.cells[:, 1]].add(self.table[:, None] * densities[self.cells[:, 0]]))
+
+    def _tau(self, dtype: Any) -> Array:
+        self._require_pair()
+        table = self.table if self.cells is None else jnp.zeros(self.shape, dtype).at[tuple(self.cells.T)].add(self.table)
+        return 4 * jnp.sum(table * tables.transformed(table, [self.kernel.precedence(*a, dtype) for a in self._axes])) - 1
+
+    def _rho(self, dtype: Any) -> Array:
+        self._require_pair()
+        first, second = (self.kernel.means(*axis, dtype)[self._listed.index[j]] for j, axis in enumerate(self._axes))
+        return 12 * jnp.sum(self.table.ravel() * first * second) - 3
+
+    def _corners(self, dtype: Any) -> Array:
+        self._require_pair()
+        return jnp.zeros((2, 2), dtype) * self.table.ravel()[0]
+
+    def _count(self, dtype: Any = np.float32) -> Array:
+        return tables.free_cells(self.m, dtype) if self.cells is None else jnp.sum(self.table > 0).astype(dtype)
+
+    def _refit(self, sample: Sample) -> Fit:
+        from jaxcop.copulas.bernstein.estimator import refit
+
+        return refit(self, sample)
+
+    def _padded(self, shape: tuple[int, ...]) -> Self:
+        if shape == self.shape:
+            return self
+        widths = [(0, cap - own) for cap, own in zip(shape, self.shape, strict=True)]
+        table = library(self.table).pad(self.table, widths) if self.cells is None else self.table
+        return replace(self, table=table, sizes=library(self.sizes).asarray(self.m, np.int32), shape=shape)
+
+    def _stackable(self, others: list[PairCopula], dtype: Any) -> PairCopula:
+        alike = [other for other in others if isinstance(other, type(self)) and other.cells is None]
+        if self.cells is not None or len({other.shape for other in alike}) == 1:
+            return self
+        padded = self._padded((max(max(other.shape) for other in alike),) * 2)
+        return replace(padded, sizes=library(self.sizes).asarray(self.m, np.int32))
+
+    def _compacted(self) -> Self:
+        if self.sizes is None:
+            return self
+        shape, table = tuple(np.asarray(self.sizes).tolist()), library(self.table).asarray(self.table)
+        if self.cells is None:
+            return self.unchecked(table[tuple(map(slice, shape))])
+        return self.unchecked(table[table != 0], None, np.asarray(self.cells)[table != 0], shape)
+
+
+def _on_vectors(function: Any, u: Probability, v: Probability) -> Array:
+    first, second = jnp.broadcast_arrays(u.signed, v.signed)
+    return function(Probability(first.ravel()), Probability(second.ravel())).reshape(first.shape)

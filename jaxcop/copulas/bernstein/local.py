@@ -1,0 +1,118 @@
+"""Locally optimal Bernstein copulas, whose grid size follows the dependence near chosen points."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcop.copulas.bernstein import tables
+from jaxcop.copulas.bernstein.basis import elevation
+from jaxcop.copulas.bernstein.estimator import fit_of
+from jaxcop.copulas.bernstein.grid_size import Rule, penalized_grid
+from jaxcop.copulas.bernstein.models import Bernstein
+from jaxcop.copulas.bernstein.projection import project
+from jaxcop.core.checks import Labels, Names, as_parameter, check_choice, check_count, check_finite, check_unit_interval
+from jaxcop.core.estimator import Estimator, sample_statistic
+from jaxcop.core.fit import Fit
+from jaxcop.core.sample import Sample
+from jaxcop.core.status import Status, flagged
+
+_MAX_ROWS = 5000
+
+
+class LocalBernsteinEstimator(Estimator):
+    """A weighted sum of Bernstein copulas of all the data, each with the grid size that suits one point.
+
+    A point's size is the "penalized-grid" formula, with the concordance of the rows in its information set and the n
+    of the whole sample. The sum is returned exactly, as one `Bernstein` on the finest of the grids.
+
+    Parameters
+    ----------
+    region
+        "spherical": the rows within half the range of the rows' sums. "quadrant": the cube between the point's nearest
+        corner and its farthest coordinate from that corner.
+    at, shares
+        The points, of shape (d,) or (k, d), and their weights, equal by default. One point gives the locally optimal
+        copula. By default they are the rows of the data, of which there may then be 5,000.
+    min_rows
+        A smaller information set is replaced by the whole sample.
+    measure, over_pairs, max_m
+        As in `grid_size`.
+    """
+
+    at: Array | None
+    shares: Array | None
+    region: str = eqx.field(static=True)
+    min_rows: int = eqx.field(static=True)
+    rule: Rule = eqx.field(static=True)
+
+    def __init__(
+        self,
+        region: str = "spherical",
+        at: Any = None,
+        shares: Any = None,
+        min_rows: int = 20,
+        measure: str = "tau",
+        over_pairs: str = "max",
+        max_m: int | None = None,
+    ) -> None:
+        check_choice(region, "region", ("spherical", "quadrant"))
+        self.region, self.min_rows = region, check_count(min_rows, "min_rows", 3)
+        self.rule = Rule("penalized-grid", measure, over_pairs, max_m)
+        self.at = None if at is None else np.atleast_2d(as_parameter(at, "at", None))  # type: ignore[assignment]
+        self.shares = None if shares is None else as_parameter(shares, "shares", 1)
+        if self.at is not None:
+            check_finite(np.asarray(self.at), Labels(), "at")
+            check_unit_interval(self.at, Labels(), "at")
+        if self.shares is not None and (
+            self.at is None or len(self.shares) != len(self.at) or not (self.shares.min() >= 0 < self.shares.sum())
+        ):
+            raise ValueError("shares needs one weight for each point of at. None may be negative, nor all zero.")
+
+    def grid_sizes(self, u: Any, weights: Any = None) -> Array:
+        """The grid size at each point, before any cap."""
+        sizes = sample_statistic(_sizes, self._prepared(*np.shape(u)[-2:], None), u, weights)
+        return sizes[..., : np.shape(u)[-2]] if self.at is None else sizes
+
+    def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
+        tables.check_dense((self.rule.cap(dim),) * dim)
+        if self.at is None and n > _MAX_ROWS:
+            raise ValueError(f"Each of {n:,} rows would get its own information set. Pass at= up to {_MAX_ROWS:,} points.")
+        if self.at is not None and self.at.shape[1:] != (dim,):
+            raise ValueError(f"at must have shape ({dim},) or (points, {dim}), not {self.at.shape}.")
+        return self
+
+    def _fit(self, sample: Sample) -> Fit:
+        dim, cap, wanted = sample.dim, self.rule.cap(sample.dim), _sizes(self, sample)
+        shares = sample.weights if self.at is None else jnp.ones_like(self.at[:, 0]) if self.shares is None else self.shares
+        by_size = jnp.zeros(cap + 1, sample.dtype).at[jnp.minimum(wanted, cap)].add(shares / shares.sum())
+        finest = jnp.max(jnp.where(by_size > 0, jnp.arange(cap + 1, dtype=jnp.int32), 0))
+
+        def add(m: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            sizes = jnp.full(dim, m)
+            table, reached = project(tables.histogram(sample, sizes, (cap,) * dim), sizes)
+            table = tables.transformed(table, [elevation(m, finest, cap, sample.dtype)] * dim)
+            return state[0] + by_size[m] * table, state[1] & reached
+
+        empty = jnp.zeros((cap,) * dim, sample.dtype), jnp.array(True)
+        table, reached = lax.fori_loop(jnp.argmax(by_size > 0).astype(jnp.int32), finest + 1, add, empty)
+        status = flagged(flagged(jnp.int32(0), finest >= cap, Status.AT_BOUND), ~reached, Status.STEP_LIMIT)
+        return fit_of(Bernstein.unchecked(table, jnp.full(dim, finest)), sample, status)
+
+
+def _sizes(estimator: LocalBernsteinEstimator, sample: Sample) -> Array:
+    u, real = sample.columns.value, sample.weights > 0
+    radius = (jnp.max(u.sum(axis=0), where=real, initial=0) - jnp.min(u.sum(axis=0), where=real, initial=len(u))) / 2
+
+    def size(point: Array) -> Array:
+        if estimator.region == "spherical":
+            near = jnp.sum((u - point[:, None]) ** 2, axis=0) <= radius**2
+        else:
+            reach = jnp.max(jnp.minimum(point, 1 - point))
+            near = jnp.all(jnp.where(point[:, None] <= 0.5, u, 1 - u) <= reach * (1 + 1e-6), axis=0)
+        weights = jnp.where(near | (jnp.sum(near & real) < estimator.min_rows), sample.weights, 0)
+        return penalized_grid(estimator.rule.concordance(Sample(sample.columns, weights)), sample.nobs, sample.dim)
+
+    return lax.map(size, u.T if estimator.at is None else estimator.at)

@@ -1,0 +1,98 @@
+"""The likelihood of a mixture of parametric pairs: EM's two steps, and a Newton finish."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
+
+from jaxcop.copulas.mixture.model import mixed
+from jaxcop.copulas.parametric.family import Family, boxes
+from jaxcop.copulas.parametric.likelihood import search_logpdf, search_scale
+from jaxcop.numerics.elementary import matmul
+from jaxcop.numerics.newton import Optimum, Quadratic, maximize, second_order, unpack
+from jaxcop.numerics.probability import Probability
+
+EM_STEPS, NEWTON_STEPS = 3, 150
+
+
+class Problem(NamedTuple):
+    """The components' parameters lie end to end, on the scale that is searched."""
+
+    families: tuple[type[Family], ...]
+    columns: list[tuple[Probability, Probability]]
+    """The data as each component sees it, with its rotation undone."""
+    counts: Array
+
+    def split(self, x: Any) -> list[Any]:
+        ends = np.cumsum([0, *(len(family.parameters) for family in self.families)])
+        return [x[start:stop] for start, stop in zip(ends, ends[1:], strict=False)]
+
+    def bounds(self) -> tuple[Array, Array, Array]:
+        parts = [boxes([family], len(family.parameters), self.counts.dtype) for family in self.families]
+        lower, upper, reciprocal = (jnp.concatenate(tables, axis=1)[0] for tables in zip(*parts, strict=True))
+        return search_scale(lower, reciprocal), search_scale(upper, reciprocal), reciprocal
+
+    def terms(self, x: Array) -> list[Array]:
+        """For each component: its log density at the rows, and its first and second derivatives, stacked."""
+        parts = zip(self.families, self.columns, self.split(x), strict=True)
+        return [jnp.stack(second_order(partial(search_logpdf, family, *uv), list(own))) for family, uv, own in parts]
+
+    def logs(self, x: Array) -> list[Array]:
+        parts = zip(self.families, self.columns, self.split(x), strict=True)
+        return [search_logpdf(family, *uv, *own) for family, uv, own in parts]
+
+    def weighted(self, terms: list[Array], shares: Array) -> Quadratic:
+        """The sum of the components' log-likelihoods, each with its own share of every row."""
+        parts = zip(self.families, terms, shares * self.counts[None], strict=True)
+        values, gradients, hessians = zip(*(unpack(matmul(t, w), len(f.parameters)) for f, t, w in parts), strict=True)
+        return sum(values), jnp.concatenate(gradients), block_diag(*hessians)  # type: ignore[return-value]
+
+
+def e_step(problem: Problem, x: Array, weights: Array) -> tuple[Array, Array]:
+    """The log-likelihood, and the (components, rows) responsibilities."""
+    logpdf, ratios = mixed(weights, problem.logs(x))
+    return matmul(logpdf, problem.counts), weights[:, None] * jnp.stack(ratios)
+
+
+def m_step(problem: Problem, x: Array, responsibilities: Array, steps: Any) -> tuple[Array, Array]:
+    """Parameters and weights with a higher expected log-likelihood, after a few safeguarded Newton steps."""
+    totals, (lower, upper, _) = matmul(responsibilities, problem.counts), problem.bounds()
+    expected = lambda x: problem.weighted(problem.terms(x), responsibilities)  # noqa: E731
+    return maximize(expected, x, lower, upper, size=totals.sum(), max_steps=steps).x, totals / totals.sum()
+
+
+def climb(problem: Problem, x: Array, weights: Array, kept: Array, em_steps: int = EM_STEPS) -> Optimum:
+    """EM, then Newton's method on the likelihood itself. The result's x ends in weights that need rescaling."""
+
+    def em(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        loglik, responsibilities = e_step(problem, *state)
+        return m_step(problem, state[0], responsibilities, 2), loglik
+
+    (x, weights), early = lax.scan(em, (x, weights), length=em_steps)
+    lower, upper, _ = problem.bounds()
+    start, lower, upper = map(jnp.concatenate, ([x, weights], [lower, 0 * weights], [upper, 10 * kept.astype(x.dtype)]))
+    optimum = maximize(
+        partial(_observed, problem), start, lower, upper, size=problem.counts.sum(), max_steps=NEWTON_STEPS, record=True
+    )
+    return optimum._replace(path=jnp.concatenate([early, optimum.path]))  # type: ignore[list-item]
+
+
+def _observed(problem: Problem, point: Array) -> Quadratic:
+    """The likelihood's derivatives by Louis's identity. The Hessian also resists a mere rescaling of the weights."""
+    size, counts = len(problem.families), problem.counts
+    x, total = point[:-size], point[-size:].sum()
+    weights, terms = point[-size:] / total, problem.terms(x)
+    logpdf, listed = mixed(weights, [each[0] for each in terms])
+    ratios, owner = jnp.stack(listed), np.repeat(np.arange(size), [len(f.parameters) for f in problem.families])
+    scores = jnp.concatenate([each[1 : 1 + len(f.parameters)] for f, each in zip(problem.families, terms, strict=True)])
+    responsibilities = weights[:, None] * ratios
+    _, gradient, complete = problem.weighted(terms, responsibilities)
+    rows = jnp.concatenate([responsibilities[owner] * scores, ratios / total])
+    within = matmul(rows[: len(x)] * counts[None], scores.T) * (owner[:, None] == owner[None]).astype(x.dtype)
+    cross = matmul(ratios[owner] * scores, counts)[:, None] * np.eye(size, dtype=x.dtype)[owner] / total
+    hessian = jnp.block([[complete + within, cross], [cross.T, jnp.zeros((size, size), x.dtype)]])
+    gradient = jnp.concatenate([gradient, (matmul(ratios, counts) - counts.sum()) / total])
+    return matmul(logpdf, counts), gradient, hessian - matmul(rows * counts[None], rows.T)

@@ -1,0 +1,155 @@
+"""Fitting a mixture of parametric pair-copulas."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcop.copulas.mixture.em import EM_STEPS, NEWTON_STEPS, Problem, climb, m_step
+from jaxcop.copulas.mixture.model import Mixture
+from jaxcop.copulas.mixture.starts import starting_points
+from jaxcop.copulas.parametric import family_named
+from jaxcop.copulas.parametric.family import Family
+from jaxcop.copulas.parametric.likelihood import search_scale, starting_values, tabulated_columns
+from jaxcop.copulas.parametric.rotation import ROTATIONS, unrotated
+from jaxcop.copulas.parametric.selected import SelectedPair
+from jaxcop.core.checks import check_choice, check_count
+from jaxcop.core.estimator import PairEstimator
+from jaxcop.core.fit import CRITERIA, Fit, penalty
+from jaxcop.core.model import NoFixedForm, assemble, replace
+from jaxcop.core.sample import Sample
+from jaxcop.core.status import status_of
+from jaxcop.dependence.concordance import sample_tau
+from jaxcop.numerics.elementary import matmul
+from jaxcop.numerics.newton import Optimum
+from jaxcop.numerics.probability import select
+
+
+class MixtureFit(Fit):
+    """A `Fit` of a mixture. ``fit.model.responsibilities(u)`` tells which component each row belongs to.
+
+    Attributes
+    ----------
+    path
+        The log-likelihood at each step of the winning run, and its last value from then on.
+    """
+
+    path: Array = None  # type: ignore[assignment]
+
+
+class MixtureEstimator(PairEstimator):
+    """Maximum likelihood for a `Mixture`: EM, finished by Newton's method, from several starts.
+
+    On ranks the likelihood has no upper bound, so each component stays in its family's box. No step lowers the
+    likelihood, and the result is never worse than the best component alone. A weight may end at exactly 0.
+
+    Parameters
+    ----------
+    components
+        Family names or classes, each alone or with a rotation, as in ``("gumbel", 180)``.
+    criterion
+        "aic", "aicc", "bic" or "caic" to choose among all subsets of up to 6 components; by default all are kept.
+    starts
+        How many starting points to try. They are fixed, so the fit is repeatable.
+    rotations
+        Where Kendall's tau is negative, turn the one-tailed components by 90 and by 270 degrees, and keep the better.
+    """
+
+    families: tuple[type[Family], ...] = eqx.field(static=True)
+    turns: tuple[int, ...] = eqx.field(static=True)
+    criterion: str | None = eqx.field(static=True)
+    starts: int = eqx.field(static=True)
+    rotations: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        components: Sequence[Any] = ("clayton", "frank", "gumbel", "student"),
+        criterion: str | None = None,
+        starts: int = 7,
+        rotations: bool = True,
+    ) -> None:
+        listed = [components] if isinstance(components, str | type) else components
+        pairs = [entry if isinstance(entry, tuple | list) else (entry, 0) for entry in listed]
+        self.families, self.turns = tuple(family_named(name) for name, _ in pairs), tuple(turn for _, turn in pairs)
+        for family, turn in zip(self.families, self.turns, strict=True):
+            check_choice(turn, f"The rotation of {family.name}", ROTATIONS if family.rotatable() else (0,))
+        check_choice(criterion, "criterion", (None, *CRITERIA))
+        check_count(len(pairs), "The number of components", 1, 6 if criterion else 24)
+        if not any(family.parameters for family in self.families):
+            raise ValueError("A mixture needs a component other than independence.")
+        self.criterion, self.starts, self.rotations = criterion, check_count(starts, "starts", 1, 1000), bool(rotations)
+
+    @property
+    def _likelihood(self) -> str:
+        return "joint"
+
+    def _fit(self, sample: Sample) -> Fit:
+        dtype, size, tau, columns = sample.dtype, len(self.families), sample_tau(sample), tabulated_columns(sample)
+        turnable = np.array([family.rotatable() for family in self.families])
+        costs = np.array([len(family.parameters) + 1 for family in self.families], dtype)
+        design = tuple(part.astype(dtype) for part in starting_points(self.families, self.starts, bool(self.criterion)))
+        negative = (tau < 0) & (self.rotations and bool(turnable.any()))
+
+        def turned(side: Array, best: tuple) -> tuple:
+            turns = (np.array(self.turns, np.int32) + turnable * negative * (90 + 180 * side)) % 360
+            problem = Problem(self.families, [unrotated(*columns, turn) for turn in turns], sample.weights)
+
+            def at(taus: Array) -> Array:
+                signed = jnp.where(turns % 180 == 0, taus, -taus)
+                parts = [starting_values([f], jnp.int32(0), signed[k])[: len(f.parameters)] for k, f in enumerate(self.families)]
+                return search_scale(jnp.concatenate(parts), problem.bounds()[2])
+
+            alone = m_step(problem, at(jnp.full(size, tau)), jnp.ones((size, len(sample.weights)), dtype), 60)[0]
+            leader = jnp.argmax(matmul(jnp.stack(problem.logs(alone)), sample.weights))
+            owner = np.repeat(np.arange(size), costs.astype(int) - 1)
+
+            def attempt(best: tuple, row: tuple) -> tuple[tuple, None]:
+                weights, taus, kept = row
+                x = jnp.where(jnp.isnan(taus)[owner], alone, at(jnp.nan_to_num(taus) * jnp.where(tau < 0, -1, 1)))
+                optimum = climb(problem, x, weights, kept)
+                cost = penalty(self.criterion or "loglik", jnp.sum(jnp.where(kept, costs, 0)) - 1, sample.nobs)
+                merit = optimum.value - cost / 2 - 1e-4 * ~optimum.converged
+                return select(merit > best[0] + 1e-7, (merit, optimum, kept, turns), best), None
+
+            rows = (*design, design[0] > 0)
+            if self.criterion is None:
+                lone = ((jnp.arange(size) == leader).astype(dtype), np.full(size, np.nan, dtype), np.ones(size, bool))
+                rows = tuple(jnp.concatenate([many, one[None]]) for many, one in zip(rows, lone, strict=True))  # type: ignore[assignment]
+            return lax.scan(attempt, best, rows)[0]
+
+        worst, no, count = jnp.full((), -jnp.inf, dtype), jnp.array(False), int(costs.sum())
+        failure = Optimum(jnp.ones(count, dtype), worst, no, no, jnp.int32(0), jnp.zeros(EM_STEPS + NEWTON_STEPS, dtype))
+        nothing = (worst, failure, jnp.ones(size, bool), jnp.zeros(size, jnp.int32))
+        _, optimum, kept, turns = lax.fori_loop(jnp.int32(0), 1 + negative.astype(jnp.int32), turned, nothing)
+        blanks = tuple(SelectedPair((f,), jnp.int32(0), turns[k], jnp.zeros(1, dtype)) for k, f in enumerate(self.families))
+        blank = assemble(Mixture, components=blanks, weights=None, chosen=kept if self.criterion else None)
+        return _result(blank, Problem(self.families, [], sample.weights), optimum)
+
+
+def refit(mixture: Mixture, sample: Sample) -> Fit:
+    """From its present parameters."""
+    dtype, columns = sample.dtype, tabulated_columns(sample)
+    pairs: list[Any] = [SelectedPair.of(c, (type(c),), dtype) if isinstance(c, Family) else c for c in mixture.components]
+    if not all(isinstance(pair, SelectedPair) and len(pair.families) == 1 for pair in pairs):
+        raise NoFixedForm("Only a mixture of parametric families can be refitted in turn. Use jc.JointEstimator.")
+    problem = Problem(tuple(p.families[0] for p in pairs), [unrotated(*columns, p.rotation) for p in pairs], sample.weights)
+    x = jnp.concatenate([pair.values[: len(pair.families[0].parameters)] for pair in pairs])
+    optimum = climb(problem, search_scale(x, problem.bounds()[2]), mixture.weights, jnp.asarray(mixture._kept))
+    fit = _result(mixture, problem, optimum)
+    return Fit(fit.padded_model, fit.loglik, fit.nobs, fit.n_parameters, fit.status_code)
+
+
+def _result(blank: Mixture, problem: Problem, optimum: Optimum) -> Fit:
+    size = len(problem.families)
+    values, weights = search_scale(optimum.x[:-size], problem.bounds()[2]), optimum.x[-size:]
+    parts = zip(blank.components, problem.split(values), strict=True)
+    components = tuple(pair._with_values(own if len(own) else jnp.zeros(1, own.dtype)) for pair, own in parts)
+    model = replace(blank, components=components, weights=weights / weights.sum())
+    slots = model._slots(values.dtype)
+    at_bound = jnp.any(slots.used & model._on_bound(slots))
+    fit = MixtureFit(model, optimum.value, problem.counts.sum(), status=status_of(optimum._replace(at_bound=at_bound)))
+    return replace(fit, path=optimum.path)

@@ -1,0 +1,1 @@
+"""Elliptical and Archimedean copulas of any dimension."""

@@ -1,0 +1,191 @@
+"""Archimedean copulas ``C(u) = psi(sum_j t(u_j))`` of any dimension, with t kept as its logarithm."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.nn import logsumexp
+
+from jaxcop.copulas.multivariate.base import Multivariate
+from jaxcop.copulas.parametric import Clayton, Frank, Gumbel
+from jaxcop.copulas.parametric.family import Family
+from jaxcop.core.checks import as_parameter, check_count
+from jaxcop.core.model import Slots, replace, show
+from jaxcop.core.pair import PairCopula
+from jaxcop.core.tracing import is_concrete
+from jaxcop.numerics.elementary import at_most, eps, expm1, log, log1mexp, log_expm1, logaddexp, softplus, tiny
+from jaxcop.numerics.probability import Probability
+from jaxcop.numerics.roots import increasing_root
+
+Slope = Callable[[Any, Array], Array]
+"""From k and log t, the log of the size of psi's k-th derivative."""
+
+_NOTHING = -1e30
+
+
+class Archimedean(Multivariate):
+    family: ClassVar[type[Family]]
+    independent_at: ClassVar[float]
+
+    theta: Array
+    size: int = eqx.field(static=True)
+
+    def __init__(self, theta: Any, dim: int) -> None:
+        theta, self.size = as_parameter(theta, "theta"), check_count(dim, "dim", 2, 1000)
+        valid = (theta >= self.independent_at) & (theta < np.inf)
+        if is_concrete(theta) and not valid:
+            raise ValueError(
+                f"{type(self).__name__}'s theta must be at least {self.independent_at:g}, not {theta}. "
+                "For negative dependence use a pair-copula or a vine."
+            )
+        self.theta = theta if is_concrete(theta) else jnp.where(valid, theta, jnp.nan)
+
+    @property
+    def dim(self) -> int:
+        return self.size
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(theta={show(self.theta)}, dim={self.dim})"
+
+    @abstractmethod
+    def _log_generator(self, u: Probability) -> Array: ...
+
+    @abstractmethod
+    def _slopes(self) -> Slope: ...
+
+    @abstractmethod
+    def _psi(self, log_t: Array) -> Array: ...
+
+    @property
+    def _theta(self) -> Array:
+        """A hair away from independence, where the generator degenerates."""
+        return self.theta + eps(self.theta.dtype) ** 0.7 * jnp.exp(-100 * lax.stop_gradient(self.theta - self.independent_at))
+
+    def _pair(self, i: Any, j: Any) -> PairCopula:
+        return self.family.unchecked([self.theta])
+
+    def _logpdf(self, u: Probability) -> Array:
+        logs, slope = self._log_generator(u), self._slopes()
+        return slope(self.dim, logsumexp(logs, axis=0)) - slope(1, logs).sum(axis=0)
+
+    def _cdf(self, u: Probability) -> Array:
+        return self._psi(logsumexp(self._log_generator(u), axis=0))
+
+    def _rosenblatt(self, u: Probability) -> Probability:
+        return self._in_turn(u, inverse=False)
+
+    def _inverse_rosenblatt(self, w: Probability) -> Probability:
+        return self._in_turn(w, inverse=True)
+
+    def _in_turn(self, points: Probability, inverse: bool) -> Probability:
+        slope, floor = self._slopes(), tiny(points.signed.dtype)
+
+        def step(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            k, point, before = row[0], Probability(row[1]), slope(row[0], total)
+
+            def conditional(u: Probability) -> Probability:
+                return Probability.from_log(at_most(slope(k, logaddexp(total, self._log_generator(u))) - before, -floor))
+
+            def excess(x: Array) -> Array:
+                return conditional(Probability.from_logit(x)).logit - point.logit
+
+            if inverse:
+                start = Probability.of(self._psi(total)).logit / 2 + point.logit / 2
+                point = Probability.from_logit(increasing_root(excess, start, (np.log(floor), -np.log(floor))))
+            return logaddexp(total, self._log_generator(point)), (point if inverse else conditional(point)).signed
+
+        later = lax.scan(step, self._log_generator(points[0]), (jnp.arange(1, self.dim), points.signed[1:]))[1]
+        return Probability(jnp.concatenate([points.signed[:1], later]))
+
+    def _slots(self, dtype: Any) -> Slots:
+        slots = self._pair(0, 1)._slots(dtype)
+        return slots._replace(lower=jnp.full(1, self.independent_at + eps(dtype) ** 0.25, dtype))
+
+    def _with_values(self, values: Array) -> Self:
+        return replace(self, theta=values[0])
+
+    def _slot_names(self) -> list[str]:
+        return ["theta"]
+
+
+class MultivariateClayton(Archimedean):
+    """``psi(t) = (1 + t)**(-1 / theta)`` for theta of at least 0, in ``dim`` dimensions."""
+
+    family, independent_at = Clayton, 0.0
+
+    def _log_generator(self, u: Probability) -> Array:
+        return log_expm1(-self._theta * u.log)
+
+    def _psi(self, log_t: Array) -> Array:
+        return jnp.exp(-softplus(log_t) / self._theta)
+
+    def _slopes(self) -> Slope:
+        rising = jnp.cumsum(jnp.log(1 / self._theta + np.arange(self.dim, dtype=self.theta.dtype)))
+        return lambda k, log_t: rising[k - 1] - (1 / self._theta + jnp.asarray(k, log_t.dtype)) * softplus(log_t)
+
+
+class MultivariateGumbel(Archimedean):
+    """``psi(t) = exp(-t**(1 / theta))`` for theta of at least 1, in ``dim`` dimensions."""
+
+    family, independent_at = Gumbel, 1.0
+
+    def _log_generator(self, u: Probability) -> Array:
+        return self._theta * u.loglog
+
+    def _psi(self, log_t: Array) -> Array:
+        return jnp.exp(-jnp.exp(log_t / self._theta))
+
+    def _slopes(self) -> Slope:
+        # The k-th derivative is psi(t) t**-k times a polynomial in t**power, whose coefficients are all positive.
+        power, i = 1 / self._theta, np.arange(1, self.dim + 1, dtype=self.theta.dtype)
+
+        def following(logs: Array, k: Array) -> tuple[Array, Array]:
+            raised = jnp.pad(logs[:-1], (1, 0), constant_values=_NOTHING) + jnp.log(power)
+            return jnp.logaddexp(raised, logs + jnp.log(jnp.where(i <= k, k - i + i * (self._theta - 1) * power, 1))), logs
+
+        table = lax.scan(following, jnp.where(i == 1, jnp.log(power), _NOTHING), i)[1]
+
+        def slope(k: Any, log_t: Array) -> Array:
+            terms = _polynomial(table[k - 1], k, power * log_t)
+            return terms + (power - jnp.asarray(k, log_t.dtype)) * log_t - jnp.exp(power * log_t)
+
+        return slope
+
+
+class MultivariateFrank(Archimedean):
+    """``psi(t) = -log(1 - (1 - exp(-theta)) exp(-t)) / theta`` for theta of at least 0, in ``dim`` dimensions."""
+
+    family, independent_at = Frank, 0.0
+
+    def _log_generator(self, u: Probability) -> Array:
+        theta = self._theta
+        upper = jnp.exp(-theta * u.value) * expm1(-theta * u.complement.value)
+        return Probability.from_tails(expm1(-theta * u.value) / expm1(-theta), upper / expm1(-theta)).loglog
+
+    def _psi(self, log_t: Array) -> Array:
+        return -log1mexp(log1mexp(-self._theta) - jnp.exp(log_t)) / self._theta
+
+    def _slopes(self) -> Slope:
+        # The k-th derivative is a polylogarithm of order 1 - k, whose numerator has the Eulerian numbers.
+        i, rows = np.arange(self.dim), [np.where(np.arange(self.dim) == 0, 0, _NOTHING)]
+        for n in range(1, self.dim):
+            raised = np.append(_NOTHING, rows[-1][:-1]) + np.where(i < n, np.log(np.maximum(n - i, 1)), _NOTHING)
+            rows.append(np.logaddexp(rows[-1] + np.log(i + 1), raised))
+        table = jnp.asarray(np.array(rows), self.theta.dtype)
+
+        def slope(k: Any, log_t: Array) -> Array:
+            log_z = log1mexp(-self._theta) - jnp.exp(log_t)
+            return log_z + _polynomial(table[k - 1], k, log_z) - jnp.asarray(k, log_t.dtype) * log1mexp(log_z) - log(self._theta)
+
+        return slope
+
+
+def _polynomial(log_coefficients: Array, terms: Any, log_x: Array) -> Array:
+    """The log of a polynomial with positive coefficients, lowest first."""
+    logs = log_coefficients[:terms] if isinstance(terms, int) else log_coefficients
+    powers = jnp.tensordot(np.arange(len(logs), dtype=log_x.dtype), log_x, 0, precision="highest")
+    return logsumexp(logs.reshape(-1, *[1] * log_x.ndim) + powers, axis=0)

@@ -1,0 +1,39 @@
+"""Copulas of any dimension whose every pair of variables follows one parametric family."""
+
+from abc import abstractmethod
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcop.core.checks import position
+from jaxcop.core.copula import Copula
+from jaxcop.core.fit import Fit
+from jaxcop.core.pair import PairCopula
+from jaxcop.core.rows import measure
+from jaxcop.core.sample import Sample
+
+
+class Multivariate(Copula):
+    def pair(self, i: int, j: int) -> PairCopula:
+        """The copula of two of the variables."""
+        if position(i, None, self.dim) == position(j, None, self.dim):
+            raise ValueError(f"Give two different variables, not {i} twice.")
+        return self._pair(i, j)
+
+    def kendall_tau(self) -> Array:
+        """The (d, d) matrix."""
+        return measure(self, "_taus")
+
+    @abstractmethod
+    def _pair(self, i: Any, j: Any) -> PairCopula: ...
+
+    def _taus(self, dtype: Any) -> Array:
+        taus = lax.map(lambda ij: self._pair(*ij)._tau(dtype), np.indices((self.dim, self.dim)).reshape(2, -1).T)
+        return jnp.where(np.eye(self.dim, dtype=bool), 1, taus.reshape(self.dim, self.dim))
+
+    def _refit(self, sample: Sample) -> Fit:
+        from jaxcop.copulas.multivariate.estimator import MultivariateEstimator
+
+        return MultivariateEstimator(type(self))._fit(sample)

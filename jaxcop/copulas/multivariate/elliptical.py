@@ -1,0 +1,199 @@
+"""Gaussian and Student t copulas of any dimension."""
+
+from abc import abstractmethod
+from functools import cache
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
+
+from jaxcop.copulas.multivariate.base import Multivariate
+from jaxcop.copulas.parametric import Gaussian, StudentT
+from jaxcop.core.checks import as_parameter
+from jaxcop.core.model import Slots, replace, show
+from jaxcop.core.pair import PairCopula
+from jaxcop.core.tracing import is_concrete
+from jaxcop.numerics import student
+from jaxcop.numerics.elementary import log, matmul, tiny
+from jaxcop.numerics.probability import Probability
+from jaxcop.numerics.quadrature import tanh_sinh
+from jaxcop.numerics.random import sobol_points
+
+
+class Elliptical(Multivariate):
+    """The cdf is Genz's integral: on a product rule up to 4 variables (error near 1e-8), then on Sobol points (1e-4)."""
+
+    corr: Array
+
+    @property
+    def dim(self) -> int:
+        return self.corr.shape[-1]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.corr)[:-2]
+
+    @abstractmethod
+    def _standard(self, u: Probability, earlier: Any, squares: Any) -> Array:
+        """The quantile of an uncorrelated coordinate, given so many earlier ones with this sum of squares."""
+
+    @abstractmethod
+    def _probability(self, y: Array, earlier: Any, squares: Any) -> Probability:
+        """The inverse of `_standard`."""
+
+    @abstractmethod
+    def _scaled(self, u: Probability) -> tuple[Array, Array]:
+        """The log density, and rows whose mean outer product is what the likelihood pulls the matrix towards."""
+
+    def _whitened(self, x: Array) -> tuple[Array, Array]:
+        """Uncorrelated coordinates, and half the log determinant."""
+        factor = jnp.linalg.cholesky(self.corr)
+        inverse = solve_triangular(factor, jnp.eye(self.dim, dtype=x.dtype), lower=True)
+        return matmul(inverse, x), jnp.sum(jnp.log(jnp.diagonal(factor)))
+
+    def _logpdf(self, u: Probability) -> Array:
+        return self._scaled(u)[0]
+
+    def _rosenblatt(self, u: Probability) -> Probability:
+        def step(squares: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            return squares + row[1] ** 2, self._probability(row[1], row[0], squares).signed
+
+        y = self._whitened(self._standard(u, 0, 0))[0]
+        return Probability(lax.scan(step, 0 * y[0], (jnp.arange(self.dim, dtype=y.dtype), y))[1])
+
+    def _inverse_rosenblatt(self, w: Probability) -> Probability:
+        def step(squares: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            y = self._standard(Probability(row[1]), row[0], squares)
+            return squares + y * y, y
+
+        y = lax.scan(step, 0 * w.signed[0], (jnp.arange(self.dim, dtype=w.signed.dtype), w.signed))[1]
+        return self._probability(matmul(jnp.linalg.cholesky(self.corr), y), 0, 0)
+
+    def _cdf(self, u: Probability) -> Array:
+        if self.dim == 2:
+            return self._pair(0, 1)._cdf(u)
+        nodes, weights = (jnp.asarray(part, u.signed.dtype) for part in _cube_rule(self.dim))
+
+        def step(state: tuple, row: tuple) -> tuple[tuple, None]:
+            (mass, centres, squares), (j, limit, column, node) = state, row
+            share = self._probability((limit - centres[j]) / column[j], j.astype(limit.dtype), squares).value
+            y = self._standard(Probability.of(share * node).floored(1e-30), j.astype(limit.dtype), squares)
+            return (mass * share, centres + column[:, None] * y[None], squares + y * y), None
+
+        def at(limits: Array) -> Array:
+            order = jnp.argsort(limits)  # the tightest limit first makes the integrand flattest
+            rows = (jnp.arange(self.dim), limits[order], jnp.linalg.cholesky(self.corr[order][:, order]).T, nodes)
+            return jnp.sum(lax.scan(step, (weights, 0 * nodes, 0 * weights), rows)[0][0])
+
+        return lax.map(at, self._standard(u, 0, 0).T)
+
+    def _slots(self, dtype: Any) -> Slots:
+        values = jnp.asarray(self.corr, dtype)[np.triu_indices(self.dim, 1)]
+        return Slots(values, *(jnp.full_like(values, end) for end in Gaussian.parameters[0].box), values > 1)
+
+    def _with_values(self, values: Array) -> Self:
+        upper = np.triu_indices(self.dim, 1)
+        half = jnp.zeros((self.dim, self.dim), values.dtype).at[upper].set(values[: len(upper[0])])
+        return replace(self, corr=half + half.T + jnp.eye(self.dim, dtype=values.dtype))
+
+    def _slot_names(self) -> list[str]:
+        return [f"{i},{j} rho" for i, j in zip(*np.triu_indices(self.dim, 1), strict=True)]
+
+
+class MultivariateGaussian(Elliptical):
+    """The copula of a normal distribution with the correlation matrix ``corr``."""
+
+    def __init__(self, corr: Any) -> None:
+        self.corr = _as_correlation(corr)
+
+    def __repr__(self) -> str:
+        return f"MultivariateGaussian(corr={show(self.corr)})"
+
+    def _pair(self, i: Any, j: Any) -> PairCopula:
+        return Gaussian.unchecked([self.corr[..., i, j]])
+
+    def _standard(self, u: Probability, earlier: Any, squares: Any) -> Array:
+        return u.normal_score
+
+    def _probability(self, y: Array, earlier: Any, squares: Any) -> Probability:
+        return Probability.from_normal_score(y)
+
+    def _scaled(self, u: Probability) -> tuple[Array, Array]:
+        x = u.normal_score
+        y, half_log_determinant = self._whitened(x)
+        return 0.5 * jnp.sum(x * x - y * y, axis=0) - half_log_determinant, x
+
+
+class MultivariateStudentT(Elliptical):
+    """The copula of a t distribution with the correlation matrix ``corr``. ``df`` is from 1 to 500, and 513 - d."""
+
+    df: Array
+
+    def __init__(self, corr: Any, df: Any) -> None:
+        self.corr, self.df = _as_correlation(corr), StudentT(0.0, df).df  # type: ignore[arg-type]
+        if is_concrete(self.df) and self.df + self.dim > 513:
+            raise ValueError(f"With {self.dim} variables df can be at most {513 - self.dim}. Use MultivariateGaussian.")
+
+    def __repr__(self) -> str:
+        return f"MultivariateStudentT(corr={show(self.corr)}, df={show(self.df)})"
+
+    def _pair(self, i: Any, j: Any) -> PairCopula:
+        return StudentT.unchecked([self.corr[..., i, j], self.df])
+
+    # Coordinates are t / sqrt(df). Each earlier one adds a degree of freedom.
+
+    def _standard(self, u: Probability, earlier: Any, squares: Any) -> Array:
+        df, u = self.df + earlier, u.floored(tiny(u.signed.dtype) ** (1 / 3))
+        return student.reduce_score(student.score(u, df), df) * (1 + squares) ** 0.5
+
+    def _probability(self, y: Array, earlier: Any, squares: Any) -> Probability:
+        return student.reduced_cdf(y / (1 + squares) ** 0.5, self.df + earlier)
+
+    def _scaled(self, u: Probability) -> tuple[Array, Array]:
+        df, dim, w = self.df, self.dim, student.score(u, self.df)
+        logs = w * w / df
+        shift = lax.stop_gradient(logs.max(axis=0))
+        x = student.reduce_score(w, df, shift[None] / 2)
+        y, half_log_determinant = self._whitened(x)
+        form = jnp.exp(-shift) + jnp.sum(y * y, axis=0)
+        constant = gammaln((df + dim) / 2) - gammaln(df / 2) - dim * (student.log_peak_ratio(df) + 0.5 * log(df / 2))
+        kernels = 0.5 * (df + 1) * logs.sum(axis=0) - 0.5 * (df + dim) * (shift + log(form))
+        return constant - half_log_determinant + kernels, x * jnp.sqrt((df + dim) / form)[None]
+
+    def _slots(self, dtype: Any) -> Slots:
+        own = Slots(*(column[1:] for column in self._pair(0, 1)._slots(dtype)))
+        return Slots.joined([super()._slots(dtype), own])
+
+    def _with_values(self, values: Array) -> Self:
+        return replace(super()._with_values(values), df=values[-1])
+
+    def _slot_names(self) -> list[str]:
+        return [*super()._slot_names(), "df"]
+
+
+def _as_correlation(matrix: Any) -> Array:
+    corr = as_parameter(matrix, "corr", 2)
+    if corr.shape[0] != corr.shape[1] or len(corr) < 2:
+        raise ValueError(f"corr must be a square matrix of at least 2 variables, not shape {corr.shape}.")
+    shaped = (abs(corr - corr.T).max() < 1e-6) & (abs(corr.diagonal() - 1).max() < 1e-6)
+    if not is_concrete(corr):
+        return jnp.where(shaped, corr, jnp.nan)
+    if not shaped:
+        raise ValueError("corr must be symmetric with ones on its diagonal. Scale a covariance matrix first.")
+    if (lowest := np.linalg.eigvalsh(corr)[0]) <= 0:
+        raise ValueError(f"corr must be positive definite, but has the eigenvalue {lowest:.3g}. Shrink it towards the identity.")
+    return corr
+
+
+@cache
+def _cube_rule(dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """(dim, points) nodes and their weights. The integrand does not depend on the last coordinate."""
+    if dim > 4:
+        return (sobol_points(2**12, dim, 0).T + 0.5) / 2.0**32, np.full(2**12, 2.0**-12)
+    nodes, _, weights = tanh_sinh(49 if dim == 3 else 29)
+    kept = weights > 1e-11
+    index = np.indices((kept.sum(),) * (dim - 1)).reshape(dim - 1, -1)
+    return np.vstack([nodes[kept][index], np.full(index.shape[1], 0.5)]), weights[kept][index].prod(axis=0)

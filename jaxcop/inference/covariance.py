@@ -1,0 +1,158 @@
+"""What follows from the covariance of a fit: intervals, Wald tests and the delta method."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop.core.checks import Names
+from jaxcop.core.model import Model, replace
+from jaxcop.core.parameters import chosen_parameters, slots_of, with_values
+from jaxcop.core.significance import TestResult, chi_square_tail
+from jaxcop.core.tracing import is_concrete, library
+from jaxcop.inference.intervals import check_confidence
+from jaxcop.numerics.elementary import matmul
+
+
+class Flag(IntEnum):
+    FINE = 0
+    FIXED = 1
+    AT_BOUND = 2
+    SINGULAR = 3
+    FAILED = 4
+    UNUSED = 5
+
+
+class Estimate(NamedTuple):
+    """A function of a fitted model, with the standard error of each entry and their covariance, flattened."""
+
+    estimate: Array
+    stderr: Array
+    matrix: Array
+
+    def interval(self, confidence: float = 0.95) -> Array:
+        """(lower, upper) along a last axis."""
+        reach = _critical(confidence) * self.stderr
+        return jnp.stack([self.estimate - reach, self.estimate + reach], axis=-1)
+
+
+class Covariance(Model):
+    """The uncertainty of a fit's parameters, in the order of `parameter_names`.
+
+    A parameter that is held fixed, on a bound, or not identified has NaN for its standard error and a word in
+    ``flags``; the others' errors then take it as known. Under a trace, and in a batch whose members differ in form,
+    the arrays end in NaN padding. Index such a batch to get rid of it.
+    """
+
+    model: Any
+    slots: Array
+    padded_estimate: Array
+    reciprocal: Array
+    padded_matrix: Array
+    codes: Array
+    columns: Names = eqx.field(static=True, default=None)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.codes.shape[:-1]
+
+    @property
+    def estimate(self) -> Array:
+        xp = library(self.codes, self.padded_estimate)
+        return xp.where(xp.asarray(self.codes) == Flag.UNUSED.value, np.nan, self.padded_estimate)[..., : self._size]
+
+    @property
+    def matrix(self) -> Array:
+        xp, size = library(self.codes, self.padded_matrix), self._size
+        fine = xp.asarray(self.codes) == Flag.FINE.value
+        return xp.where(fine[..., :, None] & fine[..., None, :], self.padded_matrix, np.nan)[..., :size, :size]
+
+    @property
+    def stderr(self) -> Array:
+        return self.matrix.diagonal(axis1=-2, axis2=-1) ** 0.5
+
+    @property
+    def flags(self) -> np.ndarray:
+        """For each parameter: "", "fixed", "at bound", "singular" or "failed"."""
+        words = np.array(["", *(flag.name.lower().replace("_", " ") for flag in list(Flag)[1:])])
+        return words[np.asarray(self.codes)[..., : self._size]]
+
+    @property
+    def names(self) -> list[str]:
+        self._require_single("names")
+        return (replace(self.model, names=self.columns) if hasattr(self.model, "names") else self.model)._slot_names()
+
+    def interval(self, confidence: float = 0.95) -> Array:
+        """(lower, upper) along a last axis. Those for degrees of freedom are symmetric in 1 / df, and may be infinite."""
+        value, reach, xp = self.estimate, _critical(confidence) * self.stderr, library(self)
+        inverted = xp.asarray(self.reciprocal)[..., : self._size]
+        share = reach / xp.where(inverted, value, 1)
+        highest = xp.where(share >= 1, np.inf, value / xp.where(share >= 1, 1, 1 - share))
+        return xp.stack([xp.where(inverted, value / (1 + share), value - reach), xp.where(inverted, highest, value + reach)], -1)
+
+    def table(self, confidence: float = 0.95) -> Any:
+        """A DataFrame with a row per parameter."""
+        import pandas as pd
+
+        index, ends = pd.Index(self.names, name="parameter"), self.interval(confidence)
+        figures = {"estimate": self.estimate, "stderr": self.stderr, "lower": ends[:, 0], "upper": ends[:, 1]}
+        return pd.DataFrame(figures | {"flag": self.flags}, index)
+
+    def delta(self, function: Callable[[Any], Any]) -> Estimate:
+        """The delta method for a differentiable function of the model, such as ``lambda m: m.kendall_tau()``.
+
+        An entry that depends on a parameter without a standard error, unless that is held fixed, has none either.
+        """
+        if self.batch_shape:
+            raise ValueError("delta takes one fit's covariance. Index the batch, or map over it with jc.batched.")
+        size, values = self._size, slots_of(self.model).values
+        slots, codes = self.slots[:size], self.codes[:size]
+
+        def of(theta: Array) -> tuple[Array, Array]:
+            return (jnp.asarray(function(with_values(self.model, values.at[slots].set(theta)))),) * 2
+
+        slopes, value = jax.jacfwd(of, has_aux=True)(values[slots])
+        slopes, fine = slopes.reshape(value.size, size), codes == Flag.FINE.value
+        unknown = jnp.any((slopes != 0) & (~fine & (codes != Flag.FIXED.value) & (codes != Flag.UNUSED.value))[None], axis=1)
+        slopes = jnp.where(fine[None], slopes, 0)
+        matrix = matmul(slopes, matmul(jnp.nan_to_num(self.matrix), slopes.T))
+        matrix = jnp.where(unknown[:, None] | unknown[None], jnp.nan, matrix)
+        return Estimate(value, jnp.sqrt(jnp.diagonal(matrix)).reshape(value.shape), matrix)
+
+    def wald(self, restriction: Any, value: Any = 0.0) -> TestResult:
+        """Test that some parameters, by name or position, or a function of the model, all equal ``value``.
+
+        The chi-square p-value does not hold for a value on a bound, such as a Clayton theta of 0.
+        """
+        if callable(restriction):
+            estimate, _, matrix = self.delta(restriction)
+        else:
+            chosen = chosen_parameters(self.names if is_concrete(self) else [""] * self._size, restriction)
+            estimate, matrix = self.estimate[chosen], self.matrix[chosen][:, chosen]
+        gap = jnp.ravel(estimate - jnp.asarray(value))
+        statistic = matmul(gap, jnp.linalg.solve(matrix, gap))
+        pvalue = chi_square_tail(statistic, len(gap))
+        return TestResult(statistic, pvalue, pvalue, "a parameter has no standard error")
+
+    def __repr__(self) -> str:
+        readable = is_concrete(self) and eqx.is_array(self.codes) and not self.batch_shape
+        return repr(self.table()) if readable else f"Covariance(batch_shape={self.batch_shape})"
+
+    def _repr_html_(self) -> str | None:
+        return None if self.batch_shape else self.table()._repr_html_()
+
+    @property
+    def _size(self) -> int:
+        known = is_concrete(self.codes)
+        return int(np.max(np.sum(np.asarray(self.codes) != Flag.UNUSED, axis=-1))) if known else self.codes.shape[-1]
+
+
+def _critical(confidence: float) -> float:
+    check_confidence(confidence)
+    return NormalDist().inv_cdf((1 + confidence) / 2)

@@ -1,0 +1,49 @@
+"""Tests with closed-form p-values: of independence, and of one model against another."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import betainc
+
+from jaxcop.core.checks import check_choice
+from jaxcop.core.significance import TestResult, normal_tail
+from jaxcop.dependence.concordance import kendall_tau
+from jaxcop.inference.gof.null import copula_and_rows
+
+_SAME = "the two models have the same density"
+
+
+def independence(x: Any) -> TestResult:
+    """The two-sided test of Kendall's tau, for data of shape (..., n, 2); more columns give a matrix of tests."""
+    tau, (n, dim) = kendall_tau(x), np.shape(x)[-2:]
+    statistic = jnp.abs(tau[..., 0, 1] if dim == 2 else tau) * (9 * n * (n - 1) / (2 * (2 * n + 5))) ** 0.5
+    return TestResult(statistic, *[2 * normal_tail(statistic)] * 2)
+
+
+def vuong(first: Any, second: Any, u: Any, correction: str | None = None) -> TestResult:
+    """Vuong's two-sided test of two copulas or fits that are not nested. A positive statistic favours the first.
+
+    ``correction``, "akaike" or "schwarz", charges each model for its parameters.
+    """
+    gaps, cost = _gaps(first, second, u, correction)
+    spread = jnp.std(gaps, ddof=1)
+    statistic = jnp.where(spread > 0, len(gaps) ** 0.5 * (gaps.mean() - cost) / spread, jnp.nan)
+    return TestResult(statistic, *[2 * normal_tail(jnp.abs(statistic))] * 2, _SAME)
+
+
+def clarke(first: Any, second: Any, u: Any, correction: str | None = None) -> TestResult:
+    """Clarke's sign test, as `vuong`. The statistic counts the rows that favour the first model; ties are left out."""
+    gaps, cost = _gaps(first, second, u, correction)
+    wins, losses = (jnp.sum(side).astype(gaps.dtype) for side in (gaps > cost, gaps < cost))
+    wins = jnp.where(jnp.any(gaps != 0) & ~jnp.isnan(gaps).any(), wins, jnp.nan)
+    exact = jnp.minimum(2 * betainc(jnp.maximum(wins, losses), jnp.minimum(wins, losses) + 1, 0.5), 1)
+    return TestResult(wins, exact, 2 * normal_tail(jnp.abs(wins - losses) / jnp.sqrt(wins + losses)), _SAME)
+
+
+def _gaps(first: Any, second: Any, u: Any, correction: str | None) -> tuple[Array, Any]:
+    check_choice(correction, "correction", (None, "akaike", "schwarz"))
+    (one, rows), (other, _) = copula_and_rows(first, u), copula_and_rows(second, u)
+    rate = {None: 0, "akaike": 1, "schwarz": float(np.log(len(rows))) / 2}[correction] / len(rows)
+    return one.logpdf(rows) - other.logpdf(rows), rate and rate * (first.n_parameters - second.n_parameters).astype(rows.dtype)

@@ -1,0 +1,59 @@
+"""White's information-matrix test."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxcop.core.checks import check_count
+from jaxcop.core.fit import Fit
+from jaxcop.core.parameters import listed_slots
+from jaxcop.core.significance import TestResult, chi_square_tail, simulated_pvalue
+from jaxcop.core.tracing import compiled, is_concrete
+from jaxcop.inference.derivatives import equation
+from jaxcop.inference.gof.distances import REPLICATES
+from jaxcop.inference.gof.null import copula_and_rows, observed_and_null
+from jaxcop.numerics.elementary import matmul
+from jaxcop.vines.estimator import SequentialEstimator
+from jaxcop.vines.joint import JointEstimator
+
+
+def white(fit: Any, u: Any, seed: Any = 0, replicates: int = REPLICATES, ranks: bool = True, **batching: Any) -> TestResult:
+    """Test that the Hessian and the outer product of the scores cancel, as they do for the true model.
+
+    The statistic is the Mahalanobis distance of their sum from 0, with its mean and covariance taken from the
+    bootstrap itself. With fewer than 4 replicates per distinct entry, only the variances are used. Replicates keep the
+    fit's structure and families.
+    """
+    model, estimator = copula_and_rows(fit, u)[0], getattr(fit, "estimator", None)
+    check_count(replicates, "replicates", 19)
+    form = getattr(estimator, "vine", model) if not is_concrete(model) else model
+    if isinstance(fit, Fit) and getattr(estimator, "_likelihood", None) is None or not len(index := listed_slots(form)[1]):
+        raise ValueError("White's test needs parameters fitted by maximum likelihood. Use jc.gof.rosenblatt.")
+    if isinstance(fit, Fit) and not isinstance(estimator, JointEstimator):
+        estimator = SequentialEstimator(model)
+    observed, null = observed_and_null(Partial(_discrepancy, index), fit, u, seed, replicates, ranks, batching, estimator)
+    return TestResult(*_distance(jnp.concatenate([observed[None], null])), "the fit failed")
+
+
+def _discrepancy(index: Array, model: Any, u: Array) -> Array:
+    ones, used = jnp.ones(len(u), u.dtype), model._slots(u.dtype).used[index]
+    scores, slopes, _ = lax.map(lambda slot: equation(model, u.T, ones, None, slot, jnp.int32(-1)), index)
+    products = matmul(scores, scores.T)
+    scale = jnp.where(used, lax.rsqrt(jnp.diagonal(products) + 1e-12), 0)
+    return ((slopes[:, index] + products) * scale[:, None] * scale[None])[np.triu_indices(len(index))]
+
+
+@compiled()
+def _distance(entries: Array) -> tuple[Array, Array, Array]:
+    """The data are pooled with the replicates, so that under the null they are exchangeable."""
+    defined = jnp.isfinite(entries).all(axis=1, keepdims=True)
+    spread = jnp.std(entries, axis=0, where=defined, keepdims=True)
+    z = jnp.where(defined & (spread > 0), (entries - jnp.mean(entries, axis=0, where=defined, keepdims=True)) / spread, 0)
+    full = len(entries) > 4 * entries.shape[1]
+    turned = matmul(z, jnp.linalg.pinv(matmul(z.T, z) / defined.sum().astype(z.dtype), rtol=1e-5, hermitian=True)) if full else z
+    distances = jnp.where(defined[:, 0], jnp.sum(turned * z, axis=1), jnp.nan)
+    asymptotic = chi_square_tail(distances[0], jnp.sum(spread > 0)) if full else jnp.nan * distances[0]
+    return distances[0], simulated_pvalue(distances[0], distances[1:]), asymptotic

@@ -1,0 +1,96 @@
+"""Maximising a sum over rows within a box, with optax, for many parameters."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcop.numerics.elementary import eps
+from jaxcop.numerics.probability import select
+
+Objective = Callable[[Array, Array], Array]
+"""Of the parameters and the rows' weights, in which it is linear."""
+
+_PROBES, _SIGNS = 6, 4096
+
+
+class Ascent(NamedTuple):
+    x: Array
+    value: Array
+    gradient: Array
+    information: Array
+    """An estimate of each parameter's sum of squared scores, which sets its scale."""
+    converged: Array
+
+
+def lbfgs(objective: Objective, weights: Array, starts: Array, lower: Array, upper: Array, max_steps: int) -> Ascent:
+    """Projected L-BFGS from the better of two starts. It lands exactly on bounds, and never descends.
+
+    One loop, so that the gradient is compiled once, first probes the scales with rows of random sign, then tries the
+    starts, and then climbs.
+    """
+    import optax
+
+    dtype, size, memory = starts.dtype, jnp.sum(weights), optax.scale_by_lbfgs(20, scale_init_precond=False)
+    fresh = memory.init(starts[0])
+
+    def step(state: tuple) -> tuple:
+        best, trial, direction, length, history, count = state
+        probing, climbing = count < _PROBES, count > _PROBES + 1
+        signs = jax.random.rademacher(jax.random.key(count), (_SIGNS,), dtype)[jnp.arange(len(weights)) % _SIGNS]
+        value, gradient = jax.value_and_grad(objective)(trial, jnp.where(probing, jnp.sqrt(weights) * signs, weights))
+        gradient, noise = jnp.where(lower < upper, gradient, 0), 4 * eps(dtype) * (size + jnp.abs(value))
+        wanted = jnp.where(climbing, 1e-4 * jnp.sum(best.gradient * (trial - best.x)) - noise, noise)
+        accept = ~probing & jnp.isfinite(value + gradient.sum()) & (value >= best.value + wanted)
+        best = select(accept, best._replace(x=trial, value=value, gradient=gradient), best)
+        best = best._replace(information=best.information + jnp.where(probing, jnp.nan_to_num(gradient) ** 2 / _PROBES, 0))
+
+        scale, slope = lax.rsqrt(best.information), projected(best, lower, upper)
+        proposed, updated = memory.update(-slope, history, best.x / scale)
+        proposed = jnp.where(slope == 0, 0, -proposed)
+        uphill, renew = jnp.sum(proposed * slope) > 0, (accept & climbing) | (count == _PROBES + 1)
+        proposed, updated = select(uphill, (proposed, updated), (slope, fresh))
+        direction, history = select(renew, (proposed * scale, updated), (direction, history))
+        length = jnp.where(renew, 1, length / 3)
+        stuck = climbing & (length < 1e-3) & (history.count > 0)  # bounds can spoil the quasi-Newton direction
+        direction, history, length = select(stuck, (slope * scale, fresh, jnp.ones_like(length)), (direction, history, length))
+        trial = jnp.clip(best.x + length * direction, lower, upper)
+        trial = jnp.where(count > _PROBES, trial, starts[(count == _PROBES).astype(jnp.int32)])
+        converged = (count > _PROBES) & (jnp.sum(slope**2) < jnp.maximum(1e-9, 30 * noise))
+        return best._replace(converged=converged), trial, direction, length, history, count + 1
+
+    def unfinished(state: tuple) -> Array:
+        best, _, _, length, _, count = state
+        return ~best.converged & (count < _PROBES + 2 + max_steps) & (length > 1e-12)
+
+    zeros = jnp.zeros_like(starts[0])
+    nothing = Ascent(starts[0], jnp.full((), -jnp.inf, dtype), zeros, zeros + 1e-2, jnp.array(False))
+    best = lax.while_loop(unfinished, step, (nothing, starts[0], zeros, jnp.ones((), dtype), fresh, jnp.int32(0)))[0]
+    return best._replace(converged=jnp.isfinite(best.value) & (jnp.sum(projected(best, lower, upper) ** 2) < 1e-4) | best.converged)
+
+
+def projected(point: Ascent, lower: Array, upper: Array) -> Array:
+    """The gradient in units of standard errors, without the parts that push against a bound."""
+    held = ((point.x <= lower) & (point.gradient <= 0)) | ((point.x >= upper) & (point.gradient >= 0))
+    return jnp.where(held, 0, point.gradient) * lax.rsqrt(point.information)
+
+
+def descend(optimizer: Any, loss: Callable[[Array, Array], Array], start: Array, lower: Array, upper: Array, steps: int) -> Array:
+    """Any optax optimiser on ``loss(x, step number)``, projected onto the box after each step."""
+    import optax
+
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def step(state: tuple, number: Array) -> tuple[tuple, None]:
+        def inside(x: Array) -> Array:
+            return loss(jnp.where(x < lower, lower, jnp.where(x > upper, upper, x)), number)
+
+        x, memory = state
+        value, gradient = jax.value_and_grad(inside)(x)
+        gradient = jnp.where(((x <= lower) & (gradient >= 0)) | ((x >= upper) & (gradient <= 0)), 0, gradient)
+        move, memory = optimizer.update(gradient, memory, x, value=value, grad=gradient, value_fn=inside)
+        return select(jnp.isfinite(move).all(), (jnp.clip(x + move, lower, upper), memory), state), None
+
+    return lax.scan(step, (start, optimizer.init(start)), jnp.arange(steps, dtype=jnp.int32))[0][0]

@@ -1,0 +1,172 @@
+"""Maximum likelihood over all of a vine's parameters at once (Guégan and Maugis 2011)."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxcop.copulas.parametric.likelihood import search_scale
+from jaxcop.core.batching import run_over
+from jaxcop.core.checks import Labels, Names, as_floats, check_choice, check_count
+from jaxcop.core.estimator import Estimator, failed_if, finished
+from jaxcop.core.fit import Fit
+from jaxcop.core.model import NoFixedForm, assemble
+from jaxcop.core.parameters import chosen_slots
+from jaxcop.core.sample import Sample, as_weights, check_shape, check_values, guarded_sample
+from jaxcop.core.status import status_of
+from jaxcop.core.tracing import cast, compiled, is_concrete
+from jaxcop.dependence.ranks import as_observations, ranks
+from jaxcop.numerics.lbfgs import Ascent, descend, lbfgs, projected
+from jaxcop.numerics.newton import Optimum
+from jaxcop.numerics.probability import Probability
+from jaxcop.vines.distribution import JointDistribution
+from jaxcop.vines.estimator import SequentialEstimator, check_template, template
+
+
+class JointEstimator(Estimator):
+    """Maximise the likelihood over every parameter of a vine, or of any other copula, with its form held fixed.
+
+    It starts from the sequential estimate, or from the given parameters if they are better, and never ends below
+    either. Parameters stay in their boxes, and Bernstein pairs stay as they are.
+
+    Parameters
+    ----------
+    optimizer
+        An optax optimiser, to use in place of L-BFGS. It sees the mean negative log-likelihood, with each parameter
+        scaled to about unit curvature, and takes all of ``steps``.
+    fixed
+        Parameters to hold at their given values: names from `parameter_names`, a last word of one such as "df",
+        positions, or a mask. Holding some of a mixture's weights holds their ratios to the last one.
+    batch_size, seed
+        Take each step on this many random rows, by default with Adam at a decaying rate.
+    margins
+        "normal" or "t" to fit raw data, with a location, a scale and a df per variable: see `JointDistribution`.
+    """
+
+    vine: Any
+    held: Array | None
+    optimizer: Any = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    batch_size: int | None = eqx.field(static=True)
+    seed: int = eqx.field(static=True)
+    margins: str | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        vine: Any,
+        optimizer: Any = None,
+        fixed: Sequence[Any] | str = (),
+        steps: int = 1000,
+        batch_size: int | None = None,
+        seed: int = 0,
+        margins: str | None = None,
+    ) -> None:
+        if isinstance(vine, JointDistribution):
+            vine, margins = vine.copula, "normal" if vine.df is None else "t"
+        check_choice(margins, "margins", (None, "normal", "t"))
+        if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+            raise ValueError(f"optimizer must come from optax, as optax.adam(0.01) does, not {optimizer!r}.")
+        self.vine, self.optimizer, self.margins = template(vine), optimizer, margins
+        self.held = chosen_slots(vine, fixed) if len(fixed) else None  # type: ignore[assignment]
+        self.steps, self.seed = check_count(steps, "steps"), check_count(seed, "seed", 0)
+        self.batch_size = None if batch_size is None else check_count(batch_size, "batch_size")
+
+    def fit(self, data: Any, weights: Any = None) -> Fit:
+        """As for any estimator. With ``margins``, the data are raw observations."""
+        if self.margins is None:
+            return super().fit(data, weights)
+        check_shape(as_floats(data, "x").shape, "x")
+        x, labels = as_observations(data), Labels.of(data)
+        check_template(self.vine, x.shape[-1])
+        weights = as_weights(weights, x.shape[:-1], x.dtype)
+        if is_concrete((x, weights)) and x.ndim == 2:
+            check_values(ranks(x) / (len(x) + 1), weights, labels)
+        function = Partial(_fit_with_margins, self)
+        fit = run_over(x.shape[:-2], function, x, weights, progress=None) if x.ndim > 2 else function(x, weights)
+        return finished(fit, self, labels.names)
+
+    @property
+    def _likelihood(self) -> str:
+        return "joint"
+
+    def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
+        check_template(self.vine, dim)
+        return self
+
+    def _fit(self, sample: Sample) -> Fit:
+        if self.margins is not None:
+            raise ValueError("With margins, JointEstimator fits raw data, so it cannot serve as a copula estimator.")
+        return self._maximize(self.vine, self._sequential(sample), sample.columns.signed, sample.weights, Probability)
+
+    def _held(self, count: int) -> Any:
+        return np.zeros(count, bool) if self.held is None else jnp.pad(self.held, (0, count - len(self.held)))
+
+    def _sequential(self, sample: Sample) -> Any:
+        try:
+            return SequentialEstimator(self.vine)._fit(sample).padded_model
+        except NoFixedForm:
+            return self.vine
+
+    def _maximize(self, given: Any, sequential: Any, columns: Array, weights: Array, wrap: Callable) -> Fit:
+        model, nobs = given._unconstrained(), jnp.sum(weights)
+        values, lower, upper, reciprocal = slots = model._slots(columns.dtype)
+        free = slots.used & ~self._held(len(values))
+        # A given value outside its box widens it, so that the result is never below the start.
+        lower, upper = jnp.where(free, jnp.minimum(lower, values), values), jnp.where(free, jnp.maximum(upper, values), values)
+        starts = jnp.clip(jnp.stack([sequential._slots(columns.dtype).values, values]), lower[None], upper[None])
+        starts, low, high = search_scale(starts, reciprocal[None]), search_scale(lower, reciprocal), search_scale(upper, reciprocal)
+
+        def objective(x: Array, weights: Array, columns: Array = columns) -> Array:
+            return jnp.sum(weights * model._with_values(search_scale(x, reciprocal))._logpdf(wrap(columns)))
+
+        if not len(values):
+            return Fit(given, objective(values, weights), nobs)
+        plain = self.optimizer is None and self.batch_size is None
+        best = lbfgs(objective, weights, starts, low, high, self.steps if plain else 0)
+        best = best if plain else self._descended(objective, best, columns, weights, low, high)
+        at_bound = jnp.any(free & ((best.x <= low) | (best.x >= high)))
+        fitted = model._with_values(jnp.clip(search_scale(best.x, reciprocal), lower, upper))
+        status = status_of(Optimum(best.x, best.value, best.converged, at_bound, best.value))
+        return Fit(fitted._unconstrained(False), best.value, nobs, given._count() - jnp.sum(slots.used & ~free), status)
+
+    def _descended(self, objective: Callable, start: Ascent, columns: Array, weights: Array, low: Array, high: Array) -> Ascent:
+        import optax
+
+        scale, running = jnp.sqrt(jnp.sum(weights) / start.information), jnp.cumsum(weights)
+
+        def loss(z: Array, step: Array) -> Array:
+            if self.batch_size is None:
+                return -objective(z * scale, weights) / running[-1]
+            picks = jax.random.uniform(jax.random.fold_in(jax.random.key(self.seed), step), (self.batch_size,), z.dtype)
+            rows = jnp.searchsorted(running, (1 - picks) * running[-1])
+            return -objective(z * scale, jnp.full_like(picks, 1 / self.batch_size), columns[:, rows])
+
+        adam = optax.adam(optax.cosine_decay_schedule(0.002, self.steps))
+        z = descend(self.optimizer or adam, loss, start.x / scale, low / scale, high / scale, self.steps)
+        x = jnp.where(z <= low / scale, low, jnp.where(z >= high / scale, high, z * scale))
+        end = lbfgs(objective, weights, jnp.stack([start.x, x]), low, high, 0)
+        # Within about a standard error of the optimum, per parameter, is what a stochastic method can promise.
+        allowed = jnp.sum(low < high) * (1e-3 if self.batch_size is None else 1.0)
+        return end._replace(converged=jnp.sum(projected(end, low, high) ** 2) <= allowed)
+
+
+@compiled()
+def _fit_with_margins(estimator: JointEstimator, x: Array, weights: Array) -> Fit:
+    estimator, nobs = cast(estimator, x.dtype), jnp.sum(weights)
+    sample, degenerate = guarded_sample(ranks(x) / (len(x) + 1), weights)
+    columns = jnp.where(degenerate, sample.columns.normal_score, x.T)
+    loc = sample.total(columns) / nobs
+    scale, heavy = jnp.sqrt(sample.total((columns - loc[:, None]) ** 2) / nobs), estimator.margins == "t"
+    # The search runs on standardised data, so the result does not depend on the units.
+    unit = {"loc": 0 * loc, "scale": jnp.full_like(loc, 0.8 if heavy else 1), "df": jnp.full_like(loc, 6) if heavy else None}
+    given, sequential = (assemble(JointDistribution, copula=c, **unit) for c in (estimator.vine, estimator._sequential(sample)))
+    fit = estimator._maximize(given, sequential, (columns - loc[:, None]) / scale[:, None], sample.weights, lambda x: x)
+    found = fit.padded_model
+    model = assemble(JointDistribution, copula=found.copula, loc=loc + scale * found.loc, scale=scale * found.scale, df=found.df)
+    loglik = fit.loglik - nobs * jnp.log(scale).sum()
+    return failed_if(degenerate | ~jnp.isfinite(loglik), Fit(model, loglik, nobs, fit.n_parameters, fit.status_code))

@@ -1,0 +1,102 @@
+"""Fitting many structures to one sample, with each pair that they share fitted once."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxcop.core.batching import run
+from jaxcop.core.checks import Labels, as_floats, check_choice
+from jaxcop.core.estimator import Estimator, finished
+from jaxcop.core.fit import CRITERIA, Fit
+from jaxcop.core.model import replace
+from jaxcop.core.resources import check_memory
+from jaxcop.core.sample import check_shape, checked_rows, guarded_sample
+from jaxcop.core.tracing import compiled, is_concrete, stack, take
+from jaxcop.vines.estimator import VineEstimator, fit_edge, vine_fit
+from jaxcop.vines.structure import Structure, completed
+
+
+class Ranking(NamedTuple):
+    """A batch of fits, best first, and their scores."""
+
+    fits: Fit
+    scores: np.ndarray
+
+    def __repr__(self) -> str:
+        structures = self.fits.padded_model.structure
+        lines = [f"{score:12.3f}  {structures[i]!r}" for i, score in enumerate(self.scores[:5])]
+        return "\n".join([f"{len(self.scores):,} vines, best first", *lines])
+
+
+def search_structures(
+    u: Any, pairs: Any = None, structures: Any = None, criterion: str | Callable[[Fit], Any] = "aic", weights: Any = None
+) -> Ranking:
+    """Fit a vine of each structure, tree by tree, and rank them.
+
+    Parameters
+    ----------
+    pairs
+        As in `VineEstimator`.
+    structures
+        A batch or a list of `Structure`; by default every regular vine, which is possible up to 6 variables.
+    criterion
+        "aic", "aicc", "bic", "caic", "loglik", or a pure function of one fit. Lower is better.
+    """
+    labels, values, estimator = Labels.of(u), as_floats(u, "u"), VineEstimator(pairs)
+    check_shape(values.shape)
+    if values.ndim != 2 or not is_concrete(values):
+        raise ValueError("search_structures batches its own work. Give it one (n, d) sample, outside jit and vmap.")
+    if not callable(criterion):
+        check_choice(criterion, "criterion (unless it is a function)", CRITERIA)
+    (n, dim), listed = values.shape, isinstance(structures, list | tuple)
+    structures = Structure.all(dim) if structures is None else stack(list(structures)) if listed else structures
+    if not isinstance(structures, Structure) or len(structures.batch_shape) != 1 or structures.dim != dim:
+        raise ValueError(f"structures must be a batch or a list of jc.Structure on {dim} variables, not {structures!r}.")
+    check_memory(48 * n * len(structures) * (1 if dim <= 6 else dim), f"{len(structures):,} vines", "Search fewer at a time.")
+    values, weights = checked_rows(values, weights, labels)
+    pair_fitter = Partial(_fit_pair, estimator.pairs._prepared(n, 2, None), weights)
+    feeds, fits = _shared_fits(pair_fitter, np.asarray(_first_columns(values, weights)), np.array(structures.feeds))
+    fits = run(Partial(_assembled, weights.sum()), feeds, fits)
+    fits = finished(fits, estimator, None)
+    fits = replace(fits, estimator=replace(fits.estimator, structure=fits.padded_model.structure, kind="given"))
+    scores = np.asarray(run(criterion, fits, progress=None) if callable(criterion) else fits.criterion(criterion))
+    if scores.shape != fits.batch_shape:
+        raise ValueError(f"criterion must give one number for a fit, not shape {scores.shape[1:]}.")
+    order = np.argsort(scores, kind="stable")
+    return Ranking(replace(take(fits, order), names=labels.names), scores[order])
+
+
+def _shared_fits(fitter: Any, columns: np.ndarray, feeds: np.ndarray) -> tuple[np.ndarray, Fit]:
+    """Each distinct column has a number, and an edge is known by the two that it joins, smaller first."""
+    count, trees, dim, _ = feeds.shape
+    numbers, fits = np.broadcast_to(np.arange(2 * dim) // 2, (count, 2 * dim)), []
+    for t in range(trees):
+        slots = np.minimum(np.arange(dim), dim - 2 - t)
+        joined = np.take_along_axis(numbers, feeds[:, t, slots].reshape(count, -1), axis=1).reshape(count, dim, 2)
+        swapped = joined[..., 0] > joined[..., 1]
+        feeds[:, t] = np.where(swapped[..., None], feeds[:, t, :, ::-1], feeds[:, t])
+        if t + 1 < trees:
+            feeds[:, t + 1] ^= swapped[np.arange(count)[:, None, None], feeds[:, t + 1] // 2]
+        distinct, which = np.unique(np.sort(joined, axis=-1).reshape(-1, 2), axis=0, return_inverse=True)
+        fit, h = run(fitter, columns[distinct], progress=None, label=f"tree {t}")
+        columns, which = h.reshape(-1, h.shape[-1]), which.reshape(count, dim)
+        numbers = (2 * which[..., None] + np.arange(2)).reshape(count, -1)
+        fits.append(take(fit, which))
+    return feeds, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), stack(fits))
+
+
+@compiled()
+def _first_columns(u: Array, weights: Array) -> Array:
+    return guarded_sample(u, weights)[0].columns.signed
+
+
+def _fit_pair(pairs: Estimator, weights: Array, columns: Array) -> tuple[Fit, Array]:
+    return fit_edge(pairs._fit, columns, weights)
+
+
+def _assembled(nobs: Array, feeds: Array, fits: Fit) -> Fit:
+    return vine_fit(completed(feeds), fits, np.int32(len(feeds)), nobs)  # type: ignore[arg-type]
