@@ -46,3 +46,9 @@ from jaxcop.inference.derivatives import scores, hessian
 from jaxcop.inference.sandwich import covariance
 from jaxcop.inference.bootstrap import bootstrap
 from jaxcop.inference import gof
+from jaxcop import plots
+from jaxcop.io.prices import example_prices, log_returns, read_prices
+from jaxcop.io.storage import load, save
+from jaxcop.io.exchange import from_pyvinecopulib, from_vinecopula, to_pyvinecopulib
+
+__all__ = ['ArchMargins', 'BB1', 'BB6', 'BB7', 'BB8', 'Bernstein', 'BernsteinEstimator', 'Checkerboard', 'Clayton', 'Copula', 'DynamicBernsteinEstimator', 'Edge', 'Estimator', 'Family', 'Fit', 'Forecast', 'Frank', 'Garch', 'GarchEstimator', 'Gaussian', 'Gumbel', 'Independence', 'JaxcopWarning', 'Joe', 'JointDistribution', 'JointEstimator', 'LocalBernsteinEstimator', 'Mixture', 'MixtureEstimator', 'MultivariateClayton', 'MultivariateEstimator', 'MultivariateFrank', 'MultivariateGaussian', 'MultivariateGumbel', 'MultivariateStudentT', 'PairCopula', 'Parameter', 'ParametricEstimator', 'Probability', 'SequentialEstimator', 'Status', 'Structure', 'StudentT', 'TailEstimator', 'Tawn', 'VaryingPair', 'Vine', 'VineEstimator', '__version__', 'backtest', 'backtests', 'batched', 'bootstrap', 'compare_forecasts', 'covariance', 'example_prices', 'forecast_risk', 'from_pyvinecopulib', 'from_vinecopula', 'gof', 'grid_size', 'hessian', 'kendall_tau', 'load', 'log_returns', 'measures', 'parameter_names', 'parameters', 'plots', 'pseudo_obs', 'read_prices', 'save', 'scores', 'search_structures', 'setup', 'spearman_rho', 'tail_curve', 'tail_dependence', 'to_pyvinecopulib']

@@ -63,3 +63,20 @@ def counting_traces():
         yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def reference_vine(edges):
+    return jc.Vine.from_edges(
+        [(e["conditioned"], e["conditioning"], pair(e["family"], e["parameters"], e["rotation"])) for e in edges]
+    )
+
+
+@cache
+def small_sample(n=500, seed=0):
+    return np.asarray(jc.pseudo_obs(small_vine().sample(jax.random.key(seed), n)))
+
+
+def square_rule(nodes=64):
+    """Gauss-Legendre points and weights on the unit square."""
+    x, w = np.polynomial.legendre.leggauss(nodes)
+    return np.stack(np.meshgrid((x + 1) / 2, (x + 1) / 2, indexing="ij"), -1).reshape(-1, 2), np.outer(w, w).ravel() / 4

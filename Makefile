@@ -1,0 +1,44 @@
+PYTHON ?= python3
+BIN := .venv/bin
+BENCHMARKS := main_job vines garch bernstein mixture inference scale
+STUDIES := calibration backtest_size coverage paper_bernstein_vines paper_grid_size paper_mixtures
+
+.PHONY: demo test lint bench studies notebooks docs wheel
+
+demo: .venv/installed
+	$(BIN)/jaxcop backtest
+
+test: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/installed-dev
+	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit 1; done
+
+studies: .venv/installed-dev
+	for name in $(STUDIES); do $(BIN)/python -m benchmarks.$$name || exit 1; done
+
+# QUICK=1 runs them at reduced size, and leaves the stored outputs alone.
+notebooks: .venv/installed-docs
+	PATH="$(CURDIR)/$(BIN):$$PATH" JAXCOP_QUICK=$(QUICK) $(BIN)/jupyter execute --timeout 1200 $(if $(QUICK),,--inplace) notebooks/*.ipynb
+
+docs: .venv/installed-docs
+	$(BIN)/sphinx-build -q -W -b html docs site
+
+# Installs the wheel outside the checkout, and runs it there.
+wheel: .venv/installed-dev
+	rm -rf build dist && $(BIN)/pip wheel -q --no-deps -w dist .
+	place=$$(mktemp -d) && trap 'rm -rf $$place' EXIT && $(PYTHON) -m venv $$place/env && \
+	$$place/env/bin/pip install -q dist/*.whl && cd $$place && env/bin/jaxcop backtest --days 20 && test -s jaxcop-output/forecast.png
+
+.venv/installed: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -e . && touch $@
+
+.venv/installed-%: .venv/installed
+	$(BIN)/pip install -q -e '.[$*]' && touch $@

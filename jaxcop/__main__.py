@@ -1,0 +1,5 @@
+import sys
+
+from jaxcop.cli import main
+
+sys.exit(main())

@@ -1,0 +1,25 @@
+"""The ``jaxcop`` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jaxcop.cli.arguments import parse
+from jaxcop.cli.backtest import run_backtest
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            run_backtest(parse(sys.argv[1:] if arguments is None else arguments))
+        except KeyboardInterrupt:
+            print("jaxcop: interrupted. A run with --checkpoint DIR resumes where it stopped.", file=sys.stderr)
+            return 130
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except (ValueError, OSError, MemoryError) as error:
+            print(f"jaxcop: error: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr)
+            return 2
+    return 0

@@ -1,0 +1,103 @@
+"""The command line's options."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from typing import NoReturn
+
+from jaxcop._version import __version__
+from jaxcop.cli.models import COPULAS
+from jaxcop.margins.likelihood import MEANS, SHAPES
+
+_EXAMPLES = """examples:
+  jaxcop backtest                                  S&P 500, NASDAQ and WTI, last 500 days
+  jaxcop backtest prices.csv --weights AAPL=0.7,XOM=-0.3 --levels 0.01,0.025
+  jaxcop backtest AAPL.csv MSFT.csv --days 250     one download per asset
+  jaxcop backtest prices.xlsx --copula vine --copula student --copula historical
+  jaxcop backtest returns.csv --returns --garch 1,1,1 --innovations skew-t --horizon 10
+  jaxcop backtest --stress WTI=0.01                also tomorrow's risk if oil has a 1-in-100 fall
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See {self.prog} --help.")
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    style = {"epilog": _EXAMPLES, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    parser = _Parser(prog="jaxcop", description="Copula-GARCH forecasts of portfolio risk.", **style)  # type: ignore[arg-type]
+    parser.add_argument("--version", action="version", version=f"jaxcop {__version__}")
+    summary = "forecast VaR and ES on rolling windows, and test the forecasts"
+    command = parser.add_subparsers(required=True, metavar="backtest").add_parser("backtest", help=summary, description=summary, **style)  # type: ignore[arg-type]
+
+    add = command.add_argument_group("data").add_argument
+    add("files", nargs="*", metavar="FILE", help="CSV, TSV, xlsx or Parquet files of prices, or a folder")
+    add("--returns", action="store_true", help="the files hold log returns; results are then in their units")
+    add("--assets", type=lambda text: [name.strip() for name in text.split(",")], metavar="A,B", help="use these columns only")
+    add("--field", help="the price to take from a download (default: adjusted close, or close)")
+    add("--dayfirst", action="store_true", default=None, help="01/02/2024 is 1 February")
+    add("--monthfirst", action="store_false", default=None, dest="dayfirst", help="01/02/2024 is 2 January")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    add("--sheet", help="the sheet of a workbook")
+    add("--encoding", help="if not UTF-8, UTF-16 or Windows-1252")
+
+    add = command.add_argument_group("model").add_argument
+    add("--copula", action="append", choices=COPULAS, metavar="NAME", help=f"repeat to compare: {', '.join(COPULAS)} (default: vine)")
+    add("--families", metavar="A,B", help="a vine's candidate families, or all (default: the seven usual ones)")
+    add("--truncation", type=lambda text: int(text) if text.isdigit() else text, metavar="N", help="trees to fit, or aic, bic or caic")
+    add("--garch", type=_orders, default=(1, 1, 0), metavar="P,Q[,O]", help="the margins' orders; O gives GJR (default: 1,1)")
+    add("--mean", choices=MEANS, default="constant", help="(default: constant)")
+    add("--innovations", choices=SHAPES, default="t", help="(default: t)")
+
+    add = command.add_argument_group("forecast").add_argument
+    add("--window", type=int, default=500, metavar="N", help="days in each fit (default: 500)")
+    add("--days", type=int, metavar="N", help="forecast the last N days (default: up to 500)")
+    add("--levels", type=_numbers, default=[0.01, 0.05], metavar="A,B", help="tail probabilities (default: 0.01,0.05)")
+    add("--weights", nargs="+", metavar="W", help="0.5,0.3,0.2 or NAME=0.5,OTHER=-0.5 (default: equal)")
+    add("--side", choices=("long", "short"), default="long")
+    add("--horizon", type=int, default=1, metavar="N", help="days ahead (default: 1)")
+    add("--expanding", action="store_true", help="start every window at the first day")
+    add("--refit-every", type=int, default=1, metavar="N", help="days between refits (default: 1)")
+    add("--compounding", choices=("percent", "decimal"), help="compound exactly; from prices, say percent")
+    add("--stress", type=named_numbers, metavar="NAME=Q", help="also tomorrow's risk with these assets at these quantiles")
+    add("--draws", type=int, default=10_000, metavar="N", help="(default: 10000)")
+    add("--sampler", choices=("random", "sobol"), default="random")
+    add("--quantile", choices=("empirical", "epanechnikov"), default="empirical")
+    add("--intervals", type=float, metavar="0.95", help="add BCa intervals for the Monte Carlo error")
+    add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
+
+    add = command.add_argument_group("output").add_argument
+    add("--out", default="jaxcop-output", metavar="DIR", help="(default: jaxcop-output)")
+    add("--checkpoint", metavar="DIR", help="keep finished work here, and resume from it")
+    # A leading space stops argparse from taking "-0.5,1.5" for an option.
+    return parser.parse_args([f" {word}" if re.match(r"-[\d.]", word) else word for word in arguments])
+
+
+def weights(words: list[str] | None) -> list[float] | dict[str, float] | None:
+    text = ",".join(word.strip(" ,") for word in words or ())
+    try:
+        return None if words is None else named_numbers(text) if "=" in text else _numbers(text)
+    except argparse.ArgumentTypeError as error:
+        raise ValueError(f"--weights: {error}.") from None
+
+
+def named_numbers(text: str) -> dict[str, float]:
+    entries = [entry.rpartition("=") for entry in text.split(",")]
+    named = {name.strip(): _numbers(value)[0] for name, _, value in entries}
+    if "" in named or len(named) < len(entries):
+        raise argparse.ArgumentTypeError(f"{text!r} must name each asset once, as in SP500=0.01")
+    return named
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers, such as 0.01,0.05") from None
+
+
+def _orders(text: str) -> tuple[int, ...]:
+    if not re.fullmatch(r"\d+,\d+(,\d+)?", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not two or three orders, such as 1,1 or 1,1,1")
+    return (*map(int, text.split(",")), 0)[:3]

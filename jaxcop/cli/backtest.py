@@ -1,0 +1,72 @@
+"""``jaxcop backtest``: read, forecast, test, write and print."""
+
+import sys
+from argparse import Namespace
+from typing import Any
+
+from jaxcop.cli import outputs
+from jaxcop.cli.arguments import weights
+from jaxcop.cli.models import chosen_copulas
+from jaxcop.core.checks import check_count, position, warn
+from jaxcop.core.resources import setup
+from jaxcop.io.prices import example_prices, log_returns, read_prices
+from jaxcop.margins.estimator import GarchEstimator
+from jaxcop.risk.forecast import forecast_risk
+from jaxcop.risk.report import backtest, compare_forecasts
+from jaxcop.vines.estimator import VineEstimator
+
+_PASSED_ON = ("window", "levels", "side", "draws", "seed", "expanding", "horizon", "compounding", "sampler", "quantile", "intervals")
+
+
+def run_backtest(options: Namespace) -> None:
+    setup()
+    copulas, margins = chosen_copulas(options), GarchEstimator(*options.garch, options.mean, options.innovations)
+    check_count(options.seed, "--seed", 0, 2**32 - 1)
+    common = {name: getattr(options, name) for name in _PASSED_ON} | {"margins": margins, "portfolio": weights(options.weights)}
+    folder = outputs.checked_folder(options.out, options.files)
+    returns = _returns(options)
+    days = _days(options, len(returns))
+    vines = {name: copula for name, copula in copulas.items() if isinstance(copula, VineEstimator)}
+    stressed = forecast_risk(returns, vines, days=0, given=options.stress, **common) if options.stress else {}
+    print(f"Forecasting {days:,} days of {returns.shape[1]} asset(s). A first run also compiles.", file=sys.stderr)
+    running = {"refit_every": options.refit_every, "checkpoint": options.checkpoint, "progress": sys.stderr.isatty()}
+    forecasts = forecast_risk(returns, copulas, days=days, **common, **running)
+
+    several = len(forecasts) > 1
+    tables = {"forecast": outputs.forecast_table(forecasts), "next_day": outputs.next_day_table(forecasts, stressed)}
+    tables["backtests"] = backtest(forecasts if several else next(iter(forecasts.values())), seed=options.seed)
+    if several:
+        tables["comparison"] = compare_forecasts(forecasts)
+    written = outputs.write(folder, tables, forecasts, options, returns)
+    units = "the units of the returns" if options.returns else "percent"
+    print(f"VaR and ES for the {options.horizon} day(s) after {returns.index[-1]:%Y-%m-%d}, as losses in {units}")
+    print(outputs.shown(tables["next_day"].loc[:, :"es_stderr"]))
+    print(f"\nBacktests from {returns.index[-days]:%Y-%m-%d} (a small pvalue rejects the model)")
+    print(outputs.shown(tables["backtests"].drop(columns=["pvalue_asymptotic", "left_out"])))
+    if several:
+        print(f"\nMean scores (lower is better), tested against {next(iter(forecasts))}\n{outputs.shown(tables['comparison'])}")
+    print(f"\nWrote {', '.join(written)} to {folder}")
+
+
+def _returns(options: Namespace) -> Any:
+    if options.returns and not options.files:
+        raise ValueError("--returns describes a FILE, and none was given.")
+    if options.compounding == "decimal" and not options.returns:
+        raise ValueError("Returns made from prices are in percent. Say --compounding percent.")
+    reading = {name: getattr(options, name) for name in ("field", "dayfirst", "decimal", "sheet", "encoding")}
+    table = read_prices(options.files, **reading) if options.files else example_prices()
+    if options.assets:
+        table = table.iloc[:, [position(name, list(table.columns), table.shape[1]) for name in dict.fromkeys(options.assets)]]
+    if not options.returns:
+        return log_returns(table, percent=True)
+    if dropped := table.isna().any(axis=1).sum():
+        warn(f"{dropped:,} of {len(table):,} days were dropped because a return is missing.")
+    return table.dropna()
+
+
+def _days(options: Namespace, length: int) -> int:
+    least = 2 * max(options.horizon, 1)
+    if length < options.window + least:
+        raise ValueError(f"There are {length:,} returns, too few to backtest with --window {options.window}. Shorten the window.")
+    available = length - options.window
+    return min(500, available) if options.days is None else check_count(options.days, "--days", least, available)

@@ -1,0 +1,84 @@
+"""The tables and files of a backtest. An asset's name never begins a cell, so no spreadsheet runs it as a formula."""
+
+import hashlib
+import io
+import json
+import os
+import platform
+from argparse import Namespace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxcop import plots
+from jaxcop._version import __version__
+from jaxcop.core.files import atomic_write
+from jaxcop.risk.result import Forecast
+
+_FILES = ("forecast.csv", "next_day.csv", "backtests.csv", "comparison.csv", "forecast.png", "run.json")
+
+
+def checked_folder(name: str, inputs: list[str]) -> Path:
+    folder = Path(name).expanduser()
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK) or any((folder / f).is_dir() for f in _FILES):
+        raise ValueError(f"Cannot write to the folder {folder}, because of {nearest}. Choose another with --out.")
+    if {(folder / file).resolve() for file in _FILES} & {Path(file).expanduser().resolve() for file in inputs}:
+        raise ValueError(f"The results in {folder} would replace an input file. Choose another folder with --out.")
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def forecast_table(forecasts: dict[str, Forecast]) -> Any:
+    import pandas as pd
+
+    table = pd.concat({name: forecast.to_frame() for name, forecast in forecasts.items()}, names=["model", "date"]).reset_index()
+    return table if len(forecasts) > 1 else table.drop(columns="model")
+
+
+def next_day_table(forecasts: dict[str, Forecast], stressed: dict[str, Forecast]) -> Any:
+    import pandas as pd
+
+    rows = []
+    for name, forecast in (forecasts | {f"{name}, stressed": each for name, each in stressed.items()}).items():
+        day = forecast.next_day
+        for i, level in enumerate(forecast.levels):
+            row = {"model": name, "level": level} | {key: getattr(day, key)[i] for key in ("var", "es", "var_stderr", "es_stderr")}
+            if day.contributions is not None:
+                row |= {f"es_from_{asset}": part for asset, part in zip(forecast.assets or (), day.contributions[i], strict=True)}
+            rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def shown(table: Any) -> str:
+    return "\n".join(map(str.rstrip, table.to_string(index=False, float_format="{:.4g}".format, na_rep="-").splitlines()))
+
+
+def write(folder: Path, tables: dict[str, Any], forecasts: dict[str, Forecast], options: Namespace, returns: Any) -> list[str]:
+    """Everything is made before anything is replaced, and run.json comes last."""
+    contents = {f"{name}.csv": table.to_csv(index=False).encode() for name, table in tables.items()}
+    contents |= {"forecast.png": _figure(forecasts), "run.json": json.dumps(_record(options, returns), indent=2).encode()}
+    for name, content in contents.items():
+        with atomic_write(folder / name) as file:
+            file.write(content)
+    return list(contents)
+
+
+def _figure(forecasts: dict[str, Forecast]) -> bytes:
+    from matplotlib.figure import Figure
+
+    first, picture = next(iter(forecasts.values())), io.BytesIO()
+    figure = Figure((10, 3.4 * len(first.levels)), layout="constrained")
+    for level, ax in zip(first.levels, figure.subplots(len(first.levels), squeeze=False)[:, 0], strict=True):
+        plots.forecast(forecasts if len(forecasts) > 1 else first, level, ax)
+    figure.savefig(picture, format="png", dpi=120)
+    return picture.getvalue()
+
+
+def _record(options: Namespace, returns: Any) -> dict[str, Any]:
+    data = {"assets": list(returns.columns), "first": f"{returns.index[0]:%Y-%m-%d}", "last": f"{returns.index[-1]:%Y-%m-%d}"}
+    data |= {"returns": len(returns), "sha256": hashlib.sha256(returns.to_numpy().tobytes()).hexdigest()}
+    versions = {"jaxcop": __version__, "python": platform.python_version()} | {name: version(name) for name in ("jax", "numpy", "pandas", "scipy")}
+    return {"settings": vars(options), "data": data, "versions": versions, "device": jax.devices()[0].device_kind}

@@ -1,0 +1,1 @@
+"""Price files, saved models, and exchange with other libraries."""

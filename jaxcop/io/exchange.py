@@ -1,0 +1,112 @@
+"""Pairs and vines to and from pyvinecopulib, and from R's VineCopula."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxcop.copulas.parametric import FAMILIES, Independence, Tawn
+from jaxcop.copulas.parametric.family import Family
+from jaxcop.core.pair import PairCopula
+from jaxcop.core.parameters import check_model
+from jaxcop.vines.structure import Structure
+from jaxcop.vines.vine import Edge, Vine
+
+
+def from_pyvinecopulib(source: Any) -> Any:
+    """A pair-copula or a vine from a ``Bicop``, a ``Vinecop``, or their JSON as text, a dict or a file."""
+    if hasattr(source, "to_json"):
+        source = source.to_json()
+    elif isinstance(source, os.PathLike) or (isinstance(source, str) and source.endswith(".json")):
+        source = Path(source).read_text()
+    try:
+        stored = source if isinstance(source, dict) else json.loads(source)
+        return _pair_from(stored) if "fam" in stored else _vine_from(stored)
+    except (KeyError, IndexError, TypeError, json.JSONDecodeError) as error:
+        raise ValueError(f"This is not a pyvinecopulib model or its JSON ({error!r}).") from None
+
+
+def to_pyvinecopulib(model: Any) -> str:
+    """JSON for ``Bicop.from_json`` or ``Vinecop.from_json``. Every pair must be one of the twelve families."""
+    check_model(model)
+    if not isinstance(model, Vine):
+        return json.dumps(_pair_to(model._compacted()))
+    dim, depth, order = model.dim, int(model.truncation), np.asarray(model.structure.order).tolist()[::-1]
+    partners, pairs = [[0] * (dim - 1 - t) for t in range(depth)], {f"tree{t}": {} for t in range(depth)}  # type: ignore[var-annotated]
+    for pair, given, copula in model.edges():
+        (column, other), t = sorted(map(order.index, pair)), len(given)
+        partners[t][column] = other + 1
+        pairs[f"tree{t}"][f"pc{column}"] = _pair_to(copula if order[column] == pair[0] else copula.flip())
+    structure = {"array": {"d": dim, "t": depth, "data": partners}, "order": [j + 1 for j in order]}
+    rest = {"loglik": None, "nobs_": 0, "threshold": 0.0, "var_types": ["c"] * dim}
+    return json.dumps({"pair copulas": pairs, "structure": structure, **rest})
+
+
+def from_vinecopula(matrix: Any, family: Any, par: Any, par2: Any = None) -> Vine:
+    """A vine from the lower-triangular ``Matrix``, ``family``, ``par`` and ``par2`` of an R ``RVineMatrix``."""
+    tables = [np.asarray(table) for table in (matrix, family, par, np.zeros(np.shape(par)) if par2 is None else par2)]
+    dim = len(np.atleast_1d(tables[0]))
+    if any(table.shape != (dim, dim) for table in tables) or np.triu(tables[0], 1).any():
+        raise ValueError("Give square matrices of one size, with the structure in the lower triangle, as R prints them.")
+    labels, edges = tables[0].astype(int) - 1, []
+    for row in range(dim - 1, 0, -1):
+        for i in range(row):  # R's first argument is the variable off the diagonal
+            pair = _pair_from_r(int(tables[1][row, i]), float(tables[2][row, i]), float(tables[3][row, i]))
+            edges.append(Edge((labels[row, i], labels[i, i]), tuple(labels[row + 1 :, i]), pair))
+    return Vine.from_edges(edges)
+
+
+def _built(family: type[Family], values: list[float], rotation: int) -> Family:
+    return family(*values, **({"rotation": rotation} if rotation and family.rotatable() else {}))
+
+
+def _pair_from(stored: dict) -> PairCopula:
+    if stored["fam"].lower() not in FAMILIES or "d" in stored.get("vt", ()):
+        raise ValueError(f"Only continuous parametric pairs carry over, not {stored['fam']}. Refit with a parametric family_set.")
+    return _built(FAMILIES[stored["fam"].lower()], stored["par"]["data"] or [], stored["rot"])
+
+
+def _vine_from(stored: dict) -> Vine:
+    if "d" in stored.get("var_types", ()):
+        raise ValueError("This vine has discrete variables, which jaxcop does not model.")
+    order, trees = [j - 1 for j in stored["structure"]["order"]], stored.get("pair copulas") or {}
+    partners = [[order[place - 1] for place in row] for row in (stored["structure"]["array"]["data"] or [])[: len(trees)]]
+    edges = [
+        Edge((order[e], other), tuple(row[e] for row in partners[:t]), _pair_from(trees[f"tree{t}"][f"pc{e}"]))
+        for t, tree in enumerate(partners)
+        for e, other in enumerate(tree)
+    ]
+    return Vine.from_edges(edges or [(*label, Independence()) for label in Structure.dvine(order).edges()[: len(order) - 1]])
+
+
+def _pair_to(pair: Any) -> dict:
+    if type(pair) not in FAMILIES.values():
+        raise ValueError(f"pyvinecopulib has no counterpart of {pair!r}. Use jc.save.")
+    values = [float(value) for value in pair.values]
+    for parameter, value in zip(pair.parameters, values, strict=True):
+        low, high = parameter.limits if parameter.name == "rho" else parameter.box
+        if not low <= value <= high:
+            raise ValueError(f"pyvinecopulib takes {parameter.name} from {low:g} to {high:g} only, so not {pair!r}.")
+    # At these limits pyvinecopulib refuses the parameter, or gives NaN.
+    if pair.name in ("clayton", "frank") and abs(values[0]) < 1e-10:
+        return _pair_to(Independence())
+    if pair.name == "bb1" and values[0] == 0:
+        return _pair_to(_built(FAMILIES["gumbel"], values[1:], pair.rotation))
+    name = pair.name.upper() if pair.name.startswith("bb") else pair.name.capitalize()
+    parameters = {"data": values or None, "shape": [len(values), min(len(values), 1)]}
+    return {"fam": name, "par": parameters, "rot": pair.rotation, "vt": ["c", "c"], "ll": None, "nobs": 0, "npars": float(len(values))}
+
+
+def _pair_from_r(code: int, first: float, second: float) -> Family:
+    kind, rest = divmod(code, 100)
+    turn, base = divmod(rest - 1, 10) if code else (0, -1)
+    family = Tawn if kind else list(FAMILIES.values())[base + 1]
+    if not 0 <= kind <= 2 or not 0 <= turn <= 3 or (kind and base != 3) or (turn and not family.rotatable()):
+        raise ValueError(f"VineCopula has no family {code}.")
+    if kind:
+        values = [*((second, 1.0) if kind == 1 else (1.0, second)), abs(first)]
+    else:
+        values = [abs(value) if turn >= 2 else value for value in (first, second)[: len(family.parameters)]]
+    return _built(family, values, (0, 180, 90, 270)[turn])

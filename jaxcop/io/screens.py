@@ -1,0 +1,27 @@
+"""Warnings about prices that are probably wrong, or that a GARCH model cannot describe. They change nothing."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcop.core.checks import warn
+
+_SPLITS = np.log([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100])
+_STALE_DAYS, _SHOWN = 10, 5
+
+
+def screen(prices: Any, returns: Any) -> None:
+    following = returns.shift(-1).fillna(0)
+    reverses = (returns.abs() > np.log(1.5)) & ((returns + following).abs() < 0.25 * returns.abs())
+    ratio = sum((returns.abs() - split).abs() < 0.08 for split in _SPLITS) > 0
+    findings = {
+        "Prices under 1, whose returns may be mostly rounding": prices < 1,
+        "A huge move that reverses the next day, which is often a wrong price": reverses,
+        "A jump that looks like a split (use adjusted prices)": ratio & ~reverses & ~reverses.shift(1, fill_value=False),
+        f"A stale price, unchanged for {_STALE_DAYS} days or more": (returns == 0)[::-1].rolling(_STALE_DAYS).min()[::-1] == 1,
+    }
+    for message, mask in findings.items():
+        places = [f"{name} on {str(column.idxmax()).removesuffix(' 00:00:00')}" for name, column in mask.items() if column.any()]
+        if places:
+            more = f", and {len(places) - _SHOWN} more columns" if len(places) > _SHOWN else ""
+            warn(f"{message}: {', '.join(places[:_SHOWN])}{more}.")

@@ -1,0 +1,40 @@
+"""Forecasts over time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxcop.core.checks import check_choice
+from jaxcop.plots.axes import axes_or_new, literal
+from jaxcop.risk.result import Forecast
+
+
+def forecast(forecasts: Forecast | Mapping[Any, Forecast], level: float | None = None, ax: Any = None) -> Any:
+    """Realised losses, with VaR (solid), ES (dotted) and hits at one level, by default the first. A dict compares models."""
+    from matplotlib.dates import ConciseDateFormatter
+
+    named = forecasts if isinstance(forecasts, Mapping) else {"": forecasts}
+    first = next(iter(named.values()))
+    if not isinstance(first, Forecast) or first.portfolios is not None:
+        raise ValueError("Give the forecast of one portfolio, or a dict of them. Index a forecast of many first.")
+    level = first.levels[0] if level is None else level
+    check_choice(str(level), "level", map(str, first.levels))
+    ax = axes_or_new(ax, (10, 4))
+    days = first.dates.to_timestamp() if hasattr(first.dates, "to_timestamp") else np.asarray(first.dates)
+    ax.vlines(days, 0, first.losses, color="0.72", linewidth=0.8)
+    for i, (name, each) in enumerate(named.items()):
+        column, color = each.levels.index(level), f"C{i}"
+        hits, label = each.hits[:, column], f"{literal(name)} " if name else ""
+        ax.plot(days, each.var[:, column], color=color, linewidth=1.2, label=f"{label}VaR")
+        ax.plot(days, each.es[:, column], ":", color=color, linewidth=1, label=None if name else "ES")
+        ring = {"color": color, "markerfacecolor": "none", "markersize": 5 + 3 * i} if name else {"color": "C3", "markersize": 4}
+        ax.plot(days[hits], each.losses[hits], "o", label=f"{hits.sum()} hits", **ring)
+    assets = literal(", ".join(first.assets)) if first.assets and len(first.assets) <= 6 else "Portfolio"
+    expected = level * np.isfinite(first.var[:, 0] + first.losses).sum()
+    ax.set(ylabel="loss", title=f"{assets}: {first.horizon}-day risk at {100 * level:g}% ({expected:.1f} hits expected)")
+    ax.margins(x=0.01)
+    if days.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.legend(frameon=False, ncols=max(3, len(named)) if "" in named else len(named), loc="lower left", fontsize=9)
+    return ax

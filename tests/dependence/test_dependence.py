@@ -1,0 +1,83 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxcop as jc
+from tests.support import KEY, close, small_sample
+
+
+@pytest.mark.parametrize("n", [300, 4000])
+def test_ranks_and_concordance_match_scipy_with_ties(n):
+    x = np.random.default_rng(0).normal(size=(n, 3)).cumsum(axis=1).round(1)
+    close(jax.jit(jc.pseudo_obs)(x), stats.rankdata(x, axis=0) / (n + 1), atol=1e-15)
+    close(jc.kendall_tau(x), pd.DataFrame(x).corr("kendall"), atol=1e-13)
+    close(jc.spearman_rho(x), stats.spearmanr(x)[0], atol=1e-13)
+
+
+def test_weights_count_rows():
+    x, counts = small_sample()[:200], np.arange(200) % 3
+    close(jc.kendall_tau(x, counts), jc.kendall_tau(np.repeat(x, counts, axis=0)), atol=1e-13)
+
+
+def test_heavy_ties_warn_and_can_be_broken():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(500, 2)) * (rng.random((500, 2)) < 0.1)
+    with pytest.warns(jc.JaxcopWarning, match="tied"):
+        jc.pseudo_obs(x)
+    assert abs(jc.kendall_tau(jc.pseudo_obs(x, "random", KEY))[0, 1]) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("copula", "mean"),
+    [(jc.Independence(), 0.04), (jc.Gaussian(0.5), 0.31), (jc.StudentT(0.5, 4), 0.37), (jc.Clayton(0.5), 0.35), (jc.Clayton(2), 0.71)],
+)
+def test_plateau_means_match_an_independent_simulation(copula, mean):
+    """The means come from 200 samples of a NumPy implementation, so their own standard error is up to 0.006."""
+    close(jc.tail_dependence(copula.sample(KEY, 500 * 600).reshape(600, 500, 2))[:, 0, 1].mean(), mean, atol=0.02)
+
+
+def test_tail_dependence_at_a_given_k():
+    u = small_sample()[:, :2]
+    close(jc.tail_dependence(u, "upper", 40)[0, 1], np.mean((u * 501 > 460.5).all(axis=1)) * 500 / 40, atol=1e-12)
+    close(jc.tail_curve(u).curve[39], np.sum((u * 501 < 40.5).all(axis=1)) / 40, atol=1e-12)
+
+
+@pytest.mark.parametrize(("family", "rotation", "tails"), [("clayton", 0, [0]), ("gumbel", 180, [0]), ("joe", 0, [1]), ("bb1", 0, [0, 1]), ("bb7", 0, [0, 1])])
+def test_tail_estimator_matches_the_estimated_tails(family, rotation, tails):
+    u = jc.pseudo_obs(jc.StudentT(0.7, 3).sample(KEY, 500))
+    found = jc.TailEstimator(family, rotation).fit(u).model.tail_dependence()
+    for side in tails:
+        close(found[side], jc.tail_dependence(u, ("lower", "upper")[side])[0, 1], atol=1e-12)
+
+
+def test_tail_estimates_of_zero_and_one():
+    u = np.asarray(jc.pseudo_obs(jc.Gaussian(-0.9).sample(KEY, 500)))
+    assert jc.TailEstimator(k=5).fit(u).model.theta == 0
+    lowest = np.argsort(u[:, 0])[:5]
+    fit = jc.TailEstimator(k=5).fit(jc.pseudo_obs(np.c_[u[:, 0], np.where(np.isin(np.arange(500), lowest), -u[:, 0], u[:, 1])]))
+    assert fit.model.theta == 28 and fit.status == jc.Status.AT_BOUND and np.isfinite(fit.loglik)
+
+
+def test_measures_of_a_copula_and_of_its_draws():
+    rho, measures = 0.6, jc.measures
+    copula = jc.Gaussian(rho)
+    u = copula.sample(KEY, 2000)
+    gini = 4 / np.pi * np.arcsin((np.sqrt((1 + rho) * (3 + rho)) - np.sqrt((1 - rho) * (3 - rho))) / 4)
+    for function, exact in ((measures.blomqvist_beta, 2 / np.pi * np.arcsin(rho)), (measures.gini_gamma, gini)):
+        close(function(copula), exact, atol=1e-8)
+        close(function(u)[0, 1], exact, atol=0.05)
+    clayton = jc.MultivariateClayton(2.5, 4)
+    rhos = [measures.multivariate_rho(clayton, kind) for kind in (1, 2, 3)]
+    close(rhos[2], jc.Clayton(2.5).spearman_rho(), atol=1e-4)
+    close(rhos, [measures.multivariate_rho(clayton.sample(KEY, 20_000), kind) for kind in (1, 2, 3)], atol=0.01)
+    assert rhos[0] > rhos[1]
+    close(measures.frechet_bounds([0.9, 0.6, 0.8]), [0.3, 0.6], atol=1e-15)
+
+
+def test_distances_have_their_closed_forms():
+    fgm, flat = jc.Bernstein(np.eye(2) / 2), jc.Independence()  # densities 1 + (1 - 2u)(1 - 2v) and 1
+    close(jc.measures.integrated_squared_error(fgm, flat), 1 / 9, atol=1e-12)
+    close([jc.measures.relative_distance(fgm, flat, norm) for norm in (1, 2, "sup")], [1 / 4, 1 / 3, 1], atol=2e-3)
+    close(jc.measures.average_squared_error(fgm, flat, m=1), 1 / 256, atol=1e-15)
