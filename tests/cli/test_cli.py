@@ -1,0 +1,59 @@
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import jaxcop as jc
+from jaxcop.cli import main
+from tests.support import FEW, close
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jaxcop.cli.backtest.setup", lambda: None)
+
+
+def test_a_comparison_is_the_librarys_and_odd_names_stay_text(tmp_path, capsys):
+    prices = jc.example_prices()[-600:].set_axis(["=1+1", r"$\bad{$", "oil"], axis=1)
+    prices.to_csv("prices.csv")
+    line = "backtest prices.csv --copula vine --families gaussian,clayton --copula historical --days 30 --weights -0.5,1,0.5"
+    assert main(line.split()) == 0
+    folder = tmp_path / "jaxcop-output"
+    expected = jc.forecast_risk(jc.log_returns(prices, percent=True), jc.VineEstimator(FEW), days=30, portfolio=[-0.5, 1, 0.5])
+    close(pd.read_csv(folder / "forecast.csv").query("model == 'vine'")["var_0.01"], expected.var[:, 0], rtol=1e-12)
+    assert f"{expected.next_day.es[0]:.4g}" in capsys.readouterr().out
+    assert set(pd.read_csv(folder / "backtests.csv").model) == {"vine", "historical"}
+    assert not any(cell.startswith("=") for path in folder.glob("*.csv") for cell in path.read_text().replace("\n", ",").split(","))
+    assert (folder / "forecast.png").read_bytes().startswith(b"\x89PNG")
+    assert json.loads((folder / "run.json").read_text())["settings"]["days"] == 30
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "required"),
+        ("backtest missing.csv", "no file missing.csv"),
+        ("backtest --levels 0.99", "pass 0.01"),
+        ("backtest --copula frankly", "invalid choice"),
+        ("backtest --families gauss", "no family 'gauss'"),
+        ("backtest --weights 1,2", "3 assets"),
+        ("backtest --weights GOLD=1", "SP500, NASDAQ, WTI"),
+        ("backtest --window 9000", "Shorten"),
+        ("backtest --days 0", "--days"),
+        ("backtest --draws 10", "at least 100"),
+        ("backtest --stress WTI=5", "quantiles in (0, 1)"),
+        ("backtest --out taken/inside", "--out"),
+    ],
+)
+def test_a_mistake_is_one_line(line, message, tmp_path, capsys):
+    (tmp_path / "taken").touch()
+    assert main(line.split()) == 2
+    error = capsys.readouterr().err
+    assert message in error and error.count("\n") == 1
+
+
+def test_the_module_runs():
+    assert jc.__version__ in subprocess.check_output([sys.executable, "-m", "jaxcop", "--version"], text=True)

@@ -1,0 +1,98 @@
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcop as jc
+from tests.support import KEY, close
+
+KEYS = jax.random.split(KEY, 37)
+
+PROGRAM = """
+import sys
+import jax, numpy as np
+import jaxcop as jc
+
+devices, out, *rest = sys.argv[1:]
+jc.setup(cpu_devices=int(devices), cache=False)
+if len(rest) == 2:
+    jax.distributed.initialize(rest[0], 2, int(rest[1]), cluster_detection_method="deactivate", coordinator_bind_address=rest[0])
+options = {"checkpoint": rest[0], "chunk_size": 1} if len(rest) == 1 else {"chunk_size": 4}
+mean = lambda key: jc.Clayton(2.0).sample(key, 400_000 if len(rest) == 1 else 100).mean()
+np.save(out, jc.batched(mean, **options)(jax.random.split(jax.random.key(2026), 37)))
+"""
+
+
+def mean_of_draws(key, n=100):
+    return jc.Clayton(2.0).sample(key, n).mean()
+
+
+def launch(*arguments):
+    local = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    return subprocess.Popen([sys.executable, "-c", PROGRAM, *map(str, arguments)], env=local)
+
+
+@pytest.mark.parametrize("options", [{}, {"chunk_size": 3}, {"vectorize": True, "memory": 10**6}, {"devices": jax.devices()[:1]}])
+def test_every_route_gives_vmaps_result(options):
+    close(jc.batched(mean_of_draws, **options)(KEYS), jax.jit(jax.vmap(mean_of_draws))(KEYS), rtol=1e-14)
+
+
+def test_four_devices_and_two_processes_equal_one_device(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    runs = [launch(4, tmp_path / "four"), *(launch(2, tmp_path / f"host{i}", address, i) for i in range(2))]
+    try:
+        assert [run.wait(240) for run in runs] == [0] * 3
+    finally:
+        for run in runs:
+            run.kill()
+    for name in ("four", "host0", "host1"):
+        close(np.load(tmp_path / f"{name}.npy"), jc.batched(mean_of_draws, devices=jax.devices()[:1])(KEYS), rtol=1e-14)
+
+
+def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
+    folder, deadline = tmp_path / "store", time.monotonic() + 240
+    run = launch(1, tmp_path / "out", folder)
+    while len(list(folder.glob("*.npz"))) < 3 and run.poll() is None and time.monotonic() < deadline:
+        time.sleep(0.005)
+    run.kill()
+    assert run.wait() == -signal.SIGKILL
+    kept = {path: path.stat().st_mtime_ns for path in folder.glob("*.npz")}
+    assert launch(2, tmp_path / "out", folder).wait(240) == 0
+    assert 3 <= len(kept) < 37 and all(path.stat().st_mtime_ns == written for path, written in kept.items())
+    close(np.load(tmp_path / "out.npy"), jc.batched(lambda key: mean_of_draws(key, 400_000))(KEYS))
+
+
+def test_a_checkpoint_from_other_inputs_or_settings_is_refused(tmp_path):
+    jc.batched(lambda x: 2 * x, checkpoint=tmp_path)(np.arange(5.0))
+    for function, x in ((lambda x: 3 * x, np.arange(5.0)), (lambda x: 2 * x, np.ones(5))):
+        with pytest.raises(ValueError, match="other inputs"):
+            jc.batched(function, checkpoint=tmp_path)(x)
+
+
+def test_sizes_that_cannot_fit_are_refused_with_an_estimate():
+    with pytest.raises(ValueError, match="would need about 8,000"):
+        jc.batched(lambda x: jnp.full(10**6, x))(np.ones(10**6))
+    with pytest.raises(ValueError, match="limit is 1,000"):
+        jc.VineEstimator().fit(np.full((20, 1001), 0.5))
+
+
+def test_importing_touches_nothing_and_a_late_setup_warns():
+    script = """
+import sys, warnings, jax, jaxcop as jc
+jc.VineEstimator(), jc.GarchEstimator()
+assert not {"pandas", "matplotlib", "arch"} & set(sys.modules) and not jax.config.jax_enable_x64 and not jax.live_arrays()
+jax.numpy.ones(1)
+with warnings.catch_warnings(record=True) as caught:
+    jc.setup(cpu_devices=3, cache=False)
+assert "before creating any array" in str(caught[0].message) and jax.config.jax_enable_x64
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
