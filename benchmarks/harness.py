@@ -4,6 +4,8 @@ import json
 import multiprocessing
 import os
 import platform
+import subprocess
+import sys
 import time
 from contextlib import contextmanager
 from functools import cache
@@ -94,10 +96,16 @@ def ratio(name, ours, peer, target, agree, **evidence):
         raise SystemExit(f"{name}: the two sides disagree.")
 
 
+def in_process(function, *arguments):
+    """The dict that a function of the running benchmark returns in a fresh process, with that process's seconds."""
+    module, began = sys.modules["__main__"].__spec__.name, time.perf_counter()
+    call = f"import json, {module} as m; print(json.dumps(m.{function.__name__}(*{arguments!r})))"
+    output = subprocess.run([sys.executable, "-c", call], check=True, stdout=subprocess.PIPE).stdout
+    return json.loads(output.splitlines()[-1]) | {"process": time.perf_counter() - began}
+
+
 def run_chosen(*functions):
     """Run those named on the command line, or all."""
-    import sys
-
     for function in functions:
         if function.__name__ in sys.argv[1:] or not sys.argv[1:]:
             function()

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import peak_gigabytes, pool, ratio, record, run_chosen, stock_returns, time_peer, timed
+from benchmarks.harness import in_process, peak_gigabytes, pool, ratio, record, run_chosen, stock_returns, time_peer, timed
 
 
 def ours(path, method, cache, repeats):
@@ -36,13 +36,6 @@ def theirs(path, method, library, whole):
     else:
         seconds, results = time_peer(peers.window_risk, tasks)
     return {"seconds": seconds, "var": np.array(results)[:, 0].tolist()}
-
-
-def in_process(function, *arguments):
-    began = time.perf_counter()
-    command = [sys.executable, "-m", "benchmarks.main_job", "--child", json.dumps([function.__name__, *arguments])]
-    result = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1])
-    return result | {"process": time.perf_counter() - began}
 
 
 def agreement(own, peer):
@@ -86,8 +79,4 @@ def twenty_stocks():
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--child"]:
-        name, *arguments = json.loads(sys.argv[2])
-        print(json.dumps({"ours": ours, "theirs": theirs}[name](*arguments)))
-    else:
-        run_chosen(five_stocks, inverse_tau, twenty_stocks)
+    run_chosen(five_stocks, inverse_tau, twenty_stocks)

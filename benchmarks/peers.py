@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pyvinecopulib as pv
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 SEVEN = ("indep", "gaussian", "student", "clayton", "gumbel", "frank", "joe")
 TWELVE = (*SEVEN, "bb1", "bb6", "bb7", "bb8", "tawn")
@@ -57,3 +57,37 @@ def window_risk(task):
     losses = -(mu + scale * special.stdtrit(df, u)).mean(axis=1)
     var = np.quantile(losses, [0.99, 0.95])
     return var, [losses[losses >= each].mean() for each in var]
+
+
+def bootstrap_refit(task):
+    """The parameters of a vine with its form held fixed, on one resample."""
+    text, u, seed = task
+    vine = pv.Vinecop.from_json(text)
+    vine.fit(ranks(u[np.random.default_rng(seed).integers(len(u), size=len(u))]))
+    return np.concatenate([pair.parameters.ravel() for tree in vine.pair_copulas for pair in tree])
+
+
+def joint_fit(task):
+    """The joint optimum by L-BFGS-B on the analytic gradient, from the sequential one, and its sandwich errors."""
+    text, u = task
+    vine = pv.Vinecop.from_json(text)
+    vine.fit(u)
+    trees, structure = vine.pair_copulas, vine.structure
+    pairs = [pair for tree in trees for pair in tree]
+    start, lower, upper = (np.concatenate([getattr(p, name).ravel() for p in pairs]) for name in ("parameters", "parameters_lower_bounds", "parameters_upper_bounds"))
+    scale = np.maximum(np.abs(start), 0.3)
+
+    def rebuilt(x):
+        for pair, values in zip(pairs, np.split(x * scale, np.cumsum([p.parameters.size for p in pairs])), strict=False):
+            pair.parameters = values.reshape(-1, 1)
+        return pv.Vinecop.from_structure(structure=structure, pair_copulas=trees)
+
+    def loss(x):
+        model = rebuilt(x)
+        return -model.loglik(u) / len(u), -model.gradient(u, step_wise=False) * scale
+
+    bounds = optimize.Bounds((lower + 1e-4) / scale, (upper - 1e-4) / scale)
+    best = optimize.minimize(loss, start / scale, jac=True, method="L-BFGS-B", bounds=bounds)
+    model = rebuilt(best.x)
+    inverse = np.linalg.inv(model.hessian(u, step_wise=False))
+    return -best.fun * len(u), np.sqrt(np.diag(inverse @ model.scores_cov(u, step_wise=False) @ inverse) / len(u))

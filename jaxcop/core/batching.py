@@ -84,8 +84,12 @@ def run(
     devices: Sequence[Any] | Mesh | None = None,
     vectorize: bool | None = None,
     label: str | None = None,
+    rehearsal: bool = False,
 ) -> Any:
-    """`batched` without its warning. On the host the results stay NumPy arrays."""
+    """`batched` without its warning. On the host the results stay NumPy arrays.
+
+    A ``rehearsal`` only starts the compilation, and gives zeros in the shape of the results.
+    """
     size = _leading_size(arguments)
     limit = None if chunk_size is None else check_count(chunk_size, "chunk_size")
     if not on_host():
@@ -99,6 +103,9 @@ def run(
     budget = _default_memory(chosen) if memory is None else check_count(memory, "memory (bytes)")
     signature = _signature(shared, 0), _signature(items, 1)
     program = program_for(code, *signature, chosen, wide, limit, budget, config=(jax.config.jax_enable_x64,))
+    if rehearsal:
+        zeros = [np.broadcast_to(np.zeros((), out.dtype), (size, *out.shape[1:])) for out in program.outputs]
+        return program.structure.unflatten(zeros)
     if memory is not None and program.workspace > memory:
         raise ValueError(f"One item alone needs {program.workspace:,} bytes, more than memory={memory:,}. Raise it.")
     each = sum(math.prod(out.shape[1:]) * out.dtype.itemsize for out in program.outputs)

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +17,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxcop.core.tracing import compiler_options
 
 _BUFFER_BYTES = 4 << 20
+_COMPILER = ThreadPoolExecutor(3)
+"""XLA compiles a program on one core, so programs that are asked for together are compiled side by side."""
 
 
 @jax.tree_util.register_dataclass
@@ -91,12 +94,18 @@ class Program:
             self.outputs, self.structure = jax.tree.flatten(traced.out_info)
             excess = _bytes(self.outputs) / len(devices) / buffer
             if excess <= 1 or self.capacity == 1:
-                self._executable = traced.lower().compile()
-                self.workspace = getattr(self._executable.memory_analysis(), "temp_size_in_bytes", 0)
-                excess = self.workspace / memory if wide else 0
+                self._compiling = _COMPILER.submit(traced.lower().compile)
+                excess = self._workspace() / memory if wide else 0
                 if excess <= 1 or self.capacity == 1:
                     return
             self.capacity = _power_of_two(self.capacity / excess)
+
+    @cached_property
+    def workspace(self) -> int:
+        return self._workspace()
+
+    def _workspace(self) -> int:
+        return getattr(self._compiling.result().memory_analysis(), "temp_size_in_bytes", 0)
 
     def share(self, arrays: list[np.ndarray]) -> list[Array]:
         return [_place(array, self._whole) for array in arrays]
@@ -108,7 +117,7 @@ class Program:
         # Spare slots repeat a real item, which a vectorised loop finishes as soon as the original.
         source = np.minimum(starts[:, None] + slots, size - 1).ravel()
         chunk = [_place(array if size == len(source) else array[source], self._split) for array in items]
-        results = self._executable(shared, chunk, _place(counts.astype(np.int32), self._split))
+        results = self._compiling.result()(shared, chunk, _place(counts.astype(np.int32), self._split))
         filled = slice(None) if size == len(source) else (slots < counts[:, None]).ravel()
         return [np.asarray(result)[filled] for result in jax.tree.leaves(results)]
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.polynomial import Polynomial
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
@@ -60,7 +61,7 @@ def log_near_one(x: Array, x_minus_one: Array) -> Array:
     bottom = (225225 * b - 420420 * a) * b * bb + (242550 * bb + (1225 * a - 44100 * b) * a) * (a * a)
     top = top + exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) * bottom
     special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), top, special) / bottom
+    return stored(jnp.where((x > 0) & (x < jnp.inf), top, special) / bottom)
 
 
 @log_near_one.defjvp

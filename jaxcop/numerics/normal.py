@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop.numerics.elementary import log_near_one
+from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.polynomial import Polynomial
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
@@ -19,7 +20,7 @@ _LOW, _HIGH = (_REACH + _SHIFT) ** -0.5, _SHIFT**-0.5
 @jax.custom_jvp
 @jax.jit
 def signed_cdf(z: Array) -> Array:
-    tail = 0.5 * lax.erfc(jnp.abs(z) * math.sqrt(0.5))
+    tail = 0.5 * stored(lax.erfc(stored(jnp.abs(z) * math.sqrt(0.5))))
     return jnp.where(z > 0, -tail, tail)
 
 
@@ -34,7 +35,7 @@ def _cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
 def signed_quantile(signed: Array) -> Array:
     # With y = -log(4 p (1 - p)), the ratio |z| / sqrt(y) is smooth from the centre to the farthest tail.
     tail = jnp.abs(signed)
-    y = -log_near_one(4 * tail * (1 - tail), -((1 - 2 * tail) ** 2))
+    y = -stored(log_near_one(4 * tail * (1 - tail), -((1 - 2 * tail) ** 2)))
     x = (1 / jnp.sqrt(y + _SHIFT) - _LOW) * (2 / (_HIGH - _LOW)) - 1
     size = jnp.sqrt(y) * _quantile_ratio(40 if signed.dtype == np.float64 else 18)(x)
     return jnp.where(signed > 0, -size, size)

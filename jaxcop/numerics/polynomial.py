@@ -10,6 +10,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import chebyshev, polynomial
 
+from jaxcop.numerics.fusion import stored
+
 _CHAINS = 4
 
 
@@ -45,9 +47,9 @@ class Polynomial:
     def _evaluate(self, x: Array, *y: Array) -> Array:
         table = self._coefficients.astype(x.dtype)
         if not y:
-            return _horner(list(table), x)
+            return stored(_horner(list(table), stored(x))) if len(table) > _CHAINS**2 else _horner(list(table), x)
         rows = jnp.matmul(_chebyshev_basis(y[0], table.shape[1]), table.T, precision="highest")
-        return _horner([lax.index_in_dim(rows, i, -1, keepdims=False) for i in range(len(table))], x)
+        return stored(_horner([lax.index_in_dim(rows, i, -1, keepdims=False) for i in range(len(table))], stored(x)))
 
     def _jvp(self, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
         value = self(*primals)

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.probability import Probability
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -15,7 +16,7 @@ def uniforms(key: Array, rows: Array, columns: int, dtype: DTypeLike) -> Probabi
     """A (columns, rows) array. In float32 it holds the float64 draws, rounded."""
     high, low = threefry(key, rows.astype(jnp.uint32)[None], np.arange(columns, dtype=np.uint32)[:, None])
     coarse, fine = (lax.bitcast_convert_type(word, jnp.int32).astype(dtype) for word in (high, low >> 11))
-    return Probability(lax.optimization_barrier((coarse + (fine + 0.5) * 2.0**-21) * 2.0**-32))
+    return Probability(stored((coarse + (fine + 0.5) * 2.0**-21) * 2.0**-32))
 
 
 def threefry(key: Array, first: Array, second: Array | np.ndarray) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Rolling copula-GARCH forecasts of portfolio risk."""
 
+import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -125,6 +126,9 @@ def forecast_risk(
     job = _Job(schedule, settings, margins, weights.astype(schedule.returns.dtype), names, as_key(seed), given, checkpoint, options)
     several = copula if isinstance(copula, Mapping) else {None: copula}
     methods = {name: job.prepared(method) for name, method in several.items()}
+    for method in methods.values() if isinstance(margins, GarchEstimator) else ():
+        if not isinstance(method, str):
+            dataclasses.replace(job, options=options | {"rehearsal": True}).through_copula(method, "")
     forecasts = {name: job.forecast(method, f"model-{i}") for i, (name, method) in enumerate(methods.items())}
     return forecasts if isinstance(copula, Mapping) else forecasts[None]
 
@@ -164,6 +168,7 @@ class _Job:
             self.settings.check_enough(shortest - self.settings.horizon + 1, "window")
             return method
         self.settings.check_enough(self.settings.draws, "draws")
+        self._randomness(0)
         if self.given and method.structure is None:
             method = replace(method, conditioning=tuple(self.given))
         if isinstance(method, str) or dim == 1:
@@ -180,14 +185,17 @@ class _Job:
             risk, margins = self._univariate(windows, folder)
             status = margins.status_code.max(axis=1)
         else:
-            margins = self._asset_margins
-            function = Partial(stages.fit_copula, method, self.settings.to_uniform)
-            copulas = self._refitted("copulas", folder, function, windows, margins.padded_model)
-            risk = self._simulate(folder, windows, self._days, margins, copulas.padded_model)
+            risk, margins, copulas = self.through_copula(method, folder)
             status = np.maximum(margins.status_code.max(axis=1), copulas.status_code)
             copulas = replace(copulas, names=self.schedule.labels.names)
             margins = replace(margins, names=self.schedule.labels.names)
         return self._result(risk, status, margins, copulas)
+
+    def through_copula(self, method: Any, folder: str) -> tuple[Risk, Fit, Fit]:
+        windows, margins = self.schedule.windows(), self._asset_margins
+        function = Partial(stages.fit_copula, method, self.settings.to_uniform)
+        copulas = self._refitted("copulas", folder, function, windows, margins.padded_model)
+        return self._simulate(folder, windows, self._days, margins, copulas.padded_model), margins, copulas
 
     @cached_property
     def _asset_margins(self) -> Fit:

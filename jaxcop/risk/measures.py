@@ -63,7 +63,7 @@ def portfolio_risk(settings: Settings, scenarios: Array, count: Any, key: Array,
     size, sign, dtype = scenarios.shape[1], loss_sign(settings.side), scenarios.dtype
     parts = sign * position_returns(scenarios.T, weights[None], settings.compounding)
     losses = sign * matmul(weights, scenarios) if settings.compounding is None else parts.sum(axis=1)
-    real, levels, count = jnp.arange(size) < count, np.array(settings.levels, dtype), jnp.asarray(count, dtype)
+    real, levels, count = jnp.arange(size) < count, jnp.array(settings.levels, dtype), jnp.asarray(count, dtype)
     volatility = jnp.std(losses, where=real)
     pit = (jnp.sum(real & (losses > sign * realized)) + 0.5).astype(dtype) / (count + 1) + 0 * realized
     losses, beyond = jnp.where(real, losses, -jnp.inf), size * max(settings.levels)

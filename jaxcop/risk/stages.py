@@ -15,6 +15,7 @@ from jaxcop.core.tracing import take
 from jaxcop.dependence.concordance import ranked_columns
 from jaxcop.margins.estimator import GarchEstimator, fit_series
 from jaxcop.margins.innovations import Empirical
+from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import shifted, uniforms
 from jaxcop.risk.measures import Risk, portfolio_risk
@@ -91,7 +92,7 @@ def simulate(settings: Settings, randomness: Randomness, window: Window, day: Da
         def asset(inputs: tuple) -> tuple[Any, Array]:
             model, innovation, state, u = inputs
             mean, volatility = model._moments(state)
-            simulated = mean + volatility * innovation.quantile(u)
+            simulated = mean + volatility * stored(innovation.quantile(u))
             return model._advance(state, simulated) if settings.horizon > 1 else state, simulated
 
         return lax.map(asset, (margins, innovations, states, draw(step, rows)))

@@ -133,6 +133,10 @@ class MultivariateGumbel(Archimedean):
 
     family, independent_at = Gumbel, 1.0
 
+    @property
+    def _theta(self) -> Array:
+        return self.theta
+
     def _log_generator(self, u: Probability) -> Array:
         return self._theta * u.loglog
 
@@ -142,10 +146,11 @@ class MultivariateGumbel(Archimedean):
     def _slopes(self) -> Slope:
         # The k-th derivative is psi(t) t**-k times a polynomial in t**power, whose coefficients are all positive.
         power, i = 1 / self._theta, np.arange(1, self.dim + 1, dtype=self.theta.dtype)
+        excess = (self.theta - 1) * power + tiny(power.dtype) ** 0.4
 
         def following(logs: Array, k: Array) -> tuple[Array, Array]:
             raised = jnp.pad(logs[:-1], (1, 0), constant_values=_NOTHING) + jnp.log(power)
-            return jnp.logaddexp(raised, logs + jnp.log(jnp.where(i <= k, k - i + i * (self._theta - 1) * power, 1))), logs
+            return jnp.logaddexp(raised, logs + jnp.log(jnp.where(i <= k, k - i + i * excess, 1))), logs
 
         table = lax.scan(following, jnp.where(i == 1, jnp.log(power), _NOTHING), i)[1]
 

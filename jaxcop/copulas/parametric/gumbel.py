@@ -35,7 +35,7 @@ class Gumbel(Family):
 
     def base_hinv(self, given: Probability, q: Probability) -> Probability:
         x, target, extra = -given.log, -q.log, self.theta - 1
-        start = jnp.minimum(log1p(target / x), target / (x + extra))
+        start = jnp.minimum(log1p(target / x), 2 * target / (x + extra + jnp.sqrt((x + extra) ** 2 + 2 * x * target)))
         rise = increasing_root(lambda r: x * expm1(r) + extra * r - target, start)
         return Probability.from_log(-x * jnp.exp(log_expm1(self.theta * rise) * reciprocal(self.theta)))
 
