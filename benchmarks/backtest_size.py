@@ -1,0 +1,46 @@
+"""How often each backtest rejects at 5%, among the samples where it is defined: under a true model, and under false ones."""
+
+import numpy as np
+from scipy import stats
+
+import jaxcop as jc
+from benchmarks.harness import record
+from jaxcop import backtests
+
+SAMPLES, FEW = 4000, {"replicates": 199}
+ON_HITS = (backtests.kupiec, backtests.independence, backtests.conditional_coverage, backtests.weibull_duration, backtests.eacd_duration)
+
+
+def rejected(pvalues):
+    return round(float(np.mean(np.asarray(pvalues)[np.isfinite(pvalues)] <= 0.05)), 4)
+
+
+def size(rng, days, level):
+    z, scale = rng.normal(size=(SAMPLES, days)), np.exp(0.03 * rng.normal(size=(SAMPLES, days)).cumsum(axis=1))
+    var, es = scale * stats.norm.isf(level), scale * stats.norm.pdf(stats.norm.isf(level)) / level
+    losses, hits = scale * z, scale * z > var
+    tests = {test.__name__: test(hits, level) for test in (*ON_HITS, backtests.traffic_light)}
+    tests["dynamic_quantile"] = backtests.dynamic_quantile(hits, var, level, **FEW)
+    tests["wong"] = backtests.wong(stats.norm.sf(z), level)
+    tests["mcneil_frey"] = backtests.mcneil_frey(losses, var, es, scale, **FEW)
+    tests["acerbi_szekely"] = backtests.acerbi_szekely(losses, var, es, level, **FEW)
+    chi_square = rejected(tests["weibull_duration"].pvalue_asymptotic)
+    record(f"size at T = {days}, level {level}", **{name: rejected(test.pvalue) for name, test in tests.items()}, weibull_chi_square=chi_square)
+
+
+def power(rng):
+    coins = rng.random((SAMPLES, 1000))
+    clustered = coins < 0.05
+    for day in range(1, 1000):
+        clustered[:, day] = coins[:, day] < np.where(clustered[:, day - 1], 0.35, 0.05 * 0.65 / 0.95)
+    for name, hits in (("a doubled hit rate", coins < 0.1), ("clustered hits", clustered)):
+        record(f"power against {name}", **{test.__name__: rejected(test(hits, 0.05).pvalue) for test in ON_HITS})
+    record("power against t(4)", wong=rejected(backtests.wong(stats.norm.cdf(rng.standard_t(4, coins.shape) / 2**0.5), 0.05).pvalue))
+
+
+if __name__ == "__main__":
+    jc.setup()
+    generator = np.random.default_rng(0)
+    for case in ((250, 0.01), (250, 0.05), (1000, 0.01), (1000, 0.05)):
+        size(generator, *case)
+    power(generator)
