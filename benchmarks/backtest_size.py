@@ -8,7 +8,13 @@ from benchmarks.harness import record
 from jaxcop import backtests
 
 SAMPLES, FEW = 4000, {"replicates": 199}
-ON_HITS = (backtests.kupiec, backtests.independence, backtests.conditional_coverage, backtests.weibull_duration, backtests.eacd_duration)
+ON_HITS = (
+    backtests.kupiec,
+    backtests.independence,
+    backtests.conditional_coverage,
+    backtests.weibull_duration,
+    backtests.eacd_duration,
+)
 
 
 def rejected(pvalues):
@@ -25,7 +31,11 @@ def size(rng, days, level):
     tests["mcneil_frey"] = backtests.mcneil_frey(losses, var, es, scale, **FEW)
     tests["acerbi_szekely"] = backtests.acerbi_szekely(losses, var, es, level, **FEW)
     chi_square = rejected(tests["weibull_duration"].pvalue_asymptotic)
-    record(f"size at T = {days}, level {level}", **{name: rejected(test.pvalue) for name, test in tests.items()}, weibull_chi_square=chi_square)
+    record(
+        f"size at T = {days}, level {level}",
+        **{name: rejected(test.pvalue) for name, test in tests.items()},
+        weibull_chi_square=chi_square,
+    )
 
 
 def power(rng):
@@ -35,7 +45,10 @@ def power(rng):
         clustered[:, day] = coins[:, day] < np.where(clustered[:, day - 1], 0.35, 0.05 * 0.65 / 0.95)
     for name, hits in (("a doubled hit rate", coins < 0.1), ("clustered hits", clustered)):
         record(f"power against {name}", **{test.__name__: rejected(test(hits, 0.05).pvalue) for test in ON_HITS})
-    record("power against t(4)", wong=rejected(backtests.wong(stats.norm.cdf(rng.standard_t(4, coins.shape) / 2**0.5), 0.05).pvalue))
+    record(
+        "power against t(4)",
+        wong=rejected(backtests.wong(stats.norm.cdf(rng.standard_t(4, coins.shape) / 2**0.5), 0.05).pvalue),
+    )
 
 
 if __name__ == "__main__":

@@ -24,7 +24,9 @@ def draws():
     vine = jc.VineEstimator(jc.BernsteinEstimator(13)).fit(samples(1)[0]).model
     edges = [(pair, given, np.asarray(copula.table)) for pair, given, copula in vine.edges()]
     ours, u = timed(lambda: vine.sample(0, 10**6))
-    peer, correlations = time_peer(plain.bernstein_draws, [(edges, vine.structure.order.tolist(), 4000, seed) for seed in range(250)])
+    peer, correlations = time_peer(
+        plain.bernstein_draws, [(edges, vine.structure.order.tolist(), 4000, seed) for seed in range(250)]
+    )
     gap = float(np.abs(np.corrcoef(np.transpose(u)) - np.mean(correlations, axis=0)).max())
     ratio("10^6 Bernstein vine draws", ours, peer, 20, gap < 0.006, correlation_gap=gap)
 

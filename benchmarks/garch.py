@@ -27,18 +27,29 @@ def corner():
     def forecasts():
         jax.clear_caches()
         jc.core.programs.program_for.cache_clear()
-        return [jc.forecast_risk(series, sampler="sobol", draws=4096) for _, series in stock_returns().iloc[2000:].items()]
+        return [
+            jc.forecast_risk(series, sampler="sobol", draws=4096) for _, series in stock_returns().iloc[2000:].items()
+        ]
 
     best = forecasts()
     with mock.patch.object(likelihood, "_STARTS", likelihood._STARTS[:1]):
         usual = forecasts()
-    moved = np.concatenate([(a.status == jc.Status.IGNORES_SHOCKS) & (b.status == 0) for a, b in zip(best, usual, strict=True)])
+    moved = np.concatenate(
+        [(a.status == jc.Status.IGNORES_SHOCKS) & (b.status == 0) for a, b in zip(best, usual, strict=True)]
+    )
     losses = np.concatenate([forecast.losses for forecast in best])[moved]
     for i, level in enumerate((0.01, 0.05)):
         var = [np.concatenate([forecast.var[:, i] for forecast in side])[moved] for side in (best, usual)]
         scores = [jc.backtests.quantile_loss(losses, each, level) for each in var]
         test = jc.backtests.diebold_mariano(*scores)
-        record(f"corner policy at {level}", days=int(moved.sum()), of=len(moved), corner=float(scores[0].mean()), usual=float(scores[1].mean()), pvalue=float(test.pvalue))
+        record(
+            f"corner policy at {level}",
+            days=int(moved.sum()),
+            of=len(moved),
+            corner=float(scores[0].mean()),
+            usual=float(scores[1].mean()),
+            pvalue=float(test.pvalue),
+        )
 
 
 if __name__ == "__main__":

@@ -80,9 +80,16 @@ def record(name, **figures):
     """Print one result, and keep it with the hardware it was measured on."""
     import jax
 
-    shown = ", ".join(f"{key} {value:.4g}" if isinstance(value, float) else f"{key} {value}" for key, value in figures.items())
+    shown = ", ".join(
+        f"{key} {value:.4g}" if isinstance(value, float) else f"{key} {value}" for key, value in figures.items()
+    )
     print(f"{name}: {shown}", flush=True)
-    machine = {"device": jax.devices()[0].device_kind, "cores": CORES, "machine": platform.machine(), "jax": jax.__version__}
+    machine = {
+        "device": jax.devices()[0].device_kind,
+        "cores": CORES,
+        "machine": platform.machine(),
+        "jax": jax.__version__,
+    }
     RESULTS.mkdir(exist_ok=True)
     with (RESULTS / "log.jsonl").open("a") as log:
         print(json.dumps({"name": name, **figures, **machine}, default=float), file=log)

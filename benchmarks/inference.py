@@ -33,8 +33,19 @@ def joint():
 
     ours, (loglik, stderr) = timed(fit_and_errors)
     peer, results = time_peer(peers.joint_fit, [(text, each) for each in u])
-    gain, gap = loglik - np.array([r[0] for r in results]), float(np.nanmedian(np.abs(stderr / [r[1] for r in results] - 1)))
-    ratio("200 joint fits with covariance", ours, peer, 10, gain.min() > -1e-4 and gap < 0.01, least_gain=float(gain.min()), stderr_gap=gap)
+    gain, gap = (
+        loglik - np.array([r[0] for r in results]),
+        float(np.nanmedian(np.abs(stderr / [r[1] for r in results] - 1))),
+    )
+    ratio(
+        "200 joint fits with covariance",
+        ours,
+        peer,
+        10,
+        gain.min() > -1e-4 and gap < 0.01,
+        least_gain=float(gain.min()),
+        stderr_gap=gap,
+    )
 
 
 def twenty_once():
@@ -46,7 +57,12 @@ def twenty_once():
     u = jc.pseudo_obs(vine.sample(0, 2000))
     fit = jc.JointEstimator(vine).fit(u)
     stderr = jc.covariance(fit, u).stderr
-    return {"gigabytes": peak_gigabytes(), "parameters": len(stderr), "with_errors": int(np.isfinite(stderr).sum()), "status": str(fit.status)}
+    return {
+        "gigabytes": peak_gigabytes(),
+        "parameters": len(stderr),
+        "with_errors": int(np.isfinite(stderr).sum()),
+        "status": str(fit.status),
+    }
 
 
 def twenty_variables():

@@ -3,16 +3,22 @@
 Every figure comes from a process of its own, so that imports and compilation can be counted or left out.
 """
 
-import json
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import in_process, peak_gigabytes, pool, ratio, record, run_chosen, stock_returns, time_peer, timed
+from benchmarks.harness import (
+    in_process,
+    peak_gigabytes,
+    pool,
+    ratio,
+    record,
+    run_chosen,
+    stock_returns,
+    time_peer,
+    timed,
+)
 
 
 def ours(path, method, cache, repeats):
@@ -21,7 +27,9 @@ def ours(path, method, cache, repeats):
     jc.setup(cache=cache)
     returns, copula = np.load(path), jc.VineEstimator(jc.ParametricEstimator(method=method))
     seconds, forecast = timed(lambda: jc.forecast_risk(returns, copula), max(repeats, 1), warm=repeats > 0)
-    var, stderr = (np.vstack([getattr(part, name) for part in (forecast, forecast.next_day)]) for name in ("var", "var_stderr"))
+    var, stderr = (
+        np.vstack([getattr(part, name) for part in (forecast, forecast.next_day)]) for name in ("var", "var_stderr")
+    )
     return {"seconds": seconds, "var": var.tolist(), "stderr": stderr.tolist(), "gigabytes": peak_gigabytes()}
 
 
@@ -42,7 +50,11 @@ def agreement(own, peer):
     """Two independent simulations of one model differ by a median of 0.67 of their joint standard error."""
     gap = np.array(own["var"]) - peer["var"]
     median, bias = np.median(np.abs(gap) / (2**0.5 * np.array(own["stderr"]))), np.mean(gap / peer["var"])
-    return {"agree": median < 1 and abs(bias) < 0.01, "median_gap_in_stderrs": float(median), "mean_relative_gap": float(bias)}
+    return {
+        "agree": median < 1 and abs(bias) < 0.01,
+        "median_gap_in_stderrs": float(median),
+        "mean_relative_gap": float(bias),
+    }
 
 
 def data(folder, stocks, windows):
@@ -58,7 +70,14 @@ def five_stocks():
         peer, whole = (in_process(theirs, path, "mle", "pyvinecopulib", whole) for whole in (False, True))
     ratio("main job, compiled", compiled["seconds"], peer["seconds"], 30, **agreement(compiled, peer))
     for name, own, target in (("empty", cold, 4), ("filled", filled, 10)):
-        ratio(f"main job, process, {name} cache", own["process"], whole["process"], target, **agreement(own, whole), gigabytes=own["gigabytes"])
+        ratio(
+            f"main job, process, {name} cache",
+            own["process"],
+            whole["process"],
+            target,
+            **agreement(own, whole),
+            gigabytes=own["gigabytes"],
+        )
 
 
 def inverse_tau():

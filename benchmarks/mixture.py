@@ -16,8 +16,21 @@ def direct_best(task):
     best = -np.inf
     for rotation in np.resize(rotations, 40):
         taus = rng.uniform([0.01, -0.9, 0.01, -0.9], 0.9)
-        start = [2 * taus[0] / (1 - taus[0]), 30 * taus[1], 1 / (1 - taus[2]), np.sin(np.pi / 2 * taus[3]), rng.uniform(2, 20)]
-        found = optimize.minimize(_loss(), [*start, *rng.dirichlet(np.ones(4))], (u, int(rotation)), "L-BFGS-B", True, bounds=optimize.Bounds(lower, upper))
+        start = [
+            2 * taus[0] / (1 - taus[0]),
+            30 * taus[1],
+            1 / (1 - taus[2]),
+            np.sin(np.pi / 2 * taus[3]),
+            rng.uniform(2, 20),
+        ]
+        found = optimize.minimize(
+            _loss(),
+            [*start, *rng.dirichlet(np.ones(4))],
+            (u, int(rotation)),
+            "L-BFGS-B",
+            True,
+            bounds=optimize.Bounds(lower, upper),
+        )
         best = np.fmax(best, -found.fun)
     return best
 
@@ -29,7 +42,14 @@ def _loss():
     import jaxcop as jc
 
     def loss(x, u, turn):
-        return -jc.Mixture([jc.Clayton(x[0], turn), jc.Frank(x[1]), jc.Gumbel(x[2], turn), jc.StudentT(x[3], x[4])], x[5:] / x[5:].sum()).logpdf(u).sum()
+        return (
+            -jc.Mixture(
+                [jc.Clayton(x[0], turn), jc.Frank(x[1]), jc.Gumbel(x[2], turn), jc.StudentT(x[3], x[4])],
+                x[5:] / x[5:].sum(),
+            )
+            .logpdf(u)
+            .sum()
+        )
 
     jc.setup(cpu_devices=1)
     return jax.jit(jax.value_and_grad(loss), static_argnums=2)
@@ -37,12 +57,21 @@ def _loss():
 
 def optimum():
     u = np.array([peers.ranks(window) for window in real_windows(100, 2)])
-    best = np.array(time_peer(direct_best, zip(u, [(0,) if tau >= 0 else (90, 270) for tau in jc.kendall_tau(u)[:, 0, 1]], strict=True))[1])
+    best = np.array(
+        time_peer(
+            direct_best, zip(u, [(0,) if tau >= 0 else (90, 270) for tau in jc.kendall_tau(u)[:, 0, 1]], strict=True)
+        )[1]
+    )
     fits = {starts: jc.MixtureEstimator(starts=starts).fit(u) for starts in (1, jc.MixtureEstimator().starts)}
     single = jc.ParametricEstimator(tuple(plain.COMPONENTS), "loglik", rotations=False).fit(u).loglik
     for starts, fit in fits.items():
         within, below = float(np.mean(fit.loglik > best - 0.05)), int(np.sum(fit.loglik < single - 1e-6))
-        record(f"mixture optimum, {starts} start(s)", within_005=within, below_single=below, not_converged=int(np.sum(~fit.converged)))
+        record(
+            f"mixture optimum, {starts} start(s)",
+            within_005=within,
+            below_single=below,
+            not_converged=int(np.sum(~fit.converged)),
+        )
 
 
 def vines():
@@ -50,7 +79,9 @@ def vines():
     ours, fit = timed(lambda: jc.VineEstimator(jc.MixtureEstimator()).fit(u), 1)
     peer, logliks = time_peer(plain.mixture_vine, u)
     gain = float(np.mean(fit.loglik - np.array(logliks)))
-    ratio("100 mixture vines", ours, peer, 30, gain >= 0, mean_loglik_gain=gain, not_converged=int(np.sum(~fit.converged)))
+    ratio(
+        "100 mixture vines", ours, peer, 30, gain >= 0, mean_loglik_gain=gain, not_converged=int(np.sum(~fit.converged))
+    )
 
 
 if __name__ == "__main__":

@@ -36,7 +36,9 @@ def batch_of_vines(edge_lists):
         structure = jc.Structure.from_edges(edges)
         mask = edge_mask(structure.trees, structure.dim)
         pairs = stack([SelectedPair.of(copula, families, float) for *_, copula in edges])
-        vines.append(jc.Vine(structure, take(pairs, np.cumsum(mask).reshape(mask.shape) - 1), np.int32(structure.trees)))
+        vines.append(
+            jc.Vine(structure, take(pairs, np.cumsum(mask).reshape(mask.shape) - 1), np.int32(structure.trees))
+        )
     return stack(vines)
 
 

@@ -23,14 +23,28 @@ def edge_cdfs(vines):
 if __name__ == "__main__":
     jc.setup()
     rng = np.random.default_rng(0)
-    methods = {"aic": jc.ParametricEstimator(("gaussian", "student", "clayton", "gumbel")), "bernstein": jc.BernsteinEstimator()}
+    methods = {
+        "aic": jc.ParametricEstimator(("gaussian", "student", "clayton", "gumbel")),
+        "bernstein": jc.BernsteinEstimator(),
+    }
     for dim in (3, 5, 7, 9, 11, 13, 15):
         for kind in ("cvine", "dvine"):
             structure = getattr(jc.Structure, kind)(range(dim))
             truth = batch_of_vines([random_vine(rng, structure) for _ in range(REPLICATES)])
             draws, expected = np.asarray(truth.sample(dim, 500)), edge_cdfs(truth)
             for n in (200, 500):
-                u = np.pad(jc.pseudo_obs(draws[:, :n]), ((0, 0), (0, 500 - n), (0, 0)), constant_values=0.5)  # one shape compiles once
-                fits = {name: jc.VineEstimator(pairs, structure).fit(u, np.arange(500) < n) for name, pairs in methods.items()}
-                errors = {name: 1000 * float(np.mean((edge_cdfs(fit.model) - expected) ** 2)) for name, fit in fits.items()}
-                record(f"{kind}, d = {dim}, n = {n}", **errors, breakdowns=int(sum(np.sum(~fit.converged) for fit in fits.values())))
+                u = np.pad(
+                    jc.pseudo_obs(draws[:, :n]), ((0, 0), (0, 500 - n), (0, 0)), constant_values=0.5
+                )  # one shape compiles once
+                fits = {
+                    name: jc.VineEstimator(pairs, structure).fit(u, np.arange(500) < n)
+                    for name, pairs in methods.items()
+                }
+                errors = {
+                    name: 1000 * float(np.mean((edge_cdfs(fit.model) - expected) ** 2)) for name, fit in fits.items()
+                }
+                record(
+                    f"{kind}, d = {dim}, n = {n}",
+                    **errors,
+                    breakdowns=int(sum(np.sum(~fit.converged) for fit in fits.values())),
+                )

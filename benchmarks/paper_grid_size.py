@@ -37,14 +37,18 @@ def grid_sizes():
             copula, found = family.from_tau(tau, **({"df": 4} if family is jc.StudentT else {})), []
             density = np.broadcast_to(copula.pdf(grid), (REPLICATES, 64, 64))
             for n in SIZES:
-                u = np.pad(ranked_samples(copula, REPLICATES, n, seed=n), ((0, 0), (0, 500 - n), (0, 0)), constant_values=0.5)
+                u = np.pad(
+                    ranked_samples(copula, REPLICATES, n, seed=n), ((0, 0), (0, 500 - n), (0, 0)), constant_values=0.5
+                )
                 weights = np.broadcast_to(np.arange(500) < n, u.shape[:2]).astype(float)
                 errors = np.asarray(jc.batched(errors_by_size)(u, weights, density))
                 chosen = [np.minimum(jc.grid_size(u, rule, weights=weights), 50) for rule in RULES]
                 excess.append([errors[np.arange(REPLICATES), m - 2].mean() / errors.mean(axis=0).min() for m in chosen])
                 found.append([2 + errors.mean(axis=0).argmin(), *np.median(chosen, axis=1)])
             best, n = np.array(found)[:, 0], np.array(SIZES)
-            theta = optimize.curve_fit(lambda n, t: abs(t) * np.exp(abs(t) ** (1 / n)) * n ** (1 / 3), n, best, [tau])[0][0]
+            theta = optimize.curve_fit(lambda n, t: abs(t) * np.exp(abs(t) ** (1 / n)) * n ** (1 / 3), n, best, [tau])[
+                0
+            ][0]
             columns = dict(zip(("best", *RULES), np.array(found, int).T.tolist(), strict=True))
             record(f"{family.name}, tau {tau}, n = {SIZES}", **columns, fitted_theta=float(abs(theta)))
     record("mean MISE over the best fixed m's", **dict(zip(RULES, np.mean(excess, axis=0).tolist(), strict=True)))
@@ -60,7 +64,10 @@ def tail_risk():
 
     exact = var(truth)
     for m in (10, 20, 50):
-        record(f"Bernstein VaR shortfall at 1% and 0.1%, m = {m}", share=(1 - var(jc.BernsteinEstimator(m).fit(u).model) / exact).round(3).tolist())
+        record(
+            f"Bernstein VaR shortfall at 1% and 0.1%, m = {m}",
+            share=(1 - var(jc.BernsteinEstimator(m).fit(u).model) / exact).round(3).tolist(),
+        )
 
 
 if __name__ == "__main__":

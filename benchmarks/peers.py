@@ -74,11 +74,16 @@ def joint_fit(task):
     vine.fit(u)
     trees, structure = vine.pair_copulas, vine.structure
     pairs = [pair for tree in trees for pair in tree]
-    start, lower, upper = (np.concatenate([getattr(p, name).ravel() for p in pairs]) for name in ("parameters", "parameters_lower_bounds", "parameters_upper_bounds"))
+    start, lower, upper = (
+        np.concatenate([getattr(p, name).ravel() for p in pairs])
+        for name in ("parameters", "parameters_lower_bounds", "parameters_upper_bounds")
+    )
     scale = np.maximum(np.abs(start), 0.3)
 
     def rebuilt(x):
-        for pair, values in zip(pairs, np.split(x * scale, np.cumsum([p.parameters.size for p in pairs])), strict=False):
+        for pair, values in zip(
+            pairs, np.split(x * scale, np.cumsum([p.parameters.size for p in pairs])), strict=False
+        ):
             pair.parameters = values.reshape(-1, 1)
         return pv.Vinecop.from_structure(structure=structure, pair_copulas=trees)
 

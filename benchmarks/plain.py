@@ -9,7 +9,12 @@ import quadprog
 from scipy import optimize, special, stats
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-COMPONENTS = {"clayton": [(1e-4, 28)], "frank": [(-35, 35)], "gumbel": [(1, 50)], "student": [(-0.9999, 0.9999), (2, 50)]}
+COMPONENTS = {
+    "clayton": [(1e-4, 28)],
+    "frank": [(-35, 35)],
+    "gumbel": [(1, 50)],
+    "student": [(-0.9999, 0.9999), (2, 50)],
+}
 BOXES = np.concatenate(list(COMPONENTS.values()))
 
 
@@ -66,7 +71,9 @@ def h_inverse(table, given, q):
 
 
 def bernstein_pair(x, y, m=13):
-    counts = np.bincount(np.minimum((m * x).astype(int), m - 1) * m + np.minimum((m * y).astype(int), m - 1), minlength=m * m)
+    counts = np.bincount(
+        np.minimum((m * x).astype(int), m - 1) * m + np.minimum((m * y).astype(int), m - 1), minlength=m * m
+    )
     table = quadprog.solve_qp(np.eye(m * m), counts / len(x), *constraints(m), factorized=True)[0].reshape(m, m)
     density = m * m * np.einsum("ij,ij->i", basis(m - 1, x) @ table, basis(m - 1, y))
     return np.log(density).sum(), h_function(table.T, y, x), h_function(table, x, y)
@@ -80,7 +87,12 @@ def bernstein_draws(task):
     """The correlations of draws. ``edges`` hold (pair, given, table), and ``order`` is a drawing order."""
     edges, order, n, seed = task
     uniforms, known = np.random.default_rng(seed).random((len(order), n)), {}
-    oriented = [(*pair, frozenset(given), table) if order.index(pair[0]) < order.index(pair[1]) else (*pair[::-1], frozenset(given), table.T) for pair, given, table in edges]
+    oriented = [
+        (*pair, frozenset(given), table)
+        if order.index(pair[0]) < order.index(pair[1])
+        else (*pair[::-1], frozenset(given), table.T)
+        for pair, given, table in edges
+    ]
     needed = {(earlier, given) for earlier, _, given, _ in oriented}
     for variable, q in zip(order, uniforms, strict=True):
         for earlier, _, given, table in reversed([edge for edge in oriented if edge[1] == variable]):
@@ -100,7 +112,11 @@ def component(name, rotation, values):
 def mixture_em(u, rotation, tau):
     """One start of EM, until a step gains under 1e-4. Each M step is SciPy's, from the present values."""
     size = abs(tau) + 0.01
-    values, weights, last = [[2 * size / (1 - size)], [9 * tau + 1e-3], [1 / (1 - size)], [np.sin(np.pi / 2 * tau), 8]], np.full(4, 0.25), -np.inf
+    values, weights, last = (
+        [[2 * size / (1 - size)], [9 * tau + 1e-3], [1 / (1 - size)], [np.sin(np.pi / 2 * tau), 8]],
+        np.full(4, 0.25),
+        -np.inf,
+    )
     for _ in range(500):
         pairs = [component(name, rotation, own) for name, own in zip(COMPONENTS, values, strict=True)]
         parts = weights[:, None] * np.array([pair.pdf(u) for pair in pairs])

@@ -24,10 +24,20 @@ def work(kind, size):
 
 
 def growth():
-    sizes = {"windows": (200, 2000), "replicates": (10**4, 10**5), "rows": (10**5, 10**6), "draws": (10**6, 10**7), "variables": (32, 100)}
+    sizes = {
+        "windows": (200, 2000),
+        "replicates": (10**4, 10**5),
+        "rows": (10**5, 10**6),
+        "draws": (10**6, 10**7),
+        "variables": (32, 100),
+    }
     for kind, both in sizes.items():
         small, large = (in_process(work, kind, size) for size in both)
-        figures = {f"{key}_{size}": side[key] for key in ("seconds", "gigabytes") for size, side in zip(both, (small, large), strict=True)}
+        figures = {
+            f"{key}_{size}": side[key]
+            for key in ("seconds", "gigabytes")
+            for size, side in zip(both, (small, large), strict=True)
+        }
         record(f"growth in {kind}", time_ratio=large["seconds"] / small["seconds"], **figures)
 
 
@@ -37,14 +47,27 @@ def forecast_in(x64):
     jc.setup(x64=x64)
     forecast = jc.forecast_risk(stock_returns().to_numpy(float if x64 else np.float32)[:, :5], days=299)
     vines = forecast.copulas.model
-    forms = [np.reshape(part, (300, -1))[:-1] for part in (vines.structure.conditioned, vines.pairs.index, vines.pairs.rotation)]
+    forms = [
+        np.reshape(part, (300, -1))[:-1]
+        for part in (vines.structure.conditioned, vines.pairs.index, vines.pairs.rotation)
+    ]
     return {"var": forecast.var.tolist(), "forms": np.hstack(forms).tolist()}
 
 
 def float32():
     single, double = (in_process(forecast_in, x64) for x64 in (False, True))
-    same, gap = np.equal(single["forms"], double["forms"]).all(axis=1), np.abs(np.divide(single["var"], double["var"]) - 1).max(axis=1)
-    record("float32", same_vine=int(same.sum()), of=len(same), largest_gap=float(gap[same].max()), over_1_percent=int(np.sum(gap[same] > 0.01)), nan=int(np.isnan(gap).sum()))
+    same, gap = (
+        np.equal(single["forms"], double["forms"]).all(axis=1),
+        np.abs(np.divide(single["var"], double["var"]) - 1).max(axis=1),
+    )
+    record(
+        "float32",
+        same_vine=int(same.sum()),
+        of=len(same),
+        largest_gap=float(gap[same].max()),
+        over_1_percent=int(np.sum(gap[same] > 0.01)),
+        nan=int(np.isnan(gap).sum()),
+    )
 
 
 if __name__ == "__main__":

@@ -13,7 +13,10 @@ def selection():
     from benchmarks import peers
 
     u = np.array([peers.ranks(window) for window in real_windows(50, 5)])
-    for name, families, peer_families in (("7", jc.ParametricEstimator().families, peers.SEVEN), ("12", "all", peers.TWELVE)):
+    for name, families, peer_families in (
+        ("7", jc.ParametricEstimator().families, peers.SEVEN),
+        ("12", "all", peers.TWELVE),
+    ):
         ours, fits = timed(partial(jc.VineEstimator(jc.ParametricEstimator(families)).fit, u))
         peer, aic = time_peer(partial(peers.vine_aic, families=peer_families), u)
         gap = float(np.mean(fits.aic - aic))
@@ -32,14 +35,19 @@ def draws_and_density():
         gap = float(np.abs(np.corrcoef(np.transpose(u)) - np.corrcoef(theirs.T)).max())
         ratio(f"10^6 draws, {name}", ours, peer, target, gap < 0.006, correlation_gap=gap)
         if vine.dim == 10:
-            (ours, logs), (peer, expected) = timed(partial(vine.logpdf, theirs)), timed(partial(other.logpdf, theirs, num_threads=CORES), 1, warm=False)
+            (ours, logs), (peer, expected) = (
+                timed(partial(vine.logpdf, theirs)),
+                timed(partial(other.logpdf, theirs, num_threads=CORES), 1, warm=False),
+            )
             gap = float(np.quantile(np.abs(logs - expected), 0.99))
             ratio(f"density at 10^6 rows, {name}", ours, peer, 8, gap < 1e-6, gap=gap)
 
 
 def factor_ranks(n, dim):
     rng = np.random.default_rng(0)
-    x = (rng.normal(size=(n, 3)) @ rng.uniform(0, 1, (3, dim)) + rng.normal(size=(n, dim))) / np.sqrt(rng.chisquare(8, (n, 1)))
+    x = (rng.normal(size=(n, 3)) @ rng.uniform(0, 1, (3, dim)) + rng.normal(size=(n, dim))) / np.sqrt(
+        rng.chisquare(8, (n, 1))
+    )
     return (x.argsort(axis=0).argsort(axis=0) + 1) / (n + 1)
 
 
@@ -73,7 +81,12 @@ def peer_once():
 def first_fit():
     with tempfile.TemporaryDirectory() as cache:
         empty, filled = (in_process(fit_once, cache, 500, 5, False)["process"] for _ in range(2))
-    record("one 5-d fit in a fresh process", empty_cache_s=empty, filled_cache_s=filled, peer_s=in_process(peer_once)["process"])
+    record(
+        "one 5-d fit in a fresh process",
+        empty_cache_s=empty,
+        filled_cache_s=filled,
+        peer_s=in_process(peer_once)["process"],
+    )
     record("compile seconds", **{f"d{dim}": in_process(fit_once, False, 500, dim, True)["compile"] for dim in (5, 50)})
 
 

@@ -24,7 +24,12 @@ COPULAS = PAIRS | {
     "multivariate-gumbel": jc.MultivariateGumbel(2.0, 3),
     "multivariate-frank": jc.MultivariateFrank(6.0, 3),
     "mixed-vine": jc.Vine.from_edges(
-        [((1, 0), (), MIXTURE), ((1, 2), (), jc.Bernstein(TABLE)), ((2, 0), (1,), jc.VaryingPair(jc.Gaussian(0.2), 2.0))], "abc"
+        [
+            ((1, 0), (), MIXTURE),
+            ((1, 2), (), jc.Bernstein(TABLE)),
+            ((2, 0), (1,), jc.VaryingPair(jc.Gaussian(0.2), 2.0)),
+        ],
+        "abc",
     ),
 }
 EVERYTHING = COPULAS | {

@@ -29,12 +29,19 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(prog="jaxcop", description="Copula-GARCH forecasts of portfolio risk.", **style)  # type: ignore[arg-type]
     parser.add_argument("--version", action="version", version=f"jaxcop {__version__}")
     summary = "forecast VaR and ES on rolling windows, and test the forecasts"
-    command = parser.add_subparsers(required=True, metavar="backtest").add_parser("backtest", help=summary, description=summary, **style)  # type: ignore[arg-type]
+    command = parser.add_subparsers(required=True, metavar="backtest").add_parser(
+        "backtest", help=summary, description=summary, **style
+    )  # type: ignore[arg-type]
 
     add = command.add_argument_group("data").add_argument
     add("files", nargs="*", metavar="FILE", help="CSV, TSV, xlsx or Parquet files of prices, or a folder")
     add("--returns", action="store_true", help="the files hold log returns; results are then in their units")
-    add("--assets", type=lambda text: [name.strip() for name in text.split(",")], metavar="A,B", help="use these columns only")
+    add(
+        "--assets",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        metavar="A,B",
+        help="use these columns only",
+    )
     add("--field", help="the price to take from a download (default: adjusted close, or close)")
     add("--dayfirst", action="store_true", default=None, help="01/02/2024 is 1 February")
     add("--monthfirst", action="store_false", default=None, dest="dayfirst", help="01/02/2024 is 2 January")
@@ -43,10 +50,27 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     add("--encoding", help="if not UTF-8, UTF-16 or Windows-1252")
 
     add = command.add_argument_group("model").add_argument
-    add("--copula", action="append", choices=COPULAS, metavar="NAME", help=f"repeat to compare: {', '.join(COPULAS)} (default: vine)")
+    add(
+        "--copula",
+        action="append",
+        choices=COPULAS,
+        metavar="NAME",
+        help=f"repeat to compare: {', '.join(COPULAS)} (default: vine)",
+    )
     add("--families", metavar="A,B", help="a vine's candidate families, or all (default: the seven usual ones)")
-    add("--truncation", type=lambda text: int(text) if text.isdigit() else text, metavar="N", help="trees to fit, or aic, bic or caic")
-    add("--garch", type=_orders, default=(1, 1, 0), metavar="P,Q[,O]", help="the margins' orders; O gives GJR (default: 1,1)")
+    add(
+        "--truncation",
+        type=lambda text: int(text) if text.isdigit() else text,
+        metavar="N",
+        help="trees to fit, or aic, bic or caic",
+    )
+    add(
+        "--garch",
+        type=_orders,
+        default=(1, 1, 0),
+        metavar="P,Q[,O]",
+        help="the margins' orders; O gives GJR (default: 1,1)",
+    )
     add("--mean", choices=MEANS, default="constant", help="(default: constant)")
     add("--innovations", choices=SHAPES, default="t", help="(default: t)")
 
@@ -60,7 +84,12 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     add("--expanding", action="store_true", help="start every window at the first day")
     add("--refit-every", type=int, default=1, metavar="N", help="days between refits (default: 1)")
     add("--compounding", choices=("percent", "decimal"), help="compound exactly; from prices, say percent")
-    add("--stress", type=named_numbers, metavar="NAME=Q", help="also tomorrow's risk with these assets at these quantiles")
+    add(
+        "--stress",
+        type=named_numbers,
+        metavar="NAME=Q",
+        help="also tomorrow's risk with these assets at these quantiles",
+    )
     add("--draws", type=int, default=10_000, metavar="N", help="(default: 10000)")
     add("--sampler", choices=("random", "sobol"), default="random")
     add("--quantile", choices=("empirical", "epanechnikov"), default="empirical")

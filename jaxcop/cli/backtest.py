@@ -15,14 +15,29 @@ from jaxcop.risk.forecast import forecast_risk
 from jaxcop.risk.report import backtest, compare_forecasts
 from jaxcop.vines.estimator import VineEstimator
 
-_PASSED_ON = ("window", "levels", "side", "draws", "seed", "expanding", "horizon", "compounding", "sampler", "quantile", "intervals")
+_PASSED_ON = (
+    "window",
+    "levels",
+    "side",
+    "draws",
+    "seed",
+    "expanding",
+    "horizon",
+    "compounding",
+    "sampler",
+    "quantile",
+    "intervals",
+)
 
 
 def run_backtest(options: Namespace) -> None:
     setup()
     copulas, margins = chosen_copulas(options), GarchEstimator(*options.garch, options.mean, options.innovations)
     check_count(options.seed, "--seed", 0, 2**32 - 1)
-    common = {name: getattr(options, name) for name in _PASSED_ON} | {"margins": margins, "portfolio": weights(options.weights)}
+    common = {name: getattr(options, name) for name in _PASSED_ON} | {
+        "margins": margins,
+        "portfolio": weights(options.weights),
+    }
     folder = outputs.checked_folder(options.out, options.files)
     returns = _returns(options)
     days = _days(options, len(returns))
@@ -44,7 +59,9 @@ def run_backtest(options: Namespace) -> None:
     print(f"\nBacktests from {returns.index[-days]:%Y-%m-%d} (a small pvalue rejects the model)")
     print(outputs.shown(tables["backtests"].drop(columns=["pvalue_asymptotic", "left_out"])))
     if several:
-        print(f"\nMean scores (lower is better), tested against {next(iter(forecasts))}\n{outputs.shown(tables['comparison'])}")
+        print(
+            f"\nMean scores (lower is better), tested against {next(iter(forecasts))}\n{outputs.shown(tables['comparison'])}"
+        )
     print(f"\nWrote {', '.join(written)} to {folder}")
 
 
@@ -56,7 +73,9 @@ def _returns(options: Namespace) -> Any:
     reading = {name: getattr(options, name) for name in ("field", "dayfirst", "decimal", "sheet", "encoding")}
     table = read_prices(options.files, **reading) if options.files else example_prices()
     if options.assets:
-        table = table.iloc[:, [position(name, list(table.columns), table.shape[1]) for name in dict.fromkeys(options.assets)]]
+        table = table.iloc[
+            :, [position(name, list(table.columns), table.shape[1]) for name in dict.fromkeys(options.assets)]
+        ]
     if not options.returns:
         return log_returns(table, percent=True)
     if dropped := table.isna().any(axis=1).sum():
@@ -67,6 +86,8 @@ def _returns(options: Namespace) -> Any:
 def _days(options: Namespace, length: int) -> int:
     least = 2 * max(options.horizon, 1)
     if length < options.window + least:
-        raise ValueError(f"There are {length:,} returns, too few to backtest with --window {options.window}. Shorten the window.")
+        raise ValueError(
+            f"There are {length:,} returns, too few to backtest with --window {options.window}. Shorten the window."
+        )
     available = length - options.window
     return min(500, available) if options.days is None else check_count(options.days, "--days", least, available)

@@ -12,7 +12,12 @@ from jaxcop.copulas.parametric.tail_estimator import TailEstimator
 from jaxcop.risk.forecast import BASELINES
 from jaxcop.vines.estimator import VineEstimator
 
-_PAIRS = {"vine": ParametricEstimator, "mixture-vine": MixtureEstimator, "bernstein-vine": BernsteinEstimator, "tail-vine": TailEstimator}
+_PAIRS = {
+    "vine": ParametricEstimator,
+    "mixture-vine": MixtureEstimator,
+    "bernstein-vine": BernsteinEstimator,
+    "tail-vine": TailEstimator,
+}
 _GRIDS = {"bernstein": BernsteinEstimator, "bernstein-dynamic": DynamicBernsteinEstimator}
 COPULAS = (*_PAIRS, *_GRIDS, "gaussian", "student", "clayton", "gumbel", "frank", *BASELINES)
 
@@ -29,7 +34,9 @@ def chosen_copulas(options: Namespace) -> dict[str, Any]:
 def _estimator(name: str, options: Namespace) -> Any:
     if name == "vine" and options.families:
         families = options.families.replace(" ", "")
-        return VineEstimator(ParametricEstimator(families.split(",") if "," in families else families), truncation=options.truncation)
+        return VineEstimator(
+            ParametricEstimator(families.split(",") if "," in families else families), truncation=options.truncation
+        )
     if name in _PAIRS:
         return VineEstimator(_PAIRS[name](), truncation=options.truncation)
     return _GRIDS[name]() if name in _GRIDS else name if name in BASELINES else MultivariateEstimator(name)

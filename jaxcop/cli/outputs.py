@@ -34,7 +34,9 @@ def checked_folder(name: str, inputs: list[str]) -> Path:
 def forecast_table(forecasts: dict[str, Forecast]) -> Any:
     import pandas as pd
 
-    table = pd.concat({name: forecast.to_frame() for name, forecast in forecasts.items()}, names=["model", "date"]).reset_index()
+    table = pd.concat(
+        {name: forecast.to_frame() for name, forecast in forecasts.items()}, names=["model", "date"]
+    ).reset_index()
     return table if len(forecasts) > 1 else table.drop(columns="model")
 
 
@@ -45,21 +47,33 @@ def next_day_table(forecasts: dict[str, Forecast], stressed: dict[str, Forecast]
     for name, forecast in (forecasts | {f"{name}, stressed": each for name, each in stressed.items()}).items():
         day = forecast.next_day
         for i, level in enumerate(forecast.levels):
-            row = {"model": name, "level": level} | {key: getattr(day, key)[i] for key in ("var", "es", "var_stderr", "es_stderr")}
+            row = {"model": name, "level": level} | {
+                key: getattr(day, key)[i] for key in ("var", "es", "var_stderr", "es_stderr")
+            }
             if day.contributions is not None:
-                row |= {f"es_from_{asset}": part for asset, part in zip(forecast.assets or (), day.contributions[i], strict=True)}
+                row |= {
+                    f"es_from_{asset}": part
+                    for asset, part in zip(forecast.assets or (), day.contributions[i], strict=True)
+                }
             rows.append(row)
     return pd.DataFrame(rows)
 
 
 def shown(table: Any) -> str:
-    return "\n".join(map(str.rstrip, table.to_string(index=False, float_format="{:.4g}".format, na_rep="-").splitlines()))
+    return "\n".join(
+        map(str.rstrip, table.to_string(index=False, float_format="{:.4g}".format, na_rep="-").splitlines())
+    )
 
 
-def write(folder: Path, tables: dict[str, Any], forecasts: dict[str, Forecast], options: Namespace, returns: Any) -> list[str]:
+def write(
+    folder: Path, tables: dict[str, Any], forecasts: dict[str, Forecast], options: Namespace, returns: Any
+) -> list[str]:
     """Everything is made before anything is replaced, and run.json comes last."""
     contents = {f"{name}.csv": table.to_csv(index=False).encode() for name, table in tables.items()}
-    contents |= {"forecast.png": _figure(forecasts), "run.json": json.dumps(_record(options, returns), indent=2).encode()}
+    contents |= {
+        "forecast.png": _figure(forecasts),
+        "run.json": json.dumps(_record(options, returns), indent=2).encode(),
+    }
     for name, content in contents.items():
         with atomic_write(folder / name) as file:
             file.write(content)
@@ -78,7 +92,13 @@ def _figure(forecasts: dict[str, Forecast]) -> bytes:
 
 
 def _record(options: Namespace, returns: Any) -> dict[str, Any]:
-    data = {"assets": list(returns.columns), "first": f"{returns.index[0]:%Y-%m-%d}", "last": f"{returns.index[-1]:%Y-%m-%d}"}
+    data = {
+        "assets": list(returns.columns),
+        "first": f"{returns.index[0]:%Y-%m-%d}",
+        "last": f"{returns.index[-1]:%Y-%m-%d}",
+    }
     data |= {"returns": len(returns), "sha256": hashlib.sha256(returns.to_numpy().tobytes()).hexdigest()}
-    versions = {"jaxcop": __version__, "python": platform.python_version()} | {name: version(name) for name in ("jax", "numpy", "pandas", "scipy")}
+    versions = {"jaxcop": __version__, "python": platform.python_version()} | {
+        name: version(name) for name in ("jax", "numpy", "pandas", "scipy")
+    }
     return {"settings": vars(options), "data": data, "versions": versions, "device": jax.devices()[0].device_kind}

@@ -15,17 +15,13 @@ from jaxcop.core.fit import Fit
 from jaxcop.core.model import Module, replace
 from jaxcop.core.sample import (
     Sample,
-    as_weights,
     check_shape,
     check_values,
     checked_rows,
     guarded_sample,
-    pad_rows,
-    padded_length,
-    warn_about_margins,
 )
 from jaxcop.core.status import Status, flagged, warn_about_failures
-from jaxcop.core.tracing import cast, compiled, is_concrete, is_float, library, on_host, poisoned, to_device
+from jaxcop.core.tracing import cast, compiled, is_concrete, is_float, library, poisoned, to_device
 
 
 class Estimator(Module):

@@ -110,11 +110,15 @@ def _rebuilt(model: Any, values: Array, index: Array, box: Any, theta: Array) ->
 def _to_real_line(values: Array, lower: Array, upper: Array) -> Array:
     margin = jnp.finfo(values.dtype).eps ** 0.75
     above = jnp.log(jnp.maximum(values - lower, margin))
-    free = jnp.where(jnp.isinf(lower), values, above - jnp.where(jnp.isinf(upper), 0, jnp.log(jnp.maximum(upper - values, margin))))
+    free = jnp.where(
+        jnp.isinf(lower), values, above - jnp.where(jnp.isinf(upper), 0, jnp.log(jnp.maximum(upper - values, margin)))
+    )
     return jnp.where((lower < upper) & ((values < lower) | (values > upper)), jnp.nan, free)
 
 
 def _into_box(x: Array, lower: Array, upper: Array) -> Array:
     low, high = (jnp.where(jnp.isinf(end), 0, end) for end in (lower, upper))
-    bounded = jnp.where(jnp.isinf(upper), jnp.exp(jnp.where(jnp.isinf(lower), 0, jnp.minimum(x, 80))), (high - low) * jax.nn.sigmoid(x))
+    bounded = jnp.where(
+        jnp.isinf(upper), jnp.exp(jnp.where(jnp.isinf(lower), 0, jnp.minimum(x, 80))), (high - low) * jax.nn.sigmoid(x)
+    )
     return jnp.where(jnp.isinf(lower), x, low + bounded)

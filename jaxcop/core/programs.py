@@ -135,7 +135,9 @@ def loop(function: Callable[..., Any], count: Array, items: Any) -> Any:
         return jax.tree.map(lambda array: lax.dynamic_index_in_dim(array, i, keepdims=False), items)
 
     def step(i: Array, results: Any) -> Any:
-        return jax.tree.map(lambda whole, one: lax.dynamic_update_index_in_dim(whole, one, i, 0), results, function(*item(i)))
+        return jax.tree.map(
+            lambda whole, one: lax.dynamic_update_index_in_dim(whole, one, i, 0), results, function(*item(i))
+        )
 
     size, shapes = len(jax.tree.leaves(items)[0]), jax.eval_shape(lambda: function(*item(0)))
     empty = jax.tree.map(lambda one: jnp.zeros((size, *one.shape), one.dtype), shapes)

@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxcop.core.checks import Labels, as_floats, check_unit_interval
 from jaxcop.core.rows import map_blocks
 from jaxcop.core.tracing import to_device
 from jaxcop.dependence.ranks import as_observations
-from jax.tree_util import Partial
 
 
 def empirical_copula(u: Any, at: Any) -> Array:

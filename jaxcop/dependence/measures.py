@@ -31,7 +31,11 @@ _MAX_POINTS = 2**22
 
 def blomqvist_beta(x: Any) -> Array:
     """``4 C(1/2, 1/2) - 1`` for a pair-copula, or the (..., d, d) matrix of its estimates for data."""
-    return 4 * _at(_pair(x).cdf, x, np.full((1, 2), 0.5))[..., 0] - 1 if isinstance(x, Copula) else pairwise(medial_correlation, x, ranked=True)
+    return (
+        4 * _at(_pair(x).cdf, x, np.full((1, 2), 0.5))[..., 0] - 1
+        if isinstance(x, Copula)
+        else pairwise(medial_correlation, x, ranked=True)
+    )
 
 
 def gini_gamma(x: Any) -> Array:
@@ -58,8 +62,12 @@ def multivariate_rho(x: Any, kind: int = 3) -> Array:
         u = ranks(values) / (values.shape[-2] + 1)
     dim = u.shape[-1]
     if kind == 3:
-        return to_device(12 * ((u - 0.5).sum(axis=-1) ** 2 - ((u - 0.5) ** 2).sum(axis=-1)).mean(axis=-1) / (dim * (dim - 1)))
-    return to_device((dim + 1) / (2.0**dim - dim - 1) * ((2 * (u if kind == 2 else 1 - u)).prod(axis=-1).mean(axis=-1) - 1))
+        return to_device(
+            12 * ((u - 0.5).sum(axis=-1) ** 2 - ((u - 0.5) ** 2).sum(axis=-1)).mean(axis=-1) / (dim * (dim - 1))
+        )
+    return to_device(
+        (dim + 1) / (2.0**dim - dim - 1) * ((2 * (u if kind == 2 else 1 - u)).prod(axis=-1).mean(axis=-1) - 1)
+    )
 
 
 def frechet_bounds(u: Any) -> tuple[Array, Array]:
@@ -73,7 +81,9 @@ def average_squared_error(first: Copula, second: Copula, m: int = 20) -> Array:
     """The mean squared difference of two cdfs on the grid ``j / (m + 1)``, j = 1..m."""
     dim = _common_dim(first, second)
     if check_count(m, "m") ** dim > _MAX_POINTS:
-        raise ValueError(f"m={m} makes {m**dim:,} points in {dim} dimensions, and the limit is {_MAX_POINTS:,}. Lower m.")
+        raise ValueError(
+            f"m={m} makes {m**dim:,} points in {dim} dimensions, and the limit is {_MAX_POINTS:,}. Lower m."
+        )
     points = _product(np.arange(1, m + 1) / (m + 1), dim)
     return to_device(((_at(first.cdf, first, points) - _at(second.cdf, second, points)) ** 2).mean(axis=-1))
 

@@ -71,7 +71,9 @@ def plateau(first: Array, second: Array, weights: Array) -> TailCurve:
     def add(offset: Array, total: Array) -> Array:
         return total + jnp.abs(lax.dynamic_slice_in_dim(padded, offset, size) - smooth)
 
-    flat = (lax.fori_loop(jnp.int32(1), length, add, jnp.zeros(size, dtype)) <= 2 * spread) & (position <= count - length)
+    flat = (lax.fori_loop(jnp.int32(1), length, add, jnp.zeros(size, dtype)) <= 2 * spread) & (
+        position <= count - length
+    )
     start, found = jnp.argmax(flat), jnp.any(flat)
     mean = jnp.mean(smooth, where=(position >= start) & (position < start + length))
     estimate = jnp.where(found, jnp.minimum(mean, 1), 0) + 0 * (first[0] + second[0])

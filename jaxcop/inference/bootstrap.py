@@ -121,9 +121,13 @@ def bootstrap(
     key, count, values = as_key(key), check_count(replicates, "replicates", 2), as_floats(data, "data")
     if isinstance(estimator, GarchEstimator):
         if method == "nonparametric" or values.ndim != 1:
-            raise ValueError('A GARCH bootstrap takes one series, whose order matters: use method="parametric" or "block".')
+            raise ValueError(
+                'A GARCH bootstrap takes one series, whose order matters: use method="parametric" or "block".'
+            )
     elif values.ndim != 2:
-        raise ValueError(f"data must be one sample of shape (n, d), not {values.shape}. Map over samples with jc.batched.")
+        raise ValueError(
+            f"data must be one sample of shape (n, d), not {values.shape}. Map over samples with jc.batched."
+        )
     if block is not None and not (method == "block" and 1 <= block <= len(values)):
         raise ValueError(f'block is a mean length from 1 to {len(values)}, and goes with method="block".')
     if statistic is None and isinstance(estimator, VineEstimator) and estimator.structure is None:
@@ -170,7 +174,9 @@ def _replicate(plan: _Plan, number: Array) -> tuple[Array, Array, Array]:
 
 
 @compiled("axes", "confidence", "method")
-def _intervals(estimate: Array, replicates: Array, jackknife: Array, axes: int, confidence: float, method: str) -> Array:
+def _intervals(
+    estimate: Array, replicates: Array, jackknife: Array, axes: int, confidence: float, method: str
+) -> Array:
     def one(estimate: Array, replicates: Array, jackknife: Array) -> Array:
         if method == "percentile":
             return percentile_interval(replicates, confidence)

@@ -94,7 +94,9 @@ class Covariance(Model):
         inverted = xp.asarray(self.reciprocal)[..., : self._size]
         share = reach / xp.where(inverted, value, 1)
         highest = xp.where(share >= 1, np.inf, value / xp.where(share >= 1, 1, 1 - share))
-        return xp.stack([xp.where(inverted, value / (1 + share), value - reach), xp.where(inverted, highest, value + reach)], -1)
+        return xp.stack(
+            [xp.where(inverted, value / (1 + share), value - reach), xp.where(inverted, highest, value + reach)], -1
+        )
 
     def table(self, confidence: float = 0.95) -> Any:
         """A DataFrame with a row per parameter."""
@@ -119,7 +121,9 @@ class Covariance(Model):
 
         slopes, value = jax.jacfwd(of, has_aux=True)(values[slots])
         slopes, fine = slopes.reshape(value.size, size), codes == Flag.FINE.value
-        unknown = jnp.any((slopes != 0) & (~fine & (codes != Flag.FIXED.value) & (codes != Flag.UNUSED.value))[None], axis=1)
+        unknown = jnp.any(
+            (slopes != 0) & (~fine & (codes != Flag.FIXED.value) & (codes != Flag.UNUSED.value))[None], axis=1
+        )
         slopes = jnp.where(fine[None], slopes, 0)
         matrix = matmul(slopes, matmul(jnp.nan_to_num(self.matrix), slopes.T))
         matrix = jnp.where(unknown[:, None] | unknown[None], jnp.nan, matrix)

@@ -96,7 +96,9 @@ def trees_of(model: Any, slots: Any, count: int, sequential: Any) -> Any:
     return library(slots, sequential).where(sequential, own, -1).astype(np.int32)
 
 
-def equation(model: Any, columns: Array, weights: Array, ordering: Ordering | None, slot: Array, tree: Array) -> Equation:
+def equation(
+    model: Any, columns: Array, weights: Array, ordering: Ordering | None, slot: Array, tree: Array
+) -> Equation:
     """One product of the Hessian with a unit vector, taken in the parameters and the data together, gives it all."""
     model = cast(model, columns.dtype)
     values = model._slots(columns.dtype).values

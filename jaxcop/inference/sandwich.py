@@ -48,14 +48,28 @@ def covariance(fit: Fit, u: Any, ranks: bool = True, weights: Any = None) -> Cov
     shape = columns.shape[:-2] + columns.shape[-1:]
     row_weights = as_weights(weights, shape, columns.dtype)
     if isinstance(model, Garch) and (batch or columns.shape[0] > 1):
-        columns, row_weights = columns[..., None, :], library(row_weights).broadcast_to(row_weights[..., None, :], columns.shape)
+        columns, row_weights = (
+            columns[..., None, :],
+            library(row_weights).broadcast_to(row_weights[..., None, :], columns.shape),
+        )
     if columns.shape[:-2] != batch:
-        raise ValueError(f"The fit has batch shape {batch}, but the data have shape {np.shape(u)}. Pass the data that were fitted.")
+        raise ValueError(
+            f"The fit has batch shape {batch}, but the data have shape {np.shape(u)}. Pass the data that were fitted."
+        )
     function = Partial(_sandwich, _capacity(fit), bool(ranks) and isinstance(model, Copula))
-    items = model, getattr(fit.estimator, "held", None), columns, row_weights, fit.loglik, np.full(batch, kind == "sequential")
+    items = (
+        model,
+        getattr(fit.estimator, "held", None),
+        columns,
+        row_weights,
+        fit.loglik,
+        np.full(batch, kind == "sequential"),
+    )
     *parts, mismatch = run_over(batch, function, *items, progress=None) if batch else function(*items)
     if is_concrete(mismatch) and np.any(mismatch):
-        raise ValueError("The fit's log-likelihood is not that of these data. Pass the data and the weights that were fitted.")
+        raise ValueError(
+            "The fit's log-likelihood is not that of these data. Pass the data and the weights that were fitted."
+        )
     if is_concrete(fit.status_code) and not batch and not fit.converged:
         warn(f"The fit is no optimum, so its covariance may be off: {fit.status.message}.")
     return Covariance(model, *to_device(parts), fit.names)
@@ -73,8 +87,12 @@ def _capacity(fit: Fit) -> int:
     return count
 
 
-def _sandwich(size: int, ranks: bool, model: Any, held: Any, columns: Array, weights: Array, loglik: Array, sequential: Any) -> tuple:
-    columns, ordering, index, trees, flags, mismatch = _prepare(model, held, columns, weights, loglik, sequential, size, ranks)
+def _sandwich(
+    size: int, ranks: bool, model: Any, held: Any, columns: Array, weights: Array, loglik: Array, sequential: Any
+) -> tuple:
+    columns, ordering, index, trees, flags, mismatch = _prepare(
+        model, held, columns, weights, loglik, sequential, size, ranks
+    )
     estimate, reciprocal = (part[index] for part in slots_of(model)[::3])
     if not size:
         return index, estimate, reciprocal, jnp.zeros((0, 0), columns.dtype), flags, mismatch
@@ -84,7 +102,9 @@ def _sandwich(size: int, ranks: bool, model: Any, held: Any, columns: Array, wei
 
 
 @compiled("size", "ranks")
-def _prepare(model: Any, held: Any, columns: Array, weights: Array, loglik: Array, sequential: Any, size: int, ranks: bool) -> tuple:
+def _prepare(
+    model: Any, held: Any, columns: Array, weights: Array, loglik: Array, sequential: Any, size: int, ranks: bool
+) -> tuple:
     model, nobs = cast(model, columns.dtype), jnp.sum(weights)
     if isinstance(model, Copula):  # as in a fit
         columns = jnp.where(weights[None] > 0, columns, 0.5)
@@ -93,7 +113,9 @@ def _prepare(model: Any, held: Any, columns: Array, weights: Array, loglik: Arra
     flags = jnp.where(model._on_bound(slots), Flag.AT_BOUND.value, Flag.FINE.value)
     if held is not None:
         flags = jnp.where(jnp.pad(held, (0, len(flags) - len(held))), Flag.FIXED.value, flags)
-    mismatch = jnp.abs(jnp.sum(weights * row_logliks(model, columns)) - loglik) > eps(columns.dtype) ** 0.4 * (nobs + jnp.abs(loglik))
+    mismatch = jnp.abs(jnp.sum(weights * row_logliks(model, columns)) - loglik) > eps(columns.dtype) ** 0.4 * (
+        nobs + jnp.abs(loglik)
+    )
     flags = jnp.where(mismatch | jnp.isnan(loglik), Flag.FAILED.value, flags)
     index = used_first(slots.used)[:size]
     flags = jnp.where(slots.used, flags, Flag.UNUSED.value)[index].astype(jnp.int32)
@@ -115,4 +137,6 @@ def _solve(equations: Equation, weights: Array, index: Array, trees: Array, flag
     terms = jnp.where(solved[:, None], equations.scores + equations.correction, 0) * scale[:, None]
     terms = terms - matmul(terms, weights)[:, None] / jnp.sum(weights)
     influence = matmul(jnp.linalg.pinv(slopes, rtol=tolerance / len(flags)), terms) * scale[:, None]
-    return matmul(influence * weights[None], influence.T), jnp.where(free & (flat | ~solved), Flag.SINGULAR.value, flags)
+    return matmul(influence * weights[None], influence.T), jnp.where(
+        free & (flat | ~solved), Flag.SINGULAR.value, flags
+    )

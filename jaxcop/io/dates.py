@@ -12,7 +12,9 @@ _WEEKDAY = r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +"
 _TIME = r"(?:,?[ t_]+\d{1,2}:\d\d[\d:.,]* ?(?:[ap]m)? ?(?:[a-z]{1,4})? ?(?:[+-]\d\d:?\d{0,2})?|t\d{6}z?|\.0+)$"
 _NUMERIC = r"(?:\d{4}[-/. ]\d\d?[-/. ]\d\d?|\d\d?(?:[-/]|\. ?)\d\d?(?:[-/]|\. ?)(?:\d{4}|\d\d))\.?"
 _COMPACT = r"(?:18|19|20)\d\d[01]\d[0-3]\d"
-_NAMED = rf"(?:{_DAY}[-/. ]*{_MONTH}[-/, ]*\d{{2,4}}|{_MONTH}[-/ ]*{_DAY}[-/, ]+\d{{2,4}}|\d{{4}}[-/ ]{_MONTH}[-/ ]{_DAY})"
+_NAMED = (
+    rf"(?:{_DAY}[-/. ]*{_MONTH}[-/, ]*\d{{2,4}}|{_MONTH}[-/ ]*{_DAY}[-/, ]+\d{{2,4}}|\d{{4}}[-/ ]{_MONTH}[-/ ]{_DAY})"
+)
 DATE = rf"'?(?:{_WEEKDAY[1:]})?(?:{_NUMERIC}|{_COMPACT}|{_NAMED})(?:{_TIME[:-1]})?"
 COUNT = r"(?:[1-7]\d{4}|\d{9,10}|\d{12,13})(?:[.,]\d+(?:e0)?)?"
 """A spreadsheet's day number, or Unix seconds or milliseconds. It is a date only under a header that says so."""

@@ -49,7 +49,9 @@ def from_vinecopula(matrix: Any, family: Any, par: Any, par2: Any = None) -> Vin
     tables = [np.asarray(table) for table in (matrix, family, par, np.zeros(np.shape(par)) if par2 is None else par2)]
     dim = len(np.atleast_1d(tables[0]))
     if any(table.shape != (dim, dim) for table in tables) or np.triu(tables[0], 1).any():
-        raise ValueError("Give square matrices of one size, with the structure in the lower triangle, as R prints them.")
+        raise ValueError(
+            "Give square matrices of one size, with the structure in the lower triangle, as R prints them."
+        )
     labels, edges = tables[0].astype(int) - 1, []
     for row in range(dim - 1, 0, -1):
         for i in range(row):  # R's first argument is the variable off the diagonal
@@ -64,7 +66,9 @@ def _built(family: type[Family], values: list[float], rotation: int) -> Family:
 
 def _pair_from(stored: dict) -> PairCopula:
     if stored["fam"].lower() not in FAMILIES or "d" in stored.get("vt", ()):
-        raise ValueError(f"Only continuous parametric pairs carry over, not {stored['fam']}. Refit with a parametric family_set.")
+        raise ValueError(
+            f"Only continuous parametric pairs carry over, not {stored['fam']}. Refit with a parametric family_set."
+        )
     return _built(FAMILIES[stored["fam"].lower()], stored["par"]["data"] or [], stored["rot"])
 
 
@@ -72,13 +76,17 @@ def _vine_from(stored: dict) -> Vine:
     if "d" in stored.get("var_types", ()):
         raise ValueError("This vine has discrete variables, which jaxcop does not model.")
     order, trees = [j - 1 for j in stored["structure"]["order"]], stored.get("pair copulas") or {}
-    partners = [[order[place - 1] for place in row] for row in (stored["structure"]["array"]["data"] or [])[: len(trees)]]
+    partners = [
+        [order[place - 1] for place in row] for row in (stored["structure"]["array"]["data"] or [])[: len(trees)]
+    ]
     edges = [
         Edge((order[e], other), tuple(row[e] for row in partners[:t]), _pair_from(trees[f"tree{t}"][f"pc{e}"]))
         for t, tree in enumerate(partners)
         for e, other in enumerate(tree)
     ]
-    return Vine.from_edges(edges or [(*label, Independence()) for label in Structure.dvine(order).edges()[: len(order) - 1]])
+    return Vine.from_edges(
+        edges or [(*label, Independence()) for label in Structure.dvine(order).edges()[: len(order) - 1]]
+    )
 
 
 def _pair_to(pair: Any) -> dict:
@@ -96,7 +104,15 @@ def _pair_to(pair: Any) -> dict:
         return _pair_to(_built(FAMILIES["gumbel"], values[1:], pair.rotation))
     name = pair.name.upper() if pair.name.startswith("bb") else pair.name.capitalize()
     parameters = {"data": values or None, "shape": [len(values), min(len(values), 1)]}
-    return {"fam": name, "par": parameters, "rot": pair.rotation, "vt": ["c", "c"], "ll": None, "nobs": 0, "npars": float(len(values))}
+    return {
+        "fam": name,
+        "par": parameters,
+        "rot": pair.rotation,
+        "vt": ["c", "c"],
+        "ll": None,
+        "nobs": 0,
+        "npars": float(len(values)),
+    }
 
 
 def _pair_from_r(code: int, first: float, second: float) -> Family:

@@ -42,7 +42,9 @@ def read_grid(path: Path, sheet: str | None, encoding: str | None) -> tuple[pd.D
 
 def _check_size(size: int, limit: int, unit: str) -> None:
     if size > limit:
-        raise ValueError(f"It has {size:,} {unit}, and the limit is {limit:,}. Load it with pandas, or keep fewer columns.")
+        raise ValueError(
+            f"It has {size:,} {unit}, and the limit is {limit:,}. Load it with pandas, or keep fewer columns."
+        )
 
 
 def _decoded(content: bytes, encoding: str | None) -> str:
@@ -55,7 +57,9 @@ def _decoded(content: bytes, encoding: str | None) -> str:
             continue
         if "\0" not in text.rstrip("\0"):
             return text.rstrip("\0\x1a")
-    raise ValueError("It is not text in a known encoding, nor xlsx or Parquet. Save it as UTF-8, or name its encoding=.")
+    raise ValueError(
+        "It is not text in a known encoding, nor xlsx or Parquet. Save it as UTF-8, or name its encoding=."
+    )
 
 
 def _text_rows(text: str) -> tuple[dict[int, list[str]], str]:
@@ -69,7 +73,9 @@ def _text_rows(text: str) -> tuple[dict[int, list[str]], str]:
     _check_size(max(text.count(delimiter) for delimiter in _DELIMITERS[:4]), MAX_CELLS, "cells")
     try:
         counts = {delimiter: dated(delimiter) for delimiter in _DELIMITERS}
-        delimiter = next((d for d in _DELIMITERS if counts[d] > 0.6 * max(counts.values())), max(_DELIMITERS[:4], key=text.count))
+        delimiter = next(
+            (d for d in _DELIMITERS if counts[d] > 0.6 * max(counts.values())), max(_DELIMITERS[:4], key=text.count)
+        )
         rows = reader(text, delimiter)
         return {rows.line_num: row for row in rows}, delimiter
     except csv.Error as error:

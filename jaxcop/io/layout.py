@@ -8,7 +8,20 @@ from jaxcop.core.checks import warn
 from jaxcop.io.dates import COUNT, DATE, parse_dates
 from jaxcop.io.numbers import is_gap, is_number, parse_numbers
 
-_PRICES = ("adjclose", "adjustedclose", "adjusted", "closeadj", "close", "closelast", "closingprice", "pxlast", "price", "last", "value", "return")
+_PRICES = (
+    "adjclose",
+    "adjustedclose",
+    "adjusted",
+    "closeadj",
+    "close",
+    "closelast",
+    "closingprice",
+    "pxlast",
+    "price",
+    "last",
+    "value",
+    "return",
+)
 _OTHER_FIELDS = ("open", "high", "low", "volume", "vol")
 _TICKERS = ("ticker", "symbol", "asset", "instrument", "security", "stock", "isin", "permno", "id", "name")
 _DATES = ("date", "datum", "day", "time", "timestamp", "datetime", "tradedate")
@@ -22,9 +35,14 @@ def price_table(
     others = grid.drop(columns=when)
     numeric = others.apply(is_number)
     if not (dated & numeric.any(axis=1)).any():
-        raise ValueError("No row has both a date and a number. It needs a column of dates, and one of prices per asset.")
+        raise ValueError(
+            "No row has both a date and a number. It needs a column of dates, and one of prices per asset."
+        )
     first = (dated & numeric.any(axis=1)).idxmax()
-    head, body = others[(grid.index < first) & ~dated], _data_rows(grid.loc[first:], dated, numeric, grid[grid.index < first])
+    head, body = (
+        others[(grid.index < first) & ~dated],
+        _data_rows(grid.loc[first:], dated, numeric, grid[grid.index < first]),
+    )
     dates, filled = parse_dates(body[when], dayfirst), ~others.loc[body.index].apply(is_gap)
     header = _header(head.loc[:, filled.any()])
     if len(header) and (header.iloc[-1] == "").any():
@@ -32,14 +50,20 @@ def price_table(
     columns = [j for j in others if j in body and (filled[j].any() or (len(header) and head.loc[header.index[-1], j]))]
     names, fields = _names(head.loc[header.index, columns], asset)
     text = [j for j in columns if numeric.loc[body.index, j].sum() < 0.5 * filled[j].sum()]
-    tickers = [j for word in _TICKERS for j in columns if _word(names[j]) == word] or (text if dates.has_duplicates else [])
-    values = _price_columns({j: fields[j] for j in columns if j not in tickers and (j not in text or not tickers)}, field)
+    tickers = [j for word in _TICKERS for j in columns if _word(names[j]) == word] or (
+        text if dates.has_duplicates else []
+    )
+    values = _price_columns(
+        {j: fields[j] for j in columns if j not in tickers and (j not in text or not tickers)}, field
+    )
     if not tickers and (stray := [j for j in values if j in text and not numeric.loc[body.index, j].any()]):
         warn(f"Columns without numbers are left out: {', '.join(repr(names[j]) for j in stray)}.")
         values = [j for j in values if j not in stray]
     if unnamed := [j for j in values if not names[j]]:
         line = filled[unnamed[0]].idxmax()
-        raise ValueError(f"Line {line} has a value under no name. Name the column, or quote numbers that contain the delimiter.")
+        raise ValueError(
+            f"Line {line} has a value under no name. Name the column, or quote numbers that contain the delimiter."
+        )
     prices = parse_numbers(body[values].set_axis([names[j] for j in values], axis=1), decimal, delimiter)
     if tickers:
         if len(values) != 1:
@@ -76,7 +100,9 @@ def _data_rows(rows: pd.DataFrame, dated: pd.Series, numeric: pd.DataFrame, abov
         if tuple(rows.loc[line]) in headers:
             continue
         if line < last or re.search(r"\d", label):
-            raise ValueError(f"Line {line} has numbers but no readable date; it begins {label!r}. Correct or delete it.")
+            raise ValueError(
+                f"Line {line} has numbers but no readable date; it begins {label!r}. Correct or delete it."
+            )
         warn(f"Line {line} ({label!r}) has no date, and is left out.")
     return rows[dated[rows.index]]
 
@@ -139,4 +165,6 @@ def _check_distinct(keys: pd.Index, lines: pd.Index) -> None:
     if keys.has_duplicates:
         again = keys.duplicated().argmax()
         day = keys.get_level_values(0)[again]
-        raise ValueError(f"Line {lines[again]} has the duplicate date {day:%Y-%m-%d}. Keep one price per asset and day.")
+        raise ValueError(
+            f"Line {lines[again]} has the duplicate date {day:%Y-%m-%d}. Keep one price per asset and day."
+        )

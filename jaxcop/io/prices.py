@@ -53,7 +53,9 @@ def read_prices(
             raise ValueError(f"{path}: {error}") from None
     prices = pd.concat(tables, axis=1, sort=True).sort_index().rename_axis(index="date", columns=None)
     if prices.columns.has_duplicates:
-        raise ValueError(f"The asset {prices.columns[prices.columns.duplicated()][0]!r} appears twice. Rename or drop one.")
+        raise ValueError(
+            f"The asset {prices.columns[prices.columns.duplicated()][0]!r} appears twice. Rename or drop one."
+        )
     return prices.set_axis(pd.DatetimeIndex(prices.index, freq=None))
 
 
@@ -79,7 +81,9 @@ def log_returns(prices: Any, percent: bool = False) -> Any:
     aligned, gaps = table.dropna(), table.isna().sum().nlargest(3)
     worst = ", ".join(f"{name}: {count:,}" for name, count in gaps.items() if count)
     if len(aligned) < 2:
-        raise ValueError(f"Only {len(aligned)} day(s) have a price for every asset (gaps: {worst or 'none'}). Use fewer assets or more days.")
+        raise ValueError(
+            f"Only {len(aligned)} day(s) have a price for every asset (gaps: {worst or 'none'}). Use fewer assets or more days."
+        )
     if len(aligned) < len(table):
         warn(f"{len(table) - len(aligned):,} of {len(table):,} days were dropped because a price is missing ({worst}).")
     returns = np.log(aligned).diff().iloc[1:]
@@ -105,7 +109,9 @@ def _files(source: Any) -> list[Path]:
             raise ValueError(f"Give the path of a file or a folder, or a list of them, not a {type(source).__name__}.")
         path = Path(entry).expanduser()
         inside = sorted(path.iterdir()) if path.is_dir() else None
-        files += [path] if inside is None else [p for p in inside if p.suffix.lower() in _SUFFIXES and p.name[0] not in ".~"]
+        files += (
+            [path] if inside is None else [p for p in inside if p.suffix.lower() in _SUFFIXES and p.name[0] not in ".~"]
+        )
     if not files:
         raise ValueError(f"There are no price files ({', '.join(_SUFFIXES)}) in {source}.")
     return files

@@ -17,11 +17,20 @@ def screen(prices: Any, returns: Any) -> None:
     findings = {
         "Prices under 1, whose returns may be mostly rounding": prices < 1,
         "A huge move that reverses the next day, which is often a wrong price": reverses,
-        "A jump that looks like a split (use adjusted prices)": ratio & ~reverses & ~reverses.shift(1, fill_value=False),
-        f"A stale price, unchanged for {_STALE_DAYS} days or more": (returns == 0)[::-1].rolling(_STALE_DAYS).min()[::-1] == 1,
+        "A jump that looks like a split (use adjusted prices)": ratio
+        & ~reverses
+        & ~reverses.shift(1, fill_value=False),
+        f"A stale price, unchanged for {_STALE_DAYS} days or more": (returns == 0)[::-1]
+        .rolling(_STALE_DAYS)
+        .min()[::-1]
+        == 1,
     }
     for message, mask in findings.items():
-        places = [f"{name} on {str(column.idxmax()).removesuffix(' 00:00:00')}" for name, column in mask.items() if column.any()]
+        places = [
+            f"{name} on {str(column.idxmax()).removesuffix(' 00:00:00')}"
+            for name, column in mask.items()
+            if column.any()
+        ]
         if places:
             more = f", and {len(places) - _SHOWN} more columns" if len(places) > _SHOWN else ""
             warn(f"{message}: {', '.join(places[:_SHOWN])}{more}.")

@@ -31,7 +31,18 @@ from jaxcop.vines.vine import Vine
 FORMAT, VERSION = "jaxcop-model", 1
 
 _MULTIVARIATE = (MultivariateGaussian, MultivariateStudentT, MultivariateClayton, MultivariateGumbel, MultivariateFrank)
-_OTHERS = (SelectedPair, UnionPair, Mixture, Bernstein, Checkerboard, VaryingPair, Structure, Vine, JointDistribution, Garch)
+_OTHERS = (
+    SelectedPair,
+    UnionPair,
+    Mixture,
+    Bernstein,
+    Checkerboard,
+    VaryingPair,
+    Structure,
+    Vine,
+    JointDistribution,
+    Garch,
+)
 _TYPES: dict[str, type] = {kind.__name__: kind for kind in (*FAMILIES.values(), *_MULTIVARIATE, *_OTHERS)}
 
 
@@ -54,7 +65,9 @@ def load(path: str | os.PathLike, families: Sequence[type[Family]] = ()) -> Any:
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise ValueError(f"{path} is not a jaxcop model. For pyvinecopulib's JSON use jc.from_pyvinecopulib.")
     if (version := stored.get("version")) != VERSION:
-        raise ValueError(f"{path} has format version {version}, and this release reads {VERSION}. Upgrade to a newer jaxcop.")
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads {VERSION}. Upgrade to a newer jaxcop."
+        )
     if stored.get("sha256") != _digest(stored.get("model")):
         raise ValueError(f"{path} was damaged or edited: its checksum does not match. Save the model again.")
     try:
@@ -86,7 +99,10 @@ def _encoded(node: Any) -> Any:
         array = np.asarray(node)
         data = [value if np.isfinite(value) else str(value) for value in array.ravel().tolist()]
         return {"dtype": array.dtype.name, "shape": list(array.shape), "data": data}
-    return {"type": _name(type(node)), "fields": {f.name: _encoded(getattr(node, f.name)) for f in dataclasses.fields(node)}}
+    return {
+        "type": _name(type(node)),
+        "fields": {f.name: _encoded(getattr(node, f.name)) for f in dataclasses.fields(node)},
+    }
 
 
 def _decoded(node: Any, types: dict[str, type]) -> Any:
@@ -95,8 +111,16 @@ def _decoded(node: Any, types: dict[str, type]) -> Any:
     if "dtype" in node:
         if np.dtype(node["dtype"]).kind not in "fiub":
             raise TypeError(node["dtype"])
-        return np.array([float(x) if isinstance(x, str) else x for x in node["data"]], node["dtype"]).reshape(node["shape"])
+        return np.array([float(x) if isinstance(x, str) else x for x in node["data"]], node["dtype"]).reshape(
+            node["shape"]
+        )
     if (name := node.get("class") or node["type"]) not in types:
-        raise ValueError(f"The file uses {name!r}, which is not built in. Pass its class: jc.load(path, families=[...]).")
+        raise ValueError(
+            f"The file uses {name!r}, which is not built in. Pass its class: jc.load(path, families=[...])."
+        )
     kind = types[name]
-    return kind if "class" in node else assemble(kind, **{f.name: _decoded(node["fields"][f.name], types) for f in dataclasses.fields(kind)})
+    return (
+        kind
+        if "class" in node
+        else assemble(kind, **{f.name: _decoded(node["fields"][f.name], types) for f in dataclasses.fields(kind)})
+    )

@@ -52,7 +52,9 @@ class ArchMargins:
             for day, (window, length) in enumerate(zip(windows, lengths, strict=True)):
                 if day % refit_every == 0:
                     latest = [self._estimate(series[:length]) for series in window]
-                days.append(stack([self._apply(series, length, *fit) for series, fit in zip(window, latest, strict=True)]))
+                days.append(
+                    stack([self._apply(series, length, *fit) for series, fit in zip(window, latest, strict=True)])
+                )
         return stack(days)
 
     def _estimate(self, returns: np.ndarray) -> tuple[Any, float]:
@@ -79,4 +81,6 @@ class ArchMargins:
             np.asarray(part, series.dtype) for part in (mean, volatility, quantiles, loglik, length, count)
         )
         margin = HostMargin(residuals, mean, volatility, Tabulated(quantiles))  # type: ignore[arg-type]
-        return assemble(Fit, padded_model=margin, loglik=loglik, nobs=nobs, n_parameters=count, status_code=np.int32(status))
+        return assemble(
+            Fit, padded_model=margin, loglik=loglik, nobs=nobs, n_parameters=count, status_code=np.int32(status)
+        )

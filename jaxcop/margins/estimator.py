@@ -96,7 +96,9 @@ class GarchEstimator(Module):
         check_choice(innovations, "innovations", SHAPES)
         check_choice(criterion, "criterion", CRITERIA)
         check_choice(start, "start", ("backcast", "sample"))
-        self.search = Search(_orders(p, "p", 1), _orders(o, "o", 0), _orders(q, "q", 0), mean, innovations, start, criterion)
+        self.search = Search(
+            _orders(p, "p", 1), _orders(o, "o", 0), _orders(q, "q", 0), mean, innovations, start, criterion
+        )
 
     @property
     def _likelihood(self) -> str | None:
@@ -110,7 +112,9 @@ class GarchEstimator(Module):
         labels, returns = Labels.of(data), as_floats(data, "returns")
         rows = returns.shape[:-1] or returns.shape
         if not rows or rows[-1] < MIN_RETURNS:
-            raise ValueError(f"returns has shape {returns.shape}, but needs (n,) or (..., n, d) with n >= {MIN_RETURNS}.")
+            raise ValueError(
+                f"returns has shape {returns.shape}, but needs (n,) or (..., n, d) with n >= {MIN_RETURNS}."
+            )
         if is_concrete(returns) and returns.ndim <= 2:
             check_returns(returns.reshape(len(returns), -1), labels)
         n, weights = rows[-1], as_weights(weights, rows, returns.dtype)

@@ -129,7 +129,9 @@ class Garch(Model):
     def sample(self, key: Any, n: int, burn: int = 500) -> Array:
         """``n`` simulated returns, after ``burn`` that are thrown away."""
         batch, length = self.batch_shape, check_count(n, "n") + check_count(burn, "burn", 0)
-        returns = self.simulate(jax.random.uniform(as_key(key), (*batch[:-1], length, *batch[-1:]), dtype_of(self), 1e-12))
+        returns = self.simulate(
+            jax.random.uniform(as_key(key), (*batch[:-1], length, *batch[-1:]), dtype_of(self), 1e-12)
+        )
         return returns[..., burn:, :] if batch else returns[burn:]
 
     def innovation_quantile(self, p: Any) -> Array:
@@ -160,14 +162,20 @@ class Garch(Model):
         shock = deviation - state.drift
         drift = sum(c * x for c, x in ((self.ar, deviation), (self.ma, shock)) if c is not None)
         latest = (shock * shock, jnp.where(shock < 0, shock * shock, 0), state.variance)
-        return self._state(drift + 0 * shock, *((new, *old)[: len(old)] for new, old in zip(latest, state[2:], strict=True)))
+        return self._state(
+            drift + 0 * shock, *((new, *old)[: len(old)] for new, old in zip(latest, state[2:], strict=True))
+        )
 
     def _state(self, drift: Array, *lags: tuple) -> State:
         weighted = zip((self.alpha, self.gamma, self.beta), lags, strict=True)
-        return State(self.omega + 0 * drift + sum(c[i] * x for c, past in weighted for i, x in enumerate(past)), drift, *lags)
+        return State(
+            self.omega + 0 * drift + sum(c[i] * x for c, past in weighted for i, x in enumerate(past)), drift, *lags
+        )
 
     def _steady(self, level: Array) -> State:
-        return self._state(0 * level, (level,) * len(self.alpha), (level / 2,) * len(self.gamma), (level,) * len(self.beta))
+        return self._state(
+            0 * level, (level,) * len(self.alpha), (level / 2,) * len(self.gamma), (level,) * len(self.beta)
+        )
 
     def _history(self, returns: Array, length: Array) -> State:
         """The state before each day and after the last. Only the first ``length`` returns are real."""
@@ -199,7 +207,9 @@ class Garch(Model):
 
     def _slots(self, dtype: Any) -> Slots:
         def of(name: str, values: Array) -> Slots:
-            return Slots(values, *(jnp.full_like(values, end) for end in BOXES[name]), jnp.full(len(values), name == "df"))
+            return Slots(
+                values, *(jnp.full_like(values, end) for end in BOXES[name]), jnp.full(len(values), name == "df")
+            )
 
         return Slots.joined([of(name, jnp.asarray(value, dtype).ravel()) for name, value in self._present().items()])
 
@@ -207,13 +217,19 @@ class Garch(Model):
         names, slack = np.array([name.split("[")[0] for name in self._slot_names()]), 1e3 * eps(slots.values.dtype)
         integrated = np.isin(names, ("alpha", "gamma", "beta")) & (self.persistence > 1 - slack)
         gamma, alpha = (jnp.pad(part, (0, 10 - len(part))) for part in (self.gamma, self.alpha))
-        one_sided = jnp.zeros(len(names), bool).at[np.flatnonzero(names == "gamma")].set((alpha + gamma < slack)[: len(self.gamma)])
+        one_sided = (
+            jnp.zeros(len(names), bool)
+            .at[np.flatnonzero(names == "gamma")]
+            .set((alpha + gamma < slack)[: len(self.gamma)])
+        )
         return super()._on_bound(slots) | integrated | one_sided
 
     def _with_values(self, values: Array) -> Self:
         present = self._present()
         parts = jnp.split(values, np.cumsum([np.size(value) for value in present.values()])[:-1])
-        return replace(self, **{name: p.reshape(np.shape(present[name])) for name, p in zip(present, parts, strict=True)})
+        return replace(
+            self, **{name: p.reshape(np.shape(present[name])) for name, p in zip(present, parts, strict=True)}
+        )
 
     def _slot_names(self) -> list[str]:
         sizes = {name: np.size(value) for name, value in self._present().items()}

@@ -59,7 +59,10 @@ class Search:
         sizes = shares * jnp.concatenate([jnp.ones(1, x.dtype), jnp.cumprod(1 - shares)[:-1]])
         tilt = jnp.pad(part("tilt"), (0, lags - max(self.o)))
         fields = dict.fromkeys(BOXES) | {name: part(name)[0] for name in MEANS[self.mean] + SHAPES[self.innovations]}
-        fields |= {"alpha": (sizes[:lags] * (1 - tilt))[: max(self.p)], "gamma": (2 * sizes[:lags] * tilt)[: max(self.o)]}
+        fields |= {
+            "alpha": (sizes[:lags] * (1 - tilt))[: max(self.p)],
+            "gamma": (2 * sizes[:lags] * tilt)[: max(self.o)],
+        }
         fields |= {"omega": part("omega")[0] * scale**2, "beta": sizes[lags:]}
         changed = {"mu": lambda mu: mu * scale, "df": lambda x: -1 / x}
         fields |= {name: change(fields[name]) for name, change in changed.items() if fields[name] is not None}
@@ -85,7 +88,12 @@ class Search:
         table = np.array([self._bounded_start(order, *start) for order in orders for start in _STARTS], returns.dtype)
         rows = np.repeat(np.array(orders, np.int32), len(_STARTS), axis=0), tuple(table.transpose(1, 0, 2))
         worst, no = jnp.full((), -jnp.inf, returns.dtype), jnp.array(False)
-        nothing = (worst, Optimum(jnp.asarray(table[0, 0]), worst, no, no, jnp.int32(0)), jnp.zeros_like(worst), rows[0][0])
+        nothing = (
+            worst,
+            Optimum(jnp.asarray(table[0, 0]), worst, no, no, jnp.int32(0)),
+            jnp.zeros_like(worst),
+            rows[0][0],
+        )
         return lax.scan(attempt, nothing, rows)[0][1:]
 
     @property

@@ -45,7 +45,9 @@ def lbfgs(objective: Objective, weights: Array, starts: Array, lower: Array, upp
         wanted = jnp.where(climbing, 1e-4 * jnp.sum(best.gradient * (trial - best.x)) - noise, noise)
         accept = ~probing & jnp.isfinite(value + gradient.sum()) & (value >= best.value + wanted)
         best = select(accept, best._replace(x=trial, value=value, gradient=gradient), best)
-        best = best._replace(information=best.information + jnp.where(probing, jnp.nan_to_num(gradient) ** 2 / _PROBES, 0))
+        best = best._replace(
+            information=best.information + jnp.where(probing, jnp.nan_to_num(gradient) ** 2 / _PROBES, 0)
+        )
 
         scale, slope = lax.rsqrt(best.information), projected(best, lower, upper)
         proposed, updated = memory.update(-slope, history, best.x / scale)
@@ -55,7 +57,9 @@ def lbfgs(objective: Objective, weights: Array, starts: Array, lower: Array, upp
         direction, history = select(renew, (proposed * scale, updated), (direction, history))
         length = jnp.where(renew, 1, length / 3)
         stuck = climbing & (length < 1e-3) & (history.count > 0)  # bounds can spoil the quasi-Newton direction
-        direction, history, length = select(stuck, (slope * scale, fresh, jnp.ones_like(length)), (direction, history, length))
+        direction, history, length = select(
+            stuck, (slope * scale, fresh, jnp.ones_like(length)), (direction, history, length)
+        )
         trial = jnp.clip(best.x + length * direction, lower, upper)
         trial = jnp.where(count > _PROBES, trial, starts[(count == _PROBES).astype(jnp.int32)])
         converged = (count > _PROBES) & (jnp.sum(slope**2) < jnp.maximum(1e-9, 30 * noise))
@@ -68,7 +72,9 @@ def lbfgs(objective: Objective, weights: Array, starts: Array, lower: Array, upp
     zeros = jnp.zeros_like(starts[0])
     nothing = Ascent(starts[0], jnp.full((), -jnp.inf, dtype), zeros, zeros + 1e-2, jnp.array(False))
     best = lax.while_loop(unfinished, step, (nothing, starts[0], zeros, jnp.ones((), dtype), fresh, jnp.int32(0)))[0]
-    return best._replace(converged=jnp.isfinite(best.value) & (jnp.sum(projected(best, lower, upper) ** 2) < 1e-4) | best.converged)
+    return best._replace(
+        converged=jnp.isfinite(best.value) & (jnp.sum(projected(best, lower, upper) ** 2) < 1e-4) | best.converged
+    )
 
 
 def projected(point: Ascent, lower: Array, upper: Array) -> Array:
@@ -77,7 +83,9 @@ def projected(point: Ascent, lower: Array, upper: Array) -> Array:
     return jnp.where(held, 0, point.gradient) * lax.rsqrt(point.information)
 
 
-def descend(optimizer: Any, loss: Callable[[Array, Array], Array], start: Array, lower: Array, upper: Array, steps: int) -> Array:
+def descend(
+    optimizer: Any, loss: Callable[[Array, Array], Array], start: Array, lower: Array, upper: Array, steps: int
+) -> Array:
     """Any optax optimiser on ``loss(x, step number)``, projected onto the box after each step."""
     import optax
 

@@ -24,7 +24,11 @@ def weight_below_and_above(x: Float[Array, " n"], weights: Float[Array, " n"]) -
 def pair_counts(x: Float[Array, " n"], y: Float[Array, " n"], weights: Float[Array, " n"]) -> Float[Array, " 3"]:
     """Concordant less discordant pairs, then the pairs that differ in x, then those that differ in y."""
     if len(x) <= _ALL_PAIRS_LIMIT:
-        in_x, y_below, y_above = jnp.where(x[None] < x[:, None], weights[None], 0), y[None] < y[:, None], y[None] > y[:, None]
+        in_x, y_below, y_above = (
+            jnp.where(x[None] < x[:, None], weights[None], 0),
+            y[None] < y[:, None],
+            y[None] > y[:, None],
+        )
         net = jnp.where(y_below, in_x, 0) - jnp.where(y_above, in_x, 0)
         return jnp.sum(sums([net, in_x, jnp.where(y_below, weights[None], 0)]) * weights[None], axis=1)
     # Knight's method: with the rows ordered by x and then y, the discordant pairs are the inversions in y.

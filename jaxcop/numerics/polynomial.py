@@ -42,7 +42,9 @@ class Polynomial:
     @cached_property
     def _derivatives(self) -> list["Polynomial"]:
         in_x = Polynomial(polynomial.polyder(self._coefficients))
-        return [in_x, Polynomial(chebyshev.chebder(self._coefficients, axis=1))] if in_x._coefficients.ndim > 1 else [in_x]
+        return (
+            [in_x, Polynomial(chebyshev.chebder(self._coefficients, axis=1))] if in_x._coefficients.ndim > 1 else [in_x]
+        )
 
     def _evaluate(self, x: Array, *y: Array) -> Array:
         table = self._coefficients.astype(x.dtype)

@@ -67,10 +67,19 @@ def trees(vine: Vine, count: int | None = None, ax: Any = None) -> Any:
             cell.plot(*places[link].T, color="C0" if tau >= 0 else "C3", linewidth=0.7 + 5 * abs(tau))
             turn = getattr(edge.copula, "rotation", 0)
             label = f"{type(edge.copula).__name__}{f' {turn}°' if turn else ''}\n$\\tau$ = {tau:.2f}"
-            cell.text(*places[link].mean(axis=0), label, ha="center", va="center", size=8, bbox={"fc": "white", "ec": "none", "pad": 1})
+            cell.text(
+                *places[link].mean(axis=0),
+                label,
+                ha="center",
+                va="center",
+                size=8,
+                bbox={"fc": "white", "ec": "none", "pad": 1},
+            )
         for name, place in zip(nodes, places, strict=True):
             name = literal(name).replace("|", "\n| ")
-            cell.text(*place, name, ha="center", va="center", size=9, bbox={"boxstyle": "round", "fc": "#fdf2d9", "ec": "0.4"})
+            cell.text(
+                *place, name, ha="center", va="center", size=9, bbox={"boxstyle": "round", "fc": "#fdf2d9", "ec": "0.4"}
+            )
         cell.set_title(f"tree {t}")
         cell.margins(0.2)
         cell.set_axis_off()
@@ -96,9 +105,14 @@ def _layout(ends: np.ndarray) -> np.ndarray:
     adjacent = np.zeros((size, size))
     adjacent[tuple(ends.T)] = 1
     wanted = shortest_path(adjacent, directed=False) ** 0.85
-    weights, turn = 1 / (wanted + np.diag(np.full(size, np.inf))) ** 2, np.argsort(np.argsort(wanted[wanted[0].argmax()]))
+    weights, turn = (
+        1 / (wanted + np.diag(np.full(size, np.inf))) ** 2,
+        np.argsort(np.argsort(wanted[wanted[0].argmax()])),
+    )
     places = np.exp(1j * (1 + 5 * turn / size)) * wanted.max() / 2
     for _ in range(300):
         gaps = places[:, None] - places[None]
-        places = (places + (weights * (places[None] + wanted * gaps / (np.abs(gaps) + 1e-9))).sum(1) / weights.sum(1)) / 2
+        places = (
+            places + (weights * (places[None] + wanted * gaps / (np.abs(gaps) + 1e-9))).sum(1) / weights.sum(1)
+        ) / 2
     return np.stack([places.real, places.imag], axis=1)

@@ -28,11 +28,17 @@ def forecast(forecasts: Forecast | Mapping[Any, Forecast], level: float | None =
         hits, label = each.hits[:, column], f"{literal(name)} " if name else ""
         ax.plot(days, each.var[:, column], color=color, linewidth=1.2, label=f"{label}VaR")
         ax.plot(days, each.es[:, column], ":", color=color, linewidth=1, label=None if name else "ES")
-        ring = {"color": color, "markerfacecolor": "none", "markersize": 5 + 3 * i} if name else {"color": "C3", "markersize": 4}
+        ring = (
+            {"color": color, "markerfacecolor": "none", "markersize": 5 + 3 * i}
+            if name
+            else {"color": "C3", "markersize": 4}
+        )
         ax.plot(days[hits], each.losses[hits], "o", label=f"{hits.sum()} hits", **ring)
     assets = literal(", ".join(first.assets)) if first.assets and len(first.assets) <= 6 else "Portfolio"
     expected = level * np.isfinite(first.var[:, 0] + first.losses).sum()
-    ax.set(ylabel="loss", title=f"{assets}: {first.horizon}-day risk at {100 * level:g}% ({expected:.1f} hits expected)")
+    ax.set(
+        ylabel="loss", title=f"{assets}: {first.horizon}-day risk at {100 * level:g}% ({expected:.1f} hits expected)"
+    )
     ax.margins(x=0.01)
     if days.dtype.kind == "M":
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))

@@ -123,7 +123,17 @@ def forecast_risk(
     margins = GarchEstimator() if margins is None else margins
     _check_margins(margins, schedule, settings)
     options = {"progress": progress, **batching}
-    job = _Job(schedule, settings, margins, weights.astype(schedule.returns.dtype), names, as_key(seed), given, checkpoint, options)
+    job = _Job(
+        schedule,
+        settings,
+        margins,
+        weights.astype(schedule.returns.dtype),
+        names,
+        as_key(seed),
+        given,
+        checkpoint,
+        options,
+    )
     several = copula if isinstance(copula, Mapping) else {None: copula}
     methods = {name: job.prepared(method) for name, method in several.items()}
     for method in methods.values() if isinstance(margins, GarchEstimator) else ():
@@ -141,7 +151,9 @@ def _check_margins(margins: Any, schedule: Schedule, settings: Settings) -> None
     needed = 32 * settings.draws * schedule.returns.shape[1] * jax.local_device_count()
     check_memory(needed, f"draws={settings.draws:,}", "Use fewer draws.")
     if settings.compounding == "decimal" and schedule.returns.std(axis=0).min() > 0.3:
-        raise ValueError('compounding="decimal", but every asset moves by over 30% a day. If they are in percent, say "percent".')
+        raise ValueError(
+            'compounding="decimal", but every asset moves by over 30% a day. If they are in percent, say "percent".'
+        )
 
 
 @dataclass(frozen=True)
@@ -203,7 +215,9 @@ class _Job:
 
     @cached_property
     def _days(self) -> stages.Day:
-        realized = position_returns(self.schedule.realized(self.settings.horizon), self.weights, self.settings.compounding)
+        realized = position_returns(
+            self.schedule.realized(self.settings.horizon), self.weights, self.settings.compounding
+        )
         return stages.Day(self.schedule.rows, self.weights.swapaxes(0, 1), realized.sum(axis=-1).T)  # type: ignore[arg-type]
 
     def _run(self, stage: str, folder: str, function: Any, *items: Any) -> Any:
@@ -222,7 +236,9 @@ class _Job:
         return self._refitted("margins", folder, Partial(stages.fit_margins, self.margins), windows)
 
     def _simulate(self, folder: str, windows: stages.Window, days: stages.Day, margins: Fit, copulas: Any) -> Risk:
-        function = Partial(stages.simulate, self.settings, self._randomness(1 if copulas is None else copulas._noise_dim))
+        function = Partial(
+            stages.simulate, self.settings, self._randomness(1 if copulas is None else copulas._noise_dim)
+        )
         return self._run("draws", folder, function, windows, days, margins.padded_model, copulas)
 
     def _randomness(self, columns: int) -> stages.Randomness:
@@ -233,14 +249,19 @@ class _Job:
             if not all(0 < value < 1 for value in self.given.values()):
                 raise ValueError(f"given holds assets at quantiles in (0, 1), such as 0.01, not {dict(self.given)}.")
             held = np.full(returns.shape[1], np.nan, returns.dtype)
-            held[[position(asset, self.schedule.labels.names, len(held)) for asset in self.given]] = [*self.given.values()]
+            held[[position(asset, self.schedule.labels.names, len(held)) for asset in self.given]] = [
+                *self.given.values()
+            ]
         return stages.Randomness(self.key, sobol, held)  # type: ignore[arg-type]
 
     def _univariate(self, windows: stages.Window, folder: str) -> tuple[Risk, Fit]:
         """One GARCH on the history of each portfolio, at each day's weights."""
         parts = []
         for i, weights in enumerate(self.weights):
-            history = [position_returns(w.T, held, self.settings.compounding).sum(axis=-1) for w, held in zip(windows.returns, weights, strict=True)]
+            history = [
+                position_returns(w.T, held, self.settings.compounding).sum(axis=-1)
+                for w, held in zip(windows.returns, weights, strict=True)
+            ]
             own = windows._replace(returns=np.stack(history)[:, None])  # type: ignore[arg-type]
             days = stages.Day(self._days.row, np.ones_like(weights[:, None, :1]), self._days.realized[:, i : i + 1])  # type: ignore[arg-type]
             margins = self._fit_margins(f"{folder}-{i}", own)

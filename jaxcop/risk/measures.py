@@ -58,7 +58,9 @@ def position_returns(returns: Any, weights: Any, compounding: str | None) -> Any
     return unit * parts * xp.where(gain == 0, 1, xp.log(xp.maximum(1 + safe, 1e-9)) / safe)
 
 
-def portfolio_risk(settings: Settings, scenarios: Array, count: Any, key: Array, weights: Array, realized: Array) -> Risk:
+def portfolio_risk(
+    settings: Settings, scenarios: Array, count: Any, key: Array, weights: Array, realized: Array
+) -> Risk:
     """From the first ``count`` columns of (d, N) asset returns."""
     size, sign, dtype = scenarios.shape[1], loss_sign(settings.side), scenarios.dtype
     parts = sign * position_returns(scenarios.T, weights[None], settings.compounding)
@@ -74,7 +76,9 @@ def portfolio_risk(settings: Settings, scenarios: Array, count: Any, key: Array,
     var = interpolate(worst, place)
     low, high = jnp.maximum(place - 1.5 * spread, 0), place + 1.5 * spread
     var_stderr = spread * (interpolate(worst, low) - interpolate(worst, high)) / (high - low)
-    shares = jnp.clip((levels * count)[:, None] - np.arange(len(worst), dtype=dtype)[None], 0, 1) / (levels * count)[:, None]
+    shares = (
+        jnp.clip((levels * count)[:, None] - np.arange(len(worst), dtype=dtype)[None], 0, 1) / (levels * count)[:, None]
+    )
     es, contributions = matmul(shares, jnp.where(jnp.isfinite(worst), worst, 0)), matmul(shares, parts[where])
     excess = jnp.maximum(worst[None] - var[:, None], 0)
     es_stderr = jnp.sqrt(jnp.sum(excess**2, axis=1) - jnp.sum(excess, axis=1) ** 2 / count) / (levels * count)
@@ -83,9 +87,13 @@ def portfolio_risk(settings: Settings, scenarios: Array, count: Any, key: Array,
     if settings.intervals:
         intervals = jax.vmap(lambda *row: _bca(key, worst, losses, count, settings.intervals, *row))(levels, var, es)
     if settings.quantile == "epanechnikov":
-        smooth = jax.vmap(lambda *row: _smoothed(losses, count, 3.572 * volatility * count ** (-1 / 3), *row))(levels, var)
+        smooth = jax.vmap(lambda *row: _smoothed(losses, count, 3.572 * volatility * count ** (-1 / 3), *row))(
+            levels, var
+        )
         if settings.intervals:
-            intervals = [ends + (new - old)[:, None] for ends, new, old in zip(intervals, smooth, (var, es), strict=True)]
+            intervals = [
+                ends + (new - old)[:, None] for ends, new, old in zip(intervals, smooth, (var, es), strict=True)
+            ]
         contributions, (var, es) = contributions * (smooth[1] / es)[:, None], smooth
     return Risk(var, es, var_stderr, es_stderr, contributions, *intervals, volatility, pit)
 

@@ -8,14 +8,18 @@ import numpy as np
 from jaxcop.core.checks import Labels, position
 
 
-def portfolio_weights(portfolio: Any, labels: Labels, shape: tuple[int, int], rows: np.ndarray) -> tuple[np.ndarray, Any]:
+def portfolio_weights(
+    portfolio: Any, labels: Labels, shape: tuple[int, int], rows: np.ndarray
+) -> tuple[np.ndarray, Any]:
     """Weights of shape (portfolios, rows, assets), and the portfolios' names, or None if there is just the one.
 
     ``shape`` is that of the returns; the row after their last is the next day.
     """
     many = _split(portfolio, labels, shape)
     specifications = [portfolio] if many is None else list(many.values())
-    weights = np.stack([np.broadcast_to(_one(each, labels, shape, rows), (len(rows), shape[1])) for each in specifications])
+    weights = np.stack(
+        [np.broadcast_to(_one(each, labels, shape, rows), (len(rows), shape[1])) for each in specifications]
+    )
     if not np.isfinite(weights).all() or not weights.any(axis=(1, 2)).all():
         raise ValueError("Portfolio weights must be finite and not all zero. Give 0 for an asset that is not held.")
     return weights, None if many is None else tuple(many)
@@ -26,7 +30,12 @@ def _split(portfolio: Any, labels: Labels, shape: tuple[int, int]) -> dict | Non
         return dict(portfolio) if portfolio and not any(np.isscalar(value) for value in portfolio.values()) else None
     if hasattr(portfolio, "columns"):
         return None if _is_dated(portfolio.index, labels) else dict(portfolio.iterrows())
-    if isinstance(portfolio, list | tuple) and portfolio and not np.isscalar(portfolio[0]) and not isinstance(portfolio[0], list | tuple | np.ndarray):
+    if (
+        isinstance(portfolio, list | tuple)
+        and portfolio
+        and not np.isscalar(portfolio[0])
+        and not isinstance(portfolio[0], list | tuple | np.ndarray)
+    ):
         return dict(enumerate(portfolio)) if not hasattr(portfolio[0], "device") else None
     if np.ndim(portfolio) == 3 or (np.ndim(portfolio) == 2 and len(portfolio) not in (shape[0], shape[0] + 1)):
         return dict(enumerate(np.asarray(portfolio)))
@@ -34,7 +43,9 @@ def _split(portfolio: Any, labels: Labels, shape: tuple[int, int]) -> dict | Non
 
 
 def _is_dated(index: Any, labels: Labels) -> bool:
-    return index.inferred_type.startswith(("date", "period")) or (labels.index is not None and index.equals(labels.index))
+    return index.inferred_type.startswith(("date", "period")) or (
+        labels.index is not None and index.equals(labels.index)
+    )
 
 
 def _one(portfolio: Any, labels: Labels, shape: tuple[int, int], rows: np.ndarray) -> np.ndarray:
@@ -49,7 +60,9 @@ def _one(portfolio: Any, labels: Labels, shape: tuple[int, int], rows: np.ndarra
     else:
         weights = np.asarray(portfolio, float)
     if weights.shape not in ((dim,), (length, dim), (length + 1, dim)):
-        raise ValueError(f"The portfolio has weights of shape {weights.shape}, but the returns have {dim} assets. Give one each.")
+        raise ValueError(
+            f"The portfolio has weights of shape {weights.shape}, but the returns have {dim} assets. Give one each."
+        )
     return weights if weights.ndim == 1 else weights[np.minimum(rows, len(weights) - 1)]
 
 
@@ -61,5 +74,7 @@ def _as_of(weights: np.ndarray, dates: Any, labels: Labels, rows: np.ndarray) ->
     latest = dates[order].searchsorted(labels.index, side="right") - 1
     latest = np.append(latest, min(latest[-1] + 1, len(dates) - 1))[rows]
     if latest[0] < 0:
-        raise ValueError(f"The weights begin after the first forecast, {labels.row(rows[0])}. Add earlier ones, or lower days.")
+        raise ValueError(
+            f"The weights begin after the first forecast, {labels.row(rows[0])}. Add earlier ones, or lower days."
+        )
     return weights[order][latest]

@@ -72,7 +72,9 @@ def compare_forecasts(forecasts: Mapping[Any, Forecast]) -> Any:
         scores = backtests.quantile_loss(losses, var, level), backtests.fissler_ziegel_loss(losses, var, es, level)
         for score, daily in zip(("quantile", "fissler_ziegel"), map(np.asarray, scores), strict=True):
             test = backtests.diebold_mariano(daily, daily[0])
-            figures = zip(forecasts, daily.mean(axis=1), np.asarray(test.statistic), np.asarray(test.pvalue), strict=True)
+            figures = zip(
+                forecasts, daily.mean(axis=1), np.asarray(test.statistic), np.asarray(test.pvalue), strict=True
+            )
             rows += [(level, score, *row, kept.sum()) for row in figures]
     return pd.DataFrame(rows, columns=["level", "score", "model", "mean", "dm_statistic", "dm_pvalue", "days"])
 
@@ -88,7 +90,9 @@ def _series(forecast: Forecast, level: int) -> dict[str, np.ndarray]:
         raise ValueError("A stressed forecast is about a scenario that did not occur, so it cannot be backtested.")
     series = {"losses": forecast.losses, "var": forecast.var[:, level], "es": forecast.es[:, level]}
     series |= {"pit": forecast.pit, "volatility": forecast.volatility}
-    return {name: values[: max(0, len(values) - forecast.horizon + 1) : forecast.horizon] for name, values in series.items()}
+    return {
+        name: values[: max(0, len(values) - forecast.horizon + 1) : forecast.horizon] for name, values in series.items()
+    }
 
 
 def _outside(returns: Any, var: Any, es: Any, pit: Any, level: Any, side: str) -> dict[str, np.ndarray]:
@@ -103,7 +107,10 @@ def _outside(returns: Any, var: Any, es: Any, pit: Any, level: Any, side: str) -
         for value in named.values():
             dates = dates[dates.isin(value.index)] if np.ndim(value) else dates
         named = {name: value.loc[dates] if np.ndim(value) else value for name, value in named.items()}
-    elif any(hasattr(value, "iloc") and not named[name].index.equals(value.index) for name, value in {"returns": returns, "var": var}.items()):
+    elif any(
+        hasattr(value, "iloc") and not named[name].index.equals(value.index)
+        for name, value in {"returns": returns, "var": var}.items()
+    ):
         raise ValueError("One series is not in order of date, and another has no dates. Give them all a date index.")
     series = {name: as_floats(value, name).squeeze() for name, value in named.items()}
     shapes = {name: values.shape for name, values in series.items() if values.ndim}
@@ -129,23 +136,43 @@ def _check_units(series: dict[str, np.ndarray], level: float) -> None:
 def _rows(series: dict[str, np.ndarray], level: Any, options: dict[str, Any]) -> list[tuple]:
     kept = np.isfinite(sum(series.values()))
     if kept.sum() < 2:
-        raise ValueError(f"Only {kept.sum()} of {len(kept)} days have both a forecast and a return. A backtest needs more.")
+        raise ValueError(
+            f"Only {kept.sum()} of {len(kept)} days have both a forecast and a return. A backtest needs more."
+        )
     if not kept.all():
         warn(f"{np.sum(~kept)} of {len(kept)} days have no forecast or no return, and are left out of the backtests.")
-    losses, var, es, pit, volatility = (series[n][kept] if n in series else None for n in ("losses", "var", "es", "pit", "volatility"))
+    losses, var, es, pit, volatility = (
+        series[n][kept] if n in series else None for n in ("losses", "var", "es", "pit", "volatility")
+    )
     hits = losses > var  # type: ignore[operator]
     tests = {"kupiec": backtests.kupiec(hits, level)}
-    for test in (backtests.independence, backtests.conditional_coverage, backtests.weibull_duration, backtests.eacd_duration):
+    for test in (
+        backtests.independence,
+        backtests.conditional_coverage,
+        backtests.weibull_duration,
+        backtests.eacd_duration,
+    ):
         tests[test.__name__] = test(hits, level, **options)
     tests["dynamic_quantile"] = backtests.dynamic_quantile(hits, var, level, **options)
     if pit is not None:
         tests["wong"] = backtests.wong(pit, level)
     if es is not None:
-        tests["mcneil_frey"] = backtests.mcneil_frey(losses, var, es, es if volatility is None else volatility, **options)
+        tests["mcneil_frey"] = backtests.mcneil_frey(
+            losses, var, es, es if volatility is None else volatility, **options
+        )
         tests["acerbi_szekely"] = backtests.acerbi_szekely(losses, var, es, level, **options)
 
     def row(name: str, figures: tuple, hits: np.ndarray, note: str) -> tuple:
-        return level, name, *map(float, figures), int(hits.sum()), level * len(hits), len(hits), int(np.sum(~kept)), note
+        return (
+            level,
+            name,
+            *map(float, figures),
+            int(hits.sum()),
+            level * len(hits),
+            len(hits),
+            int(np.sum(~kept)),
+            note,
+        )
 
     light = backtests.traffic_light(hits[-_BASEL_DAYS:], level)
     rows = [row(name, (t.statistic, t.pvalue, t.pvalue_asymptotic), hits, t.reason) for name, t in tests.items()]

@@ -101,7 +101,9 @@ class Forecast:
         ]
         heading = [f"{len(self.dates)} forecasts of a {self.side} position over {self.horizon} day(s)"]
         failures = describe_failures(np.append(self.status, self.next_status), "windows")
-        return Summary(heading + [failures] * bool(failures), ("level", "next VaR", "next ES", "hits", "expected"), rows)
+        return Summary(
+            heading + [failures] * bool(failures), ("level", "next VaR", "next ES", "hits", "expected"), rows
+        )
 
     def __repr__(self) -> str:
         return repr(self.summary())

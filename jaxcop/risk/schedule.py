@@ -48,7 +48,9 @@ class Schedule:
             raise ValueError(f"returns must have shape (days, assets), not {returns.shape}.")
         length, first = len(returns), 0 if in_sample else check_count(window, "window", MIN_RETURNS)
         if length < max(first, MIN_RETURNS):
-            raise ValueError(f"returns has shape {returns.shape}, too few rows for window={window}. Shorten the window.")
+            raise ValueError(
+                f"returns has shape {returns.shape}, too few rows for window={window}. Shorten the window."
+            )
         returns = returns.reshape(length, -1)
         check_returns(returns, labels)
         if days is not None and check_count(days, "days", 0) > length - first:

@@ -44,7 +44,9 @@ class Settings:
     def check_enough(self, count: int, argument: str) -> None:
         if count * min(self.levels) < 1:
             needed = round(1 / min(self.levels))
-            raise ValueError(f"{argument}={count} leaves no outcome beyond level {min(self.levels)}. Use at least {needed}.")
+            raise ValueError(
+                f"{argument}={count} leaves no outcome beyond level {min(self.levels)}. Use at least {needed}."
+            )
 
 
 def loss_sign(side: str) -> int:

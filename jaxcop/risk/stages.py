@@ -64,7 +64,9 @@ def fit_copula(estimator: Estimator, to_uniform: str, window: Window, margins: A
     else:
         u = lax.map(lambda each: each[0]._innovation.cdf(each[1]).value, (margins, residuals))
     fit = guarded_fit(estimator, u.T, weights)
-    return assemble(Fit, **{name: getattr(fit, name) for name in ("padded_model", "loglik", "nobs", "n_parameters", "status_code")})
+    return assemble(
+        Fit, **{name: getattr(fit, name) for name in ("padded_model", "loglik", "nobs", "n_parameters", "status_code")}
+    )
 
 
 def simulate(settings: Settings, randomness: Randomness, window: Window, day: Day, margins: Any, copula: Any) -> Risk:
@@ -82,10 +84,15 @@ def simulate(settings: Settings, randomness: Randomness, window: Window, day: Da
         if randomness.sobol is None:
             noise = uniforms(own, rows, columns, dtype)
         else:
-            noise = shifted(own, lax.dynamic_slice_in_dim(randomness.sobol[rows], step * columns, columns, axis=1), dtype)
+            noise = shifted(
+                own, lax.dynamic_slice_in_dim(randomness.sobol[rows], step * columns, columns, axis=1), dtype
+            )
         if randomness.held is not None:
             held = ~jnp.isnan(randomness.held) & (step == 0)
-            return copula._given(Probability(jnp.where(held[:, None], Probability.of(randomness.held).signed[:, None], noise.signed)), held)
+            return copula._given(
+                Probability(jnp.where(held[:, None], Probability.of(randomness.held).signed[:, None], noise.signed)),
+                held,
+            )
         return noise if copula is None else copula._from_uniforms(noise)
 
     def advance(rows: Array, states: Any, step: Array) -> tuple[Any, Array]:

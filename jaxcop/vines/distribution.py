@@ -31,7 +31,9 @@ class JointDistribution(Model):
         self.df = None if df is None else as_parameter(df, "df", 1)
         if any(part is not None and len(part) != copula.dim for part in (self.loc, self.scale, self.df)):
             raise ValueError(f"loc, scale and df need one entry for each of the copula's {copula.dim} variables.")
-        if is_concrete(self) and not (np.all(self.scale > 0) and (df is None or np.all((self.df >= 1) & (self.df <= 500)))):  # type: ignore[operator]
+        if is_concrete(self) and not (
+            np.all(self.scale > 0) and (df is None or np.all((self.df >= 1) & (self.df <= 500)))
+        ):  # type: ignore[operator]
             raise ValueError(f"scale must be positive and df from 1 to 500, not {scale} and {df}.")
 
     @property
@@ -56,7 +58,9 @@ class JointDistribution(Model):
         return to_device(map_blocks(Partial(_quantiles), self, self.copula.sample(key, n)))
 
     def __repr__(self) -> str:
-        margins = f"loc={show(self.loc)}, scale={show(self.scale)}" + ("" if self.df is None else f", df={show(self.df)}")
+        margins = f"loc={show(self.loc)}, scale={show(self.scale)}" + (
+            "" if self.df is None else f", df={show(self.df)}"
+        )
         return f"JointDistribution({margins}, copula={self.copula!r})"
 
     def _margins(self, x: Array) -> tuple[Probability, Array]:
@@ -81,7 +85,11 @@ class JointDistribution(Model):
 
     def _slots(self, dtype: Any) -> Slots:
         own = [
-            Slots(jnp.asarray(getattr(self, name), dtype), *(jnp.full(self.dim, end, dtype) for end in box), jnp.full(self.dim, name == "df"))
+            Slots(
+                jnp.asarray(getattr(self, name), dtype),
+                *(jnp.full(self.dim, end, dtype) for end in box),
+                jnp.full(self.dim, name == "df"),
+            )
             for name, box in self._boxes.items()
         ]
         return Slots.joined([self.copula._slots(dtype), *own])

@@ -97,7 +97,9 @@ class VineEstimator(Estimator):
         if self.structure is not None and self.structure.dim != dim:
             raise ValueError(f"The structure has {self.structure.dim} variables, but u has {dim} columns.")
         if dim > MAX_DIM:
-            raise ValueError(f"u has {dim:,} columns, for {dim * (dim - 1) // 2:,} pairs. The limit is {MAX_DIM:,} columns.")
+            raise ValueError(
+                f"u has {dim:,} columns, for {dim * (dim - 1) // 2:,} pairs. The limit is {MAX_DIM:,} columns."
+            )
         check_memory(100 * n * dim, f"A vine fit to shape {(n, dim)}", "Fit a subsample of the rows.")
         conditioning = tuple(sorted(position(variable, names, dim) for variable in self.conditioning))
         return replace(self, pairs=self.pairs._prepared(n, 2, None), conditioning=conditioning)
@@ -175,7 +177,9 @@ class SequentialEstimator(Estimator):
             return h.reshape(columns.shape), fits
 
         inputs = (vine.pairs, vine.structure.feeds, active_edges(vine.structure, vine.truncation))
-        return vine_fit(vine.structure, lax.scan(tree, first_columns(sample.columns), inputs)[1], vine.truncation, sample.nobs)
+        return vine_fit(
+            vine.structure, lax.scan(tree, first_columns(sample.columns), inputs)[1], vine.truncation, sample.nobs
+        )
 
 
 def template(model: Any) -> Any:

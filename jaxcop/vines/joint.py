@@ -117,9 +117,16 @@ class JointEstimator(Estimator):
         values, lower, upper, reciprocal = slots = model._slots(columns.dtype)
         free = slots.used & ~self._held(len(values))
         # A given value outside its box widens it, so that the result is never below the start.
-        lower, upper = jnp.where(free, jnp.minimum(lower, values), values), jnp.where(free, jnp.maximum(upper, values), values)
+        lower, upper = (
+            jnp.where(free, jnp.minimum(lower, values), values),
+            jnp.where(free, jnp.maximum(upper, values), values),
+        )
         starts = jnp.clip(jnp.stack([sequential._slots(columns.dtype).values, values]), lower[None], upper[None])
-        starts, low, high = search_scale(starts, reciprocal[None]), search_scale(lower, reciprocal), search_scale(upper, reciprocal)
+        starts, low, high = (
+            search_scale(starts, reciprocal[None]),
+            search_scale(lower, reciprocal),
+            search_scale(upper, reciprocal),
+        )
 
         def objective(x: Array, weights: Array, columns: Array = columns) -> Array:
             return jnp.sum(weights * model._with_values(search_scale(x, reciprocal))._logpdf(wrap(columns)))
@@ -134,7 +141,9 @@ class JointEstimator(Estimator):
         status = status_of(Optimum(best.x, best.value, best.converged, at_bound, best.value))
         return Fit(fitted._unconstrained(False), best.value, nobs, given._count() - jnp.sum(slots.used & ~free), status)
 
-    def _descended(self, objective: Callable, start: Ascent, columns: Array, weights: Array, low: Array, high: Array) -> Ascent:
+    def _descended(
+        self, objective: Callable, start: Ascent, columns: Array, weights: Array, low: Array, high: Array
+    ) -> Ascent:
         import optax
 
         scale, running = jnp.sqrt(jnp.sum(weights) / start.information), jnp.cumsum(weights)
@@ -163,10 +172,18 @@ def _fit_with_margins(estimator: JointEstimator, x: Array, weights: Array) -> Fi
     loc = sample.total(columns) / nobs
     scale, heavy = jnp.sqrt(sample.total((columns - loc[:, None]) ** 2) / nobs), estimator.margins == "t"
     # The search runs on standardised data, so the result does not depend on the units.
-    unit = {"loc": 0 * loc, "scale": jnp.full_like(loc, 0.8 if heavy else 1), "df": jnp.full_like(loc, 6) if heavy else None}
-    given, sequential = (assemble(JointDistribution, copula=c, **unit) for c in (estimator.vine, estimator._sequential(sample)))
+    unit = {
+        "loc": 0 * loc,
+        "scale": jnp.full_like(loc, 0.8 if heavy else 1),
+        "df": jnp.full_like(loc, 6) if heavy else None,
+    }
+    given, sequential = (
+        assemble(JointDistribution, copula=c, **unit) for c in (estimator.vine, estimator._sequential(sample))
+    )
     fit = estimator._maximize(given, sequential, (columns - loc[:, None]) / scale[:, None], sample.weights, lambda x: x)
     found = fit.padded_model
-    model = assemble(JointDistribution, copula=found.copula, loc=loc + scale * found.loc, scale=scale * found.scale, df=found.df)
+    model = assemble(
+        JointDistribution, copula=found.copula, loc=loc + scale * found.loc, scale=scale * found.scale, df=found.df
+    )
     loglik = fit.loglik - nobs * jnp.log(scale).sum()
     return failed_if(degenerate | ~jnp.isfinite(loglik), Fit(model, loglik, nobs, fit.n_parameters, fit.status_code))

@@ -88,16 +88,24 @@ def inverse_rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, w:
     schedule = jnp.argsort(jnp.argsort(structure.order)[owner] * trees - level)
 
     @jax.checkpoint
-    def invert(pair: PairCopula, known: Array, q: Array, first: Array, active: Array, wanted: Array) -> tuple[Array, Array]:
+    def invert(
+        pair: PairCopula, known: Array, q: Array, first: Array, active: Array, wanted: Array
+    ) -> tuple[Array, Array]:
         drawn = lax.cond(active, lambda: floored(pair._quantile(Probability(known), Probability(q), first)), lambda: q)
-        h = lax.cond(active & wanted, lambda: floored(pair._conditional(Probability(drawn), Probability(known), ~first)), lambda: known)
+        h = lax.cond(
+            active & wanted,
+            lambda: floored(pair._conditional(Probability(drawn), Probability(known), ~first)),
+            lambda: known,
+        )
         return drawn, h
 
     def edge(table: Array, step: tuple) -> tuple[Array, None]:
         t, e, side, own, given, output, partner, wanted = step
         pair = take(pairs, (t, e))._at(Probability(table[:dim]))
         drawn, h = invert(pair, table[given], table[output], side == 1, t < depth, wanted)
-        return lax.dynamic_update_index_in_dim(lax.dynamic_update_index_in_dim(table, drawn, own, 0), h, partner, 0), None
+        return lax.dynamic_update_index_in_dim(
+            lax.dynamic_update_index_in_dim(table, drawn, own, 0), h, partner, 0
+        ), None
 
     table = jnp.full((height, w.signed.shape[1]), 0.5, w.signed.dtype).at[top].set(w.signed)
     steps = take((level, slot, side, own, given, output, partner, wanted), schedule)

@@ -33,7 +33,11 @@ class Ranking(NamedTuple):
 
 
 def search_structures(
-    u: Any, pairs: Any = None, structures: Any = None, criterion: str | Callable[[Fit], Any] = "aic", weights: Any = None
+    u: Any,
+    pairs: Any = None,
+    structures: Any = None,
+    criterion: str | Callable[[Fit], Any] = "aic",
+    weights: Any = None,
 ) -> Ranking:
     """Fit a vine of each structure, tree by tree, and rank them.
 
@@ -55,8 +59,12 @@ def search_structures(
     (n, dim), listed = values.shape, isinstance(structures, list | tuple)
     structures = Structure.all(dim) if structures is None else stack(list(structures)) if listed else structures
     if not isinstance(structures, Structure) or len(structures.batch_shape) != 1 or structures.dim != dim:
-        raise ValueError(f"structures must be a batch or a list of jc.Structure on {dim} variables, not {structures!r}.")
-    check_memory(48 * n * len(structures) * (1 if dim <= 6 else dim), f"{len(structures):,} vines", "Search fewer at a time.")
+        raise ValueError(
+            f"structures must be a batch or a list of jc.Structure on {dim} variables, not {structures!r}."
+        )
+    check_memory(
+        48 * n * len(structures) * (1 if dim <= 6 else dim), f"{len(structures):,} vines", "Search fewer at a time."
+    )
     values, weights = checked_rows(values, weights, labels)
     pair_fitter = Partial(_fit_pair, estimator.pairs._prepared(n, 2, None), weights)
     feeds, fits = _shared_fits(pair_fitter, np.asarray(_first_columns(values, weights)), np.array(structures.feeds))

@@ -110,7 +110,9 @@ def _two_opt(weight: Array, path: Array) -> Array:
         path = state[0]
         closed = jnp.pad(path, 1, constant_values=dim)
         before, after = closed[:-2], closed[2:]
-        gain = weight[before][:, path] + weight[path][:, after] - weight[before, path][:, None] - weight[path, after][None]
+        gain = (
+            weight[before][:, path] + weight[path][:, after] - weight[before, path][:, None] - weight[path, after][None]
+        )
         i, j = jnp.divmod(jnp.argmax(jnp.triu(gain, 1)), dim)
         return path[jnp.where((index >= i) & (index <= j), i + j - index, index)], (i < j) & (gain[i, j] > 1e-5)
 

@@ -116,8 +116,15 @@ class VaryingPair(PairCopula):
         def quadratic(x: Array) -> Quadratic:
             return loglik(x), jax.jacfwd(loglik)(x), jax.jacfwd(jax.jacfwd(loglik))(x)
 
-        optimum = maximize(quadratic, *(search_scale(part, reciprocal) for part in (values, lower, upper)), size=sample.nobs)
-        return Fit(self._with_values(search_scale(optimum.x, reciprocal)), optimum.value, sample.nobs, status=status_of(optimum))
+        optimum = maximize(
+            quadratic, *(search_scale(part, reciprocal) for part in (values, lower, upper)), size=sample.nobs
+        )
+        return Fit(
+            self._with_values(search_scale(optimum.x, reciprocal)),
+            optimum.value,
+            sample.nobs,
+            status=status_of(optimum),
+        )
 
     def _slots(self, dtype: Any) -> Slots:
         slopes = jnp.asarray(self.slopes, dtype)

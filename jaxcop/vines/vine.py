@@ -145,7 +145,9 @@ class Vine(Copula):
         def add(total: Array, _: Array, densities: Array, h: Array) -> Array:
             return total + densities.sum(axis=0)
 
-        return passes.ascend(self.structure, self.pairs, self.truncation, u, add, jnp.zeros_like(u.signed[0]) + self._failure)
+        return passes.ascend(
+            self.structure, self.pairs, self.truncation, u, add, jnp.zeros_like(u.signed[0]) + self._failure
+        )
 
     def _cdf(self, u: Probability, noise: Any = None) -> Array:
         draws = map_blocks(jax.tree_util.Partial(_drawn), self, noise)
@@ -155,7 +157,9 @@ class Vine(Copula):
         return Probability(passes.rosenblatt(self.structure, self.pairs, self.truncation, u).signed + self._failure)
 
     def _inverse_rosenblatt(self, w: Probability) -> Probability:
-        return Probability(passes.inverse_rosenblatt(self.structure, self.pairs, self.truncation, w).signed + self._failure)
+        return Probability(
+            passes.inverse_rosenblatt(self.structure, self.pairs, self.truncation, w).signed + self._failure
+        )
 
     @property
     def _failure(self) -> Any:

@@ -22,11 +22,15 @@ def test_a_comparison_is_the_librarys_and_odd_names_stay_text(tmp_path, capsys):
     line = "backtest prices.csv --copula vine --families gaussian,clayton --copula historical --days 30 --weights -0.5,1,0.5"
     assert main(line.split()) == 0
     folder = tmp_path / "jaxcop-output"
-    expected = jc.forecast_risk(jc.log_returns(prices, percent=True), jc.VineEstimator(FEW), days=30, portfolio=[-0.5, 1, 0.5])
+    expected = jc.forecast_risk(
+        jc.log_returns(prices, percent=True), jc.VineEstimator(FEW), days=30, portfolio=[-0.5, 1, 0.5]
+    )
     close(pd.read_csv(folder / "forecast.csv").query("model == 'vine'")["var_0.01"], expected.var[:, 0], rtol=1e-12)
     assert f"{expected.next_day.es[0]:.4g}" in capsys.readouterr().out
     assert set(pd.read_csv(folder / "backtests.csv").model) == {"vine", "historical"}
-    assert not any(cell.startswith("=") for path in folder.glob("*.csv") for cell in path.read_text().replace("\n", ",").split(","))
+    assert not any(
+        cell.startswith("=") for path in folder.glob("*.csv") for cell in path.read_text().replace("\n", ",").split(",")
+    )
     assert (folder / "forecast.png").read_bytes().startswith(b"\x89PNG")
     assert json.loads((folder / "run.json").read_text())["settings"]["days"] == 30
 

@@ -40,7 +40,11 @@ def test_projection_and_values_match_the_reference(case):
 
 @pytest.mark.parametrize("dim", [2, 3])
 def test_empirical_copulas_match_the_reference(dim):
-    u, points, expected = RANKS[:, :dim], REFERENCE["points" if dim == 2 else "points3"], REFERENCE["empirical"][f"cdf{dim}"]
+    u, points, expected = (
+        RANKS[:, :dim],
+        REFERENCE["points" if dim == 2 else "points3"],
+        REFERENCE["empirical"][f"cdf{dim}"],
+    )
     close(jc.measures.empirical_copula(u, points), expected["none"], atol=1e-12)
     close(jc.Bernstein.empirical(u).cdf(points), expected["beta"], atol=1e-12)
     close(jc.Checkerboard.empirical(u).cdf(points), expected["checkerboard"], atol=1e-12)
@@ -63,7 +67,9 @@ def test_projection_is_the_exact_programme_on_an_uneven_grid_with_strong_depende
 @pytest.mark.parametrize("kind", [jc.Bernstein, jc.Checkerboard])
 def test_concordance_and_draws_agree_with_quadrature_on_an_asymmetric_table(kind):
     model, grid = kind(LOPSIDED), (np.arange(240) + 0.5) / 240
-    points, weights = square_rule() if kind is jc.Bernstein else (np.dstack(np.meshgrid(grid, grid)).reshape(-1, 2), 240.0**-2)
+    points, weights = (
+        square_rule() if kind is jc.Bernstein else (np.dstack(np.meshgrid(grid, grid)).reshape(-1, 2), 240.0**-2)
+    )
     cdf = np.asarray(model.cdf(points))
     close(model.kendall_tau(), 4 * np.sum(weights * cdf * model.pdf(points)) - 1, atol=1e-12)
     close(model.spearman_rho(), 12 * np.sum(weights * cdf) - 3, atol=1e-12)
@@ -91,7 +97,10 @@ def test_the_empirical_beta_copula_works_in_twenty_dimensions():
 
 
 def test_approximation_converges_to_the_copula():
-    errors = [jc.measures.average_squared_error(jc.Bernstein.approximating(jc.Frank(-5.0), m), jc.Frank(-5.0)) for m in (5, 10)]
+    errors = [
+        jc.measures.average_squared_error(jc.Bernstein.approximating(jc.Frank(-5.0), m), jc.Frank(-5.0))
+        for m in (5, 10)
+    ]
     assert errors[1] < errors[0] / 3 < 1e-3
 
 
@@ -142,9 +151,19 @@ def test_cross_validation_leaves_each_row_out():
 
 
 def test_penalized_grid_gives_the_thesis_table_5_11():
-    assert penalized_grid(np.array([0.5999, 0.6404, 0.6376, 0.6351, 0.6330, 0.6311]), 1832, 3).tolist() == [14, 15, 15, 15, 15, 15]
+    assert penalized_grid(np.array([0.5999, 0.6404, 0.6376, 0.6351, 0.6330, 0.6311]), 1832, 3).tolist() == [
+        14,
+        15,
+        15,
+        15,
+        15,
+        15,
+    ]
     u = small_sample()
-    taus, rhos = (np.array([f(u[:, i], u[:, j])[0] for i, j in ((0, 1), (0, 2), (1, 2))]) for f in (stats.kendalltau, stats.spearmanr))
+    taus, rhos = (
+        np.array([f(u[:, i], u[:, j])[0] for i, j in ((0, 1), (0, 2), (1, 2))])
+        for f in (stats.kendalltau, stats.spearmanr)
+    )
     assert jc.grid_size(u, "penalized-grid", "mean", "mean") == penalized_grid(np.abs(taus + rhos).mean() / 2, 500, 3)
 
 
@@ -174,8 +193,12 @@ def test_the_weighted_local_copula_is_the_sum_of_its_parts():
 def test_the_time_varying_grid_follows_the_latest_blocks():
     u = small_sample()[:498]
     series, forecast = jc.DynamicBernsteinEstimator().concordance(u)
-    close(series[-1], max(abs(stats.kendalltau(u[-5:, i], u[-5:, j])[0]) for i, j in ((0, 1), (0, 2), (1, 2))), atol=1e-12)
-    assert len(series) == 99 and jc.DynamicBernsteinEstimator().fit(u).model.shape[0] == penalized_grid(forecast, 498, 3)
+    close(
+        series[-1], max(abs(stats.kendalltau(u[-5:, i], u[-5:, j])[0]) for i, j in ((0, 1), (0, 2), (1, 2))), atol=1e-12
+    )
+    assert len(series) == 99 and jc.DynamicBernsteinEstimator().fit(u).model.shape[0] == penalized_grid(
+        forecast, 498, 3
+    )
     shocks, x = 0.05 * np.random.default_rng(1).normal(size=3000), [0.5]
     for before, shock in zip(shocks, shocks[1:], strict=False):
         x.append(0.5 + 0.8 * (x[-1] - 0.5) - 0.3 * before + shock)
@@ -184,7 +207,11 @@ def test_the_time_varying_grid_follows_the_latest_blocks():
 
 @pytest.mark.parametrize(
     ("table", "message"),
-    [([[0.5, 0.1], [0.1, 0.3]], "uniform margins"), ([[0.6, -0.1], [-0.1, 0.6]], "negative"), ([0.5, 0.5], "axis per variable")],
+    [
+        ([[0.5, 0.1], [0.1, 0.3]], "uniform margins"),
+        ([[0.6, -0.1], [-0.1, 0.6]], "negative"),
+        ([0.5, 0.5], "axis per variable"),
+    ],
 )
 def test_bad_tables_are_refused(table, message):
     with pytest.raises(ValueError, match=message):

@@ -47,7 +47,9 @@ def test_values_match_mpmath_in_the_tails(case):
 def test_rotated_families_match_pyvinecopulib(name):
     copula = typical(name)
     family = getattr(pv.BicopFamily, name.replace("independence", "indep"))
-    peer = pv.Bicop(family, copula.rotation, np.array(TYPICAL[name]).reshape(-1, 1) if TYPICAL[name] else np.zeros((0, 0)))
+    peer = pv.Bicop(
+        family, copula.rotation, np.array(TYPICAL[name]).reshape(-1, 1) if TYPICAL[name] else np.zeros((0, 0))
+    )
     for method in ("pdf", "cdf", "hfunc1", "hfunc2", "hinv1", "hinv2"):
         close(getattr(copula, method)(POINTS), getattr(peer, method)(POINTS), rtol=1e-7, atol=1e-8)
     close(copula.kendall_tau(), peer.tau, atol=1e-6)
@@ -56,7 +58,9 @@ def test_rotated_families_match_pyvinecopulib(name):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_whole_box_is_finite_and_inverses_invert(name):
     family = FAMILIES[name]
-    grid = np.stack(np.meshgrid(*[(*p.box, v) for p, v in zip(family.parameters, TYPICAL[name], strict=True)], [0.0]), -1)
+    grid = np.stack(
+        np.meshgrid(*[(*p.box, v) for p, v in zip(family.parameters, TYPICAL[name], strict=True)], [0.0]), -1
+    )
 
     @jax.jit
     def derivatives(values):
@@ -97,7 +101,9 @@ def test_hard_values():
     close(jc.StudentT(0.5, 2.5).cdf([0.2, 0.7]), 0.17333185, atol=1e-8)
     close(jc.Frank(35.0).cdf([0.95, 0.95]), 0.9327928, atol=1e-7)
     close(jc.Tawn(0.4, 0.9, 3.0, rotation=90).pdf([0.2, 0.7]), 1.945007, atol=1e-6)
-    close([jc.Frank(t).kendall_tau() for t in (1e-5, 2.99, 3.01)], [1.111111111e-6, 0.3063738099, 0.3081188465], rtol=1e-9)
+    close(
+        [jc.Frank(t).kendall_tau() for t in (1e-5, 2.99, 3.01)], [1.111111111e-6, 0.3063738099, 0.3081188465], rtol=1e-9
+    )
     # The survival Clayton density is 1 + theta at the origin, where the textbook cdf cancels to nothing.
     close(jc.Clayton(2.0, rotation=180).cdf([1e-12, 2e-12]), 6e-24, rtol=1e-9)
 

@@ -51,7 +51,9 @@ def test_a_vine_chooses_the_components_of_each_edge():
     pairs = jc.MixtureEstimator(("clayton", "frank"), criterion="bic")
     fit = jc.VineEstimator(pairs, truth.structure, gaussian_after=1).fit(u)
     first, second, last = (edge.copula for edge in fit.model.edges())
-    assert [c.name for c in first.components] == ["clayton", "frank"] and [c.name for c in second.components] == ["frank"]
+    assert [c.name for c in first.components] == ["clayton", "frank"] and [c.name for c in second.components] == [
+        "frank"
+    ]
     assert last.name == "gaussian" and fit.n_parameters == 5
     close(fit.model.logpdf(u).sum(), fit.loglik, atol=1e-6)
 

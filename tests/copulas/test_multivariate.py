@@ -9,7 +9,11 @@ from tests.support import KEY, close, reference
 GOF = reference("gof")
 CORR = np.array(GOF["densities"]["corr"])
 ARCHIMEDEAN = {"clayton": jc.MultivariateClayton, "gumbel": jc.MultivariateGumbel, "frank": jc.MultivariateFrank}
-MODELS = [jc.MultivariateGaussian(CORR), jc.MultivariateStudentT(CORR, 4.5), *(kind(2.5, 4) for kind in ARCHIMEDEAN.values())]
+MODELS = [
+    jc.MultivariateGaussian(CORR),
+    jc.MultivariateStudentT(CORR, 4.5),
+    *(kind(2.5, 4) for kind in ARCHIMEDEAN.values()),
+]
 
 
 @pytest.mark.parametrize("case", GOF["densities"]["cases"], ids=lambda case: case["family"])
@@ -40,7 +44,9 @@ def test_gaussian_cdf_matches_scipy():
     close(MODELS[0].cdf(point), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("case", [c for c in GOF["sn"]["cases"] if c["d"] == 4], ids=lambda c: c["family"] + c["method"])
+@pytest.mark.parametrize(
+    "case", [c for c in GOF["sn"]["cases"] if c["d"] == 4], ids=lambda c: c["family"] + c["method"]
+)
 def test_fits_and_their_distance_match_r(case):
     u = jc.pseudo_obs(GOF["sn"]["data"])
     fit = jc.MultivariateEstimator(case["family"], {"mpl": "mle", "itau": "itau"}[case["method"]]).fit(u)
@@ -49,7 +55,9 @@ def test_fits_and_their_distance_match_r(case):
     close(jc.gof.cramer_von_mises(listed, u, replicates=0).statistic, case["Sn"], atol=1e-10)
 
 
-@pytest.mark.parametrize(("kind", "theta"), [(jc.MultivariateClayton, 0.0), (jc.MultivariateGumbel, 1.0), (jc.MultivariateFrank, 0.0)])
+@pytest.mark.parametrize(
+    ("kind", "theta"), [(jc.MultivariateClayton, 0.0), (jc.MultivariateGumbel, 1.0), (jc.MultivariateFrank, 0.0)]
+)
 def test_independence_limits(kind, theta):
     close(kind(theta, 4).logpdf(GOF["densities"]["points"]), 0, atol=1e-6)
     with pytest.raises(ValueError, match="negative dependence"):

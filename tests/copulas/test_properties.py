@@ -48,5 +48,9 @@ def test_h_is_the_derivative_of_the_cdf(name, points):
 def test_corners_give_no_nan_and_a_nan_gives_no_number(name):
     copula = COPULAS[name]
     corners = np.array([[0, 0, 0], [1, 1, 1], [0, 1, 0.5], [1e-200, 0.5, 1], [np.nan, 0.5, 0.5]])[:, : copula.dim]
-    for result in (copula.logpdf(corners), copula.rosenblatt(corners).sum(axis=1), copula.inverse_rosenblatt(corners).sum(axis=1)):
+    for result in (
+        copula.logpdf(corners),
+        copula.rosenblatt(corners).sum(axis=1),
+        copula.inverse_rosenblatt(corners).sum(axis=1),
+    ):
         assert np.isnan(result).tolist() == [False] * 4 + [True]

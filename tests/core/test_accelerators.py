@@ -20,7 +20,13 @@ def fitting(estimator, columns=2):
 
 def all_backtests(u):
     losses, var, es = u.T
-    tests = (backtests.kupiec, backtests.independence, backtests.conditional_coverage, backtests.weibull_duration, backtests.eacd_duration)
+    tests = (
+        backtests.kupiec,
+        backtests.independence,
+        backtests.conditional_coverage,
+        backtests.weibull_duration,
+        backtests.eacd_duration,
+    )
     return (
         [test(losses > var, 0.05) for test in (*tests, backtests.traffic_light)],
         backtests.dynamic_quantile(losses > var, var, 0.05),
@@ -34,8 +40,13 @@ KERNELS = {
     "vine of every family": lambda u: jc.VineEstimator(jc.ParametricEstimator("all")).fit(u).model.sample(0, 10),
     "mixture": fitting(jc.MixtureEstimator(("clayton", "gaussian"))),
     "tail": fitting(jc.TailEstimator()),
-    "bernstein": lambda u: [fitting(jc.BernsteinEstimator(m, method))(u) for m, method in (("lscv", "em"), (4, "smooth"), ("n", "histogram"))],
-    "local and dynamic": lambda u: [fitting(kind())(u) for kind in (jc.LocalBernsteinEstimator, jc.DynamicBernsteinEstimator)],
+    "bernstein": lambda u: [
+        fitting(jc.BernsteinEstimator(m, method))(u)
+        for m, method in (("lscv", "em"), (4, "smooth"), ("n", "histogram"))
+    ],
+    "local and dynamic": lambda u: [
+        fitting(kind())(u) for kind in (jc.LocalBernsteinEstimator, jc.DynamicBernsteinEstimator)
+    ],
     "multivariate": lambda u: [fitting(jc.MultivariateEstimator(family), 3)(u) for family in ("student", "gumbel")],
     "joint": lambda u: jc.covariance(jc.JointEstimator(small_vine()).fit(u), u).stderr,
     "bootstrap": lambda u: jc.bootstrap(0, FEW, u[:, :2], 10, statistic=lambda fit: fit.loglik).stderr,

@@ -39,7 +39,9 @@ def launch(*arguments):
     return subprocess.Popen([sys.executable, "-c", PROGRAM, *map(str, arguments)], env=local)
 
 
-@pytest.mark.parametrize("options", [{}, {"chunk_size": 3}, {"vectorize": True, "memory": 10**6}, {"devices": jax.devices()[:1]}])
+@pytest.mark.parametrize(
+    "options", [{}, {"chunk_size": 3}, {"vectorize": True, "memory": 10**6}, {"devices": jax.devices()[:1]}]
+)
 def test_every_route_gives_vmaps_result(options):
     close(jc.batched(mean_of_draws, **options)(KEYS), jax.jit(jax.vmap(mean_of_draws))(KEYS), rtol=1e-14)
 

@@ -40,5 +40,7 @@ def test_a_family_needs_only_its_cdf(tmp_path):
 
 
 def test_an_estimator_needs_only_fit():
-    own, built_in = (jc.VineEstimator(pairs).fit(small_sample()) for pairs in (NormalScores(), jc.ParametricEstimator("gaussian")))
+    own, built_in = (
+        jc.VineEstimator(pairs).fit(small_sample()) for pairs in (NormalScores(), jc.ParametricEstimator("gaussian"))
+    )
     close(jc.parameters(own.model)[0], jc.parameters(built_in.model)[0], atol=0.02)

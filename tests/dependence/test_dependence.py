@@ -31,7 +31,13 @@ def test_heavy_ties_warn_and_can_be_broken():
 
 @pytest.mark.parametrize(
     ("copula", "mean"),
-    [(jc.Independence(), 0.04), (jc.Gaussian(0.5), 0.31), (jc.StudentT(0.5, 4), 0.37), (jc.Clayton(0.5), 0.35), (jc.Clayton(2), 0.71)],
+    [
+        (jc.Independence(), 0.04),
+        (jc.Gaussian(0.5), 0.31),
+        (jc.StudentT(0.5, 4), 0.37),
+        (jc.Clayton(0.5), 0.35),
+        (jc.Clayton(2), 0.71),
+    ],
 )
 def test_plateau_means_match_an_independent_simulation(copula, mean):
     """The means come from 200 samples of a NumPy implementation, so their own standard error is up to 0.006."""
@@ -44,7 +50,10 @@ def test_tail_dependence_at_a_given_k():
     close(jc.tail_curve(u).curve[39], np.sum((u * 501 < 40.5).all(axis=1)) / 40, atol=1e-12)
 
 
-@pytest.mark.parametrize(("family", "rotation", "tails"), [("clayton", 0, [0]), ("gumbel", 180, [0]), ("joe", 0, [1]), ("bb1", 0, [0, 1]), ("bb7", 0, [0, 1])])
+@pytest.mark.parametrize(
+    ("family", "rotation", "tails"),
+    [("clayton", 0, [0]), ("gumbel", 180, [0]), ("joe", 0, [1]), ("bb1", 0, [0, 1]), ("bb7", 0, [0, 1])],
+)
 def test_tail_estimator_matches_the_estimated_tails(family, rotation, tails):
     u = jc.pseudo_obs(jc.StudentT(0.7, 3).sample(KEY, 500))
     found = jc.TailEstimator(family, rotation).fit(u).model.tail_dependence()
@@ -56,7 +65,9 @@ def test_tail_estimates_of_zero_and_one():
     u = np.asarray(jc.pseudo_obs(jc.Gaussian(-0.9).sample(KEY, 500)))
     assert jc.TailEstimator(k=5).fit(u).model.theta == 0
     lowest = np.argsort(u[:, 0])[:5]
-    fit = jc.TailEstimator(k=5).fit(jc.pseudo_obs(np.c_[u[:, 0], np.where(np.isin(np.arange(500), lowest), -u[:, 0], u[:, 1])]))
+    fit = jc.TailEstimator(k=5).fit(
+        jc.pseudo_obs(np.c_[u[:, 0], np.where(np.isin(np.arange(500), lowest), -u[:, 0], u[:, 1])])
+    )
     assert fit.model.theta == 28 and fit.status == jc.Status.AT_BOUND and np.isfinite(fit.loglik)
 
 

@@ -15,7 +15,11 @@ def test_gaussian_errors_have_their_closed_forms():
     close(jc.covariance(fit, u).stderr, on_ranks, rtol=0.05)
     cov = jc.covariance(fit, u, ranks=False)
     close(cov.stderr, on_ranks / 1.49**0.5, rtol=0.05)
-    close(cov.delta(lambda m: m.kendall_tau()).stderr, cov.stderr[0] * 2 / np.pi / np.sqrt(1 - fit.model.rho**2), rtol=1e-10)
+    close(
+        cov.delta(lambda m: m.kendall_tau()).stderr,
+        cov.stderr[0] * 2 / np.pi / np.sqrt(1 - fit.model.rho**2),
+        rtol=1e-10,
+    )
     close(cov.wald("rho", 0.7).statistic, ((cov.estimate - 0.7) / cov.stderr)[0] ** 2, rtol=1e-10)
 
 
@@ -59,7 +63,11 @@ def test_df_intervals_are_symmetric_in_its_reciprocal():
 def test_bounds_singularities_and_empty_models_get_no_number():
     u = small_sample()[:, :2]
     cov = jc.covariance(jc.SequentialEstimator(jc.Clayton(1.0, 90)).fit(u), u)
-    assert cov.flags.tolist() == ["at bound"] and np.isnan(cov.stderr).all() and np.isnan(cov.delta(lambda m: m.theta).stderr)
+    assert (
+        cov.flags.tolist() == ["at bound"]
+        and np.isnan(cov.stderr).all()
+        and np.isnan(cov.delta(lambda m: m.theta).stderr)
+    )
     twins = jc.JointEstimator(jc.Mixture([jc.Clayton(2.0)] * 2, [0.5, 0.5])).fit(u)
     assert jc.covariance(twins, u).flags[2] == "singular"
     empty = jc.Vine.from_edges([((0, 1), (), jc.Independence())])
@@ -76,7 +84,9 @@ def test_the_block_bootstrap_sees_serial_dependence_and_the_others_do_not():
 
 def test_failed_replicates_are_counted():
     with pytest.warns(jc.JaxcopWarning, match="of 100 replicates"):
-        boot = jc.bootstrap(KEY, GAUSSIAN, small_sample()[:, 1:], 100, statistic=lambda fit: jax.numpy.sqrt(fit.model.rho - 0.58))
+        boot = jc.bootstrap(
+            KEY, GAUSSIAN, small_sample()[:, 1:], 100, statistic=lambda fit: jax.numpy.sqrt(fit.model.rho - 0.58)
+        )
     assert 0 < boot.failed == np.isnan(boot.replicates).sum() < 100 and np.isfinite(boot.stderr)
     with pytest.raises(ValueError, match="SequentialEstimator"):
         jc.bootstrap(KEY, jc.VineEstimator(), small_sample())

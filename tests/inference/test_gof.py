@@ -8,10 +8,16 @@ from tests.support import KEY, close, pair, reference, reference_vine
 GOF = reference("gof")
 
 
-@pytest.mark.parametrize("case", [c for c in GOF["sn"]["cases"] if c["d"] == 2 and c["method"] == "mpl"], ids=lambda c: c["family"])
+@pytest.mark.parametrize(
+    "case", [c for c in GOF["sn"]["cases"] if c["d"] == 2 and c["method"] == "mpl"], ids=lambda c: c["family"]
+)
 def test_distances_match_r(case):
     model = pair(case["family"], [*case["parameters"], 4][: 1 + (case["family"] == "student")])
-    close(jc.gof.cramer_von_mises(model, jc.pseudo_obs(GOF["sn"]["data"])[:, :2], replicates=0).statistic, case["Sn"], atol=1e-10)
+    close(
+        jc.gof.cramer_von_mises(model, jc.pseudo_obs(GOF["sn"]["data"])[:, :2], replicates=0).statistic,
+        case["Sn"],
+        atol=1e-10,
+    )
 
 
 def test_independence_test_matches_r():
@@ -26,7 +32,11 @@ def test_comparisons_match_r(test):
     models = [reference_vine(model["edges"]) for model in case["models"]]
     for correction, suffix in ((None, ""), ("akaike", ".Akaike"), ("schwarz", ".Schwarz")):
         result = getattr(jc.gof, test)(*models, case["data"], correction)
-        close([result.statistic, result.pvalue], [case[test][name + suffix] for name in ("statistic", "p.value")], atol=1e-10)
+        close(
+            [result.statistic, result.pvalue],
+            [case[test][name + suffix] for name in ("statistic", "p.value")],
+            atol=1e-10,
+        )
 
 
 @pytest.mark.parametrize("test", [jc.gof.cramer_von_mises, jc.gof.rosenblatt, jc.gof.chen_fan_patton, jc.gof.white])

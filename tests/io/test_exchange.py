@@ -19,7 +19,9 @@ def test_pairs_go_both_ways(name):
 @pytest.mark.parametrize(("seed", "edges"), [(0, 10), (1, 10), (2, 10), (3, 7), (4, 7)])
 def test_whole_and_truncated_vines_of_rotated_tawn_pairs_go_both_ways(seed, edges):
     labels = jc.Structure.random(seed, 5).edges()[:edges]
-    vine = jc.Vine.from_edges([(*label, jc.Tawn(0.3, 0.9, 1.3 + i / 10, 90 * (i % 4))) for i, label in enumerate(labels)])
+    vine = jc.Vine.from_edges(
+        [(*label, jc.Tawn(0.3, 0.9, 1.3 + i / 10, 90 * (i % 4))) for i, label in enumerate(labels)]
+    )
     peer = pv.Vinecop.from_json(jc.to_pyvinecopulib(vine))
     close(peer.pdf(POINTS), vine.pdf(POINTS), rtol=1e-7)
     close(jc.from_pyvinecopulib(peer.to_json()).pdf(POINTS), vine.pdf(POINTS), rtol=1e-12)
@@ -30,7 +32,11 @@ def test_what_has_no_counterpart_is_refused():
         jc.to_pyvinecopulib(EVERYTHING["mixed-vine"])
     with pytest.raises(ValueError, match="parametric"):
         jc.from_pyvinecopulib(pv.Bicop(pv.BicopFamily.tll))
-    close(pv.Vinecop.from_json(jc.to_pyvinecopulib(example_vine())).loglik(np.array([[0.2, 0.4, 0.6, 0.8]])), -2.03942947, atol=1e-8)
+    close(
+        pv.Vinecop.from_json(jc.to_pyvinecopulib(example_vine())).loglik(np.array([[0.2, 0.4, 0.6, 0.8]])),
+        -2.03942947,
+        atol=1e-8,
+    )
 
 
 def test_r_matrices():
@@ -40,4 +46,6 @@ def test_r_matrices():
     assert turned.edges() == [jc.Edge((0, 1), (), jc.Tawn(0.4, 1.0, 3.0, 90))]
     case = reference("vine_inference")["vines"][0]
     u = np.array(case["data"])
-    close(jc.from_pyvinecopulib(case["pyvinecopulib_json"]).logpdf(u), reference_vine(case["edges"]).logpdf(u), atol=1e-11)
+    close(
+        jc.from_pyvinecopulib(case["pyvinecopulib_json"]).logpdf(u), reference_vine(case["edges"]).logpdf(u), atol=1e-11
+    )

@@ -9,7 +9,9 @@ import jaxcop as jc
 from tests.support import close
 
 DAYS = pd.bdate_range("2021-03-08", periods=8, name="date")
-CLEAN = pd.DataFrame({"Crédit": 1234.5 + 1.25 * np.arange(8), "NA": [20.5, 21, np.nan, 22.75, 22, 23, 24.125, 25]}, DAYS)
+CLEAN = pd.DataFrame(
+    {"Crédit": 1234.5 + 1.25 * np.arange(8), "NA": [20.5, 21, np.nan, 22.75, 22, 23, 24.125, 25]}, DAYS
+)
 
 
 def assert_clean(prices):
@@ -24,24 +26,52 @@ def read(tmp_path, text, **options):
 
 @settings(derandomize=True, deadline=None, max_examples=120, database=None)
 @given(
-    marks=st.sampled_from([(",", ".", ""), (",", ".", ","), (";", ",", "."), (";", ",", " "), ("\t", ".", "'"), ("|", ".", ""), (",", ",", "")]),
+    marks=st.sampled_from(
+        [
+            (",", ".", ""),
+            (",", ".", ","),
+            (";", ",", "."),
+            (";", ",", " "),
+            ("\t", ".", "'"),
+            ("|", ".", ""),
+            (",", ",", ""),
+        ]
+    ),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
     ending=st.sampled_from(["\n", "\r\n", "\r"]),
-    spelling=st.sampled_from(["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%y", "%Y%m%d", "%b %d, %Y", "%d-%b-%y", "%Y-%m-%d 00:00:00-05:00", "%A %d %B %Y"]),
+    spelling=st.sampled_from(
+        [
+            "%Y-%m-%d",
+            "%d.%m.%Y",
+            "%m/%d/%y",
+            "%Y%m%d",
+            "%b %d, %Y",
+            "%d-%b-%y",
+            "%Y-%m-%d 00:00:00-05:00",
+            "%A %d %B %Y",
+        ]
+    ),
     gap=st.sampled_from(["", "NA", "#N/A", "null", "."]),
     title=st.sampled_from([[], ["Closing prices, 2021", ""], ["Source: exchange", "Exported 2021-04-01"]]),
     heading=st.sampled_from(["Date", "DATE", ""]),
     space=st.sampled_from(["", " "]),
     step=st.sampled_from([1, -1]),
 )
-def test_any_mix_of_spellings_gives_the_clean_table(tmp_path_factory, marks, encoding, ending, spelling, gap, title, heading, space, step):
+def test_any_mix_of_spellings_gives_the_clean_table(
+    tmp_path_factory, marks, encoding, ending, spelling, gap, title, heading, space, step
+):
     delimiter, point, group = marks
 
     def number(value):
         return gap if np.isnan(value) else f"{value:,}".translate({ord(","): group, ord("."): point})
 
-    rows = [[heading, *CLEAN.columns], *([f"{day:{spelling}}", *map(number, row)] for day, row in CLEAN[::step].iterrows())]
-    lines = [delimiter.join(f'"{cell}"' if delimiter in cell else f"{space}{cell}{space}" for cell in row) for row in rows]
+    rows = [
+        [heading, *CLEAN.columns],
+        *([f"{day:{spelling}}", *map(number, row)] for day, row in CLEAN[::step].iterrows()),
+    ]
+    lines = [
+        delimiter.join(f'"{cell}"' if delimiter in cell else f"{space}{cell}{space}" for cell in row) for row in rows
+    ]
     path = tmp_path_factory.mktemp("spelling") / "prices.csv"
     path.write_bytes(ending.join([*title, *lines[:4], "", *lines[4:], ""]).encode(encoding))
     assert_clean(jc.read_prices(path))
@@ -106,7 +136,12 @@ def test_prices_are_aligned_before_they_are_differenced():
 
 @pytest.mark.parametrize(
     ("rows", "factor", "message"),
-    [(slice(3, None), 0.5, "split"), (slice(3, 4), 10, "reverses"), (slice(3, 4), 1e-3, "under 1"), (slice(2, None), None, "stale")],
+    [
+        (slice(3, None), 0.5, "split"),
+        (slice(3, 4), 10, "reverses"),
+        (slice(3, 4), 1e-3, "under 1"),
+        (slice(2, None), None, "stale"),
+    ],
 )
 def test_screens_name_the_column_and_the_date(rows, factor, message):
     prices = pd.DataFrame({"x": 100 + np.arange(20.0)}, pd.bdate_range("2021-03-08", periods=20))

@@ -25,13 +25,21 @@ def stocks():
     return 100 * np.log(load_sp500_dataset()).diff()
 
 
-@pytest.mark.parametrize(("name", "mean"), [("arch", "constant"), ("garch_t", "constant"), ("arma11_garch_m_t", "arma-in-mean")])
+@pytest.mark.parametrize(
+    ("name", "mean"), [("arch", "constant"), ("garch_t", "constant"), ("arma11_garch_m_t", "arma-in-mean")]
+)
 def test_filters_fits_and_errors_match_arch_and_rugarch(name, mean):
     start = "backcast" if name == "arch" else "sample"
     for window in WINDOWS:
         case, returns = window.get(name) or window["rugarch"][name], returns_of(window)
-        filtered = jc.Garch(**{NAMES.get(key, key): value for key, value in case["params"].items()}, start=start).filter(returns)
-        close([filtered.loglik, filtered.next_volatility, filtered.next_mean], [case[k] for k in ("loglik", "sigma_forecast", "mean_forecast")], atol=1e-8)
+        filtered = jc.Garch(
+            **{NAMES.get(key, key): value for key, value in case["params"].items()}, start=start
+        ).filter(returns)
+        close(
+            [filtered.loglik, filtered.next_volatility, filtered.next_mean],
+            [case[k] for k in ("loglik", "sigma_forecast", "mean_forecast")],
+            atol=1e-8,
+        )
         fit = jc.GarchEstimator(mean=mean, start=start).fit(returns)
         assert fit.loglik >= case["loglik"] - (1e-5 if case["interior"] else 0.01)
         if case["interior"] and fit.loglik < case["loglik"] + 1e-5:
@@ -46,13 +54,19 @@ def test_gjr_with_skewed_innovations_is_as_good_as_archs():
     mu, omega, alpha, gamma, beta, df, skew = peer.params
     model = jc.Garch(omega, alpha, beta, gamma, mu=mu, df=df, skew=skew)
     close(model.filter(returns).loglik, peer.loglikelihood, atol=1e-8)
-    close(model.innovation_quantile([0.01, 0.6]), peer.model.distribution.ppf(np.array([0.01, 0.6]), [df, skew]), rtol=1e-9)
+    close(
+        model.innovation_quantile([0.01, 0.6]),
+        peer.model.distribution.ppf(np.array([0.01, 0.6]), [df, skew]),
+        rtol=1e-9,
+    )
     assert jc.GarchEstimator(o=1, innovations="skew-t").fit(returns).loglik >= peer.loglikelihood - 1e-5
 
 
 def test_orders_are_chosen_per_series():
     models = jc.Garch(0.05, 0.1, 0.85), jc.Garch(0.05, 0.0, 0.85, 0.25)
-    fit = jc.GarchEstimator(o=(0, 1), mean="zero", innovations="normal").fit(np.stack([m.sample(KEY, 2000) for m in models], 1))
+    fit = jc.GarchEstimator(o=(0, 1), mean="zero", innovations="normal").fit(
+        np.stack([m.sample(KEY, 2000) for m in models], 1)
+    )
     assert fit.order.tolist() == [[1, 0, 1], [1, 1, 1]]
 
 

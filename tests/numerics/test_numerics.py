@@ -80,12 +80,18 @@ def test_roots_have_implicit_derivatives():
     def cube_root(a):
         return increasing_root(lambda x: x**3 - a, jnp.ones_like(a), (-100.0, 100.0))
 
-    close(jax.jit(lambda a: [cube_root(a), slope(cube_root)(a), slope(slope(cube_root))(a)])(8.0), [2, 1 / 12, -1 / 144], rtol=1e-12)
+    close(
+        jax.jit(lambda a: [cube_root(a), slope(cube_root)(a), slope(slope(cube_root))(a)])(8.0),
+        [2, 1 / 12, -1 / 144],
+        rtol=1e-12,
+    )
 
 
 def test_generator_is_threefry_and_uniform():
     counts = np.arange(8, dtype=np.uint32)
-    assert np.array_equal(np.concatenate(threefry(KEY, counts[:4], counts[4:])), threefry_2x32(jax.random.key_data(KEY), counts))
+    assert np.array_equal(
+        np.concatenate(threefry(KEY, counts[:4], counts[4:])), threefry_2x32(jax.random.key_data(KEY), counts)
+    )
     draws = jax.jit(lambda: [uniforms(KEY, jnp.arange(20_000), 2, dtype).value for dtype in (np.float64, np.float32)])()
     assert stats.kstest(draws[0].ravel(), "uniform").pvalue > 0.01
     close(draws[1], draws[0], atol=1e-7)

@@ -45,4 +45,6 @@ def test_curves_show_the_estimates(figure):
 
 def test_hits_are_marked(figure):
     forecast = jc.forecast_risk(jc.log_returns(jc.example_prices()), "historical", days=300)
-    close(jc.plots.forecast(forecast, 0.05, figure.subplots()).lines[2].get_ydata(), forecast.losses[forecast.hits[:, 1]])
+    close(
+        jc.plots.forecast(forecast, 0.05, figure.subplots()).lines[2].get_ydata(), forecast.losses[forecast.hits[:, 1]]
+    )

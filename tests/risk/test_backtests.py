@@ -18,9 +18,17 @@ def hits_on(days, length):
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 def test_statistics_match_rugarch_and_scipy(case):
     hits, level = np.array(case["returns"]) < case["VaR"], case["alpha"]
-    coverage, duration = (case["rugarch" if case["rugarch_status"][name] == "ok" else "scipy"].get(name) for name in ("VaRTest", "VaRDurTest"))
-    for test, name in ((backtests.kupiec(hits, level), "uc"), (backtests.conditional_coverage(hits, level, replicates=9), "cc")):
-        close([test.statistic, test.pvalue_asymptotic], [coverage[f"{name}.LRstat"], coverage[f"{name}.LRp"]], atol=1e-10)
+    coverage, duration = (
+        case["rugarch" if case["rugarch_status"][name] == "ok" else "scipy"].get(name)
+        for name in ("VaRTest", "VaRDurTest")
+    )
+    for test, name in (
+        (backtests.kupiec(hits, level), "uc"),
+        (backtests.conditional_coverage(hits, level, replicates=9), "cc"),
+    ):
+        close(
+            [test.statistic, test.pvalue_asymptotic], [coverage[f"{name}.LRstat"], coverage[f"{name}.LRp"]], atol=1e-10
+        )
     weibull = backtests.weibull_duration(hits, level, replicates=9)
     if hits.sum() < 2:
         assert np.isnan(weibull.pvalue) and "undefined" in weibull.reason
@@ -29,13 +37,24 @@ def test_statistics_match_rugarch_and_scipy(case):
 
 
 def test_published_vectors():
-    for count, level, expected in ((1, 0.02, (5.6652, 0.0173, 0.0358)), (11, 0.05, (0.6197, 0.4312, 0.4934)), (24, 0.1, (0.5149, 0.4730, 0.4869))):
+    for count, level, expected in (
+        (1, 0.02, (5.6652, 0.0173, 0.0358)),
+        (11, 0.05, (0.6197, 0.4312, 0.4934)),
+        (24, 0.1, (0.5149, 0.4730, 0.4869)),
+    ):
         test = backtests.kupiec(np.arange(275) < count, level)
         close([test.statistic, test.pvalue_asymptotic, test.pvalue], expected, atol=1e-4)
     close(backtests.independence(hits_on([50, 100, 150], 250), 0.01).statistic, 0.07317255, atol=1e-8)
     close(backtests.weibull_duration(hits_on([10, 12, 13, 50, 90], 100), 0.05).statistic, 0.193211, atol=1e-6)
-    for mean, count, level, pvalue in ((-3, 1, 0.01, 0.140776), (-3, 5, 0.01, 0.020249), (-2.3, 15, 0.05, 0.012833), (-2, 15, 0.05, 0.731116)):
-        close(backtests.wong(np.where(np.arange(100) < count, stats.norm.cdf(mean), 0.5), level).pvalue, pvalue, atol=1e-6)
+    for mean, count, level, pvalue in (
+        (-3, 1, 0.01, 0.140776),
+        (-3, 5, 0.01, 0.020249),
+        (-2.3, 15, 0.05, 0.012833),
+        (-2, 15, 0.05, 0.731116),
+    ):
+        close(
+            backtests.wong(np.where(np.arange(100) < count, stats.norm.cdf(mean), 0.5), level).pvalue, pvalue, atol=1e-6
+        )
     zones = [str(backtests.traffic_light(np.arange(250) < count).zone) for count in (4, 5, 9, 10)]
     assert zones == ["green", "yellow", "yellow", "red"]
 
@@ -45,7 +64,9 @@ def test_every_test_holds_its_size_and_rejects_a_thin_tail():
     scale = np.exp(0.2 * rng.normal(size=(1100, 250)))
     losses = scale * np.r_[rng.normal(size=(1000, 250)), 1.5 * rng.standard_t(3, size=(100, 250))]
     hits, few = losses > var * scale, {"replicates": 199}
-    clustering = [test(hits, 0.05) for test in (backtests.independence, backtests.weibull_duration, backtests.eacd_duration)]
+    clustering = [
+        test(hits, 0.05) for test in (backtests.independence, backtests.weibull_duration, backtests.eacd_duration)
+    ]
     size = [
         backtests.kupiec(hits, 0.05),
         backtests.conditional_coverage(hits, 0.05),
@@ -73,6 +94,9 @@ def test_outside_series_are_aligned_by_date_and_checked():
 def test_the_true_forecast_has_the_lowest_scores():
     losses, var = np.random.default_rng(0).normal(size=20_000), stats.norm.isf(0.05)
     es = stats.norm.pdf(var) / 0.05
-    for score in (lambda k: backtests.quantile_loss(losses, k * var, 0.05), lambda k: backtests.fissler_ziegel_loss(losses, k * var, k * es, 0.05)):
+    for score in (
+        lambda k: backtests.quantile_loss(losses, k * var, 0.05),
+        lambda k: backtests.fissler_ziegel_loss(losses, k * var, k * es, 0.05),
+    ):
         test = jax.jit(backtests.diebold_mariano)(score(1), score(1.2))
         assert test.statistic < 0 and test.pvalue < 0.01

@@ -29,7 +29,9 @@ def plain():
 def normal_moments(forecast):
     """The next day's mean vector and covariance matrix, where margins and copula are Gaussian."""
     volatility = np.asarray(forecast.margins.next_volatility[-1])
-    return np.asarray(forecast.margins.next_mean[-1]), forecast.copulas[-1].model.corr * np.outer(volatility, volatility)
+    return np.asarray(forecast.margins.next_mean[-1]), forecast.copulas[-1].model.corr * np.outer(
+        volatility, volatility
+    )
 
 
 def test_hit_rates_are_calibrated_where_the_truth_is_known():
@@ -42,14 +44,25 @@ def test_no_look_ahead_and_the_same_seed_gives_the_same_bits():
     crashed = series().copy()
     crashed.iloc[510] = -50
     again = jc.forecast_risk(crashed[::-1], VINE)
-    assert np.array_equal(again.var[:11], plain().var[:11]) and (again.var[11] > 3 * plain().var[11]).all() and again.hits[10].all()
+    assert (
+        np.array_equal(again.var[:11], plain().var[:11])
+        and (again.var[11] > 3 * plain().var[11]).all()
+        and again.hits[10].all()
+    )
     close(jc.forecast_risk(series()[:-1] / 100, VINE).next_day.es, plain().es[-1] / 100, rtol=1e-7)
 
 
 def test_every_figure_matches_the_gaussian_closed_form():
     portfolios = {"mixed": dict(zip("abc", WEIGHTS, strict=True)), "short": -WEIGHTS}
     both = jc.forecast_risk(
-        series(), jc.MultivariateEstimator(), NORMAL, portfolio=portfolios, days=1, draws=2**16, sampler="sobol", intervals=0.95
+        series(),
+        jc.MultivariateEstimator(),
+        NORMAL,
+        portfolio=portfolios,
+        days=1,
+        draws=2**16,
+        sampler="sobol",
+        intervals=0.95,
     )
     (mean, cov), z, day = normal_moments(both), stats.norm.isf([0.01, 0.05]), both["mixed"].next_day
     spread, tail = np.sqrt(WEIGHTS @ cov @ WEIGHTS), stats.norm.pdf(z) / [0.01, 0.05]
@@ -62,10 +75,14 @@ def test_every_figure_matches_the_gaussian_closed_form():
 
 def test_a_stress_scenario_shifts_the_distribution_as_the_closed_form_says():
     vine = jc.VineEstimator(jc.ParametricEstimator("gaussian"))
-    forecast = jc.forecast_risk(series().iloc[:, :2], vine, NORMAL, portfolio={"b": 1}, days=0, given={"a": 0.01}, quantile="epanechnikov")
+    forecast = jc.forecast_risk(
+        series().iloc[:, :2], vine, NORMAL, portfolio={"b": 1}, days=0, given={"a": 0.01}, quantile="epanechnikov"
+    )
     rho = forecast.copulas[0].model.edges()[0].copula.rho
     z = rho * stats.norm.isf(0.01) + np.sqrt(1 - rho**2) * stats.norm.isf([0.01, 0.05])
-    close(forecast.next_day.var, forecast.margins.next_volatility[0, 1] * z - forecast.margins.next_mean[0, 1], rtol=0.03)
+    close(
+        forecast.next_day.var, forecast.margins.next_volatility[0, 1] * z - forecast.margins.next_mean[0, 1], rtol=0.03
+    )
 
 
 def test_a_horizon_has_the_variance_of_the_garch_paths():
@@ -86,13 +103,26 @@ def test_baselines_with_exact_compounding_and_weights_by_date():
     close(forecasts["historical"].realized, np.r_[exact[500:510, 0], exact[510:, 1]], rtol=1e-10)
     close(forecasts["historical"].var[3], np.quantile(exact[3:503, 0], [0.99, 0.95], method="weibull"), rtol=1e-10)
     fit = jc.GarchEstimator().fit(exact[20:, 1])
-    close(forecasts["portfolio-garch"].next_day.var, fit.next_mean + fit.next_volatility * fit.model.innovation_quantile([0.99, 0.95]), rtol=0.06)
+    close(
+        forecasts["portfolio-garch"].next_day.var,
+        fit.next_mean + fit.next_volatility * fit.model.innovation_quantile([0.99, 0.95]),
+        rtol=0.06,
+    )
     assert len(jc.compare_forecasts(forecasts)) == 8
 
 
 def test_in_sample_mode_with_fitted_cdfs_and_empirical_quantiles():
-    forecast = jc.forecast_risk(series(), jc.DynamicBernsteinEstimator(), in_sample=True, to_uniform="fitted", from_uniform="empirical", draws=1000)
-    assert forecast.var.shape == (520, 2) and np.ptp(forecast.copulas.loglik) == 0 and 15 < forecast.hits[:, 1].sum() < 40
+    forecast = jc.forecast_risk(
+        series(),
+        jc.DynamicBernsteinEstimator(),
+        in_sample=True,
+        to_uniform="fitted",
+        from_uniform="empirical",
+        draws=1000,
+    )
+    assert (
+        forecast.var.shape == (520, 2) and np.ptp(forecast.copulas.loglik) == 0 and 15 < forecast.hits[:, 1].sum() < 40
+    )
 
 
 def test_arch_margins_agree_with_the_built_in_ones():

@@ -21,7 +21,9 @@ def test_derivatives_and_optima_match_r_and_pyvinecopulib(case):
     close(jc.parameters(vine)[0], truth["theta"])
     close(vine.logpdf(u).sum(), truth["loglik"], atol=1e-8)
     close(scores.sum(axis=0), truth["gradient"], atol=1e-6)
-    assert scaled_gap(scores.T @ scores, truth["opg"]) < 1e-7 and scaled_gap(jc.hessian(vine, u), truth["hessian"]) < 1e-5
+    assert (
+        scaled_gap(scores.T @ scores, truth["opg"]) < 1e-7 and scaled_gap(jc.hessian(vine, u), truth["hessian"]) < 1e-5
+    )
     close(jc.parameters(jc.SequentialEstimator(vine).fit(u).model)[0], case["sequential"]["theta_polished"], rtol=1e-5)
     joint = jc.JointEstimator(vine).fit(u)
     assert joint.status == jc.Status.CONVERGED and joint.loglik >= case["joint"]["loglik"] - 1e-8
@@ -50,12 +52,17 @@ def test_other_optimisers_and_minibatches(options, slack):
 def test_a_non_simplified_edge_is_recovered():
     def vine(rho, slope):
         varying = jc.VaryingPair(jc.Gaussian(rho), slope)
-        return jc.Vine.from_edges([((0, 1), (), jc.Gaussian(0.5)), ((1, 2), (), jc.Gaussian(-0.4)), ((0, 2), (1,), varying)])
+        return jc.Vine.from_edges(
+            [((0, 1), (), jc.Gaussian(0.5)), ((1, 2), (), jc.Gaussian(-0.4)), ((0, 2), (1,), varying)]
+        )
 
     u = vine(0.2, 3.0).sample(KEY, 2000)
     fit = jc.JointEstimator(vine(0.0, 0.0)).fit(u)
     cov = jc.covariance(fit, u, ranks=False)
-    assert np.all(np.abs(cov.estimate - np.array([0.5, -0.4, 0.2, 3.0])) < 3 * cov.stderr) and cov.wald("slope[0]").pvalue < 1e-9
+    assert (
+        np.all(np.abs(cov.estimate - np.array([0.5, -0.4, 0.2, 3.0])) < 3 * cov.stderr)
+        and cov.wald("slope[0]").pvalue < 1e-9
+    )
 
 
 def test_normal_margins_with_a_gaussian_pair_give_the_closed_form():
@@ -81,5 +88,9 @@ def test_gradient_of_a_simulated_shortfall():
         return jnp.sort(losses)[-100:].mean()
 
     x = np.r_[theta, 0.5, 0.3, 0.2]
-    close(jax.jit(jax.grad(shortfall))(x), [(shortfall(x + step) - shortfall(x - step)) / 2e-6 for step in 1e-6 * np.eye(6)], atol=1e-6)
+    close(
+        jax.jit(jax.grad(shortfall))(x),
+        [(shortfall(x + step) - shortfall(x - step)) / 2e-6 for step in 1e-6 * np.eye(6)],
+        atol=1e-6,
+    )
     close(jc.parameters(rebuild(theta))[0], [2, 0.6, 0.6], rtol=1e-12)

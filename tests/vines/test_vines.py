@@ -57,8 +57,12 @@ def test_conditioning_selects_a_structure_that_allows_it():
 
 def test_selection_is_pyvinecopulibs():
     u = np.asarray(jc.pseudo_obs(example_vine().sample(KEY, 500)))
-    families = [getattr(pv.BicopFamily, name) for name in ("indep", "gaussian", "student", "clayton", "gumbel", "frank", "joe")]
-    peer = pv.Vinecop.from_data(u, controls=pv.FitControlsVinecop(families, selection_criterion="aic", preselect_families=False))
+    families = [
+        getattr(pv.BicopFamily, name) for name in ("indep", "gaussian", "student", "clayton", "gumbel", "frank", "joe")
+    ]
+    peer = pv.Vinecop.from_data(
+        u, controls=pv.FitControlsVinecop(families, selection_criterion="aic", preselect_families=False)
+    )
     fit = jc.VineEstimator().fit(u)
     assert edge_set(fit.model.structure) == edge_set(jc.from_pyvinecopulib(peer).structure)
     close(fit.aic, peer.aic(), atol=0.01)

@@ -43,7 +43,9 @@ class Cells(NamedTuple):
             result = (self.kernel.quantile if inverse else self.kernel.cdf)(m, running_totals(masses), u)
             return result if inverse else u, result.signed
 
-        return Probability(in_blocks(lambda signed: self._sweep(signed, visit)[1], len(self.masses) + self.cap, u.signed))
+        return Probability(
+            in_blocks(lambda signed: self._sweep(signed, visit)[1], len(self.masses) + self.cap, u.signed)
+        )
 
     def draw(self, w: Probability) -> Probability:
         """The first uniform picks a cell, and one more per axis picks a place in it."""
@@ -69,4 +71,6 @@ class Cells(NamedTuple):
             return log_weights + self.kernel.log_densities(m, self.cap, u)[index], result
 
         logs = jnp.where(self.masses <= 0, -jnp.inf, jnp.log(jnp.where(self.masses <= 0, 1, self.masses)))
-        return lax.scan(step, jnp.broadcast_to(logs[:, None], (len(logs), signed.shape[1])), (self.index, self.sizes, signed))
+        return lax.scan(
+            step, jnp.broadcast_to(logs[:, None], (len(logs), signed.shape[1])), (self.index, self.sizes, signed)
+        )

@@ -44,7 +44,9 @@ class DynamicBernsteinEstimator(Estimator):
     def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
         tables.check_dense((self.rule.cap(dim),) * dim)
         if n < _MIN_BLOCKS * self.block:
-            raise ValueError(f"{n} rows are fewer than {_MIN_BLOCKS} blocks of {self.block}. Use more, or a shorter block.")
+            raise ValueError(
+                f"{n} rows are fewer than {_MIN_BLOCKS} blocks of {self.block}. Use more, or a shorter block."
+            )
         return self
 
     def _fit(self, sample: Sample) -> Fit:
@@ -76,7 +78,11 @@ def arma_forecast(series: Array, real: Array) -> Array:
         return -0.5 * jnp.sum(real).astype(x.dtype) * jnp.log(jnp.sum(errors**2) + 1e-12), x[0] + drift
 
     def quadratic(x: Array) -> Quadratic:
-        return filtered(x)[0], jax.jacfwd(lambda x: filtered(x)[0])(x), jax.jacfwd(jax.jacfwd(lambda x: filtered(x)[0]))(x)
+        return (
+            filtered(x)[0],
+            jax.jacfwd(lambda x: filtered(x)[0])(x),
+            jax.jacfwd(jax.jacfwd(lambda x: filtered(x)[0]))(x),
+        )
 
     def attempt(start: Array) -> tuple[Array, Array]:
         lower, upper = (np.array(ends, series.dtype) for ends in ([0, -0.99, -0.99], [1, 0.99, 0.99]))

@@ -96,7 +96,12 @@ class BernsteinEstimator(Estimator):
 
 
 def grid_size(
-    u: Any, rule: str = "lscv", measure: str = "tau", over_pairs: str = "max", max_m: int | None = None, weights: Any = None
+    u: Any,
+    rule: str = "lscv",
+    measure: str = "tau",
+    over_pairs: str = "max",
+    max_m: int | None = None,
+    weights: Any = None,
 ) -> Array:
     """The grid size that a rule gives for pseudo-observations of shape (..., n, d); 0 for bad data in a batch.
 

@@ -3,7 +3,6 @@
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -68,7 +67,9 @@ class GridCopula(PairCopula):
             return f"{type(self).__name__}(dim={self.dim}, batch_shape={self.batch_shape})"
         sizes = np.asarray(self.m).tolist()
         occupied = "" if self.cells is None else f", cells={np.count_nonzero(self.table)}"
-        return f"{type(self).__name__}(m={sizes[0] if len(set(sizes)) == 1 else tuple(sizes)}, dim={self.dim}{occupied})"
+        return (
+            f"{type(self).__name__}(m={sizes[0] if len(set(sizes)) == 1 else tuple(sizes)}, dim={self.dim}{occupied})"
+        )
 
     @property
     def _axes(self) -> list[tuple[Any, int]]:
@@ -91,7 +92,9 @@ class GridCopula(PairCopula):
         if self.cells is not None:
             return self._listed.logpdf(u)
         density = tables.contract(self.table, self._densities(u))
-        return lax.cond(jnp.any(density < tiny(density.dtype) ** 0.8), lambda: self._listed.logpdf(u), lambda: log(density))
+        return lax.cond(
+            jnp.any(density < tiny(density.dtype) ** 0.8), lambda: self._listed.logpdf(u), lambda: log(density)
+        )
 
     def _cdf(self, u: Probability) -> Array:
         if self.cells is not None:
@@ -151,8 +154,12 @@ class GridCopula(PairCopula):
 
     def _tau(self, dtype: Any) -> Array:
         self._require_pair()
-        table = self.table if self.cells is None else jnp.zeros(self.shape, dtype).at[tuple(self.cells.T)].add(self.table)
-        return 4 * jnp.sum(table * tables.transformed(table, [self.kernel.precedence(*a, dtype) for a in self._axes])) - 1
+        table = (
+            self.table if self.cells is None else jnp.zeros(self.shape, dtype).at[tuple(self.cells.T)].add(self.table)
+        )
+        return (
+            4 * jnp.sum(table * tables.transformed(table, [self.kernel.precedence(*a, dtype) for a in self._axes])) - 1
+        )
 
     def _rho(self, dtype: Any) -> Array:
         self._require_pair()

@@ -52,7 +52,10 @@ class UniformCells:
     @staticmethod
     def cdf(m: Any, totals: Totals, u: Probability) -> Probability:
         cell, size = cell_of(m, u.value), jnp.asarray(m, u.signed.dtype)
-        into, left = size * u.value - cell.astype(size.dtype), size * u.complement.value - (m - 1 - cell).astype(size.dtype)
+        into, left = (
+            size * u.value - cell.astype(size.dtype),
+            size * u.complement.value - (m - 1 - cell).astype(size.dtype),
+        )
         return Probability.from_tails(*(_row(t, cell) * left + _row(t, cell + 1) * into for t in totals))
 
     @staticmethod

@@ -79,14 +79,18 @@ class LocalBernsteinEstimator(Estimator):
     def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
         tables.check_dense((self.rule.cap(dim),) * dim)
         if self.at is None and n > _MAX_ROWS:
-            raise ValueError(f"Each of {n:,} rows would get its own information set. Pass at= up to {_MAX_ROWS:,} points.")
+            raise ValueError(
+                f"Each of {n:,} rows would get its own information set. Pass at= up to {_MAX_ROWS:,} points."
+            )
         if self.at is not None and self.at.shape[1:] != (dim,):
             raise ValueError(f"at must have shape ({dim},) or (points, {dim}), not {self.at.shape}.")
         return self
 
     def _fit(self, sample: Sample) -> Fit:
         dim, cap, wanted = sample.dim, self.rule.cap(sample.dim), _sizes(self, sample)
-        shares = sample.weights if self.at is None else jnp.ones_like(self.at[:, 0]) if self.shares is None else self.shares
+        shares = (
+            sample.weights if self.at is None else jnp.ones_like(self.at[:, 0]) if self.shares is None else self.shares
+        )
         by_size = jnp.zeros(cap + 1, sample.dtype).at[jnp.minimum(wanted, cap)].add(shares / shares.sum())
         finest = jnp.max(jnp.where(by_size > 0, jnp.arange(cap + 1, dtype=jnp.int32), 0))
 

@@ -53,7 +53,9 @@ class _Constructed(GridCopula):
         """
         values = as_observations(x)
         if values.ndim != 2:
-            raise ValueError(f'x must have shape (n, d), not {values.shape}. For a batch use BernsteinEstimator(m="n").')
+            raise ValueError(
+                f'x must have shape (n, d), not {values.shape}. For a batch use BernsteinEstimator(m="n").'
+            )
         xp = library(values)
         return cls.from_cells(xp.argsort(xp.argsort(values, axis=0, stable=True), axis=0), len(values))
 

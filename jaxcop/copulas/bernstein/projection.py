@@ -87,7 +87,9 @@ def _balance(masses: Callable, shortfall: Callable, start: Array, sizes: Any, ri
         move = sum(along(part, j, dim) for j, part in enumerate(jnp.split(direction, ends)))
         slope = jnp.sum(direction * gap)
         length = lax.while_loop(
-            lambda t: (t > 1e-9) & (jnp.sum(shortfall(z, t * move)) > 0.9 * t * slope), lambda t: t / 2, jnp.ones((), dtype)
+            lambda t: (t > 1e-9) & (jnp.sum(shortfall(z, t * move)) > 0.9 * t * slope),
+            lambda t: t / 2,
+            jnp.ones((), dtype),
         )
         return z + length * move, gap_at(z + length * move), count + 1
 

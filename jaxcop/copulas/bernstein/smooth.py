@@ -30,7 +30,9 @@ def smooth_table(shape: tuple[int, ...], sizes: Any, densities: list[Array], sam
 
     def attempt(state: tuple, weight: Array) -> tuple[tuple, None]:
         previous, best = state
-        table, converged, count = _maximize(basis, sample, 2 * weight * rough, fixed, real, 0.9 * previous + 0.1 * uniform)
+        table, converged, count = _maximize(
+            basis, sample, 2 * weight * rough, fixed, real, 0.9 * previous + 0.1 * uniform
+        )
         score = penalty("aicc", count, sample.nobs) - 2 * sample.total(log(matmul(table, basis)))
         following = jnp.where(jnp.isfinite(score), table, previous)
         return (following, select(score < best[0], (score, table, converged, count), best)), None
@@ -59,7 +61,9 @@ def _constraints(shape: tuple[int, ...], real: Array, dtype: Any) -> Array:
     return (rows & real[None]).astype(dtype)
 
 
-def _maximize(basis: Array, sample: Sample, curvature: Array, fixed: Array, real: Array, start: Array) -> tuple[Array, ...]:
+def _maximize(
+    basis: Array, sample: Sample, curvature: Array, fixed: Array, real: Array, start: Array
+) -> tuple[Array, ...]:
     """A primal-dual interior-point method. Every step keeps the margins of ``start``."""
     dtype, cells = start.dtype, jnp.sum(real).astype(start.dtype)
     tolerance = sample.nobs * max(1e-9, 10 * eps(dtype))
@@ -71,7 +75,9 @@ def _maximize(basis: Array, sample: Sample, curvature: Array, fixed: Array, real
     def solve(fisher: Array, table: Array, duals: Array, right: Array) -> Array:
         matrix = fisher + curvature + jnp.diag(jnp.where(real, duals / jnp.where(real, table, 1), 1))
         factor = jnp.linalg.cholesky(matrix + 30 * eps(dtype) * jnp.diag(jnp.diagonal(matrix)))
-        free, bound = jnp.split(cho_solve((factor, True), jnp.concatenate([right, fixed.T], axis=1)), [right.shape[1]], 1)
+        free, bound = jnp.split(
+            cho_solve((factor, True), jnp.concatenate([right, fixed.T], axis=1)), [right.shape[1]], 1
+        )
         schur = matmul(fixed, bound) + jnp.diag((fixed.sum(axis=1) == 0).astype(dtype))
         return free - matmul(bound, cho_solve((jnp.linalg.cholesky(schur), True), matmul(fixed, free)))
 

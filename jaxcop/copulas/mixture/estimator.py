@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -100,7 +99,10 @@ class MixtureEstimator(PairEstimator):
 
             def at(taus: Array) -> Array:
                 signed = jnp.where(turns % 180 == 0, taus, -taus)
-                parts = [starting_values([f], jnp.int32(0), signed[k])[: len(f.parameters)] for k, f in enumerate(self.families)]
+                parts = [
+                    starting_values([f], jnp.int32(0), signed[k])[: len(f.parameters)]
+                    for k, f in enumerate(self.families)
+                ]
                 return search_scale(jnp.concatenate(parts), problem.bounds()[2])
 
             alone = m_step(problem, at(jnp.full(size, tau)), jnp.ones((size, len(sample.weights)), dtype), 60)[0]
@@ -122,10 +124,14 @@ class MixtureEstimator(PairEstimator):
             return lax.scan(attempt, best, rows)[0]
 
         worst, no, count = jnp.full((), -jnp.inf, dtype), jnp.array(False), int(costs.sum())
-        failure = Optimum(jnp.ones(count, dtype), worst, no, no, jnp.int32(0), jnp.zeros(EM_STEPS + NEWTON_STEPS, dtype))
+        failure = Optimum(
+            jnp.ones(count, dtype), worst, no, no, jnp.int32(0), jnp.zeros(EM_STEPS + NEWTON_STEPS, dtype)
+        )
         nothing = (worst, failure, jnp.ones(size, bool), jnp.zeros(size, jnp.int32))
         _, optimum, kept, turns = lax.fori_loop(jnp.int32(0), 1 + negative.astype(jnp.int32), turned, nothing)
-        blanks = tuple(SelectedPair((f,), jnp.int32(0), turns[k], jnp.zeros(1, dtype)) for k, f in enumerate(self.families))
+        blanks = tuple(
+            SelectedPair((f,), jnp.int32(0), turns[k], jnp.zeros(1, dtype)) for k, f in enumerate(self.families)
+        )
         blank = assemble(Mixture, components=blanks, weights=None, chosen=kept if self.criterion else None)
         return _result(blank, Problem(self.families, [], sample.weights), optimum)
 
@@ -133,10 +139,14 @@ class MixtureEstimator(PairEstimator):
 def refit(mixture: Mixture, sample: Sample) -> Fit:
     """From its present parameters."""
     dtype, columns = sample.dtype, tabulated_columns(sample)
-    pairs: list[Any] = [SelectedPair.of(c, (type(c),), dtype) if isinstance(c, Family) else c for c in mixture.components]
+    pairs: list[Any] = [
+        SelectedPair.of(c, (type(c),), dtype) if isinstance(c, Family) else c for c in mixture.components
+    ]
     if not all(isinstance(pair, SelectedPair) and len(pair.families) == 1 for pair in pairs):
         raise NoFixedForm("Only a mixture of parametric families can be refitted in turn. Use jc.JointEstimator.")
-    problem = Problem(tuple(p.families[0] for p in pairs), [unrotated(*columns, p.rotation) for p in pairs], sample.weights)
+    problem = Problem(
+        tuple(p.families[0] for p in pairs), [unrotated(*columns, p.rotation) for p in pairs], sample.weights
+    )
     x = jnp.concatenate([pair.values[: len(pair.families[0].parameters)] for pair in pairs])
     optimum = climb(problem, search_scale(x, problem.bounds()[2]), mixture.weights, jnp.asarray(mixture._kept))
     fit = _result(mixture, problem, optimum)

@@ -48,8 +48,12 @@ class Mixture(PairCopula):
             raise ValueError(f"There are {len(self.components)} components but {len(weights)} weights. Give one each.")
         valid = (weights >= 0).all() & (abs(weights.sum() - 1) < 1e-6)
         if is_concrete(weights) and not valid:
-            raise ValueError(f"weights must not be negative, and must sum to 1, not {weights}. Divide them by their sum.")
-        self.weights = weights / weights.sum() if is_concrete(weights) else jnp.where(valid, weights / weights.sum(), jnp.nan)
+            raise ValueError(
+                f"weights must not be negative, and must sum to 1, not {weights}. Divide them by their sum."
+            )
+        self.weights = (
+            weights / weights.sum() if is_concrete(weights) else jnp.where(valid, weights / weights.sum(), jnp.nan)
+        )
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -146,7 +150,9 @@ class Mixture(PairCopula):
 
 def mixed(weights: Array, logs: Sequence[Array]) -> tuple[Array, list[Array]]:
     """The log density of the mixture, and each component's density as a multiple of it."""
-    peak = lax.stop_gradient(jnp.stack([jnp.where(weights[k] > 0, each, -jnp.inf) for k, each in enumerate(logs)]).max(0))
+    peak = lax.stop_gradient(
+        jnp.stack([jnp.where(weights[k] > 0, each, -jnp.inf) for k, each in enumerate(logs)]).max(0)
+    )
     peak = jnp.where(peak > -jnp.inf, peak, 0)
     scaled = [jnp.exp(at_most(each - peak, 30.0)) for each in logs]
     total = sum(weights[k] * each for k, each in enumerate(scaled))

@@ -63,7 +63,9 @@ class Archimedean(Multivariate):
     @property
     def _theta(self) -> Array:
         """A hair away from independence, where the generator degenerates."""
-        return self.theta + eps(self.theta.dtype) ** 0.7 * jnp.exp(-100 * lax.stop_gradient(self.theta - self.independent_at))
+        return self.theta + eps(self.theta.dtype) ** 0.7 * jnp.exp(
+            -100 * lax.stop_gradient(self.theta - self.independent_at)
+        )
 
     def _pair(self, i: Any, j: Any) -> PairCopula:
         return self.family.unchecked([self.theta])
@@ -88,7 +90,9 @@ class Archimedean(Multivariate):
             k, point, before = row[0], Probability(row[1]), slope(row[0], total)
 
             def conditional(u: Probability) -> Probability:
-                return Probability.from_log(at_most(slope(k, logaddexp(total, self._log_generator(u))) - before, -floor))
+                return Probability.from_log(
+                    at_most(slope(k, logaddexp(total, self._log_generator(u))) - before, -floor)
+                )
 
             def excess(x: Array) -> Array:
                 return conditional(Probability.from_logit(x)).logit - point.logit
@@ -184,7 +188,12 @@ class MultivariateFrank(Archimedean):
 
         def slope(k: Any, log_t: Array) -> Array:
             log_z = log1mexp(-self._theta) - jnp.exp(log_t)
-            return log_z + _polynomial(table[k - 1], k, log_z) - jnp.asarray(k, log_t.dtype) * log1mexp(log_z) - log(self._theta)
+            return (
+                log_z
+                + _polynomial(table[k - 1], k, log_z)
+                - jnp.asarray(k, log_t.dtype) * log1mexp(log_z)
+                - log(self._theta)
+            )
 
         return slope
 

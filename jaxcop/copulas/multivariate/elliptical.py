@@ -184,7 +184,9 @@ def _as_correlation(matrix: Any) -> Array:
     if not shaped:
         raise ValueError("corr must be symmetric with ones on its diagonal. Scale a covariance matrix first.")
     if (lowest := np.linalg.eigvalsh(corr)[0]) <= 0:
-        raise ValueError(f"corr must be positive definite, but has the eigenvalue {lowest:.3g}. Shrink it towards the identity.")
+        raise ValueError(
+            f"corr must be positive definite, but has the eigenvalue {lowest:.3g}. Shrink it towards the identity."
+        )
     return corr
 
 

@@ -8,7 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.copulas.multivariate.archimedean import Archimedean, MultivariateClayton, MultivariateFrank, MultivariateGumbel
+from jaxcop.copulas.multivariate.archimedean import (
+    Archimedean,
+    MultivariateClayton,
+    MultivariateFrank,
+    MultivariateGumbel,
+)
 from jaxcop.copulas.multivariate.elliptical import MultivariateGaussian, MultivariateStudentT
 from jaxcop.copulas.parametric.student import DEGREES_OF_FREEDOM
 from jaxcop.core.checks import Names, check_choice
@@ -56,7 +61,9 @@ class MultivariateEstimator(Estimator):
     def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
         most = 463 if self.kind is MultivariateStudentT else 1000
         if dim > most or (n <= dim and not issubclass(self.kind, Archimedean)):
-            raise ValueError(f"u has shape {(n, dim)}, but this fit needs more rows than columns, and at most {most} columns.")
+            raise ValueError(
+                f"u has shape {(n, dim)}, but this fit needs more rows than columns, and at most {most} columns."
+            )
         return self
 
     @property
@@ -73,7 +80,9 @@ def _line_search(model_at: Any, sample: Sample, start: Array, lower: Any, upper:
     def quadratic(x: Array) -> Any:
         return unpack(jnp.stack(second_order(lambda x: sample.total(model_at(x)._logpdf(sample.columns)), [x[0]])), 1)
 
-    return maximize(quadratic, *(jnp.full(1, x, sample.dtype) for x in (start, lower, upper)), size=sample.nobs * sample.dim)
+    return maximize(
+        quadratic, *(jnp.full(1, x, sample.dtype) for x in (start, lower, upper)), size=sample.nobs * sample.dim
+    )
 
 
 def _scatter_correlation(rows: Array, sample: Sample) -> Array:
@@ -93,7 +102,9 @@ def _archimedean(kind: Any, sample: Sample, taus: Array | None) -> tuple[Any, Ar
     pairs = np.triu_indices(sample.dim, 1)
     if taus is not None:
         inverted = jax.vmap(lambda tau: kind.family.invert_tau(tau)[0])(taus[pairs]).mean()
-        return model_at(jnp.maximum(inverted, kind.independent_at)), flagged(jnp.int32(0), inverted <= lower, Status.AT_BOUND)
+        return model_at(jnp.maximum(inverted, kind.independent_at)), flagged(
+            jnp.int32(0), inverted <= lower, Status.AT_BOUND
+        )
     tau = 2 / np.pi * jnp.arcsin(_scatter_correlation(sample.columns.normal_score, sample)[pairs].mean())
     optimum = _line_search(model_at, sample, kind.family.start(jnp.clip(tau, 0.02, 0.95))[0], lower, upper)
     return model_at(optimum.x[0]), status_of(optimum)
@@ -113,7 +124,9 @@ def _elliptical(kind: Any, sample: Sample, taus: Array | None) -> tuple[Any, Arr
     if taus is not None:
         values, vectors = jnp.linalg.eigh(matrix := jnp.sin(np.pi / 2 * taus))
         repaired = _unit_diagonal(matmul(vectors * jnp.maximum(values, 1e-3)[None], vectors.T))
-        return with_best_df(assemble(kind, corr=jnp.where(values[0] > 1e-5, matrix, repaired), df=jnp.asarray(8, dtype)))
+        return with_best_df(
+            assemble(kind, corr=jnp.where(values[0] > 1e-5, matrix, repaired), df=jnp.asarray(8, dtype))
+        )
 
     def step(state: tuple) -> tuple:
         model, status = with_best_df(state[0])
@@ -134,5 +147,9 @@ def _elliptical(kind: Any, sample: Sample, taus: Array | None) -> tuple[Any, Arr
     noise = 16 * eps(dtype) * sample.nobs * sample.dim
     start = assemble(kind, corr=_scatter_correlation(sample.columns.normal_score, sample), df=jnp.asarray(8, dtype))
     first = (start, jnp.int32(0), jnp.asarray(-jnp.inf, dtype), jnp.asarray(jnp.inf, dtype), 0)
-    model, status, loglik, _, steps = lax.while_loop(lambda s: (s[3] > noise + 1e-10) & (s[4] < _MAX_STEPS), step, first)
-    return model, flagged(flagged(status, steps == _MAX_STEPS, Status.STEP_LIMIT), ~jnp.isfinite(loglik), Status.DEGENERATE)
+    model, status, loglik, _, steps = lax.while_loop(
+        lambda s: (s[3] > noise + 1e-10) & (s[4] < _MAX_STEPS), step, first
+    )
+    return model, flagged(
+        flagged(status, steps == _MAX_STEPS, Status.STEP_LIMIT), ~jnp.isfinite(loglik), Status.DEGENERATE
+    )

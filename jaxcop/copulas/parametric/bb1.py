@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.copulas.parametric.family import Family, Parameter
 from jaxcop.copulas.parametric.clayton import lower_tail
+from jaxcop.copulas.parametric.family import Family, Parameter
 from jaxcop.copulas.parametric.gumbel import norm_rise, upper_tail
 from jaxcop.numerics.elementary import expm1, exprel, log, log1p_scaled, log_expm1, reciprocal, softplus
 from jaxcop.numerics.probability import Probability

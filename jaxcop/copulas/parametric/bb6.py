@@ -7,7 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.copulas.parametric.family import Family, Parameter
-from jaxcop.copulas.parametric.generator import from_log_generator, log_generator, log_slope_drop, log_steepness, solve_rise
+from jaxcop.copulas.parametric.generator import (
+    from_log_generator,
+    log_generator,
+    log_slope_drop,
+    log_steepness,
+    solve_rise,
+)
 from jaxcop.copulas.parametric.gumbel import norm_rise, upper_tail
 from jaxcop.copulas.parametric.joe import Joe
 from jaxcop.numerics.elementary import log, log_expm1

@@ -6,9 +6,15 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.copulas.parametric.family import Family, Parameter
 from jaxcop.copulas.parametric.clayton import lower_tail
-from jaxcop.copulas.parametric.generator import from_log_generator, log_generator, log_slope_drop, log_steepness, solve_rise
+from jaxcop.copulas.parametric.family import Family, Parameter
+from jaxcop.copulas.parametric.generator import (
+    from_log_generator,
+    log_generator,
+    log_slope_drop,
+    log_steepness,
+    solve_rise,
+)
 from jaxcop.copulas.parametric.gumbel import upper_tail
 from jaxcop.numerics.elementary import at_least, exprel, log, log_expm1, softplus
 from jaxcop.numerics.probability import Probability

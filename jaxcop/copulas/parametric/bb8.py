@@ -9,7 +9,16 @@ from jax import Array
 from jaxcop.copulas.parametric.family import Family, Parameter
 from jaxcop.copulas.parametric.gumbel import upper_tail
 from jaxcop.copulas.parametric.joe import joe_cdf, joe_hfunc, joe_logpdf, joe_odds
-from jaxcop.numerics.elementary import expm1, log, log1mexp, log1p, log1p_grown, log_near_one, reciprocal, softplus, tiny
+from jaxcop.numerics.elementary import (
+    expm1,
+    log,
+    log1mexp,
+    log1p,
+    log_near_one,
+    reciprocal,
+    softplus,
+    tiny,
+)
 from jaxcop.numerics.probability import Probability
 
 
@@ -45,7 +54,9 @@ class BB8(Family):
         odds, log_mass = joe_odds(self.theta, self._power(given), q), log1mexp(self._least)
         gap, lower = softplus(log_mass - softplus(-odds) - self._least), jnp.exp(log_mass - softplus(odds))
         power = jnp.where(lower < 0.5, log1p(-jnp.minimum(lower, 0.6)), self._least + gap) / self.theta
-        return Probability.from_tails(-expm1(power) / self.delta, -jnp.exp(power) * expm1(-gap / self.theta) / self.delta)
+        return Probability.from_tails(
+            -expm1(power) / self.delta, -jnp.exp(power) * expm1(-gap / self.theta) / self.delta
+        )
 
     def base_tails(self) -> tuple[float, Array]:
         return 0.0, jnp.where(self.delta == 1, upper_tail(self.theta), 0)

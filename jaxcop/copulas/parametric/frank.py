@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcop.copulas.parametric.family import Family, Parameter
-from functools import cache
-
-import numpy as np
-
 from jaxcop.numerics.elementary import exprel, log, log1p_ratio, log1p_scaled, ordered, reciprocal
 from jaxcop.numerics.polynomial import Polynomial
 from jaxcop.numerics.probability import Probability
@@ -84,4 +82,6 @@ class Frank(Family):
 def _tau_series() -> Polynomial:
     from scipy.special import zeta
 
-    return Polynomial([8 * (-1) ** (k + 1) * zeta(2 * k) / (2 * math.pi) ** (2 * k) / (2 * k + 1) for k in range(1, 19)])
+    return Polynomial(
+        [8 * (-1) ** (k + 1) * zeta(2 * k) / (2 * math.pi) ** (2 * k) / (2 * k + 1) for k in range(1, 19)]
+    )

@@ -47,4 +47,6 @@ def solve_rise(theta: Array, log_x: Array, scale: Array | float, linear: Array |
 def log_steepness(theta: Array, log_x: Array, scale: Array | float, linear: Array | float) -> Array:
     """The log of that sum's derivative in the rise, at the generator's risen value."""
     x = jnp.exp(log_x)
-    return log(at_least(scale * x + (1 - reciprocal(theta)) * jnp.exp(-x) * reciprocal(exprel(-x)) + linear, tiny(x.dtype)))
+    return log(
+        at_least(scale * x + (1 - reciprocal(theta)) * jnp.exp(-x) * reciprocal(exprel(-x)) + linear, tiny(x.dtype))
+    )

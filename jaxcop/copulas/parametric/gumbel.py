@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.copulas.parametric.family import Family, Parameter
-from jaxcop.numerics.elementary import at_least, expm1, log, log1p, log_expm1, logaddexp, reciprocal, softplus, tiny
+from jaxcop.numerics.elementary import expm1, log, log1p, log_expm1, logaddexp, reciprocal, softplus
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.roots import increasing_root
 

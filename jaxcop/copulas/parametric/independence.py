@@ -1,12 +1,8 @@
 """The independence copula."""
 
-import math
-from collections.abc import Sequence
-
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.copulas.parametric.family import Family, Parameter
+from jaxcop.copulas.parametric.family import Family
 from jaxcop.numerics.probability import Probability
 
 

@@ -2,17 +2,24 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.copulas.parametric.family import Family, Parameter
-from functools import cache
-
-import numpy as np
-
 from jaxcop.copulas.parametric.gumbel import upper_tail
-from jaxcop.numerics.elementary import expm1, log, log1mexp, log1p, log1p_grown, log_expm1, ordered, reciprocal, softplus
+from jaxcop.numerics.elementary import (
+    expm1,
+    log,
+    log1mexp,
+    log1p,
+    log1p_grown,
+    log_expm1,
+    ordered,
+    reciprocal,
+    softplus,
+)
 from jaxcop.numerics.polynomial import Polynomial
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.roots import increasing_root

@@ -27,7 +27,9 @@ def search_scale(values: Any, reciprocal: Array) -> Array:
 
 
 def search_logpdf(family: type[Family], u: Probability, v: Probability, *x: Array) -> Array:
-    values = [-1 / value if parameter.reciprocal else value for parameter, value in zip(family.parameters, x, strict=True)]
+    values = [
+        -1 / value if parameter.reciprocal else value for parameter, value in zip(family.parameters, x, strict=True)
+    ]
     return family.unchecked(values).base_logpdf(u, v)
 
 
@@ -36,7 +38,11 @@ def starting_values(families: Sequence[type[Family]], index: Array, tau: Array, 
 
     def padded(family: type[Family]) -> Array:
         reachable = jnp.maximum(tau, 0) if family.rotatable() else tau
-        values = family.invert_tau(reachable) if exact and family.parameters else family.start(jnp.clip(reachable, -0.97, 0.97))
+        values = (
+            family.invert_tau(reachable)
+            if exact and family.parameters
+            else family.start(jnp.clip(reachable, -0.97, 0.97))
+        )
         return jnp.asarray([*values, *[0] * (width_of(families) - len(values))], tau.dtype)
 
     return lax.switch(index, [partial(padded, family) for family in families])

@@ -71,7 +71,9 @@ class Rotated(PairCopula):
         both = u.value - v.complement.value + base
         cdf = jnp.where(first, jnp.where(second, both, v.value - base), jnp.where(second, u.value - base, base))
         cancelled = (first | second) & (cdf < eps(base.dtype) ** 0.3 * base)
-        return lax.cond(jnp.any(cancelled), lambda: jnp.where(cancelled, PairCopula._joint(self, u, v), cdf), lambda: cdf)
+        return lax.cond(
+            jnp.any(cancelled), lambda: jnp.where(cancelled, PairCopula._joint(self, u, v), cdf), lambda: cdf
+        )
 
     def _tau(self, dtype: Any) -> Array:
         return self._signed(self._on_family(lambda family: jnp.asarray(family.base_tau(), dtype)))

@@ -50,7 +50,11 @@ class SelectedPair(Rotated):
 
     def flip(self) -> Self:
         def transposed(pair: SelectedPair) -> Array:
-            return pair._on_family(lambda f: pair.values.at[: len(f.values)].set(jnp.asarray(f.transposed_if(True).values, pair.values.dtype)))
+            return pair._on_family(
+                lambda f: pair.values.at[: len(f.values)].set(
+                    jnp.asarray(f.transposed_if(True).values, pair.values.dtype)
+                )
+            )
 
         for _ in self.batch_shape:
             transposed = jax.vmap(transposed)

@@ -4,11 +4,9 @@ import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcop.copulas.parametric.family import Family, Parameter
-from jax import lax
-
 from jaxcop.copulas.parametric.gaussian import CORRELATION
 from jaxcop.numerics import student
 from jaxcop.numerics.elementary import exprel, log, reciprocal, tiny
@@ -47,7 +45,9 @@ class StudentT(Family):
         x, shift = self._direction(given)
         noise = student.reduce_score(student.score(q, self.df + 1), self.df + 1)
         reach = 1 / tiny(x.dtype)
-        return student.reduced_cdf(jnp.clip((self.rho * x + self._spread * noise) * jnp.exp(shift), -reach, reach), self.df)
+        return student.reduced_cdf(
+            jnp.clip((self.rho * x + self._spread * noise) * jnp.exp(shift), -reach, reach), self.df
+        )
 
     def base_tau(self) -> Array:
         return 2 / math.pi * jnp.arcsin(self.rho)

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.copulas.parametric.family import Family, Parameter
-from typing import Any, Self
-
 from jaxcop.copulas.parametric.gumbel import norm_rise
 from jaxcop.core.model import replace
 from jaxcop.numerics.elementary import eps, expm1, log, log1p_grown, log_near_one, tiny
@@ -40,7 +39,9 @@ class Tawn(Family):
         norm, falls = jnp.exp(log_norm), (extra * (log_norm - log_p), extra * (log_norm - log_q))
         slopes = _log_slope(self.psi1, falls[0]) + _log_slope(self.psi2, falls[1])
         bend = extra * self.psi1 * self.psi2
-        return -self.psi1 * u.log - self.psi2 * v.log - norm + slopes + log1p_grown(bend, -sum(falls) - log_norm - slopes)
+        return (
+            -self.psi1 * u.log - self.psi2 * v.log - norm + slopes + log1p_grown(bend, -sum(falls) - log_norm - slopes)
+        )
 
     def base_cdf(self, u: Probability, v: Probability) -> Array:
         return jnp.exp(-self._exponent(-u.log, -v.log))
@@ -55,7 +56,10 @@ class Tawn(Family):
         def integrand(x: Array, y: Array) -> Array:
             log_p, log_q = self._log_parts(log(x), log(y))
             log_norm = log_p + norm_rise(self.theta, log_p, log_q)
-            log_slopes = sum(_log_slope(psi, (self.theta - 1) * (log_norm - part)) for psi, part in ((self.psi1, log_p), (self.psi2, log_q)))
+            log_slopes = sum(
+                _log_slope(psi, (self.theta - 1) * (log_norm - part))
+                for psi, part in ((self.psi1, log_p), (self.psi2, log_q))
+            )
             return jnp.exp(log_slopes) / self._exponent(x, y) ** 2
 
         return 1 - self._over_simplex(integrand)

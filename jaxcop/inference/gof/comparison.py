@@ -46,4 +46,6 @@ def _gaps(first: Any, second: Any, u: Any, correction: str | None) -> tuple[Arra
     check_choice(correction, "correction", (None, "akaike", "schwarz"))
     (one, rows), (other, _) = copula_and_rows(first, u), copula_and_rows(second, u)
     rate = {None: 0, "akaike": 1, "schwarz": float(np.log(len(rows))) / 2}[correction] / len(rows)
-    return one.logpdf(rows) - other.logpdf(rows), rate and rate * (first.n_parameters - second.n_parameters).astype(rows.dtype)
+    return one.logpdf(rows) - other.logpdf(rows), rate and rate * (first.n_parameters - second.n_parameters).astype(
+        rows.dtype
+    )

@@ -15,17 +15,23 @@ from jaxcop.numerics.probability import Probability
 REPLICATES = 999
 
 
-def cramer_von_mises(fit: Any, u: Any, seed: Any = 0, replicates: int = REPLICATES, ranks: bool = True, **batching: Any) -> TestResult:
+def cramer_von_mises(
+    fit: Any, u: Any, seed: Any = 0, replicates: int = REPLICATES, ranks: bool = True, **batching: Any
+) -> TestResult:
     """``Sn``: the sum over the rows of the squared gap between the empirical copula and the model's cdf."""
     return _result(*observed_and_null(_on_cdf, fit, u, seed, replicates, ranks, batching))
 
 
-def rosenblatt(fit: Any, u: Any, seed: Any = 0, replicates: int = REPLICATES, ranks: bool = True, **batching: Any) -> TestResult:
+def rosenblatt(
+    fit: Any, u: Any, seed: Any = 0, replicates: int = REPLICATES, ranks: bool = True, **batching: Any
+) -> TestResult:
     """n times the integrated squared gap between independence and the empirical cdf of the Rosenblatt transform."""
     return _result(*observed_and_null(_on_transform, fit, u, seed, replicates, ranks, batching))
 
 
-def chen_fan_patton(fit: Any, u: Any, seed: Any = 0, replicates: int = REPLICATES, ranks: bool = True, **batching: Any) -> TestResult:
+def chen_fan_patton(
+    fit: Any, u: Any, seed: Any = 0, replicates: int = REPLICATES, ranks: bool = True, **batching: Any
+) -> TestResult:
     """How far from flat a kernel density is of the chi-square cdf of the transform's summed squared normal scores.
 
     It sees only that one radius, so it has little power against many wrong models: it does not notice a correlation

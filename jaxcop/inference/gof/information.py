@@ -20,7 +20,9 @@ from jaxcop.vines.estimator import SequentialEstimator
 from jaxcop.vines.joint import JointEstimator
 
 
-def white(fit: Any, u: Any, seed: Any = 0, replicates: int = REPLICATES, ranks: bool = True, **batching: Any) -> TestResult:
+def white(
+    fit: Any, u: Any, seed: Any = 0, replicates: int = REPLICATES, ranks: bool = True, **batching: Any
+) -> TestResult:
     """Test that the Hessian and the outer product of the scores cancel, as they do for the true model.
 
     The statistic is the Mahalanobis distance of their sum from 0, with its mean and covariance taken from the
@@ -30,11 +32,15 @@ def white(fit: Any, u: Any, seed: Any = 0, replicates: int = REPLICATES, ranks: 
     model, estimator = copula_and_rows(fit, u)[0], getattr(fit, "estimator", None)
     check_count(replicates, "replicates", 19)
     form = getattr(estimator, "vine", model) if not is_concrete(model) else model
-    if isinstance(fit, Fit) and getattr(estimator, "_likelihood", None) is None or not len(index := listed_slots(form)[1]):
+    if (isinstance(fit, Fit) and getattr(estimator, "_likelihood", None) is None) or not len(
+        index := listed_slots(form)[1]
+    ):
         raise ValueError("White's test needs parameters fitted by maximum likelihood. Use jc.gof.rosenblatt.")
     if isinstance(fit, Fit) and not isinstance(estimator, JointEstimator):
         estimator = SequentialEstimator(model)
-    observed, null = observed_and_null(Partial(_discrepancy, index), fit, u, seed, replicates, ranks, batching, estimator)
+    observed, null = observed_and_null(
+        Partial(_discrepancy, index), fit, u, seed, replicates, ranks, batching, estimator
+    )
     return TestResult(*_distance(jnp.concatenate([observed[None], null])), "the fit failed")
 
 
@@ -51,9 +57,15 @@ def _distance(entries: Array) -> tuple[Array, Array, Array]:
     """The data are pooled with the replicates, so that under the null they are exchangeable."""
     defined = jnp.isfinite(entries).all(axis=1, keepdims=True)
     spread = jnp.std(entries, axis=0, where=defined, keepdims=True)
-    z = jnp.where(defined & (spread > 0), (entries - jnp.mean(entries, axis=0, where=defined, keepdims=True)) / spread, 0)
+    z = jnp.where(
+        defined & (spread > 0), (entries - jnp.mean(entries, axis=0, where=defined, keepdims=True)) / spread, 0
+    )
     full = len(entries) > 4 * entries.shape[1]
-    turned = matmul(z, jnp.linalg.pinv(matmul(z.T, z) / defined.sum().astype(z.dtype), rtol=1e-5, hermitian=True)) if full else z
+    turned = (
+        matmul(z, jnp.linalg.pinv(matmul(z.T, z) / defined.sum().astype(z.dtype), rtol=1e-5, hermitian=True))
+        if full
+        else z
+    )
     distances = jnp.where(defined[:, 0], jnp.sum(turned * z, axis=1), jnp.nan)
     asymptotic = chi_square_tail(distances[0], jnp.sum(spread > 0)) if full else jnp.nan * distances[0]
     return distances[0], simulated_pvalue(distances[0], distances[1:]), asymptotic

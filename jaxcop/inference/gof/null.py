@@ -32,20 +32,31 @@ def copula_and_rows(fit: Any, u: Any) -> tuple[Copula, Any]:
 
 
 def observed_and_null(
-    statistic: Callable, fit: Any, u: Any, seed: Any, replicates: int, ranks: bool, batching: dict, estimator: Any = None
+    statistic: Callable,
+    fit: Any,
+    u: Any,
+    seed: Any,
+    replicates: int,
+    ranks: bool,
+    batching: dict,
+    estimator: Any = None,
 ) -> tuple[Array, Array]:
     """Replicates whose fit failed are NaN."""
     model, rows = copula_and_rows(fit, u)
     if isinstance(fit, Fit) and check_count(replicates, "replicates", 0):
         estimator = as_estimator(estimator or fit.estimator, "The fit's estimator")._prepared(*rows.shape, fit.names)
     plan = (statistic, estimator, model, rows, as_key(seed), bool(ranks), check_count(replicates, "replicates", 0) > 0)
-    values = run(Partial(_replicate, *plan), np.arange(-1, replicates, dtype=np.int32), **({"progress": None} | batching))
+    values = run(
+        Partial(_replicate, *plan), np.arange(-1, replicates, dtype=np.int32), **({"progress": None} | batching)
+    )
     if is_concrete(values) and (failed := np.isnan(values[1:].reshape(replicates, values[0].size)).any(axis=1).sum()):
         warn(f"{failed} of {replicates} bootstrap fits failed, and are left out of the p-value.")
     return jnp.asarray(values[0]), jnp.asarray(values[1:])
 
 
-def _replicate(statistic: Callable, estimator: Any, model: Any, u: Array, key: Array, ranks: bool, draw: bool, number: Array) -> Array:
+def _replicate(
+    statistic: Callable, estimator: Any, model: Any, u: Array, key: Array, ranks: bool, draw: bool, number: Array
+) -> Array:
     """Number -1 is the data themselves."""
     model, ones = cast(model, u.dtype), jnp.ones(len(u), u.dtype)
     if not draw:

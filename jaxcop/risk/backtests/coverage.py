@@ -49,12 +49,20 @@ def traffic_light(hits: Any, level: float = 0.01) -> TrafficLight:
 
 
 def _rate_statistic(count: Array, days: int, level: Array) -> Array:
-    return jnp.maximum(2 * (xlogy(count, count / (days * level)) + xlogy(days - count, (days - count) / (days * (1 - level)))), 0)
+    return jnp.maximum(
+        2 * (xlogy(count, count / (days * level)) + xlogy(days - count, (days - count) / (days * (1 - level)))), 0
+    )
 
 
 def _binomial(days: int, level: Array) -> tuple[Array, Array]:
     k = jnp.arange(days + 1, dtype=level.dtype)
-    mass = jnp.exp(gammaln(days + 1.0) - gammaln(k + 1) - gammaln(days - k + 1) + k * jnp.log(level) + (days - k) * jnp.log1p(-level))
+    mass = jnp.exp(
+        gammaln(days + 1.0)
+        - gammaln(k + 1)
+        - gammaln(days - k + 1)
+        + k * jnp.log(level)
+        + (days - k) * jnp.log1p(-level)
+    )
     return k, mass / mass.sum()
 
 
@@ -63,7 +71,11 @@ def _kupiec(hits: Array, level: Array) -> tuple[Array, Array, Array]:
     days = hits.shape[-1]
     (counts, mass), statistic = _binomial(days, level), _rate_statistic(hits.sum(axis=-1), days, level)
     as_large = (statistic - tie_margin(statistic))[..., None] <= _rate_statistic(counts, days, level)
-    return statistic, jnp.minimum(jnp.matmul(as_large, mass, precision="highest"), 1) + 0 * statistic, chi_square_tail(statistic, 1)
+    return (
+        statistic,
+        jnp.minimum(jnp.matmul(as_large, mass, precision="highest"), 1) + 0 * statistic,
+        chi_square_tail(statistic, 1),
+    )
 
 
 @compiled()

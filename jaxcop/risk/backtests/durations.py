@@ -55,7 +55,9 @@ def spells(hits: Array) -> Spells:
 def _on_spells(statistic: Callable[[Spells], Array], hits: Array) -> Array:
     """Most series have few hits, and their padding need not be read."""
     found, short = spells(hits), len(hits) // 8 + 1
-    value = lax.cond(hits.sum() < short, lambda: statistic(Spells(*(part[:short] for part in found))), partial(statistic, found))
+    value = lax.cond(
+        hits.sum() < short, lambda: statistic(Spells(*(part[:short] for part in found))), partial(statistic, found)
+    )
     return jnp.where(hits.sum() >= 2, jnp.maximum(value, 0), jnp.nan)
 
 

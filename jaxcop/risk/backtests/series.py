@@ -65,10 +65,14 @@ def null_values(statistic: Callable[[Array], Array], key: Array, replicates: int
     return lax.map(lambda key: statistic(uniforms(key, days, 1, like.dtype).value[0]), keys)
 
 
-def hit_test(statistic: Callable, df: int, requirement: str, hits: Any, level: Any, seed: Any, replicates: int) -> TestResult:
+def hit_test(
+    statistic: Callable, df: int, requirement: str, hits: Any, level: Any, seed: Any, replicates: int
+) -> TestResult:
     """A likelihood-ratio test on hits alone, whose null distribution all the series share."""
     hits = as_hits(hits)
-    return TestResult(*_simulated(hits, as_level(level, hits), *simulation(seed, replicates), statistic, df), requirement)
+    return TestResult(
+        *_simulated(hits, as_level(level, hits), *simulation(seed, replicates), statistic, df), requirement
+    )
 
 
 @compiled("replicates", "statistic", "df")

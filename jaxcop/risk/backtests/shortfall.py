@@ -35,7 +35,9 @@ def mcneil_frey(
     return TestResult(*_mcneil_frey(*series, *simulation(seed, replicates)), "it needs at least two unequal hits")
 
 
-def acerbi_szekely(losses: Any, var: Any, es: Any, level: float, seed: Any = 0, replicates: int = REPLICATES) -> TestResult:
+def acerbi_szekely(
+    losses: Any, var: Any, es: Any, level: float, seed: Any = 0, replicates: int = REPLICATES
+) -> TestResult:
     """Acerbi and Szekely's (2014) ``Z2 = 1 - mean(loss * hit / (level * es))``, which is negative if ES is too low.
 
     Under the null, losses beyond VaR are simulated from the exponential tail that has each day's VaR and ES.
@@ -50,7 +52,9 @@ def _mills(x: Array) -> tuple[Array, Array]:
     left, right = jnp.maximum(-x, 3), jnp.maximum(x, -3)
     fraction = lax.fori_loop(0, 59, lambda k, tail: left + (60 - k).astype(x.dtype) / tail, left)
     log_ratio = jnp.log(normal_tail(-right)) + right**2 / 2 + LOG_SQRT_2PI
-    return jnp.where(x < -3, 1 / fraction, jnp.exp(-log_ratio) + x), jnp.where(x < -3, -jnp.log(left + 1 / fraction), log_ratio)
+    return jnp.where(x < -3, 1 / fraction, jnp.exp(-log_ratio) + x), jnp.where(
+        x < -3, -jnp.log(left + 1 / fraction), log_ratio
+    )
 
 
 @compiled()
