@@ -1,4 +1,4 @@
-"""How often each backtest rejects at 5%, among the samples where it is defined: under a true model, and under false ones."""
+"""How often each backtest rejects at 5%, where it is defined: under a true model, and under false ones."""
 
 import numpy as np
 from scipy import stats

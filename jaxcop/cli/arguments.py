@@ -3,7 +3,7 @@
 import argparse
 import re
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from jaxcop._version import __version__
 from jaxcop.cli.models import COPULAS
@@ -25,13 +25,13 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
-    style = {"epilog": _EXAMPLES, "formatter_class": argparse.RawDescriptionHelpFormatter}
-    parser = _Parser(prog="jaxcop", description="Copula-GARCH forecasts of portfolio risk.", **style)  # type: ignore[arg-type]
+    style: dict[str, Any] = {"epilog": _EXAMPLES, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    parser = _Parser(prog="jaxcop", description="Copula-GARCH forecasts of portfolio risk.", **style)
     parser.add_argument("--version", action="version", version=f"jaxcop {__version__}")
     summary = "forecast VaR and ES on rolling windows, and test the forecasts"
     command = parser.add_subparsers(required=True, metavar="backtest").add_parser(
         "backtest", help=summary, description=summary, **style
-    )  # type: ignore[arg-type]
+    )
 
     add = command.add_argument_group("data").add_argument
     add("files", nargs="*", metavar="FILE", help="CSV, TSV, xlsx or Parquet files of prices, or a folder")

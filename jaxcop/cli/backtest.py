@@ -32,12 +32,11 @@ _PASSED_ON = (
 
 def run_backtest(options: Namespace) -> None:
     setup()
-    copulas, margins = chosen_copulas(options), GarchEstimator(*options.garch, options.mean, options.innovations)
+    copulas, (p, q, o) = chosen_copulas(options), options.garch
+    margins = GarchEstimator(p, q, o, options.mean, options.innovations)
     check_count(options.seed, "--seed", 0, 2**32 - 1)
-    common = {name: getattr(options, name) for name in _PASSED_ON} | {
-        "margins": margins,
-        "portfolio": weights(options.weights),
-    }
+    common = {name: getattr(options, name) for name in _PASSED_ON}
+    common |= {"margins": margins, "portfolio": weights(options.weights)}
     folder = outputs.checked_folder(options.out, options.files)
     returns = _returns(options)
     days = _days(options, len(returns))
@@ -59,9 +58,8 @@ def run_backtest(options: Namespace) -> None:
     print(f"\nBacktests from {returns.index[-days]:%Y-%m-%d} (a small pvalue rejects the model)")
     print(outputs.shown(tables["backtests"].drop(columns=["pvalue_asymptotic", "left_out"])))
     if several:
-        print(
-            f"\nMean scores (lower is better), tested against {next(iter(forecasts))}\n{outputs.shown(tables['comparison'])}"
-        )
+        print(f"\nMean scores (lower is better), tested against {next(iter(forecasts))}")
+        print(outputs.shown(tables["comparison"]))
     print(f"\nWrote {', '.join(written)} to {folder}")
 
 

@@ -92,7 +92,7 @@ def _figure(forecasts: dict[str, Forecast]) -> bytes:
 
 
 def _record(options: Namespace, returns: Any) -> dict[str, Any]:
-    data = {
+    data: dict[str, Any] = {
         "assets": list(returns.columns),
         "first": f"{returns.index[0]:%Y-%m-%d}",
         "last": f"{returns.index[-1]:%Y-%m-%d}",

@@ -19,7 +19,7 @@ from jaxcop.core.programs import Code, Program, apply, loop, program_for, unwrap
 from jaxcop.core.resources import check_memory, machine_memory
 from jaxcop.core.sample import pad_rows
 from jaxcop.core.status import warn_about_failures
-from jaxcop.core.tracing import on_host, reshape_leading, take, to_device
+from jaxcop.core.tracing import default_float, on_host, reshape_leading, take, to_device
 
 _CHUNK_SECONDS = 0.5
 
@@ -64,7 +64,7 @@ def batched(
     >>> jc.batched(mean)(jax.random.split(jax.random.key(0), 50)).shape
     (50,)
     """
-    options = {"chunk_size": chunk_size, "memory": memory, "devices": devices, "vectorize": vectorize}
+    options: dict[str, Any] = {"chunk_size": chunk_size, "memory": memory, "devices": devices, "vectorize": vectorize}
 
     def mapped(*arguments: Any) -> Any:
         results = run(function, *arguments, progress=progress, checkpoint=checkpoint, **options)
@@ -102,7 +102,7 @@ def run(
     limit = limit or (min(4096, 1 << (-(-size // len(chosen)) - 1).bit_length()) if wide else 256)
     budget = _default_memory(chosen) if memory is None else check_count(memory, "memory (bytes)")
     signature = _signature(shared, 0), _signature(items, 1)
-    program = program_for(code, *signature, chosen, wide, limit, budget, config=(jax.config.jax_enable_x64,))
+    program = program_for(code, *signature, chosen, wide, limit, budget, config=(default_float(),))
     if rehearsal:
         zeros = [np.broadcast_to(np.zeros((), out.dtype), (size, *out.shape[1:])) for out in program.outputs]
         return program.structure.unflatten(zeros)

@@ -50,7 +50,7 @@ class Labels:
         columns = data.columns if hasattr(data, "columns") else None if data.name is None else [data.name]
         return Labels(None if columns is None else tuple(map(str, columns)), data.index)
 
-    def column(self, j: int) -> str:
+    def column(self, j: int | np.integer) -> str:
         return f"column {self.names[j]!r}" if self.names else f"column {j}"
 
     def row(self, i: int) -> str:

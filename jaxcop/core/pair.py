@@ -136,10 +136,10 @@ class PairCopula(Copula):
         return self._conditional(u[::-1], u, ~BOTH_SIDES)
 
     def _hfunc(self, u: Probability, first: Array) -> Array:
-        return _nan_where_missing(u, self._conditional(*select(first, (u[0], u[1]), (u[1], u[0])), first))
+        return _nan_where_missing(u, self._conditional(*select(first, (u[0], u[1]), (u[1], u[0])), first))  # type: ignore[call-arg]
 
     def _hinv(self, u: Probability, first: Array) -> Array:
-        return _nan_where_missing(u, self._quantile(*select(first, (u[0], u[1]), (u[1], u[0])), first))
+        return _nan_where_missing(u, self._quantile(*select(first, (u[0], u[1]), (u[1], u[0])), first))  # type: ignore[call-arg]
 
     def _logpdf(self, u: Probability) -> Array:
         return self._density(u[0], u[1])
@@ -166,5 +166,5 @@ def _square_rule(dtype: Any) -> tuple[Probability, Probability, Array]:
     middle = np.where(nodes < 0.5, s + gap * nodes[None], -(s + gap * remainders[None]))
     v = np.stack([edge, middle, -edge])
     u, weight = np.broadcast_to(s, v.shape), np.stack([weight * s, weight * gap, weight * s])
-    u, v, weight = (jnp.asarray(np.ravel(part), dtype) for part in ([u, -u], [v, v], [weight, weight]))
-    return Probability(u).floored(tiny(dtype)), Probability(v).floored(tiny(dtype)), weight
+    u, v, weight = (jnp.asarray(np.ravel(part), dtype) for part in ([u, -u], [v, v], [weight, weight]))  # type: ignore[assignment]
+    return Probability(u).floored(tiny(dtype)), Probability(v).floored(tiny(dtype)), weight  # type: ignore[arg-type]

@@ -91,7 +91,8 @@ class Program:
         while True:
             chunk = [jax.ShapeDtypeStruct((len(devices) * self.capacity, *a.shape), a.dtype) for a in item]
             traced = program.trace(list(shared), chunk, jax.ShapeDtypeStruct((len(devices),), np.int32))
-            self.outputs, self.structure = jax.tree.flatten(traced.out_info)
+            self.outputs = jax.tree.leaves(traced.out_info)
+            self.structure: Any = jax.tree.structure(traced.out_info)
             excess = _bytes(self.outputs) / len(devices) / buffer
             if excess <= 1 or self.capacity == 1:
                 self._compiling = _COMPILER.submit(traced.lower().compile)

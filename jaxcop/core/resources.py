@@ -32,7 +32,7 @@ def setup(x64: bool = True, cpu_devices: int | str = "all", cache: bool | str | 
                 "Call jc.setup() before creating any array."
             )
     if cache:
-        _enable_cache(Path(jax.config.jax_compilation_cache_dir or _user_cache()) if cache is True else Path(cache))
+        _enable_cache(Path(_configured_cache() or _user_cache()) if cache is True else Path(cache))
 
 
 def _usable_cores() -> int:
@@ -49,6 +49,10 @@ def _control_group(name: str) -> list[int]:
         return []
 
 
+def _configured_cache() -> str:
+    return jax.config.values["jax_compilation_cache_dir"] or ""
+
+
 def _user_cache() -> Path:
     configured = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
     return Path(configured or os.path.expanduser("~/.cache"), "jaxcop")
@@ -57,7 +61,7 @@ def _user_cache() -> Path:
 def _enable_cache(folder: Path) -> None:
     from jax.experimental.compilation_cache import compilation_cache
 
-    if "://" not in (jax.config.jax_compilation_cache_dir or ""):
+    if "://" not in _configured_cache():
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             # Whoever can write to the cache can run code in this process.
@@ -66,7 +70,7 @@ def _enable_cache(folder: Path) -> None:
         except OSError as error:
             warn(f"The compile cache {folder} is not used ({error}). Pass jc.setup(cache=...) a private folder.")
             return
-        if jax.config.jax_compilation_cache_dir != str(folder):
+        if _configured_cache() != str(folder):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             compilation_cache.reset_cache()
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

@@ -14,7 +14,7 @@ Tree = TypeVar("Tree")
 
 # On the CPU the first two halve the run time and the compile time of long elementwise formulas. Of the passes, the
 # first would undo `numerics.fusion.stored`, and the others take a quarter of the compile time for no gain.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": "cse_barrier_expander,while-loop-invariant-code-motion,simplify-while-loops",

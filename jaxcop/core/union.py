@@ -1,6 +1,6 @@
 """Pair-copulas of different types in one array."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -86,7 +86,7 @@ class UnionPair(PairCopula):
         return self.options[int(self.index)]._compacted()
 
 
-def union_of_fits(index: Array, fitters: list[Callable[[], Fit]], placeholders: Any = None) -> Fit:
+def union_of_fits(index: Array, fitters: Sequence[Callable[[], Fit]], placeholders: Any = None) -> Fit:
     """Run only the fitter at ``index``, although their models differ in type."""
     fitters = [jax.jit(fitter) for fitter in fitters]
     if placeholders is None:

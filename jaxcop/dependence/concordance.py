@@ -55,7 +55,7 @@ def sort_keys(p: Probability) -> Array:
 
 def sample_tau(sample: Sample) -> Array:
     """Kendall's tau of a sample with two columns."""
-    return tau_b(*sort_keys(sample.columns), sample.weights) if sample.tau is None else sample.tau
+    return tau_b(*sort_keys(sample.columns), sample.weights) if sample.tau is None else sample.tau  # type: ignore[call-arg]
 
 
 def pairwise(statistic: PairStatistic, data: Any, weights: Any = None, ranked: bool = False) -> Array:

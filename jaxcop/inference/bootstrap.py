@@ -142,7 +142,7 @@ def bootstrap(
         statistic = Partial(_parameters, listed_slots(form)[1])
         names = tuple(fit.model._slot_names()) if is_concrete(fit) else None
     length = np.asarray((block or len(values) ** (1 / 3)) if method == "block" else 1, values.dtype)
-    plan = _Plan(estimator, statistic, model, values, key, length, method, ranks and isinstance(model, Copula))
+    plan = _Plan(estimator, statistic, model, values, key, length, method, ranks and isinstance(model, Copula))  # type: ignore[arg-type]
     numbers = np.arange(-_GROUPS - 1, count, dtype=np.int32)
     found, status, same_form = run(Partial(_replicate, plan), numbers, progress=progress, **batching)
     if names is not None and not same_form[status < Status.STEP_LIMIT].all():

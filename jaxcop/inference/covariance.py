@@ -89,7 +89,7 @@ class Covariance(Model):
         return (replace(self.model, names=self.columns) if hasattr(self.model, "names") else self.model)._slot_names()
 
     def interval(self, confidence: float = 0.95) -> Array:
-        """(lower, upper) along a last axis. Those for degrees of freedom are symmetric in 1 / df, and may be infinite."""
+        """(lower, upper) along a last axis. For degrees of freedom they are symmetric in 1 / df, maybe infinite."""
         value, reach, xp = self.estimate, _critical(confidence) * self.stderr, library(self)
         inverted = xp.asarray(self.reciprocal)[..., : self._size]
         share = reach / xp.where(inverted, value, 1)

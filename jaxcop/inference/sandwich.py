@@ -72,7 +72,7 @@ def covariance(fit: Fit, u: Any, ranks: bool = True, weights: Any = None) -> Cov
         )
     if is_concrete(fit.status_code) and not batch and not fit.converged:
         warn(f"The fit is no optimum, so its covariance may be off: {fit.status.message}.")
-    return Covariance(model, *to_device(parts), fit.names)
+    return Covariance(model, *to_device(parts), fit.names)  # type: ignore[call-arg]
 
 
 def _capacity(fit: Fit) -> int:

@@ -77,7 +77,7 @@ def _text_rows(text: str) -> tuple[dict[int, list[str]], str]:
             (d for d in _DELIMITERS if counts[d] > 0.6 * max(counts.values())), max(_DELIMITERS[:4], key=text.count)
         )
         rows = reader(text, delimiter)
-        return {rows.line_num: row for row in rows}, delimiter
+        return {rows.line_num: row for row in rows}, delimiter  # noqa: B035
     except csv.Error as error:
         raise ValueError(f"It is not a table ({error}). Look for a quotation mark that is never closed.") from None
 

@@ -65,7 +65,8 @@ def parse_numbers(table: pd.DataFrame, decimal: str | None, delimiter: str) -> n
     usual = pointed or (delimiter == "," and not text.str.contains(",").any())
     if decimal is None and all(fit.all() for fit in fits.values()) and marked.any() and not usual:
         raise ValueError(
-            f"The decimal mark is ambiguous: {place(marked)} could be in thousands. Pass decimal='.' or ',' (--decimal)."
+            f"The decimal mark is ambiguous: {place(marked)} could be in thousands. "
+            "Pass decimal='.' or ',' (--decimal)."
         )
     text = text.where(settled, text.str.replace("," if mark == "." else ".", "").str.replace(",", "."))
     return text.where(~gaps, "nan").to_numpy(dtype=object).astype(float).reshape(table.shape[::-1]).T

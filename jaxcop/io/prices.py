@@ -82,7 +82,8 @@ def log_returns(prices: Any, percent: bool = False) -> Any:
     worst = ", ".join(f"{name}: {count:,}" for name, count in gaps.items() if count)
     if len(aligned) < 2:
         raise ValueError(
-            f"Only {len(aligned)} day(s) have a price for every asset (gaps: {worst or 'none'}). Use fewer assets or more days."
+            f"Only {len(aligned)} day(s) have a price for every asset (gaps: {worst or 'none'}). "
+            "Use fewer assets or more days."
         )
     if len(aligned) < len(table):
         warn(f"{len(table) - len(aligned):,} of {len(table):,} days were dropped because a price is missing ({worst}).")

@@ -43,7 +43,8 @@ _OTHERS = (
     JointDistribution,
     Garch,
 )
-_TYPES: dict[str, type] = {kind.__name__: kind for kind in (*FAMILIES.values(), *_MULTIVARIATE, *_OTHERS)}
+_KINDS: tuple[type, ...] = (*FAMILIES.values(), *_MULTIVARIATE, *_OTHERS)
+_TYPES = {kind.__name__: kind for kind in _KINDS}
 
 
 def save(model: Any, path: str | os.PathLike) -> None:

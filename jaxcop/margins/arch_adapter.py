@@ -77,7 +77,7 @@ class ArchMargins:
             loglik, count = fixed.loglikelihood - length * np.log(scale), len(values)
             quantiles = model.distribution.ppf(probabilities, shape)
             status = Status.STEP_LIMIT if estimate.convergence_flag or not np.isfinite(volatility) else Status.CONVERGED
-        mean, volatility, quantiles, loglik, nobs, count = (
+        mean, volatility, quantiles, loglik, nobs, count = (  # type: ignore[assignment]
             np.asarray(part, series.dtype) for part in (mean, volatility, quantiles, loglik, length, count)
         )
         margin = HostMargin(residuals, mean, volatility, Tabulated(quantiles))  # type: ignore[arg-type]

@@ -207,7 +207,7 @@ class Garch(Model):
 
     def _slots(self, dtype: Any) -> Slots:
         def of(name: str, values: Array) -> Slots:
-            return Slots(
+            return Slots(  # type: ignore[call-arg]
                 values, *(jnp.full_like(values, end) for end in BOXES[name]), jnp.full(len(values), name == "df")
             )
 

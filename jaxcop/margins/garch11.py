@@ -5,6 +5,8 @@ only through a sum weighted by dl/ds, which one backward recursion gives without
 times as fast as differentiating the filter.
 """
 
+from itertools import combinations_with_replacement
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -37,7 +39,7 @@ def quadratic(returns: Array, weights: Array, backcast: Array, x: Array) -> Quad
 
     terms, count = second_order(term, [variance, mu, *shape]), 2 + len(shape)
     value, by = terms[0], terms[1 : 1 + count]
-    twice = dict(zip(zip(*np.triu_indices(count), strict=True), terms[1 + count :], strict=True))
+    twice = dict(zip(combinations_with_replacement(range(count), 2), terms[1 + count :], strict=True))
     # How much the likelihood of all later days gains from a unit more of tomorrow's variance.
     later = lax.scan(lambda total, slope: (slope + beta * total, total), 0 * mu, by[0], reverse=True)[1]
 

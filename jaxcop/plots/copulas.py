@@ -51,7 +51,7 @@ def pairs(u: Any, ax: Any = None) -> Any:
 
 
 def trees(vine: Vine, count: int | None = None, ax: Any = None) -> Any:
-    """The first ``count`` trees of a vine (by default up to 4), with each edge's family and tau. It takes that many axes."""
+    """A vine's first ``count`` trees (by default up to 4), one on each axes, with each edge's family and tau."""
     if not isinstance(vine, Vine):
         raise ValueError(f"Give a vine, such as fit.model, not a {type(vine).__name__}.")
     edges, taus, depth = vine.edges(), np.asarray(measure(vine.pairs, "_tau")), int(vine.truncation)

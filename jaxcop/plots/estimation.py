@@ -41,7 +41,7 @@ def em_path(fit: Any, ax: Any = None) -> Any:
     """The log-likelihood at each step of the winning run of a `MixtureEstimator`."""
     from matplotlib.ticker import MaxNLocator
 
-    if np.ndim(getattr(fit, "path", None)) != 1:
+    if np.ndim(getattr(fit, "path", 0)) != 1:
         raise ValueError("Give one fit of jc.MixtureEstimator to a pair.")
     ax, path = axes_or_new(ax, (6, 3.5)), np.asarray(fit.path)
     ax.plot(path[: np.argmax(path == path[-1]) + 2], ".-", linewidth=1)

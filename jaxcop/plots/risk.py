@@ -11,7 +11,7 @@ from jaxcop.risk.result import Forecast
 
 
 def forecast(forecasts: Forecast | Mapping[Any, Forecast], level: float | None = None, ax: Any = None) -> Any:
-    """Realised losses, with VaR (solid), ES (dotted) and hits at one level, by default the first. A dict compares models."""
+    """Losses with VaR (solid), ES (dotted) and hits at one level, by default the first. A dict compares models."""
     from matplotlib.dates import ConciseDateFormatter
 
     named = forecasts if isinstance(forecasts, Mapping) else {"": forecasts}

@@ -192,7 +192,7 @@ class _Job:
         if method == "historical":
             function = Partial(stages.replay, self.settings, self._randomness(0))
             risk = self._run("history", folder, function, windows, self._days)
-            status = np.zeros(len(self.schedule.rows), np.int32)
+            status: Any = np.zeros(len(self.schedule.rows), np.int32)
         elif method == "portfolio-garch":
             risk, margins = self._univariate(windows, folder)
             status = margins.status_code.max(axis=1)

@@ -95,7 +95,7 @@ def portfolio_risk(
                 ends + (new - old)[:, None] for ends, new, old in zip(intervals, smooth, (var, es), strict=True)
             ]
         contributions, (var, es) = contributions * (smooth[1] / es)[:, None], smooth
-    return Risk(var, es, var_stderr, es_stderr, contributions, *intervals, volatility, pit)
+    return Risk(var, es, var_stderr, es_stderr, contributions, *intervals, volatility, pit)  # type: ignore[call-arg]
 
 
 def _smoothed(losses: Array, count: Array, bandwidth: Array, level: Array, start: Array) -> tuple[Array, Array]:

@@ -32,7 +32,7 @@ class JointDistribution(Model):
         if any(part is not None and len(part) != copula.dim for part in (self.loc, self.scale, self.df)):
             raise ValueError(f"loc, scale and df need one entry for each of the copula's {copula.dim} variables.")
         if is_concrete(self) and not (
-            np.all(self.scale > 0) and (df is None or np.all((self.df >= 1) & (self.df <= 500)))
+            np.all(self.scale > 0) and (self.df is None or np.all((self.df >= 1) & (self.df <= 500)))
         ):  # type: ignore[operator]
             raise ValueError(f"scale must be positive and df from 1 to 500, not {scale} and {df}.")
 
@@ -85,7 +85,7 @@ class JointDistribution(Model):
 
     def _slots(self, dtype: Any) -> Slots:
         own = [
-            Slots(
+            Slots(  # type: ignore[call-arg]
                 jnp.asarray(getattr(self, name), dtype),
                 *(jnp.full(self.dim, end, dtype) for end in box),
                 jnp.full(self.dim, name == "df"),

@@ -110,13 +110,13 @@ class VineEstimator(Estimator):
         sample, degenerate = _guarded(u, weights)
         state, steps = jax.tree.map(np.asarray, _start(self, sample)), []
         for t in range(self._trees(sample.dim)):
-            state, step = self._grow(sample.weights, state, np.int32(t))
+            state, step = self._grow(sample.weights, state, np.int32(t))  # type: ignore[arg-type]
             steps.append(step)
         return _finish(degenerate, *stack(steps), state.depth, sample.nobs)
 
     def _fit(self, sample: Sample) -> Fit:
         levels = jnp.arange(self._trees(sample.dim), dtype=jnp.int32)
-        state, (feeds, fits) = lax.scan(partial(self._grow, sample.weights), _start(self, sample), levels)
+        state, (feeds, fits) = lax.scan(partial(self._grow, sample.weights), _start(self, sample), levels)  # type: ignore[arg-type, var-annotated]
         return vine_fit(completed(feeds), fits, state.depth, sample.nobs)
 
     def _trees(self, dim: int) -> int:

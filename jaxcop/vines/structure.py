@@ -62,7 +62,7 @@ class Structure(Model):
         """A batch of every regular vine on d variables: 1, 3, 24, 480 or 23,040 for d from 2 to 6."""
         if check_count(d, "d", 2) > 6:
             raise ValueError(f"There are at least 2,580,480 regular vines on {d} variables. Use Structure.random.")
-        # Each new variable is last joined to the one before it. That builds every vine twice, once per end of its top edge.
+        # Each new variable is last joined to the one before it. That builds a vine once per end of its top edge.
         labels = np.array([p for p in itertools.permutations(range(d)) if p[-2] < p[-1]], np.int32)
         free = [(k, t) for k in range(3, d) for t in range(1, k - 1)]
         choices = np.zeros((2 ** len(free), d, d), np.int32)

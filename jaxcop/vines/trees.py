@@ -18,7 +18,7 @@ class Nodes(NamedTuple):
     """The nodes of the tree to be chosen, which are the edges of the one before."""
 
     ends: Int[Array, "d 2"]
-    count: Array
+    size: Array
     early: Bool[Array, " d"]
     """Whether all of a node's variables are ones that will be conditioned on."""
 
@@ -32,7 +32,7 @@ class Nodes(NamedTuple):
         """Which two nodes share an end, and the columns that an edge between them takes."""
         index = jnp.arange(len(self.ends), dtype=jnp.int32)
         shared = (self.ends[:, None, :, None] == self.ends[None, :, None, :]).any(axis=3)
-        real = index < self.count
+        real = index < self.size
         column = 2 * index[:, None] + shared[..., 0]
         allowed = shared.any(axis=2) & real[:, None] & real[None] & (index[:, None] != index[None])
         return allowed, jnp.stack([column, column.T], axis=-1)
@@ -61,10 +61,10 @@ def choose(nodes: Nodes, listed_taus: Array, kind: str) -> tuple[Int[Array, "d 2
         root = jnp.arange(dim) == jnp.argmax(jnp.where(allowed.any(axis=1), merit, -1))
         weight += 8 * (root[:, None] | root[None])
     if kind == "dvine":
-        path = lax.cond(nodes.count == dim, _heaviest_path, lambda _: jnp.zeros(dim, jnp.int32), weight)
+        path = lax.cond(nodes.size == dim, _heaviest_path, lambda _: jnp.zeros(dim, jnp.int32), weight)
         weight = weight.at[path[1:], path[:-1]].add(8).at[path[:-1], path[1:]].add(8)
     a, b = _spanning_tree(jnp.where(allowed, weight, -1)).T
-    return columns[a, b], tau[a, b], Nodes(jnp.stack([a, b], axis=1), nodes.count - 1, nodes.early[a] & nodes.early[b])
+    return columns[a, b], tau[a, b], Nodes(jnp.stack([a, b], axis=1), nodes.size - 1, nodes.early[a] & nodes.early[b])
 
 
 def _spanning_tree(weight: Float[Array, "d d"]) -> Int[Array, "d 2"]:

@@ -129,7 +129,7 @@ class VaryingPair(PairCopula):
     def _slots(self, dtype: Any) -> Slots:
         slopes = jnp.asarray(self.slopes, dtype)
         ends = (jnp.full_like(slopes, end) for end in (-_REACH, _REACH))
-        return Slots.joined([self.pair._slots(dtype), Slots(slopes, *ends, jnp.zeros(len(slopes), bool))])
+        return Slots.joined([self.pair._slots(dtype), Slots(slopes, *ends, jnp.zeros(len(slopes), bool))])  # type: ignore[call-arg]
 
     def _with_values(self, values: Array) -> Self:
         return replace(self, pair=self.pair._with_values(values), slopes=values[len(self.pair.parameters) :])

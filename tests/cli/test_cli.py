@@ -19,7 +19,8 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 def test_a_comparison_is_the_librarys_and_odd_names_stay_text(tmp_path, capsys):
     prices = jc.example_prices()[-600:].set_axis(["=1+1", r"$\bad{$", "oil"], axis=1)
     prices.to_csv("prices.csv")
-    line = "backtest prices.csv --copula vine --families gaussian,clayton --copula historical --days 30 --weights -0.5,1,0.5"
+    line = "backtest prices.csv --copula vine --families gaussian,clayton --copula historical"
+    line += " --days 30 --weights -0.5,1,0.5"
     assert main(line.split()) == 0
     folder = tmp_path / "jaxcop-output"
     expected = jc.forecast_risk(

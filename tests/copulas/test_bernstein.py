@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import jax
 import numpy as np
 import pytest
@@ -200,7 +202,7 @@ def test_the_time_varying_grid_follows_the_latest_blocks():
         forecast, 498, 3
     )
     shocks, x = 0.05 * np.random.default_rng(1).normal(size=3000), [0.5]
-    for before, shock in zip(shocks, shocks[1:], strict=False):
+    for before, shock in pairwise(shocks):
         x.append(0.5 + 0.8 * (x[-1] - 0.5) - 0.3 * before + shock)
     close(arma_forecast(np.array(x[:-1]), np.ones(2999, bool)), x[-1] - shocks[-1], atol=0.005)
 

@@ -23,7 +23,8 @@ import jaxcop as jc
 devices, out, *rest = sys.argv[1:]
 jc.setup(cpu_devices=int(devices), cache=False)
 if len(rest) == 2:
-    jax.distributed.initialize(rest[0], 2, int(rest[1]), cluster_detection_method="deactivate", coordinator_bind_address=rest[0])
+    local = {"cluster_detection_method": "deactivate", "coordinator_bind_address": rest[0]}
+    jax.distributed.initialize(rest[0], 2, int(rest[1]), **local)
 options = {"checkpoint": rest[0], "chunk_size": 1} if len(rest) == 1 else {"chunk_size": 4}
 mean = lambda key: jc.Clayton(2.0).sample(key, 400_000 if len(rest) == 1 else 100).mean()
 np.save(out, jc.batched(mean, **options)(jax.random.split(jax.random.key(2026), 37)))
@@ -91,7 +92,8 @@ def test_importing_touches_nothing_and_a_late_setup_warns():
     script = """
 import sys, warnings, jax, jaxcop as jc
 jc.VineEstimator(), jc.GarchEstimator()
-assert not {"pandas", "matplotlib", "arch"} & set(sys.modules) and not jax.config.jax_enable_x64 and not jax.live_arrays()
+assert not {"pandas", "matplotlib", "arch"} & set(sys.modules)
+assert not jax.config.jax_enable_x64 and not jax.live_arrays()
 jax.numpy.ones(1)
 with warnings.catch_warnings(record=True) as caught:
     jc.setup(cpu_devices=3, cache=False)

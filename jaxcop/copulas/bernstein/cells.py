@@ -14,7 +14,7 @@ from jaxcop.numerics.probability import Probability
 
 class Cells(NamedTuple):
     kernel: Any
-    index: Array
+    indices: Array
     """Of shape (d, cells)."""
     masses: Array
     sizes: Array
@@ -33,7 +33,7 @@ class Cells(NamedTuple):
 
         def at(signed: Array) -> Array:
             ones = jnp.ones((len(self.masses), signed.shape[1]), signed.dtype)
-            return matmul(self.masses, lax.scan(multiply, ones, (self.index, self.sizes, signed))[0])
+            return matmul(self.masses, lax.scan(multiply, ones, (self.indices, self.sizes, signed))[0])
 
         return in_blocks(at, len(self.masses) + self.cap, u.signed)
 
@@ -60,7 +60,7 @@ class Cells(NamedTuple):
             index, m, signed = inputs
             return in_blocks(lambda cell, signed: place(cell, m, signed), self.cap, index[chosen], signed)
 
-        return Probability(lax.map(axis, (self.index, self.sizes, w.signed[1:])) + 0 * running[-1])
+        return Probability(lax.map(axis, (self.indices, self.sizes, w.signed[1:])) + 0 * running[-1])
 
     def _sweep(self, signed: Array, visit: Any) -> tuple[Array, Any]:
         """Condition on one variable after another, carrying the log weight of each cell at each point."""
@@ -72,5 +72,5 @@ class Cells(NamedTuple):
 
         logs = jnp.where(self.masses <= 0, -jnp.inf, jnp.log(jnp.where(self.masses <= 0, 1, self.masses)))
         return lax.scan(
-            step, jnp.broadcast_to(logs[:, None], (len(logs), signed.shape[1])), (self.index, self.sizes, signed)
+            step, jnp.broadcast_to(logs[:, None], (len(logs), signed.shape[1])), (self.indices, self.sizes, signed)
         )

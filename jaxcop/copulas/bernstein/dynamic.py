@@ -38,7 +38,7 @@ class DynamicBernsteinEstimator(Estimator):
 
     def concordance(self, u: Any) -> tuple[Array, Array]:
         """The largest absolute tau in each block, oldest first, and its forecast for the next."""
-        series, forecast = sample_statistic(_path, self._prepared(*np.shape(u)[-2:], None), u, None)
+        series, forecast = sample_statistic(_path, self._prepared(*np.shape(u)[-2:], None), u, None)  # type: ignore[call-arg]
         return series[..., -(np.shape(u)[-2] // self.block) :], forecast
 
     def _prepared(self, n: int, dim: int, names: Names) -> Estimator:

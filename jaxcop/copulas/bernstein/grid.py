@@ -163,7 +163,7 @@ class GridCopula(PairCopula):
 
     def _rho(self, dtype: Any) -> Array:
         self._require_pair()
-        first, second = (self.kernel.means(*axis, dtype)[self._listed.index[j]] for j, axis in enumerate(self._axes))
+        first, second = (self.kernel.means(*axis, dtype)[self._listed.indices[j]] for j, axis in enumerate(self._axes))
         return 12 * jnp.sum(self.table.ravel() * first * second) - 3
 
     def _corners(self, dtype: Any) -> Array:

@@ -1,6 +1,7 @@
 """Choosing the grid size from the data."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -64,7 +65,7 @@ class Rule:
         ends = [1, *(end for end in (12, 24) if 1.3 * end < cap), cap]
         parts = [
             lax.map(lambda m, high=high: score(sample, m, high), jnp.arange(low + 1, high + 1, dtype=jnp.int32))
-            for low, high in zip(ends, ends[1:], strict=False)
+            for low, high in pairwise(ends)
         ]
         return jnp.nan_to_num(jnp.concatenate(parts), nan=jnp.inf, posinf=jnp.inf)
 

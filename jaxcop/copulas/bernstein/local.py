@@ -73,7 +73,7 @@ class LocalBernsteinEstimator(Estimator):
 
     def grid_sizes(self, u: Any, weights: Any = None) -> Array:
         """The grid size at each point, before any cap."""
-        sizes = sample_statistic(_sizes, self._prepared(*np.shape(u)[-2:], None), u, weights)
+        sizes = sample_statistic(_sizes, self._prepared(*np.shape(u)[-2:], None), u, weights)  # type: ignore[call-arg]
         return sizes[..., : np.shape(u)[-2]] if self.at is None else sizes
 
     def _prepared(self, n: int, dim: int, names: Names) -> Estimator:

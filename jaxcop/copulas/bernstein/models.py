@@ -43,7 +43,7 @@ class _Constructed(GridCopula):
             raise ValueError(f"Give one mass per cell, and cells that count from 0 and lie inside the grid {shape}.")
         count = np.bincount if is_concrete((cells, masses)) else lambda c, w, size: jnp.bincount(c, w, length=size)
         margins = [count(cells[:, j], masses, size) for j, size in enumerate(shape)]
-        return cls.unchecked(_validated(masses, margins), None, cells.astype(np.int32), shape)
+        return cls.unchecked(_validated(masses, margins), None, cells.astype(np.int32), shape)  # type: ignore[arg-type]
 
     @classmethod
     def empirical(cls, x: Any) -> Self:

@@ -98,4 +98,4 @@ def _balance(masses: Callable, shortfall: Callable, start: Array, sizes: Any, ri
         return (jnp.max(jnp.abs(state[1])) > slack) & (state[2] < _MAX_STEPS)
 
     z, _, count = lax.while_loop(unfinished, step, (start, gap_at(start), 0))
-    return z, count < _MAX_STEPS
+    return z, count < _MAX_STEPS  # type: ignore[return-value]

@@ -38,7 +38,7 @@ def smooth_table(shape: tuple[int, ...], sizes: Any, densities: list[Array], sam
         return (following, select(score < best[0], (score, table, converged, count), best)), None
 
     nothing = (jnp.full((), jnp.inf, dtype), uniform, jnp.array(False), jnp.zeros((), dtype))
-    _, table, converged, count = lax.scan(attempt, (uniform, nothing), _WEIGHTS.astype(dtype))[0][1]
+    _, table, converged, count = lax.scan(attempt, (uniform, nothing), jnp.asarray(_WEIGHTS, dtype))[0][1]
     table, reached = project(table.reshape(shape), sizes)
     return table, converged & reached, count
 

@@ -1,6 +1,7 @@
 """The likelihood of a mixture of parametric pairs: EM's two steps, and a Newton finish."""
 
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ class Problem(NamedTuple):
 
     def split(self, x: Any) -> list[Any]:
         ends = np.cumsum([0, *(len(family.parameters) for family in self.families)])
-        return [x[start:stop] for start, stop in zip(ends, ends[1:], strict=False)]
+        return [x[start:stop] for start, stop in pairwise(ends)]
 
     def bounds(self) -> tuple[Array, Array, Array]:
         parts = [boxes([family], len(family.parameters), self.counts.dtype) for family in self.families]

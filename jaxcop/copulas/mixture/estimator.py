@@ -117,10 +117,14 @@ class MixtureEstimator(PairEstimator):
                 merit = optimum.value - cost / 2 - 1e-4 * ~optimum.converged
                 return select(merit > best[0] + 1e-7, (merit, optimum, kept, turns), best), None
 
-            rows = (*design, design[0] > 0)
+            rows: tuple = (*design, design[0] > 0)
             if self.criterion is None:
-                lone = ((jnp.arange(size) == leader).astype(dtype), np.full(size, np.nan, dtype), np.ones(size, bool))
-                rows = tuple(jnp.concatenate([many, one[None]]) for many, one in zip(rows, lone, strict=True))  # type: ignore[assignment]
+                lone: tuple = (
+                    (jnp.arange(size) == leader).astype(dtype),
+                    np.full(size, np.nan, dtype),
+                    np.ones(size, bool),
+                )
+                rows = tuple(jnp.concatenate([many, one[None]]) for many, one in zip(rows, lone, strict=True))
             return lax.scan(attempt, best, rows)[0]
 
         worst, no, count = jnp.full((), -jnp.inf, dtype), jnp.array(False), int(costs.sum())
@@ -161,5 +165,5 @@ def _result(blank: Mixture, problem: Problem, optimum: Optimum) -> Fit:
     model = replace(blank, components=components, weights=weights / weights.sum())
     slots = model._slots(values.dtype)
     at_bound = jnp.any(slots.used & model._on_bound(slots))
-    fit = MixtureFit(model, optimum.value, problem.counts.sum(), status=status_of(optimum._replace(at_bound=at_bound)))
-    return replace(fit, path=optimum.path)
+    fit = Fit(model, optimum.value, problem.counts.sum(), status=status_of(optimum._replace(at_bound=at_bound)))
+    return assemble(MixtureFit, **vars(fit), path=optimum.path)

@@ -156,7 +156,7 @@ class MultivariateGumbel(Archimedean):
             raised = jnp.pad(logs[:-1], (1, 0), constant_values=_NOTHING) + jnp.log(power)
             return jnp.logaddexp(raised, logs + jnp.log(jnp.where(i <= k, k - i + i * excess, 1))), logs
 
-        table = lax.scan(following, jnp.where(i == 1, jnp.log(power), _NOTHING), i)[1]
+        table = lax.scan(following, jnp.where(i == 1, jnp.log(power), _NOTHING), jnp.asarray(i))[1]
 
         def slope(k: Any, log_t: Array) -> Array:
             terms = _polynomial(table[k - 1], k, power * log_t)

@@ -24,7 +24,7 @@ from jaxcop.numerics.random import sobol_points
 
 
 class Elliptical(Multivariate):
-    """The cdf is Genz's integral: on a product rule up to 4 variables (error near 1e-8), then on Sobol points (1e-4)."""
+    """The cdf is Genz's integral: a product rule up to 4 variables (error near 1e-8), then Sobol points (1e-4)."""
 
     corr: Array
 
@@ -92,7 +92,7 @@ class Elliptical(Multivariate):
 
     def _slots(self, dtype: Any) -> Slots:
         values = jnp.asarray(self.corr, dtype)[np.triu_indices(self.dim, 1)]
-        return Slots(values, *(jnp.full_like(values, end) for end in Gaussian.parameters[0].box), values > 1)
+        return Slots(values, *(jnp.full_like(values, end) for end in Gaussian.parameters[0].box), values > 1)  # type: ignore[call-arg]
 
     def _with_values(self, values: Array) -> Self:
         upper = np.triu_indices(self.dim, 1)

@@ -92,7 +92,7 @@ class Tawn(Family):
         nodes, remainders, weights = (part.astype(self.theta.dtype)[None] for part in tanh_sinh(101))
         ridge, end = (self.psi2 + 1e-12) / (self.psi1 + self.psi2 + 2e-12), jnp.zeros_like(self.theta)
         starts, stops = (Probability.of(jnp.stack(ends)[:, None]) for ends in ([end, ridge], [ridge, end + 1]))
-        x, width = between(starts, stops, nodes, remainders)
+        x, width = between(starts, stops, nodes, remainders)  # type: ignore[arg-type]
         return jnp.sum(weights * width * integrand(x.value, x.complement.value))
 
 

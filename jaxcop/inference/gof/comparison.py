@@ -19,7 +19,8 @@ def independence(x: Any) -> TestResult:
     """The two-sided test of Kendall's tau, for data of shape (..., n, 2); more columns give a matrix of tests."""
     tau, (n, dim) = kendall_tau(x), np.shape(x)[-2:]
     statistic = jnp.abs(tau[..., 0, 1] if dim == 2 else tau) * (9 * n * (n - 1) / (2 * (2 * n + 5))) ** 0.5
-    return TestResult(statistic, *[2 * normal_tail(statistic)] * 2)
+    pvalue = 2 * normal_tail(statistic)
+    return TestResult(statistic, pvalue, pvalue)
 
 
 def vuong(first: Any, second: Any, u: Any, correction: str | None = None) -> TestResult:
@@ -30,7 +31,8 @@ def vuong(first: Any, second: Any, u: Any, correction: str | None = None) -> Tes
     gaps, cost = _gaps(first, second, u, correction)
     spread = jnp.std(gaps, ddof=1)
     statistic = jnp.where(spread > 0, len(gaps) ** 0.5 * (gaps.mean() - cost) / spread, jnp.nan)
-    return TestResult(statistic, *[2 * normal_tail(jnp.abs(statistic))] * 2, _SAME)
+    pvalue = 2 * normal_tail(jnp.abs(statistic))
+    return TestResult(statistic, pvalue, pvalue, _SAME)
 
 
 def clarke(first: Any, second: Any, u: Any, correction: str | None = None) -> TestResult:

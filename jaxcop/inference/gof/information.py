@@ -41,7 +41,7 @@ def white(
     observed, null = observed_and_null(
         Partial(_discrepancy, index), fit, u, seed, replicates, ranks, batching, estimator
     )
-    return TestResult(*_distance(jnp.concatenate([observed[None], null])), "the fit failed")
+    return TestResult(*_distance(jnp.concatenate([observed[None], null])), "the fit failed")  # type: ignore[call-arg]
 
 
 def _discrepancy(index: Array, model: Any, u: Array) -> Array:

@@ -44,10 +44,12 @@ def observed_and_null(
     """Replicates whose fit failed are NaN."""
     model, rows = copula_and_rows(fit, u)
     if isinstance(fit, Fit) and check_count(replicates, "replicates", 0):
-        estimator = as_estimator(estimator or fit.estimator, "The fit's estimator")._prepared(*rows.shape, fit.names)
+        estimator = as_estimator(estimator or fit.estimator, "The fit's estimator")._prepared(*rows.shape, fit.names)  # type: ignore[call-arg]
     plan = (statistic, estimator, model, rows, as_key(seed), bool(ranks), check_count(replicates, "replicates", 0) > 0)
     values = run(
-        Partial(_replicate, *plan), np.arange(-1, replicates, dtype=np.int32), **({"progress": None} | batching)
+        Partial(_replicate, *plan),
+        np.arange(-1, replicates, dtype=np.int32),
+        **({"progress": None} | batching),  # type: ignore[arg-type]
     )
     if is_concrete(values) and (failed := np.isnan(values[1:].reshape(replicates, values[0].size)).any(axis=1).sum()):
         warn(f"{failed} of {replicates} bootstrap fits failed, and are left out of the p-value.")

@@ -29,7 +29,7 @@ class TrafficLight(NamedTuple):
 def kupiec(hits: Any, level: float) -> TestResult:
     """Kupiec's (1995) likelihood-ratio test of the hit rate, with an exact binomial p-value."""
     hits = as_hits(hits)
-    return TestResult(*_kupiec(hits, as_level(level, hits)), _COMPLETE)
+    return TestResult(*_kupiec(hits, as_level(level, hits)), _COMPLETE)  # type: ignore[call-arg]
 
 
 def independence(hits: Any, level: float, seed: Any = 0, replicates: int = REPLICATES) -> TestResult:

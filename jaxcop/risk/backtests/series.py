@@ -70,7 +70,7 @@ def hit_test(
 ) -> TestResult:
     """A likelihood-ratio test on hits alone, whose null distribution all the series share."""
     hits = as_hits(hits)
-    return TestResult(
+    return TestResult(  # type: ignore[call-arg]
         *_simulated(hits, as_level(level, hits), *simulation(seed, replicates), statistic, df), requirement
     )
 

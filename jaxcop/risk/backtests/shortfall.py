@@ -24,7 +24,7 @@ def wong(pit: Any, level: float) -> TestResult:
     """
     (pit,) = as_series(pit=pit)
     check_unit_interval(pit, Labels(), "pit")
-    return TestResult(*_wong(pit, as_level(level, pit)), "it needs at least one hit")
+    return TestResult(*_wong(pit, as_level(level, pit)), "it needs at least one hit")  # type: ignore[call-arg]
 
 
 def mcneil_frey(
@@ -32,7 +32,7 @@ def mcneil_frey(
 ) -> TestResult:
     """McNeil and Frey's (2000) t test that ``(loss - es) / volatility`` has mean 0 on hit days, by bootstrap."""
     series = as_series(losses=losses, var=var, es=es, volatility=volatility)
-    return TestResult(*_mcneil_frey(*series, *simulation(seed, replicates)), "it needs at least two unequal hits")
+    return TestResult(*_mcneil_frey(*series, *simulation(seed, replicates)), "it needs at least two unequal hits")  # type: ignore[call-arg]
 
 
 def acerbi_szekely(
@@ -44,7 +44,7 @@ def acerbi_szekely(
     """
     losses, var, es = as_series(losses=losses, var=var, es=es)
     results = _acerbi_szekely(losses, var, es, as_level(level, losses), *simulation(seed, replicates))
-    return TestResult(*results, "it needs an ES that is positive and not below VaR")
+    return TestResult(*results, "it needs an ES that is positive and not below VaR")  # type: ignore[call-arg]
 
 
 def _mills(x: Array) -> tuple[Array, Array]:
