@@ -42,7 +42,6 @@ def run_backtest(options: Namespace) -> None:
     days = _days(options, len(returns))
     vines = {name: copula for name, copula in copulas.items() if isinstance(copula, VineEstimator)}
     stressed = forecast_risk(returns, vines, days=0, given=options.stress, **common) if options.stress else {}
-    print(f"Forecasting {days:,} days of {returns.shape[1]} asset(s). A first run also compiles.", file=sys.stderr)
     running = {"refit_every": options.refit_every, "checkpoint": options.checkpoint, "progress": sys.stderr.isatty()}
     forecasts = forecast_risk(returns, copulas, days=days, **common, **running)
 

@@ -106,15 +106,14 @@ def run(
     if rehearsal:
         zeros = [np.broadcast_to(np.zeros((), out.dtype), (size, *out.shape[1:])) for out in program.outputs]
         return program.structure.unflatten(zeros)
-    if memory is not None and program.workspace > memory:
-        raise ValueError(f"One item alone needs {program.workspace:,} bytes, more than memory={memory:,}. Raise it.")
-    each = sum(math.prod(out.shape[1:]) * out.dtype.itemsize for out in program.outputs)
-    check_memory(size * each + program.workspace, f"{size:,} results", "Return less per item, or split the batch.")
     store = None
     if checkpoint is not None:
         text = apply.lower(code, *map(list, signature)).as_text()
         store = Checkpoint(checkpoint, fingerprint(text, [*shared, *items]))
     with _progress_bar(size, progress, label) as bar:
+        bar.set_postfix_str("compiling", refresh=bool(progress))
+        _check_room(program, size, memory)
+        bar.set_postfix_str("", refresh=False)
         results = _work_through(program, len(chosen), shared, items, store, bar)
     return wrap_keys(program.structure.unflatten(results))
 
@@ -132,6 +131,15 @@ def run_first(count: Any, function: Callable[..., Any], *arguments: Any) -> Any:
         results = run(function, *take(arguments, slice(max(int(count), 1))))
         return jax.tree.map(lambda part: pad_rows(part[: int(count)], size, 0), results)
     return loop(partial(_called, function), count, arguments)
+
+
+def _check_room(program: Program, size: int, memory: int | None) -> None:
+    results = size * sum(math.prod(out.shape[1:]) * out.dtype.itemsize for out in program.outputs)
+    # The results alone come first, since the workspace is known only after compiling.
+    check_memory(results, f"{size:,} results", "Return less per item, or split the batch.")
+    if memory is not None and program.workspace > memory:
+        raise ValueError(f"One item alone needs {program.workspace:,} bytes, more than memory={memory:,}. Raise it.")
+    check_memory(results + program.workspace, "This batch", "Make each item smaller.")
 
 
 def _work_through(

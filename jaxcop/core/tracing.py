@@ -12,12 +12,17 @@ from jax.typing import DTypeLike
 
 Tree = TypeVar("Tree")
 
-# On the CPU the first two halve the run time and the compile time of long elementwise formulas. Of the passes, the
-# first would undo `numerics.fusion.stored`, and the others take a quarter of the compile time for no gain.
+_UNWANTED_PASSES = (
+    "cse_barrier_expander",  # would undo `numerics.fusion.stored`
+    "cpu-parallel-task-assigner",  # hands half of a 2 µs loop to another thread, which takes 20 µs
+    "while-loop-invariant-code-motion",  # with the next, a quarter of the compile time for no gain
+    "simplify-while-loops",
+)
+# The first two halve the run time and the compile time of long elementwise formulas.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "cse_barrier_expander,while-loop-invariant-code-motion,simplify-while-loops",
+    "xla_disable_hlo_passes": ",".join(_UNWANTED_PASSES),
 }
 
 

@@ -31,8 +31,9 @@ def read_grid(path: Path, sheet: str | None, encoding: str | None) -> tuple[pd.D
         rows = _typed_rows(io.BytesIO(content), sheet)
     else:
         rows, delimiter = _text_rows(_decoded(content, encoding))
-    _check_size(len(rows) * max(map(len, rows.values()), default=0), MAX_CELLS, "cells")
-    grid = pd.DataFrame(list(rows.values()), list(rows), dtype="str").fillna("")
+    width = max(map(len, rows.values()), default=0)
+    _check_size(len(rows) * width, MAX_CELLS, "cells")
+    grid = pd.DataFrame([row + [""] * (width - len(row)) for row in rows.values()], list(rows), dtype="str")
     grid = grid.apply(lambda column: column.str.replace("[\ufeff\u200b]", "", regex=True).str.strip())
     grid = grid.loc[(grid != "").any(axis=1), (grid != "").any(axis=0)]
     if grid.empty:
@@ -107,7 +108,7 @@ def _sheet_rows(file: io.BytesIO, sheet: str | None) -> Iterable[Iterable[Any]]:
     book = pd.ExcelFile(file, engine="openpyxl")
     if sheet is not None and sheet not in book.sheet_names:
         raise ValueError(f"It has no sheet {sheet!r}, only {book.sheet_names}.")
-    sheets = book.parse([sheet] if sheet else None, header=None, dtype=object, keep_default_na=False)
+    sheets = pd.read_excel(book, [sheet] if sheet else None, header=None, dtype=object, keep_default_na=False)
     tables = {name: table for name, table in sheets.items() if min(table.shape) > 1}
     if len(tables) > 1:
         raise ValueError(f"It has tables on the sheets {list(tables)}. Choose one with sheet= (--sheet).")

@@ -76,11 +76,14 @@ class Search:
         else:
             quadratic = partial(self._differentiated, returns, weights, length)
 
+        # Where alpha is 0, beta hardly matters, so a long step to that bound would lose the way to a nearby optimum.
+        gentle = np.where(np.arange(len(self.names)) == self.names.index("shock"), 0.004, np.inf).astype(returns.dtype)
+
         def attempt(best: tuple, row: tuple) -> tuple[tuple, None]:
             order, (start, lower, upper) = row
             count, start = jnp.sum(lower < upper).astype(returns.dtype), start.at[0].set(jnp.mean(returns, where=real))
             cost = penalty(self.criterion, count, jnp.sum(weights)) / 2
-            optimum = maximize(quadratic, start, lower, upper, size=jnp.sum(weights), max_steps=150)
+            optimum = maximize(quadratic, start, lower, upper, size=jnp.sum(weights), max_steps=150, gentle_above=gentle)
             merit = optimum.value - cost - 1e-4 * ~optimum.converged
             return select(merit > best[0] + 1e-7, (merit, optimum, count, order), best), None
 

@@ -48,11 +48,13 @@ def maximize(
     max_steps: int = 60,
     give_up_below: Array | float = -np.inf,
     record: bool = False,
+    gentle_above: np.ndarray | None = None,
 ) -> Optimum:
     """Maximise a log-likelihood within ``lower <= x <= upper``; equal bounds hold a parameter fixed.
 
     ``size``, the number of terms in the sum, sets the level of rounding noise. The search is abandoned once four
-    times the gain that Newton's model still promises would leave it more than 1 short of ``give_up_below``.
+    times the gain that Newton's model still promises would leave it more than 1 short of ``give_up_below``. A
+    step at most halves a parameter that exceeds its entry of ``gentle_above``.
     """
     dtype, count = start.dtype, len(start)
 
@@ -64,6 +66,9 @@ def maximize(
         relaxed = jnp.where(state.damping < 1e-4, 0, state.damping / 6)
         damping = jnp.where(accept, relaxed, jnp.maximum(5 * state.damping, 0.02))
         trial, gain, concave = _propose(x, gradient, -hessian, damping, lower, upper)
+        if gentle_above is not None:
+            fall = jnp.max(jnp.where(x > gentle_above, 2 * (x - trial) / jnp.maximum(x, gentle_above), 0))
+            trial = jnp.where(fall > 1, x + (trial - x) / fall, trial)
         converged = accept & (gain * (1 + 100 * damping) < jnp.maximum(1e-8, noise / 4))
         hopeless = accept & concave & (damping == 0) & (value + 4 * gain + 1 < give_up_below)
         stalled = (damping > 1e10) | ~jnp.isfinite(value)

@@ -51,6 +51,7 @@ class Mixture(PairCopula):
             raise ValueError(
                 f"weights must not be negative, and must sum to 1, not {weights}. Divide them by their sum."
             )
+        self.chosen, self.relative = None, False
         self.weights = (
             weights / weights.sum() if is_concrete(weights) else jnp.where(valid, weights / weights.sum(), jnp.nan)
         )
