@@ -3,6 +3,7 @@
 from unittest import mock
 
 import numpy as np
+from scipy.special import stdtrit
 
 from benchmarks import peers
 from benchmarks.harness import ratio, real_windows, record, run_chosen, stock_returns, time_peer, timed
@@ -22,34 +23,29 @@ def corner():
     """Out-of-sample quantile loss on the days when a variance that ignores shocks beats the usual optimum."""
     import jax
 
+    from jaxcop.core.programs import program_for
     from jaxcop.margins import likelihood
 
-    def forecasts():
-        jax.clear_caches()
-        jc.core.programs.program_for.cache_clear()
-        return [
-            jc.forecast_risk(series, sampler="sobol", draws=4096) for _, series in stock_returns().iloc[2000:].items()
-        ]
+    returns, levels = stock_returns().to_numpy()[1000:], (0.01, 0.05)
+    windows = np.lib.stride_tricks.sliding_window_view(returns, 500, axis=0)[:-1:2].reshape(-1, 500, 1)
+    best = jc.GarchEstimator().fit(windows)
+    jax.clear_caches()
+    program_for.cache_clear()
+    with mock.patch.object(likelihood, "_STARTS", ((0.08, 0.89, 0), (0.15, 0.35, 0))):
+        usual = jc.GarchEstimator().fit(windows)
+    moved = np.ravel((best.status == jc.Status.IGNORES_SHOCKS) & (usual.status < jc.Status.IGNORES_SHOCKS))
+    losses = -returns[500::2].ravel()[moved]
 
-    best = forecasts()
-    with mock.patch.object(likelihood, "_STARTS", likelihood._STARTS[:1]):
-        usual = forecasts()
-    moved = np.concatenate(
-        [(a.status == jc.Status.IGNORES_SHOCKS) & (b.status == 0) for a, b in zip(best, usual, strict=True)]
-    )
-    losses = np.concatenate([forecast.losses for forecast in best])[moved]
-    for i, level in enumerate((0.01, 0.05)):
-        var = [np.concatenate([forecast.var[:, i] for forecast in side])[moved] for side in (best, usual)]
-        scores = [jc.backtests.quantile_loss(losses, each, level) for each in var]
-        test = jc.backtests.diebold_mariano(*scores)
-        record(
-            f"corner policy at {level}",
-            days=int(moved.sum()),
-            of=len(moved),
-            corner=float(scores[0].mean()),
-            usual=float(scores[1].mean()),
-            pvalue=float(test.pvalue),
-        )
+    def score(fit, level):
+        df = np.ravel(fit.model.df)
+        quantile = np.ravel(fit.next_mean) + np.ravel(fit.next_volatility) * (1 - 2 / df) ** 0.5 * stdtrit(df, level)
+        return jc.backtests.quantile_loss(losses, -quantile[moved], level)
+
+    for level in levels:
+        scores = {"corner": score(best, level), "usual": score(usual, level)}
+        means = {name: float(daily.mean()) for name, daily in scores.items()}
+        pvalue = float(jc.backtests.diebold_mariano(*scores.values()).pvalue)
+        record(f"corner policy at {level}", days=len(losses), of=len(moved), **means, pvalue=pvalue)
 
 
 if __name__ == "__main__":

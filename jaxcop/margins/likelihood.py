@@ -25,9 +25,9 @@ MEANS = {
 }
 SHAPES = {"normal": (), "t": ("df",), "skew-t": ("df", "skew")}
 
-# (alpha, beta, ar). The likelihood often has one optimum with a long memory, one with a short one, and one where the
-# variance only drifts; an ARMA mean adds a ridge with an optimum at each end.
-_STARTS = ((0.08, 0.89, 0.1), (0.15, 0.35, 0.9), (0.003, 0.994, -0.8))
+# (alpha, beta, ar). The likelihood often has one optimum with a usual memory, one with almost none, and one where the
+# variance mostly drifts; an ARMA mean adds a ridge with an optimum at each end.
+_STARTS = ((0.06, 0.7, 0.1), (0.1, 0.1, 0.9), (0.01, 0.985, -0.8))
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,9 @@ class Search:
             order, (start, lower, upper) = row
             count, start = jnp.sum(lower < upper).astype(returns.dtype), start.at[0].set(jnp.mean(returns, where=real))
             cost = penalty(self.criterion, count, jnp.sum(weights)) / 2
-            optimum = maximize(quadratic, start, lower, upper, size=jnp.sum(weights), max_steps=150, gentle_above=gentle)
+            optimum = maximize(
+                quadratic, start, lower, upper, size=jnp.sum(weights), max_steps=150, gentle_above=gentle
+            )
             merit = optimum.value - cost - 1e-4 * ~optimum.converged
             return select(merit > best[0] + 1e-7, (merit, optimum, count, order), best), None
 
