@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxcop.core.checkpoint import Checkpoint, fingerprint
+from jaxcop.core.checkpoint import Checkpoint
 from jaxcop.core.checks import check_count
 from jaxcop.core.programs import Code, Program, apply, loop, program_for, unwrap_keys, wrap_keys
 from jaxcop.core.resources import check_memory, machine_memory
@@ -109,7 +109,7 @@ def run(
     store = None
     if checkpoint is not None:
         text = apply.lower(code, *map(list, signature)).as_text()
-        store = Checkpoint(checkpoint, fingerprint(text, [*shared, *items]))
+        store = Checkpoint(checkpoint, text, shared, items)
     with _progress_bar(size, progress, label) as bar:
         bar.set_postfix_str("compiling", refresh=bool(progress))
         _check_room(program, size, memory)
@@ -154,9 +154,9 @@ def _work_through(
         bar.update(stop - start)
         return stop
 
-    for chunk in store.chunks() if store else ():
-        done = record(*chunk)
     placed = program.share(shared)
+    for chunk in store.resume(lambda i: program.run(placed, [array[i : i + 1] for array in items])) if store else ():
+        done = record(*chunk)
     while done < size:
         # Short chunks keep the bar moving and Ctrl-C prompt. Processes cannot agree on a clock, so theirs are fixed.
         timed = max(1, int(program.rate * _CHUNK_SECONDS / devices))

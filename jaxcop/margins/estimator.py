@@ -51,6 +51,14 @@ class GarchFit(Fit):
             member = replace(member, names=tuple(np.atleast_1d(np.array(self.names)[index[-1]]).tolist()))
         return member
 
+    def residual_frame(self) -> Any:
+        """The residuals of one sample as a DataFrame, so that its column names go on to the copula."""
+        import pandas as pd
+
+        if len(self.batch_shape) > 1:
+            raise ValueError(f"This is a batch of {self.batch_shape[:-1]} samples. Index it first.")
+        return pd.DataFrame(np.asarray(self.residuals), columns=self.names)
+
     def diagnostics(self, lags: int = 10) -> Any:
         """A DataFrame of Ljung-Box tests on the residuals and their squares, Jarque-Bera, and Engle-Ng sign bias."""
         arma = 2 * (self.padded_model.ar is not None)

@@ -1,9 +1,11 @@
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -79,6 +81,14 @@ def test_a_checkpoint_from_other_inputs_or_settings_is_refused(tmp_path):
     for function, x in ((lambda x: 3 * x, np.arange(5.0)), (lambda x: 2 * x, np.ones(5))):
         with pytest.raises(ValueError, match="other inputs"):
             jc.batched(function, checkpoint=tmp_path)(x)
+
+
+def test_a_checkpoint_of_an_earlier_release_resumes_only_the_same_work(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "version_1", tmp_path / "store")
+    with pytest.raises(ValueError, match="other inputs"):
+        jc.batched(lambda key: mean_of_draws(key, 101), checkpoint=folder)(KEYS)
+    close(jc.batched(mean_of_draws, checkpoint=folder)(KEYS), jc.batched(mean_of_draws)(KEYS), rtol=1e-14)
+    assert [path.name for path in folder.glob("0-*.npz")] == ["0-20.npz"] and any(folder.glob("20-*.npz"))
 
 
 def test_sizes_that_cannot_fit_are_refused_with_an_estimate():
