@@ -18,10 +18,12 @@ _UNWANTED_PASSES = (
     "while-loop-invariant-code-motion",  # with the next, a quarter of the compile time for no gain
     "simplify-while-loops",
 )
-# The first two halve the run time and the compile time of long elementwise formulas.
+# The first two halve the run time and the compile time of long elementwise formulas. The third keeps such formulas
+# out of the matrix library, which is several times slower at them.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_disable_hlo_passes": ",".join(_UNWANTED_PASSES),
 }
 

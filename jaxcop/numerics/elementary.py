@@ -121,7 +121,7 @@ def log1p_scaled(scale: Array, factor: Array, growth: Array) -> Array:
     """``log1p(scale * factor * exp(growth)) / scale``: smooth as ``scale`` falls to 0, and free of overflow."""
     decay = jnp.exp(-at_least(growth, 0))
     large = (scale * factor > decay) & (growth > 1)
-    r = factor * jnp.exp(jnp.where(large, 0, growth))
+    r = stored(factor * jnp.exp(jnp.where(large, 0, growth)))
     far = (growth + log(jnp.where(large, scale * factor + decay, 1))) * reciprocal(jnp.where(large, scale, 1))
     return jnp.where(large, far, r * log1p_ratio(scale * r))
 

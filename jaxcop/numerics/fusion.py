@@ -8,6 +8,11 @@ def stored(x: Array) -> Array:
     """The same array, computed by a loop of its own.
 
     Left alone, XLA recomputes a long formula in each of its consumers, and does not vectorise a loop that is very long
-    or that ends in a write to part of an array. This takes effect under the options in `core.tracing`.
+    or that ends in a write to part of an array. Nor does it vectorise one that overwrites its own input, which the
+    change of shape rules out. This takes effect under the options in `core.tracing`.
     """
-    return lax.optimization_barrier(x) if x.ndim and jax.default_backend() == "cpu" else x
+    return (
+        lax.optimization_barrier(x.reshape(1, *x.shape)).reshape(x.shape)
+        if x.ndim and jax.default_backend() == "cpu"
+        else x
+    )

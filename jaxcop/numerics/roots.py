@@ -12,18 +12,25 @@ _MAX_STEPS = 100
 
 
 def increasing_root(
-    function: Callable[[Array], Array], start: Array, bracket: tuple[Array | float, Array | float] | None = None
+    function: Callable[[Array], Array],
+    start: Array,
+    bracket: tuple[Array | float, Array | float] | None = None,
+    solved: Array | None = None,
 ) -> Array:
     """Solve ``function(x) = 0`` by Newton's method, for a function that increases in each element on its own.
 
     With a ``bracket``, a step that leaves it or gains too little is replaced by bisection. Without one, the
     function must be convex and ``start`` not below the root, so that plain Newton descends to it; the tolerance is
     then purely relative. Derivatives with respect to whatever ``function`` closes over are implicit, to any order.
+    ``solved`` says that another method has made every element of ``start`` exact, which leaves only those to add.
     """
     tolerance = eps(start.dtype) ** 0.55  # the step after this one would be lost in rounding
 
     def solve(f: Callable[[Array], Array], x: Array) -> Array:
-        return _descend(f, x, tolerance) if bracket is None else _safeguarded(f, x, bracket, tolerance)
+        def search() -> Array:
+            return _descend(f, x, tolerance) if bracket is None else _safeguarded(f, x, bracket, tolerance)
+
+        return search() if solved is None else lax.cond(solved, lambda: x, search)
 
     bracket = lax.stop_gradient(bracket)
     return lax.custom_root(function, lax.stop_gradient(start), solve, lambda g, y: y / g(jnp.ones_like(y)))

@@ -1,14 +1,17 @@
 """Bernstein polynomials ``b(n, k, u) = C(n, k) u**k (1 - u)**(n - k)``, whose degree n is data under a static cap."""
 
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxcop.numerics.elementary import eps
+from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.probability import Probability
 
-_UNROLL_LIMIT = 65
+UNROLL_LIMIT, _HALLEY_STEPS = 65, 12
 
 
 def log_binomial(n: Any, k: Any, most: int, dtype: Any) -> Array:
@@ -28,12 +31,24 @@ def log_basis(degree: Any, count: int, u: Probability) -> Array:
     return log_binomial(degree, k, count, dtype) + powers
 
 
+def basis(degree: Any, count: int, u: Probability) -> Array:
+    """The exponential of `log_basis`. For a low degree, repeated squaring is faster."""
+    if count > UNROLL_LIMIT:
+        return jnp.exp(log_basis(degree, count, u))
+    k = np.arange(count, dtype=np.int32)[:, None]
+    product = stored(jnp.exp(log_binomial(degree, k, count, u.signed.dtype)))
+    for factor, power in ((u.value[None], k), (u.complement.value[None], degree - k)):
+        for bit in range(max(count - 1, 1).bit_length()):
+            product, factor = product * jnp.where(power >> bit & 1 == 1, factor, 1), factor * factor
+    return stored(product)
+
+
 def polynomials(degree: Any, coefficients: list[Array], u: Probability) -> list[Array]:
     """``sum_k c[k] b(degree, k, u)`` for each (count, n) array c."""
     count, dtype = len(coefficients[0]), u.signed.dtype
-    if count > _UNROLL_LIMIT:
-        basis = jnp.exp(log_basis(degree, count, u))
-        return [jnp.sum(c * basis, axis=0) for c in coefficients]
+    if count > UNROLL_LIMIT:
+        terms = basis(degree, count, u)
+        return [jnp.sum(c * terms, axis=0) for c in coefficients]
     # Horner's rule in u and 1 - u together has only positive terms, and takes no exponentials.
     binomial = jnp.exp(log_binomial(degree, np.arange(count), count, dtype))
     value, rest = u.value, u.complement.value
@@ -41,7 +56,39 @@ def polynomials(degree: Any, coefficients: list[Array], u: Probability) -> list[
     for k in reversed(range(count - 1)):
         power = power * (rest if isinstance(degree, int) and k < degree else jnp.where(k < degree, rest, 1))
         totals = [total * value + c[k] * (binomial[k] * power) for total, c in zip(totals, coefficients, strict=True)]
-    return totals
+    return [stored(total) for total in totals]
+
+
+def crossing_odds(degree: Any, coefficients: Array) -> tuple[Array, Array]:
+    """The odds of the root of a polynomial whose (count, n) coefficients rise through 0, and if each one converged.
+
+    Halley's method starts where the coefficients cross 0. It works on ``sum_k c[k] C(degree, k) t**k`` in the odds t,
+    which keeps both tails exact and takes no exponentials, but can overflow far out in them.
+    """
+    count, dtype = len(coefficients), coefficients.dtype
+    size, rows = jnp.asarray(degree, dtype), list(coefficients)
+    below = stored(sum((row < 0).astype(dtype) for row in rows))
+    low, high = stored(_last_with(rows, jnp.less)), stored(_last_with(rows[::-1], jnp.greater_equal))
+    start = ((below - 1) * (high - low) - low) / ((size - below) * (high - low) + high)
+    terms = stored(coefficients * jnp.exp(log_binomial(degree, np.arange(count)[:, None], count, dtype)))
+
+    def step(state: tuple) -> tuple:
+        t, _, steps = state
+        value, slope, bend = terms[-1], 0 * t, 0 * t
+        for k in reversed(range(count - 1)):
+            value, slope, bend = value * t + terms[k], slope * t + value, bend * t + slope
+        rise = slope * (1 + t) - size * value
+        curve = (bend * (1 + t) - (size - 1) / 2 * slope) * (1 + t) - (size - 1) / 2 * rise
+        move = stored(value / rise * (1 / jnp.maximum(1 - value / rise * (curve / rise), 0.3)))
+        move = jnp.clip(move, -0.9, 0.9 * t)
+        return (t - move) / (1 + move), jnp.abs(move) < eps(dtype) ** 0.38 * jnp.minimum(t, 1), steps + 1
+
+    first = (start, jnp.zeros(start.shape, bool), 0)
+    return lax.while_loop(lambda state: ~jnp.all(state[1]) & (state[2] < _HALLEY_STEPS), step, first)[:2]
+
+
+def _last_with(rows: list[Array], sign: Any) -> Array:
+    return reduce(lambda found, row: jnp.where(sign(row, 0), row, found), rows)
 
 
 def overlap(first: Any, second: Any, count: int, dtype: Any) -> Array:

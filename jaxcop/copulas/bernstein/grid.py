@@ -86,7 +86,7 @@ class GridCopula(PairCopula):
             raise ValueError(f"This needs a copula of 2 variables, not {self.dim}. See jc.measures for any dimension.")
 
     def _densities(self, u: Probability) -> list[Array]:
-        return [jnp.exp(self.kernel.log_densities(*axis, u[j])) for j, axis in enumerate(self._axes)]
+        return [self.kernel.densities(*axis, u[j]) for j, axis in enumerate(self._axes)]
 
     def _logpdf(self, u: Probability) -> Array:
         if self.cells is not None:
@@ -145,7 +145,7 @@ class GridCopula(PairCopula):
 
     def _totals(self, given: Probability) -> Totals:
         """The distribution over the second axis's cells, given the first variable."""
-        densities = jnp.exp(self.kernel.log_densities(*self._axes[0], given))
+        densities = self.kernel.densities(*self._axes[0], given)
         if self.cells is None:
             below, above = running_totals(self.table.T)
             return matmul(below, densities), matmul(above, densities)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.copulas.bernstein.basis import log_basis, overlap, polynomials
+from jaxcop.copulas.bernstein.basis import UNROLL_LIMIT, basis, crossing_odds, log_basis, overlap, polynomials
 from jaxcop.numerics.elementary import at_least, log, tiny
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.roots import increasing_root
@@ -34,6 +34,10 @@ class UniformCells:
     def log_densities(m: Any, cap: int, u: Probability) -> Array:
         inside = np.arange(cap)[:, None] == cell_of(m, u.value)[None]
         return jnp.where(inside, jnp.log(jnp.asarray(m, u.signed.dtype)), -jnp.inf) + 0 * u.signed[None]
+
+    @staticmethod
+    def densities(m: Any, cap: int, u: Probability) -> Array:
+        return jnp.exp(UniformCells.log_densities(m, cap, u))
 
     @staticmethod
     def cdfs(m: Any, cap: int, u: Probability) -> Array:
@@ -78,8 +82,12 @@ class BetaCells:
         return log_basis(m - 1, cap, u) + jnp.log(jnp.asarray(m, u.signed.dtype))
 
     @staticmethod
+    def densities(m: Any, cap: int, u: Probability) -> Array:
+        return basis(m - 1, cap, u) * jnp.asarray(m, u.signed.dtype)
+
+    @staticmethod
     def cdfs(m: Any, cap: int, u: Probability) -> Array:
-        return lax.cumsum(jnp.exp(log_basis(m, cap + 1, u))[1:], 0, reverse=True)
+        return lax.cumsum(basis(m, cap + 1, u)[1:], 0, reverse=True)
 
     @staticmethod
     def means(m: Any, cap: int, dtype: Any) -> Array:
@@ -104,8 +112,12 @@ class BetaCells:
         # The start treats the logit of the answer as linear in that of q, between the mean and a spread that fits it.
         size = jnp.asarray(m, target.dtype)
         mean = (jnp.sum(totals[1][1:], axis=0) + 1) / (size + 1)
-        start = log(mean / (1 - mean)) + 0.7 * target
-        return Probability.from_logit(increasing_root(excess, start, (np.log(floor), -np.log(floor))))
+        start, solved = log(mean / (1 - mean)) + 0.7 * target, None
+        if len(totals[0]) <= UNROLL_LIMIT:
+            gaps = jnp.where(q.signed[None] > 0, totals[0], -totals[1]) - q.signed[None]
+            odds, converged = crossing_odds(m, lax.stop_gradient(gaps))
+            start, solved = jnp.where(converged, log(odds), start), jnp.all(converged)
+        return Probability.from_logit(increasing_root(excess, start, (np.log(floor), -np.log(floor)), solved))
 
 
 def _row(table: Array, index: Array) -> Array:
