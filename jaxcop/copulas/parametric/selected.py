@@ -61,8 +61,9 @@ class SelectedPair(Rotated):
         return replace(self, rotation=mirrored(self.rotation), values=transposed(jax.tree.map(jnp.asarray, self)))
 
     def _on_family(self, function: Callable[[Any], Any]) -> Any:
-        branches = [lambda family=family: function(family.unchecked(self.values)) for family in self.families]
-        return poisoned(lax.switch(self.index, branches), jnp.isnan(self.values[0]))
+        # Without the checkpoints, a gradient would fill in the intermediates of every branch that is not taken.
+        branches = [jax.checkpoint(lambda values, f=family: function(f.unchecked(values))) for family in self.families]
+        return poisoned(lax.switch(self.index, branches, self.values), jnp.isnan(self.values[0]))
 
     def _compacted(self) -> Any:
         family, values = self.families[int(self.index)], library(self.values).asarray(self.values)
