@@ -57,11 +57,8 @@ def _loss():
 
 def optimum():
     u = np.array([peers.ranks(window) for window in real_windows(100, 2)])
-    best = np.array(
-        time_peer(
-            direct_best, zip(u, [(0,) if tau >= 0 else (90, 270) for tau in jc.kendall_tau(u)[:, 0, 1]], strict=True)
-        )[1]
-    )
+    rotations = [(0,) if tau >= 0 else (90, 270) for tau in jc.kendall_tau(u)[:, 0, 1]]
+    best = np.array(time_peer(direct_best, zip(u, rotations, strict=True))[1])
     fits = {starts: jc.MixtureEstimator(starts=starts).fit(u) for starts in (1, jc.MixtureEstimator().starts)}
     single = jc.ParametricEstimator(tuple(plain.COMPONENTS), "loglik", rotations=False).fit(u).loglik
     for starts, fit in fits.items():

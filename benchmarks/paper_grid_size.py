@@ -30,6 +30,10 @@ def errors_by_size(u, weights, density):
     return lax.map(error, jnp.arange(2, 51, dtype=jnp.int32))
 
 
+def formula(n, theta):
+    return abs(theta) * np.exp(abs(theta) ** (1 / n)) * n ** (1 / 3)
+
+
 def grid_sizes():
     grid, excess = np.stack(np.meshgrid(NODES, NODES, indexing="ij"), axis=-1), []
     for family in FAMILIES:
@@ -46,9 +50,7 @@ def grid_sizes():
                 excess.append([errors[np.arange(REPLICATES), m - 2].mean() / errors.mean(axis=0).min() for m in chosen])
                 found.append([2 + errors.mean(axis=0).argmin(), *np.median(chosen, axis=1)])
             best, n = np.array(found)[:, 0], np.array(SIZES)
-            theta = optimize.curve_fit(lambda n, t: abs(t) * np.exp(abs(t) ** (1 / n)) * n ** (1 / 3), n, best, [tau])[
-                0
-            ][0]
+            theta = optimize.curve_fit(formula, n, best, [tau])[0][0]
             columns = dict(zip(("best", *RULES), np.array(found, int).T.tolist(), strict=True))
             record(f"{family.name}, tau {tau}, n = {SIZES}", **columns, fitted_theta=float(abs(theta)))
     record("mean MISE over the best fixed m's", **dict(zip(RULES, np.mean(excess, axis=0).tolist(), strict=True)))

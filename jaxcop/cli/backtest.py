@@ -16,17 +16,8 @@ from jaxcop.risk.report import backtest, compare_forecasts
 from jaxcop.vines.estimator import VineEstimator
 
 _PASSED_ON = (
-    "window",
-    "levels",
-    "side",
-    "draws",
-    "seed",
-    "expanding",
-    "horizon",
-    "compounding",
-    "sampler",
-    "quantile",
-    "intervals",
+    *("window", "levels", "side", "draws", "seed", "expanding"),
+    *("horizon", "compounding", "sampler", "quantile", "intervals"),
 )
 
 

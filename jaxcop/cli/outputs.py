@@ -34,9 +34,8 @@ def checked_folder(name: str, inputs: list[str]) -> Path:
 def forecast_table(forecasts: dict[str, Forecast]) -> Any:
     import pandas as pd
 
-    table = pd.concat(
-        {name: forecast.to_frame() for name, forecast in forecasts.items()}, names=["model", "date"]
-    ).reset_index()
+    frames = {name: forecast.to_frame() for name, forecast in forecasts.items()}
+    table = pd.concat(frames, names=["model", "date"]).reset_index()
     return table if len(forecasts) > 1 else table.drop(columns="model")
 
 

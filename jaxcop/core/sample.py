@@ -79,9 +79,8 @@ def as_weights(weights: Any, shape: tuple[int, ...], dtype: Any) -> Any:
         raise ValueError("weights must be finite and not negative. Give a row weight 0 to leave it out.")
     xp = library(weights)
     shares = xp.abs(weights.sum(axis=-1, keepdims=True) - 1) < 1e-5
-    return xp.broadcast_to(
-        xp.where(shares, weights * (weights > 0).sum(axis=-1, keepdims=True), weights), shape
-    ).astype(dtype)
+    counts = xp.where(shares, weights * (weights > 0).sum(axis=-1, keepdims=True), weights)
+    return xp.broadcast_to(counts, shape).astype(dtype)
 
 
 def checked_rows(u: Any, weights: Any, labels: Labels) -> tuple[Any, Any]:

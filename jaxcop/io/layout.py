@@ -9,18 +9,8 @@ from jaxcop.io.dates import COUNT, DATE, parse_dates
 from jaxcop.io.numbers import is_gap, is_number, parse_numbers
 
 _PRICES = (
-    "adjclose",
-    "adjustedclose",
-    "adjusted",
-    "closeadj",
-    "close",
-    "closelast",
-    "closingprice",
-    "pxlast",
-    "price",
-    "last",
-    "value",
-    "return",
+    *("adjclose", "adjustedclose", "adjusted", "closeadj", "close", "closelast"),
+    *("closingprice", "pxlast", "price", "last", "value", "return"),
 )
 _OTHER_FIELDS = ("open", "high", "low", "volume", "vol")
 _TICKERS = ("ticker", "symbol", "asset", "instrument", "security", "stock", "isin", "permno", "id", "name")

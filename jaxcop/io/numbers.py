@@ -3,26 +3,10 @@
 import numpy as np
 import pandas as pd
 
-_GAPS = [
-    "",
-    ".",
-    "..",
-    "-",
-    "--",
-    "\u2013",
-    "\u2014",
-    "?",
-    "na",
-    "n/a",
-    "n.a.",
-    "n.a",
-    "nd",
-    "nan",
-    "null",
-    "none",
-    "<na>",
-    "\\n",
-]
+_GAPS = (
+    *("", ".", "..", "-", "--", "\u2013", "\u2014", "?", "na"),
+    *("n/a", "n.a.", "n.a", "nd", "nan", "null", "none", "<na>", "\\n"),
+)
 _ORNAMENTS = "[ \u00a0\u202f\u2009'\u2019$\u20ac\u00a3\u00a5%]|^(?:usd|eur|gbp|chf|jpy)|(?:usd|eur|gbp|chf|jpy)$"
 _EXPONENT = r"[+-]?\d+(?:\.\d+)?e[+-]?\d+"
 

@@ -14,16 +14,13 @@ def screen(prices: Any, returns: Any) -> None:
     following = returns.shift(-1).fillna(0)
     reverses = (returns.abs() > np.log(1.5)) & ((returns + following).abs() < 0.25 * returns.abs())
     ratio = sum((returns.abs() - split).abs() < 0.08 for split in _SPLITS) > 0
+    splits = ratio & ~reverses & ~reverses.shift(1, fill_value=False)
+    stale = (returns == 0)[::-1].rolling(_STALE_DAYS).min()[::-1] == 1
     findings = {
         "Prices under 1, whose returns may be mostly rounding": prices < 1,
         "A huge move that reverses the next day, which is often a wrong price": reverses,
-        "A jump that looks like a split (use adjusted prices)": ratio
-        & ~reverses
-        & ~reverses.shift(1, fill_value=False),
-        f"A stale price, unchanged for {_STALE_DAYS} days or more": (returns == 0)[::-1]
-        .rolling(_STALE_DAYS)
-        .min()[::-1]
-        == 1,
+        "A jump that looks like a split (use adjusted prices)": splits,
+        f"A stale price, unchanged for {_STALE_DAYS} days or more": stale,
     }
     for message, mask in findings.items():
         places = [

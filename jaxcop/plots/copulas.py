@@ -105,14 +105,11 @@ def _layout(ends: np.ndarray) -> np.ndarray:
     adjacent = np.zeros((size, size))
     adjacent[tuple(ends.T)] = 1
     wanted = shortest_path(adjacent, directed=False) ** 0.85
-    weights, turn = (
-        1 / (wanted + np.diag(np.full(size, np.inf))) ** 2,
-        np.argsort(np.argsort(wanted[wanted[0].argmax()])),
-    )
+    weights = 1 / (wanted + np.diag(np.full(size, np.inf))) ** 2
+    turn = np.argsort(np.argsort(wanted[wanted[0].argmax()]))
     places = np.exp(1j * (1 + 5 * turn / size)) * wanted.max() / 2
     for _ in range(300):
         gaps = places[:, None] - places[None]
-        places = (
-            places + (weights * (places[None] + wanted * gaps / (np.abs(gaps) + 1e-9))).sum(1) / weights.sum(1)
-        ) / 2
+        targets = places[None] + wanted * gaps / (np.abs(gaps) + 1e-9)
+        places = (places + np.average(targets, axis=1, weights=weights)) / 2
     return np.stack([places.real, places.imag], axis=1)

@@ -182,9 +182,8 @@ def _grown(labels: Int[Array, " d"], choices: Int[Array, "d d"]) -> Structure:
         def descend(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             (feeds, node), t = state, k - 1 - step
             side = jnp.where(t > 0, choices[k, t], 0)
-            return feeds.at[t, step].set(jnp.stack([2 * (step + 1), 2 * node + side])), feeds[
-                t - 1, node, 1 - side
-            ] // 2
+            following = feeds[t - 1, node, 1 - side] // 2
+            return feeds.at[t, step].set(jnp.stack([2 * (step + 1), 2 * node + side])), following
 
         return lax.fori_loop(jnp.int32(0), k, descend, (feeds, jnp.int32(0)))[0]
 

@@ -75,9 +75,8 @@ class ParametricEstimator(PairEstimator):
             return select(fit.criterion(self.criterion) < to_beat, fit, best), None
 
         nothing = SelectedPair(self.families, jnp.int32(0), jnp.int32(0), empty + jnp.nan)
-        return lax.scan(
-            challenge, Fit(nothing, 0 * n - jnp.inf, n, 0, Status.DEGENERATE), jnp.asarray(self._candidates())
-        )[0]
+        worst = Fit(nothing, 0 * n - jnp.inf, n, 0, Status.DEGENERATE)
+        return lax.scan(challenge, worst, jnp.asarray(self._candidates()))[0]
 
     def _candidates(self) -> np.ndarray:
         rows = []
