@@ -28,11 +28,9 @@ def price_table(
         raise ValueError(
             "No row has both a date and a number. It needs a column of dates, and one of prices per asset."
         )
-    first = (dated & numeric.any(axis=1)).idxmax()
-    head, body = (
-        others[(grid.index < first) & ~dated],
-        _data_rows(grid.loc[first:], dated, numeric, grid[grid.index < first]),
-    )
+    head = others[(grid.index < (dated & numeric.any(axis=1)).idxmax()) & ~dated]
+    below = grid.index > max(head.index, default=0)
+    body = _data_rows(grid[below], dated, numeric, grid[~below])
     dates, filled = parse_dates(body[when], dayfirst), ~others.loc[body.index].apply(is_gap)
     header = _header(head.loc[:, filled.any()])
     if len(header) and (header.iloc[-1] == "").any():
