@@ -73,7 +73,7 @@ class GarchFit(Fit):
 
 
 class GarchEstimator(Module):
-    """Maximum likelihood for `Garch`, from three starts. The result does not depend on the units of the returns.
+    """Maximum likelihood for `Garch`, from several starts. The result does not depend on the units of the returns.
 
     Parameters
     ----------

@@ -27,7 +27,8 @@ SHAPES = {"normal": (), "t": ("df",), "skew-t": ("df", "skew")}
 
 # (alpha, beta, ar). The likelihood often has one optimum with a usual memory, one with almost none, and one where the
 # variance mostly drifts; an ARMA mean adds a ridge with an optimum at each end.
-_STARTS = ((0.06, 0.7, 0.1), (0.1, 0.1, 0.9), (0.01, 0.985, -0.8))
+_STARTS = ((0.06, 0.7, 0.1), (0.1, 0.1, 0.1), (0.01, 0.985, 0.1))
+_RIDGE_STARTS = ((0.08, 0.89, 0.9), (0.08, 0.89, -0.8))
 
 
 @dataclass(frozen=True)
@@ -90,8 +91,9 @@ class Search:
             return select(merit > best[0] + 1e-7, (merit, optimum, count, order), best), None
 
         orders = list(product(self.p, self.o, self.q))
-        table = np.array([self._bounded_start(order, *start) for order in orders for start in _STARTS], returns.dtype)
-        rows = np.repeat(np.array(orders, np.int32), len(_STARTS), axis=0), tuple(table.transpose(1, 0, 2))
+        starts = _STARTS + (_RIDGE_STARTS if "ar" in self.names else ())
+        table = np.array([self._bounded_start(order, *start) for order in orders for start in starts], returns.dtype)
+        rows = np.repeat(np.array(orders, np.int32), len(starts), axis=0), tuple(table.transpose(1, 0, 2))
         worst, no = jnp.full((), -jnp.inf, returns.dtype), jnp.array(False)
         nothing = (
             worst,
