@@ -25,7 +25,7 @@ studies: .venv/installed-dev
 
 # QUICK=1 runs them at reduced size, and leaves the stored outputs alone.
 notebooks: .venv/installed-docs
-	PATH="$(CURDIR)/$(BIN):$$PATH" JAXCOP_QUICK=$(QUICK) $(BIN)/jupyter execute --timeout 1200 $(if $(QUICK),,--inplace) notebooks/*.ipynb
+	PATH="$(CURDIR)/$(BIN):$$PATH" TQDM_DISABLE=1 JAXCOP_QUICK=$(QUICK) $(BIN)/jupyter execute --timeout 1200 $(if $(QUICK),,--inplace) notebooks/*.ipynb
 
 docs: .venv/installed-docs
 	$(BIN)/sphinx-build -q -W -b html docs site

@@ -7,7 +7,7 @@ import jaxcop as jc
 from benchmarks.harness import record
 from jaxcop import backtests
 
-SAMPLES, FEW = 4000, {"replicates": 199}
+SAMPLES, GROUPS = 4000, 100
 ON_HITS = (
     backtests.kupiec,
     backtests.independence,
@@ -21,21 +21,24 @@ def rejected(pvalues):
     return round(float(np.mean(np.asarray(pvalues)[np.isfinite(pvalues)] <= 0.05)), 4)
 
 
+def simulated_per_series(test, series, *more):
+    """These tests simulate a null for each series, so they take few replicates here, and a new seed for each group."""
+    groups = enumerate(zip(*(np.split(each, GROUPS) for each in series), strict=True))
+    return np.concatenate([test(*group, *more, seed=seed, replicates=199).pvalue for seed, group in groups])
+
+
 def size(rng, days, level):
     z, scale = rng.normal(size=(SAMPLES, days)), np.exp(0.03 * rng.normal(size=(SAMPLES, days)).cumsum(axis=1))
     var, es = scale * stats.norm.isf(level), scale * stats.norm.pdf(stats.norm.isf(level)) / level
     losses, hits = scale * z, scale * z > var
-    tests = {test.__name__: test(hits, level) for test in (*ON_HITS, backtests.traffic_light)}
-    tests["dynamic_quantile"] = backtests.dynamic_quantile(hits, var, level, **FEW)
-    tests["wong"] = backtests.wong(stats.norm.sf(z), level)
-    tests["mcneil_frey"] = backtests.mcneil_frey(losses, var, es, scale, **FEW)
-    tests["acerbi_szekely"] = backtests.acerbi_szekely(losses, var, es, level, **FEW)
-    chi_square = rejected(tests["weibull_duration"].pvalue_asymptotic)
-    record(
-        f"size at T = {days}, level {level}",
-        **{name: rejected(test.pvalue) for name, test in tests.items()},
-        weibull_chi_square=chi_square,
-    )
+    pvalues = {test.__name__: test(hits, level).pvalue for test in (*ON_HITS, backtests.traffic_light)} | {
+        "dynamic_quantile": simulated_per_series(backtests.dynamic_quantile, (hits, var), level),
+        "wong": backtests.wong(stats.norm.sf(z), level).pvalue,
+        "mcneil_frey": simulated_per_series(backtests.mcneil_frey, (losses, var, es, scale)),
+        "acerbi_szekely": simulated_per_series(backtests.acerbi_szekely, (losses, var, es), level),
+        "weibull_chi_square": backtests.weibull_duration(hits, level).pvalue_asymptotic,
+    }
+    record(f"size at T = {days}, level {level}", **{name: rejected(each) for name, each in pvalues.items()})
 
 
 def power(rng):

@@ -114,6 +114,7 @@ def run(
         bar.set_postfix_str("compiling", refresh=bool(progress))
         _check_room(program, size, memory)
         bar.set_postfix_str("", refresh=False)
+        bar.unpause()  # compiling says nothing about the time that is left
         results = _work_through(program, len(chosen), shared, items, store, bar)
     return wrap_keys(program.structure.unflatten(results))
 
@@ -212,4 +213,5 @@ def _progress_bar(size: int, progress: bool | None, label: str | None) -> Any:
 
     interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown = (interactive if progress is None else progress) and jax.process_index() == 0
-    return tqdm(total=size, desc=label, disable=not shown, delay=0 if progress else 2, leave=False, unit="")
+    quiet = {} if shown else {"disable": True}  # and otherwise as TQDM_DISABLE says
+    return tqdm(total=size, desc=label, delay=0 if progress else 2, leave=False, unit="", **quiet)
