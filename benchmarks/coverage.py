@@ -22,7 +22,7 @@ def intervals():
     vine = jc.Vine.from_edges(
         [(*label, pair) for label, pair in zip(jc.Structure.dvine(range(4)).edges(), pairs, strict=True)]
     )
-    long, truth = vine.sample(0, REPLICATES * 700).reshape(REPLICATES, 700, 4), jc.parameters(vine)[0]
+    long, truth = vine.sample(0, REPLICATES * 700).reshape(REPLICATES, 700, 4), np.asarray(jc.parameters(vine)[0])
     residuals = jc.GarchEstimator().fit(jc.Garch(0.03, 0.08, 0.89, mu=0.03, df=6.0).simulate(long)[:, 200:]).residuals
     samples = {
         "known margins": long[:, 200:],

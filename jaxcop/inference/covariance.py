@@ -55,6 +55,7 @@ class Covariance(Model):
     padded_estimate: Array
     reciprocal: Array
     padded_matrix: Array
+    variance_noise: Array
     codes: Array
     columns: Names = eqx.field(static=True, default=None)
 
@@ -90,8 +91,11 @@ class Covariance(Model):
 
     def interval(self, confidence: float = 0.95) -> Array:
         """(lower, upper) along a last axis. For degrees of freedom they are symmetric in 1 / df, maybe infinite."""
-        value, reach, xp = self.estimate, _critical(confidence) * self.stderr, library(self)
-        inverted = xp.asarray(self.reciprocal)[..., : self._size]
+        value, z, xp = self.estimate, _critical(confidence), library(self)
+        inverted, noise = (xp.asarray(part)[..., : self._size] for part in (self.reciprocal, self.variance_noise))
+        # A few extreme rows decide the standard error of df. So it takes Student's quantile, to first order, with
+        # Satterthwaite's 2 / noise degrees of freedom.
+        reach = xp.where(inverted, z + (z**3 + z) * noise / 8, z) * self.stderr
         share = reach / xp.where(inverted, value, 1)
         highest = xp.where(share >= 1, np.inf, value / xp.where(share >= 1, 1, 1 - share))
         return xp.stack(

@@ -95,7 +95,7 @@ def _sandwich(
     )
     estimate, reciprocal = (part[index] for part in slots_of(model)[::3])
     if not size:
-        return index, estimate, reciprocal, jnp.zeros((0, 0), columns.dtype), flags, mismatch
+        return index, estimate, reciprocal, jnp.zeros((0, 0), columns.dtype), estimate, flags, mismatch
     count = library(flags).sum(flags != Flag.UNUSED.value)
     equations = run_first(count, Partial(equation, model, columns, weights, ordering), index, trees)
     return index, estimate, reciprocal, *_solve(equations, weights, index, trees, flags), mismatch
@@ -124,7 +124,8 @@ def _prepare(
 
 
 @compiled()
-def _solve(equations: Equation, weights: Array, index: Array, trees: Array, flags: Array) -> tuple[Array, Array]:
+def _solve(equations: Equation, weights: Array, index: Array, trees: Array, flags: Array) -> tuple:
+    """The covariance, the squared relative error of each variance in it, and the flags."""
     tolerance, slopes = eps(weights.dtype) ** 0.55, -equations.slopes[:, index]
     curvature, free = jnp.diagonal(slopes), flags == Flag.FINE.value
     solved = free & (curvature > 0) & jnp.isfinite(jnp.where(free[None], slopes, 0)).all(axis=1)
@@ -137,6 +138,6 @@ def _solve(equations: Equation, weights: Array, index: Array, trees: Array, flag
     terms = jnp.where(solved[:, None], equations.scores + equations.correction, 0) * scale[:, None]
     terms = terms - matmul(terms, weights)[:, None] / jnp.sum(weights)
     influence = matmul(jnp.linalg.pinv(slopes, rtol=tolerance / len(flags)), terms) * scale[:, None]
-    return matmul(influence * weights[None], influence.T), jnp.where(
-        free & (flat | ~solved), Flag.SINGULAR.value, flags
-    )
+    matrix = matmul(influence * weights[None], influence.T)
+    noise = matmul((influence**2 / jnp.diagonal(matrix)[:, None] - 1 / jnp.sum(weights)) ** 2, weights)
+    return matrix, noise, jnp.where(free & (flat | ~solved), Flag.SINGULAR.value, flags)
