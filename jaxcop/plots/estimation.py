@@ -51,7 +51,9 @@ def em_path(fit: Any, ax: Any = None) -> Any:
 
 
 def estimates(result: Any, confidence: float = 0.95, ax: Any = None) -> Any:
-    """The estimates and intervals of a `covariance` or a `bootstrap`. The scale is linear up to 1, then logarithmic."""
+    """The estimates and intervals of a `covariance` or a `bootstrap`. A wide scale is logarithmic beyond 1."""
+    from matplotlib.ticker import SymmetricalLogLocator
+
     table = result.table(confidence)
     ax, rows = axes_or_new(ax, (6, 1 + 0.3 * len(table))), np.arange(len(table))
     reach = 3 * np.nanmax(table.estimate.abs().to_numpy(), initial=1)
@@ -61,7 +63,9 @@ def estimates(result: Any, confidence: float = 0.95, ax: Any = None) -> Any:
     ax.axvline(0, color="0.7", linewidth=0.8)
     notes = [f" ({flag})" if flag else "" for flag in table.get("flag", [""] * len(table))]
     ax.set_yticks(rows, [literal(name) + note for name, note in zip(table.index, notes, strict=True)])
-    ax.set_xscale("symlog", linthresh=1, linscale=2)
-    ax.xaxis.set_major_formatter("{x:g}")
+    if reach > 12:
+        ax.set_xscale("symlog", linthresh=1, linscale=1)
+        ax.xaxis.set_major_locator(SymmetricalLogLocator(base=10, linthresh=1, subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
     ax.set(xlabel=f"estimate and {100 * confidence:g}% interval", ylim=(len(table) - 0.5, -0.5))
     return ax
