@@ -45,11 +45,11 @@ def pool():
         yield workers
 
 
-def time_peer(function, items):
+def time_peer(function, items, warm_up=None):
     """Seconds and results of ``function`` over the items on all cores, after every worker has made its imports."""
     items = list(items)
     with pool() as workers:
-        workers.map(function, items[:1] * CORES, chunksize=1)
+        workers.map(function, [items[0] if warm_up is None else warm_up] * CORES, chunksize=1)
         began = time.perf_counter()
         results = workers.map(function, items, chunksize=max(1, len(items) // (20 * CORES)))
         return time.perf_counter() - began, results

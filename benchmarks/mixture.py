@@ -74,8 +74,9 @@ def optimum():
 def vines():
     u = np.array([peers.ranks(window) for window in real_windows(100, 5)])
     ours, fit = timed(lambda: jc.VineEstimator(jc.MixtureEstimator()).fit(u), 1)
-    peer, logliks = time_peer(plain.mixture_vine, u)
-    gain = float(np.mean(fit.loglik - np.array(logliks)))
+    # The peer is too slow to run on all 100, so its time is scaled up from the first ten.
+    peer, logliks = time_peer(plain.mixture_vine, u[:10], warm_up=u[0, :30, :2])
+    peer, gain = 10 * peer, float(np.mean(fit.loglik[:10] - np.array(logliks)))
     ratio(
         "100 mixture vines", ours, peer, 30, gain >= 0, mean_loglik_gain=gain, not_converged=int(np.sum(~fit.converged))
     )
