@@ -3,6 +3,9 @@
 import jax
 from jax import Array, lax
 
+_SMALLEST_BYTES = 512
+"""XLA makes one kernel of a loop whose steps read and write under twice this, and then fails on a barrier in it."""
+
 
 def stored(x: Array) -> Array:
     """The same array, computed by a loop of its own.
@@ -11,8 +14,6 @@ def stored(x: Array) -> Array:
     or that ends in a write to part of an array. Nor does it vectorise one that overwrites its own input, which the
     change of shape rules out. This takes effect under the options in `core.tracing`.
     """
-    return (
-        lax.optimization_barrier(x.reshape(1, *x.shape)).reshape(x.shape)
-        if x.ndim and jax.default_backend() == "cpu"
-        else x
-    )
+    if x.size * x.dtype.itemsize < _SMALLEST_BYTES or jax.default_backend() != "cpu":
+        return x
+    return lax.optimization_barrier(x.reshape(1, *x.shape)).reshape(x.shape)

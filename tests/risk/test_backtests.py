@@ -100,3 +100,8 @@ def test_the_true_forecast_has_the_lowest_scores():
     ):
         test = jax.jit(backtests.diebold_mariano)(score(1), score(1.2))
         assert test.statistic < 0 and test.pvalue < 0.01
+
+
+@pytest.mark.parametrize("days", [3, 12, 64, 128])
+def test_short_series_compile(days):
+    assert jc.backtests.independence(np.zeros(days, bool), 0.05, replicates=9).pvalue == 1
