@@ -16,6 +16,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             run_backtest(parse(sys.argv[1:] if arguments is None else arguments))
         except KeyboardInterrupt:
             print("jaxcop: interrupted. A run with --checkpoint DIR resumes where it stopped.", file=sys.stderr)
+            if arguments is None:
+                os._exit(130)  # an ordinary exit would wait for the compiler
             return 130
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
