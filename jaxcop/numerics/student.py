@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop.numerics.elementary import exprel, log, log1p, log1p_ratio, reciprocal, tiny
+from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.normal import LOG_SQRT_2PI
 from jaxcop.numerics.polynomial import Polynomial
 from jaxcop.numerics.probability import Probability
@@ -51,23 +52,24 @@ def reduce_score(w: Array, df: Array, log_scale: Array | float = 0.0) -> Array:
     """``t / sqrt(df)`` from the t score, divided by ``exp(log_scale)`` so that its square need not overflow."""
     inverse_df = reciprocal(df)
     spread = w * w * inverse_df
-    return w * jnp.sqrt(exprel(-spread) * inverse_df) * jnp.exp(0.5 * spread - log_scale)
+    return stored(w * stored(jnp.sqrt(stored(exprel(-spread)) * inverse_df)) * jnp.exp(0.5 * spread - log_scale))
 
 
 @jax.jit
 def reduced_cdf(r: Array, df: Array) -> Probability:
     """The cdf at ``t = r sqrt(df)``."""
+    r = stored(r)
     huge = jnp.abs(r) > tiny(r.dtype) ** -0.125
     moderate = jnp.where(huge, 1, r)
     far = jnp.sign(r) * jnp.sqrt(2 * log(jnp.where(huge, jnp.abs(r), 2)))
-    w = jnp.sqrt(df) * jnp.where(huge, far, moderate * jnp.sqrt(log1p_ratio(moderate * moderate)))
-    w = jnp.clip(w, -_REACH, _REACH)
+    w = jnp.sqrt(df) * jnp.where(huge, far, moderate * stored(jnp.sqrt(stored(log1p_ratio(moderate * moderate)))))
+    w = stored(jnp.clip(w, -_REACH, _REACH))
     return Probability.from_normal_score(_rescale(_ratio_table(r.dtype == np.float64, False), w, df))
 
 
 def _rescale(table: Polynomial, z: Array, df: Array) -> Array:
     x = (reciprocal(jnp.sqrt(z * z + _SHIFT)) - _LOW) * (2 / (_HIGH - _LOW)) - 1
-    return z + z * table(x, _df_coordinate(df))
+    return stored(z + z * table(x, _df_coordinate(df)))
 
 
 def _df_coordinate(df: Array) -> Array:

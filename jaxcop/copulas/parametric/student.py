@@ -10,6 +10,7 @@ from jaxcop.copulas.parametric.family import Family, Parameter
 from jaxcop.copulas.parametric.gaussian import CORRELATION
 from jaxcop.numerics import student
 from jaxcop.numerics.elementary import exprel, log, reciprocal, tiny
+from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.probability import Probability
 
 DEGREES_OF_FREEDOM = Parameter("df", box=(2, 50), valid=(student.MIN_DF, student.MAX_DF), reciprocal=True)
@@ -77,4 +78,4 @@ class StudentT(Family):
         """With r = t / sqrt(df): r / sqrt(1 + r**2), and the log of that denominator."""
         w = student.score(given, self.df)
         shift = 0.5 * w * w * reciprocal(self.df)
-        return w * jnp.sqrt(exprel(-2 * shift) * reciprocal(self.df)), shift
+        return stored(w * jnp.sqrt(stored(exprel(-2 * shift)) * reciprocal(self.df))), shift
