@@ -67,7 +67,7 @@ def crossing_odds(degree: Any, coefficients: Array) -> tuple[Array, Array]:
     """
     count, dtype = len(coefficients), coefficients.dtype
     size, rows = jnp.asarray(degree, dtype), list(coefficients)
-    below = stored(sum((row < 0).astype(dtype) for row in rows))
+    below = stored(reduce(jnp.add, [(row < 0).astype(dtype) for row in rows]))
     low, high = stored(_last_with(rows, jnp.less)), stored(_last_with(rows[::-1], jnp.greater_equal))
     start = ((below - 1) * (high - low) - low) / ((size - below) * (high - low) + high)
     terms = stored(coefficients * jnp.exp(log_binomial(degree, np.arange(count)[:, None], count, dtype)))
