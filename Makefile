@@ -9,7 +9,7 @@ demo: .venv/installed
 	$(BIN)/jaxcop backtest
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist loadfile
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
