@@ -44,15 +44,16 @@ class Checkpoint:
         if not self._trusted and not upgraded:
             self._refuse()
 
-    def resume(self, compute: Callable[[int], list[np.ndarray]]) -> list[Chunk]:
+    def resume(self, compute: Callable[[int], list[np.ndarray]]) -> Iterable[Chunk]:
         """The finished chunks. ``compute`` gives the results of one item, with a leading axis."""
+        if self._trusted:
+            return self._chunks()
         chunks = list(self._chunks())
-        if not self._trusted:
-            for item in np.unique(np.linspace(0, chunks[-1][1] - 1, _PROBES).astype(int)) if chunks else ():
-                start, _, arrays = next(chunk for chunk in chunks if item < chunk[1])
-                if not _agree([array[item - start][None] for array in arrays], compute(item)):
-                    self._refuse()
-            self._adopt()
+        for item in np.unique(np.linspace(0, chunks[-1][1] - 1, _PROBES).astype(int)) if chunks else ():
+            start, _, arrays = next(chunk for chunk in chunks if item < chunk[1])
+            if not _agree([array[item - start][None] for array in arrays], compute(item)):
+                self._refuse()
+        self._adopt()
         return chunks
 
     def store(self, start: int, stop: int, arrays: list[np.ndarray]) -> None:

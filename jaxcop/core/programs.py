@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any
 
 import equinox as eqx
@@ -96,16 +96,14 @@ class Program:
             excess = _bytes(self.outputs) / len(devices) / buffer
             if excess <= 1 or self.capacity == 1:
                 self._compiling = _COMPILER.submit(traced.lower().compile)
-                excess = self._workspace() / memory if wide else 0
+                excess = self.workspace / memory if wide else 0
                 if excess <= 1 or self.capacity == 1:
                     return
             self.capacity = _power_of_two(self.capacity / excess)
 
-    @cached_property
+    @property
     def workspace(self) -> int:
-        return self._workspace()
-
-    def _workspace(self) -> int:
+        """Bytes of working memory. It waits for the compiler."""
         return getattr(self._compiling.result().memory_analysis(), "temp_size_in_bytes", 0)
 
     def share(self, arrays: list[np.ndarray]) -> list[Array]:
