@@ -15,10 +15,8 @@ from jaxcop.risk.forecast import forecast_risk
 from jaxcop.risk.report import backtest, compare_forecasts
 from jaxcop.vines.estimator import VineEstimator
 
-_PASSED_ON = (
-    *("window", "levels", "side", "draws", "seed", "expanding"),
-    *("horizon", "compounding", "sampler", "quantile", "intervals"),
-)
+_OF_WINDOWS = ("window", "expanding", "horizon", "levels", "side")
+_OF_DRAWS = ("draws", "seed", "compounding", "sampler", "quantile", "intervals")
 
 
 def run_backtest(options: Namespace) -> None:
@@ -26,7 +24,7 @@ def run_backtest(options: Namespace) -> None:
     copulas, (p, q, o) = chosen_copulas(options), options.garch
     margins = GarchEstimator(p, q, o, options.mean, options.innovations)
     check_count(options.seed, "--seed", 0, 2**32 - 1)
-    common = {name: getattr(options, name) for name in _PASSED_ON}
+    common = {name: getattr(options, name) for name in _OF_WINDOWS + _OF_DRAWS}
     common |= {"margins": margins, "portfolio": weights(options.weights)}
     folder = outputs.checked_folder(options.out, options.files)
     returns = _returns(options)
@@ -61,9 +59,8 @@ def _returns(options: Namespace) -> Any:
     reading = {name: getattr(options, name) for name in ("field", "dayfirst", "decimal", "sheet", "encoding")}
     table = read_prices(options.files, **reading) if options.files else example_prices()
     if options.assets:
-        table = table.iloc[
-            :, [position(name, list(table.columns), table.shape[1]) for name in dict.fromkeys(options.assets)]
-        ]
+        chosen = [position(name, list(table.columns), table.shape[1]) for name in dict.fromkeys(options.assets)]
+        table = table.iloc[:, chosen]
     if not options.returns:
         return log_returns(table, percent=True)
     if dropped := table.isna().any(axis=1).sum():

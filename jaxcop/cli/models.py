@@ -9,7 +9,7 @@ from jaxcop.copulas.mixture.estimator import MixtureEstimator
 from jaxcop.copulas.multivariate.estimator import MultivariateEstimator
 from jaxcop.copulas.parametric.estimator import ParametricEstimator
 from jaxcop.copulas.parametric.tail_estimator import TailEstimator
-from jaxcop.risk.forecast import BASELINES
+from jaxcop.risk.job import BASELINES
 from jaxcop.vines.estimator import VineEstimator
 
 _PAIRS = {

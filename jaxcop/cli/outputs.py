@@ -46,22 +46,18 @@ def next_day_table(forecasts: dict[str, Forecast], stressed: dict[str, Forecast]
     for name, forecast in (forecasts | {f"{name}, stressed": each for name, each in stressed.items()}).items():
         day = forecast.next_day
         for i, level in enumerate(forecast.levels):
-            row = {"model": name, "level": level} | {
-                key: getattr(day, key)[i] for key in ("var", "es", "var_stderr", "es_stderr")
-            }
+            row = {"model": name, "level": level}
+            row |= {key: getattr(day, key)[i] for key in ("var", "es", "var_stderr", "es_stderr")}
             if day.contributions is not None:
-                row |= {
-                    f"es_from_{asset}": part
-                    for asset, part in zip(forecast.assets or (), day.contributions[i], strict=True)
-                }
+                parts = zip(forecast.assets or (), day.contributions[i], strict=True)
+                row |= {f"es_from_{asset}": part for asset, part in parts}
             rows.append(row)
     return pd.DataFrame(rows)
 
 
 def shown(table: Any) -> str:
-    return "\n".join(
-        map(str.rstrip, table.to_string(index=False, float_format="{:.4g}".format, na_rep="-").splitlines())
-    )
+    text = table.to_string(index=False, float_format="{:.4g}".format, na_rep="-")
+    return "\n".join(map(str.rstrip, text.splitlines()))
 
 
 def write(
@@ -69,14 +65,21 @@ def write(
 ) -> list[str]:
     """Everything is made before anything is replaced, and run.json comes last."""
     contents = {f"{name}.csv": table.to_csv(index=False).encode() for name, table in tables.items()}
-    contents |= {
-        "forecast.png": _figure(forecasts),
-        "run.json": json.dumps(_record(options, returns), indent=2).encode(),
-    }
+    contents["forecast.png"] = _figure(forecasts)
+    contents["run.json"] = json.dumps(_record(options, returns) | {"files": list(contents)}, indent=2).encode()
+    for name in _written_earlier(folder) - set(contents):  # it would pass for a result of this run
+        (folder / name).unlink(missing_ok=True)
     for name, content in contents.items():
         with atomic_write(folder / name) as file:
             file.write(content)
     return list(contents)
+
+
+def _written_earlier(folder: Path) -> set[str]:
+    try:
+        return set(json.loads((folder / "run.json").read_text())["files"]) & set(_FILES)
+    except (OSError, ValueError, KeyError, TypeError):
+        return set()
 
 
 def _figure(forecasts: dict[str, Forecast]) -> bytes:
@@ -95,9 +98,9 @@ def _record(options: Namespace, returns: Any) -> dict[str, Any]:
         "assets": list(returns.columns),
         "first": f"{returns.index[0]:%Y-%m-%d}",
         "last": f"{returns.index[-1]:%Y-%m-%d}",
+        "returns": len(returns),
+        "sha256": hashlib.sha256(returns.to_numpy().tobytes()).hexdigest(),
     }
-    data |= {"returns": len(returns), "sha256": hashlib.sha256(returns.to_numpy().tobytes()).hexdigest()}
-    versions = {"jaxcop": __version__, "python": platform.python_version()} | {
-        name: version(name) for name in ("jax", "numpy", "pandas", "scipy")
-    }
+    versions = {"jaxcop": __version__, "python": platform.python_version()}
+    versions |= {name: version(name) for name in ("jax", "numpy", "pandas", "scipy")}
     return {"settings": vars(options), "data": data, "versions": versions, "device": jax.devices()[0].device_kind}

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
 from jaxcop.core.checkpoint import Checkpoint
 from jaxcop.core.checks import check_count
@@ -44,7 +45,8 @@ def batched(
     ----------
     function
         Takes one item of each argument and returns a pytree of arrays. The arrays of a ``jax.tree_util.Partial`` are
-        shared by all items, and can change without a new compilation.
+        shared by all items, and can change without a new compilation. As under ``jax.jit``, the global variables that
+        a function reads keep the values of its first call.
     chunk_size
         The most items that one device takes at a time.
     memory
@@ -66,8 +68,9 @@ def batched(
     """
     options: dict[str, Any] = {"chunk_size": chunk_size, "memory": memory, "devices": devices, "vectorize": vectorize}
 
-    def mapped(*arguments: Any) -> Any:
-        results = run(function, *arguments, progress=progress, checkpoint=checkpoint, **options)
+    def mapped(*arguments: Any, **keywords: Any) -> Any:
+        call = (Partial(_with_keywords, function), arguments, keywords) if keywords else (function, *arguments)
+        results = run(*call, progress=progress, checkpoint=checkpoint, **options)
         warn_about_failures(results)
         return to_device(results)
 
@@ -179,6 +182,10 @@ def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[offset : offset + size].view(dtype).reshape(shape)
 
 
+def _with_keywords(function: Callable[..., Any], arguments: tuple, keywords: dict[str, Any]) -> Any:
+    return function(*arguments, **keywords)
+
+
 @jax.jit
 def _called(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
@@ -194,7 +201,7 @@ def _leading_size(arguments: tuple) -> int:
     if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
         raise ValueError(
             f"A batched function takes arrays with one common, non-empty leading axis, not shapes {shapes}. "
-            "Close over whatever all items share."
+            "Turn a list into an array, and close over whatever all items share."
         )
     return shapes[0][0]
 

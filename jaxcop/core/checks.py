@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcop.core.tracing import default_float, is_concrete
+from jaxcop.core.tracing import default_float, is_concrete, is_float
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -69,7 +69,7 @@ def as_floats(data: Any, argument: str) -> Any:
         return array if array.dtype in (np.float32, np.float64) else array.astype(default_float())
     try:
         values = np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
-        if values.dtype.kind not in "fiubO":
+        if values.dtype.kind not in "fiubO" and not is_float(values):
             raise TypeError(f"it holds {values.dtype}")
         if values.dtype.kind == "O" and hasattr(data, "iloc"):
             values = data.to_numpy(dtype=float, na_value=np.nan)
@@ -103,7 +103,8 @@ def as_key(key: Any) -> jax.Array:
 def check_count(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
         limits = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
-        raise ValueError(f"{name} must be a whole number {limits}, not {value!r}.")
+        shown = f"an array of {value.dtype}" if isinstance(value, jax.Array) else repr(value)
+        raise ValueError(f"{name} must be a whole number {limits}, not {shown}.")
     return int(value)
 
 

@@ -1,7 +1,7 @@
 """What every copula can do."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +20,8 @@ class Copula(Model):
     Points have shape (..., d). A NaN gives NaN; a value outside [0, 1] raises, or gives NaN under a trace.
     Subclasses define hooks that take a `Probability` of shape (d, n).
     """
+
+    _refits_by_likelihood: ClassVar[bool] = True
 
     @property
     @abstractmethod

@@ -11,20 +11,15 @@ from jax.tree_util import Partial
 
 from jaxcop.core.batching import run_over
 from jaxcop.core.checks import Labels, Names, as_floats
+from jaxcop.core.description import Description
 from jaxcop.core.fit import Fit
-from jaxcop.core.model import Module, replace
-from jaxcop.core.sample import (
-    Sample,
-    check_shape,
-    check_values,
-    checked_rows,
-    guarded_sample,
-)
+from jaxcop.core.model import replace
+from jaxcop.core.sample import Sample, check_shape, check_values, checked_rows, guarded_sample
 from jaxcop.core.status import Status, flagged, warn_about_failures
 from jaxcop.core.tracing import cast, compiled, is_concrete, is_float, library, poisoned, to_device
 
 
-class Estimator(Module):
+class Estimator(Description):
     """Base class of copula estimators.
 
     To write your own, subclass it and override `fit` with a pure function of one (n, d) sample and its weights that
@@ -86,10 +81,13 @@ class _Foreign(Estimator):
     def fit(self, data: Any, weights: Any = None) -> Fit:
         return self.wrapped.fit(data, weights)
 
+    def __repr__(self) -> str:
+        return repr(self.wrapped)
 
-def as_estimator(candidate: Any, argument: str) -> Estimator:
+
+def as_estimator(candidate: Any, argument: str, example: str = "jc.VineEstimator()") -> Estimator:
     if isinstance(candidate, type) or not callable(getattr(candidate, "fit", None)):
-        raise ValueError(f"{argument} must be an estimator instance, such as jc.VineEstimator(), not {candidate!r}.")
+        raise ValueError(f"{argument} must be an estimator instance, such as {example}, not {candidate!r}.")
     return candidate if isinstance(candidate, Estimator) else _Foreign(candidate)
 
 

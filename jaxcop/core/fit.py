@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.checks import Names
+from jaxcop.core.checks import Names, check_choice
 from jaxcop.core.model import Model, replace
 from jaxcop.core.status import Status
 from jaxcop.core.summary import Summary
@@ -84,6 +84,7 @@ class Fit(Model):
 
     def criterion(self, name: str) -> Array:
         """One of "aic", "aicc", "bic", "caic", or "loglik" for no penalty. Lower is better."""
+        check_choice(name, "The criterion", CRITERIA)
         parts = (self.loglik, self.n_parameters, self.nobs)
         loglik, k, n = map(library(parts).asarray, parts)
         return penalty(name, k, n) - 2 * loglik

@@ -94,6 +94,14 @@ class Model(Module):
             raise TypeError(f"This {type(self).__name__} is not a batch, so it cannot be iterated over.")
         return (self[i] for i in range(self.batch_shape[0]))
 
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError(f"This {type(self).__name__} is not a batch, so it has no length.")
+        return self.batch_shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
     def _presented(self) -> Any:
         return self._compacted() if is_concrete(self) and not self.batch_shape else self
 
@@ -128,6 +136,14 @@ class Model(Module):
     def _slot_names(self) -> list[str]:
         """A name for each used slot of one concrete model."""
         return []
+
+
+def parts_of(model: Any) -> Iterator[Model]:
+    """The model and every model inside it."""
+    if isinstance(model, Model):
+        yield model
+        for part in jax.tree.leaves(model, is_leaf=lambda part: part is not model and isinstance(part, Model)):
+            yield from parts_of(part)
 
 
 def show(value: Any) -> str:

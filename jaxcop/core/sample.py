@@ -66,6 +66,8 @@ def check_shape(shape: tuple[int, ...], argument: str = "u") -> None:
             f"{argument} has shape {shape}, but a fit needs (rows, variables) with at least {MIN_ROWS} rows and "
             f"2 variables. {'Transpose it.' if turned else 'Pass more data.'}"
         )
+    if 0 in shape:
+        raise ValueError(f"{argument} has shape {shape}, which holds no sample to fit.")
 
 
 def as_weights(weights: Any, shape: tuple[int, ...], dtype: Any) -> Any:

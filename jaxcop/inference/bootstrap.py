@@ -130,7 +130,7 @@ def bootstrap(
         )
     if block is not None and not (method == "block" and 1 <= block <= len(values)):
         raise ValueError(f'block is a mean length from 1 to {len(values)}, and goes with method="block".')
-    if statistic is None and isinstance(estimator, VineEstimator) and estimator.structure is None:
+    if statistic is None and isinstance(estimator, VineEstimator) and isinstance(estimator.structure, str):
         raise ValueError(_VARYING_FORM)
     checked = as_estimator(estimator, "estimator")
     fit = estimator.fit(data)

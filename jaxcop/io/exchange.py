@@ -14,6 +14,15 @@ from jaxcop.core.parameters import check_model
 from jaxcop.vines.structure import Structure
 from jaxcop.vines.vine import Edge, Vine
 
+_WIDER_THAN_BOX = {
+    ("gaussian", "rho"): (-1, 1),
+    ("student", "rho"): (-1, 1),
+    ("bb8", "delta"): (1e-4, 1),
+    ("tawn", "psi1"): (0, 1),
+    ("tawn", "psi2"): (0, 1),
+}
+"""The bounds of pyvinecopulib 1.0, where they differ from those that the estimators search."""
+
 
 def from_pyvinecopulib(source: Any) -> Any:
     """A pair-copula or a vine from a ``Bicop``, a ``Vinecop``, or their JSON as text, a dict or a file."""
@@ -34,7 +43,8 @@ def to_pyvinecopulib(model: Any) -> str:
     if not isinstance(model, Vine):
         return json.dumps(_pair_to(model._compacted()))
     dim, depth, order = model.dim, int(model.truncation), np.asarray(model.structure.order).tolist()[::-1]
-    partners, pairs = [[0] * (dim - 1 - t) for t in range(depth)], {f"tree{t}": {} for t in range(depth)}  # type: ignore[var-annotated]
+    partners = [[0] * (dim - 1 - t) for t in range(depth)]
+    pairs: dict[str, dict] = {f"tree{t}": {} for t in range(depth)}
     for pair, given, copula in model.edges():
         (column, other), t = sorted(map(order.index, pair)), len(given)
         partners[t][column] = other + 1
@@ -94,7 +104,7 @@ def _pair_to(pair: Any) -> dict:
         raise ValueError(f"pyvinecopulib has no counterpart of {pair!r}. Use jc.save.")
     values = [float(value) for value in pair.values]
     for parameter, value in zip(pair.parameters, values, strict=True):
-        low, high = parameter.limits if parameter.name == "rho" else parameter.box
+        low, high = _WIDER_THAN_BOX.get((pair.name, parameter.name), parameter.box)
         if not low <= value <= high:
             raise ValueError(f"pyvinecopulib takes {parameter.name} from {low:g} to {high:g} only, so not {pair!r}.")
     # At these limits pyvinecopulib refuses the parameter, or gives NaN.

@@ -11,9 +11,10 @@ from jax.tree_util import Partial
 
 from jaxcop.core.batching import run_over
 from jaxcop.core.checks import Labels, as_floats, check_choice, check_count, check_finite
+from jaxcop.core.description import Description
 from jaxcop.core.estimator import finished
 from jaxcop.core.fit import CRITERIA, Fit
-from jaxcop.core.model import Module, assemble, replace
+from jaxcop.core.model import assemble, replace
 from jaxcop.core.sample import as_weights, pad_rows, padded_length
 from jaxcop.core.status import Status, flagged, status_of
 from jaxcop.core.tracing import compiled, is_concrete, on_host, poisoned
@@ -72,7 +73,7 @@ class GarchFit(Fit):
         return replace(self, residuals=residuals, volatility=volatility)
 
 
-class GarchEstimator(Module):
+class GarchEstimator(Description):
     """Maximum likelihood for `Garch`, from several starts. The result does not depend on the units of the returns.
 
     Parameters
@@ -88,7 +89,13 @@ class GarchEstimator(Module):
         "backcast" begins the variance recursion as arch does, and "sample" as rugarch does.
     """
 
-    search: Search = eqx.field(static=True)
+    p: int | tuple[int, ...] = eqx.field(static=True)
+    q: int | tuple[int, ...] = eqx.field(static=True)
+    o: int | tuple[int, ...] = eqx.field(static=True)
+    mean: str = eqx.field(static=True)
+    innovations: str = eqx.field(static=True)
+    criterion: str = eqx.field(static=True)
+    start: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -104,9 +111,13 @@ class GarchEstimator(Module):
         check_choice(innovations, "innovations", SHAPES)
         check_choice(criterion, "criterion", CRITERIA)
         check_choice(start, "start", ("backcast", "sample"))
-        self.search = Search(
-            _orders(p, "p", 1), _orders(o, "o", 0), _orders(q, "q", 0), mean, innovations, start, criterion
-        )
+        self.p, self.q, self.o = _orders(p, "p", 1), _orders(q, "q", 0), _orders(o, "o", 0)
+        self.mean, self.innovations, self.criterion, self.start = mean, innovations, criterion, start
+
+    @property
+    def _search(self) -> Search:
+        p, o, q = (orders if isinstance(orders, tuple) else (orders,) for orders in (self.p, self.o, self.q))
+        return Search(p, o, q, self.mean, self.innovations, self.start, self.criterion)
 
     @property
     def _likelihood(self) -> str | None:
@@ -123,6 +134,8 @@ class GarchEstimator(Module):
             raise ValueError(
                 f"returns has shape {returns.shape}, but needs (n,) or (..., n, d) with n >= {MIN_RETURNS}."
             )
+        if 0 in returns.shape:
+            raise ValueError(f"returns has shape {returns.shape}, which holds no series.")
         if is_concrete(returns) and returns.ndim <= 2:
             check_returns(returns.reshape(len(returns), -1), labels)
         n, weights = rows[-1], as_weights(weights, rows, returns.dtype)
@@ -147,8 +160,8 @@ def fit_series(estimator: GarchEstimator, length: Array, returns: Array, weights
     scale, still = jnp.std(returns, where=real), real & (returns == 0)
     usable = jnp.isfinite(scale) & (scale > 1e-6 * jnp.max(jnp.abs(returns)))
     standard = jnp.where(usable, returns / scale, jnp.where(day % 3 == 0, 1.4, -0.7).astype(returns.dtype))
-    optimum, count, order = estimator.search.best(standard, weights, length)
-    model = estimator.search.model(optimum.x, scale)
+    optimum, count, order = estimator._search.best(standard, weights, length)
+    model = estimator._search.model(optimum.x, scale)
     filtered: Filtered = model._filtered(returns, length)[0]
 
     drifts = (model.alpha.sum() + model.gamma.sum() / 2 < 0.005) & (model.persistence > 0.98)
@@ -180,8 +193,8 @@ def check_returns(returns: np.ndarray, labels: Labels) -> None:
         )
 
 
-def _orders(value: Any, name: str, least: int) -> tuple[int, ...]:
+def _orders(value: Any, name: str, least: int) -> int | tuple[int, ...]:
     orders = {check_count(order, name, least, 10) for order in (value if np.ndim(value) else [value])}
     if not orders:
         raise ValueError(f"{name} needs at least one order.")
-    return tuple(sorted(orders))
+    return tuple(sorted(orders)) if len(orders) > 1 else orders.pop()

@@ -11,13 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxcop.copulas.bernstein.grid import GridCopula
 from jaxcop.copulas.parametric.estimator import ParametricEstimator
 from jaxcop.core.batching import run_first
 from jaxcop.core.checks import Names, check_choice, check_count, position
 from jaxcop.core.estimator import Estimator, as_estimator, failed_if
 from jaxcop.core.fit import Fit
-from jaxcop.core.model import replace
+from jaxcop.core.model import parts_of, replace
 from jaxcop.core.resources import check_memory
 from jaxcop.core.rows import anonymous
 from jaxcop.core.sample import Sample, guarded_sample
@@ -31,6 +30,7 @@ from jaxcop.vines.structure import Structure, completed
 from jaxcop.vines.vine import Vine
 
 MAX_DIM = 1000
+_PARAMETRIC = ParametricEstimator()
 _SPREAD_FROM = 12
 """From this many variables, a single fit gains by spreading each tree's edges over the devices."""
 
@@ -61,28 +61,28 @@ class VineEstimator(Estimator):
     """
 
     pairs: Estimator
-    structure: Structure | None
-    kind: str = eqx.field(static=True)
+    _given: Structure | None
+    _kind: str = eqx.field(static=True)
     truncation: int | str | None = eqx.field(static=True)
     gaussian_after: int | None = eqx.field(static=True)
     conditioning: tuple[int | str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
-        pairs: Any = None,
+        pairs: Any = _PARAMETRIC,
         structure: str | Structure = "rvine",
         truncation: int | str | None = None,
         gaussian_after: int | None = None,
         conditioning: Sequence[int | str] = (),
     ) -> None:
-        self.pairs = ParametricEstimator() if pairs is None else as_estimator(pairs, "pairs")
+        self.pairs = _PARAMETRIC if pairs is None else as_estimator(pairs, "pairs", 'jc.ParametricEstimator("frank")')
         if isinstance(structure, Structure):
             if structure.batch_shape or len(conditioning):
                 raise ValueError("A given structure must be a single one, and leaves conditioning nothing to choose.")
-            self.structure, self.kind = structure, "given"
+            self._given, self._kind = structure, "given"
         else:
             check_choice(structure, "structure (unless it is a jc.Structure)", ("rvine", "cvine", "dvine"))
-            self.structure, self.kind = None, structure
+            self._given, self._kind = None, structure
         if isinstance(truncation, str):
             check_choice(truncation, "truncation (unless it is a number of trees)", ("aic", "bic", "caic"))
         self.truncation = truncation if isinstance(truncation, str | None) else check_count(truncation, "truncation", 0)
@@ -90,12 +90,16 @@ class VineEstimator(Estimator):
         self.conditioning = (conditioning,) if isinstance(conditioning, str | int) else tuple(conditioning)
 
     @property
+    def structure(self) -> str | Structure:
+        return self._kind if self._given is None else self._given
+
+    @property
     def _likelihood(self) -> str | None:
         return self.pairs._likelihood and "sequential"
 
     def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
-        if self.structure is not None and self.structure.dim != dim:
-            raise ValueError(f"The structure has {self.structure.dim} variables, but u has {dim} columns.")
+        if self._given is not None and self._given.dim != dim:
+            raise ValueError(f"The structure has {self._given.dim} variables, but u has {dim} columns.")
         if dim > MAX_DIM:
             raise ValueError(
                 f"u has {dim:,} columns, for {dim * (dim - 1) // 2:,} pairs. The limit is {MAX_DIM:,} columns."
@@ -120,21 +124,21 @@ class VineEstimator(Estimator):
         return vine_fit(completed(feeds), fits, state.depth, sample.nobs)
 
     def _trees(self, dim: int) -> int:
-        most = dim - 1 if self.structure is None else self.structure.trees
+        most = dim - 1 if self._given is None else self._given.trees
         return max(1, min(most, self.truncation)) if isinstance(self.truncation, int) else most
 
     def _grow(self, weights: Array, state: _Growth, t: Array) -> tuple[_Growth, tuple[Array, Fit]]:
         """Choose and fit tree t. The same code runs under a scan, and on the host with every device at work."""
         columns, nodes, depth = state
         dim, xp = len(columns) // 2, library(state, t)
-        if self.structure is None:
+        if self._given is None:
             count, listed = trees.candidates(nodes)
             taus = run_first(xp.asarray(count) * (t < depth), Partial(_tau, columns, weights), listed)
-            feeds, tau, nodes = trees.choose(nodes, taus, self.kind)
+            feeds, tau, nodes = trees.choose(nodes, taus, self._kind)
         else:
-            feeds, tau = take(self.structure.feeds, t), None
+            feeds, tau = take(self._given.feeds, t), None
         count = (dim - 1 - t) * (t < depth)
-        fits, h = run_first(count, Partial(_fit_edge, replace(self, structure=None), t, columns, weights), feeds, tau)
+        fits, h = run_first(count, Partial(_fit_edge, replace(self, _given=None), t, columns, weights), feeds, tau)
         if isinstance(self.truncation, str):
             real = replace(fits, nobs=xp.maximum(fits.nobs, 1))
             depth = xp.where((t < depth) & (xp.sum(real.criterion(self.truncation)) >= 0), t, depth)
@@ -154,8 +158,8 @@ class SequentialEstimator(Estimator):
 
     @property
     def _likelihood(self) -> str | None:
-        parts = jax.tree.leaves(self.vine, is_leaf=lambda part: isinstance(part, GridCopula))
-        return None if any(isinstance(part, GridCopula) for part in parts) else "sequential"
+        by_likelihood = all(getattr(part, "_refits_by_likelihood", True) for part in parts_of(self.vine))
+        return "sequential" if by_likelihood else None
 
     def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
         check_template(self.vine, dim)

@@ -1,6 +1,7 @@
 """Maximum likelihood over all of a vine's parameters at once (Guégan and Maugis 2011)."""
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from jaxcop.core.checks import Labels, Names, as_floats, check_choice, check_cou
 from jaxcop.core.estimator import Estimator, failed_if, finished
 from jaxcop.core.fit import Fit
 from jaxcop.core.model import NoFixedForm, assemble
-from jaxcop.core.parameters import chosen_slots
+from jaxcop.core.parameters import chosen_slots, listed_slots, parameter_names
 from jaxcop.core.sample import Sample, as_weights, check_shape, check_values, guarded_sample
 from jaxcop.core.status import status_of
 from jaxcop.core.tracing import cast, compiled, is_concrete
@@ -49,7 +50,7 @@ class JointEstimator(Estimator):
     """
 
     vine: Any
-    held: Array | None
+    _mask: Array | None
     optimizer: Any = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     batch_size: int | None = eqx.field(static=True)
@@ -72,9 +73,16 @@ class JointEstimator(Estimator):
         if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise ValueError(f"optimizer must come from optax, as optax.adam(0.01) does, not {optimizer!r}.")
         self.vine, self.optimizer, self.margins = template(vine), optimizer, margins
-        self.held = chosen_slots(vine, fixed) if len(fixed) else None  # type: ignore[assignment]
+        self._mask = chosen_slots(vine, fixed) if len(fixed) else None  # type: ignore[assignment]
         self.steps, self.seed = check_count(steps, "steps"), check_count(seed, "seed", 0)
         self.batch_size = None if batch_size is None else check_count(batch_size, "batch_size")
+
+    @property
+    def fixed(self) -> tuple[str, ...]:
+        """The names of the parameters that are held."""
+        if self._mask is None:
+            return ()
+        return tuple(compress(parameter_names(self.vine), np.asarray(self._mask)[listed_slots(self.vine)[1]]))
 
     def fit(self, data: Any, weights: Any = None) -> Fit:
         """As for any estimator. With ``margins``, the data are raw observations."""
@@ -104,7 +112,7 @@ class JointEstimator(Estimator):
         return self._maximize(self.vine, self._sequential(sample), sample.columns.signed, sample.weights, Probability)
 
     def _held(self, count: int) -> Any:
-        return np.zeros(count, bool) if self.held is None else jnp.pad(self.held, (0, count - len(self.held)))
+        return np.zeros(count, bool) if self._mask is None else jnp.pad(self._mask, (0, count - len(self._mask)))
 
     def _sequential(self, sample: Sample) -> Any:
         try:

@@ -32,6 +32,15 @@ class Edge(NamedTuple):
     copula: PairCopula
 
 
+def _numbered(edge: Edge, names: Sequence[str] | None) -> Edge:
+    def number(variable: Any) -> Any:
+        if isinstance(variable, str) and names is None:
+            raise ValueError(f"An edge names the variable {variable!r}, so pass names=[...] with all of them in order.")
+        return position(variable, names, len(names or ())) if isinstance(variable, str) else variable
+
+    return Edge(tuple(map(number, edge.pair)), tuple(map(number, edge.given)), edge.copula)
+
+
 class Vine(Copula):
     """A regular vine copula. Get one from `from_edges` or from `VineEstimator`.
 
@@ -56,6 +65,8 @@ class Vine(Copula):
     def from_edges(edges: Sequence[Any], names: Sequence[str] | None = None) -> "Vine":
         """From the edges of the first trees, with any mix of pair types. Missing later trees are independence.
 
+        Variables are given by position, or by their entry in ``names``.
+
         Examples
         --------
         >>> vine = jc.Vine.from_edges([
@@ -66,7 +77,7 @@ class Vine(Copula):
         >>> vine.sample(jax.random.key(0), 1000).shape
         (1000, 3)
         """
-        edges = sorted((Edge(*edge) for edge in edges), key=lambda edge: len(edge.given))
+        edges = sorted((_numbered(Edge(*edge), names) for edge in edges), key=lambda edge: len(edge.given))
         for pair, given, copula in edges:
             if not isinstance(copula, PairCopula) or copula.batch_shape or copula.dim != 2:
                 raise ValueError(f"Edge {pair} given {given} needs one copula of two variables, not {copula!r}.")

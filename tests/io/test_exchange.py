@@ -27,6 +27,11 @@ def test_whole_and_truncated_vines_of_rotated_tawn_pairs_go_both_ways(seed, edge
     close(jc.from_pyvinecopulib(peer.to_json()).pdf(POINTS), vine.pdf(POINTS), rtol=1e-12)
 
 
+@pytest.mark.parametrize("model", [jc.BB8(2.0, 1.0), jc.Tawn(0.01, 0.8, 3.0, 90)])
+def test_pairs_outside_the_estimators_boxes_carry_over(model):
+    close(pv.Bicop.from_json(jc.to_pyvinecopulib(model)).pdf(POINTS[:, :2]), model.pdf(POINTS[:, :2]), rtol=1e-8)
+
+
 def test_what_has_no_counterpart_is_refused():
     with pytest.raises(ValueError, match="no counterpart"):
         jc.to_pyvinecopulib(EVERYTHING["mixed-vine"])

@@ -31,10 +31,14 @@ class DynamicBernsteinEstimator(Estimator):
     """
 
     block: int = eqx.field(static=True)
-    rule: Rule = eqx.field(static=True)
+    _rule: Rule = eqx.field(static=True)
 
     def __init__(self, block: int = 5, max_m: int | None = None) -> None:
-        self.block, self.rule = check_count(block, "block", 3, 250), Rule("penalized-grid", max_m=max_m)
+        self.block, self._rule = check_count(block, "block", 3, 250), Rule("penalized-grid", max_m=max_m)
+
+    @property
+    def max_m(self) -> int | None:
+        return self._rule.max_m
 
     def concordance(self, u: Any) -> tuple[Array, Array]:
         """The largest absolute tau in each block, oldest first, and its forecast for the next."""
@@ -42,7 +46,7 @@ class DynamicBernsteinEstimator(Estimator):
         return series[..., -(np.shape(u)[-2] // self.block) :], forecast
 
     def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
-        tables.check_dense((self.rule.cap(dim),) * dim)
+        tables.check_dense((self._rule.cap(dim),) * dim)
         if n < _MIN_BLOCKS * self.block:
             raise ValueError(
                 f"{n} rows are fewer than {_MIN_BLOCKS} blocks of {self.block}. Use more, or a shorter block."
@@ -51,7 +55,7 @@ class DynamicBernsteinEstimator(Estimator):
 
     def _fit(self, sample: Sample) -> Fit:
         size = penalized_grid(_path(self, sample)[1], sample.nobs, sample.dim)
-        return fit_capped(sample, size, self.rule.cap(sample.dim))
+        return fit_capped(sample, size, self._rule.cap(sample.dim))
 
 
 def _path(estimator: DynamicBernsteinEstimator, sample: Sample) -> tuple[Array, Array]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace as changed
 from typing import Any
 
 import equinox as eqx
@@ -51,6 +50,9 @@ class BernsteinEstimator(Estimator):
 
     m: Any = eqx.field(static=True)
     method: str = eqx.field(static=True)
+    measure: str = eqx.field(static=True)
+    over_pairs: str = eqx.field(static=True)
+    max_m: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -61,21 +63,26 @@ class BernsteinEstimator(Estimator):
         max_m: int | None = None,
     ) -> None:
         check_choice(method, "method", ("histogram", "pfeifer", "em", "smooth"))
-        self.method = method
+        self.method, self.measure, self.over_pairs, self.max_m = method, measure, over_pairs, max_m
+        Rule("lscv", measure, over_pairs, max_m)  # checks them
         if not isinstance(m, str):
             self.m = grid_shape(m, len(m)) if np.ndim(m) else grid_shape(m, 1)[0]  # type: ignore[arg-type]
             return
         check_choice(m, "m (unless it is a number)", (*RULES, "n"))
         if m == "n" and method != "histogram":
             raise ValueError(f'm="n" gives the empirical beta copula, which leaves method={method!r} nothing to fit.')
-        self.m = m if m == "n" else Rule(m, measure, over_pairs, max_m)
+        self.m = m
+
+    @property
+    def _rule(self) -> Rule | None:
+        return Rule(self.m, self.measure, self.over_pairs, self.max_m) if self.m in RULES else None
 
     def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
         if self.m == "n":
             return self
         prepared = self
-        if isinstance(self.m, Rule) and self.method == "smooth" and self.m.max_m is None:
-            prepared = replace(self, m=changed(self.m, max_m=max(2, int(400 ** (1 / dim) + 1e-9))))
+        if self._rule and self.method == "smooth" and self.max_m is None:
+            prepared = replace(self, max_m=max(2, int(400 ** (1 / dim) + 1e-9)))
         shape = prepared._shape(dim)
         tables.check_dense(shape)
         if self.method == "smooth" and math.prod(shape) > smooth.MAX_CELLS:
@@ -85,14 +92,14 @@ class BernsteinEstimator(Estimator):
         return prepared
 
     def _shape(self, dim: int) -> tuple[int, ...]:
-        return (self.m.cap(dim),) * dim if isinstance(self.m, Rule) else grid_shape(self.m, dim)
+        return (self._rule.cap(dim),) * dim if self._rule else grid_shape(self.m, dim)
 
     def _fit(self, sample: Sample) -> Fit:
         if self.m == "n":
             return _fit_ranks(Bernstein, sample)
-        if not isinstance(self.m, Rule):
+        if self._rule is None:
             return fit_table(Bernstein, sample, self._shape(sample.dim), None, self.method)
-        return fit_capped(sample, self.m.size(sample), self.m.cap(sample.dim), self.method)
+        return fit_capped(sample, self._rule.size(sample), self._rule.cap(sample.dim), self.method)
 
 
 def grid_size(

@@ -31,6 +31,7 @@ class GridCopula(PairCopula):
     """
 
     kernel: ClassVar[Any]
+    _refits_by_likelihood: ClassVar[bool] = False
 
     table: Array
     cells: Array | None

@@ -46,7 +46,9 @@ class LocalBernsteinEstimator(Estimator):
     shares: Array | None
     region: str = eqx.field(static=True)
     min_rows: int = eqx.field(static=True)
-    rule: Rule = eqx.field(static=True)
+    measure: str = eqx.field(static=True)
+    over_pairs: str = eqx.field(static=True)
+    max_m: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -60,7 +62,8 @@ class LocalBernsteinEstimator(Estimator):
     ) -> None:
         check_choice(region, "region", ("spherical", "quadrant"))
         self.region, self.min_rows = region, check_count(min_rows, "min_rows", 3)
-        self.rule = Rule("penalized-grid", measure, over_pairs, max_m)
+        self.measure, self.over_pairs, self.max_m = measure, over_pairs, max_m
+        Rule("penalized-grid", measure, over_pairs, max_m)  # checks them
         self.at = None if at is None else np.atleast_2d(as_parameter(at, "at", None))  # type: ignore[assignment]
         self.shares = None if shares is None else as_parameter(shares, "shares", 1)
         if self.at is not None:
@@ -71,13 +74,17 @@ class LocalBernsteinEstimator(Estimator):
         ):
             raise ValueError("shares needs one weight for each point of at. None may be negative, nor all zero.")
 
+    @property
+    def _rule(self) -> Rule:
+        return Rule("penalized-grid", self.measure, self.over_pairs, self.max_m)
+
     def grid_sizes(self, u: Any, weights: Any = None) -> Array:
         """The grid size at each point, before any cap."""
         sizes = sample_statistic(_sizes, self._prepared(*np.shape(u)[-2:], None), u, weights)  # type: ignore[call-arg]
         return sizes[..., : np.shape(u)[-2]] if self.at is None else sizes
 
     def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
-        tables.check_dense((self.rule.cap(dim),) * dim)
+        tables.check_dense((self._rule.cap(dim),) * dim)
         if self.at is None and n > _MAX_ROWS:
             raise ValueError(
                 f"Each of {n:,} rows would get its own information set. Pass at= up to {_MAX_ROWS:,} points."
@@ -87,7 +94,7 @@ class LocalBernsteinEstimator(Estimator):
         return self
 
     def _fit(self, sample: Sample) -> Fit:
-        dim, cap, wanted = sample.dim, self.rule.cap(sample.dim), _sizes(self, sample)
+        dim, cap, wanted = sample.dim, self._rule.cap(sample.dim), _sizes(self, sample)
         shares = (
             sample.weights if self.at is None else jnp.ones_like(self.at[:, 0]) if self.shares is None else self.shares
         )
@@ -117,6 +124,6 @@ def _sizes(estimator: LocalBernsteinEstimator, sample: Sample) -> Array:
             reach = jnp.max(jnp.minimum(point, 1 - point))
             near = jnp.all(jnp.where(point[:, None] <= 0.5, u, 1 - u) <= reach * (1 + 1e-6), axis=0)
         weights = jnp.where(near | (jnp.sum(near & real) < estimator.min_rows), sample.weights, 0)
-        return penalized_grid(estimator.rule.concordance(Sample(sample.columns, weights)), sample.nobs, sample.dim)
+        return penalized_grid(estimator._rule.concordance(Sample(sample.columns, weights)), sample.nobs, sample.dim)
 
     return lax.map(size, u.T if estimator.at is None else estimator.at)

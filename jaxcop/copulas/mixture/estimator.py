@@ -58,8 +58,8 @@ class MixtureEstimator(PairEstimator):
         Where Kendall's tau is negative, turn the one-tailed components by 90 and by 270 degrees, and keep the better.
     """
 
-    families: tuple[type[Family], ...] = eqx.field(static=True)
-    turns: tuple[int, ...] = eqx.field(static=True)
+    _families: tuple[type[Family], ...] = eqx.field(static=True)
+    _turns: tuple[int, ...] = eqx.field(static=True)
     criterion: str | None = eqx.field(static=True)
     starts: int = eqx.field(static=True)
     rotations: bool = eqx.field(static=True)
@@ -73,35 +73,43 @@ class MixtureEstimator(PairEstimator):
     ) -> None:
         listed = [components] if isinstance(components, str | type) else components
         pairs = [entry if isinstance(entry, tuple | list) else (entry, 0) for entry in listed]
-        self.families, self.turns = tuple(family_named(name) for name, _ in pairs), tuple(turn for _, turn in pairs)
-        for family, turn in zip(self.families, self.turns, strict=True):
+        self._families = tuple(family_named(name) for name, _ in pairs)
+        self._turns = tuple(turn for _, turn in pairs)
+        for family, turn in zip(self._families, self._turns, strict=True):
             check_choice(turn, f"The rotation of {family.name}", ROTATIONS if family.rotatable() else (0,))
         check_choice(criterion, "criterion", (None, *CRITERIA))
         check_count(len(pairs), "The number of components", 1, 6 if criterion else 24)
-        if not any(family.parameters for family in self.families):
+        if not any(family.parameters for family in self._families):
             raise ValueError("A mixture needs a component other than independence.")
         self.criterion, self.starts, self.rotations = criterion, check_count(starts, "starts", 1, 1000), bool(rotations)
+
+    @property
+    def components(self) -> tuple:
+        listed = zip(self._families, self._turns, strict=True)
+        return tuple((family, turn) if turn else family for family, turn in listed)
 
     @property
     def _likelihood(self) -> str:
         return "joint"
 
     def _fit(self, sample: Sample) -> Fit:
-        dtype, size, tau, columns = sample.dtype, len(self.families), sample_tau(sample), tabulated_columns(sample)
-        turnable = np.array([family.rotatable() for family in self.families])
-        costs = np.array([len(family.parameters) + 1 for family in self.families], dtype)
-        design = tuple(part.astype(dtype) for part in starting_points(self.families, self.starts, bool(self.criterion)))
+        dtype, size, tau, columns = sample.dtype, len(self._families), sample_tau(sample), tabulated_columns(sample)
+        turnable = np.array([family.rotatable() for family in self._families])
+        costs = np.array([len(family.parameters) + 1 for family in self._families], dtype)
+        design = tuple(
+            part.astype(dtype) for part in starting_points(self._families, self.starts, bool(self.criterion))
+        )
         negative = (tau < 0) & (self.rotations and bool(turnable.any()))
 
         def turned(side: Array, best: tuple) -> tuple:
-            turns = (np.array(self.turns, np.int32) + turnable * negative * (90 + 180 * side)) % 360
-            problem = Problem(self.families, [unrotated(*columns, turn) for turn in turns], sample.weights)
+            turns = (np.array(self._turns, np.int32) + turnable * negative * (90 + 180 * side)) % 360
+            problem = Problem(self._families, [unrotated(*columns, turn) for turn in turns], sample.weights)
 
             def at(taus: Array) -> Array:
                 signed = jnp.where(turns % 180 == 0, taus, -taus)
                 parts = [
                     starting_values([f], jnp.int32(0), signed[k])[: len(f.parameters)]
-                    for k, f in enumerate(self.families)
+                    for k, f in enumerate(self._families)
                 ]
                 return search_scale(jnp.concatenate(parts), problem.bounds()[2])
 
@@ -134,10 +142,10 @@ class MixtureEstimator(PairEstimator):
         nothing = (worst, failure, jnp.ones(size, bool), jnp.zeros(size, jnp.int32))
         _, optimum, kept, turns = lax.fori_loop(jnp.int32(0), 1 + negative.astype(jnp.int32), turned, nothing)
         blanks = tuple(
-            SelectedPair((f,), jnp.int32(0), turns[k], jnp.zeros(1, dtype)) for k, f in enumerate(self.families)
+            SelectedPair((f,), jnp.int32(0), turns[k], jnp.zeros(1, dtype)) for k, f in enumerate(self._families)
         )
         blank = assemble(Mixture, components=blanks, weights=None, chosen=kept if self.criterion else None)
-        return _result(blank, Problem(self.families, [], sample.weights), optimum)
+        return _result(blank, Problem(self._families, [], sample.weights), optimum)
 
 
 def refit(mixture: Mixture, sample: Sample) -> Fit:

@@ -48,19 +48,22 @@ class MultivariateEstimator(Estimator):
         matrix that is not positive definite has its eigenvalues raised, and Student's df is found by likelihood.
     """
 
-    kind: Any = eqx.field(static=True)
+    family: str = eqx.field(static=True)
     method: str = eqx.field(static=True)
 
     def __init__(self, family: Any = "gaussian", method: str = "mle") -> None:
-        if family not in _KINDS.values():
-            family = getattr(family, "name", family)
-            check_choice(family, "family", _KINDS)
+        family = next((name for name, kind in _KINDS.items() if kind is family), getattr(family, "name", family))
+        check_choice(family, "family", _KINDS)
         check_choice(method, "method", ("mle", "itau"))
-        self.kind, self.method = _KINDS.get(family, family), method
+        self.family, self.method = family, method
+
+    @property
+    def _kind(self) -> Any:
+        return _KINDS[self.family]
 
     def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
-        most = 463 if self.kind is MultivariateStudentT else 1000
-        if dim > most or (n <= dim and not issubclass(self.kind, Archimedean)):
+        most = 463 if self._kind is MultivariateStudentT else 1000
+        if dim > most or (n <= dim and not issubclass(self._kind, Archimedean)):
             raise ValueError(
                 f"u has shape {(n, dim)}, but this fit needs more rows than columns, and at most {most} columns."
             )
@@ -72,7 +75,7 @@ class MultivariateEstimator(Estimator):
 
     def _fit(self, sample: Sample) -> Fit:
         taus = pair_matrix(tau_b, sort_keys(sample.columns), sample.weights) if self.method == "itau" else None
-        model, status = (_archimedean if issubclass(self.kind, Archimedean) else _elliptical)(self.kind, sample, taus)
+        model, status = (_archimedean if issubclass(self._kind, Archimedean) else _elliptical)(self._kind, sample, taus)
         return Fit(model, sample.total(model._logpdf(sample.columns)), sample.nobs, status=status)
 
 
