@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcop.core.tracing import compiler_options
+from jaxcop.numerics.implicit import hoisted
 
 _BUFFER_BYTES = 4 << 20
 _COMPILER = ThreadPoolExecutor(3)
@@ -129,22 +130,40 @@ def program_for(*arguments: Any, config: tuple) -> Program:
 
 def loop(function: Callable[..., Any], count: Array, items: Any) -> Any:
     """Map a jitted function over the first ``count`` items, leaving zeros for the rest."""
+    return _loop(hoisted(function, *jax.eval_shape(_item, items, 0)), count, items)
 
-    def item(i: Any) -> Any:
-        return jax.tree.map(lambda array: lax.dynamic_index_in_dim(array, i, keepdims=False), items)
 
+def _item(items: Any, i: Any) -> Any:
+    return jax.tree.map(lambda array: lax.dynamic_index_in_dim(array, i, keepdims=False), items)
+
+
+@jax.custom_jvp
+def _loop(function: Callable[..., Any], count: Array, items: Any) -> Any:
     def step(i: Array, results: Any) -> Any:
-        return jax.tree.map(
-            lambda whole, one: lax.dynamic_update_index_in_dim(whole, one, i, 0), results, function(*item(i))
-        )
+        result = function(*_item(items, i))
+        return jax.tree.map(lambda whole, one: lax.dynamic_update_index_in_dim(whole, one, i, 0), results, result)
 
-    size, shapes = len(jax.tree.leaves(items)[0]), jax.eval_shape(lambda: function(*item(0)))
+    size, shapes = len(jax.tree.leaves(items)[0]), jax.eval_shape(lambda: function(*_item(items, 0)))
     empty = jax.tree.map(lambda one: jnp.zeros((size, *one.shape), one.dtype), shapes)
     return lax.fori_loop(np.int32(0), jnp.asarray(count, jnp.int32), step, empty)
 
 
+@_loop.defjvp
+def _loop_derivative(primals: tuple, tangents: tuple) -> tuple:
+    """Reverse mode needs a loop of fixed length."""
+
+    def masked(function: Callable[..., Any], count: Array, items: Any) -> Any:
+        def skipped(*item: Any) -> Any:
+            return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *item))
+
+        places = jnp.arange(len(jax.tree.leaves(items)[0]))
+        return lax.map(lambda i: lax.cond(i < count, function, skipped, *_item(items, i)), places)
+
+    return jax.jvp(masked, primals, tangents)
+
+
 def _looped(code: Code, shared: list, items: list, count: Array) -> Any:
-    return loop(partial(apply, code, shared), count[0], (items,))
+    return _loop.fun(partial(apply, code, shared), count[0], (items,))
 
 
 def _vectorized(code: Code, shared: list, items: list, count: Array) -> Any:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcop.numerics.elementary import eps
+from jaxcop.numerics.implicit import at_maximum, hoisted
 from jaxcop.numerics.probability import select
 
 Quadratic = tuple[Float[Array, ""], Float[Array, " p"], Float[Array, "p p"]]
@@ -54,8 +55,26 @@ def maximize(
 
     ``size``, the number of terms in the sum, sets the level of rounding noise. The search is abandoned once four
     times the gain that Newton's model still promises would leave it more than 1 short of ``give_up_below``. A
-    step at most halves a parameter that exceeds its entry of ``gentle_above``.
+    step at most halves a parameter that exceeds its entry of ``gentle_above``. Derivatives are implicit.
     """
+    problem = (hoisted(evaluate, start), lower, upper)
+    frozen = lax.stop_gradient((*problem, start, size, give_up_below))
+    optimum = _ascend(*frozen, max_steps, record, gentle_above)
+    x, value = at_maximum((optimum.x, optimum.value), *problem)
+    return optimum._replace(x=x, value=value)
+
+
+def _ascend(
+    evaluate: Callable[[Array], Quadratic],
+    lower: Array,
+    upper: Array,
+    start: Array,
+    size: Array | float,
+    give_up_below: Array | float,
+    max_steps: int,
+    record: bool,
+    gentle_above: np.ndarray | None,
+) -> Optimum:
     dtype, count = start.dtype, len(start)
 
     def step(state: _State) -> _State:

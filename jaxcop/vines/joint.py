@@ -22,6 +22,7 @@ from jaxcop.core.sample import Sample, as_weights, check_shape, check_values, gu
 from jaxcop.core.status import status_of
 from jaxcop.core.tracing import cast, compiled, is_concrete
 from jaxcop.dependence.ranks import as_observations, ranks
+from jaxcop.numerics.implicit import at_maximum_of
 from jaxcop.numerics.lbfgs import Ascent, descend, lbfgs, projected
 from jaxcop.numerics.newton import Optimum
 from jaxcop.numerics.probability import Probability
@@ -125,16 +126,11 @@ class JointEstimator(Estimator):
         values, lower, upper, reciprocal = slots = model._slots(columns.dtype)
         free = slots.used & ~self._held(len(values))
         # A given value outside its box widens it, so that the result is never below the start.
-        lower, upper = (
-            jnp.where(free, jnp.minimum(lower, values), values),
-            jnp.where(free, jnp.maximum(upper, values), values),
-        )
+        lower = jnp.where(free, jnp.minimum(lower, values), values)
+        upper = jnp.where(free, jnp.maximum(upper, values), values)
         starts = jnp.clip(jnp.stack([sequential._slots(columns.dtype).values, values]), lower[None], upper[None])
-        starts, low, high = (
-            search_scale(starts, reciprocal[None]),
-            search_scale(lower, reciprocal),
-            search_scale(upper, reciprocal),
-        )
+        starts = search_scale(starts, reciprocal[None])
+        low, high = search_scale(lower, reciprocal), search_scale(upper, reciprocal)
 
         def objective(x: Array, weights: Array, columns: Array = columns) -> Array:
             return jnp.sum(weights * model._with_values(search_scale(x, reciprocal))._logpdf(wrap(columns)))
@@ -144,10 +140,11 @@ class JointEstimator(Estimator):
         plain = self.optimizer is None and self.batch_size is None
         best = lbfgs(objective, weights, starts, low, high, self.steps if plain else 0)
         best = best if plain else self._descended(objective, best, columns, weights, low, high)
-        at_bound = jnp.any(free & ((best.x <= low) | (best.x >= high)))
-        fitted = model._with_values(jnp.clip(search_scale(best.x, reciprocal), lower, upper))
-        status = status_of(Optimum(best.x, best.value, best.converged, at_bound, best.value))
-        return Fit(fitted._unconstrained(False), best.value, nobs, given._count() - jnp.sum(slots.used & ~free), status)
+        x, loglik = at_maximum_of(lambda x: objective(x, weights), best.x, best.value, low, high)
+        at_bound = jnp.any(free & ((x <= low) | (x >= high)))
+        fitted = model._with_values(jnp.clip(search_scale(x, reciprocal), lower, upper))
+        status = status_of(Optimum(x, loglik, best.converged, at_bound, loglik))
+        return Fit(fitted._unconstrained(False), loglik, nobs, given._count() - jnp.sum(slots.used & ~free), status)
 
     def _descended(
         self, objective: Callable, start: Ascent, columns: Array, weights: Array, low: Array, high: Array

@@ -35,6 +35,10 @@ def test_a_comparison_is_the_librarys_and_odd_names_stay_text(tmp_path, capsys):
     assert (folder / "forecast.png").read_bytes().startswith(b"\x89PNG")
     assert json.loads((folder / "run.json").read_text())["settings"]["days"] == 30
 
+    (folder / "notes.txt").touch()
+    assert main(["backtest", "prices.csv", "--copula", "historical", "--days", "30"]) == 0
+    assert not (folder / "comparison.csv").exists() and (folder / "notes.txt").exists()
+
 
 @pytest.mark.parametrize(
     ("line", "message"),

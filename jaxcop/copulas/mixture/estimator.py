@@ -96,9 +96,7 @@ class MixtureEstimator(PairEstimator):
         dtype, size, tau, columns = sample.dtype, len(self._families), sample_tau(sample), tabulated_columns(sample)
         turnable = np.array([family.rotatable() for family in self._families])
         costs = np.array([len(family.parameters) + 1 for family in self._families], dtype)
-        design = tuple(
-            part.astype(dtype) for part in starting_points(self._families, self.starts, bool(self.criterion))
-        )
+        design = [part.astype(dtype) for part in starting_points(self._families, self.starts, bool(self.criterion))]
         negative = (tau < 0) & (self.rotations and bool(turnable.any()))
 
         def turned(side: Array, best: tuple) -> tuple:
@@ -127,20 +125,19 @@ class MixtureEstimator(PairEstimator):
 
             rows: tuple = (*design, design[0] > 0)
             if self.criterion is None:
-                lone: tuple = (
-                    (jnp.arange(size) == leader).astype(dtype),
-                    np.full(size, np.nan, dtype),
-                    np.ones(size, bool),
-                )
+                only_leader = (jnp.arange(size) == leader).astype(dtype)
+                lone: tuple = (only_leader, np.full(size, np.nan, dtype), np.ones(size, bool))
                 rows = tuple(jnp.concatenate([many, one[None]]) for many, one in zip(rows, lone, strict=True))
             return lax.scan(attempt, best, rows)[0]
 
+        def turned_if_needed(best: tuple, side: Array) -> tuple[tuple, None]:
+            return lax.cond((side == 0) | negative, turned, lambda _, best: best, side, best), None
+
         worst, no, count = jnp.full((), -jnp.inf, dtype), jnp.array(False), int(costs.sum())
-        failure = Optimum(
-            jnp.ones(count, dtype), worst, no, no, jnp.int32(0), jnp.zeros(EM_STEPS + NEWTON_STEPS, dtype)
-        )
+        no_path = jnp.zeros(EM_STEPS + NEWTON_STEPS, dtype)
+        failure = Optimum(jnp.ones(count, dtype), worst, no, no, jnp.int32(0), no_path)
         nothing = (worst, failure, jnp.ones(size, bool), jnp.zeros(size, jnp.int32))
-        _, optimum, kept, turns = lax.fori_loop(jnp.int32(0), 1 + negative.astype(jnp.int32), turned, nothing)
+        _, optimum, kept, turns = lax.scan(turned_if_needed, nothing, jnp.arange(2, dtype=jnp.int32))[0]
         blanks = tuple(
             SelectedPair((f,), jnp.int32(0), turns[k], jnp.zeros(1, dtype)) for k, f in enumerate(self._families)
         )

@@ -24,6 +24,7 @@ from jaxcop.core.sample import Sample
 from jaxcop.core.status import Status, flagged, status_of
 from jaxcop.dependence.concordance import pair_matrix, sort_keys, tau_b
 from jaxcop.numerics.elementary import eps, matmul
+from jaxcop.numerics.implicit import at_maximum_of
 from jaxcop.numerics.newton import Optimum, maximize, second_order, unpack
 
 _KINDS = {
@@ -105,9 +106,8 @@ def _archimedean(kind: Any, sample: Sample, taus: Array | None) -> tuple[Any, Ar
     pairs = np.triu_indices(sample.dim, 1)
     if taus is not None:
         inverted = jax.vmap(lambda tau: kind.family.invert_tau(tau)[0])(taus[pairs]).mean()
-        return model_at(jnp.maximum(inverted, kind.independent_at)), flagged(
-            jnp.int32(0), inverted <= lower, Status.AT_BOUND
-        )
+        status = flagged(jnp.int32(0), inverted <= lower, Status.AT_BOUND)
+        return model_at(jnp.maximum(inverted, kind.independent_at)), status
     tau = 2 / np.pi * jnp.arcsin(_scatter_correlation(sample.columns.normal_score, sample)[pairs].mean())
     optimum = _line_search(model_at, sample, kind.family.start(jnp.clip(tau, 0.02, 0.95))[0], lower, upper)
     return model_at(optimum.x[0]), status_of(optimum)
@@ -150,9 +150,11 @@ def _elliptical(kind: Any, sample: Sample, taus: Array | None) -> tuple[Any, Arr
     noise = 16 * eps(dtype) * sample.nobs * sample.dim
     start = assemble(kind, corr=_scatter_correlation(sample.columns.normal_score, sample), df=jnp.asarray(8, dtype))
     first = (start, jnp.int32(0), jnp.asarray(-jnp.inf, dtype), jnp.asarray(jnp.inf, dtype), 0)
-    model, status, loglik, _, steps = lax.while_loop(
-        lambda s: (s[3] > noise + 1e-10) & (s[4] < _MAX_STEPS), step, first
+    end = lax.while_loop(lambda state: (state[3] > noise + 1e-10) & (state[4] < _MAX_STEPS), step, first)
+    model, status, loglik, _, steps = lax.stop_gradient(end)
+    values, lower, upper, _ = model._slots(dtype)
+    values, _ = at_maximum_of(
+        lambda x: sample.total(model._with_values(x)._logpdf(sample.columns)), values, loglik, lower, upper
     )
-    return model, flagged(
-        flagged(status, steps == _MAX_STEPS, Status.STEP_LIMIT), ~jnp.isfinite(loglik), Status.DEGENERATE
-    )
+    status = flagged(status, steps == _MAX_STEPS, Status.STEP_LIMIT)
+    return model._with_values(values), flagged(status, ~jnp.isfinite(loglik), Status.DEGENERATE)

@@ -1,0 +1,52 @@
+"""Derivatives of a maximum with respect to the function that has it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxcop.numerics.elementary import matmul
+
+
+def hoisted(function: Callable[..., Any], *example: Any) -> Partial:
+    """The function as a pytree of every array that it closes over, which a custom derivative must be handed."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+
+    def call(arrays: list, *arguments: Any) -> Any:
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves(arguments)))
+
+    return Partial(call, list(closed.consts))
+
+
+@jax.custom_jvp
+def at_maximum(found: tuple[Array, Array], evaluate: Callable, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The point and value that a search ``found``, made differentiable without going through the search.
+
+    ``evaluate`` is `hoisted`, and gives the value, gradient and Hessian. A parameter on a bound follows that bound, and
+    the others move so that their gradient stays zero.
+    """
+    return found
+
+
+def at_maximum_of(function: Callable[[Array], Array], x: Array, value: Array, *bounds: Array) -> tuple[Array, Array]:
+    """`at_maximum` for a function that gives its value only."""
+    return at_maximum(lax.stop_gradient((x, value)), Partial(_quadratic, hoisted(function, x)), *bounds)
+
+
+def _quadratic(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
+    return *jax.value_and_grad(function)(x), jax.hessian(function)(x)
+
+
+@at_maximum.defjvp
+def _derivative(primals: tuple, tangents: tuple) -> tuple:
+    (_, evaluate, lower, upper), (_, change, lower_change, upper_change) = primals, tangents
+    x, value = at_maximum(*primals)
+    pushed = jnp.where(x <= lower, lower_change, jnp.where(x >= upper, upper_change, 0))
+    (_, _, hessian), (gain, tilt, _) = jax.jvp(lambda f, at: f(at), (evaluate, x), (change, pushed))
+    free = (x > lower) & (x < upper) & (jnp.diagonal(hessian) != 0)
+    curvature = jnp.where(free[:, None] & free[None], -hessian, jnp.eye(len(x), dtype=x.dtype))
+    return (x, value), (pushed + matmul(jnp.linalg.inv(curvature), jnp.where(free, tilt, 0)), gain)
