@@ -16,7 +16,17 @@ from jax.tree_util import Partial
 
 from jaxcop.core.checkpoint import Checkpoint
 from jaxcop.core.checks import check_count
-from jaxcop.core.programs import Code, Program, apply, loop, program_for, unwrap_keys, wrap_keys
+from jaxcop.core.loop import loop
+from jaxcop.core.programs import (
+    Code,
+    Program,
+    ShardedProgram,
+    ThreadedProgram,
+    apply,
+    program_for,
+    unwrap_keys,
+    wrap_keys,
+)
 from jaxcop.core.resources import check_memory, machine_memory
 from jaxcop.core.sample import pad_rows
 from jaxcop.core.status import warn_about_failures
@@ -105,7 +115,9 @@ def run(
     limit = limit or (min(4096, 1 << (-(-size // len(chosen)) - 1).bit_length()) if wide else 256)
     budget = _default_memory(chosen) if memory is None else check_count(memory, "memory (bytes)")
     signature = _signature(shared, 0), _signature(items, 1)
-    program = program_for(code, *signature, chosen, wide, limit, budget, config=(default_float(),))
+    local = devices is None and chosen[0].platform == "cpu" and jax.process_count() == 1 and not wide
+    kind = ThreadedProgram if local else ShardedProgram
+    program = program_for(kind, code, *signature, chosen, wide, limit, budget, config=(default_float(),))
     if rehearsal:
         zeros = [np.broadcast_to(np.zeros((), out.dtype), (size, *out.shape[1:])) for out in program.outputs]
         return program.structure.unflatten(zeros)
@@ -118,7 +130,7 @@ def run(
         _check_room(program, size, memory)
         bar.set_postfix_str("", refresh=False)
         bar.unpause()  # compiling says nothing about the time that is left
-        results = _work_through(program, len(chosen), shared, items, store, bar)
+        results = _work_through(program, shared, items, store, bar)
     return wrap_keys(program.structure.unflatten(results))
 
 
@@ -146,10 +158,8 @@ def _check_room(program: Program, size: int, memory: int | None) -> None:
     check_memory(results + program.workspace, "This batch", "Make each item smaller.")
 
 
-def _work_through(
-    program: Program, devices: int, shared: list, items: list, store: Checkpoint | None, bar: Any
-) -> list[np.ndarray]:
-    size, done = len(items[0]), 0
+def _work_through(program: Program, shared: list, items: list, store: Checkpoint | None, bar: Any) -> list[np.ndarray]:
+    size, devices, done = len(items[0]), len(program.devices), 0
     results = [_aligned_empty((size, *out.shape[1:]), out.dtype) for out in program.outputs]
 
     def record(start: int, stop: int, arrays: list[np.ndarray]) -> int:

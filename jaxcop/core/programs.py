@@ -1,21 +1,22 @@
 """One compiled program that maps a function over a chunk of items on every device."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxcop.core.loop import plain_loop
 from jaxcop.core.tracing import compiler_options
-from jaxcop.numerics.implicit import hoisted
 
 _BUFFER_BYTES = 4 << 20
 _COMPILER = ThreadPoolExecutor(3)
@@ -68,33 +69,22 @@ def apply(code: Code, shared: list, item: list) -> Any:
     return unwrap_keys(wrap_keys(function)(*wrap_keys(code.arguments.unflatten(item))))
 
 
-class Program:
+class Program(ABC):
     """Each device holds ``capacity`` items and works through as many as it is told, so any batch size fits."""
 
-    def __init__(self, code: Code, shared: tuple, item: tuple, devices: tuple, wide: bool, limit: int, memory: int):  # noqa: ANN204
-        self._mesh, self.wide, self.rate = Mesh(np.array(devices), ("items",)), wide, 0.0
-        self._split, self._whole = (NamedSharding(self._mesh, PartitionSpec(*axes)) for axes in (["items"], []))
-        mapped = jax.shard_map(
-            partial(_vectorized if wide else _looped, code),
-            mesh=self._mesh,
-            in_specs=(PartitionSpec(), PartitionSpec("items"), PartitionSpec("items")),
-            out_specs=PartitionSpec("items"),
-            check_vma=False,
-        )
-        program = jax.jit(
-            mapped,
-            in_shardings=(self._whole, self._split, self._split),
-            out_shardings=self._whole if jax.process_count() > 1 else self._split,
-            compiler_options=compiler_options(),
-        )
+    def __init__(
+        self, code: Code, shared: tuple, item: tuple, devices: tuple, wide: bool, limit: int, memory: int
+    ) -> None:
+        self.devices, self.wide, self.rate = devices, wide, 0.0
+        program, copies = self._jitted(partial(_vectorized if wide else _looped, code))
         buffer = memory // 4 if wide else min(_BUFFER_BYTES, memory // 4)
         self.capacity = min(limit, _power_of_two(buffer / _bytes(item)))
         while True:
-            chunk = [jax.ShapeDtypeStruct((len(devices) * self.capacity, *a.shape), a.dtype) for a in item]
-            traced = program.trace(list(shared), chunk, jax.ShapeDtypeStruct((len(devices),), np.int32))
+            chunk = [jax.ShapeDtypeStruct((copies * self.capacity, *a.shape), a.dtype) for a in item]
+            traced = program.trace(list(shared), chunk, jax.ShapeDtypeStruct((copies,), np.int32))
             self.outputs = jax.tree.leaves(traced.out_info)
             self.structure: Any = jax.tree.structure(traced.out_info)
-            excess = _bytes(self.outputs) / len(devices) / buffer
+            excess = _bytes(self.outputs) / copies / buffer
             if excess <= 1 or self.capacity == 1:
                 self._compiling = _COMPILER.submit(traced.lower().compile)
                 excess = self.workspace / memory if wide else 0
@@ -107,63 +97,87 @@ class Program:
         """Bytes of working memory. It waits for the compiler."""
         return getattr(self._compiling.result().memory_analysis(), "temp_size_in_bytes", 0)
 
-    def share(self, arrays: list[np.ndarray]) -> list[Array]:
-        return [_place(array, self._whole) for array in arrays]
-
     def run(self, shared: list[Array], items: list[np.ndarray]) -> list[np.ndarray]:
-        size, devices = len(items[0]), self._mesh.size
+        size, devices = len(items[0]), len(self.devices)
         counts = (size + np.arange(devices, dtype=np.int32)[::-1]) // devices
         starts, slots = np.cumsum(counts) - counts, np.arange(self.capacity)
         # Spare slots repeat a real item, which a vectorised loop finishes as soon as the original.
         source = np.minimum(starts[:, None] + slots, size - 1).ravel()
-        chunk = [_place(array if size == len(source) else array[source], self._split) for array in items]
-        results = self._compiling.result()(shared, chunk, _place(counts.astype(np.int32), self._split))
-        filled = slice(None) if size == len(source) else (slots < counts[:, None]).ravel()
-        return [np.asarray(result)[filled] for result in jax.tree.leaves(results)]
+        chunk = items if size == len(source) else [array[source] for array in items]
+        return self._execute(shared, chunk, counts.astype(np.int32))
+
+    @abstractmethod
+    def share(self, arrays: list[np.ndarray]) -> list[Array]:
+        """Place the arrays that all items read."""
+
+    @abstractmethod
+    def _jitted(self, function: Callable[..., Any]) -> tuple[Any, int]:
+        """The program, and how many devices one call of it serves."""
+
+    @abstractmethod
+    def _execute(self, shared: list[Array], chunk: list[np.ndarray], counts: np.ndarray) -> list[np.ndarray]:
+        """The results of the first ``counts[i]`` slots of each device i."""
+
+
+class ShardedProgram(Program):
+    """For any devices, in any number of processes."""
+
+    def share(self, arrays: list[np.ndarray]) -> list[Array]:
+        return [_place(array, self._whole) for array in arrays]
+
+    def _jitted(self, function: Callable[..., Any]) -> tuple[Any, int]:
+        mesh, whole, split = Mesh(np.array(self.devices), ("items",)), PartitionSpec(), PartitionSpec("items")
+        self._whole, self._split = NamedSharding(mesh, whole), NamedSharding(mesh, split)
+        program = jax.jit(
+            jax.shard_map(function, mesh=mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False),
+            in_shardings=(self._whole, self._split, self._split),
+            out_shardings=self._whole if jax.process_count() > 1 else self._split,
+            compiler_options=compiler_options(),
+        )
+        return program, mesh.size
+
+    def _execute(self, shared: list[Array], chunk: list[np.ndarray], counts: np.ndarray) -> list[np.ndarray]:
+        placed = [_place(array, self._split) for array in chunk]
+        results = self._compiling.result()(shared, placed, _place(counts, self._split))
+        filled = (np.arange(self.capacity) < counts[:, None]).ravel()
+        return [np.asarray(result)[slice(None) if filled.all() else filled] for result in jax.tree.leaves(results)]
+
+
+class ThreadedProgram(Program):
+    """For the cores of one process: a thread each, since partitioning would be a third of the compile time."""
+
+    def share(self, arrays: list[np.ndarray]) -> list[Array]:
+        return jax.device_put(arrays)
+
+    def _jitted(self, function: Callable[..., Any]) -> tuple[Any, int]:
+        return jax.jit(function, compiler_options=compiler_options()), 1
+
+    def _execute(self, shared: list[Array], chunk: list[np.ndarray], counts: np.ndarray) -> list[np.ndarray]:
+        def work(items: list[Array], count: Array, size: int) -> list[np.ndarray]:
+            results = jax.tree.leaves(self._compiling.result()(shared, items, count))
+            return [np.asarray(result)[:size] for result in results]
+
+        running = []
+        for i in np.flatnonzero(counts):
+            items = [array[i * self.capacity : (i + 1) * self.capacity] for array in chunk]
+            # Placed from this thread, whose JAX settings decide the precision.
+            running.append(_workers(len(counts)).submit(work, *jax.device_put((items, counts[i : i + 1])), counts[i]))
+        return [np.concatenate(parts) for parts in zip(*(job.result() for job in running), strict=True)]
+
+
+@cache
+def _workers(count: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count)
 
 
 @lru_cache(maxsize=128)
-def program_for(*arguments: Any, config: tuple) -> Program:
+def program_for(kind: type[Program], *arguments: Any, config: tuple) -> Program:
     """``config`` holds the JAX settings that change what is traced."""
-    return Program(*arguments)
-
-
-def loop(function: Callable[..., Any], count: Array, items: Any) -> Any:
-    """Map a jitted function over the first ``count`` items, leaving zeros for the rest."""
-    return _loop(hoisted(function, *jax.eval_shape(_item, items, 0)), count, items)
-
-
-def _item(items: Any, i: Any) -> Any:
-    return jax.tree.map(lambda array: lax.dynamic_index_in_dim(array, i, keepdims=False), items)
-
-
-@jax.custom_jvp
-def _loop(function: Callable[..., Any], count: Array, items: Any) -> Any:
-    def step(i: Array, results: Any) -> Any:
-        result = function(*_item(items, i))
-        return jax.tree.map(lambda whole, one: lax.dynamic_update_index_in_dim(whole, one, i, 0), results, result)
-
-    size, shapes = len(jax.tree.leaves(items)[0]), jax.eval_shape(lambda: function(*_item(items, 0)))
-    empty = jax.tree.map(lambda one: jnp.zeros((size, *one.shape), one.dtype), shapes)
-    return lax.fori_loop(np.int32(0), jnp.asarray(count, jnp.int32), step, empty)
-
-
-@_loop.defjvp
-def _loop_derivative(primals: tuple, tangents: tuple) -> tuple:
-    """Reverse mode needs a loop of fixed length."""
-
-    def masked(function: Callable[..., Any], count: Array, items: Any) -> Any:
-        def skipped(*item: Any) -> Any:
-            return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *item))
-
-        places = jnp.arange(len(jax.tree.leaves(items)[0]))
-        return lax.map(lambda i: lax.cond(i < count, function, skipped, *_item(items, i)), places)
-
-    return jax.jvp(masked, primals, tangents)
+    return kind(*arguments)
 
 
 def _looped(code: Code, shared: list, items: list, count: Array) -> Any:
-    return _loop.fun(partial(apply, code, shared), count[0], (items,))
+    return plain_loop(partial(apply, code, shared), count[0], (items,))
 
 
 def _vectorized(code: Code, shared: list, items: list, count: Array) -> Any:

@@ -27,7 +27,7 @@ jc.setup(cpu_devices=int(devices), cache=False)
 if len(rest) == 2:
     local = {"cluster_detection_method": "deactivate", "coordinator_bind_address": rest[0]}
     jax.distributed.initialize(rest[0], 2, int(rest[1]), **local)
-options = {"checkpoint": rest[0], "chunk_size": 1} if len(rest) == 1 else {"chunk_size": 4}
+options = {"checkpoint": rest[0], "chunk_size": 1} if len(rest) == 1 else {"chunk_size": 4, "devices": jax.devices()}
 mean = lambda key: jc.Clayton(2.0).sample(key, 400_000 if len(rest) == 1 else 100).mean()
 np.save(out, jc.batched(mean, **options)(jax.random.split(jax.random.key(2026), 37)))
 """
