@@ -3,13 +3,16 @@ BIN := .venv/bin
 BENCHMARKS := main_job vines garch bernstein mixture inference scale
 STUDIES := calibration backtest_size coverage paper_bernstein_vines paper_grid_size paper_mixtures
 
-.PHONY: demo test lint bench studies notebooks docs wheel
+.PHONY: demo test test-slow lint bench studies notebooks docs wheel
 
 demo: .venv/installed
 	$(BIN)/jaxcop backtest
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -161,7 +161,8 @@ class ThreadedProgram(Program):
         for i in np.flatnonzero(counts):
             items = [array[i * self.capacity : (i + 1) * self.capacity] for array in chunk]
             # Placed from this thread, whose JAX settings decide the precision.
-            running.append(_workers(len(counts)).submit(work, *jax.device_put((items, counts[i : i + 1])), counts[i]))
+            placed, count = jax.device_put((items, counts[i : i + 1]))
+            running.append(_workers(len(counts)).submit(work, placed, count, counts[i]))
         return [np.concatenate(parts) for parts in zip(*(job.result() for job in running), strict=True)]
 
 

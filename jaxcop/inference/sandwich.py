@@ -19,6 +19,7 @@ from jaxcop.inference.covariance import Covariance, Flag
 from jaxcop.inference.derivatives import Equation, Ordering, as_columns, equation, row_logliks, trees_of
 from jaxcop.margins.garch import Garch
 from jaxcop.numerics.elementary import eps, matmul
+from jaxcop.vines.joint import JointEstimator
 
 
 def covariance(fit: Fit, u: Any, ranks: bool = True, weights: Any = None) -> Covariance:
@@ -48,23 +49,15 @@ def covariance(fit: Fit, u: Any, ranks: bool = True, weights: Any = None) -> Cov
     shape = columns.shape[:-2] + columns.shape[-1:]
     row_weights = as_weights(weights, shape, columns.dtype)
     if isinstance(model, Garch) and (batch or columns.shape[0] > 1):
-        columns, row_weights = (
-            columns[..., None, :],
-            library(row_weights).broadcast_to(row_weights[..., None, :], columns.shape),
-        )
+        row_weights = library(row_weights).broadcast_to(row_weights[..., None, :], columns.shape)
+        columns = columns[..., None, :]
     if columns.shape[:-2] != batch:
         raise ValueError(
             f"The fit has batch shape {batch}, but the data have shape {np.shape(u)}. Pass the data that were fitted."
         )
     function = Partial(_sandwich, _capacity(fit), bool(ranks) and isinstance(model, Copula))
-    items = (
-        model,
-        getattr(fit.estimator, "held", None),
-        columns,
-        row_weights,
-        fit.loglik,
-        np.full(batch, kind == "sequential"),
-    )
+    held = fit.estimator._mask if isinstance(fit.estimator, JointEstimator) else None
+    items = (model, held, columns, row_weights, fit.loglik, np.full(batch, kind == "sequential"))
     *parts, mismatch = run_over(batch, function, *items, progress=None) if batch else function(*items)
     if is_concrete(mismatch) and np.any(mismatch):
         raise ValueError(
@@ -113,9 +106,8 @@ def _prepare(
     flags = jnp.where(model._on_bound(slots), Flag.AT_BOUND.value, Flag.FINE.value)
     if held is not None:
         flags = jnp.where(jnp.pad(held, (0, len(flags) - len(held))), Flag.FIXED.value, flags)
-    mismatch = jnp.abs(jnp.sum(weights * row_logliks(model, columns)) - loglik) > eps(columns.dtype) ** 0.4 * (
-        nobs + jnp.abs(loglik)
-    )
+    gap = jnp.abs(jnp.sum(weights * row_logliks(model, columns)) - loglik)
+    mismatch = gap > eps(columns.dtype) ** 0.4 * (nobs + jnp.abs(loglik))
     flags = jnp.where(mismatch | jnp.isnan(loglik), Flag.FAILED.value, flags)
     index = used_first(slots.used)[:size]
     flags = jnp.where(slots.used, flags, Flag.UNUSED.value)[index].astype(jnp.int32)

@@ -35,6 +35,7 @@ def test_negative_dependence_turns_the_components(rotation):
     assert [c.rotation for c in TWO.fit(truth.sample(KEY, 5000)).model.components] == [rotation] * 2
 
 
+@pytest.mark.slow
 def test_a_weight_may_reach_zero_and_the_fit_is_never_below_a_single_component():
     u = jc.pseudo_obs(jax.vmap(lambda key: jc.Gumbel(3.0).sample(key, 500))(jax.random.split(KEY, 12)))
     fits = jc.MixtureEstimator().fit(u)
@@ -44,6 +45,7 @@ def test_a_weight_may_reach_zero_and_the_fit_is_never_below_a_single_component()
     assert fits[0].n_parameters == 8
 
 
+@pytest.mark.slow
 def test_a_vine_chooses_the_components_of_each_edge():
     strong = jc.Mixture([jc.Clayton(8.0), jc.Frank(-4.0)], [0.7, 0.3])
     truth = jc.Vine.from_edges([((0, 1), (), strong), ((1, 2), (), jc.Frank(6.0)), ((0, 2), (1,), jc.Frank(1.0))])
@@ -58,6 +60,7 @@ def test_a_vine_chooses_the_components_of_each_edge():
     close(fit.model.logpdf(u).sum(), fit.loglik, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_joint_fit_and_covariance_of_a_mixture():
     u = TRUTH.sample(KEY, 5000)
     fit, joint = TWO.fit(u), jc.JointEstimator(TRUTH).fit(u)

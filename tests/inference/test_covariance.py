@@ -23,6 +23,7 @@ def test_gaussian_errors_have_their_closed_forms():
     close(cov.wald("rho", 0.7).statistic, ((cov.estimate - 0.7) / cov.stderr)[0] ** 2, rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [jc.SequentialEstimator, jc.JointEstimator])
 def test_intervals_cover_on_ranks_only_with_the_correction(kind):
     vine = small_vine()
@@ -38,6 +39,7 @@ def test_intervals_cover_on_ranks_only_with_the_correction(kind):
         assert coverage(False)[0] < 0.9
 
 
+@pytest.mark.slow
 def test_the_sequential_form_is_triangular_and_lines_up_with_the_bootstrap():
     u = small_sample()
     fit = jc.VineEstimator(FEW).fit(u)
@@ -72,6 +74,12 @@ def test_bounds_singularities_and_empty_models_get_no_number():
     assert jc.covariance(twins, u).flags[2] == "singular"
     empty = jc.Vine.from_edges([((0, 1), (), jc.Independence())])
     assert jc.covariance(jc.JointEstimator(empty).fit(u), u).table().empty
+
+
+def test_a_held_parameter_has_no_error():
+    u = small_sample()[:, 1:]
+    cov = jc.covariance(jc.JointEstimator(jc.Gaussian(0.5), fixed="rho").fit(u), u)
+    assert cov.flags.tolist() == ["fixed"] and cov.estimate[0] == 0.5
 
 
 def test_the_block_bootstrap_sees_serial_dependence_and_the_others_do_not():

@@ -111,6 +111,7 @@ def test_baselines_with_exact_compounding_and_weights_by_date():
     assert len(jc.compare_forecasts(forecasts)) == 8
 
 
+@pytest.mark.slow
 def test_in_sample_mode_with_fitted_cdfs_and_empirical_quantiles():
     forecast = jc.forecast_risk(
         series(),
@@ -140,6 +141,7 @@ def test_a_failed_window_is_marked_and_left_out():
         assert set(jc.backtest(forecast, replicates=99).left_out) == {11}
 
 
+@pytest.mark.slow
 def test_the_accelerator_route_and_float32_give_the_same_forecast():
     close(jc.forecast_risk(series(), VINE, vectorize=True, chunk_size=4).var, plain().var, rtol=1e-7)
     with jax.enable_x64(False):

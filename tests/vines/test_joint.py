@@ -15,6 +15,7 @@ def scaled_gap(found, expected):
 
 
 @pytest.mark.parametrize("case", reference("vine_inference")["vines"][2:], ids=lambda case: case["name"])
+@pytest.mark.slow
 def test_derivatives_and_optima_match_r_and_pyvinecopulib(case):
     vine, u, truth = reference_vine(case["edges"]), np.array(case["data"]), case["truth"]
     scores = np.asarray(jc.scores(vine, u))
@@ -49,6 +50,7 @@ def test_other_optimisers_and_minibatches(options, slack):
     close(jc.JointEstimator(mixed, steps=3000, **options).fit(u).loglik, best.loglik, atol=slack)
 
 
+@pytest.mark.slow
 def test_a_non_simplified_edge_is_recovered():
     def vine(rho, slope):
         varying = jc.VaryingPair(jc.Gaussian(rho), slope)
