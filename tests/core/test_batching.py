@@ -18,10 +18,11 @@ from tests.support import KEY, close
 KEYS = jax.random.split(KEY, 37)
 
 PROGRAM = """
-import sys
+import signal, sys
 import jax, numpy as np
 import jaxcop as jc
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it as ignored
 devices, out, *rest = sys.argv[1:]
 jc.setup(cpu_devices=int(devices), cache=False)
 if len(rest) == 2:
@@ -63,13 +64,14 @@ def test_four_devices_and_two_processes_equal_one_device(tmp_path):
         close(np.load(tmp_path / f"{name}.npy"), jc.batched(mean_of_draws, devices=jax.devices()[:1])(KEYS), rtol=1e-14)
 
 
-def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_a_stopped_run_resumes_to_the_same_bits(stop, tmp_path):
     folder, deadline = tmp_path / "store", time.monotonic() + 240
     run = launch(1, tmp_path / "out", folder)
     while len(list(folder.glob("*.npz"))) < 3 and run.poll() is None and time.monotonic() < deadline:
         time.sleep(0.005)
-    run.kill()
-    assert run.wait() == -signal.SIGKILL
+    run.send_signal(stop)
+    assert run.wait(240) == -stop
     kept = {path: path.stat().st_mtime_ns for path in folder.glob("*.npz")}
     assert launch(2, tmp_path / "out", folder).wait(240) == 0
     assert 3 <= len(kept) < 37 and all(path.stat().st_mtime_ns == written for path, written in kept.items())
