@@ -75,6 +75,8 @@ def _date_column(grid: pd.DataFrame) -> tuple[int, pd.Series]:
             return j, grid[j].str.fullmatch(DATE, case=False)
         if top[j].str.fullmatch(COUNT).sum() > counts.max():
             return j, grid[j].str.fullmatch(COUNT)
+    if titled and len(grid) == 1:
+        raise ValueError("It has a header but no prices. Export it again, with its rows.")
     if not counts.any():
         raise ValueError("No column of dates was found. Add one, spelled like 2024-01-31.")
     return counts.idxmax(), grid[counts.idxmax()].str.fullmatch(DATE, case=False)

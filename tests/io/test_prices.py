@@ -107,6 +107,7 @@ def test_tickers_that_are_also_fields_stay(tmp_path):
         ("date,a\n2020-01-02,999.5\n2020-01-03,1,000.5\n", "Line 3 has a value under no name"),
         ("date,ticker,price\n2020-01-02,a,about 5\n2020-01-03,a,6\n2020-01-06,a,7\n", "'about 5' on line 2"),
         ("a,b\n1,2\n", "No column of dates"),
+        ("date,a\n", "a header but no prices"),
         ("", "empty"),
     ],
 )
