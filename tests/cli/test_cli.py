@@ -40,6 +40,27 @@ def test_a_comparison_is_the_librarys_and_odd_names_stay_text(tmp_path, capsys):
     assert not (folder / "comparison.csv").exists() and (folder / "notes.txt").exists()
 
 
+MODELS = {
+    "vine": jc.VineEstimator(jc.ParametricEstimator("all")),
+    "mixture-vine": jc.VineEstimator(jc.MixtureEstimator()),
+    "bernstein-vine": jc.VineEstimator(jc.BernsteinEstimator()),
+    "tail-vine": jc.VineEstimator(jc.TailEstimator()),
+    "bernstein": jc.BernsteinEstimator(),
+    "bernstein-dynamic": jc.DynamicBernsteinEstimator(),
+    **{name: jc.MultivariateEstimator(name) for name in ("gaussian", "student", "clayton")},
+}
+
+
+@pytest.mark.slow
+def test_each_named_model_forecasts_a_file_of_returns_as_the_library_does():
+    returns = jc.log_returns(jc.example_prices(), percent=True)[-505:].round(6)
+    returns.to_csv("returns.csv")
+    assert main(["backtest", "returns.csv", "--returns", "--families=all", *(f"--copula={m}" for m in MODELS)]) == 0
+    table = pd.read_csv("jaxcop-output/forecast.csv")
+    for name, expected in jc.forecast_risk(returns, MODELS).items():
+        close(table[table.model == name]["var_0.01"], expected.var[:, 0], rtol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [

@@ -44,10 +44,24 @@ def launch(*arguments):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"chunk_size": 3}, {"vectorize": True, "memory": 10**6}, {"devices": jax.devices()[:1]}]
+    "options",
+    [
+        {},
+        {"chunk_size": 3},
+        {"vectorize": True, "memory": 10**6},
+        {"devices": jax.devices()[:1]},
+        {"devices": jax.sharding.Mesh(np.array(jax.devices()), ("any",))},
+    ],
 )
 def test_every_route_gives_vmaps_result(options):
     close(jc.batched(mean_of_draws, **options)(KEYS), jax.jit(jax.vmap(mean_of_draws))(KEYS), rtol=1e-14)
+
+
+def test_progress_shows_on_request_and_is_otherwise_quiet_off_a_terminal(capsys):
+    jc.batched(mean_of_draws)(KEYS)
+    assert not capsys.readouterr().err
+    jc.batched(mean_of_draws, progress=True)(KEYS)
+    assert "/37" in capsys.readouterr().err
 
 
 def test_four_devices_and_two_processes_equal_one_device(tmp_path):
@@ -96,6 +110,8 @@ def test_a_checkpoint_of_an_earlier_release_resumes_only_the_same_work(tmp_path)
 def test_sizes_that_cannot_fit_are_refused_with_an_estimate():
     with pytest.raises(ValueError, match="would need about 8,000"):
         jc.batched(lambda x: jnp.full(10**6, x))(np.ones(10**6))
+    with pytest.raises(ValueError, match="more than memory=100"):
+        jc.batched(mean_of_draws, memory=100)(KEYS)
     with pytest.raises(ValueError, match="limit is 1,000"):
         jc.VineEstimator().fit(np.full((20, 1001), 0.5))
 
