@@ -23,14 +23,14 @@ def corner():
     """Out-of-sample quantile loss on the days when a variance that ignores shocks beats the usual optimum."""
     import jax
 
-    from jaxcop.core.programs import program_for
     from jaxcop.margins import likelihood
+    from jaxcop.runtime.programs import programs_for
 
     returns, levels = stock_returns().to_numpy()[1000:], (0.01, 0.05)
     windows = np.lib.stride_tricks.sliding_window_view(returns, 500, axis=0)[:-1:2].reshape(-1, 500, 1)
     best = jc.GarchEstimator().fit(windows)
     jax.clear_caches()
-    program_for.cache_clear()
+    programs_for.cache_clear()
     with mock.patch.object(likelihood, "_STARTS", ((0.08, 0.89, 0), (0.15, 0.35, 0))):
         usual = jc.GarchEstimator().fit(windows)
     moved = np.ravel((best.status == jc.Status.IGNORES_SHOCKS) & (usual.status < jc.Status.IGNORES_SHOCKS))

@@ -4,7 +4,7 @@ import numpy as np
 
 import jaxcop as jc
 from jaxcop.copulas.parametric.selected import SelectedPair
-from jaxcop.core.tracing import stack, take
+from jaxcop.runtime.tracing import stack, take
 from jaxcop.vines.structure import edge_mask
 
 MIXED = (jc.StudentT(0.5, 5.0), jc.Clayton(1.5), jc.Gumbel(1.6, 180), jc.Frank(3.0), jc.Gaussian(0.4), jc.Joe(1.4, 90))

@@ -9,7 +9,7 @@ import numpy as np
 import jaxcop as jc
 from benchmarks.harness import record
 from benchmarks.models import batch_of_vines, random_vine
-from jaxcop.core.tracing import take
+from jaxcop.runtime.tracing import take
 from jaxcop.vines.structure import edge_mask
 
 REPLICATES = 40

@@ -29,13 +29,11 @@ from jaxcop.copulas.parametric.estimator import ParametricEstimator
 from jaxcop.copulas.parametric.family import Family, Parameter
 from jaxcop.copulas.parametric.tail_estimator import TailEstimator
 from jaxcop.core.batching import batched
-from jaxcop.core.checks import JaxcopWarning
 from jaxcop.core.copula import Copula
 from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.pair import PairCopula
 from jaxcop.core.parameters import parameter_names, parameters
-from jaxcop.core.resources import setup
 from jaxcop.core.status import Status
 from jaxcop.dependence import measures
 from jaxcop.dependence.concordance import kendall_tau, spearman_rho
@@ -56,6 +54,8 @@ from jaxcop.risk import backtests
 from jaxcop.risk.forecast import forecast_risk
 from jaxcop.risk.report import backtest, compare_forecasts
 from jaxcop.risk.result import Forecast
+from jaxcop.runtime.messages import JaxcopWarning
+from jaxcop.runtime.settings import setup
 from jaxcop.vines.distribution import JointDistribution
 from jaxcop.vines.estimator import SequentialEstimator, VineEstimator
 from jaxcop.vines.joint import JointEstimator

@@ -7,12 +7,13 @@ from typing import Any
 from jaxcop.cli import outputs
 from jaxcop.cli.arguments import weights
 from jaxcop.cli.models import chosen_copulas
-from jaxcop.core.checks import check_count, position, warn
-from jaxcop.core.resources import setup
+from jaxcop.core.checks import position
 from jaxcop.io.prices import example_prices, log_returns, read_prices
 from jaxcop.margins.estimator import GarchEstimator
 from jaxcop.risk.forecast import forecast_risk
 from jaxcop.risk.report import backtest, compare_forecasts
+from jaxcop.runtime.messages import check_count, warn
+from jaxcop.runtime.settings import setup
 from jaxcop.vines.estimator import VineEstimator
 
 _OF_WINDOWS = ("window", "expanding", "horizon", "levels", "side")

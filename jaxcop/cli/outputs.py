@@ -14,8 +14,8 @@ import jax
 
 from jaxcop import plots
 from jaxcop._version import __version__
-from jaxcop.core.files import atomic_write
 from jaxcop.risk.result import Forecast
+from jaxcop.runtime.files import atomic_write
 
 _FILES = ("forecast.csv", "next_day.csv", "backtests.csv", "comparison.csv", "forecast.png", "run.json")
 

@@ -1,10 +1,6 @@
 """Turning what users pass into arrays, and the errors and warnings for what cannot be."""
 
-import math
-import os
-import sys
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -13,22 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcop.core.tracing import default_float, is_concrete, is_float
-
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+from jaxcop.runtime.messages import warn
+from jaxcop.runtime.tracing import default_float, is_concrete, is_float
 
 Names = tuple[str, ...] | None
-
-
-class JaxcopWarning(UserWarning):
-    """A result was returned, but something about the input or the fit deserves a look."""
-
-
-def warn(message: str) -> None:
-    frame, depth = sys._getframe(), 1
-    while frame.f_back and (frame.f_code.co_filename.startswith(_PACKAGE) or "equinox" in frame.f_code.co_filename):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, JaxcopWarning, stacklevel=depth)
 
 
 @cache
@@ -98,20 +82,6 @@ def as_key(key: Any) -> jax.Array:
     if hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         return key
     raise ValueError(f"key must be a JAX random key, such as jax.random.key(0), not {type(key).__name__}.")
-
-
-def check_count(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
-        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
-        shown = f"an array of {value.dtype}" if isinstance(value, jax.Array) else repr(value)
-        raise ValueError(f"{name} must be a whole number {limits}, not {shown}.")
-    return int(value)
-
-
-def check_choice(value: Any, name: str, choices: Iterable[Any]) -> None:
-    choices = list(choices)
-    if not isinstance(value, str | int | np.integer | None) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
 def check_level(level: Any, name: str = "level") -> None:

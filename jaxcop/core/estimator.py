@@ -9,14 +9,15 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcop.core.batching import run_over
 from jaxcop.core.checks import Labels, Names, as_floats
 from jaxcop.core.description import Description
 from jaxcop.core.fit import Fit
 from jaxcop.core.model import replace
 from jaxcop.core.sample import Sample, check_shape, check_values, checked_rows, guarded_sample
 from jaxcop.core.status import Status, flagged, warn_about_failures
-from jaxcop.core.tracing import cast, compiled, is_concrete, is_float, library, poisoned, to_device
+from jaxcop.runtime.batching import run_over
+from jaxcop.runtime.tracing import cast, is_concrete, is_float, library, poisoned, to_device
+from jaxcop.runtime.xla import compiled
 
 
 class Estimator(Description):

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.checks import Names, check_choice
+from jaxcop.core.checks import Names
 from jaxcop.core.model import Model, replace
 from jaxcop.core.status import Status
 from jaxcop.core.summary import Summary
-from jaxcop.core.tracing import is_concrete, library
+from jaxcop.runtime.messages import check_choice
+from jaxcop.runtime.tracing import is_concrete, library
 
 CRITERIA = ("aic", "aicc", "bic", "caic", "loglik")
 

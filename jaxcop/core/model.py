@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.tracing import is_concrete, take
+from jaxcop.runtime.tracing import is_concrete, take
 
 AnyModule = TypeVar("AnyModule", bound=eqx.Module)
 

@@ -12,7 +12,8 @@ from jax.tree_util import Partial
 from jaxcop.core.checks import as_floats
 from jaxcop.core.model import Model, Slots
 from jaxcop.core.rows import anonymous, dtype_of
-from jaxcop.core.tracing import compiled, is_concrete, is_float, to_device
+from jaxcop.runtime.tracing import is_concrete, is_float, to_device
+from jaxcop.runtime.xla import compiled
 
 
 def parameters(model: Any, unconstrained: bool = False) -> tuple[Array, Callable[[Array], Any]]:

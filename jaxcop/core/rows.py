@@ -11,16 +11,19 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcop.core.batching import run, run_over
 from jaxcop.core.model import Model, Module, replace
-from jaxcop.core.resources import check_memory
-from jaxcop.core.sample import pad_rows
-from jaxcop.core.tracing import cast, compiled, default_float, is_float, library, on_host, reshape_leading, to_device
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import uniforms
+from jaxcop.runtime.batching import run, run_over
+from jaxcop.runtime.memory import check_memory
+from jaxcop.runtime.route import is_wide
+from jaxcop.runtime.tracing import cast, default_float, is_float, library, pad_rows, reshape_leading, stack, to_device
+from jaxcop.runtime.xla import compiled, on_host
 
 BLOCK = 1024
 _SMALL_BLOCK = 64
+_WIDE_BLOCK = 64 * BLOCK
+_FEW_BLOCKS = 8
 
 
 class _Method(Module):
@@ -69,16 +72,17 @@ def _call(function: Callable[..., Any], model: Any, block: Array) -> Any:
 
 def map_blocks(function: Callable[..., Any], model: Any, rows: Any) -> Any:
     """``function(model, block)`` over the leading axis of ``rows``."""
-    n, block = len(rows), BLOCK if jax.default_backend() == "cpu" else 64 * BLOCK
+    n = len(rows)
+    block = _WIDE_BLOCK if is_wide() else BLOCK
     if not on_host() and n <= 2 * block:
         return _call(function, model, rows)
-    size = _SMALL_BLOCK if n <= _SMALL_BLOCK else BLOCK if n <= BLOCK else block
+    size = _SMALL_BLOCK if n <= _SMALL_BLOCK else BLOCK if n <= _FEW_BLOCKS * BLOCK else block
     count = max(1, -(-n // size))
     blocks = pad_rows(rows, count * size, 0, 0.5 if is_float(rows) else 0).reshape(count, size, *rows.shape[1:])
-    if on_host() and count <= 8:
-        results = jax.tree.map(lambda *parts: np.stack(parts), *(_call(function, model, part) for part in blocks))
+    if on_host() and count <= _FEW_BLOCKS:
+        results = stack([_call(function, model, part) for part in blocks])
     else:
-        results = run(Partial(_call, function, model), blocks)
+        results = run(Partial(_call, function, model), blocks, chunk_size=_FEW_BLOCKS if is_wide() else None)
     return jax.tree.map(lambda whole: whole[:n], reshape_leading(results, 2, (count * size,)))
 
 

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.checks import Labels, as_floats, check_finite, check_unit_interval, warn
+from jaxcop.core.checks import Labels, as_floats, check_finite, check_unit_interval
 from jaxcop.core.model import Module
-from jaxcop.core.tracing import is_concrete, library, on_host
 from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.messages import warn
+from jaxcop.runtime.tracing import is_concrete, library, pad_rows
+from jaxcop.runtime.xla import on_host
 
 MIN_ROWS = 10
 
@@ -147,9 +149,3 @@ def padded_length(n: int, batch: bool) -> int:
     while length < n:
         length *= 2**0.5
     return -(-round(length) // 64) * 64
-
-
-def pad_rows(array: np.ndarray, length: int, axis: int, value: float = 0) -> np.ndarray:
-    widths = [(0, 0)] * array.ndim
-    widths[axis] = (0, length - array.shape[axis])
-    return library(array).pad(array, widths, constant_values=value) if widths[axis][1] else array

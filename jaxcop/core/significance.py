@@ -9,8 +9,8 @@ from jax import Array, lax
 from jax.scipy.special import gammaincc
 
 from jaxcop.core.model import Module, show
-from jaxcop.core.tracing import is_concrete
 from jaxcop.numerics.elementary import eps
+from jaxcop.runtime.tracing import is_concrete
 
 
 class TestResult(Module):

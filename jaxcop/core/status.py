@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.checks import warn
-from jaxcop.core.tracing import is_concrete
 from jaxcop.numerics.newton import Optimum
+from jaxcop.runtime.messages import warn
+from jaxcop.runtime.tracing import is_concrete
 
 
 class Status(IntEnum):

@@ -13,8 +13,8 @@ from jaxcop.core.fit import Fit
 from jaxcop.core.model import Slots, replace
 from jaxcop.core.pair import PairCopula, Side
 from jaxcop.core.sample import Sample
-from jaxcop.core.tracing import is_float, library, stack
 from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.tracing import is_float, library, stack
 
 
 class UnionPair(PairCopula):

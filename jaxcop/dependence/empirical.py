@@ -9,8 +9,8 @@ from jax.tree_util import Partial
 
 from jaxcop.core.checks import Labels, as_floats, check_unit_interval
 from jaxcop.core.rows import map_blocks
-from jaxcop.core.tracing import to_device
 from jaxcop.dependence.ranks import as_observations
+from jaxcop.runtime.tracing import to_device
 
 
 def empirical_copula(u: Any, at: Any) -> Array:

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcop.core.checks import Labels, as_floats, check_choice, check_count, check_unit_interval
+from jaxcop.core.checks import Labels, as_floats, check_unit_interval
 from jaxcop.core.copula import Copula
-from jaxcop.core.tracing import default_float, library, to_device
 from jaxcop.dependence.concordance import medial_correlation, pairwise
 from jaxcop.dependence.empirical import empirical_copula
 from jaxcop.dependence.ranks import as_observations, ranks
 from jaxcop.numerics.quadrature import tanh_sinh
 from jaxcop.numerics.random import sobol_points
+from jaxcop.runtime.messages import check_choice, check_count
+from jaxcop.runtime.tracing import default_float, library, to_device
 
 __all__ = [
     "average_squared_error",

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.core.checks import Labels, as_floats, as_key, check_choice, check_finite
+from jaxcop.core.checks import Labels, as_floats, as_key, check_finite
 from jaxcop.core.sample import warn_about_ties
-from jaxcop.core.tracing import is_concrete, to_device
 from jaxcop.numerics.ordering import weight_below_and_above
+from jaxcop.runtime.messages import check_choice
+from jaxcop.runtime.tracing import is_concrete, to_device
 
 
 def pseudo_obs(x: Any, ties: str = "average", key: Any = None) -> Any:

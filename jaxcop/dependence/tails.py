@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxcop.core.checks import check_choice, check_count
-from jaxcop.core.tracing import compiled
 from jaxcop.dependence.concordance import pairwise
 from jaxcop.dependence.ranks import as_observations, ranks
+from jaxcop.runtime.messages import check_choice, check_count
+from jaxcop.runtime.xla import compiled
 
 
 class TailCurve(NamedTuple):

@@ -15,9 +15,9 @@ from jaxcop.core.checks import Names
 from jaxcop.core.model import Model, replace
 from jaxcop.core.parameters import chosen_parameters, slots_of, with_values
 from jaxcop.core.significance import TestResult, chi_square_tail
-from jaxcop.core.tracing import is_concrete, library
 from jaxcop.inference.intervals import check_confidence
 from jaxcop.numerics.elementary import matmul
+from jaxcop.runtime.tracing import is_concrete, library
 
 
 class Flag(IntEnum):

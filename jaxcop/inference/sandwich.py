@@ -8,17 +8,18 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcop.core.batching import run_first, run_over
-from jaxcop.core.checks import warn
 from jaxcop.core.copula import Copula
 from jaxcop.core.fit import Fit
 from jaxcop.core.parameters import listed_slots, slots_of, used_first
 from jaxcop.core.sample import as_weights
-from jaxcop.core.tracing import cast, compiled, is_concrete, library, take, to_device
 from jaxcop.inference.covariance import Covariance, Flag
 from jaxcop.inference.derivatives import Equation, Ordering, as_columns, equation, row_logliks, trees_of
 from jaxcop.margins.garch import Garch
 from jaxcop.numerics.elementary import eps, matmul
+from jaxcop.runtime.batching import run_first, run_over
+from jaxcop.runtime.messages import warn
+from jaxcop.runtime.tracing import cast, is_concrete, library, take, to_device
+from jaxcop.runtime.xla import compiled
 from jaxcop.vines.joint import JointEstimator
 
 

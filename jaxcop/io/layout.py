@@ -4,9 +4,9 @@ import re
 
 import pandas as pd
 
-from jaxcop.core.checks import warn
 from jaxcop.io.dates import COUNT, DATE, parse_dates
 from jaxcop.io.numbers import is_gap, is_number, parse_numbers
+from jaxcop.runtime.messages import warn
 
 _PRICES = (
     *("adjclose", "adjustedclose", "adjusted", "closeadj", "close", "closelast"),

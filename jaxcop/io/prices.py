@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxcop.core.checks import Labels, check_choice, warn
+from jaxcop.core.checks import Labels
 from jaxcop.io.screens import screen
 from jaxcop.risk.schedule import in_date_order
+from jaxcop.runtime.messages import check_choice, warn
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcop.core.checks import warn
+from jaxcop.runtime.messages import warn
 
 _SPLITS = np.log([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100])
 _STALE_DAYS, _SHOWN = 10, 5

@@ -12,9 +12,9 @@ from jax import Array
 from jaxcop.core.fit import Fit
 from jaxcop.core.model import Model, assemble
 from jaxcop.core.status import Status
-from jaxcop.core.tracing import stack
 from jaxcop.margins.garch import Filtered
 from jaxcop.margins.innovations import Tabulated
+from jaxcop.runtime.tracing import stack
 
 
 class HostMargin(Model):

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcop.core.batching import run
 from jaxcop.core.checks import Names
 from jaxcop.core.significance import chi_square_tail
 from jaxcop.numerics.elementary import matmul
+from jaxcop.runtime.batching import run
 
 _TESTS = ("ljung_box", "ljung_box_squares", "jarque_bera", "sign_bias")
 

@@ -9,18 +9,20 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcop.core.batching import run_over
-from jaxcop.core.checks import Labels, as_floats, check_choice, check_count, check_finite
+from jaxcop.core.checks import Labels, as_floats, check_finite
 from jaxcop.core.description import Description
 from jaxcop.core.estimator import finished
 from jaxcop.core.fit import CRITERIA, Fit
 from jaxcop.core.model import assemble, replace
-from jaxcop.core.sample import as_weights, pad_rows, padded_length
+from jaxcop.core.sample import as_weights, padded_length
 from jaxcop.core.status import Status, flagged, status_of
-from jaxcop.core.tracing import compiled, is_concrete, on_host, poisoned
 from jaxcop.margins.diagnostics import diagnostics_table
 from jaxcop.margins.garch import Filtered, by_column
 from jaxcop.margins.likelihood import MEANS, SHAPES, Search
+from jaxcop.runtime.batching import run_over
+from jaxcop.runtime.messages import check_choice, check_count
+from jaxcop.runtime.tracing import is_concrete, pad_rows, poisoned
+from jaxcop.runtime.xla import compiled, on_host
 
 MIN_RETURNS = 30
 _STALE_RUN = 10

@@ -10,14 +10,16 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxcop.core.batching import run_over
-from jaxcop.core.checks import Labels, as_floats, as_key, as_parameter, check_choice, check_count, check_unit_interval
+from jaxcop.core.checks import Labels, as_floats, as_key, as_parameter, check_unit_interval
 from jaxcop.core.model import Model, Slots, replace, show
 from jaxcop.core.rows import dtype_of
-from jaxcop.core.tracing import cast, compiled, is_concrete, library, to_device
 from jaxcop.margins.innovations import Normal, SkewStudent, UnitStudent
 from jaxcop.numerics.elementary import eps, log
 from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.batching import run_over
+from jaxcop.runtime.messages import check_choice, check_count
+from jaxcop.runtime.tracing import cast, is_concrete, library, to_device
+from jaxcop.runtime.xla import compiled
 
 BOXES = {
     "mu": (-np.inf, np.inf),

@@ -1,7 +1,8 @@
 """Steering how XLA groups elementwise work into loops on the CPU."""
 
-import jax
 from jax import Array, lax
+
+from jaxcop.runtime.route import is_wide
 
 _SMALLEST_BYTES = 512
 """XLA makes one kernel of a loop whose steps read and write under twice this, and then fails on a barrier in it."""
@@ -12,8 +13,9 @@ def stored(x: Array) -> Array:
 
     Left alone, XLA recomputes a long formula in each of its consumers, and does not vectorise a loop that is very long
     or that ends in a write to part of an array. Nor does it vectorise one that overwrites its own input, which the
-    change of shape rules out. This takes effect under the options in `core.tracing`.
+    change of shape rules out. This takes effect under the options in `runtime.xla`, and on the looped
+    route only: an accelerator wants few kernels.
     """
-    if x.size * x.dtype.itemsize < _SMALLEST_BYTES or jax.default_backend() != "cpu":
+    if x.size * x.dtype.itemsize < _SMALLEST_BYTES or is_wide():
         return x
     return lax.optimization_barrier(x.reshape(1, *x.shape)).reshape(x.shape)

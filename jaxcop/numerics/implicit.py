@@ -1,7 +1,6 @@
 """Derivatives of a maximum with respect to the function that has it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +8,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcop.numerics.elementary import matmul
-
-
-def hoisted(function: Callable[..., Any], *example: Any) -> Partial:
-    """The function as a pytree of every array that it closes over, which a custom derivative must be handed."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
-
-    def call(arrays: list, *arguments: Any) -> Any:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves(arguments)))
-
-    return Partial(call, list(closed.consts))
+from jaxcop.runtime.tracing import hoisted
 
 
 @jax.custom_jvp

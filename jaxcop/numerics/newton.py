@@ -10,8 +10,9 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcop.numerics.elementary import eps
-from jaxcop.numerics.implicit import at_maximum, hoisted
+from jaxcop.numerics.implicit import at_maximum
 from jaxcop.numerics.probability import select
+from jaxcop.runtime.tracing import hoisted
 
 Quadratic = tuple[Float[Array, ""], Float[Array, " p"], Float[Array, "p p"]]
 """A function's value, gradient and Hessian at a point."""

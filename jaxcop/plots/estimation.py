@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from jaxcop.copulas.bernstein.grid_size import Rule
-from jaxcop.core.checks import check_choice
 from jaxcop.core.estimator import sample_statistic
 from jaxcop.dependence import tails
 from jaxcop.plots.axes import axes_or_new, literal
+from jaxcop.runtime.messages import check_choice
 
 
 def tail_curve(x: Any, tail: str = "lower", ax: Any = None) -> Any:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcop.core.checks import check_choice
 from jaxcop.plots.axes import axes_or_new, literal
 from jaxcop.risk.result import Forecast
+from jaxcop.runtime.messages import check_choice
 
 
 def forecast(forecasts: Forecast | Mapping[Any, Forecast], level: float | None = None, ax: Any = None) -> Any:

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from jaxcop.core.checks import as_key
-from jaxcop.core.resources import check_memory
 from jaxcop.margins.arch_adapter import ArchMargins
 from jaxcop.margins.estimator import GarchEstimator
 from jaxcop.risk.job import Job
 from jaxcop.risk.portfolios import portfolio_weights
 from jaxcop.risk.schedule import Schedule
 from jaxcop.risk.settings import Settings
+from jaxcop.runtime.memory import check_memory
 
 
 def forecast_risk(

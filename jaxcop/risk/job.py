@@ -12,13 +12,11 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxcop.core.batching import run
-from jaxcop.core.checks import check_choice, position, warn
+from jaxcop.core.checks import position
 from jaxcop.core.estimator import as_estimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.model import replace
 from jaxcop.core.status import Status, describe_failures
-from jaxcop.core.tracing import stack, take
 from jaxcop.margins.arch_adapter import ArchMargins
 from jaxcop.margins.estimator import GarchEstimator
 from jaxcop.numerics.random import sobol_points
@@ -27,6 +25,9 @@ from jaxcop.risk.measures import Risk, position_returns
 from jaxcop.risk.result import Forecast
 from jaxcop.risk.schedule import Schedule
 from jaxcop.risk.settings import Settings
+from jaxcop.runtime.batching import Rehearsal, run
+from jaxcop.runtime.messages import check_choice, warn
+from jaxcop.runtime.tracing import stack, take
 from jaxcop.vines.estimator import VineEstimator
 
 BASELINES = ("historical", "portfolio-garch")
@@ -68,7 +69,8 @@ class Job:
     def start_compiling(self, method: Any) -> None:
         """So that the three stages compile side by side."""
         if isinstance(self.margins, GarchEstimator) and not isinstance(method, str):
-            dataclasses.replace(self, options=self.options | {"rehearsal": True})._through_copula(method, "")
+            for step in Rehearsal:
+                dataclasses.replace(self, options=self.options | {"rehearsal": step})._through_copula(method, "")
 
     def forecast(self, method: Any, folder: str) -> Forecast:
         windows, margins, copulas = self.schedule.windows(), None, None

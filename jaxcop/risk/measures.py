@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.tracing import library
 from jaxcop.inference.intervals import bca_interval
 from jaxcop.margins.innovations import interpolate
 from jaxcop.numerics.elementary import matmul
@@ -16,6 +15,7 @@ from jaxcop.numerics.ordering import largest
 from jaxcop.numerics.random import uniforms
 from jaxcop.numerics.roots import increasing_root
 from jaxcop.risk.settings import UNITS, Settings, loss_sign
+from jaxcop.runtime.tracing import library
 
 _RESAMPLES = 999
 

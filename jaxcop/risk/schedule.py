@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxcop.core.checks import Labels, as_floats, check_count
-from jaxcop.core.sample import pad_rows, padded_length
-from jaxcop.core.tracing import is_concrete
+from jaxcop.core.checks import Labels, as_floats
+from jaxcop.core.sample import padded_length
 from jaxcop.margins.estimator import MIN_RETURNS, check_returns
 from jaxcop.risk.stages import Window
+from jaxcop.runtime.messages import check_count
+from jaxcop.runtime.tracing import is_concrete, pad_rows
 
 
 def in_date_order(table: Any, argument: str) -> Any:

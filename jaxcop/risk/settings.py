@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import jax
 
-from jaxcop.core.checks import check_choice, check_count, check_level
+from jaxcop.core.checks import check_level
 from jaxcop.inference.intervals import check_confidence
+from jaxcop.runtime.messages import check_choice, check_count
 
 UNITS = {"decimal": 1.0, "percent": 100.0}
 

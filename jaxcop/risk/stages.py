@@ -11,7 +11,6 @@ from jaxcop.core.estimator import Estimator, guarded_fit
 from jaxcop.core.fit import Fit
 from jaxcop.core.model import assemble, replace
 from jaxcop.core.rows import BLOCK
-from jaxcop.core.tracing import take
 from jaxcop.dependence.concordance import ranked_columns
 from jaxcop.margins.estimator import GarchEstimator, fit_series
 from jaxcop.margins.innovations import Empirical
@@ -20,6 +19,7 @@ from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import shifted, uniforms
 from jaxcop.risk.measures import Risk, portfolio_risk
 from jaxcop.risk.settings import Settings
+from jaxcop.runtime.tracing import take
 
 
 class Window(NamedTuple):

@@ -11,11 +11,11 @@ from jaxcop.core.checks import as_floats, as_parameter
 from jaxcop.core.copula import Copula
 from jaxcop.core.model import Model, Slots, replace, show
 from jaxcop.core.rows import map_blocks
-from jaxcop.core.tracing import cast, is_concrete, to_device
 from jaxcop.numerics import student
 from jaxcop.numerics.elementary import log, tiny
 from jaxcop.numerics.normal import LOG_SQRT_2PI
 from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.tracing import cast, is_concrete, to_device
 
 
 class JointDistribution(Model):

@@ -12,18 +12,20 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcop.copulas.parametric.estimator import ParametricEstimator
-from jaxcop.core.batching import run_first
-from jaxcop.core.checks import Names, check_choice, check_count, position
+from jaxcop.core.checks import Names, position
 from jaxcop.core.estimator import Estimator, as_estimator, failed_if
 from jaxcop.core.fit import Fit
 from jaxcop.core.model import parts_of, replace
-from jaxcop.core.resources import check_memory
 from jaxcop.core.rows import anonymous
 from jaxcop.core.sample import Sample, guarded_sample
-from jaxcop.core.tracing import compiled, library, on_host, stack, take
 from jaxcop.core.union import union_of_fits
 from jaxcop.dependence.concordance import sample_tau
 from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.batching import run_first
+from jaxcop.runtime.memory import check_memory
+from jaxcop.runtime.messages import check_choice, check_count
+from jaxcop.runtime.tracing import library, stack, take
+from jaxcop.runtime.xla import compiled, on_host
 from jaxcop.vines import trees
 from jaxcop.vines.passes import active_edges, first_columns, floored
 from jaxcop.vines.structure import Structure, completed

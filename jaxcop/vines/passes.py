@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop.core.pair import PairCopula
-from jaxcop.core.tracing import take
 from jaxcop.numerics.elementary import tiny
 from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.tracing import take
 from jaxcop.vines.structure import Structure, edge_mask
 
 

@@ -8,14 +8,16 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcop.core.batching import run
-from jaxcop.core.checks import Labels, as_floats, check_choice
+from jaxcop.core.checks import Labels, as_floats
 from jaxcop.core.estimator import Estimator, finished
 from jaxcop.core.fit import CRITERIA, Fit
 from jaxcop.core.model import replace
-from jaxcop.core.resources import check_memory
 from jaxcop.core.sample import check_shape, checked_rows, guarded_sample
-from jaxcop.core.tracing import compiled, is_concrete, stack, take
+from jaxcop.runtime.batching import run
+from jaxcop.runtime.memory import check_memory
+from jaxcop.runtime.messages import check_choice
+from jaxcop.runtime.tracing import is_concrete, stack, take
+from jaxcop.runtime.xla import compiled
 from jaxcop.vines.estimator import VineEstimator, fit_edge, vine_fit
 from jaxcop.vines.structure import Structure, completed
 

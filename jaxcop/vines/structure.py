@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Int
 
-from jaxcop.core.batching import run
-from jaxcop.core.checks import as_key, check_count
+from jaxcop.core.checks import as_key
 from jaxcop.core.model import Model
-from jaxcop.core.tracing import compiled, is_concrete
+from jaxcop.runtime.batching import run
+from jaxcop.runtime.messages import check_count
+from jaxcop.runtime.tracing import is_concrete
+from jaxcop.runtime.xla import compiled
 
 Label = tuple[tuple[int, int], tuple[int, ...]]
 """An edge's conditioned pair and its conditioning variables."""

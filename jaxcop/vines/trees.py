@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxcop.core.tracing import compiled
+from jaxcop.runtime.xla import compiled
 
 _EXACT_PATH_LIMIT = 7
 

@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.checks import Names, as_floats, as_key, check_count, position
+from jaxcop.core.checks import Names, as_floats, as_key, position
 from jaxcop.core.copula import Copula, within_frechet_bounds
 from jaxcop.core.model import Slots, replace
 from jaxcop.core.pair import PairCopula
 from jaxcop.core.rows import draw, dtype_of, evaluate, map_blocks, measure
 from jaxcop.core.summary import Summary
-from jaxcop.core.tracing import is_concrete, is_float, library, poisoned, reshape_leading, take
 from jaxcop.core.union import stacked
 from jaxcop.dependence.empirical import share_below
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.random import sobol_points
+from jaxcop.runtime.messages import check_count
+from jaxcop.runtime.tracing import is_concrete, is_float, library, poisoned, reshape_leading, take
 from jaxcop.vines import passes
 from jaxcop.vines.structure import Structure, drawing_order, edge_mask, edge_name
 

@@ -11,12 +11,13 @@ from jax import Array, lax
 from jaxcop.copulas.bernstein import tables
 from jaxcop.copulas.bernstein.estimator import fit_capped
 from jaxcop.copulas.bernstein.grid_size import Rule, penalized_grid
-from jaxcop.core.checks import Names, check_count
+from jaxcop.core.checks import Names
 from jaxcop.core.estimator import Estimator, sample_statistic
 from jaxcop.core.fit import Fit
 from jaxcop.core.sample import Sample
 from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.newton import Quadratic, maximize
+from jaxcop.runtime.messages import check_count
 
 _MIN_BLOCKS = 10
 _STARTS = ((0.0, 0.0), (0.9, -0.8), (-0.8, 0.7))

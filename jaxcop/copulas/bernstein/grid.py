@@ -14,9 +14,9 @@ from jaxcop.core.fit import Fit
 from jaxcop.core.model import assemble, replace
 from jaxcop.core.pair import PairCopula, Side
 from jaxcop.core.sample import Sample
-from jaxcop.core.tracing import is_concrete, library
 from jaxcop.numerics.elementary import log, matmul, tiny
 from jaxcop.numerics.probability import Probability, select
+from jaxcop.runtime.tracing import is_concrete, library
 
 
 class GridCopula(PairCopula):

@@ -14,10 +14,10 @@ from jaxcop.copulas.bernstein.basis import overlap
 from jaxcop.copulas.bernstein.kernels import cell_of
 from jaxcop.copulas.bernstein.models import Bernstein
 from jaxcop.copulas.bernstein.projection import project
-from jaxcop.core.checks import check_choice, check_count
 from jaxcop.core.fit import penalty
 from jaxcop.core.sample import Sample
 from jaxcop.dependence.concordance import correlation, medial_correlation, pair_matrix, sort_keys, tau_b
+from jaxcop.runtime.messages import check_choice, check_count
 
 RULES = ("lscv", "aicc", "penalized-grid")
 _MEASURES = {"tau": (tau_b,), "rho": (correlation,), "mean": (tau_b, correlation), "beta": (medial_correlation,)}

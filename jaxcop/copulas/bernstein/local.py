@@ -13,11 +13,12 @@ from jaxcop.copulas.bernstein.estimator import fit_of
 from jaxcop.copulas.bernstein.grid_size import Rule, penalized_grid
 from jaxcop.copulas.bernstein.models import Bernstein
 from jaxcop.copulas.bernstein.projection import project
-from jaxcop.core.checks import Labels, Names, as_parameter, check_choice, check_count, check_finite, check_unit_interval
+from jaxcop.core.checks import Labels, Names, as_parameter, check_finite, check_unit_interval
 from jaxcop.core.estimator import Estimator, sample_statistic
 from jaxcop.core.fit import Fit
 from jaxcop.core.sample import Sample
 from jaxcop.core.status import Status, flagged
+from jaxcop.runtime.messages import check_choice, check_count
 
 _MAX_ROWS = 5000
 

@@ -11,10 +11,12 @@ from jaxcop.copulas.bernstein import tables
 from jaxcop.copulas.bernstein.grid import GridCopula
 from jaxcop.copulas.bernstein.kernels import BetaCells, UniformCells
 from jaxcop.copulas.bernstein.projection import project
-from jaxcop.core.checks import as_parameter, check_count
+from jaxcop.core.checks import as_parameter
 from jaxcop.core.copula import Copula
-from jaxcop.core.tracing import compiled, is_concrete, library
 from jaxcop.dependence.ranks import as_observations
+from jaxcop.runtime.messages import check_count
+from jaxcop.runtime.tracing import is_concrete, library
+from jaxcop.runtime.xla import compiled
 
 _project = compiled()(project)
 

@@ -16,7 +16,6 @@ from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.likelihood import search_scale, starting_values, tabulated_columns
 from jaxcop.copulas.parametric.rotation import ROTATIONS, unrotated
 from jaxcop.copulas.parametric.selected import SelectedPair
-from jaxcop.core.checks import check_choice, check_count
 from jaxcop.core.estimator import PairEstimator
 from jaxcop.core.fit import CRITERIA, Fit, penalty
 from jaxcop.core.model import NoFixedForm, assemble, replace
@@ -26,6 +25,7 @@ from jaxcop.dependence.concordance import sample_tau
 from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.newton import Optimum
 from jaxcop.numerics.probability import select
+from jaxcop.runtime.messages import check_choice, check_count
 
 
 class MixtureFit(Fit):

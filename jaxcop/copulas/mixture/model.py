@@ -15,9 +15,9 @@ from jaxcop.core.model import Slots, assemble, replace, show
 from jaxcop.core.pair import PairCopula, Side
 from jaxcop.core.rows import evaluate
 from jaxcop.core.sample import Sample
-from jaxcop.core.tracing import is_concrete, library
 from jaxcop.numerics.elementary import at_most, log
 from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.tracing import is_concrete, library
 
 _MAX_RATIO = 1e4
 

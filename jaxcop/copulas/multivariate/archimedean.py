@@ -13,13 +13,14 @@ from jax.nn import logsumexp
 from jaxcop.copulas.multivariate.base import Multivariate
 from jaxcop.copulas.parametric import Clayton, Frank, Gumbel
 from jaxcop.copulas.parametric.family import Family
-from jaxcop.core.checks import as_parameter, check_count
+from jaxcop.core.checks import as_parameter
 from jaxcop.core.model import Slots, replace, show
 from jaxcop.core.pair import PairCopula
-from jaxcop.core.tracing import is_concrete
 from jaxcop.numerics.elementary import at_most, eps, expm1, log, log1mexp, log_expm1, logaddexp, softplus, tiny
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.roots import increasing_root
+from jaxcop.runtime.messages import check_count
+from jaxcop.runtime.tracing import is_concrete
 
 Slope = Callable[[Any, Array], Array]
 """From k and log t, the log of the size of psi's k-th derivative."""

@@ -15,12 +15,12 @@ from jaxcop.copulas.parametric import Gaussian, StudentT
 from jaxcop.core.checks import as_parameter
 from jaxcop.core.model import Slots, replace, show
 from jaxcop.core.pair import PairCopula
-from jaxcop.core.tracing import is_concrete
 from jaxcop.numerics import student
 from jaxcop.numerics.elementary import log, matmul, tiny
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.quadrature import tanh_sinh
 from jaxcop.numerics.random import sobol_points
+from jaxcop.runtime.tracing import is_concrete
 
 
 class Elliptical(Multivariate):

@@ -16,7 +16,7 @@ from jaxcop.copulas.multivariate.archimedean import (
 )
 from jaxcop.copulas.multivariate.elliptical import MultivariateGaussian, MultivariateStudentT
 from jaxcop.copulas.parametric.student import DEGREES_OF_FREEDOM
-from jaxcop.core.checks import Names, check_choice
+from jaxcop.core.checks import Names
 from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.model import assemble, replace
@@ -26,6 +26,7 @@ from jaxcop.dependence.concordance import pair_matrix, sort_keys, tau_b
 from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.numerics.implicit import at_maximum_of
 from jaxcop.numerics.newton import Optimum, maximize, second_order, unpack
+from jaxcop.runtime.messages import check_choice
 
 _KINDS = {
     "gaussian": MultivariateGaussian,

@@ -11,13 +11,13 @@ from jaxcop.copulas.parametric import DEFAULT_FAMILIES, families_named, in_stand
 from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.likelihood import fit_candidate, tabulated_columns
 from jaxcop.copulas.parametric.selected import SelectedPair, width_of
-from jaxcop.core.checks import check_choice
 from jaxcop.core.estimator import PairEstimator
 from jaxcop.core.fit import CRITERIA, Fit, penalty
 from jaxcop.core.sample import Sample
 from jaxcop.core.status import Status
 from jaxcop.dependence.concordance import sample_tau
 from jaxcop.numerics.probability import select
+from jaxcop.runtime.messages import check_choice
 
 
 class ParametricEstimator(PairEstimator):

@@ -12,14 +12,16 @@ import numpy as np
 from jax import Array
 
 from jaxcop.copulas.parametric.rotation import ROTATIONS, Rotated, mirrored
-from jaxcop.core.checks import as_parameter, check_choice
+from jaxcop.core.checks import as_parameter
 from jaxcop.core.model import Slots, assemble, replace, show
 from jaxcop.core.pair import PairCopula
 from jaxcop.core.rows import dtype_of
-from jaxcop.core.tracing import cast, compiled, default_float, is_concrete
 from jaxcop.numerics.elementary import at_least, at_most
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.roots import increasing_root
+from jaxcop.runtime.messages import check_choice
+from jaxcop.runtime.tracing import cast, default_float, is_concrete
+from jaxcop.runtime.xla import compiled
 
 
 @dataclasses.dataclass(frozen=True)

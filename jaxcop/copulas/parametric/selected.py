@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxcop.copulas.parametric.family import Family, boxes
 from jaxcop.copulas.parametric.rotation import Rotated, mirrored
 from jaxcop.core.model import Slots, replace
-from jaxcop.core.tracing import is_concrete, library, poisoned
+from jaxcop.runtime.tracing import is_concrete, library, poisoned
 
 
 def width_of(families: Sequence[type[Family]]) -> int:

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import betainc
 
-from jaxcop.core.checks import check_choice
 from jaxcop.core.significance import TestResult, normal_tail
 from jaxcop.dependence.concordance import kendall_tau
 from jaxcop.inference.gof.null import copula_and_rows
+from jaxcop.runtime.messages import check_choice
 
 _SAME = "the two models have the same density"
 

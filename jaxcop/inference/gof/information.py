@@ -7,15 +7,16 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxcop.core.checks import check_count
 from jaxcop.core.fit import Fit
 from jaxcop.core.parameters import listed_slots
 from jaxcop.core.significance import TestResult, chi_square_tail, simulated_pvalue
-from jaxcop.core.tracing import compiled, is_concrete
 from jaxcop.inference.derivatives import equation
 from jaxcop.inference.gof.distances import REPLICATES
 from jaxcop.inference.gof.null import copula_and_rows, observed_and_null
 from jaxcop.numerics.elementary import matmul
+from jaxcop.runtime.messages import check_count
+from jaxcop.runtime.tracing import is_concrete
+from jaxcop.runtime.xla import compiled
 from jaxcop.vines.estimator import SequentialEstimator
 from jaxcop.vines.joint import JointEstimator
 

@@ -9,14 +9,15 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcop.core.batching import run
-from jaxcop.core.checks import Labels, as_key, check_count, check_finite, warn
+from jaxcop.core.checks import Labels, as_key, check_finite
 from jaxcop.core.copula import Copula
 from jaxcop.core.estimator import as_estimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.rows import anonymous
-from jaxcop.core.tracing import cast, is_concrete
 from jaxcop.inference.resampling import refitted, reranked
+from jaxcop.runtime.batching import run
+from jaxcop.runtime.messages import check_count, warn
+from jaxcop.runtime.tracing import cast, is_concrete
 
 
 def copula_and_rows(fit: Any, u: Any) -> tuple[Copula, Any]:

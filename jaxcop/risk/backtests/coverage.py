@@ -8,8 +8,8 @@ from jax import Array
 from jax.scipy.special import gammaln, xlogy
 
 from jaxcop.core.significance import TestResult, chi_square_tail, tie_margin
-from jaxcop.core.tracing import compiled
 from jaxcop.risk.backtests.series import REPLICATES, as_hits, as_level, hit_test
+from jaxcop.runtime.xla import compiled
 
 _COMPLETE = "the hits have missing values"
 

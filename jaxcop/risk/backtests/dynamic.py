@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.core.checks import check_count
 from jaxcop.core.significance import TestResult, chi_square_tail, simulated_pvalue
-from jaxcop.core.tracing import compiled
 from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.numerics.newton import solve_ascent
 from jaxcop.risk.backtests.series import REPLICATES, as_hits, as_level, as_series, null_values, over_series, simulation
+from jaxcop.runtime.messages import check_count
+from jaxcop.runtime.xla import compiled
 
 
 def dynamic_quantile(

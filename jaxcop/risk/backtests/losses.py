@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.core.checks import check_count
 from jaxcop.core.significance import TestResult, normal_tail
-from jaxcop.core.tracing import compiled, library, to_device
 from jaxcop.risk.backtests.series import as_level, as_series
+from jaxcop.runtime.messages import check_count
+from jaxcop.runtime.tracing import library, to_device
+from jaxcop.runtime.xla import compiled
 
 
 def quantile_loss(losses: Any, var: Any, level: float) -> Array:

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.core.checks import as_floats, as_key, check_count, check_level
+from jaxcop.core.checks import as_floats, as_key, check_level
 from jaxcop.core.significance import TestResult, chi_square_tail, simulated_pvalue
-from jaxcop.core.tracing import compiled, is_concrete, library
 from jaxcop.numerics.random import uniforms
+from jaxcop.runtime.messages import check_count
+from jaxcop.runtime.tracing import is_concrete, library
+from jaxcop.runtime.xla import compiled
 
 REPLICATES = 9999
 

@@ -9,12 +9,12 @@ from jax.scipy.special import ndtri
 
 from jaxcop.core.checks import Labels, check_unit_interval
 from jaxcop.core.significance import TestResult, normal_tail, simulated_pvalue
-from jaxcop.core.tracing import compiled
 from jaxcop.numerics.elementary import eps, log
 from jaxcop.numerics.normal import LOG_SQRT_2PI
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.roots import increasing_root
 from jaxcop.risk.backtests.series import REPLICATES, as_level, as_series, null_values, over_series, simulation
+from jaxcop.runtime.xla import compiled
 
 
 def wong(pit: Any, level: float) -> TestResult:

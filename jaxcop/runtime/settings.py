@@ -1,4 +1,4 @@
-"""Precision, devices, the compile cache and memory."""
+"""Setting up precision, devices, the route and the compile cache."""
 
 import os
 import sys
@@ -6,22 +6,30 @@ from pathlib import Path
 
 import jax
 
-from jaxcop.core.checks import check_count, warn
+from jaxcop.runtime.memory import control_group
+from jaxcop.runtime.messages import check_count, warn
+from jaxcop.runtime.route import RouteName, choose_route
 
 
-def setup(x64: bool = True, cpu_devices: int | str = "all", cache: bool | str | os.PathLike = True) -> None:
+def setup(
+    x64: bool = True, cpu_devices: int | str = "all", cache: bool | str | os.PathLike = True, route: RouteName = "auto"
+) -> None:
     """Configure JAX for jaxcop. Call it once, before any array exists.
 
     Parameters
     ----------
     x64
-        Compute in float64. Turn it off on TPUs.
+        Compute in float64. Turn it off on TPUs, and on cards whose float64 is slow.
     cpu_devices
         How many CPU devices to make. Batches are spread over them, so "all" uses every core.
     cache
         Keep compiled programs on disk for later processes: in the user's cache folder, or in the folder given.
+    route
+        The shape of every program, also under your own ``jit`` and ``vmap``. "loop" solves one small problem at a
+        time, and "wide" solves them all at once. "auto" loops on a CPU, and goes wide on a GPU or a TPU.
     """
     wanted = _usable_cores() if cpu_devices == "all" else check_count(cpu_devices, 'cpu_devices (or "all")')
+    choose_route(route)
     jax.config.update("jax_enable_x64", x64)
     try:
         jax.config.update("jax_num_cpu_devices", wanted)
@@ -37,16 +45,8 @@ def setup(x64: bool = True, cpu_devices: int | str = "all", cache: bool | str | 
 
 def _usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    quota = _control_group("cpu.max")
+    quota = control_group("cpu.max")
     return max(1, min(cores, round(quota[0] / quota[1]))) if len(quota) == 2 else cores
-
-
-def _control_group(name: str) -> list[int]:
-    """A container's limit, if there is one."""
-    try:
-        return [int(word) for word in Path("/sys/fs/cgroup", name).read_text().split()]
-    except (OSError, ValueError):
-        return []
 
 
 def _configured_cache() -> str:
@@ -74,16 +74,3 @@ def _enable_cache(folder: Path) -> None:
             jax.config.update("jax_compilation_cache_dir", str(folder))
             compilation_cache.reset_cache()
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-
-
-def machine_memory() -> int:
-    """Bytes of main memory that this process may use."""
-    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 16 << 30
-    return min([installed, *_control_group("memory.max")])
-
-
-def check_memory(needed: float, what: str, mend: str) -> None:
-    if needed > 0.8 * machine_memory():
-        raise ValueError(
-            f"{what} would need about {needed / 1e9:,.1f} GB, and this machine has {machine_memory() / 1e9:.1f}. {mend}"
-        )

@@ -5,61 +5,90 @@ import json
 import os
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
 
-from jaxcop.core.checks import warn
-from jaxcop.core.files import atomic_write
+from jaxcop.runtime.files import atomic_write
+from jaxcop.runtime.messages import warn
 
 FORMAT_VERSION = 1
 _PROBES = 8
 Chunk = tuple[int, int, list[np.ndarray]]
+Compute = Callable[[int, int], list]
+"""Gives arrays that begin with the results of the items from a start to a stop."""
+
+
+@dataclass(frozen=True)
+class Keeping:
+    """A checkpoint for one stage of a longer job.
+
+    Attributes
+    ----------
+    identity
+        The items that the checkpoint is known by, where the others only follow from them.
+    derived
+        Whether the items hold an earlier stage's results, whose last digits change if that stage runs again elsewhere.
+    migrate
+        Brings the arrays of a chunk that an earlier release stored to today's outputs.
+    """
+
+    folder: str | os.PathLike
+    identity: Any = None
+    derived: bool = False
+    migrate: Callable[[int, int, list[np.ndarray]], list] | None = None
 
 
 class Checkpoint:
     """Its manifest holds a digest each of the items, of the program with its shared arrays, and of the software.
 
     Other software traces another program for the same call, so its chunks are accepted by computing some items again.
+    Where derived items differ, every stored item is computed again, and must agree.
     """
 
-    def __init__(self, folder: str | os.PathLike, program: str, shared: list, items: list) -> None:
-        self._folder, self._writes = Path(folder).expanduser(), jax.process_index() == 0
-        self._manifest = {"format": "jaxcop-checkpoint", "version": FORMAT_VERSION, "items": _digest("", items)}
-        same_work = dict(self._manifest)
-        self._manifest |= {"program": _digest(program, shared), "software": _software()}
+    def __init__(self, place: str | os.PathLike | Keeping, program: str, shared: list, items: list) -> None:
+        self._keeping = place if isinstance(place, Keeping) else Keeping(place)
+        self._folder = Path(self._keeping.folder).expanduser()
+        self._writes = jax.process_index() == 0
+        self._manifest = {
+            "format": "jaxcop-checkpoint",
+            "version": FORMAT_VERSION,
+            "items": _digest("", map(np.asarray, jax.tree.leaves(self._keeping.identity) or items)),
+            "program": _digest(program, shared),
+            "software": _software(),
+        }
         if not (self._folder / "manifest.json").exists() and not any(self._folder.glob("*-*.npz")):
             self._adopt()
-            self._trusted = True
+            self._differences = set()
             return
         try:
             found = dict(json.loads((self._folder / "manifest.json").read_text()))
         except (OSError, ValueError, TypeError):
             found = {}
-        self._trusted = found | {"software": _software()} == self._manifest
-        upgraded = found.get("software") != _software() and all(found.get(k) == v for k, v in same_work.items())
-        if not self._trusted and not upgraded:
+        self._differences = {key for key, value in self._manifest.items() if found.get(key) != value}
+        excused = {"software", "program"} if "software" in self._differences else set()
+        if self._differences - excused - ({"items"} if self._keeping.derived else set()):
             self._refuse()
 
-    def resume(self, compute: Callable[[int], list[np.ndarray]]) -> Iterable[Chunk]:
-        """The finished chunks. ``compute`` gives the results of one item, with a leading axis."""
-        if self._trusted:
+    def resume(self, compute: Compute, most: int) -> Iterable[Chunk]:
+        """The finished chunks. ``compute`` takes at ``most`` so many items at a time."""
+        if not self._differences - {"software"}:
             return self._chunks()
         chunks = list(self._chunks())
-        for item in np.unique(np.linspace(0, chunks[-1][1] - 1, _PROBES).astype(int)) if chunks else ():
-            start, _, arrays = next(chunk for chunk in chunks if item < chunk[1])
-            if not _agree([array[item - start][None] for array in arrays], compute(item)):
+        for start, stop, stored in _slices(chunks, most) if "items" in self._differences else _probes(chunks):
+            if not _agree(stored, _first_rows(compute(start, stop), stop - start)):
                 self._refuse()
         self._adopt()
         return chunks
 
-    def store(self, start: int, stop: int, arrays: list[np.ndarray]) -> None:
+    def store(self, start: int, stop: int, arrays: list) -> None:
         if self._writes:
             with atomic_write(self._folder / f"{start}-{stop}.npz") as file:
-                np.savez(file, *arrays)
+                np.savez(file, *_first_rows(arrays, stop - start))
 
     def _adopt(self) -> None:
         if self._writes:
@@ -85,7 +114,25 @@ class Checkpoint:
                 paths[0].unlink(missing_ok=True)
                 continue
             start, done = done, int(paths[0].stem.split("-")[1])
-            yield start, done, arrays
+            yield start, done, self._keeping.migrate(start, done, arrays) if self._keeping.migrate else arrays
+
+
+def _probes(chunks: list[Chunk]) -> Iterator[Chunk]:
+    """A few single items, spread over the stored ones."""
+    for item in np.unique(np.linspace(0, chunks[-1][1] - 1, _PROBES).astype(int)) if chunks else ():
+        start, _, arrays = next(chunk for chunk in chunks if item < chunk[1])
+        yield item, item + 1, [array[item - start][None] for array in arrays]
+
+
+def _slices(chunks: list[Chunk], most: int) -> Iterator[Chunk]:
+    """All the stored items, at most so many at a time."""
+    for start, stop, arrays in chunks:
+        for first in range(start, stop, most):
+            yield first, min(first + most, stop), [array[first - start :][:most] for array in arrays]
+
+
+def _first_rows(arrays: list, count: int) -> list[np.ndarray]:
+    return [np.asarray(array)[:count] for array in arrays]
 
 
 def _digest(text: str, arrays: Iterable[np.ndarray]) -> str:

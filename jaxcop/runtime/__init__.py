@@ -1,0 +1,1 @@
+"""Running pure functions on the hardware at hand. It knows no statistics."""

@@ -1,0 +1,179 @@
+"""Mapping a function over a leading axis in the way that suits the hardware."""
+
+import math
+import os
+import sys
+import time
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from enum import Enum, auto
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxcop.runtime.checkpoint import Checkpoint, Keeping
+from jaxcop.runtime.code import Code, apply, unwrap_keys, wrap_keys
+from jaxcop.runtime.devices import Device, advise_on_precision, devices_in_use
+from jaxcop.runtime.mapping import each
+from jaxcop.runtime.memory import check_memory, working_memory
+from jaxcop.runtime.messages import check_count
+from jaxcop.runtime.programs import Program, Task, programs_for
+from jaxcop.runtime.results import Results
+from jaxcop.runtime.route import Route, current_route, following
+from jaxcop.runtime.tracing import default_float, is_resident, pad_rows, reshape_leading, take
+from jaxcop.runtime.xla import on_host
+
+_CHUNK_SECONDS = 0.5
+_TRACED_WIDTH = 256
+
+
+class Rehearsal(Enum):
+    """How far to go in compiling a batch without running it. Several batches that take each step together compile
+    side by side."""
+
+    FIRST_PROGRAM = auto()
+    FINAL_PROGRAM = auto()
+
+
+def run(
+    function: Callable[..., Any],
+    *arguments: Any,
+    chunk_size: int | None = None,
+    memory: int | None = None,
+    progress: bool | None = False,
+    checkpoint: str | os.PathLike | Keeping | None = None,
+    devices: Sequence[Device] | Mesh | None = None,
+    vectorize: bool | None = None,
+    label: str | None = None,
+    rehearsal: Rehearsal | None = None,
+) -> Any:
+    """`batched` without its warning. An accelerator keeps its results, and those of a CPU are NumPy arrays.
+
+    A ``rehearsal`` only starts the compilation, and gives zeros in the shape of the results.
+    """
+    size = _leading_size(arguments)
+    limit = None if chunk_size is None else check_count(chunk_size, "chunk_size")
+    forced = None if vectorize is None else Route.WIDE if vectorize else Route.LOOP
+    if not on_host():
+        with following(forced) if forced else nullcontext():
+            return each(function, *arguments, width=limit or _TRACED_WIDTH)
+    chosen = devices_in_use(devices)
+    advise_on_precision(chosen[0])
+    leaves, structure = jax.tree.flatten(unwrap_keys(arguments))
+    items = [leaf if is_resident(leaf) else np.asarray(leaf) for leaf in leaves]
+    code, shared = Code.split(function, structure)
+    task = Task(
+        code=code,
+        shared=_signature(shared, 0),
+        item=_signature(items, 1),
+        route=forced or current_route(chosen[0].platform),
+        devices=chosen,
+        threaded=devices is None and chosen[0].platform == "cpu" and jax.process_count() == 1,
+        chunk_size=limit,
+        memory=working_memory(chosen) if memory is None else check_count(memory, "memory (bytes)"),
+        precision=default_float(),
+    )
+    with following(task.route):
+        programs = programs_for(task)
+        if rehearsal is Rehearsal.FINAL_PROGRAM:
+            programs.serving(size)
+        if rehearsal:
+            zeros = [np.broadcast_to(np.zeros((), out.dtype), (size, *out.shape)) for out in programs.outputs]
+            return programs.structure.unflatten(zeros)
+        result_bytes = size * sum(out.size * out.dtype.itemsize for out in programs.outputs)
+        check_memory(result_bytes, f"{size:,} results", "Return less per item, or split the batch.", chosen)
+        store = None if checkpoint is None else Checkpoint(checkpoint, _program_text(task), shared, items)
+        with _progress_bar(size, progress, label) as bar:
+            bar.set_postfix_str("compiling", refresh=bool(progress))
+            program = programs.serving(size)
+            _check_workspace(program, result_bytes, memory)
+            bar.set_postfix_str("", refresh=False)
+            bar.unpause()  # compiling says nothing about the time that is left
+            results = Results(size, programs.outputs, chosen[0])
+            _work_through(program, shared, items, results, store, bar)
+    return wrap_keys(programs.structure.unflatten(results.arrays))
+
+
+def run_over(shape: tuple[int, ...], function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """`run` over any number of leading axes."""
+    flat = reshape_leading(unwrap_keys(arguments), len(shape), (math.prod(shape),))
+    return reshape_leading(run(function, *wrap_keys(flat), **options), 1, shape)
+
+
+def run_first(count: Any, function: Callable[..., Any], *arguments: Any, width: int | None = None) -> Any:
+    """`each` on the first ``count`` items, which on the host is a `run` on all devices."""
+    if not on_host():
+        return each(function, *arguments, count=count, width=width)
+    results = run(function, *take(arguments, slice(max(int(count), 1))))
+    return jax.tree.map(lambda part: pad_rows(part[: int(count)], _leading_size(arguments), 0), results)
+
+
+def _program_text(task: Task) -> str:
+    """What the task computes, in the same words on every device and route, so that a checkpoint can move."""
+    with following(Route.LOOP):
+        return apply.trace(task.code, list(task.shared), list(task.item)).lower(lowering_platforms=("cpu",)).as_text()
+
+
+def _check_workspace(program: Program, result_bytes: int, memory: int | None) -> None:
+    if (
+        memory is not None
+        and program.workspace > memory
+        and (program.capacity == 1 or program.task.route is Route.LOOP)
+    ):
+        raise ValueError(f"One item alone needs {program.workspace:,} bytes, more than memory={memory:,}. Raise it.")
+    check_memory(result_bytes + program.workspace, "This batch", "Make each item smaller.", program.task.devices)
+
+
+def _work_through(
+    program: Program, shared: list, items: list, results: Results, store: Checkpoint | None, bar: Any
+) -> None:
+    size = len(items[0])
+    devices = len(program.task.devices)
+    compute = partial(program.run, program.share(shared), items)
+    done = 0
+    for start, done, arrays in store.resume(compute, program.capacity * devices) if store else ():
+        results.write(start, done, arrays)
+        bar.update(done - start)
+    while done < size:
+        start, began = done, time.perf_counter()
+        done = min(size, start + _chunk_length(program) * devices)
+        arrays = compute(start, done)
+        results.write(start, done, arrays)
+        program.rate = (done - start) / (time.perf_counter() - began)
+        if store:
+            store.store(start, done, arrays)
+        bar.update(done - start)
+
+
+def _chunk_length(program: Program) -> int:
+    """Items per device. Short chunks keep the bar moving and Ctrl-C prompt."""
+    # A wide chunk takes as long however full it is, and processes cannot agree on a clock.
+    if program.task.route is Route.WIDE or jax.process_count() > 1:
+        return program.capacity
+    return int(np.clip(program.rate * _CHUNK_SECONDS / len(program.task.devices), 1, program.capacity))
+
+
+def _leading_size(arguments: tuple) -> int:
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(arguments)]
+    if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
+        raise ValueError(
+            f"A batched function takes arrays with one common, non-empty leading axis, not shapes {shapes}. "
+            "Turn a list into an array, and close over whatever all items share."
+        )
+    return shapes[0][0]
+
+
+def _signature(arrays: list[np.ndarray], skip: int) -> tuple:
+    return tuple(jax.ShapeDtypeStruct(a.shape[skip:], jax.dtypes.canonicalize_dtype(a.dtype)) for a in arrays)
+
+
+def _progress_bar(size: int, progress: bool | None, label: str | None) -> Any:
+    from tqdm import tqdm
+
+    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = (interactive if progress is None else progress) and jax.process_index() == 0
+    quiet = {} if shown else {"disable": True}  # and otherwise as TQDM_DISABLE says
+    return tqdm(total=size, desc=label, delay=0 if progress else 2, leave=False, unit="", **quiet)

@@ -1,0 +1,56 @@
+"""Which devices are in use, and what they are good at."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+
+from jaxcop.runtime.messages import warn
+
+Device = Any
+"""JAX exports no type for it that a checker can read."""
+
+_FAST_FLOAT64 = ("6.0", "7.0", "8.0", "9.0", "10.0")
+"""The compute capabilities of the P100, V100, A100, H100 and B200. Other NVIDIA cards have few float64 units."""
+
+
+def platform_in_use() -> str:
+    """That of ``jax.default_device`` if one is set, and otherwise JAX's default."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
+def devices_in_use(given: Sequence[Device] | Mesh | None = None) -> tuple[Device, ...]:
+    """Those given; or the accelerator that ``jax.default_device`` names; or all of the platform in use."""
+    if given:
+        return tuple(given.devices.flat if isinstance(given, Mesh) else given)
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.devices(chosen))
+    return tuple(jax.devices("cpu")) if chosen.platform == "cpu" else (chosen,)
+
+
+def keeps_results(device: Device) -> bool:
+    """Whether results stay in this device's own memory. Those of a CPU, or of several hosts, become NumPy arrays."""
+    return device.platform != "cpu" and jax.process_count() == 1
+
+
+def has_slow_float64(device: Device) -> bool:
+    is_nvidia = device.platform == "gpu" and "." in getattr(device, "compute_capability", "")
+    return device.platform == "tpu" or (is_nvidia and device.compute_capability not in _FAST_FLOAT64)
+
+
+def advise_on_precision(device: Device) -> None:
+    """Warn, once for each kind of device, if float64 is in use where it is slow."""
+    if jax.config.jax_enable_x64 and has_slow_float64(device):  # type: ignore[attr-defined]
+        _warn_about_float64(device.device_kind)
+
+
+@cache
+def _warn_about_float64(kind: str) -> None:
+    warn(
+        f"The {kind} is many times slower in float64 than in float32. "
+        "For speed at about six digits, call jc.setup(x64=False), or pass --float32."
+    )

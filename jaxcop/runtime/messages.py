@@ -1,0 +1,38 @@
+"""The library's warning, and the errors for options that are out of range."""
+
+import math
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class JaxcopWarning(UserWarning):
+    """A result was returned, but something about the input or the fit deserves a look."""
+
+
+def warn(message: str) -> None:
+    frame, depth = sys._getframe(), 1
+    while frame.f_back and (frame.f_code.co_filename.startswith(_PACKAGE) or "equinox" in frame.f_code.co_filename):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, JaxcopWarning, stacklevel=depth)
+
+
+def check_count(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
+        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        shown = f"an array of {value.dtype}" if isinstance(value, jax.Array) else repr(value)
+        raise ValueError(f"{name} must be a whole number {limits}, not {shown}.")
+    return int(value)
+
+
+def check_choice(value: Any, name: str, choices: Iterable[Any]) -> None:
+    choices = list(choices)
+    if not isinstance(value, str | int | np.integer | None) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

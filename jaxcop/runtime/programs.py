@@ -1,0 +1,226 @@
+"""Compiled programs that map a function over a chunk of items on every device. They serve any batch size."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxcop.runtime.code import Code, apply
+from jaxcop.runtime.devices import Device
+from jaxcop.runtime.mapping import plain_loop
+from jaxcop.runtime.route import Route
+from jaxcop.runtime.tracing import is_resident
+from jaxcop.runtime.xla import compiler_options
+
+_BUFFER_BYTES = 4 << 20
+"""What a device's items, or their results, may take in a batch's first program."""
+_LOOPED_CAPACITY = 256
+_NARROW_CAPACITY = 64
+_NARROW_CAPACITY_ON_CPU = 8
+_WIDEST_CAPACITY = 4096
+_WIDE_BYTES_ON_CPU = 64 << 20
+"""A core gains nothing from a wider chunk, and would take too long over it for progress and Ctrl-C."""
+_COMPILER = ThreadPoolExecutor(3)
+"""XLA compiles a program on one core, so programs that are asked for together are compiled side by side."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """Everything that decides a batch's programs. The size of the batch is no part of it."""
+
+    code: Code
+    shared: tuple[jax.ShapeDtypeStruct, ...]
+    item: tuple[jax.ShapeDtypeStruct, ...]
+    route: Route
+    devices: tuple[Device, ...]
+    threaded: bool
+    """Whether the devices stand for the cores of this process."""
+    chunk_size: int | None
+    memory: int
+    precision: np.dtype
+
+
+class Program(ABC):
+    """Each device holds ``capacity`` items. Making one starts its compilation."""
+
+    def __init__(self, task: Task, capacity: int) -> None:
+        self.task = task
+        self.capacity = capacity
+        self.rate = 0.0
+        """Items a second, in the latest chunk."""
+
+    def run(self, shared: list[Array], items: list, start: int, stop: int) -> list:
+        """The results of the items from ``start`` to ``stop``, along their first rows."""
+        counts = self._shares(stop - start)
+        firsts = start + np.cumsum(counts) - counts
+        # Spare slots repeat a real item, which a vectorised loop finishes as soon as the original.
+        source = np.minimum(firsts[:, None] + np.arange(self.capacity), stop - 1).ravel()
+        return self._execute(shared, [array[source] for array in items], counts.astype(np.int32))
+
+    @cached_property
+    def workspace(self) -> int:
+        """Bytes of working memory on each device. It waits for the compiler."""
+        return getattr(self._compiling.result().memory_analysis(), "temp_size_in_bytes", 0)
+
+    @abstractmethod
+    def share(self, arrays: list[np.ndarray]) -> list[Array]:
+        """Place the arrays that all items read."""
+
+    def _compile(self, jitted: Any, copies: int) -> None:
+        chunk = [jax.ShapeDtypeStruct((copies * self.capacity, *a.shape), a.dtype) for a in self.task.item]
+        lowered = jitted.lower(list(self.task.shared), chunk, jax.ShapeDtypeStruct((copies,), np.int32))
+        self._compiling: Future = _COMPILER.submit(lowered.compile)
+
+    def _shares(self, size: int) -> np.ndarray:
+        """How many items each device takes. A wide chunk costs the same however full, so those fill up in turn."""
+        place = np.arange(len(self.task.devices))
+        if self.task.route is Route.WIDE:
+            return np.clip(size - place * self.capacity, 0, self.capacity)
+        return (size + place[::-1]) // len(place)
+
+    @property
+    def _mapped(self) -> Callable[..., Any]:
+        return partial(_vectorized if self.task.route is Route.WIDE else _looped, self.task.code)
+
+    @abstractmethod
+    def _execute(self, shared: list[Array], chunk: list, counts: np.ndarray) -> list:
+        """Results that begin with those of the first ``counts[i]`` slots of each device i."""
+
+
+class ShardedProgram(Program):
+    """For any devices, in any number of processes."""
+
+    def __init__(self, task: Task, capacity: int) -> None:
+        super().__init__(task, capacity)
+        mesh = Mesh(np.array(task.devices), ("items",))
+        whole, split = PartitionSpec(), PartitionSpec("items")
+        self._whole = NamedSharding(mesh, whole)
+        self._split = NamedSharding(mesh, split)
+        jitted = jax.jit(
+            jax.shard_map(self._mapped, mesh=mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False),
+            in_shardings=(self._whole, self._split, self._split),
+            out_shardings=self._whole if jax.process_count() > 1 else self._split,
+            compiler_options=compiler_options(task.devices[0]),
+        )
+        self._compile(jitted, mesh.size)
+
+    def share(self, arrays: list[np.ndarray]) -> list[Array]:
+        return [_place(array, self._whole) for array in arrays]
+
+    def _execute(self, shared: list[Array], chunk: list, counts: np.ndarray) -> list:
+        placed = [_place(array, self._split) for array in chunk]
+        results = jax.tree.leaves(self._compiling.result()(shared, placed, _place(counts, self._split)))
+        if self.task.route is Route.WIDE:
+            return [result if is_resident(result) else np.asarray(result) for result in results]
+        filled = (np.arange(self.capacity) < counts[:, None]).ravel()
+        return [np.asarray(result)[filled] for result in results]
+
+
+class ThreadedProgram(Program):
+    """For the cores of one process: a thread each, since partitioning would be a third of the compile time."""
+
+    def __init__(self, task: Task, capacity: int) -> None:
+        super().__init__(task, capacity)
+        self._compile(jax.jit(self._mapped, compiler_options=compiler_options(task.devices[0])), 1)
+
+    def share(self, arrays: list[np.ndarray]) -> list[Array]:
+        return jax.device_put(arrays)
+
+    def _execute(self, shared: list[Array], chunk: list, counts: np.ndarray) -> list:
+        def work(items: list[Array], count: Array, size: int) -> list[np.ndarray]:
+            results = jax.tree.leaves(self._compiling.result()(shared, items, count))
+            return [np.asarray(result)[:size] for result in results]
+
+        running = []
+        for i in np.flatnonzero(counts):
+            items = [np.asarray(array)[i * self.capacity : (i + 1) * self.capacity] for array in chunk]
+            # Placed from this thread, whose JAX settings decide the precision.
+            placed, count = jax.device_put((items, counts[i : i + 1]))
+            running.append(_workers(len(counts)).submit(work, placed, count, counts[i]))
+        return [np.concatenate(parts) for parts in zip(*(job.result() for job in running), strict=True)]
+
+
+class Programs:
+    """The one program of a task on the looped route, or its narrow and its broad one on the wide route.
+
+    A loop stops after the real items, but a vectorised chunk pays for its spare slots. So small batches take a narrow
+    program, whose workspace then tells how broad the one for large batches can be.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        self._on_cpu = task.devices[0].platform == "cpu"
+        shapes = apply.eval_shape(task.code, list(task.shared), list(task.item))
+        self.structure: Any = jax.tree.structure(shapes)
+        self.outputs: list[jax.ShapeDtypeStruct] = jax.tree.leaves(shapes)
+        """The shapes of one item's results."""
+        narrow = _NARROW_CAPACITY_ON_CPU if self._on_cpu else _NARROW_CAPACITY
+        most = task.chunk_size or (narrow if task.route is Route.WIDE else _LOOPED_CAPACITY)
+        buffer = min(_BUFFER_BYTES, task.memory // 4)
+        self._first = self._program(min(most, _power_of_two(buffer / max(_bytes(task.item), _bytes(self.outputs)))))
+
+    def serving(self, size: int) -> Program:
+        """The program for a batch of this size. On the wide route it waits for the first one to compile."""
+        if self._task.route is Route.LOOP:
+            return self._first
+        share = size / len(self._task.devices)
+        worthwhile = share > 2 * self._narrow.capacity and 4 * share > self._broad_capacity > self._narrow.capacity
+        return self._broad if worthwhile else self._narrow
+
+    @cached_property
+    def _narrow(self) -> Program:
+        program = self._first
+        while program.workspace > self._task.memory and program.capacity > 1:
+            program = self._program(_power_of_two(program.capacity * self._task.memory / program.workspace))
+        return program
+
+    @cached_property
+    def _broad_capacity(self) -> int:
+        per_item = self._narrow.workspace / self._narrow.capacity + _bytes(self._task.item) + _bytes(self.outputs)
+        room = min(self._task.memory, _WIDE_BYTES_ON_CPU) if self._on_cpu else self._task.memory
+        return min(self._task.chunk_size or _WIDEST_CAPACITY, _power_of_two(room / per_item))
+
+    @cached_property
+    def _broad(self) -> Program:
+        return self._program(self._broad_capacity)
+
+    def _program(self, capacity: int) -> Program:
+        return (ThreadedProgram if self._task.threaded else ShardedProgram)(self._task, capacity)
+
+
+programs_for = lru_cache(maxsize=128)(Programs)
+
+
+@cache
+def _workers(count: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count)
+
+
+def _looped(code: Code, shared: list, items: list, count: Array) -> Any:
+    return plain_loop(partial(apply, code, shared), count[0], (items,))
+
+
+def _vectorized(code: Code, shared: list, items: list, count: Array) -> Any:
+    return jax.vmap(partial(apply, code, shared))(items)
+
+
+def _place(array: Any, sharding: NamedSharding) -> Array:
+    if jax.process_count() > 1:
+        return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+    return jax.device_put(array, sharding)
+
+
+def _bytes(arrays: Any) -> int:
+    return max(1, sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays))
+
+
+def _power_of_two(at_most: float) -> int:
+    return 1 << max(0, int(at_most).bit_length() - 1)
