@@ -13,11 +13,14 @@ from jax.tree_util import Partial
 from jaxcop.core.checks import Labels, as_floats, as_key, as_parameter, check_unit_interval
 from jaxcop.core.model import Model, Slots, replace, show
 from jaxcop.core.rows import dtype_of
-from jaxcop.margins.innovations import Normal, SkewStudent, UnitStudent
+from jaxcop.margins.innovations import innovation_of
+from jaxcop.margins.linear import Mean, Variance
 from jaxcop.numerics.elementary import eps, log
 from jaxcop.numerics.probability import Probability
+from jaxcop.numerics.recurrence import lagged
 from jaxcop.runtime.batching import run_over
 from jaxcop.runtime.messages import check_choice, check_count
+from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import cast, is_concrete, library, to_device
 from jaxcop.runtime.xla import compiled
 
@@ -100,8 +103,8 @@ class Garch(Model):
         self.start = start
         for name, value in zip(BOXES, (mu, ar, ma, in_mean, omega, alpha, gamma, beta, df, skew), strict=True):
             if value is not None:
-                lagged, (low, high) = name in ("alpha", "gamma", "beta"), BOXES[name]
-                value = as_parameter(library(value).atleast_1d(value) if lagged else value, name, int(lagged))
+                per_lag, (low, high) = name in ("alpha", "gamma", "beta"), BOXES[name]
+                value = as_parameter(library(value).atleast_1d(value) if per_lag else value, name, int(per_lag))
                 if is_concrete(value) and not np.all((value >= low) & (value <= high) & np.isfinite(value)):
                     raise ValueError(f"{name} must lie in [{low}, {high}], not {value}.")
             setattr(self, name, value)
@@ -147,9 +150,15 @@ class Garch(Model):
 
     @property
     def _innovation(self) -> Any:
-        if self.df is None:
-            return Normal()
-        return UnitStudent(self.df) if self.skew is None else SkewStudent(self.df, self.skew)
+        return innovation_of(self.df, self.skew)
+
+    @property
+    def _mean(self) -> Mean:
+        return Mean(self.mu, self.ar, self.ma)
+
+    @property
+    def _variance(self) -> Variance:
+        return Variance(self.omega, self.alpha, self.gamma, self.beta, self.start == "sample")
 
     def _moments(self, state: State) -> tuple[Array, Array]:
         """The day's mean and volatility."""
@@ -181,19 +190,36 @@ class Garch(Model):
 
     def _history(self, returns: Array, length: Array) -> State:
         """The state before each day and after the last. Only the first ``length`` returns are real."""
-
-        def run_from(model: Garch, first: State) -> State:
-            last, states = lax.scan(lambda state, observed: (model._advance(state, observed), state), first, returns)
-            return jax.tree.map(jnp.append, states, last)
-
         real = jnp.arange(len(returns)) < length
-        first = self._steady(backcast(returns, real))
-        if self.start == "sample":
-            plain = replace(self, in_mean=None)
-            states = run_from(plain, first)
-            level = jnp.mean((returns - plain._centre(states) - states.drift[:-1]) ** 2, where=real)
-            first = self._steady(level)._replace(variance=level)
-        return run_from(self, first)
+        extended = jnp.append(returns, jnp.zeros(1, returns.dtype))
+        shocks = self._mean.shocks(extended)
+        level = jnp.mean(shocks[:-1] ** 2, where=real) if self.start == "sample" else backcast(returns, real)
+        if self.in_mean is not None:
+            return self._scanned_history(returns, level)
+        variances = self._variance.path(shocks, level)
+        squares = shocks * shocks
+
+        def past(series: Array, coefficients: Array, before: Array) -> tuple:
+            return tuple(lagged(series, lag, before) for lag in range(1, len(coefficients) + 1))
+
+        return State(
+            variance=variances,
+            drift=self._mean.deviations(extended) - shocks,
+            squares=past(squares, self.alpha, level),
+            negative_squares=past(jnp.where(shocks < 0, squares, 0), self.gamma, level / 2),
+            variances=past(variances, self.beta, level),
+        )
+
+    def _scanned_history(self, returns: Array, level: Array) -> State:
+        """Day by day, since a volatility in the mean makes the recursion nonlinear."""
+
+        def day(state: State, observed: Array) -> tuple[State, State]:
+            return self._advance(state, observed), state
+
+        first = self._steady(level)
+        first = first._replace(variance=level) if self.start == "sample" else first
+        last, states = lax.scan(day, first, returns, unroll=_days_per_kernel())
+        return jax.tree.map(jnp.append, states, last)
 
     def _filtered(self, returns: Array, length: Array) -> tuple[Filtered, State]:
         """With a log-likelihood per day."""
@@ -238,6 +264,10 @@ class Garch(Model):
         return [f"{name}[{i + 1}]" if size > 1 else name for name, size in sizes.items() for i in range(size)]
 
 
+def _days_per_kernel() -> int:
+    return 8 if is_wide() else 1
+
+
 def backcast(returns: Array, real: Array) -> Array:
     """arch's first variance: the squares of the first 75 demeaned returns, with weights that decay by 0.94."""
     head = returns[:75] - jnp.mean(returns, where=real)
@@ -276,7 +306,7 @@ def _simulate(model: Garch, u: Array) -> Array:
         return model._advance(state, mean + volatility * z), mean + volatility * z
 
     first = model._steady(model.omega / jnp.maximum(1 - model.persistence, 1e-3))
-    return lax.scan(day, first, model._innovation.quantile(Probability.of(u)))[1]
+    return lax.scan(day, first, model._innovation.quantile(Probability.of(u)), unroll=_days_per_kernel())[1]
 
 
 @compiled()

@@ -1,7 +1,7 @@
 """Distributions of standardised residuals. The parametric ones have mean 0 and variance 1."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcop.core.model import Module
 from jaxcop.numerics import student
@@ -18,6 +18,10 @@ class Normal(Module):
     def kernel(self, square: Array) -> Array:
         """The rest of it, from the point's square."""
         return -0.5 * square
+
+    def scaled_kernel(self, shock: Array, variance: Array) -> Array:
+        """That rest, at a shock divided by its volatility."""
+        return self.kernel(shock * shock * reciprocal(variance))
 
     def logpdf(self, z: Array) -> Array:
         return self.constant() + self.kernel(z * z)
@@ -38,6 +42,9 @@ class UnitStudent(Module):
     def kernel(self, square: Array) -> Array:
         return -0.5 * (self.df + 1) * log1p(square * reciprocal(self.df - 2))
 
+    def scaled_kernel(self, shock: Array, variance: Array) -> Array:
+        return self.kernel(shock * shock * reciprocal(variance))
+
     def logpdf(self, z: Array) -> Array:
         return self.constant() + self.kernel(z * z)
 
@@ -53,6 +60,15 @@ class SkewStudent(Module):
 
     df: Array
     skew: Array
+
+    def constant(self) -> Array:
+        return log(self._moments()[1]) + UnitStudent(self.df).constant()
+
+    def scaled_kernel(self, shock: Array, variance: Array) -> Array:
+        mean, deviation = self._moments()
+        raw = deviation * shock * lax.rsqrt(variance) + mean
+        y = raw * jnp.where(raw > 0, reciprocal(1 + self.skew), reciprocal(1 - self.skew))
+        return UnitStudent(self.df).kernel(y * y)
 
     def logpdf(self, z: Array) -> Array:
         y, _ = self._unstretched(z)
@@ -78,6 +94,12 @@ class SkewStudent(Module):
         raw = deviation * z + mean
         stretch = jnp.where(raw > 0, 1 + self.skew, 1 - self.skew)
         return raw / stretch, stretch
+
+
+def innovation_of(df: Array | None = None, skew: Array | None = None) -> Normal | UnitStudent | SkewStudent:
+    if df is None:
+        return Normal()
+    return UnitStudent(df) if skew is None else SkewStudent(df, skew)
 
 
 class Tabulated(Module):

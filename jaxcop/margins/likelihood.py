@@ -1,20 +1,26 @@
 """Maximum likelihood for one standardised series, on a scale where every constraint is a bound."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcop.core.fit import penalty
 from jaxcop.core.model import assemble
-from jaxcop.margins import garch11
+from jaxcop.margins import derivatives
 from jaxcop.margins.garch import BOXES, Garch, backcast
-from jaxcop.numerics.newton import Optimum, Quadratic, maximize
-from jaxcop.numerics.probability import select
+from jaxcop.margins.innovations import innovation_of
+from jaxcop.numerics.elementary import reciprocal
+from jaxcop.numerics.newton import Optimum, Quadratic, first_best, maximize
+from jaxcop.numerics.products import ITSELF, REST, TWICE, Products
+from jaxcop.runtime.mapping import each
+from jaxcop.runtime.tracing import take
 
 MEANS = {
     "constant": ("mu",),
@@ -52,60 +58,67 @@ class Search:
         lags = ["shock"] * max(self.p + self.o) + ["beta"] * max(self.q) + ["tilt"] * max(self.o)
         return ["mu", *MEANS[self.mean][1:], "omega", *lags, *SHAPES[self.innovations]]
 
-    def model(self, x: Array, scale: Array | float = 1.0) -> Garch:
-        def part(name: str) -> Array:
-            return x[np.flatnonzero(np.array(self.names) == name)]
+    @cached_property
+    def _products(self) -> Products:
+        """The model's parameters in their own order, with df as it is searched."""
+        shocks, betas, tilts = (np.flatnonzero(np.array(self.names) == name) for name in ("shock", "beta", "tilt"))
+        shares = [*shocks, *betas]
+        sizes = [{share: ITSELF} | dict.fromkeys(shares[:k], REST) for k, share in enumerate(shares)]
+        alphas = [sizes[i] | dict.fromkeys(tilts[i : i + 1], REST) for i in range(max(self.p))]
+        gammas = [sizes[i] | {tilt: TWICE} for i, tilt in enumerate(tilts)]
+        first = [{self.names.index(name): ITSELF} for name in (*MEANS[self.mean], "omega")]
+        last = [{self.names.index(name): ITSELF} for name in SHAPES[self.innovations]]
+        return Products.of([*first, *alphas, *gammas, *sizes[len(shocks) :], *last], len(self.names))
 
-        shares, lags = jnp.concatenate([part("shock"), part("beta")]), max(self.p + self.o)
-        sizes = shares * jnp.concatenate([jnp.ones(1, x.dtype), jnp.cumprod(1 - shares)[:-1]])
-        tilt = jnp.pad(part("tilt"), (0, lags - max(self.o)))
-        fields = dict.fromkeys(BOXES) | {name: part(name)[0] for name in MEANS[self.mean] + SHAPES[self.innovations]}
-        fields |= {
-            "alpha": (sizes[:lags] * (1 - tilt))[: max(self.p)],
-            "gamma": (2 * sizes[:lags] * tilt)[: max(self.o)],
-        }
-        fields |= {"omega": part("omega")[0] * scale**2, "beta": sizes[lags:]}
-        changed = {"mu": lambda mu: mu * scale, "df": lambda x: -1 / x}
+    def model(self, x: Array, scale: Array | float = 1.0) -> Garch:
+        values = self._products(x)
+        lags = {"alpha": max(self.p), "gamma": max(self.o), "beta": max(self.q)}
+        fields: dict[str, Any] = dict.fromkeys(BOXES)
+        place = 0
+        for name in (*MEANS[self.mean], "omega", *lags, *SHAPES[self.innovations]):
+            fields[name] = values[place : place + lags[name]] if name in lags else values[place]
+            place += lags.get(name, 1)
+        changed = {"mu": lambda mu: mu * scale, "omega": lambda omega: omega * scale**2, "df": lambda x: -1 / x}
         fields |= {name: change(fields[name]) for name, change in changed.items() if fields[name] is not None}
         return assemble(Garch, start=self.start, **fields)
 
     def best(self, returns: Array, weights: Array, length: Array) -> tuple[Optimum, Array, Array]:
         """The best optimum over orders and starts, with its number of parameters and its (p, o, q)."""
         real = jnp.arange(len(returns)) < length
-        if (self.p, self.o, self.q, self.start) == ((1,), (0,), (1,), "backcast") and self._symmetric_and_level:
-            quadratic = partial(garch11.quadratic, returns, weights, backcast(returns, real))
-        else:
-            quadratic = partial(self._differentiated, returns, weights, length)
-
+        nobs = jnp.sum(weights)
+        quadratic = self.quadratic(returns, weights, length)
         # Where alpha is 0, beta hardly matters, so a long step to that bound would lose the way to a nearby optimum.
         gentle = np.where(np.arange(len(self.names)) == self.names.index("shock"), 0.004, np.inf).astype(returns.dtype)
 
-        def attempt(best: tuple, row: tuple) -> tuple[tuple, None]:
-            order, (start, lower, upper) = row
-            count, start = jnp.sum(lower < upper).astype(returns.dtype), start.at[0].set(jnp.mean(returns, where=real))
-            cost = penalty(self.criterion, count, jnp.sum(weights)) / 2
-            optimum = maximize(
-                quadratic, start, lower, upper, size=jnp.sum(weights), max_steps=150, gentle_above=gentle
-            )
-            merit = optimum.value - cost - 1e-4 * ~optimum.converged
-            return select(merit > best[0] + 1e-7, (merit, optimum, count, order), best), None
+        def attempt(start: Array, lower: Array, upper: Array) -> tuple[Array, tuple[Optimum, Array]]:
+            count = jnp.sum(lower < upper).astype(returns.dtype)
+            start = start.at[0].set(jnp.mean(returns, where=real))
+            optimum = maximize(quadratic, start, lower, upper, size=nobs, max_steps=150, gentle_above=gentle)
+            merit = optimum.value - penalty(self.criterion, count, nobs) / 2 - 1e-4 * ~optimum.converged
+            return merit, (optimum, count)
 
         orders = list(product(self.p, self.o, self.q))
         starts = _STARTS + (_RIDGE_STARTS if "ar" in self.names else ())
         table = np.array([self._bounded_start(order, *start) for order in orders for start in starts], returns.dtype)
-        rows = np.repeat(np.array(orders, np.int32), len(starts), axis=0), tuple(table.transpose(1, 0, 2))
-        worst, no = jnp.full((), -jnp.inf, returns.dtype), jnp.array(False)
-        nothing = (
-            worst,
-            Optimum(jnp.asarray(table[0, 0]), worst, no, no, jnp.int32(0)),
-            jnp.zeros_like(worst),
-            rows[0][0],
-        )
-        return lax.scan(attempt, nothing, rows)[0][1:]
+        merits, found = each(attempt, *table.transpose(1, 0, 2))
+        return take((*found, np.repeat(np.array(orders, np.int32), len(starts), axis=0)), first_best(merits))
 
-    @property
-    def _symmetric_and_level(self) -> bool:
-        return self.mean in ("constant", "zero") and self.innovations != "skew-t"
+    def quadratic(self, returns: Array, weights: Array, length: Array) -> Callable[[Array], Quadratic]:
+        """The log-likelihood with its gradient and Hessian, as a function of the search vector."""
+        if "in_mean" in self.names:
+            return partial(self._differentiated, returns, weights, length)
+        real = jnp.arange(len(returns)) < length
+        shares = real.astype(returns.dtype) / jnp.asarray(length, returns.dtype)
+        return partial(self._derived, derivatives.Data(returns, weights, backcast(returns, real), shares))
+
+    def _derived(self, data: derivatives.Data, x: Array) -> Quadratic:
+        def innovation(*shape: Array) -> Any:
+            return innovation_of(-reciprocal(shape[0]), *shape[1:]) if shape else innovation_of()
+
+        model = self.model(x)
+        shape = [x[self.names.index(name)] for name in SHAPES[self.innovations]]
+        found = derivatives.quadratic(model._mean, model._variance, innovation, shape, data)
+        return self._products.pulled_back(found, x)
 
     def _differentiated(self, returns: Array, weights: Array, length: Array, x: Array) -> Quadratic:
         def loglik(x: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxcop.numerics.elementary import eps
 from jaxcop.numerics.implicit import at_maximum
 from jaxcop.numerics.probability import select
+from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import hoisted
 
 Quadratic = tuple[Float[Array, ""], Float[Array, " p"], Float[Array, "p p"]]
@@ -63,6 +64,12 @@ def maximize(
     optimum = _ascend(*frozen, max_steps, record, gentle_above)
     x, value = at_maximum((optimum.x, optimum.value), *problem)
     return optimum._replace(x=x, value=value)
+
+
+def first_best(merits: Float[Array, " starts"]) -> Array:
+    """The first start whose merit is the highest but for rounding, so that every device picks the same one."""
+    merits = jnp.where(jnp.isnan(merits), -jnp.inf, merits)
+    return jnp.argmax(merits >= merits.max() - 1e-7)
 
 
 def _ascend(
@@ -141,7 +148,7 @@ def solve_ascent(matrix: Array, vector: Array, held: Array, scale: Array) -> tup
         return reduced, positive & (pivot > 0)
 
     state = (system, jnp.ones((), bool))
-    if count > 3:
+    if count > 3 and not is_wide():
         state = lax.fori_loop(0, count, eliminate, state)
     else:
         for k in range(count):

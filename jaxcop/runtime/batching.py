@@ -118,11 +118,8 @@ def _program_text(task: Task) -> str:
 
 
 def _check_workspace(program: Program, result_bytes: int, memory: int | None) -> None:
-    if (
-        memory is not None
-        and program.workspace > memory
-        and (program.capacity == 1 or program.task.route is Route.LOOP)
-    ):
+    one_at_a_time = program.capacity == 1 or program.task.route is Route.LOOP
+    if memory is not None and program.workspace > memory and one_at_a_time:
         raise ValueError(f"One item alone needs {program.workspace:,} bytes, more than memory={memory:,}. Raise it.")
     check_memory(result_bytes + program.workspace, "This batch", "Make each item smaller.", program.task.devices)
 
