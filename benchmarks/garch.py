@@ -1,5 +1,6 @@
-"""GARCH(1,1)-t beside arch: speed, the height of the optimum, and whether the corner optima forecast well."""
+"""GARCH models beside arch: speed, the height of the optimum, and whether the corner optima forecast well."""
 
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -17,6 +18,36 @@ def speed():
     share = {f"at_least_arch_of_{n}": float(np.mean(gain[:n] >= -0.01)) for n in (260, 6000)}
     evidence = {"higher_by_0.01": float(np.mean(gain > 0.01)), "not_converged": int(np.sum(~fit.converged))}
     ratio("6,000 GARCH windows", ours, peer, 30, min(share.values()) >= 0.99, **share, **evidence)
+
+
+# jaxcop's options, then arch's. arch has no MA term, so its AR(1) stands in for the ARMA(1,1), with an easier job.
+MODELS = {
+    "GJR, t": ({"o": 1}, {"o": 1}),
+    "GJR, skewed t": ({"o": 1, "innovations": "skew-t"}, {"o": 1, "dist": "skewt"}),
+    "GARCH(2,2), t": ({"p": 2, "q": 2}, {"p": 2, "q": 2}),
+    "ARMA mean, t": ({"mean": "arma"}, {"mean": "AR", "lags": 1}),
+}
+
+
+def other_models():
+    windows = real_windows(1000, 1)
+    for name, (options, theirs) in MODELS.items():
+        ours, fit = timed(partial(jc.GarchEstimator(**options).fit, windows))
+        peer, estimates = time_peer(partial(peers.garch_estimate, **theirs), windows[..., 0])
+        gain = np.asarray(fit.loglik)[:, 0] - list(map(peer_loglik, estimates, windows[..., 0]))
+        evidence = {"at_least_arch": np.mean(gain >= -0.01), "higher_by_0.01": np.mean(gain > 0.01)}
+        evidence |= {"mean_gain": gain.mean(), "not_converged": int(np.sum(~fit.converged))}
+        ratio(f"1,000 windows of {name}", ours, peer, 20, evidence["at_least_arch"] >= 0.99, **evidence)
+
+
+def peer_loglik(estimate, returns):
+    """arch leaves the first day out of an AR model's likelihood, so that estimate is scored on every day here."""
+    loglik, values = estimate
+    if "y[1]" not in values:
+        return loglik
+    constant, ar, omega, alpha, beta, df = values.values()
+    model = jc.Garch(omega, alpha, min(beta, 1), mu=constant / (1 - ar), ar=ar, ma=0.0, df=df)
+    return float(model.filter(returns).loglik)
 
 
 def corner():
@@ -52,4 +83,4 @@ if __name__ == "__main__":
     import jaxcop as jc
 
     jc.setup()
-    run_chosen(speed, corner)
+    run_chosen(speed, other_models, corner)

@@ -18,16 +18,21 @@ def ranks(x):
     return stats.rankdata(x, axis=0) / (len(x) + 1)
 
 
-def garch(returns):
+def garch(returns, **options):
     from arch import arch_model
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return arch_model(returns, dist="t", rescale=False).fit(disp="off", show_warning=False)
+        return arch_model(returns, rescale=False, **({"dist": "t"} | options)).fit(disp="off", show_warning=False)
 
 
 def garch_loglik(returns):
     return garch(returns).loglikelihood
+
+
+def garch_estimate(returns, **options):
+    fit = garch(returns, **options)
+    return fit.loglikelihood, fit.params.to_dict()
 
 
 def vine_aic(u, **options):

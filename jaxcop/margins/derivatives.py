@@ -20,14 +20,18 @@ from jaxcop.numerics.elementary import log
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.newton import Quadratic, second_order, sums, unpack
 from jaxcop.numerics.recurrence import Series, lagged, led, recurrence
+from jaxcop.runtime.mapping import only_if
 
 Slopes = dict[int, Any]
 """A series' derivative in each parameter that moves it, by the parameter's position."""
+
+_MU, _AR, _MA = range(3)
 
 
 class Data(NamedTuple):
     returns: Series
     weights: Series
+    nobs: Array
     backcast: Array
     shares: Series
     """Each day's part in a plain mean of the real days."""
@@ -43,6 +47,32 @@ class _Lag(NamedTuple):
     """1 on the days when the series is the squared shock and 0 on the others, or None if it is the variance."""
     of_level: float
     """The series before the first day, as a part of the level."""
+
+
+class _Paths(NamedTuple):
+    """A model and what it makes of the data."""
+
+    mean: Mean
+    variance: Variance
+    data: Data
+    shocks: Series
+    variances: Series
+    level: Array
+
+    @property
+    def first_lag(self) -> int:
+        """The position of the first alpha, which follows the mean's terms and omega."""
+        return sum(term is not None for term in self.mean) + 1
+
+    @property
+    def lags(self) -> list[_Lag]:
+        squares = self.shocks * self.shocks
+        negative = (self.shocks < 0).astype(squares.dtype)
+        return [
+            *(_Lag(a, i, squares, 1.0, 1.0) for i, a in enumerate(self.variance.alpha, 1)),
+            *(_Lag(g, i, negative * squares, negative, 0.5) for i, g in enumerate(self.variance.gamma, 1)),
+            *(_Lag(b, j, self.variances, None, 1.0) for j, b in enumerate(self.variance.beta, 1)),
+        ]
 
 
 class _Sums:
@@ -61,76 +91,82 @@ class _Sums:
             self.add((i, j), (1 + (i == j)) * weight * slope)
 
     def totals(self) -> Array:
-        places = [place for order in range(3) for place in combinations_with_replacement(range(self._size), order)]
+        places = [place for order in (1, 2) for place in combinations_with_replacement(range(self._size), order)]
         return sums([self._terms[place] for place in places])
 
 
-def quadratic(mean: Mean, variance: Variance, innovation: Callable[..., Any], shape: list, data: Data) -> Quadratic:
-    """In the mean's terms, omega, alpha, gamma, beta and then ``shape``, from which ``innovation`` makes the law."""
+def quadratic(
+    mean: Mean, variance: Variance, innovation: Callable[..., Any], shape: list, data: Data, floor: Array | None
+) -> Quadratic:
+    """In the mean's terms, omega, alpha, gamma, beta and then ``shape``, from which ``innovation`` makes the law.
+
+    Where the value is below ``floor``, the derivatives may be left as zeros.
+    """
     shocks = stored(mean.shocks(data.returns))
     level = jnp.sum(data.shares * shocks * shocks) if variance.opens_at_level else data.backcast
-    variances = variance.path(shocks, level)
-    shock_slopes = _shock_slopes(mean, data.returns, shocks)
-    lags = dict(enumerate(_lags(variance, shocks, variances), len(shock_slopes) + 1))
-    variance_slopes = _variance_slopes(variance, lags, shocks, shock_slopes, level, data)
-    size = len(variance_slopes) + len(shape)
-    total = _Sums(size)
+    paths = _Paths(mean, variance, data, shocks, stored(variance.path(shocks, level)), level)
+    size = paths.first_lag + len(paths.lags) + len(shape)
 
     def daily(s: Series, e: Series, *shape: Array) -> Series:
         return data.weights * (innovation(*shape).scaled_kernel(e, s) - 0.5 * log(s))
 
-    slopes = [variance_slopes, shock_slopes, *({i: 1.0} for i in range(len(variance_slopes), size))]
-    value, *terms = second_order(daily, [variances, shocks, *shape])
-    by_variance, by_shock = terms[:2]
-    total.add((), value)
-    _add_chain_rule(total, slopes, terms)
+    def constant(*shape: Array) -> Array:
+        return innovation(*shape).constant() * data.nobs
 
-    by_square = _add_variance_bends(total, variance, lags, by_variance, shocks, slopes, data)
+    def derived() -> tuple[Array, Array]:
+        totals = _daily_sums(paths, second_order(daily, [paths.variances, shocks, *shape])[1:], size)
+        padded = jnp.concatenate([jnp.zeros(1, totals.dtype), totals])
+        return unpack(padded + _spread(second_order(constant, shape), len(shape), size), size)[1:]
+
+    value = jnp.sum(stored(daily(paths.variances, shocks, *shape))) + constant(*shape)
+    zeros = jnp.zeros(size, value.dtype), jnp.zeros((size, size), value.dtype)
+    gradient, hessian = derived() if floor is None else only_if(value >= floor, derived, zeros)
+    return value, gradient, hessian
+
+
+def _daily_sums(paths: _Paths, terms: list[Series], size: int) -> Array:
+    """The gradient and the Hessian's upper triangle, from the derivatives of each day's term in s, e and the shape."""
+    shock_slopes = _shock_slopes(paths)
+    variance_slopes = _variance_slopes(paths, shock_slopes)
+    shape_slopes: list[Slopes] = [{i: 1.0} for i in range(len(variance_slopes), size)]
+    by_variance, by_shock = terms[:2]
+    total = _Sums(size)
+    _add_chain_rule(total, [variance_slopes, shock_slopes, *shape_slopes], terms)
+    by_square = _add_variance_bends(total, paths, by_variance, variance_slopes, shock_slopes)
     for i, j in combinations_with_replacement(shock_slopes, 2):
         total.add((i, j), 2 * by_square * shock_slopes[i] * shock_slopes[j])
-    if mean.ma is not None:
-        later = led(mean.through_ma([by_shock + 2 * by_square * shocks], reverse=True)[0], 1)
-        total.add((0, 1), later)
-        total.add_both_ways(2, shock_slopes, -later)
-
-    constant = second_order(lambda *shape: innovation(*shape).constant() * jnp.sum(data.weights), shape)
-    return unpack(total.totals() + _spread(constant, len(shape), size), size)
+    if paths.mean.ma is not None:
+        later = led(paths.mean.through_ma([by_shock + 2 * by_square * paths.shocks], reverse=True)[0], 1)
+        total.add((_MU, _AR), later)
+        total.add_both_ways(_MA, shock_slopes, -later)
+    return total.totals()
 
 
-def _shock_slopes(mean: Mean, returns: Series, shocks: Series) -> Slopes:
-    if mean.ma is None:
-        return {} if mean.mu is None else {0: -1.0}
+def _shock_slopes(paths: _Paths) -> Slopes:
+    mean, returns = paths.mean, paths.data.returns
+    if mean.ar is None:
+        return {} if mean.mu is None else {_MU: -1.0}
     by_mu = mean.ar * (np.arange(len(returns)) > 0).astype(returns.dtype) - 1
-    return dict(enumerate(mean.through_ma([by_mu, -lagged(mean.deviations(returns), 1), -lagged(shocks, 1)])))
+    by_ar = -lagged(mean.deviations(returns), 1)
+    by_ma = -lagged(paths.shocks, 1)
+    return dict(zip((_MU, _AR, _MA), mean.through_ma([by_mu, by_ar, by_ma]), strict=True))
 
 
-def _lags(variance: Variance, shocks: Series, variances: Series) -> list[_Lag]:
-    squares = shocks * shocks
-    negative = (shocks < 0).astype(shocks.dtype)
-    return [
-        *(_Lag(a, i, squares, 1.0, 1.0) for i, a in enumerate(variance.alpha, 1)),
-        *(_Lag(g, i, jnp.where(shocks < 0, squares, 0), negative, 0.5) for i, g in enumerate(variance.gamma, 1)),
-        *(_Lag(b, j, variances, None, 1.0) for j, b in enumerate(variance.beta, 1)),
-    ]
-
-
-def _variance_slopes(
-    variance: Variance, lags: dict[int, _Lag], shocks: Series, shock_slopes: Slopes, level: Array, data: Data
-) -> Slopes:
+def _variance_slopes(paths: _Paths, shock_slopes: Slopes) -> Slopes:
+    variance, shocks = paths.variance, paths.shocks
     inputs = []
     for slope in shock_slopes.values():
         of_squares = 2 * shocks * slope
-        of_level = jnp.sum(data.shares * of_squares) if variance.opens_at_level else 0.0
+        of_level = jnp.sum(paths.data.shares * of_squares) if variance.opens_at_level else 0.0
         inputs.append(variance.opening(variance.drive(of_squares, shocks < 0, of_level), of_level))
-    regressors = [jnp.ones_like(shocks), *(lagged(lag.series, lag.lag, lag.of_level * level) for lag in lags.values())]
-    inputs += [variance.opening(regressor, 0.0) for regressor in regressors]
+    regressors = [lagged(lag.series, lag.lag, lag.of_level * paths.level) for lag in paths.lags]
+    inputs += [variance.opening(regressor, 0.0) for regressor in [jnp.ones_like(shocks), *regressors]]
     return dict(enumerate(recurrence(variance.beta, inputs)))
 
 
 def _add_chain_rule(total: _Sums, slopes: list[Slopes], terms: list[Series]) -> None:
     """All that needs only first derivatives of the arguments of a day's term. ``terms`` come from `second_order`."""
     arguments = range(len(slopes))
-    terms = [stored(term) for term in terms]
     twice = dict(zip(combinations_with_replacement(arguments, 2), terms[len(slopes) :], strict=True))
     for a in arguments:
         pulls: Slopes = defaultdict(float)
@@ -144,28 +180,22 @@ def _add_chain_rule(total: _Sums, slopes: list[Slopes], terms: list[Series]) -> 
 
 
 def _add_variance_bends(
-    total: _Sums,
-    variance: Variance,
-    lags: dict[int, _Lag],
-    by_variance: Series,
-    shocks: Series,
-    slopes: list[Slopes],
-    data: Data,
+    total: _Sums, paths: _Paths, by_variance: Series, variance_slopes: Slopes, shock_slopes: Slopes
 ) -> Series:
     """Add what the lags' coefficients bend, and return what later days gain from each day's squared shock."""
-    variance_slopes, shock_slopes = slopes[:2]
+    variance, shares = paths.variance, paths.data.shares
     gains = recurrence(variance.beta, [by_variance], reverse=True)[0]
-    by_square = gains[0] * data.shares if variance.opens_at_level else jnp.zeros_like(gains)
+    by_square = gains[0] * shares if variance.opens_at_level else jnp.zeros_like(gains)
     gains = variance.opening(gains, 0.0)
-    for i, lag in lags.items():
+    for i, lag in enumerate(paths.lags, paths.first_lag):
         later = led(gains, lag.lag)
-        pull = 0.0 if lag.counts_shock is None else lag.counts_shock * later
+        pulls = [lag.of_level * jnp.sum(gains[: lag.lag]) * shares] if variance.opens_at_level else []
         if lag.counts_shock is None:
             total.add_both_ways(i, variance_slopes, later)
-        if variance.opens_at_level:
-            pull += lag.of_level * jnp.sum(gains[: lag.lag]) * data.shares
-        if not isinstance(pull, float):
-            total.add_both_ways(i, shock_slopes, 2 * pull * shocks)
+        else:
+            pulls.append(lag.counts_shock * later)
+        for pull in pulls:
+            total.add_both_ways(i, shock_slopes, 2 * pull * paths.shocks)
             by_square += lag.coefficient * pull
     return by_square
 

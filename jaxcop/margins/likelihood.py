@@ -17,8 +17,9 @@ from jaxcop.margins import derivatives
 from jaxcop.margins.garch import BOXES, Garch, backcast
 from jaxcop.margins.innovations import innovation_of
 from jaxcop.numerics.elementary import reciprocal
-from jaxcop.numerics.newton import Optimum, Quadratic, first_best, maximize
+from jaxcop.numerics.newton import Optimum, Quadratic, maximize
 from jaxcop.numerics.products import ITSELF, REST, TWICE, Products
+from jaxcop.numerics.starts import best_from, first_best, merit
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.tracing import take
 
@@ -35,14 +36,18 @@ SHAPES = {"normal": (), "t": ("df",), "skew-t": ("df", "skew")}
 # variance mostly drifts; an ARMA mean adds a ridge with an optimum at each end.
 _STARTS = ((0.06, 0.7, 0.1), (0.1, 0.1, 0.1), (0.01, 0.985, 0.1))
 _RIDGE_STARTS = ((0.08, 0.89, 0.9), (0.08, 0.89, -0.8))
+# With several lags of the variance, another has most of beta on the later ones. The last entry is that part.
+_LATE_STARTS = ((0.08, 0.85, 0.1, 0.9),)
 
 
 @dataclass(frozen=True)
 class Search:
     """The search vector is the mean's terms, omega, a share per lag, a tilt per asymmetric lag, -1 / df and skew.
 
-    Each share takes that part of the persistence that earlier lags have left below 1. A lag with persistence a and
-    tilt t has ``alpha = a (1 - t)`` and ``gamma = 2 a t``. Smaller orders hold some of these fixed.
+    Each shock's share takes that part of the persistence that earlier lags have left below 1. A lag with persistence a
+    and tilt t has ``alpha = a (1 - t)`` and ``gamma = 2 a t``. The first share of beta is that of all its lags, and each
+    later one the part that is passed on to that lag and beyond, which keeps the ridge between lags nearly straight.
+    Smaller orders hold some of these fixed.
     """
 
     p: tuple[int, ...]
@@ -62,13 +67,15 @@ class Search:
     def _products(self) -> Products:
         """The model's parameters in their own order, with df as it is searched."""
         shocks, betas, tilts = (np.flatnonzero(np.array(self.names) == name) for name in ("shock", "beta", "tilt"))
-        shares = [*shocks, *betas]
-        sizes = [{share: ITSELF} | dict.fromkeys(shares[:k], REST) for k, share in enumerate(shares)]
+        sizes = [{shock: ITSELF} | dict.fromkeys(shocks[:i], REST) for i, shock in enumerate(shocks)]
+        left = dict.fromkeys(shocks, REST)
+        passed = [left | dict.fromkeys(betas[: j + 1], ITSELF) for j in range(len(betas))]
+        kept = [factors | dict.fromkeys(betas[j + 1 : j + 2], REST) for j, factors in enumerate(passed)]
         alphas = [sizes[i] | dict.fromkeys(tilts[i : i + 1], REST) for i in range(max(self.p))]
         gammas = [sizes[i] | {tilt: TWICE} for i, tilt in enumerate(tilts)]
         first = [{self.names.index(name): ITSELF} for name in (*MEANS[self.mean], "omega")]
         last = [{self.names.index(name): ITSELF} for name in SHAPES[self.innovations]]
-        return Products.of([*first, *alphas, *gammas, *sizes[len(shocks) :], *last], len(self.names))
+        return Products.of([*first, *alphas, *gammas, *kept, *last], len(self.names))
 
     def model(self, x: Array, scale: Array | float = 1.0) -> Garch:
         values = self._products(x)
@@ -90,37 +97,46 @@ class Search:
         # Where alpha is 0, beta hardly matters, so a long step to that bound would lose the way to a nearby optimum.
         gentle = np.where(np.arange(len(self.names)) == self.names.index("shock"), 0.004, np.inf).astype(returns.dtype)
 
-        def attempt(start: Array, lower: Array, upper: Array) -> tuple[Array, tuple[Optimum, Array]]:
-            count = jnp.sum(lower < upper).astype(returns.dtype)
-            start = start.at[0].set(jnp.mean(returns, where=real))
-            optimum = maximize(quadratic, start, lower, upper, size=nobs, max_steps=150, gentle_above=gentle)
-            merit = optimum.value - penalty(self.criterion, count, nobs) / 2 - 1e-4 * ~optimum.converged
-            return merit, (optimum, count)
+        def of_order(starts: Array, lower: Array, upper: Array) -> tuple[Optimum, Array]:
+            def search(start: Array, known: Array | None) -> Optimum:
+                options: dict[str, Any] = {"gentle_above": gentle, "screened": quadratic, "known": known}
+                return maximize(quadratic, start, lower, upper, size=nobs, max_steps=150, **options)
+
+            optimum = best_from(search, jnp.asarray(starts).at[:, 0].set(jnp.mean(returns, where=real)))
+            return optimum, jnp.sum(lower < upper).astype(returns.dtype)
 
         orders = list(product(self.p, self.o, self.q))
-        starts = _STARTS + (_RIDGE_STARTS if "ar" in self.names else ())
-        table = np.array([self._bounded_start(order, *start) for order in orders for start in starts], returns.dtype)
-        merits, found = each(attempt, *table.transpose(1, 0, 2))
-        return take((*found, np.repeat(np.array(orders, np.int32), len(starts), axis=0)), first_best(merits))
+        table = np.array([[self._bounded_start(order, *at) for at in self._starts] for order in orders], returns.dtype)
+        optima, counts = each(of_order, table[:, :, 0], table[:, 0, 1], table[:, 0, 2])
+        chosen = first_best(merit(optima) - penalty(self.criterion, counts, nobs) / 2)
+        return take((optima, counts, np.array(orders, np.int32)), chosen)
 
-    def quadratic(self, returns: Array, weights: Array, length: Array) -> Callable[[Array], Quadratic]:
-        """The log-likelihood with its gradient and Hessian, as a function of the search vector."""
+    @property
+    def _starts(self) -> tuple[tuple[float, ...], ...]:
+        return _STARTS + _RIDGE_STARTS * ("ar" in self.names) + _LATE_STARTS * (max(self.q) > 1)
+
+    def quadratic(self, returns: Array, weights: Array, length: Array) -> Callable[..., Quadratic]:
+        """The log-likelihood with its gradient and Hessian, of the search vector and an optional floor."""
         if "in_mean" in self.names:
             return partial(self._differentiated, returns, weights, length)
         real = jnp.arange(len(returns)) < length
         shares = real.astype(returns.dtype) / jnp.asarray(length, returns.dtype)
-        return partial(self._derived, derivatives.Data(returns, weights, backcast(returns, real), shares))
+        return partial(
+            self._derived, derivatives.Data(returns, weights, jnp.sum(weights), backcast(returns, real), shares)
+        )
 
-    def _derived(self, data: derivatives.Data, x: Array) -> Quadratic:
+    def _derived(self, data: derivatives.Data, x: Array, floor: Array | None = None) -> Quadratic:
         def innovation(*shape: Array) -> Any:
             return innovation_of(-reciprocal(shape[0]), *shape[1:]) if shape else innovation_of()
 
         model = self.model(x)
         shape = [x[self.names.index(name)] for name in SHAPES[self.innovations]]
-        found = derivatives.quadratic(model._mean, model._variance, innovation, shape, data)
+        found = derivatives.quadratic(model._mean, model._variance, innovation, shape, data, floor)
         return self._products.pulled_back(found, x)
 
-    def _differentiated(self, returns: Array, weights: Array, length: Array, x: Array) -> Quadratic:
+    def _differentiated(
+        self, returns: Array, weights: Array, length: Array, x: Array, floor: Array | None = None
+    ) -> Quadratic:
         def loglik(x: Array) -> tuple[Array, Array]:
             return (jnp.sum(weights * self.model(x)._filtered(returns, length)[0].loglik),) * 2
 
@@ -131,7 +147,9 @@ class Search:
         hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
         return value, gradient, hessian
 
-    def _bounded_start(self, order: tuple[int, int, int], alpha: float, beta: float, ar: float) -> np.ndarray:
+    def _bounded_start(
+        self, order: tuple[int, int, int], alpha: float, beta: float, ar: float, late: float = 0.0
+    ) -> np.ndarray:
         """Rows of starting values, lower bounds and upper bounds."""
         (p, o, q), reach = order, 0 if self.mean == "zero" else 10
         plain = {
@@ -150,7 +168,8 @@ class Search:
                 columns.append(plain[name])
             elif name == "tilt":
                 columns.append((0, 0, 0) if lag >= o else (1, 1, 1) if lag >= p else (0.2, -1, 1))
+            elif name == "shock":
+                columns.append((alpha * (lag == 0), 0, lag < max(p, o)))
             else:
-                first = alpha if name == "shock" else beta / (1 - alpha)
-                columns.append((first * (lag == 0), 0, lag < (max(p, o) if name == "shock" else q)))
+                columns.append((beta / (1 - alpha) if lag == 0 else late, 0, lag < q))
         return np.array(columns, float).T

@@ -7,16 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jaxcop.numerics.elementary import eps
 from jaxcop.numerics.implicit import at_maximum
 from jaxcop.numerics.probability import select
-from jaxcop.runtime.route import is_wide
+from jaxcop.runtime.mapping import only_if
 from jaxcop.runtime.tracing import hoisted
 
 Quadratic = tuple[Float[Array, ""], Float[Array, " p"], Float[Array, "p p"]]
 """A function's value, gradient and Hessian at a point."""
+
+
+_UNROLLED_PIVOTS = 12
+"""Up to so many parameters, a solve is straight code. A loop compiles faster, and takes three times the kernels."""
 
 
 class Optimum(NamedTuple):
@@ -52,33 +57,45 @@ def maximize(
     give_up_below: Array | float = -np.inf,
     record: bool = False,
     gentle_above: np.ndarray | None = None,
+    screened: Callable[[Array, Array], Quadratic] | None = None,
+    known: Array | None = None,
 ) -> Optimum:
     """Maximise a log-likelihood within ``lower <= x <= upper``; equal bounds hold a parameter fixed.
 
     ``size``, the number of terms in the sum, sets the level of rounding noise. The search is abandoned once four
     times the gain that Newton's model still promises would leave it more than 1 short of ``give_up_below``. A
     step at most halves a parameter that exceeds its entry of ``gentle_above``. Derivatives are implicit.
+
+    Two options only save time. ``screened(x, floor)`` is ``evaluate(x)``, but may leave out the derivatives where the
+    value is below the floor. A search that closes in on a row of ``known`` optima ends, with a value of minus infinity.
     """
     problem = (hoisted(evaluate, start), lower, upper)
-    frozen = lax.stop_gradient((*problem, start, size, give_up_below))
+    probe = Partial(_unscreened, problem[0]) if screened is None else hoisted(screened, start, start[0])
+    frozen = lax.stop_gradient((probe, lower, upper, start, size, give_up_below, known))
     optimum = _ascend(*frozen, max_steps, record, gentle_above)
     x, value = at_maximum((optimum.x, optimum.value), *problem)
     return optimum._replace(x=x, value=value)
 
 
-def first_best(merits: Float[Array, " starts"]) -> Array:
-    """The first start whose merit is the highest but for rounding, so that every device picks the same one."""
-    merits = jnp.where(jnp.isnan(merits), -jnp.inf, merits)
-    return jnp.argmax(merits >= merits.max() - 1e-7)
+def _unscreened(evaluate: Callable[[Array], Quadratic], x: Array, floor: Array) -> Quadratic:
+    return evaluate(x)
+
+
+def _closes_in(trial: Array, gain: Array, hessian: Array, known: Array) -> Array:
+    """Whether a short Newton step lands far nearer to a known optimum than it starts, as the curvature measures it."""
+    gaps = known - trial[None]
+    distances = -0.5 * jnp.sum(gaps[:, :, None] * hessian[None] * gaps[:, None], axis=(1, 2))
+    return (gain < 0.5) & jnp.any(jnp.abs(distances) < 0.1 * gain)
 
 
 def _ascend(
-    evaluate: Callable[[Array], Quadratic],
+    evaluate: Callable[[Array, Array], Quadratic],
     lower: Array,
     upper: Array,
     start: Array,
     size: Array | float,
     give_up_below: Array | float,
+    known: Array | None,
     max_steps: int,
     record: bool,
     gentle_above: np.ndarray | None,
@@ -86,9 +103,10 @@ def _ascend(
     dtype, count = start.dtype, len(start)
 
     def step(state: _State) -> _State:
-        found = evaluate(state.trial)
+        best = state.quadratic[0]
+        found = evaluate(state.trial, best - 8 * eps(dtype) * (size + jnp.abs(best)))
         noise = 4 * eps(dtype) * (size + jnp.abs(found[0]))
-        accept = jnp.isfinite(found[0] + found[1].sum() + found[2].sum()) & (found[0] >= state.quadratic[0] - noise)
+        accept = jnp.isfinite(found[0] + found[1].sum() + found[2].sum()) & (found[0] >= best - noise)
         x, (value, gradient, hessian) = select(accept, (state.trial, found), (state.x, state.quadratic))
         relaxed = jnp.where(state.damping < 1e-4, 0, state.damping / 6)
         damping = jnp.where(accept, relaxed, jnp.maximum(5 * state.damping, 0.02))
@@ -97,7 +115,10 @@ def _ascend(
             fall = jnp.max(jnp.where(x > gentle_above, 2 * (x - trial) / jnp.maximum(x, gentle_above), 0))
             trial = jnp.where(fall > 1, x + (trial - x) / fall, trial)
         converged = accept & (gain * (1 + 100 * damping) < jnp.maximum(1e-8, noise / 4))
-        hopeless = accept & concave & (damping == 0) & (value + 4 * gain + 1 < give_up_below)
+        trusted = accept & concave & (damping == 0)
+        hopeless = trusted & (value + 4 * gain + 1 < give_up_below)
+        if known is not None:
+            value = jnp.where(trusted & ~converged & _closes_in(trial, gain, hessian, known), -jnp.inf, value)
         stalled = (damping > 1e10) | ~jnp.isfinite(value)
         stopped = converged | hopeless | stalled | (state.steps + 1 >= max_steps)
         path = None if state.path is None else jnp.where(np.arange(max_steps) >= state.steps, value, state.path)
@@ -126,12 +147,18 @@ def _propose(
     move, concave = solve_ascent(curvature, gradient, held, scale)
     gain = 0.5 * jnp.sum(move * gradient)
     trial = jnp.clip(x + move, lower, upper)
-    if len(x) > 1:  # pin what ran into a bound, and let the others adapt to that
-        held = held | (trial != x + move)
-        pinned = jnp.where(held, trial - x, 0)
-        move, _ = solve_ascent(curvature, gradient - jnp.sum(curvature * pinned[None], axis=1), held, scale)
-        trial = jnp.where(held, trial, jnp.clip(x + move, lower, upper))
-    return trial, gain, concave
+    blocked = trial != x + move
+
+    def adapted() -> Array:
+        """With what ran into a bound pinned there, and the others adapting to that."""
+        pinned = held | blocked
+        shift = jnp.where(pinned, trial - x, 0)
+        move, _ = solve_ascent(curvature, gradient - jnp.sum(curvature * shift[None], axis=1), pinned, scale)
+        return jnp.where(pinned, trial, jnp.clip(x + move, lower, upper))
+
+    if len(x) == 1:
+        return trial, gain, concave
+    return only_if(jnp.any(blocked), adapted, trial), gain, concave
 
 
 def solve_ascent(matrix: Array, vector: Array, held: Array, scale: Array) -> tuple[Array, Array]:
@@ -148,7 +175,7 @@ def solve_ascent(matrix: Array, vector: Array, held: Array, scale: Array) -> tup
         return reduced, positive & (pivot > 0)
 
     state = (system, jnp.ones((), bool))
-    if count > 3 and not is_wide():
+    if count > _UNROLLED_PIVOTS:
         state = lax.fori_loop(0, count, eliminate, state)
     else:
         for k in range(count):

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.newton import Quadratic
 
 Factor = tuple[float, float]
@@ -35,8 +36,10 @@ class Products(NamedTuple):
     def pulled_back(self, quadratic: Quadratic, x: Float[Array, " p"]) -> Quadratic:
         """From derivatives in the products to derivatives in x."""
         value, gradient, hessian = quadratic
-        jacobian = self._derivative()(x)
-        bends = self._derivative()._derivative()(x)
+        firsts = self._derivative()
+        both = (np.concatenate([a[:, None], b], axis=1) for a, b in zip(firsts, firsts._derivative(), strict=True))
+        table = stored(Products(*both)(x))
+        jacobian, bends = table[:, 0], table[:, 1:]
         half = jnp.sum(hessian[:, :, None] * jacobian[None], axis=1)
         curvature = jnp.sum(jacobian[:, :, None] * half[:, None] + gradient[:, None, None] * bends, axis=0)
         return value, jnp.sum(gradient[:, None] * jacobian, axis=0), curvature

@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcop.numerics.fusion import stored
+from jaxcop.numerics.fusion import joined, stored
 from jaxcop.runtime.route import is_wide
 
 Series = Float[Array, " n"]
+Rows = Float[Array, "k n"]
 
 _RADIX = 8
 _SCANNED_NUMBERS = 12
@@ -25,31 +26,31 @@ _SCANNED_NUMBERS = 12
 def recurrence(coefficients: Float[Array, " q"], inputs: Sequence[Series], reverse: bool = False) -> list[Series]:
     """Solve the recursion for each input. With ``reverse`` it runs from the last entry to the first."""
     order = len(coefficients)
-    if order == 0 or not inputs:
+    if order == 0:
         return list(inputs)
+    rows = joined([series[None] for series in inputs], 0)
     if order == 1:
-        return [_doubled(coefficients[0], series, reverse) for series in inputs]
+        return list(_doubled(coefficients[0], rows, reverse))
     if is_wide():
-        return list(_doubled_states(coefficients, jnp.stack(inputs), reverse))
+        return list(_doubled_states(coefficients, rows, reverse))
     # Doubling does q**2 times the work of a first-order recursion, which a CPU core would notice.
     group = max(1, _SCANNED_NUMBERS // order)
-    return [y for i in range(0, len(inputs), group) for y in _scanned(coefficients, inputs[i : i + group], reverse)]
+    return [y for i in range(0, len(rows), group) for y in _scanned(coefficients, rows[i : i + group], reverse)]
 
 
 def lagged(series: Series, lag: int, before: Array | float = 0.0) -> Series:
     """The series as it was ``lag`` steps earlier, and ``before`` where it had not begun."""
-    return _extended(series, lag, before, False)[: len(series)]
+    return _extended(series[None], lag, before, False)[0, : len(series)]
 
 
 def led(series: Series, lead: int) -> Series:
     """The series as it will be ``lead`` steps later, and 0 where it has ended."""
-    return _extended(series, lead, 0.0, True)[lead:]
+    return _extended(series[None], lead, 0.0, True)[0, lead:]
 
 
-def _extended(series: Array, count: int, value: Array | float, at_end: bool) -> Array:
-    extra = jnp.full((*series.shape[:-1], count), value, series.dtype)
-    parts = [stored(series), extra] if at_end else [extra, stored(series)]
-    return stored(jnp.concatenate(parts, axis=-1))
+def _extended(rows: Array, count: int, value: Array | float, at_end: bool) -> Array:
+    extra = jnp.full((*rows.shape[:-1], count), value, rows.dtype)
+    return joined([rows, extra] if at_end else [extra, rows], -1)
 
 
 def _passes(length: int) -> list[tuple[int, int]]:
@@ -65,18 +66,30 @@ def _windows(padded: Array, stride: int, terms: int, reverse: bool) -> list[Arra
     return views if reverse else views[::-1]
 
 
-def _doubled(factor: Array, series: Series, reverse: bool) -> Series:
-    passes = _passes(len(series))
-    total = _extended(series, sum(stride * (terms - 1) for stride, terms in passes), 0.0, reverse)
-    # With one coefficient the passes commute. The longest goes first, since it uses up most of the padding.
-    for stride, terms in reversed(passes):
+def _doubled(factor: Array, inputs: Rows, reverse: bool) -> Rows:
+    """With one coefficient the passes commute. The longest goes first, and leaves the zeros that the others read."""
+    length = inputs.shape[-1]
+    *shorter, (stride, blocks) = _passes(length) or [(1, 1)]
+    if blocks * stride > length:
+        inputs = _extended(inputs, blocks * stride - length, 0.0, True)
+    total = stored(_over_blocks(factor**stride, inputs.reshape(-1, blocks, stride), reverse).reshape(len(inputs), -1))
+    for stride, terms in reversed(shorter):
         power = factor**stride
         views = _windows(total, stride, terms, reverse)
         total = stored(reduce(lambda older, view, power=power: power * older + view, views[::-1]))
-    return total
+    return total[:, :length] if reverse else total[:, 1 : length + 1]
 
 
-def _doubled_states(coefficients: Array, inputs: Float[Array, "k n"], reverse: bool) -> Float[Array, "k n"]:
+def _over_blocks(factor: Array, blocks: Float[Array, "k blocks m"], reverse: bool) -> Float[Array, "k blocks+1 m"]:
+    """The recursion from block to block, after one more block of zeros."""
+    count = blocks.shape[1]
+    distance = np.arange(count + 1)[None] - np.arange(count)[:, None]
+    distance = -distance if reverse else distance - 1
+    powers = stored(reduce(jnp.add, [(distance == k).astype(blocks.dtype) * factor**k for k in range(count)]))
+    return stored(reduce(jnp.add, [powers[j, None, :, None] * blocks[:, j : j + 1] for j in range(count)]))
+
+
+def _doubled_states(coefficients: Array, inputs: Rows, reverse: bool) -> Rows:
     """Doubling on the vector of the last q values. With coefficients that are not negative, nothing cancels."""
     order = len(coefficients)
     step = jnp.concatenate([coefficients[None], np.eye(order - 1, order, dtype=inputs.dtype)])
@@ -96,7 +109,7 @@ def _product(a: Array, b: Array) -> Array:
     return reduce(jnp.add, [a[:, j, None] * b[None, j] for j in range(len(b))])
 
 
-def _scanned(coefficients: Array, inputs: Sequence[Series], reverse: bool) -> list[Series]:
+def _scanned(coefficients: Array, inputs: Rows, reverse: bool) -> Rows:
     def step(past: tuple[Array, ...], x: Array) -> tuple[tuple[Array, ...], Array]:
         y = x
         for j in reversed(range(len(past))):
@@ -104,6 +117,5 @@ def _scanned(coefficients: Array, inputs: Sequence[Series], reverse: bool) -> li
         return (y, *past[:-1]), y
 
     factors = list(coefficients)
-    columns = jnp.stack([stored(series) for series in inputs], axis=1)
-    outputs = lax.scan(step, (jnp.zeros_like(columns[0]),) * len(factors), columns, reverse=reverse)[1]
-    return [stored(column) for column in outputs.T]
+    nothing = (jnp.zeros_like(inputs[:, 0]),) * len(factors)
+    return stored(lax.scan(step, nothing, inputs.T, reverse=reverse)[1].T)

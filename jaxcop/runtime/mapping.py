@@ -50,6 +50,14 @@ def anywhere(flag: Array) -> Array:
     return _anywhere(jnp.any(flag))
 
 
+def only_if(needed: Array, costly: Callable[[], Any], otherwise: Any) -> Any:
+    """A branch for work whose result is harmless where it is not needed, so that the wide route always does it.
+
+    The branch spares a CPU core the work, but would make an accelerator wait for the host.
+    """
+    return costly() if is_wide() else lax.cond(needed, costly, lambda: otherwise)
+
+
 def nan_unless(needed: Array, values: Array) -> Array:
     """The input of a branch that the wide route runs even where it is not needed. NaN ends a root search at once."""
     return jnp.where(needed, values, jnp.nan) if is_wide() else values
