@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from jaxcop._version import __version__
 from jaxcop.cli.models import COPULAS
 from jaxcop.margins.likelihood import MEANS, SHAPES
+from jaxcop.runtime.route import ROUTE_NAMES
 
 _EXAMPLES = """examples:
   jaxcop backtest                                  S&P 500, NASDAQ and WTI, last 500 days
@@ -95,6 +96,10 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     add("--quantile", choices=("empirical", "epanechnikov"), default="empirical")
     add("--intervals", type=float, metavar="0.95", help="add BCa intervals for the Monte Carlo error")
     add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
+
+    add = command.add_argument_group("hardware").add_argument
+    add("--route", choices=ROUTE_NAMES, default="auto", help="loop suits a CPU, and wide a GPU or TPU (default: auto)")
+    add("--float32", action="store_true", help="single precision, for cards whose float64 is slow")
 
     add = command.add_argument_group("output").add_argument
     add("--out", default="jaxcop-output", metavar="DIR", help="(default: jaxcop-output)")

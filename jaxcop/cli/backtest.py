@@ -21,14 +21,14 @@ _OF_DRAWS = ("draws", "seed", "compounding", "sampler", "quantile", "intervals")
 
 
 def run_backtest(options: Namespace) -> None:
-    setup()
+    setup(x64=not options.float32, route=options.route)
     copulas, (p, q, o) = chosen_copulas(options), options.garch
     margins = GarchEstimator(p, q, o, options.mean, options.innovations)
     check_count(options.seed, "--seed", 0, 2**32 - 1)
     common = {name: getattr(options, name) for name in _OF_WINDOWS + _OF_DRAWS}
     common |= {"margins": margins, "portfolio": weights(options.weights)}
     folder = outputs.checked_folder(options.out, options.files)
-    returns = _returns(options)
+    returns = _returns(options).astype("float32" if options.float32 else "float64")
     days = _days(options, len(returns))
     vines = {name: copula for name, copula in copulas.items() if isinstance(copula, VineEstimator)}
     stressed = forecast_risk(returns, vines, days=0, given=options.stress, **common) if options.stress else {}

@@ -10,12 +10,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from jaxcop import plots
 from jaxcop._version import __version__
 from jaxcop.risk.result import Forecast
+from jaxcop.runtime.devices import devices_in_use
 from jaxcop.runtime.files import atomic_write
+from jaxcop.runtime.route import current_route
 
 _FILES = ("forecast.csv", "next_day.csv", "backtests.csv", "comparison.csv", "forecast.png", "run.json")
 
@@ -103,4 +103,5 @@ def _record(options: Namespace, returns: Any) -> dict[str, Any]:
     }
     versions = {"jaxcop": __version__, "python": platform.python_version()}
     versions |= {name: version(name) for name in ("jax", "numpy", "pandas", "scipy")}
-    return {"settings": vars(options), "data": data, "versions": versions, "device": jax.devices()[0].device_kind}
+    hardware = {"device": devices_in_use()[0].device_kind, "route": current_route()}
+    return {"settings": vars(options), "data": data, "versions": versions, **hardware}

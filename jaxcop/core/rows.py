@@ -22,7 +22,6 @@ from jaxcop.runtime.xla import compiled, on_host
 
 BLOCK = 1024
 _SMALL_BLOCK = 64
-_WIDE_BLOCK = 64 * BLOCK
 _FEW_BLOCKS = 8
 
 
@@ -70,10 +69,15 @@ def _call(function: Callable[..., Any], model: Any, block: Array) -> Any:
     return function(model, block)
 
 
+def block_length() -> int:
+    """How many rows are evaluated at once: what fits a core's cache, or what fills an accelerator."""
+    return 64 * BLOCK if is_wide() else BLOCK
+
+
 def map_blocks(function: Callable[..., Any], model: Any, rows: Any) -> Any:
     """``function(model, block)`` over the leading axis of ``rows``."""
     n = len(rows)
-    block = _WIDE_BLOCK if is_wide() else BLOCK
+    block = block_length()
     if not on_host() and n <= 2 * block:
         return _call(function, model, rows)
     size = _SMALL_BLOCK if n <= _SMALL_BLOCK else BLOCK if n <= _FEW_BLOCKS * BLOCK else block

@@ -14,6 +14,7 @@ from jaxcop.core.model import Slots, replace
 from jaxcop.core.pair import PairCopula, Side
 from jaxcop.core.sample import Sample
 from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.mapping import nan_unless
 from jaxcop.runtime.tracing import is_float, library, stack
 
 
@@ -36,7 +37,10 @@ class UnionPair(PairCopula):
         return self._chosen(lambda pair: pair._conditional(given, other, first))
 
     def _quantile(self, given: Probability, q: Probability, first: Side) -> Probability:
-        return self._chosen(lambda pair: pair._quantile(given, q, first))
+        def branch(i: int) -> Probability:
+            return self.options[i]._quantile(given, Probability(nan_unless(self.index == i, q.signed)), first)
+
+        return lax.switch(self.index, [partial(branch, i) for i in range(len(self.options))])
 
     def _both_conditionals(self, u: Probability) -> Probability:
         return self._chosen(lambda pair: pair._both_conditionals(u))

@@ -14,6 +14,7 @@ from jaxcop.dependence.ranks import as_observations, midranks
 from jaxcop.numerics.ordering import pair_counts
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run, run_over
+from jaxcop.runtime.mapping import each
 from jaxcop.runtime.tracing import is_concrete, library, pad_rows, to_device
 from jaxcop.runtime.xla import compiled, on_host
 
@@ -88,7 +89,7 @@ def pair_matrix(statistic: PairStatistic, columns: Array, weights: Array, ranked
 
 @compiled()
 def ranked_columns(columns: Array, weights: Array) -> Array:
-    return lax.map(lambda column: midranks(column, weights), columns)
+    return each(lambda column: midranks(column, weights), columns)
 
 
 def _of_pair(statistic: PairStatistic, columns: Array, weights: Array, i: Array, j: Array) -> Array:

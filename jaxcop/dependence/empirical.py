@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jaxcop.core.checks import Labels, as_floats, check_unit_interval
 from jaxcop.core.rows import map_blocks
 from jaxcop.dependence.ranks import as_observations
+from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import to_device
 
 
@@ -36,4 +37,4 @@ def share_below(columns: Array, points: Array) -> Array:
             below &= column <= limit
         return jnp.sum(below, dtype=np.int32).astype(columns.dtype) / len(below) + 0 * jnp.sum(point)
 
-    return lax.map(share, points.T, batch_size=16)
+    return lax.map(share, points.T, batch_size=1024 if is_wide() else 16)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxcop.core.checks import Labels, as_floats, as_key, check_finite
 from jaxcop.core.sample import warn_about_ties
 from jaxcop.numerics.ordering import weight_below_and_above
+from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_choice
 from jaxcop.runtime.tracing import is_concrete, to_device
 
@@ -58,7 +59,7 @@ def ranks(x: Any) -> Any:
 
         return rankdata(x, axis=-2).astype(x.dtype)
     columns = jnp.moveaxis(x, -2, -1)
-    flat = lax.map(lambda column: midranks(column, jnp.ones_like(column)), columns.reshape(-1, x.shape[-2]))
+    flat = each(lambda column: midranks(column, jnp.ones_like(column)), columns.reshape(-1, x.shape[-2]))
     return jnp.moveaxis(flat.reshape(columns.shape), -1, -2)
 
 

@@ -1,4 +1,4 @@
-"""Derivatives of a log-likelihood, one parameter at a time, so that memory does not grow with their number."""
+"""Derivatives of a log-likelihood, a few parameters at a time, so that memory does not grow with their number."""
 
 from typing import Any, NamedTuple
 
@@ -19,6 +19,9 @@ from jaxcop.runtime.batching import run_first
 from jaxcop.runtime.tracing import cast, is_concrete, library, to_device
 from jaxcop.vines.passes import ascend
 from jaxcop.vines.vine import Vine
+
+EQUATIONS_AT_ONCE = 16
+"""On the wide route. Each takes the memory of a gradient."""
 
 
 class Equation(NamedTuple):
@@ -126,4 +129,5 @@ def _all_equations(model: Any, data: Any, weights: Any, sequential: bool) -> tup
     if not len(index):
         return Equation(*(np.zeros((0, size), columns.dtype) for size in (len(weights), count, len(weights)))), index  # type: ignore[arg-type]
     function = Partial(equation, anonymous(model), columns, weights, None)
-    return run_first(len(index), function, index, trees_of(model, index, count, sequential)), index
+    trees = trees_of(model, index, count, sequential)
+    return run_first(len(index), function, index, trees, width=EQUATIONS_AT_ONCE), index

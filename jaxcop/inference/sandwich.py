@@ -13,7 +13,15 @@ from jaxcop.core.fit import Fit
 from jaxcop.core.parameters import listed_slots, slots_of, used_first
 from jaxcop.core.sample import as_weights
 from jaxcop.inference.covariance import Covariance, Flag
-from jaxcop.inference.derivatives import Equation, Ordering, as_columns, equation, row_logliks, trees_of
+from jaxcop.inference.derivatives import (
+    EQUATIONS_AT_ONCE,
+    Equation,
+    Ordering,
+    as_columns,
+    equation,
+    row_logliks,
+    trees_of,
+)
 from jaxcop.margins.garch import Garch
 from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.runtime.batching import run_first, run_over
@@ -91,7 +99,9 @@ def _sandwich(
     if not size:
         return index, estimate, reciprocal, jnp.zeros((0, 0), columns.dtype), estimate, flags, mismatch
     count = library(flags).sum(flags != Flag.UNUSED.value)
-    equations = run_first(count, Partial(equation, model, columns, weights, ordering), index, trees)
+    equations = run_first(
+        count, Partial(equation, model, columns, weights, ordering), index, trees, width=EQUATIONS_AT_ONCE
+    )
     return index, estimate, reciprocal, *_solve(equations, weights, index, trees, flags), mismatch
 
 

@@ -17,7 +17,7 @@ from jaxcop.core.model import assemble, replace
 from jaxcop.core.sample import as_weights, padded_length
 from jaxcop.core.status import Status, flagged, status_of
 from jaxcop.margins.diagnostics import diagnostics_table
-from jaxcop.margins.garch import Filtered, by_column
+from jaxcop.margins.garch import State, by_column
 from jaxcop.margins.likelihood import MEANS, SHAPES, Search
 from jaxcop.runtime.batching import run_over
 from jaxcop.runtime.messages import check_choice, check_count
@@ -156,6 +156,11 @@ class GarchEstimator(Description):
 @compiled()
 def fit_series(estimator: GarchEstimator, length: Array, returns: Array, weights: Array) -> GarchFit:
     """One series, of which the first ``length`` returns are real."""
+    return fit_with_states(estimator, length, returns, weights)[0]
+
+
+def fit_with_states(estimator: GarchEstimator, length: Array, returns: Array, weights: Array) -> tuple[GarchFit, State]:
+    """`fit_series`, and the filter's state before each day and after the last."""
     day = jnp.arange(len(returns))
     real = day < length
     returns, weights = jnp.where(real, returns, 0), jnp.where(real, weights, 0)
@@ -164,7 +169,7 @@ def fit_series(estimator: GarchEstimator, length: Array, returns: Array, weights
     standard = jnp.where(usable, returns / scale, jnp.where(day % 3 == 0, 1.4, -0.7).astype(returns.dtype))
     optimum, count, order = estimator._search.best(standard, weights, length)
     model = estimator._search.model(optimum.x, scale)
-    filtered: Filtered = model._filtered(returns, length)[0]
+    filtered, states = model._filtered(returns, length)
 
     drifts = (model.alpha.sum() + model.gamma.sum() / 2 < 0.005) & (model.persistence > 0.98)
     stale = (2 * jnp.sum(still) > length) | (jnp.sum(still & (day >= length - _STALE_RUN)) == _STALE_RUN)
@@ -181,7 +186,7 @@ def fit_series(estimator: GarchEstimator, length: Array, returns: Array, weights
         order=order,
         **{name: getattr(filtered, name) for name in ("residuals", "volatility", "next_mean", "next_volatility")},
     )
-    return poisoned(fit, ~usable | (status == Status.DEGENERATE.value))
+    return poisoned((fit, states), ~usable | (status == Status.DEGENERATE.value))
 
 
 def check_returns(returns: np.ndarray, labels: Labels) -> None:

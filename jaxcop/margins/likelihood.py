@@ -45,9 +45,9 @@ class Search:
     """The search vector is the mean's terms, omega, a share per lag, a tilt per asymmetric lag, -1 / df and skew.
 
     Each shock's share takes that part of the persistence that earlier lags have left below 1. A lag with persistence a
-    and tilt t has ``alpha = a (1 - t)`` and ``gamma = 2 a t``. The first share of beta is that of all its lags, and each
-    later one the part that is passed on to that lag and beyond, which keeps the ridge between lags nearly straight.
-    Smaller orders hold some of these fixed.
+    and tilt t has ``alpha = a (1 - t)`` and ``gamma = 2 a t``. The first share of beta is that of all its lags,
+    and each later one the part that is passed on to that lag and beyond, which keeps the ridge between lags nearly
+    straight. Smaller orders hold some of these fixed.
     """
 
     p: tuple[int, ...]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcop.numerics.elementary import eps
+from jaxcop.runtime.mapping import rarely
 
 _MAX_STEPS = 100
 
@@ -30,7 +31,7 @@ def increasing_root(
         def search() -> Array:
             return _descend(f, x, tolerance) if bracket is None else _safeguarded(f, x, bracket, tolerance)
 
-        return search() if solved is None else lax.cond(solved, lambda: x, search)
+        return search() if solved is None else rarely(~solved, search, x)
 
     bracket = lax.stop_gradient(bracket)
     return lax.custom_root(function, lax.stop_gradient(start), solve, lambda g, y: y / g(jnp.ones_like(y)))

@@ -14,6 +14,7 @@ from jaxcop.risk.job import Job
 from jaxcop.risk.portfolios import portfolio_weights
 from jaxcop.risk.schedule import Schedule
 from jaxcop.risk.settings import Settings
+from jaxcop.runtime.devices import platform_in_use
 from jaxcop.runtime.memory import check_memory
 
 
@@ -128,7 +129,8 @@ def _check_margins(margins: Any, schedule: Schedule, settings: Settings) -> None
         raise ValueError(f"margins must be a jc.GarchEstimator(...) or a jc.ArchMargins(...), not {margins!r}.")
     if isinstance(margins, ArchMargins) and (schedule.in_sample or settings.horizon > 1):
         raise ValueError("ArchMargins serve one-day, out-of-sample forecasts only. Use jc.GarchEstimator.")
-    needed = 32 * settings.draws * schedule.returns.shape[1] * jax.local_device_count()
+    sharing_memory = jax.local_device_count() if platform_in_use() == "cpu" else 1
+    needed = 32 * settings.draws * schedule.returns.shape[1] * sharing_memory
     check_memory(needed, f"draws={settings.draws:,}", "Use fewer draws.")
     if settings.compounding == "decimal" and schedule.returns.std(axis=0).min() > 0.3:
         raise ValueError(

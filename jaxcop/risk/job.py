@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -26,11 +26,14 @@ from jaxcop.risk.result import Forecast
 from jaxcop.risk.schedule import Schedule
 from jaxcop.risk.settings import Settings
 from jaxcop.runtime.batching import Rehearsal, run
+from jaxcop.runtime.checkpoint import Keeping
 from jaxcop.runtime.messages import check_choice, warn
 from jaxcop.runtime.tracing import stack, take
 from jaxcop.vines.estimator import VineEstimator
 
 BASELINES = ("historical", "portfolio-garch")
+_MOST_RESIDUAL_BYTES = 1 << 30
+"""Windows are views, but their residuals are not. Beyond this, filtering again is better than keeping them all."""
 
 
 @dataclass(frozen=True)
@@ -76,26 +79,29 @@ class Job:
         windows, margins, copulas = self.schedule.windows(), None, None
         if method == "historical":
             function = Partial(stages.replay, self.settings, self._randomness(0))
-            risk = self._run("history", folder, function, windows, self._days)
+            risk = jax.device_get(self._run("history", folder, function, windows, self._days))
             status: Any = np.zeros(len(self.schedule.rows), np.int32)
         elif method == "portfolio-garch":
             risk, margins = self._univariate(windows, folder)
             status = margins.status_code.max(axis=1)
         else:
-            risk, margins, copulas = self._through_copula(method, folder)
+            risk, margins, copulas = jax.device_get(self._through_copula(method, folder))
             status = np.maximum(margins.status_code.max(axis=1), copulas.status_code)
             copulas = replace(copulas, names=self.schedule.labels.names)
             margins = replace(margins, names=self.schedule.labels.names)
         return self._result(risk, status, margins, copulas)
 
     def _through_copula(self, method: Any, folder: str) -> tuple[Risk, Fit, Fit]:
-        windows, margins = self.schedule.windows(), self._asset_margins
+        windows, (margins, filtering) = self.schedule.windows(), self._asset_margins
         function = Partial(stages.fit_copula, method, self.settings.to_uniform)
-        copulas = self._refitted("copulas", folder, function, windows, margins.padded_model)
-        return self._simulate(folder, windows, self._days, margins, copulas.padded_model), margins, copulas
+        inputs = self._on_refit_days((windows, margins.padded_model))
+        copulas = self._later_stage("copulas", folder, function, inputs, filtering._replace(state=None))
+        copulas = self._on_all_days(copulas)
+        risk = self._simulate(folder, windows, self._days, margins, copulas.padded_model, filtering)
+        return risk, margins, copulas
 
     @cached_property
-    def _asset_margins(self) -> Fit:
+    def _asset_margins(self) -> tuple[Fit, stages.Filtering]:
         return self._fit_margins("all-models", self.schedule.windows())
 
     @cached_property
@@ -104,25 +110,60 @@ class Job:
         realized = position_returns(returns, self.weights, self.settings.compounding)
         return stages.Day(self.schedule.rows, self.weights.swapaxes(0, 1), realized.sum(axis=-1).T)  # type: ignore[arg-type]
 
-    def _run(self, stage: str, folder: str, function: Any, *items: Any) -> Any:
-        checkpoint = None if self.checkpoint is None else Path(self.checkpoint, folder, stage)
+    def _run(self, stage: str, folder: str, function: Any, *items: Any, **keeping: Any) -> Any:
+        checkpoint = None if self.checkpoint is None else Keeping(Path(self.checkpoint, folder, stage), **keeping)
         return run(function, *items, checkpoint=checkpoint, label=stage, **self.options)
 
-    def _refitted(self, stage: str, folder: str, function: Any, *items: Any) -> Fit:
-        """A fit for each day, made on the latest refit day."""
+    def _later_stage(self, stage: str, folder: str, function: Any, inputs: tuple, handed: stages.Filtering) -> Any:
+        """A stage that reads an earlier one's fits. What it is handed follows from its other inputs."""
+        return self._run(stage, folder, function, *inputs, handed, identity=inputs, derived=True)
+
+    def _on_refit_days(self, daily: Any) -> Any:
+        return take(daily, slice(None, None, self.schedule.refit_every))
+
+    def _on_all_days(self, fits: Any) -> Any:
+        """For each day, the fit that was made on the latest refit day."""
         every = self.schedule.refit_every
-        fits = self._run(stage, folder, function, *take(items, slice(None, None, every)))
         return fits if every == 1 else take(fits, np.arange(len(self.schedule.rows)) // every)
 
-    def _fit_margins(self, folder: str, windows: stages.Window) -> Fit:
+    def _fit_margins(self, folder: str, windows: stages.Window) -> tuple[Fit, stages.Filtering]:
+        """The margins of each day, and what they make of the windows of the refit days."""
         if isinstance(self.margins, ArchMargins):
-            return self.margins._fit_windows(windows.returns, windows.length, self.schedule.refit_every)  # type: ignore[arg-type]
-        return self._refitted("margins", folder, Partial(stages.fit_margins, self.margins), windows)
+            fits = self.margins._fit_windows(windows.returns, windows.length, self.schedule.refit_every)  # type: ignore[arg-type]
+            return fits, stages.Filtering()
+        windows = self._on_refit_days(windows)
+        hands_on_residuals = windows.returns.nbytes <= _MOST_RESIDUAL_BYTES
+        function = Partial(stages.fit_margins, self.margins, hands_on_residuals)
+        migrate = partial(self._with_filtering, function, windows)
+        fits, filtering = self._run("margins", folder, function, windows, migrate=migrate)
+        return self._on_all_days(fits), filtering
 
-    def _simulate(self, folder: str, windows: stages.Window, days: stages.Day, margins: Fit, copulas: Any) -> Risk:
+    def _with_filtering(self, function: Any, windows: stages.Window, start: int, stop: int, arrays: list) -> list:
+        """The arrays of a stored chunk of margins. The first release stored the fits alone."""
+        fit, filtering = jax.eval_shape(lambda window: function(window), take(windows, 0))
+        if len(arrays) != len(jax.tree.leaves(fit)):
+            return arrays
+        model = jax.tree.structure(fit).unflatten(arrays).padded_model
+        found = run(stages.filter_window, take(windows, slice(start, stop)), model)
+        found = found._replace(residuals=None) if filtering.residuals is None else found
+        return arrays + jax.device_get(jax.tree.leaves(found))
+
+    def _simulate(
+        self,
+        folder: str,
+        windows: stages.Window,
+        days: stages.Day,
+        margins: Fit,
+        copulas: Any,
+        handed: stages.Filtering,
+    ) -> Risk:
         randomness = self._randomness(1 if copulas is None else copulas._noise_dim)
         function = Partial(stages.simulate, self.settings, randomness)
-        return self._run("draws", folder, function, windows, days, margins.padded_model, copulas)
+        if self.schedule.refit_every > 1:  # the days between refits have not been filtered
+            handed = stages.Filtering()
+        elif self.settings.from_uniform != "empirical":
+            handed = handed._replace(residuals=None)
+        return self._later_stage("draws", folder, function, (windows, days, margins.padded_model, copulas), handed)
 
     def _randomness(self, columns: int) -> stages.Randomness:
         sobol, held, returns = None, None, self.schedule.returns
@@ -146,8 +187,10 @@ class Job:
             ]
             own = windows._replace(returns=np.stack(history)[:, None])  # type: ignore[arg-type]
             days = stages.Day(self._days.row, np.ones_like(weights[:, None, :1]), self._days.realized[:, i : i + 1])  # type: ignore[arg-type]
-            margins = self._fit_margins(f"{folder}-{i}", own)
-            parts.append((self._simulate(f"{folder}-{i}", own, days, margins, None), margins))
+            margins, filtering = self._fit_margins(f"{folder}-{i}", own)
+            parts.append(
+                jax.device_get((self._simulate(f"{folder}-{i}", own, days, margins, None, filtering), margins))
+            )
         risk, margins = jax.tree.map(lambda array: array[:, :, 0].swapaxes(0, 1), stack(parts))
         return risk._replace(contributions=None), margins
 

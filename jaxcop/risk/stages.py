@@ -10,15 +10,16 @@ from jax import Array, lax
 from jaxcop.core.estimator import Estimator, guarded_fit
 from jaxcop.core.fit import Fit
 from jaxcop.core.model import assemble, replace
-from jaxcop.core.rows import BLOCK
+from jaxcop.core.rows import block_length
 from jaxcop.dependence.concordance import ranked_columns
-from jaxcop.margins.estimator import GarchEstimator, fit_series
+from jaxcop.margins.estimator import GarchEstimator, fit_with_states
 from jaxcop.margins.innovations import Empirical
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import shifted, uniforms
 from jaxcop.risk.measures import Risk, portfolio_risk
 from jaxcop.risk.settings import Settings
+from jaxcop.runtime.mapping import each
 from jaxcop.runtime.tracing import take
 
 
@@ -52,27 +53,52 @@ class Randomness(NamedTuple):
     """The probability at which each variable is held on the first day, or NaN."""
 
 
-def fit_margins(estimator: GarchEstimator, window: Window) -> Fit:
-    fits = lax.map(lambda series: fit_series(estimator, window.length, series, jnp.ones_like(series)), window.returns)
-    return replace(fits, residuals=None, volatility=None)
+class Filtering(NamedTuple):
+    """What the margins make of a window. Whatever a stage is not handed, it filters for itself."""
+
+    residuals: Array | None = None
+    """Each asset's standardised residuals."""
+    state: Any = None
+    """Each asset's state on the eve of the forecast day."""
 
 
-def fit_copula(estimator: Estimator, to_uniform: str, window: Window, margins: Any) -> Fit:
-    residuals, weights = _filter(window, margins)[0], window.real.astype(window.returns.dtype)
+def fit_margins(estimator: GarchEstimator, hands_on_residuals: bool, window: Window) -> tuple[Fit, Filtering]:
+    def asset(series: Array) -> tuple[Fit, Filtering]:
+        fit, states = fit_with_states(estimator, window.length, series, jnp.ones_like(series))
+        filtering = Filtering(fit.residuals if hands_on_residuals else None, take(states, window.today))
+        return replace(fit, residuals=None, volatility=None), filtering
+
+    return each(asset, window.returns)
+
+
+def filter_window(window: Window, margins: Any) -> Filtering:
+    def asset(model: Any, series: Array) -> Filtering:
+        filtered, states = model._filtered(series, window.length)
+        return Filtering(filtered.residuals, take(states, window.today))
+
+    return each(asset, margins, window.known)
+
+
+def fit_copula(estimator: Estimator, to_uniform: str, window: Window, margins: Any, handed: Filtering) -> Fit:
+    residuals = filter_window(window, margins).residuals if handed.residuals is None else handed.residuals
+    weights = window.real.astype(window.returns.dtype)
     if to_uniform == "ranks":
         u = ranked_columns(residuals, weights) / (jnp.sum(weights) + 1)
     else:
-        u = lax.map(lambda each: each[0]._innovation.cdf(each[1]).value, (margins, residuals))
+        u = each(lambda model, z: model._innovation.cdf(z).value, margins, residuals)
     fit = guarded_fit(estimator, u.T, weights)
     return assemble(
         Fit, **{name: getattr(fit, name) for name in ("padded_model", "loglik", "nobs", "n_parameters", "status_code")}
     )
 
 
-def simulate(settings: Settings, randomness: Randomness, window: Window, day: Day, margins: Any, copula: Any) -> Risk:
+def simulate(
+    settings: Settings, randomness: Randomness, window: Window, day: Day, margins: Any, copula: Any, handed: Filtering
+) -> Risk:
     """The risk of each portfolio, from one set of simulated paths."""
     (dim, _), dtype, key = window.returns.shape, window.returns.dtype, jax.random.fold_in(randomness.key, day.row)
-    residuals, states = _filter(window, margins)
+    lacking = handed.state is None or (handed.residuals is None and settings.from_uniform == "empirical")
+    residuals, states = filter_window(window, margins) if lacking else handed
     innovations = margins._innovation
     if settings.from_uniform == "empirical":
         ordered = jnp.sort(jnp.where(window.real[None], residuals, jnp.inf), axis=1)
@@ -96,13 +122,12 @@ def simulate(settings: Settings, randomness: Randomness, window: Window, day: Da
         return noise if copula is None else copula._from_uniforms(noise)
 
     def advance(rows: Array, states: Any, step: Array) -> tuple[Any, Array]:
-        def asset(inputs: tuple) -> tuple[Any, Array]:
-            model, innovation, state, u = inputs
+        def asset(model: Any, innovation: Any, state: Any, u: Probability) -> tuple[Any, Array]:
             mean, volatility = model._moments(state)
             simulated = mean + volatility * stored(innovation.quantile(u))
             return model._advance(state, simulated) if settings.horizon > 1 else state, simulated
 
-        return lax.map(asset, (margins, innovations, states, draw(step, rows)))
+        return each(asset, margins, innovations, states, draw(step, rows))
 
     def paths(rows: Array) -> Array:
         if settings.horizon == 1:
@@ -110,7 +135,7 @@ def simulate(settings: Settings, randomness: Randomness, window: Window, day: Da
         spread = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf[:, None], (dim, len(rows))), states)
         return lax.scan(partial(advance, rows), spread, jnp.arange(settings.horizon, dtype=jnp.int32))[1].sum(axis=0)
 
-    blocks = -(-settings.draws // BLOCK) if jax.default_backend() == "cpu" else 1
+    blocks = -(-settings.draws // block_length())
     rows = jnp.arange(blocks * 16 * -(-settings.draws // (16 * blocks)), dtype=jnp.int32).reshape(blocks, -1)
     scenarios = lax.map(paths, rows).transpose(1, 0, 2).reshape(dim, -1)[:, : settings.draws]
     return _of_portfolios(settings, scenarios, settings.draws, key, day)
@@ -125,14 +150,4 @@ def replay(settings: Settings, randomness: Randomness, window: Window, day: Day)
 
 def _of_portfolios(settings: Settings, scenarios: Array, count: Any, key: Array, day: Day) -> Risk:
     key = jax.random.fold_in(key, settings.horizon)
-    return lax.map(lambda each: portfolio_risk(settings, scenarios, count, key, *each), (day.weights, day.realized))
-
-
-def _filter(window: Window, margins: Any) -> tuple[Array, Any]:
-    """Each asset's standardised residuals, and its state on the eve of the forecast day."""
-
-    def one(inputs: tuple) -> tuple[Array, Any]:
-        filtered, states = inputs[0]._filtered(inputs[1], window.length)
-        return filtered.residuals, take(states, window.today)
-
-    return lax.map(one, (margins, window.known))
+    return each(partial(portfolio_risk, settings, scenarios, count, key), day.weights, day.realized, width=64)

@@ -26,6 +26,7 @@ def each(function: Callable[..., Any], *items: Any, count: Any = None, width: in
     """
     if not is_wide():
         return _in_turn(function, items, count)
+    items = jax.tree.map(jnp.asarray, items)
     size = _size(items)
     width = size if width is None else min(width, size)
     chunks = -(-size // width)

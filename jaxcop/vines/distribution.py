@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
 from jaxcop.core.checks import as_floats, as_parameter
@@ -15,6 +15,7 @@ from jaxcop.numerics import student
 from jaxcop.numerics.elementary import log, tiny
 from jaxcop.numerics.normal import LOG_SQRT_2PI
 from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.mapping import each
 from jaxcop.runtime.tracing import cast, is_concrete, to_device
 
 
@@ -69,7 +70,7 @@ class JointDistribution(Model):
         if self.df is None:
             u, logs = Probability.from_normal_score(z), -0.5 * z * z - LOG_SQRT_2PI
         else:
-            u, logs = lax.map(lambda each: (student.cdf(*each), student.logpdf(*each)), (z, self.df))
+            u, logs = each(lambda z, df: (student.cdf(z, df), student.logpdf(z, df)), z, self.df)
         return u.floored(tiny(x.dtype) ** (1 / 3)), logs.sum(axis=0) - log(self.scale).sum()
 
     def _logpdf(self, x: Array) -> Array:
@@ -109,5 +110,5 @@ def _logpdf(model: JointDistribution, x: Array) -> Array:
 
 def _quantiles(model: JointDistribution, u: Array) -> Array:
     model, p = cast(model, u.dtype), Probability.of(u.T)
-    z = p.normal_score if model.df is None else lax.map(lambda each: student.quantile(*each), (p, model.df))
+    z = p.normal_score if model.df is None else each(student.quantile, p, model.df)
     return model.loc[None] + model.scale[None] * z.T

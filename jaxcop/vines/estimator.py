@@ -16,6 +16,7 @@ from jaxcop.core.checks import Names, position
 from jaxcop.core.estimator import Estimator, as_estimator, failed_if
 from jaxcop.core.fit import Fit
 from jaxcop.core.model import parts_of, replace
+from jaxcop.core.pair import PairCopula
 from jaxcop.core.rows import anonymous
 from jaxcop.core.sample import Sample, guarded_sample
 from jaxcop.core.union import union_of_fits
@@ -24,17 +25,21 @@ from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run_first
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_choice, check_count
+from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import library, stack, take
 from jaxcop.runtime.xla import compiled, on_host
 from jaxcop.vines import trees
-from jaxcop.vines.passes import active_edges, first_columns, floored
+from jaxcop.vines.passes import active_edges
+from jaxcop.vines.step import first_columns, plain_fit, tree_step
 from jaxcop.vines.structure import Structure, completed
 from jaxcop.vines.vine import Vine
 
 MAX_DIM = 1000
 _PARAMETRIC = ParametricEstimator()
 _SPREAD_FROM = 12
-"""From this many variables, a single fit gains by spreading each tree's edges over the devices."""
+"""From this many variables, a single looped fit gains by spreading each tree's edges over the cores."""
+_TAUS_AT_ONCE = 128
+"""Later trees have few of the first one's candidates, so the wide route takes them in groups."""
 
 
 class _Growth(NamedTuple):
@@ -111,7 +116,7 @@ class VineEstimator(Estimator):
         return replace(self, pairs=self.pairs._prepared(n, 2, None), conditioning=conditioning)
 
     def _fit_single(self, u: Array, weights: Array) -> Fit:
-        if not on_host() or u.shape[1] < _SPREAD_FROM:
+        if not on_host() or is_wide() or u.shape[1] < _SPREAD_FROM:
             return super()._fit_single(u, weights)
         sample, degenerate = _guarded(u, weights)
         state, steps = jax.tree.map(np.asarray, _start(self, sample)), []
@@ -135,16 +140,19 @@ class VineEstimator(Estimator):
         dim, xp = len(columns) // 2, library(state, t)
         if self._given is None:
             count, listed = trees.candidates(nodes)
-            taus = run_first(xp.asarray(count) * (t < depth), Partial(_tau, columns, weights), listed)
+            taus = run_first(
+                xp.asarray(count) * (t < depth), Partial(_tau, columns, weights), listed, width=_TAUS_AT_ONCE
+            )
             feeds, tau, nodes = trees.choose(nodes, taus, self._kind)
         else:
             feeds, tau = take(self._given.feeds, t), None
         count = (dim - 1 - t) * (t < depth)
-        fits, h = run_first(count, Partial(_fit_edge, replace(self, _given=None), t, columns, weights), feeds, tau)
+        visit = Partial(_fit_edge, replace(self, _given=None), t, weights)
+        fits, following = tree_step(visit, columns, feeds, tau, count, passes_on=t + 1 < self._trees(dim))
         if isinstance(self.truncation, str):
             real = replace(fits, nobs=xp.maximum(fits.nobs, 1))
             depth = xp.where((t < depth) & (xp.sum(real.criterion(self.truncation)) >= 0), t, depth)
-        return _Growth(h.reshape(columns.shape), nodes, depth), (feeds, fits)
+        return _Growth(following, nodes, depth), (feeds, fits)
 
 
 class SequentialEstimator(Estimator):
@@ -172,20 +180,14 @@ class SequentialEstimator(Estimator):
         if not isinstance(vine, Vine):
             return vine._refit(sample)
 
-        def refit(pair: Any, edge: Sample) -> Fit:
-            return pair._refit_at(sample.columns, edge)
-
         def tree(columns: Array, inputs: tuple) -> tuple[Array, Fit]:
-            def edge(pair: Any, feeds: Array) -> tuple[Fit, Array]:
-                return fit_edge(partial(refit, pair), columns[feeds], sample.weights, variables=sample.columns)
+            pairs, feeds, count = inputs
+            fits, following = tree_step(Partial(_refit_edge, sample), columns, feeds, pairs, count)
+            return following, fits
 
-            fits, h = run_first(jnp.sum(inputs[2]), Partial(edge), *inputs[:2])
-            return h.reshape(columns.shape), fits
-
-        inputs = (vine.pairs, vine.structure.feeds, active_edges(vine.structure, vine.truncation))
-        return vine_fit(
-            vine.structure, lax.scan(tree, first_columns(sample.columns), inputs)[1], vine.truncation, sample.nobs
-        )
+        counts = active_edges(vine.structure, vine.truncation).sum(axis=1)
+        fits = lax.scan(tree, first_columns(sample.columns), (vine.pairs, vine.structure.feeds, counts))[1]
+        return vine_fit(vine.structure, fits, vine.truncation, sample.nobs)
 
 
 def template(model: Any) -> Any:
@@ -200,16 +202,6 @@ def check_template(model: Any, dim: int) -> None:
         raise ValueError(f"The model has {model.dim} variables, but the data have {dim} columns.")
 
 
-def fit_edge(
-    fitter: Any, columns: Array, weights: Array, tau: Any = None, variables: Any = None, passes_on: Any = True
-) -> tuple[Fit, Array]:
-    """The fit to two columns, and the two columns that it passes on."""
-    fit = fitter(Sample(Probability(columns), weights, tau))
-    pair = fit.padded_model if variables is None else fit.padded_model._at(variables)
-    h = lax.cond(passes_on, lambda: floored(pair._both_conditionals(Probability(columns))), lambda: columns)
-    return Fit(fit.padded_model, fit.loglik, fit.nobs, fit.n_parameters, fit.status_code), h
-
-
 def vine_fit(structure: Structure, fits: Fit, depth: Array, nobs: Array) -> Fit:
     active = active_edges(structure, depth)
     loglik, count, status = (jnp.where(active, part, 0) for part in (fits.loglik, fits.n_parameters, fits.status_code))
@@ -220,14 +212,21 @@ def _tau(columns: Array, weights: Array, feeds: Array) -> Array:
     return sample_tau(Sample(Probability(columns[feeds]), weights))
 
 
-def _fit_edge(estimator: VineEstimator, t: Array, columns: Array, weights: Array, feeds: Array, tau: Any) -> tuple:
-    def fitter(sample: Sample) -> Fit:
-        if estimator.gaussian_after is None:
-            return estimator.pairs._fit(sample)
+def _fit_edge(
+    estimator: VineEstimator, t: Array, weights: Array, both: Probability, tau: Array | None
+) -> tuple[Fit, PairCopula]:
+    sample = Sample(both, weights, tau)
+    if estimator.gaussian_after is None:
+        fit = estimator.pairs._fit(sample)
+    else:
         options = [partial(pairs._fit, sample) for pairs in (estimator.pairs, ParametricEstimator("gaussian"))]
-        return union_of_fits((t >= estimator.gaussian_after).astype(jnp.int32), options)
+        fit = union_of_fits((t >= estimator.gaussian_after).astype(jnp.int32), options)
+    return plain_fit(fit), fit.padded_model
 
-    return fit_edge(fitter, columns[feeds], weights, tau, passes_on=t + 1 < estimator._trees(len(columns) // 2))
+
+def _refit_edge(sample: Sample, both: Probability, pair: PairCopula) -> tuple[Fit, PairCopula]:
+    fit = pair._refit_at(sample.columns, Sample(both, sample.weights))
+    return plain_fit(fit), fit.padded_model._at(sample.columns)
 
 
 _guarded = compiled()(guarded_sample)

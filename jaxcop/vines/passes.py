@@ -7,21 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxcop.core.pair import PairCopula
-from jaxcop.numerics.elementary import tiny
 from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.mapping import nan_unless
 from jaxcop.runtime.tracing import take
+from jaxcop.vines.step import first_columns, floored, tree_step
 from jaxcop.vines.structure import Structure, edge_mask
-
-
-def floored(p: Probability) -> Array:
-    """An h-value as it is passed on: far enough from 0 and 1 that second derivatives stay finite."""
-    return p.floored(tiny(p.signed.dtype) ** (1 / 3)).signed
-
-
-def first_columns(u: Probability) -> Array:
-    return jnp.repeat(u.signed, 2, axis=0)
 
 
 def active_edges(structure: Structure, depth: Array) -> Array:
@@ -39,24 +32,28 @@ def ascend(
 ) -> Any:
     """Fold ``collect(collected, tree, log densities, h-values)`` over the trees, carrying one tree's columns.
 
-    Without ``densities``, they are zero.
+    Without ``densities``, they are None.
     """
 
-    @jax.checkpoint
-    def edge(inputs: tuple[PairCopula, Array, Array, Array]) -> tuple[Array, Array]:
-        pair, columns, active, passes_on = inputs
-        pair, both = pair._at(u), Probability(columns)
-        nothing = jnp.zeros_like(columns[0])
-        density = lax.cond(active, lambda: pair._logpdf(both), lambda: nothing) if densities else nothing
-        return density, lax.cond(passes_on, lambda: floored(pair._both_conditionals(both)), lambda: columns)
-
     def tree(state: tuple[Array, Any], inputs: tuple) -> tuple[tuple[Array, Any], None]:
-        (columns, collected), (t, feeds, pairs, active) = state, inputs
-        density, h = lax.map(edge, (pairs, columns[feeds], active, active & (t + densities < depth)))
-        return (h.reshape(columns.shape), collect(collected, t, density, h)), None
+        columns, collected = state
+        t, feeds, pairs = inputs
+        count = (structure.dim - 1 - t) * (t < depth)
+        visit = Partial(_density if densities else _no_density, u)
+        density, following = tree_step(visit, columns, feeds, pairs, count, t + densities < depth, recompute=True)
+        return (following, collect(collected, t, density, following.reshape(structure.dim, 2, -1))), None
 
-    trees = (jnp.arange(structure.trees), structure.feeds, pairs, active_edges(structure, depth))
+    trees = (jnp.arange(structure.trees), structure.feeds, pairs)
     return lax.scan(tree, (first_columns(u), collected), trees)[0][1]
+
+
+def _density(variables: Probability, both: Probability, pair: PairCopula) -> tuple[Array, PairCopula]:
+    pair = pair._at(variables)
+    return pair._logpdf(both), pair
+
+
+def _no_density(variables: Probability, both: Probability, pair: PairCopula) -> tuple[None, PairCopula]:
+    return None, pair._at(variables)
 
 
 def rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, u: Probability) -> Probability:
@@ -91,7 +88,8 @@ def inverse_rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, w:
     def invert(
         pair: PairCopula, known: Array, q: Array, first: Array, active: Array, wanted: Array
     ) -> tuple[Array, Array]:
-        drawn = lax.cond(active, lambda: floored(pair._quantile(Probability(known), Probability(q), first)), lambda: q)
+        target = Probability(nan_unless(active, q))
+        drawn = lax.cond(active, lambda: floored(pair._quantile(Probability(known), target, first)), lambda: q)
         h = lax.cond(
             active & wanted,
             lambda: floored(pair._conditional(Probability(drawn), Probability(known), ~first)),

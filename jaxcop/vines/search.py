@@ -12,13 +12,16 @@ from jaxcop.core.checks import Labels, as_floats
 from jaxcop.core.estimator import Estimator, finished
 from jaxcop.core.fit import CRITERIA, Fit
 from jaxcop.core.model import replace
-from jaxcop.core.sample import check_shape, checked_rows, guarded_sample
+from jaxcop.core.pair import PairCopula
+from jaxcop.core.sample import Sample, check_shape, checked_rows, guarded_sample
+from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_choice
 from jaxcop.runtime.tracing import is_concrete, stack, take
 from jaxcop.runtime.xla import compiled
-from jaxcop.vines.estimator import VineEstimator, fit_edge, vine_fit
+from jaxcop.vines.estimator import VineEstimator, vine_fit
+from jaxcop.vines.step import edge_step, plain_fit
 from jaxcop.vines.structure import Structure, completed
 
 
@@ -68,7 +71,7 @@ def search_structures(
         48 * n * len(structures) * (1 if dim <= 6 else dim), f"{len(structures):,} vines", "Search fewer at a time."
     )
     values, weights = checked_rows(values, weights, labels)
-    pair_fitter = Partial(_fit_pair, estimator.pairs._prepared(n, 2, None), weights)
+    pair_fitter = Partial(edge_step, Partial(_fit_pair, estimator.pairs._prepared(n, 2, None), weights), True)
     feeds, fits = _shared_fits(pair_fitter, np.asarray(_first_columns(values, weights)), np.array(structures.feeds))
     fits = run(Partial(_assembled, weights.sum()), feeds, fits)
     fits = finished(fits, estimator, None)
@@ -92,7 +95,7 @@ def _shared_fits(fitter: Any, columns: np.ndarray, feeds: np.ndarray) -> tuple[n
         if t + 1 < trees:
             feeds[:, t + 1] ^= swapped[np.arange(count)[:, None, None], feeds[:, t + 1] // 2]
         distinct, which = np.unique(np.sort(joined, axis=-1).reshape(-1, 2), axis=0, return_inverse=True)
-        fit, h = run(fitter, columns[distinct], progress=None, label=f"tree {t}")
+        fit, h = run(fitter, columns[distinct], None, progress=None, label=f"tree {t}")
         columns, which = h.reshape(-1, h.shape[-1]), which.reshape(count, dim)
         numbers = (2 * which[..., None] + np.arange(2)).reshape(count, -1)
         fits.append(take(fit, which))
@@ -104,8 +107,9 @@ def _first_columns(u: Array, weights: Array) -> Array:
     return guarded_sample(u, weights)[0].columns.signed
 
 
-def _fit_pair(pairs: Estimator, weights: Array, columns: Array) -> tuple[Fit, Array]:
-    return fit_edge(pairs._fit, columns, weights)
+def _fit_pair(pairs: Estimator, weights: Array, both: Probability, extras: None) -> tuple[Fit, PairCopula]:
+    fit = pairs._fit(Sample(both, weights))
+    return plain_fit(fit), fit.padded_model
 
 
 def _assembled(nobs: Array, feeds: Array, fits: Fit) -> Fit:

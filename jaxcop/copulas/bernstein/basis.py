@@ -83,8 +83,11 @@ def crossing_odds(degree: Any, coefficients: Array) -> tuple[Array, Array]:
         move = jnp.clip(move, -0.9, 0.9 * t)
         return (t - move) / (1 + move), jnp.abs(move) < eps(dtype) ** 0.38 * jnp.minimum(t, 1), steps + 1
 
-    first = (start, jnp.zeros(start.shape, bool), 0)
-    return lax.while_loop(lambda state: ~jnp.all(state[1]) & (state[2] < _HALLEY_STEPS), step, first)[:2]
+    def unfinished(state: tuple) -> Array:
+        t, converged, steps = state
+        return ~jnp.all(converged | jnp.isnan(t)) & (steps < _HALLEY_STEPS)
+
+    return lax.while_loop(unfinished, step, (start, jnp.zeros(start.shape, bool), 0))[:2]
 
 
 def _last_with(rows: list[Array], sign: Any) -> Array:

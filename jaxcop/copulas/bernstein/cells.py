@@ -10,6 +10,7 @@ from jaxcop.copulas.bernstein.kernels import running_totals
 from jaxcop.copulas.bernstein.tables import in_blocks
 from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.mapping import each
 
 
 class Cells(NamedTuple):
@@ -56,11 +57,10 @@ class Cells(NamedTuple):
             below = (jnp.arange(self.cap + 1)[:, None] > cell[None]).astype(signed.dtype)
             return self.kernel.quantile(m, (below, 1 - below), Probability(signed)).signed
 
-        def axis(inputs: tuple) -> Array:
-            index, m, signed = inputs
+        def axis(index: Array, m: Array, signed: Array) -> Array:
             return in_blocks(lambda cell, signed: place(cell, m, signed), self.cap, index[chosen], signed)
 
-        return Probability(lax.map(axis, (self.indices, self.sizes, w.signed[1:])) + 0 * running[-1])
+        return Probability(each(axis, self.indices, self.sizes, w.signed[1:]) + 0 * running[-1])
 
     def _sweep(self, signed: Array, visit: Any) -> tuple[Array, Any]:
         """Condition on one variable after another, carrying the log weight of each cell at each point."""

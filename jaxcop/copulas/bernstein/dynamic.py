@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcop.copulas.bernstein import tables
 from jaxcop.copulas.bernstein.estimator import fit_capped
@@ -17,6 +17,8 @@ from jaxcop.core.fit import Fit
 from jaxcop.core.sample import Sample
 from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.newton import Quadratic, maximize
+from jaxcop.numerics.recurrence import lagged, recurrence
+from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_count
 
 _MIN_BLOCKS = 10
@@ -75,11 +77,9 @@ def arma_forecast(series: Array, real: Array) -> Array:
     """One step of ``x[t] = mean + ar (x[t-1] - mean) + ma e[t-1] + e[t]``. Entries that are not real come first."""
 
     def filtered(x: Array) -> tuple[Array, Array]:
-        def step(drift: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
-            deviation = jnp.where(entry[1], entry[0] - x[0], 0)
-            return x[1] * deviation + x[2] * (deviation - drift), deviation - drift
-
-        drift, errors = lax.scan(step, 0 * x[0], (series, real))
+        deviations = jnp.where(real, series - x[0], 0)
+        errors = recurrence(-x[2:], [deviations - x[1] * lagged(deviations, 1)])[0]
+        drift = x[1] * deviations[-1] + x[2] * errors[-1]
         return -0.5 * jnp.sum(real).astype(x.dtype) * jnp.log(jnp.sum(errors**2) + 1e-12), x[0] + drift
 
     def quadratic(x: Array) -> Quadratic:
@@ -93,5 +93,5 @@ def arma_forecast(series: Array, real: Array) -> Array:
         lower, upper = (np.array(ends, series.dtype) for ends in ([0, -0.99, -0.99], [1, 0.99, 0.99]))
         return filtered(maximize(quadratic, jnp.append(jnp.mean(series, where=real), start), lower, upper).x)  # type: ignore[arg-type]
 
-    values, forecasts = lax.map(attempt, np.array(_STARTS, series.dtype))
+    values, forecasts = each(attempt, np.array(_STARTS, series.dtype))
     return forecasts[jnp.argmax(values)]

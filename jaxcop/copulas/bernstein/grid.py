@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcop.copulas.bernstein import tables
 from jaxcop.copulas.bernstein.cells import Cells
@@ -16,6 +16,7 @@ from jaxcop.core.pair import PairCopula, Side
 from jaxcop.core.sample import Sample
 from jaxcop.numerics.elementary import log, matmul, tiny
 from jaxcop.numerics.probability import Probability, select
+from jaxcop.runtime.mapping import rarely
 from jaxcop.runtime.tracing import is_concrete, library
 
 
@@ -93,9 +94,8 @@ class GridCopula(PairCopula):
         if self.cells is not None:
             return self._listed.logpdf(u)
         density = tables.contract(self.table, self._densities(u))
-        return lax.cond(
-            jnp.any(density < tiny(density.dtype) ** 0.8), lambda: self._listed.logpdf(u), lambda: log(density)
-        )
+        underflows = jnp.any(density < tiny(density.dtype) ** 0.8)
+        return rarely(underflows, lambda: self._listed.logpdf(u), log(jnp.where(underflows, 1, density)))
 
     def _cdf(self, u: Probability) -> Array:
         if self.cells is not None:

@@ -17,6 +17,7 @@ from jaxcop.copulas.bernstein.projection import project
 from jaxcop.core.fit import penalty
 from jaxcop.core.sample import Sample
 from jaxcop.dependence.concordance import correlation, medial_correlation, pair_matrix, sort_keys, tau_b
+from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_choice, check_count
 
 RULES = ("lscv", "aicc", "penalized-grid")
@@ -64,7 +65,7 @@ class Rule:
         # Small sizes are scored on small tables.
         ends = [1, *(end for end in (12, 24) if 1.3 * end < cap), cap]
         parts = [
-            lax.map(lambda m, high=high: score(sample, m, high), jnp.arange(low + 1, high + 1, dtype=jnp.int32))
+            each(lambda m, high=high: score(sample, m, high), jnp.arange(low + 1, high + 1, dtype=jnp.int32))
             for low, high in pairwise(ends)
         ]
         return jnp.nan_to_num(jnp.concatenate(parts), nan=jnp.inf, posinf=jnp.inf)

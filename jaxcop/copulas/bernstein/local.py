@@ -18,6 +18,7 @@ from jaxcop.core.estimator import Estimator, sample_statistic
 from jaxcop.core.fit import Fit
 from jaxcop.core.sample import Sample
 from jaxcop.core.status import Status, flagged
+from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_choice, check_count
 
 _MAX_ROWS = 5000
@@ -127,4 +128,4 @@ def _sizes(estimator: LocalBernsteinEstimator, sample: Sample) -> Array:
         weights = jnp.where(near | (jnp.sum(near & real) < estimator.min_rows), sample.weights, 0)
         return penalized_grid(estimator._rule.concordance(Sample(sample.columns, weights)), sample.nobs, sample.dim)
 
-    return lax.map(size, u.T if estimator.at is None else estimator.at)
+    return each(size, u.T if estimator.at is None else estimator.at, width=128)

@@ -6,9 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcop.copulas.mixture.em import EM_STEPS, NEWTON_STEPS, Problem, climb, m_step
+from jaxcop.copulas.mixture.em import Problem, climb, m_step
 from jaxcop.copulas.mixture.model import Mixture
 from jaxcop.copulas.mixture.starts import starting_points
 from jaxcop.copulas.parametric import family_named
@@ -24,8 +24,12 @@ from jaxcop.core.status import status_of
 from jaxcop.dependence.concordance import sample_tau
 from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.newton import Optimum
-from jaxcop.numerics.probability import select
+from jaxcop.numerics.starts import first_best, merit
+from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_choice, check_count
+from jaxcop.runtime.tracing import take
+
+_STARTS_AT_ONCE = 32
 
 
 class MixtureFit(Fit):
@@ -99,7 +103,10 @@ class MixtureEstimator(PairEstimator):
         design = [part.astype(dtype) for part in starting_points(self._families, self.starts, bool(self.criterion))]
         negative = (tau < 0) & (self.rotations and bool(turnable.any()))
 
-        def turned(side: Array, best: tuple) -> tuple:
+        owner = np.repeat(np.arange(size), costs.astype(int) - 1)
+
+        def on_side(side: Array) -> tuple[Array, tuple]:
+            """The merit and the result of each start, with the components turned to this side."""
             turns = (np.array(self._turns, np.int32) + turnable * negative * (90 + 180 * side)) % 360
             problem = Problem(self._families, [unrotated(*columns, turn) for turn in turns], sample.weights)
 
@@ -113,31 +120,24 @@ class MixtureEstimator(PairEstimator):
 
             alone = m_step(problem, at(jnp.full(size, tau)), jnp.ones((size, len(sample.weights)), dtype), 60)[0]
             leader = jnp.argmax(matmul(jnp.stack(problem.logs(alone)), sample.weights))
-            owner = np.repeat(np.arange(size), costs.astype(int) - 1)
 
-            def attempt(best: tuple, row: tuple) -> tuple[tuple, None]:
-                weights, taus, kept = row
+            def attempt(weights: Array, taus: Array, kept: Array) -> tuple[Array, tuple]:
                 x = jnp.where(jnp.isnan(taus)[owner], alone, at(jnp.nan_to_num(taus) * jnp.where(tau < 0, -1, 1)))
                 optimum = climb(problem, x, weights, kept)
                 cost = penalty(self.criterion or "loglik", jnp.sum(jnp.where(kept, costs, 0)) - 1, sample.nobs)
-                merit = optimum.value - cost / 2 - 1e-4 * ~optimum.converged
-                return select(merit > best[0] + 1e-7, (merit, optimum, kept, turns), best), None
+                return merit(optimum) - cost / 2, (optimum, kept, turns)
 
             rows: tuple = (*design, design[0] > 0)
             if self.criterion is None:
                 only_leader = (jnp.arange(size) == leader).astype(dtype)
                 lone: tuple = (only_leader, np.full(size, np.nan, dtype), np.ones(size, bool))
                 rows = tuple(jnp.concatenate([many, one[None]]) for many, one in zip(rows, lone, strict=True))
-            return lax.scan(attempt, best, rows)[0]
+            return each(attempt, *rows, width=_STARTS_AT_ONCE)
 
-        def turned_if_needed(best: tuple, side: Array) -> tuple[tuple, None]:
-            return lax.cond((side == 0) | negative, turned, lambda _, best: best, side, best), None
-
-        worst, no, count = jnp.full((), -jnp.inf, dtype), jnp.array(False), int(costs.sum())
-        no_path = jnp.zeros(EM_STEPS + NEWTON_STEPS, dtype)
-        failure = Optimum(jnp.ones(count, dtype), worst, no, no, jnp.int32(0), no_path)
-        nothing = (worst, failure, jnp.ones(size, bool), jnp.zeros(size, jnp.int32))
-        _, optimum, kept, turns = lax.scan(turned_if_needed, nothing, jnp.arange(2, dtype=jnp.int32))[0]
+        sides = np.arange(2 if self.rotations and turnable.any() else 1, dtype=np.int32)
+        merits, results = each(on_side, sides, count=1 + negative)
+        merits = jnp.where(sides[:, None] <= negative, merits, -jnp.inf)
+        optimum, kept, turns = take(results, jnp.divmod(first_best(merits.ravel()), merits.shape[1]))
         blanks = tuple(
             SelectedPair((f,), jnp.int32(0), turns[k], jnp.zeros(1, dtype)) for k, f in enumerate(self._families)
         )

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcop.core.checks import position
 from jaxcop.core.copula import Copula
@@ -13,6 +13,7 @@ from jaxcop.core.fit import Fit
 from jaxcop.core.pair import PairCopula
 from jaxcop.core.rows import measure
 from jaxcop.core.sample import Sample
+from jaxcop.runtime.mapping import each
 
 
 class Multivariate(Copula):
@@ -30,7 +31,7 @@ class Multivariate(Copula):
     def _pair(self, i: Any, j: Any) -> PairCopula: ...
 
     def _taus(self, dtype: Any) -> Array:
-        taus = lax.map(lambda ij: self._pair(*ij)._tau(dtype), np.indices((self.dim, self.dim)).reshape(2, -1).T)
+        taus = each(lambda ij: self._pair(*ij)._tau(dtype), np.indices((self.dim, self.dim)).reshape(2, -1).T)
         return jnp.where(np.eye(self.dim, dtype=bool), 1, taus.reshape(self.dim, self.dim))
 
     def _refit(self, sample: Sample) -> Fit:

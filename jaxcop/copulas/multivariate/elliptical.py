@@ -20,6 +20,7 @@ from jaxcop.numerics.elementary import log, matmul, tiny
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.quadrature import tanh_sinh
 from jaxcop.numerics.random import sobol_points
+from jaxcop.runtime.mapping import each
 from jaxcop.runtime.tracing import is_concrete
 
 
@@ -88,7 +89,7 @@ class Elliptical(Multivariate):
             rows = (jnp.arange(self.dim), limits[order], jnp.linalg.cholesky(self.corr[order][:, order]).T, nodes)
             return jnp.sum(lax.scan(step, (weights, 0 * nodes, 0 * weights), rows)[0][0])
 
-        return lax.map(at, self._standard(u, 0, 0).T)
+        return each(at, self._standard(u, 0, 0).T, width=256)
 
     def _slots(self, dtype: Any) -> Slots:
         values = jnp.asarray(self.corr, dtype)[np.triu_indices(self.dim, 1)]

@@ -1,8 +1,10 @@
 """Choosing a parametric family for a pair."""
 
+from functools import partial, reduce
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,11 +15,14 @@ from jaxcop.copulas.parametric.likelihood import fit_candidate, tabulated_column
 from jaxcop.copulas.parametric.selected import SelectedPair, width_of
 from jaxcop.core.estimator import PairEstimator
 from jaxcop.core.fit import CRITERIA, Fit, penalty
+from jaxcop.core.model import replace
 from jaxcop.core.sample import Sample
 from jaxcop.core.status import Status
 from jaxcop.dependence.concordance import sample_tau
 from jaxcop.numerics.probability import select
 from jaxcop.runtime.messages import check_choice
+from jaxcop.runtime.route import is_wide
+from jaxcop.runtime.tracing import pad_rows, take
 
 
 class ParametricEstimator(PairEstimator):
@@ -67,16 +72,33 @@ class ParametricEstimator(PairEstimator):
         columns, tau, n = tabulated_columns(sample), sample_tau(sample), sample.nobs
         empty = jnp.zeros(width_of(self.families), sample.dtype)
 
-        def challenge(best: Fit, row: Array) -> tuple[Fit, None]:
+        def attempt(families: tuple[type[Family], ...], best: Fit, row: Array) -> Fit:
+            """One row of the candidates, whose family is among these."""
             index, turns, survival, count = row
-            candidate = SelectedPair(self.families, index, turns * (tau < 0) * 90 + survival * 180, empty)
-            to_beat, cost = best.criterion(self.criterion), penalty(self.criterion, count.astype(sample.dtype), n)
-            fit = fit_candidate(candidate, columns, sample.weights, tau, self.method == "itau", (cost - to_beat) / 2)
-            return select(fit.criterion(self.criterion) < to_beat, fit, best), None
+            rotation = turns * (tau < 0) * 90 + survival * 180
+            place = index if len(families) > 1 else jnp.int32(0)
+            candidate = SelectedPair(families, place, rotation, empty[: width_of(families)])
+            to_beat = (penalty(self.criterion, count.astype(sample.dtype), n) - best.criterion(self.criterion)) / 2
+            fit = fit_candidate(candidate, columns, sample.weights, tau, self.method == "itau", to_beat)
+            values = pad_rows(fit.padded_model.values, len(empty), 0)
+            return replace(fit, padded_model=SelectedPair(self.families, index, rotation, values))
+
+        def better(best: Fit, fit: Fit) -> Fit:
+            return select(fit.criterion(self.criterion) < best.criterion(self.criterion), fit, best)
+
+        def in_turn(best: Fit, row: Array) -> tuple[Fit, None]:
+            return better(best, attempt(self.families, best, row)), None
 
         nothing = SelectedPair(self.families, jnp.int32(0), jnp.int32(0), empty + jnp.nan)
-        worst = Fit(nothing, 0 * n - jnp.inf, n, 0, Status.DEGENERATE)
-        return lax.scan(challenge, worst, jnp.asarray(self._candidates()))[0]
+        best = Fit(nothing, 0 * n - jnp.inf, n, 0, Status.DEGENERATE)
+        rows = self._candidates()
+        if not is_wide():
+            return lax.scan(in_turn, best, jnp.asarray(rows))[0]
+        # Each family has its own Newton loop, with no switch in it, for all of its rotations.
+        for index, family in enumerate(self.families):
+            fits = jax.vmap(partial(attempt, (family,), best))(rows[rows[:, 0] == index])
+            best = reduce(better, [take(fits, i) for i in range(len(fits))], best)
+        return best
 
     def _candidates(self) -> np.ndarray:
         rows = []

@@ -50,6 +50,13 @@ class Parameter:
     def limits(self) -> tuple[float, float]:
         return self.valid or self.box
 
+    @property
+    def harmless(self) -> float:
+        """A small value well inside the box, for a family that is evaluated although it was not chosen."""
+        low, high = self.box
+        anchor = min(max(low, 0), high)
+        return (max(low, anchor - 1) + min(high, anchor + 1)) / 2
+
 
 class Family(Rotated):
     """A parametric pair-copula.

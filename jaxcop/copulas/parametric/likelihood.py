@@ -1,4 +1,4 @@
-"""Maximum likelihood for one candidate family. A single Newton loop serves them all, to compile only once."""
+"""Maximum likelihood for one candidate family. One Newton loop can serve several, to compile only once."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -70,8 +70,12 @@ def fit_candidate(
         terms = second_order(partial(search_logpdf, family, u, v), [x[i] for i in range(size)])
         return unpack(weighted_sums(terms, weights), size, width)
 
+    def evaluate(x: Array) -> Quadratic:
+        branches = [partial(quadratic, family) for family in families]
+        return lax.switch(index, branches, x)
+
     optimum = maximize(
-        lambda x: lax.switch(index, [partial(quadratic, family) for family in families], x),
+        evaluate,
         *(search_scale(values, reciprocal) for values in (start, lower, upper)),
         size=jnp.sum(weights),
         give_up_below=give_up_below,

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcop.core.fit import Fit
 from jaxcop.core.pair import PairCopula, Side
 from jaxcop.core.sample import Sample
 from jaxcop.numerics.elementary import eps
 from jaxcop.numerics.probability import Probability, select
+from jaxcop.runtime.mapping import rarely
 
 ROTATIONS = (0, 90, 180, 270)
 
@@ -71,9 +72,7 @@ class Rotated(PairCopula):
         both = u.value - v.complement.value + base
         cdf = jnp.where(first, jnp.where(second, both, v.value - base), jnp.where(second, u.value - base, base))
         cancelled = (first | second) & (cdf < eps(base.dtype) ** 0.3 * base)
-        return lax.cond(
-            jnp.any(cancelled), lambda: jnp.where(cancelled, PairCopula._joint(self, u, v), cdf), lambda: cdf
-        )
+        return rarely(jnp.any(cancelled), lambda: jnp.where(cancelled, PairCopula._joint(self, u, v), cdf), cdf)
 
     def _tau(self, dtype: Any) -> Array:
         return self._signed(self._on_family(lambda family: jnp.asarray(family.base_tau(), dtype)))

@@ -1,6 +1,7 @@
 """A pair-copula whose family and rotation are data, so that one compiled program serves every choice."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jax import Array, lax
 from jaxcop.copulas.parametric.family import Family, boxes
 from jaxcop.copulas.parametric.rotation import Rotated, mirrored
 from jaxcop.core.model import Slots, replace
-from jaxcop.runtime.tracing import is_concrete, library, poisoned
+from jaxcop.runtime.tracing import is_concrete, library, pad_rows, poisoned
 
 
 def width_of(families: Sequence[type[Family]]) -> int:
@@ -61,8 +62,14 @@ class SelectedPair(Rotated):
         return replace(self, rotation=mirrored(self.rotation), values=transposed(jax.tree.map(jnp.asarray, self)))
 
     def _on_family(self, function: Callable[[Any], Any]) -> Any:
+        def branch(i: int, values: Array) -> Any:
+            # Under vmap every branch runs, and another family's values would hold a root search for its whole cap.
+            family = self.families[i]
+            harmless = pad_rows(np.array([p.harmless for p in family.parameters], values.dtype), len(values), 0)
+            return function(family.unchecked(jnp.where(self.index == i, values, harmless)))
+
         # Without the checkpoints, a gradient would fill in the intermediates of every branch that is not taken.
-        branches = [jax.checkpoint(lambda values, f=family: function(f.unchecked(values))) for family in self.families]
+        branches = [jax.checkpoint(partial(branch, i)) for i in range(len(self.families))]
         return poisoned(lax.switch(self.index, branches, self.values), jnp.isnan(self.values[0]))
 
     def _compacted(self) -> Any:

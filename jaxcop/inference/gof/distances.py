@@ -11,6 +11,7 @@ from jaxcop.core.significance import TestResult, normal_tail, simulated_pvalue
 from jaxcop.dependence.empirical import share_below
 from jaxcop.inference.gof.null import observed_and_null
 from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.route import is_wide
 
 REPLICATES = 999
 
@@ -51,6 +52,10 @@ def _on_cdf(model: Any, u: Array) -> Array:
     return jnp.sum((share_below(u.T, u.T) - model.cdf(u)) ** 2)
 
 
+def _points_at_once() -> int:
+    return 512 if is_wide() else 32
+
+
 def _on_transform(model: Any, u: Array) -> Array:
     w, (n, dim) = model._rosenblatt(Probability.of(u.T)).value, u.shape
 
@@ -60,7 +65,8 @@ def _on_transform(model: Any, u: Array) -> Array:
             product = product * (1 - jnp.maximum(w[j], point[j]))
         return jnp.sum(product)
 
-    return n / 3.0**dim - 2 * jnp.prod((1 - w * w) / 2, axis=0).sum() + lax.map(overlap, w.T, batch_size=32).sum() / n
+    overlaps = lax.map(overlap, w.T, batch_size=_points_at_once())
+    return n / 3.0**dim - 2 * jnp.prod((1 - w * w) / 2, axis=0).sum() + overlaps.sum() / n
 
 
 def _on_radius(model: Any, u: Array) -> Array:
@@ -69,7 +75,7 @@ def _on_radius(model: Any, u: Array) -> Array:
     h = jnp.std(w, ddof=1) * n**-0.2
     ends = jnp.minimum(jnp.stack([grid, 1 - grid]) / h, 1)
     inside = jnp.sum(15 / 16 * ends * (1 - ends**2 * (2 / 3 - ends**2 / 5)), axis=0)
-    sums = lax.map(lambda at: jnp.sum(jnp.maximum(1 - ((at - w) / h) ** 2, 0) ** 2), grid, batch_size=32)
+    sums = lax.map(lambda at: jnp.sum(jnp.maximum(1 - ((at - w) / h) ** 2, 0) ** 2), grid, batch_size=_points_at_once())
     distance = jnp.mean((15 / 16 * sums / (n * h * inside) - 1) ** 2)
     # The null mean and variance for the quartic kernel, with its boundary terms.
     return jnp.sqrt(h) * (n * distance - (1 / h - 2) * 5 / 7 - 2 * 0.91986) / 1.03283**0.5

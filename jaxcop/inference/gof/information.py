@@ -10,10 +10,11 @@ from jax.tree_util import Partial
 from jaxcop.core.fit import Fit
 from jaxcop.core.parameters import listed_slots
 from jaxcop.core.significance import TestResult, chi_square_tail, simulated_pvalue
-from jaxcop.inference.derivatives import equation
+from jaxcop.inference.derivatives import EQUATIONS_AT_ONCE, equation
 from jaxcop.inference.gof.distances import REPLICATES
 from jaxcop.inference.gof.null import copula_and_rows, observed_and_null
 from jaxcop.numerics.elementary import matmul
+from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import is_concrete
 from jaxcop.runtime.xla import compiled
@@ -47,7 +48,9 @@ def white(
 
 def _discrepancy(index: Array, model: Any, u: Array) -> Array:
     ones, used = jnp.ones(len(u), u.dtype), model._slots(u.dtype).used[index]
-    scores, slopes, _ = lax.map(lambda slot: equation(model, u.T, ones, None, slot, jnp.int32(-1)), index)
+    scores, slopes, _ = each(
+        lambda slot: equation(model, u.T, ones, None, slot, jnp.int32(-1)), index, width=EQUATIONS_AT_ONCE
+    )
     products = matmul(scores, scores.T)
     scale = jnp.where(used, lax.rsqrt(jnp.diagonal(products) + 1e-12), 0)
     return ((slopes[:, index] + products) * scale[:, None] * scale[None])[np.triu_indices(len(index))]

@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcop.core.checks import as_floats, as_key, check_level
 from jaxcop.core.significance import TestResult, chi_square_tail, simulated_pvalue
 from jaxcop.numerics.random import uniforms
+from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import is_concrete, library
 from jaxcop.runtime.xla import compiled
@@ -56,7 +57,7 @@ def simulation(seed: Any, replicates: int) -> tuple[Array, int]:
 
 def over_series(function: Callable[..., Any], *series: Array) -> Any:
     shape = series[0].shape
-    results = lax.map(lambda row: function(*row), tuple(array.reshape(-1, shape[-1]) for array in series))
+    results = each(function, *(array.reshape(-1, shape[-1]) for array in series), width=16)
     return jax.tree.map(lambda result: result.reshape(shape[:-1]), results)
 
 
@@ -64,7 +65,7 @@ def null_values(statistic: Callable[[Array], Array], key: Array, replicates: int
     """A statistic of each of many series of independent uniforms as long as ``like``."""
     days = jnp.arange(like.shape[-1])
     keys = jax.random.split(key, replicates)
-    return lax.map(lambda key: statistic(uniforms(key, days, 1, like.dtype).value[0]), keys)
+    return each(lambda key: statistic(uniforms(key, days, 1, like.dtype).value[0]), keys, width=1024)
 
 
 def hit_test(
