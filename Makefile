@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+CUDA := $(CURDIR)/.venv/cuda-compiler
 BENCHMARKS := main_job vines garch bernstein mixture inference scale
 STUDIES := calibration backtest_size coverage paper_bernstein_vines paper_grid_size paper_mixtures
 
-.PHONY: demo test test-slow lint bench studies notebooks docs wheel
+.PHONY: demo test test-slow lint gpu-check bench studies notebooks docs wheel
 
 demo: .venv/installed
 	$(BIN)/jaxcop backtest
@@ -19,6 +20,11 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The plugin has a folder of its own, where JAX would otherwise look for a GPU on every import.
+gpu-check: .venv/installed-dev $(CUDA)/installed
+	JAX_PLATFORMS=cpu PYTHONPATH=$(CUDA) XLA_FLAGS=--xla_gpu_cuda_data_dir=$(CUDA)/nvidia/cu13 \
+	$(BIN)/python -m benchmarks.gpu_check $(CHECKS)
 
 bench: .venv/installed-dev
 	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit 1; done
@@ -42,6 +48,11 @@ wheel: .venv/installed-dev
 .venv/installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -e . && touch $@
+
+$(CUDA)/installed: .venv/installed-dev
+	rm -rf $(CUDA) && jaxlib=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
+	$(BIN)/pip install -q --no-deps --target $(CUDA) jax-cuda13-plugin==$$jaxlib jax-cuda13-pjrt==$$jaxlib \
+	'nvidia-cuda-nvcc==13.0.*' 'nvidia-nvvm==13.0.*' && touch $@
 
 .venv/installed-%: .venv/installed
 	$(BIN)/pip install -q -e '.[$*]' && touch $@

@@ -14,12 +14,15 @@ from jaxcop.numerics.elementary import eps
 from jaxcop.numerics.implicit import at_maximum
 from jaxcop.numerics.probability import select
 from jaxcop.runtime.mapping import only_if
+from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import hoisted
 
 Quadratic = tuple[Float[Array, ""], Float[Array, " p"], Float[Array, "p p"]]
 """A function's value, gradient and Hessian at a point."""
 
 
+_FEW_STEPS = 2
+"""Some member of a wide batch always takes so many, so a test between them would only make the host wait."""
 _UNROLLED_PIVOTS = 12
 """Up to so many parameters, a solve is straight code. A loop compiles faster, and takes three times the kernels."""
 
@@ -129,7 +132,10 @@ def _ascend(
     nothing = (zero - jnp.inf, jnp.zeros(count, dtype), jnp.zeros((count, count), dtype))
     path = jnp.zeros(max_steps, dtype) if record else None
     first = _State(start, nothing, start, zero, zero, jnp.int32(0), false, false, path)
-    end = lax.while_loop(lambda state: ~state.stopped, step, first)
+    if is_wide() and max_steps <= _FEW_STEPS:
+        end = lax.fori_loop(0, max_steps, lambda _, state: select(state.stopped, state, step(state)), first)
+    else:
+        end = lax.while_loop(lambda state: ~state.stopped, step, first)
     # The last proposal squares the error in x, and moves the value by less than the tolerance.
     polish = end.converged & jnp.all(jnp.abs(end.trial - end.x) < 1e-2 * (1 + jnp.abs(end.x)))
     x = jnp.where(polish, end.trial, end.x)

@@ -5,6 +5,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxcop.numerics.newton import sums
+from jaxcop.runtime.route import is_wide
 
 _ALL_PAIRS_LIMIT = 2560
 """Up to this length, comparing everything with everything beats XLA's sort."""
@@ -24,13 +25,13 @@ def weight_below_and_above(x: Float[Array, " n"], weights: Float[Array, " n"]) -
 def pair_counts(x: Float[Array, " n"], y: Float[Array, " n"], weights: Float[Array, " n"]) -> Float[Array, " 3"]:
     """Concordant less discordant pairs, then the pairs that differ in x, then those that differ in y."""
     if len(x) <= _ALL_PAIRS_LIMIT:
-        in_x, y_below, y_above = (
-            jnp.where(x[None] < x[:, None], weights[None], 0),
-            y[None] < y[:, None],
-            y[None] > y[:, None],
-        )
-        net = jnp.where(y_below, in_x, 0) - jnp.where(y_above, in_x, 0)
-        return jnp.sum(sums([net, in_x, jnp.where(y_below, weights[None], 0)]) * weights[None], axis=1)
+        in_x = jnp.where(x[None] < x[:, None], weights[None], 0)
+        y_below = y[None] < y[:, None]
+        net = jnp.where(y_below, in_x, jnp.where(y[None] > y[:, None], -in_x, 0))
+        untied = [in_x, jnp.where(y_below, weights[None], 0)]
+        if is_wide():  # a GPU would store an n by n table of each comparison that is used twice
+            untied = [jnp.where(v[None] != v[:, None], weights[None] / 2, 0) for v in (x, y)]
+        return jnp.sum(sums([net, *untied]) * weights[None], axis=1)
     # Knight's method: with the rows ordered by x and then y, the discordant pairs are the inversions in y.
     y, x, weights = lax.sort((y, x, weights), num_keys=1)
     new_y, earlier = run_starts(y), jnp.cumsum(weights) - weights
