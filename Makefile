@@ -1,10 +1,11 @@
 PYTHON ?= python3
+CUDA_EXTRA ?= cuda13
 BIN := .venv/bin
 CUDA := $(CURDIR)/.venv/cuda-compiler
 BENCHMARKS := main_job vines garch bernstein mixture inference scale
 STUDIES := calibration backtest_size coverage paper_bernstein_vines paper_grid_size paper_mixtures
 
-.PHONY: demo test test-slow lint gpu-check bench studies notebooks docs wheel
+.PHONY: demo test test-slow test-gpu lint gpu-check bench studies notebooks docs wheel
 
 demo: .venv/installed
 	$(BIN)/jaxcop backtest
@@ -14,6 +15,10 @@ test: .venv/installed-dev
 
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
+
+test-gpu: .venv/installed-dev .venv/installed-$(CUDA_EXTRA)
+	$(BIN)/python -c "import jax; jax.devices('gpu')"
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

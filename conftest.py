@@ -6,7 +6,13 @@ import pytest
 
 import jaxcop as jc
 
-jc.setup(cpu_devices=2, cache=os.environ.get("JAXCOP_TEST_CACHE", Path(__file__).parent / ".jax_cache"))
+# Several test processes share a GPU, and each would otherwise claim most of its memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+jc.setup(
+    cpu_devices=2,
+    cache=os.environ.get("JAXCOP_TEST_CACHE", Path(__file__).parent / ".jax_cache"),
+    route=os.environ.get("JAXCOP_TEST_ROUTE", "auto"),
+)
 
 
 @pytest.fixture(autouse=True)

@@ -25,7 +25,7 @@ from jaxcop.risk.measures import Risk, position_returns
 from jaxcop.risk.result import Forecast
 from jaxcop.risk.schedule import Schedule
 from jaxcop.risk.settings import Settings
-from jaxcop.runtime.batching import Rehearsal, run
+from jaxcop.runtime.batching import Rehearsal, rehearsing, run
 from jaxcop.runtime.checkpoint import Keeping
 from jaxcop.runtime.messages import check_choice, warn
 from jaxcop.runtime.tracing import stack, take
@@ -72,8 +72,9 @@ class Job:
     def start_compiling(self, method: Any) -> None:
         """So that the three stages compile side by side."""
         if isinstance(self.margins, GarchEstimator) and not isinstance(method, str):
-            for step in Rehearsal:
-                dataclasses.replace(self, options=self.options | {"rehearsal": step})._through_copula(method, "")
+            for step in (Rehearsal.FIRST_PROGRAM, Rehearsal.FINAL_PROGRAM):
+                with rehearsing(step):  # on a copy, which forgets the zeros
+                    dataclasses.replace(self)._through_copula(method, "")
 
     def forecast(self, method: Any, folder: str) -> Forecast:
         windows, margins, copulas = self.schedule.windows(), None, None

@@ -4,8 +4,9 @@ import math
 import os
 import sys
 import time
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from enum import Enum, auto
 from functools import partial
 from typing import Any
@@ -20,7 +21,7 @@ from jaxcop.runtime.devices import Device, advise_on_precision, devices_in_use
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.memory import check_memory, working_memory
 from jaxcop.runtime.messages import check_count
-from jaxcop.runtime.programs import Program, Task, programs_for
+from jaxcop.runtime.programs import Program, Programs, Task, programs_for
 from jaxcop.runtime.results import Results
 from jaxcop.runtime.route import Route, current_route, following
 from jaxcop.runtime.tracing import default_float, is_resident, pad_rows, reshape_leading, take
@@ -31,11 +32,24 @@ _TRACED_WIDTH = 256
 
 
 class Rehearsal(Enum):
-    """How far to go in compiling a batch without running it. Several batches that take each step together compile
-    side by side."""
+    """How far to go in compiling a batch. Batches that take each step together compile side by side."""
 
     FIRST_PROGRAM = auto()
     FINAL_PROGRAM = auto()
+    COMPILED = auto()
+
+
+_REHEARSAL: ContextVar[Rehearsal | None] = ContextVar("rehearsal", default=None)
+
+
+@contextmanager
+def rehearsing(step: Rehearsal) -> Iterator[None]:
+    """A context in which a batch does not run, and gives zeros in the shape of its results."""
+    token = _REHEARSAL.set(step)
+    try:
+        yield
+    finally:
+        _REHEARSAL.reset(token)
 
 
 def run(
@@ -48,12 +62,8 @@ def run(
     devices: Sequence[Device] | Mesh | None = None,
     vectorize: bool | None = None,
     label: str | None = None,
-    rehearsal: Rehearsal | None = None,
 ) -> Any:
-    """`batched` without its warning. An accelerator keeps its results, and those of a CPU are NumPy arrays.
-
-    A ``rehearsal`` only starts the compilation, and gives zeros in the shape of the results.
-    """
+    """`batched` without its warning. An accelerator keeps its results, and those of a CPU are NumPy arrays."""
     size = _leading_size(arguments)
     limit = None if chunk_size is None else check_count(chunk_size, "chunk_size")
     forced = None if vectorize is None else Route.WIDE if vectorize else Route.LOOP
@@ -78,11 +88,8 @@ def run(
     )
     with following(task.route):
         programs = programs_for(task)
-        if rehearsal is Rehearsal.FINAL_PROGRAM:
-            programs.serving(size)
-        if rehearsal:
-            zeros = [np.broadcast_to(np.zeros((), out.dtype), (size, *out.shape)) for out in programs.outputs]
-            return programs.structure.unflatten(zeros)
+        if step := _REHEARSAL.get():
+            return _rehearsed(programs, size, step)
         result_bytes = size * sum(out.size * out.dtype.itemsize for out in programs.outputs)
         check_memory(result_bytes, f"{size:,} results", "Return less per item, or split the batch.", chosen)
         store = None if checkpoint is None else Checkpoint(checkpoint, _program_text(task), shared, items)
@@ -109,6 +116,15 @@ def run_first(count: Any, function: Callable[..., Any], *arguments: Any, width: 
         return each(function, *arguments, count=count, width=width)
     results = run(function, *take(arguments, slice(max(int(count), 1))))
     return jax.tree.map(lambda part: pad_rows(part[: int(count)], _leading_size(arguments), 0), results)
+
+
+def _rehearsed(programs: Programs, size: int, step: Rehearsal) -> Any:
+    if step is not Rehearsal.FIRST_PROGRAM:
+        program = programs.serving(size)
+        if step is Rehearsal.COMPILED:
+            program.executable()
+    zeros = [np.broadcast_to(np.zeros((), out.dtype), (size, *out.shape)) for out in programs.outputs]
+    return programs.structure.unflatten(zeros)
 
 
 def _program_text(task: Task) -> str:

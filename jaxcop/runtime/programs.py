@@ -65,10 +65,14 @@ class Program(ABC):
         source = np.minimum(firsts[:, None] + np.arange(self.capacity), stop - 1).ravel()
         return self._execute(shared, [array[source] for array in items], counts.astype(np.int32))
 
+    def executable(self) -> Any:
+        """It waits for the compiler."""
+        return self._compiling.result()
+
     @cached_property
     def workspace(self) -> int:
-        """Bytes of working memory on each device. It waits for the compiler."""
-        return getattr(self._compiling.result().memory_analysis(), "temp_size_in_bytes", 0)
+        """Bytes of working memory on each device."""
+        return getattr(self.executable().memory_analysis(), "temp_size_in_bytes", 0)
 
     @abstractmethod
     def share(self, arrays: list[np.ndarray]) -> list[Array]:
@@ -117,7 +121,7 @@ class ShardedProgram(Program):
 
     def _execute(self, shared: list[Array], chunk: list, counts: np.ndarray) -> list:
         placed = [_place(array, self._split) for array in chunk]
-        results = jax.tree.leaves(self._compiling.result()(shared, placed, _place(counts, self._split)))
+        results = jax.tree.leaves(self.executable()(shared, placed, _place(counts, self._split)))
         if self.task.route is Route.WIDE:
             return [result if is_resident(result) else np.asarray(result) for result in results]
         filled = (np.arange(self.capacity) < counts[:, None]).ravel()
@@ -136,7 +140,7 @@ class ThreadedProgram(Program):
 
     def _execute(self, shared: list[Array], chunk: list, counts: np.ndarray) -> list:
         def work(items: list[Array], count: Array, size: int) -> list[np.ndarray]:
-            results = jax.tree.leaves(self._compiling.result()(shared, items, count))
+            results = jax.tree.leaves(self.executable()(shared, items, count))
             return [np.asarray(result)[:size] for result in results]
 
         running = []

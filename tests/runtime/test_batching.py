@@ -40,7 +40,8 @@ def mean_of_draws(key, n=100):
 
 def launch(*arguments):
     local = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-    return subprocess.Popen([sys.executable, "-c", PROGRAM, *map(str, arguments)], env=local)
+    command = [sys.executable, "-c", PROGRAM, *map(str, arguments)]
+    return subprocess.Popen(command, env=local | {"JAX_PLATFORMS": "cpu"})
 
 
 @pytest.mark.parametrize(
@@ -89,7 +90,8 @@ def test_a_stopped_run_resumes_to_the_same_bits(stop, tmp_path):
     kept = {path: path.stat().st_mtime_ns for path in folder.glob("*.npz")}
     assert launch(2, tmp_path / "out", folder).wait(240) == 0
     assert 3 <= len(kept) < 37 and all(path.stat().st_mtime_ns == written for path, written in kept.items())
-    close(np.load(tmp_path / "out.npy"), jc.batched(lambda key: mean_of_draws(key, 400_000))(KEYS))
+    on_cpu = jc.batched(lambda key: mean_of_draws(key, 400_000), devices=jax.devices("cpu"), vectorize=False)
+    close(np.load(tmp_path / "out.npy"), on_cpu(KEYS))
 
 
 def test_a_checkpoint_from_other_inputs_or_settings_is_refused(tmp_path):

@@ -1,4 +1,4 @@
-"""What can be shown without an accelerator: the kernels lower for one, in float32, with no call back to the host."""
+"""What can be shown without an accelerator: the wide route lowers for one, in float32, and never calls the host."""
 
 import re
 
@@ -8,6 +8,7 @@ import pytest
 
 import jaxcop as jc
 from jaxcop import backtests
+from jaxcop.runtime.route import Route, following
 from tests.models import COPULAS
 from tests.support import FEW, small_vine
 
@@ -58,7 +59,7 @@ KERNELS = {
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_kernels_lower_for_gpu_and_tpu(name):
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), following(Route.WIDE):
         text = jax.export.export(jax.jit(KERNELS[name]), platforms=["cuda", "tpu"])(U).mlir_module()
     assert "callback" not in re.sub(r"#loc.*", "", text) and "xf64>" not in text
     products = re.findall(r"stablehlo\.dot_general.*f32", text)
