@@ -3,13 +3,16 @@
 ``make gpu-check`` installs JAX's CUDA plugin and runs this. Name some checks to run only those. Nothing is timed.
 """
 
+import multiprocessing
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import jax
 import numpy as np
 
 import jaxcop as jc
+from benchmarks.harness import CORES, stock_returns
 from benchmarks.launches import cost, measured_trips
 from jaxcop.risk import stages
 from jaxcop.risk.schedule import Schedule
@@ -19,14 +22,12 @@ WINDOWS = 32
 MAIN_JOB_LAUNCHES = 25_000
 SAMPLES = jax.ShapeDtypeStruct((1024, 500, 5), np.float64)
 
-failures = []
-
 
 def report(name, figures, **budgets):
     over = [f"{key} over {most:,}" for key, most in budgets.items() if figures[key] > most]
-    failures.extend(f"{name}: {excess}" for excess in over)
     line = "{launches:9,.0f} launches {syncs:7,.0f} syncs {operations:9.2g} operations {gigabytes:6.2f} GB"
     print(f"{name:22}{line.format(**figures)}  {'; '.join(over)}".rstrip(), flush=True)
+    return not over
 
 
 def fitted_vine(pairs, u):
@@ -34,40 +35,40 @@ def fitted_vine(pairs, u):
 
 
 def garch():
-    report("garch", cost(jax.vmap(lambda r: jc.GarchEstimator().fit(r).residuals), SAMPLES), launches=2_500)
+    return report("garch", cost(jax.vmap(lambda r: jc.GarchEstimator().fit(r).residuals), SAMPLES), launches=2_500)
 
 
 def gjr():
     estimator = jc.GarchEstimator(o=1, innovations="skew-t")
-    report("gjr", cost(jax.vmap(lambda r: estimator.fit(r).residuals), SAMPLES), launches=4_000)
+    return report("gjr", cost(jax.vmap(lambda r: estimator.fit(r).residuals), SAMPLES), launches=4_000)
 
 
 def select():
-    report("select", cost(jax.vmap(partial(fitted_vine, None)), SAMPLES), launches=6_000, syncs=400)
+    return report("select", cost(jax.vmap(partial(fitted_vine, None)), SAMPLES), launches=6_000, syncs=400)
 
 
 def draws():
     vines = jax.eval_shape(jax.vmap(partial(fitted_vine, None)), SAMPLES)
-    report("draws", cost(jax.vmap(lambda vine: vine.sample(jax.random.key(0), 10_000)), vines), launches=1_209)
+    return report("draws", cost(jax.vmap(lambda vine: vine.sample(jax.random.key(0), 10_000)), vines), launches=1_209)
 
 
 def one_large_vine():
     u = jax.ShapeDtypeStruct((2000, 50), np.float64)
-    report("one_large_vine", cost(partial(fitted_vine, None), u), launches=120_000)
+    return report("one_large_vine", cost(partial(fitted_vine, None), u), launches=120_000)
 
 
 def bernstein():
-    report("bernstein", cost(jax.vmap(partial(fitted_vine, jc.BernsteinEstimator(m=13))), SAMPLES), launches=5_000)
+    return report(
+        "bernstein", cost(jax.vmap(partial(fitted_vine, jc.BernsteinEstimator(m=13))), SAMPLES), launches=5_000
+    )
 
 
 def mixture():
-    report("mixture", cost(jax.vmap(partial(fitted_vine, jc.MixtureEstimator())), SAMPLES), launches=25_000)
+    return report("mixture", cost(jax.vmap(partial(fitted_vine, jc.MixtureEstimator())), SAMPLES), launches=25_000)
 
 
 def real_windows(assets):
     """The last windows of skfolio's first stocks, as a forecast lays them out."""
-    from benchmarks.harness import stock_returns
-
     schedule = Schedule.of(stock_returns().iloc[:, :assets], 500, WINDOWS - 1, False, False, 1)
     return schedule.windows(), schedule.rows
 
@@ -91,7 +92,7 @@ def main_job():
     days = stages.Day(rows, np.full((WINDOWS, 1, 5), 0.2), np.zeros((WINDOWS, 1)))
     stage("draws", simulate, windows, days, margins.padded_model, copulas.padded_model, filtering)
     total = {key: (max if key == "gigabytes" else sum)(part[key] for part in counted) for key in counted[0]}
-    report("main job", total, launches=MAIN_JOB_LAUNCHES)
+    return report("main job", total, launches=MAIN_JOB_LAUNCHES)
 
 
 def more_assets():
@@ -100,16 +101,25 @@ def more_assets():
     windows, _ = real_windows(5)
     few = cost(fit_margins, windows)
     report("margins of 5 assets", few)
+    passed = True
     for copies in (4, 20):
         many = cost(fit_margins, windows._replace(returns=np.tile(windows.returns, (1, copies, 1))))
-        report(f"margins of {5 * copies} assets", many, launches=round(1.1 * few["launches"]))
+        passed &= report(f"margins of {5 * copies} assets", many, launches=round(1.1 * few["launches"]))
+    return passed
 
 
-CHECKS = (garch, gjr, select, draws, one_large_vine, bernstein, mixture, main_job, more_assets)
+# The slowest come first, so that the cores finish together.
+CHECKS = (main_job, mixture, select, one_large_vine, more_assets, draws, gjr, garch, bernstein)
+
+
+def run(check):
+    jc.setup(cpu_devices=1, cache=False, route="wide")
+    return check()
+
 
 if __name__ == "__main__":
-    jc.setup(cpu_devices=1, cache=False, route="wide")
     by_name = {check.__name__: check for check in CHECKS}
-    for chosen in sys.argv[1:] or by_name:
-        by_name[chosen]()
-    sys.exit("\n".join(failures) or 0)
+    chosen = [by_name[name] for name in sys.argv[1:] or by_name]
+    with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as workers:
+        passed = list(workers.map(run, chosen))
+    sys.exit(0 if all(passed) else "Some programs are over their budget.")

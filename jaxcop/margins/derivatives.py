@@ -205,5 +205,5 @@ def _spread(terms: list[Array], count: int, size: int) -> Array:
     firsts, seconds = terms[1 : 1 + count], terms[1 + count :]
     dtype = terms[0].dtype
     skipped = size * (size + 1) // 2 - len(seconds)
-    parts = [terms[0], np.zeros(size - count, dtype), *firsts, np.zeros(skipped, dtype), *seconds]
+    parts: list[Any] = [terms[0], np.zeros(size - count, dtype), *firsts, np.zeros(skipped, dtype), *seconds]
     return jnp.concatenate([jnp.atleast_1d(part) for part in parts])

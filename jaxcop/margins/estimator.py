@@ -21,7 +21,7 @@ from jaxcop.margins.garch import State, by_column
 from jaxcop.margins.likelihood import MEANS, SHAPES, Search
 from jaxcop.runtime.batching import run_over
 from jaxcop.runtime.messages import check_choice, check_count
-from jaxcop.runtime.tracing import is_concrete, pad_rows, poisoned
+from jaxcop.runtime.tracing import is_concrete, pad_rows, poisoned, take
 from jaxcop.runtime.xla import compiled, on_host
 
 MIN_RETURNS = 30
@@ -148,8 +148,8 @@ class GarchEstimator(Description):
             returns, weights = (pad_rows(part, padded_length(n, returns.ndim > 1), -1) for part in (returns, weights))
         function, batch = Partial(fit_series, self, np.int32(n)), returns.shape[:-1]
         fit = run_over(batch, function, returns, weights, progress=None) if batch else function(returns, weights)
-        series = {name: getattr(fit, name) for name in ("residuals", "volatility")}
-        fit = replace(fit, **{name: (np.asarray(s) if is_concrete(s) else s)[..., :n] for name, s in series.items()})
+        residuals, volatility = take((fit.residuals, fit.volatility), np.s_[..., :n])
+        fit = replace(fit, residuals=residuals, volatility=volatility)
         return finished(fit._swapped(), self, labels.names)  # type: ignore[return-value]
 
 
@@ -159,6 +159,7 @@ def fit_series(estimator: GarchEstimator, length: Array, returns: Array, weights
     return fit_with_states(estimator, length, returns, weights)[0]
 
 
+@compiled()
 def fit_with_states(estimator: GarchEstimator, length: Array, returns: Array, weights: Array) -> tuple[GarchFit, State]:
     """`fit_series`, and the filter's state before each day and after the last."""
     day = jnp.arange(len(returns))

@@ -109,7 +109,7 @@ class Search:
         table = np.array([[self._bounded_start(order, *at) for at in self._starts] for order in orders], returns.dtype)
         optima, counts = each(of_order, table[:, :, 0], table[:, 0, 1], table[:, 0, 2])
         chosen = first_best(merit(optima) - penalty(self.criterion, counts, nobs) / 2)
-        return take((optima, counts, np.array(orders, np.int32)), chosen)
+        return take((optima, counts, jnp.array(orders, jnp.int32)), chosen)
 
     @property
     def _starts(self) -> tuple[tuple[float, ...], ...]:

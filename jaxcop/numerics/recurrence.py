@@ -74,10 +74,13 @@ def _doubled(factor: Array, inputs: Rows, reverse: bool) -> Rows:
         inputs = _extended(inputs, blocks * stride - length, 0.0, True)
     total = stored(_over_blocks(factor**stride, inputs.reshape(-1, blocks, stride), reverse).reshape(len(inputs), -1))
     for stride, terms in reversed(shorter):
-        power = factor**stride
-        views = _windows(total, stride, terms, reverse)
-        total = stored(reduce(lambda older, view, power=power: power * older + view, views[::-1]))
+        total = stored(_horner(factor**stride, _windows(total, stride, terms, reverse)))
     return total[:, :length] if reverse else total[:, 1 : length + 1]
+
+
+def _horner(factor: Array, terms: list[Array]) -> Array:
+    """``terms[0] + factor * terms[1] + factor**2 * terms[2] + ...``"""
+    return reduce(lambda later, term: factor * later + term, terms[::-1])
 
 
 def _over_blocks(factor: Array, blocks: Float[Array, "k blocks m"], reverse: bool) -> Float[Array, "k blocks+1 m"]:

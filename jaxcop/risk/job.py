@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from jaxcop.margins.estimator import GarchEstimator
 from jaxcop.numerics.random import sobol_points
 from jaxcop.risk import stages
 from jaxcop.risk.measures import Risk, position_returns
+from jaxcop.risk.migration import StoredMargins
 from jaxcop.risk.result import Forecast
 from jaxcop.risk.schedule import Schedule
 from jaxcop.risk.settings import Settings
@@ -135,19 +136,10 @@ class Job:
         windows = self._on_refit_days(windows)
         hands_on_residuals = windows.returns.nbytes <= _MOST_RESIDUAL_BYTES
         function = Partial(stages.fit_margins, self.margins, hands_on_residuals)
-        migrate = partial(self._with_filtering, function, windows)
-        fits, filtering = self._run("margins", folder, function, windows, migrate=migrate)
+        stored = StoredMargins(function, windows)
+        vouch = stored.are_own_fits if np.max(self.margins.q) > 1 else None
+        fits, filtering = self._run("margins", folder, function, windows, migrate=stored.with_filtering, vouch=vouch)
         return self._on_all_days(fits), filtering
-
-    def _with_filtering(self, function: Any, windows: stages.Window, start: int, stop: int, arrays: list) -> list:
-        """The arrays of a stored chunk of margins. The first release stored the fits alone."""
-        fit, filtering = jax.eval_shape(lambda window: function(window), take(windows, 0))
-        if len(arrays) != len(jax.tree.leaves(fit)):
-            return arrays
-        model = jax.tree.structure(fit).unflatten(arrays).padded_model
-        found = run(stages.filter_window, take(windows, slice(start, stop)), model)
-        found = found._replace(residuals=None) if filtering.residuals is None else found
-        return arrays + jax.device_get(jax.tree.leaves(found))
 
     def _simulate(
         self,

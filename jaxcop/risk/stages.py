@@ -56,7 +56,7 @@ class Randomness(NamedTuple):
 class Filtering(NamedTuple):
     """What the margins make of a window. Whatever a stage is not handed, it filters for itself."""
 
-    residuals: Array | None = None
+    residuals: Any = None
     """Each asset's standardised residuals."""
     state: Any = None
     """Each asset's state on the eve of the forecast day."""

@@ -75,13 +75,18 @@ def run(
     leaves, structure = jax.tree.flatten(unwrap_keys(arguments))
     items = [leaf if is_resident(leaf) else np.asarray(leaf) for leaf in leaves]
     code, shared = Code.split(function, structure)
+    route = forced or current_route(chosen[0].platform)
+    threaded = devices is None and chosen[0].platform == "cpu" and jax.process_count() == 1
+    if threaded and route is Route.WIDE:
+        # A batched LAPACK call waits for XLA's other threads, so one on every core at once would never end.
+        chosen = chosen[:1]
     task = Task(
         code=code,
         shared=_signature(shared, 0),
         item=_signature(items, 1),
-        route=forced or current_route(chosen[0].platform),
+        route=route,
         devices=chosen,
-        threaded=devices is None and chosen[0].platform == "cpu" and jax.process_count() == 1,
+        threaded=threaded,
         chunk_size=limit,
         memory=working_memory(chosen) if memory is None else check_count(memory, "memory (bytes)"),
         precision=default_float(),

@@ -35,12 +35,15 @@ class Keeping:
         Whether the items hold an earlier stage's results, whose last digits change if that stage runs again elsewhere.
     migrate
         Brings the arrays of a chunk that an earlier release stored to today's outputs.
+    vouch
+        Says whether stored results are sound although today's differ, as where a search has since been improved.
     """
 
     folder: str | os.PathLike
     identity: Any = None
     derived: bool = False
     migrate: Callable[[int, int, list[np.ndarray]], list] | None = None
+    vouch: Callable[[int, int, list[np.ndarray]], bool] | None = None
 
 
 class Checkpoint:
@@ -80,7 +83,10 @@ class Checkpoint:
             return self._chunks()
         chunks = list(self._chunks())
         for start, stop, stored in _slices(chunks, most) if "items" in self._differences else _probes(chunks):
-            if not _agree(stored, _first_rows(compute(start, stop), stop - start)):
+            fresh = _first_rows(compute(start, stop), stop - start)
+            if [array.shape for array in stored] != [array.shape for array in fresh]:
+                self._refuse()
+            if not _agree(stored, fresh) and not (self._keeping.vouch and self._keeping.vouch(start, stop, stored)):
                 self._refuse()
         self._adopt()
         return chunks
@@ -98,8 +104,8 @@ class Checkpoint:
 
     def _refuse(self) -> NoReturn:
         raise ValueError(
-            f"The checkpoint in {self._folder} comes from other inputs or settings. "
-            "Repeat the original call to resume it, or give another folder."
+            f"The checkpoint in {self._folder} comes from other inputs or settings, or from a release with other "
+            "results. Repeat the original call to resume it, or give another folder."
         )
 
     def _chunks(self) -> Iterator[Chunk]:
@@ -154,6 +160,6 @@ def _agree(stored: list[np.ndarray], fresh: list[np.ndarray]) -> bool:
     def same(old: np.ndarray, new: np.ndarray) -> bool:
         slack = np.finfo(new.dtype).eps ** 0.4 if new.dtype.kind == "f" else 0
         scale = np.abs(new[np.isfinite(new)]).max(initial=0) if slack else 0
-        return old.shape == new.shape and np.allclose(old, new, slack, slack * scale, equal_nan=True)
+        return np.allclose(old, new, slack, slack * scale, equal_nan=True)
 
-    return len(stored) == len(fresh) and all(map(same, stored, fresh))
+    return all(map(same, stored, fresh))

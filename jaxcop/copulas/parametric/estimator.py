@@ -22,7 +22,7 @@ from jaxcop.dependence.concordance import sample_tau
 from jaxcop.numerics.probability import select
 from jaxcop.runtime.messages import check_choice
 from jaxcop.runtime.route import is_wide
-from jaxcop.runtime.tracing import pad_rows, take
+from jaxcop.runtime.tracing import take
 
 
 class ParametricEstimator(PairEstimator):
@@ -80,7 +80,7 @@ class ParametricEstimator(PairEstimator):
             candidate = SelectedPair(families, place, rotation, empty[: width_of(families)])
             to_beat = (penalty(self.criterion, count.astype(sample.dtype), n) - best.criterion(self.criterion)) / 2
             fit = fit_candidate(candidate, columns, sample.weights, tau, self.method == "itau", to_beat)
-            values = pad_rows(fit.padded_model.values, len(empty), 0)
+            values = empty.at[: width_of(families)].set(fit.padded_model.values)
             return replace(fit, padded_model=SelectedPair(self.families, index, rotation, values))
 
         def better(best: Fit, fit: Fit) -> Fit:
