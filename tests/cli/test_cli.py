@@ -87,3 +87,15 @@ def test_a_mistake_is_one_line(line, message, tmp_path, capsys):
 
 def test_the_module_runs():
     assert jc.__version__ in subprocess.check_output([sys.executable, "-m", "jaxcop", "--version"], text=True)
+
+
+@pytest.mark.slow
+def test_the_wide_route_in_float32_gives_the_looped_forecast(tmp_path):
+    line = "-m jaxcop backtest --families gaussian,clayton --days 12 --route wide --float32"
+    run = subprocess.run([sys.executable, *line.split()], capture_output=True, text=True, check=True)
+    folder = tmp_path / "jaxcop-output"
+    expected = jc.forecast_risk(jc.log_returns(jc.example_prices(), percent=True), jc.VineEstimator(FEW), days=12)
+    found = pd.read_csv(folder / "forecast.csv")["var_0.01"]
+    close(found, expected.var[:, 0], rtol=0.01)
+    assert 1e-9 < abs(found / expected.var[:, 0] - 1).max() and "rounded" not in run.stderr
+    assert json.loads((folder / "run.json").read_text())["route"] == "wide"
