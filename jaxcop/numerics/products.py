@@ -29,9 +29,12 @@ class Products(NamedTuple):
         return Products(table[..., 0], table[..., 1])
 
     def __call__(self, x: Float[Array, " p"]) -> Float[Array, " *results"]:
-        offsets, slopes = (np.moveaxis(part, -1, 0).astype(x.dtype) for part in self)
-        factors = [a + b * x[j] if b.any() else a for j, (a, b) in enumerate(zip(offsets, slopes, strict=True))]
-        return jnp.asarray(reduce(jnp.multiply, factors))
+        # Most derivatives are zero, and without those most variables drop out.
+        alive = ((self.offsets != 0) | (self.slopes != 0)).all(axis=-1)
+        varies = (self.slopes[alive] != 0).any(axis=0)
+        offsets, slopes = (part.astype(x.dtype) for part in self)
+        factors = [offsets[..., j] + slopes[..., j] * x[j] for j in np.flatnonzero(varies)]
+        return reduce(jnp.multiply, factors, jnp.asarray(alive * offsets[..., ~varies].prod(axis=-1)))
 
     def pulled_back(self, quadratic: Quadratic, x: Float[Array, " p"]) -> Quadratic:
         """From derivatives in the products to derivatives in x."""
