@@ -70,5 +70,19 @@ def float32():
     )
 
 
+def routes():
+    """The main job by both routes. A window whose likelihoods differ has found another optimum, and counts apart."""
+    import jaxcop as jc
+
+    jc.setup()
+    returns = stock_returns().iloc[-800:, :5]
+    looped, wide = (jc.forecast_risk(returns, vectorize=vectorize) for vectorize in (False, True))
+    margins = np.abs(wide.margins.loglik - looped.margins.loglik).max(axis=1)[:-1] < 1e-6
+    same = margins & (np.abs(wide.copulas.loglik - looped.copulas.loglik)[:-1] < 1e-6)
+    gaps = np.abs(np.hstack([wide.var / looped.var, wide.es / looped.es]) - 1).max(axis=1)
+    others = {"other_margins": int(np.sum(~margins)), "other_vines": int(np.sum(margins & ~same))}
+    record("routes", of=len(same), **others, largest_gap=float(gaps[same].max()), with_those=float(gaps.max()))
+
+
 if __name__ == "__main__":
-    run_chosen(growth, float32)
+    run_chosen(growth, float32, routes)

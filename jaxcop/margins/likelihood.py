@@ -68,11 +68,11 @@ class Search:
         """The model's parameters in their own order, with df as it is searched."""
         shocks, betas, tilts = (np.flatnonzero(np.array(self.names) == name) for name in ("shock", "beta", "tilt"))
         sizes = [{shock: ITSELF} | dict.fromkeys(shocks[:i], REST) for i, shock in enumerate(shocks)]
+        alphas = [sizes[i] | dict.fromkeys(tilts[i : i + 1], REST) for i in range(max(self.p))]
+        gammas = [sizes[i] | {tilt: TWICE} for i, tilt in enumerate(tilts)]
         left = dict.fromkeys(shocks, REST)
         passed = [left | dict.fromkeys(betas[: j + 1], ITSELF) for j in range(len(betas))]
         kept = [factors | dict.fromkeys(betas[j + 1 : j + 2], REST) for j, factors in enumerate(passed)]
-        alphas = [sizes[i] | dict.fromkeys(tilts[i : i + 1], REST) for i in range(max(self.p))]
-        gammas = [sizes[i] | {tilt: TWICE} for i, tilt in enumerate(tilts)]
         first = [{self.names.index(name): ITSELF} for name in (*MEANS[self.mean], "omega")]
         last = [{self.names.index(name): ITSELF} for name in SHAPES[self.innovations]]
         return Products.of([*first, *alphas, *gammas, *kept, *last], len(self.names))
@@ -121,9 +121,8 @@ class Search:
             return partial(self._differentiated, returns, weights, length)
         real = jnp.arange(len(returns)) < length
         shares = real.astype(returns.dtype) / jnp.asarray(length, returns.dtype)
-        return partial(
-            self._derived, derivatives.Data(returns, weights, jnp.sum(weights), backcast(returns, real), shares)
-        )
+        data = derivatives.Data(returns, weights, jnp.sum(weights), backcast(returns, real), shares)
+        return partial(self._derived, data)
 
     def _derived(self, data: derivatives.Data, x: Array, floor: Array | None = None) -> Quadratic:
         def innovation(*shape: Array) -> Any:

@@ -132,7 +132,7 @@ def _ascend(
     nothing = (zero - jnp.inf, jnp.zeros(count, dtype), jnp.zeros((count, count), dtype))
     path = jnp.zeros(max_steps, dtype) if record else None
     first = _State(start, nothing, start, zero, zero, jnp.int32(0), false, false, path)
-    if is_wide() and max_steps <= _FEW_STEPS:
+    if is_wide() and isinstance(max_steps, int) and max_steps <= _FEW_STEPS:
         end = lax.fori_loop(0, max_steps, lambda _, state: select(state.stopped, state, step(state)), first)
     else:
         end = lax.while_loop(lambda state: ~state.stopped, step, first)

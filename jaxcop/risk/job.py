@@ -181,9 +181,8 @@ class Job:
             own = windows._replace(returns=np.stack(history)[:, None])  # type: ignore[arg-type]
             days = stages.Day(self._days.row, np.ones_like(weights[:, None, :1]), self._days.realized[:, i : i + 1])  # type: ignore[arg-type]
             margins, filtering = self._fit_margins(f"{folder}-{i}", own)
-            parts.append(
-                jax.device_get((self._simulate(f"{folder}-{i}", own, days, margins, None, filtering), margins))
-            )
+            risk = self._simulate(f"{folder}-{i}", own, days, margins, None, filtering)
+            parts.append(jax.device_get((risk, margins)))
         risk, margins = jax.tree.map(lambda array: array[:, :, 0].swapaxes(0, 1), stack(parts))
         return risk._replace(contributions=None), margins
 

@@ -63,7 +63,10 @@ class Program(ABC):
         firsts = start + np.cumsum(counts) - counts
         # Spare slots repeat a real item, which a vectorised loop finishes as soon as the original.
         source = np.minimum(firsts[:, None] + np.arange(self.capacity), stop - 1).ravel()
-        return self._execute(shared, [array[source] for array in items], counts.astype(np.int32))
+        full = stop - start == len(source)
+        # A slice spares NumPy a copy, but would cost a device a compilation for each start.
+        chunk = [array[slice(start, stop) if full and not is_resident(array) else source] for array in items]
+        return self._execute(shared, chunk, counts.astype(np.int32))
 
     def executable(self) -> Any:
         """It waits for the compiler."""

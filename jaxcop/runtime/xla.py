@@ -17,7 +17,8 @@ _UNWANTED_PASSES = (
     "simplify-while-loops",
 )
 # The first two halve the run time and the compile time of long elementwise formulas. The third keeps such formulas
-# out of the matrix library, which is several times slower at them.
+# out of the matrix library, which is several times slower at them. The fourth orders kernels so that few are ready at
+# once, which keeps XLA from handing microsecond ones to other threads.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,

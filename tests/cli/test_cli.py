@@ -97,5 +97,5 @@ def test_the_wide_route_in_float32_gives_the_looped_forecast(tmp_path):
     expected = jc.forecast_risk(jc.log_returns(jc.example_prices(), percent=True), jc.VineEstimator(FEW), days=12)
     found = pd.read_csv(folder / "forecast.csv")["var_0.01"]
     close(found, expected.var[:, 0], rtol=0.01)
-    assert 1e-9 < abs(found / expected.var[:, 0] - 1).max() and "rounded" not in run.stderr
+    assert abs(found / expected.var[:, 0] - 1).max() > 1e-9 and "rounded" not in run.stderr
     assert json.loads((folder / "run.json").read_text())["route"] == "wide"

@@ -70,12 +70,8 @@ def fit_candidate(
         terms = second_order(partial(search_logpdf, family, u, v), [x[i] for i in range(size)])
         return unpack(weighted_sums(terms, weights), size, width)
 
-    def evaluate(x: Array) -> Quadratic:
-        branches = [partial(quadratic, family) for family in families]
-        return lax.switch(index, branches, x)
-
     optimum = maximize(
-        evaluate,
+        lambda x: lax.switch(index, [partial(quadratic, family) for family in families], x),
         *(search_scale(values, reciprocal) for values in (start, lower, upper)),
         size=jnp.sum(weights),
         give_up_below=give_up_below,
