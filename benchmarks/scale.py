@@ -1,4 +1,4 @@
-"""Time and peak memory at ten times the work, each in a process of its own; and float32 beside float64."""
+"""Growth of time and peak memory, each size in a process of its own; float32 beside float64; and the two routes."""
 
 import numpy as np
 
