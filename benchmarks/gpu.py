@@ -107,12 +107,13 @@ def table(device, rows):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--small", action="store_true", help="a size that only shows that everything runs")
+    parser.add_argument("--precision", nargs="+", choices=TOLERANCES, default=list(TOLERANCES), help="(default: both)")
     parser.add_argument("--out", type=Path, default=RESULTS / "gpu.md", help="where the table goes")
     parser.add_argument("--minutes", type=float, default=7.8, help="the time limit")
     options = parser.parse_args()
     deadline = time.monotonic() + 60 * options.minutes
     options.out.parent.mkdir(parents=True, exist_ok=True)
-    cases = [(name, precision) for precision in TOLERANCES for name in NAMES]
+    cases = [(name, precision) for precision in options.precision for name in NAMES]
     rows, problems = [], []
     try:
         for first in range(0, len(cases), CORES):
