@@ -54,7 +54,7 @@ def corner():
     """Out-of-sample quantile loss on the days when a variance that ignores shocks beats the usual optimum."""
     import jax
 
-    from jaxcop.margins import likelihood
+    from jaxcop.margins.garch import search
     from jaxcop.runtime.programs import programs_for
 
     returns, levels = stock_returns().to_numpy()[1000:], (0.01, 0.05)
@@ -62,7 +62,7 @@ def corner():
     best = jc.GarchEstimator().fit(windows)
     jax.clear_caches()
     programs_for.cache_clear()
-    with mock.patch.object(likelihood, "_STARTS", ((0.08, 0.89, 0), (0.15, 0.35, 0))):
+    with mock.patch.object(search, "_STARTS", ((0.08, 0.89, 0), (0.15, 0.35, 0))):
         usual = jc.GarchEstimator().fit(windows)
     moved = np.ravel((best.status == jc.Status.IGNORES_SHOCKS) & (usual.status < jc.Status.IGNORES_SHOCKS))
     losses = -returns[500::2].ravel()[moved]

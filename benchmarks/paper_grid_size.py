@@ -14,7 +14,7 @@ from benchmarks.harness import record, run_chosen
 from benchmarks.models import ranked_samples
 from jaxcop.copulas.bernstein.estimator import fit_capped
 from jaxcop.copulas.bernstein.kernels import BetaCells
-from jaxcop.core.sample import Sample
+from jaxcop.dependence.sample import Sample
 
 REPLICATES, SIZES, RULES = 40, (50, 100, 250, 500), ("penalized-grid", "lscv", "aicc")
 FAMILIES = (jc.Gaussian, jc.StudentT, jc.Frank, jc.Clayton, jc.Gumbel, jc.Joe)

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from jaxcop._version import __version__
 from jaxcop.cli.models import COPULAS
-from jaxcop.margins.likelihood import MEANS, SHAPES
+from jaxcop.margins.garch.search import MEANS, SHAPES
 from jaxcop.runtime.route import ROUTE_NAMES
 
 _EXAMPLES = """examples:

@@ -7,9 +7,10 @@ from typing import Any
 from jaxcop.cli import outputs
 from jaxcop.cli.arguments import weights
 from jaxcop.cli.models import chosen_copulas
-from jaxcop.core.checks import position
-from jaxcop.io.prices import example_prices, log_returns, read_prices
-from jaxcop.margins.estimator import GarchEstimator
+from jaxcop.core.inputs import position
+from jaxcop.margins.garch.estimator import GarchEstimator
+from jaxcop.prices.reading import example_prices, read_prices
+from jaxcop.prices.returns import log_returns
 from jaxcop.risk.forecast import forecast_risk
 from jaxcop.risk.report import backtest, compare_forecasts
 from jaxcop.runtime.messages import check_count, warn

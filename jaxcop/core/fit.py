@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.checks import Names
+from jaxcop.core.inputs import Names
 from jaxcop.core.model import Model, replace
 from jaxcop.core.status import Status
 from jaxcop.core.summary import Summary

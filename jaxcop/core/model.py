@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.runtime.tracing import is_concrete, take
+from jaxcop.runtime.tracing import default_float, is_concrete, is_float, take
 
 AnyModule = TypeVar("AnyModule", bound=eqx.Module)
 
@@ -154,3 +154,13 @@ def show(value: Any) -> str:
     if array.ndim == 0:
         return f"{array.item():.6g}"
     return "[" + ", ".join(map(show, array)) + "]" if array.size <= 9 else f"<array {array.shape}>"
+
+
+def dtype_of(model: Any) -> np.dtype:
+    """float32 if that is what the parameters are, and otherwise the default."""
+    floats = [np.result_type(leaf) for leaf in jax.tree.leaves(model) if is_float(leaf)]
+    return np.dtype(np.float32) if floats and all(dtype == np.float32 for dtype in floats) else default_float()
+
+
+def anonymous(model: Any) -> Any:
+    return replace(model, names=None) if getattr(model, "names", None) else model

@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcop.core.checks import as_floats
-from jaxcop.core.model import Model, Slots
-from jaxcop.core.rows import anonymous, dtype_of
+from jaxcop.core.inputs import as_floats
+from jaxcop.core.model import Model, Slots, anonymous, dtype_of
 from jaxcop.runtime.tracing import is_concrete, is_float, to_device
 from jaxcop.runtime.xla import compiled
 

@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxcop.core.checks import Labels
-from jaxcop.core.sample import Sample, as_weights, padded_length
+from jaxcop.core.inputs import Labels, as_weights
 from jaxcop.dependence.ranks import as_observations, midranks
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.ordering import pair_counts
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run, run_over
 from jaxcop.runtime.mapping import each
-from jaxcop.runtime.tracing import is_concrete, library, pad_rows, to_device
+from jaxcop.runtime.tracing import is_concrete, library, pad_rows, padded_length, to_device
 from jaxcop.runtime.xla import compiled, on_host
 
 PairStatistic = Callable[[Array, Array, Array], Array]

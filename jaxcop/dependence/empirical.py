@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxcop.core.checks import Labels, as_floats, check_unit_interval
-from jaxcop.core.rows import map_blocks
+from jaxcop.copulas.rows import map_blocks
+from jaxcop.core.inputs import Labels, as_floats, check_unit_interval
 from jaxcop.dependence.ranks import as_observations
 from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import to_device

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcop.core.checks import Labels, as_floats, check_unit_interval
-from jaxcop.core.copula import Copula
+from jaxcop.copulas.base import Copula
+from jaxcop.core.inputs import Labels, as_floats, check_unit_interval
 from jaxcop.dependence.concordance import medial_correlation, pairwise
 from jaxcop.dependence.empirical import empirical_copula
 from jaxcop.dependence.ranks import as_observations, ranks

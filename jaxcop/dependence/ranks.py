@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.core.checks import Labels, as_floats, as_key, check_finite
-from jaxcop.core.sample import warn_about_ties
+from jaxcop.core.inputs import Labels, as_floats, as_key, check_finite
+from jaxcop.dependence.sample import warn_about_ties
 from jaxcop.numerics.ordering import weight_below_and_above
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_choice

@@ -10,17 +10,16 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcop.core.checks import Labels, as_floats, as_key
-from jaxcop.core.copula import Copula
-from jaxcop.core.estimator import as_estimator
+from jaxcop.copulas.base import Copula
+from jaxcop.copulas.estimator import as_estimator
 from jaxcop.core.fit import Fit
-from jaxcop.core.model import Module
+from jaxcop.core.inputs import Labels, as_floats, as_key
+from jaxcop.core.model import Module, anonymous
 from jaxcop.core.parameters import listed_slots
-from jaxcop.core.rows import anonymous
 from jaxcop.core.status import Status, describe_failures, flagged
 from jaxcop.inference.intervals import bca_interval, check_confidence, percentile_interval
 from jaxcop.inference.resampling import refitted, reranked, resampled_rows
-from jaxcop.margins.estimator import GarchEstimator
+from jaxcop.margins.garch.estimator import GarchEstimator
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.messages import check_choice, check_count, warn
 from jaxcop.runtime.tracing import is_concrete, is_float, library, to_device

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.checks import Names
+from jaxcop.core.inputs import Names
 from jaxcop.core.model import Model, replace
 from jaxcop.core.parameters import chosen_parameters, slots_of, with_values
 from jaxcop.core.significance import TestResult, chi_square_tail

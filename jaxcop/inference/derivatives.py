@@ -8,12 +8,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcop.core.checks import Labels, as_floats, check_finite
-from jaxcop.core.copula import Copula
+from jaxcop.copulas.base import Copula
+from jaxcop.core.inputs import Labels, as_floats, as_weights, check_finite
+from jaxcop.core.model import anonymous
 from jaxcop.core.parameters import check_model, listed_slots
-from jaxcop.core.rows import anonymous
-from jaxcop.core.sample import as_weights
-from jaxcop.margins.garch import Garch
+from jaxcop.margins.garch.model import Garch
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run_first
 from jaxcop.runtime.tracing import cast, is_concrete, library, to_device

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcop.core.estimator import Estimator, guarded_fit
+from jaxcop.copulas.estimator import Estimator, guarded_fit
 from jaxcop.core.fit import Fit
 from jaxcop.core.model import replace
 from jaxcop.dependence.concordance import ranked_columns

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcop.core.copula import Copula
+from jaxcop.copulas.base import Copula
 from jaxcop.core.fit import Fit
+from jaxcop.core.inputs import as_weights
 from jaxcop.core.parameters import listed_slots, slots_of, used_first
-from jaxcop.core.sample import as_weights
 from jaxcop.inference.covariance import Covariance, Flag
 from jaxcop.inference.derivatives import (
     EQUATIONS_AT_ONCE,
@@ -22,13 +22,13 @@ from jaxcop.inference.derivatives import (
     row_logliks,
     trees_of,
 )
-from jaxcop.margins.garch import Garch
+from jaxcop.joint.estimator import JointEstimator
+from jaxcop.margins.garch.model import Garch
 from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.runtime.batching import run_first, run_over
 from jaxcop.runtime.messages import warn
 from jaxcop.runtime.tracing import cast, is_concrete, library, take, to_device
 from jaxcop.runtime.xla import compiled
-from jaxcop.vines.joint import JointEstimator
 
 
 def covariance(fit: Fit, u: Any, ranks: bool = True, weights: Any = None) -> Covariance:

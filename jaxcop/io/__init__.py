@@ -1,1 +1,1 @@
-"""Price files, saved models, and exchange with other libraries."""
+"""Saved models, and exchange with other libraries."""

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric import FAMILIES, Independence, Tawn
 from jaxcop.copulas.parametric.family import Family
-from jaxcop.core.pair import PairCopula
 from jaxcop.core.parameters import check_model
 from jaxcop.vines.structure import Structure
 from jaxcop.vines.vine import Edge, Vine

@@ -18,12 +18,12 @@ from jaxcop.copulas.multivariate.elliptical import MultivariateGaussian, Multiva
 from jaxcop.copulas.parametric import FAMILIES
 from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.selected import SelectedPair
+from jaxcop.copulas.union import UnionPair
 from jaxcop.core.model import assemble
-from jaxcop.core.union import UnionPair
-from jaxcop.margins.garch import Garch
+from jaxcop.joint.distribution import JointDistribution
+from jaxcop.margins.garch.model import Garch
 from jaxcop.runtime.files import atomic_write
 from jaxcop.runtime.tracing import is_concrete
-from jaxcop.vines.distribution import JointDistribution
 from jaxcop.vines.structure import Structure
 from jaxcop.vines.varying import VaryingPair
 from jaxcop.vines.vine import Vine

@@ -12,8 +12,8 @@ from jax import Array
 from jaxcop.core.fit import Fit
 from jaxcop.core.model import Model, assemble
 from jaxcop.core.status import Status
-from jaxcop.margins.garch import Filtered
-from jaxcop.margins.innovations import Tabulated
+from jaxcop.distributions.innovations import Tabulated
+from jaxcop.margins.garch.model import Filtered
 from jaxcop.runtime.tracing import stack
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcop.core.checks import Names
+from jaxcop.core.inputs import Names
 from jaxcop.core.significance import chi_square_tail
 from jaxcop.numerics.elementary import matmul
 from jaxcop.runtime.batching import run

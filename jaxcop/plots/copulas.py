@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcop.core.checks import Labels, as_floats, check_unit_interval
+from jaxcop.copulas.rows import measure
+from jaxcop.core.inputs import Labels, as_floats, check_unit_interval
 from jaxcop.core.parameters import check_model
-from jaxcop.core.rows import measure
 from jaxcop.dependence.concordance import kendall_tau
 from jaxcop.plots.axes import axes_or_new, literal
 from jaxcop.runtime.messages import check_count

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxcop.copulas.bernstein.grid_size import Rule
-from jaxcop.core.estimator import sample_statistic
+from jaxcop.copulas.estimator import sample_statistic
 from jaxcop.dependence import tails
 from jaxcop.plots.axes import axes_or_new, literal
 from jaxcop.runtime.messages import check_choice

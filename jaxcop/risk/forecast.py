@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcop.core.checks import as_key
+from jaxcop.core.inputs import as_key
 from jaxcop.margins.arch_adapter import ArchMargins
-from jaxcop.margins.estimator import GarchEstimator
+from jaxcop.margins.garch.estimator import GarchEstimator
 from jaxcop.risk.job import Job
 from jaxcop.risk.portfolios import portfolio_weights
 from jaxcop.risk.schedule import Schedule

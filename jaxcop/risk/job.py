@@ -12,13 +12,13 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxcop.core.checks import position
-from jaxcop.core.estimator import as_estimator
+from jaxcop.copulas.estimator import as_estimator
 from jaxcop.core.fit import Fit
+from jaxcop.core.inputs import position
 from jaxcop.core.model import replace
 from jaxcop.core.status import Status, describe_failures
 from jaxcop.margins.arch_adapter import ArchMargins
-from jaxcop.margins.estimator import GarchEstimator
+from jaxcop.margins.garch.estimator import GarchEstimator
 from jaxcop.numerics.random import sobol_points
 from jaxcop.risk import stages
 from jaxcop.risk.measures import Risk, position_returns

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop.distributions.innovations import interpolate
 from jaxcop.inference.intervals import bca_interval
-from jaxcop.margins.innovations import interpolate
 from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.ordering import largest
 from jaxcop.numerics.random import uniforms

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcop.core.checks import Labels, position
+from jaxcop.core.inputs import Labels, position
 
 
 def portfolio_weights(

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxcop.core.checks import as_floats, check_level
+from jaxcop.core.dates import in_date_order
+from jaxcop.core.inputs import as_floats, check_level
 from jaxcop.risk import backtests
 from jaxcop.risk.backtests.series import REPLICATES, as_series
 from jaxcop.risk.result import Forecast
-from jaxcop.risk.schedule import in_date_order
 from jaxcop.risk.settings import loss_sign
 from jaxcop.runtime.messages import check_choice, warn
 

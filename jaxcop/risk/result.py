@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcop.core.checks import Names
+from jaxcop.core.inputs import Names
 from jaxcop.core.status import Status, describe_failures
 from jaxcop.core.summary import Summary
 from jaxcop.risk.measures import Risk

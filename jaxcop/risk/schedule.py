@@ -6,26 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxcop.core.checks import Labels, as_floats
-from jaxcop.core.sample import padded_length
-from jaxcop.margins.estimator import MIN_RETURNS, check_returns
+from jaxcop.core.dates import in_date_order
+from jaxcop.core.inputs import Labels, as_floats
+from jaxcop.margins.garch.estimator import MIN_RETURNS, check_returns
 from jaxcop.risk.stages import Window
 from jaxcop.runtime.messages import check_count
-from jaxcop.runtime.tracing import is_concrete, pad_rows
-
-
-def in_date_order(table: Any, argument: str) -> Any:
-    """A pandas object with a date index, sorted. Anything else is taken to be in order."""
-    if not hasattr(table, "iloc"):
-        return table
-    if table.index.inferred_type == "string" and table.index.str.fullmatch(r"\d{4}-\d\d-\d\d.*").all():
-        table = table.set_axis(table.index.astype("datetime64[ns]"))
-    if not table.index.inferred_type.startswith(("date", "period")):
-        return table
-    if table.index.has_duplicates:
-        date = str(table.index[table.index.duplicated()][0]).removesuffix(" 00:00:00")
-        raise ValueError(f"{argument} has the duplicate date {date}. Keep one row per date.")
-    return table.sort_index()
+from jaxcop.runtime.tracing import is_concrete, pad_rows, padded_length
 
 
 @dataclass(frozen=True)

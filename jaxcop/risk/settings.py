@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import jax
 
-from jaxcop.core.checks import check_level
+from jaxcop.core.inputs import check_level
 from jaxcop.inference.intervals import check_confidence
 from jaxcop.runtime.messages import check_choice, check_count
 

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcop.core.estimator import Estimator, guarded_fit
+from jaxcop.copulas.estimator import Estimator, guarded_fit
+from jaxcop.copulas.rows import block_length
 from jaxcop.core.fit import Fit
 from jaxcop.core.model import assemble, replace
-from jaxcop.core.rows import block_length
 from jaxcop.dependence.concordance import ranked_columns
-from jaxcop.margins.estimator import GarchEstimator, fit_with_states
-from jaxcop.margins.innovations import Empirical
+from jaxcop.distributions.innovations import Empirical
+from jaxcop.margins.garch.estimator import GarchEstimator, fit_with_states
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import shifted, uniforms

@@ -83,3 +83,14 @@ def hoisted(function: Callable[..., Any], *example: Any) -> Partial:
         return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves(arguments)))
 
     return Partial(call, list(closed.consts))
+
+
+def padded_length(n: int, batch: bool) -> int:
+    """One of a few lengths, so that a similar sample compiles nothing. Batches run long and get a tighter one."""
+    if batch:
+        step = max(64, 1 << max(0, n.bit_length() - 4))
+        return -(-n // step) * step
+    length = 576.0
+    while length < n:
+        length *= 2**0.5
+    return -(-round(length) // 64) * 64

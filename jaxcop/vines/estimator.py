@@ -11,16 +11,16 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxcop.copulas.estimator import Estimator, as_estimator
+from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.estimator import ParametricEstimator
-from jaxcop.core.checks import Names, position
-from jaxcop.core.estimator import Estimator, as_estimator, failed_if
+from jaxcop.copulas.union import union_of_fits
+from jaxcop.core.estimator import failed_if
 from jaxcop.core.fit import Fit
-from jaxcop.core.model import parts_of, replace
-from jaxcop.core.pair import PairCopula
-from jaxcop.core.rows import anonymous
-from jaxcop.core.sample import Sample, guarded_sample
-from jaxcop.core.union import union_of_fits
+from jaxcop.core.inputs import Names, position
+from jaxcop.core.model import anonymous, parts_of, replace
 from jaxcop.dependence.concordance import sample_tau
+from jaxcop.dependence.sample import Sample, guarded_sample
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run_first
 from jaxcop.runtime.memory import check_memory

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxcop.core.pair import PairCopula
+from jaxcop.copulas.pair import PairCopula
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.mapping import nan_unless
 from jaxcop.runtime.tracing import take

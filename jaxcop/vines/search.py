@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcop.core.checks import Labels, as_floats
-from jaxcop.core.estimator import Estimator, finished
+from jaxcop.copulas.estimator import Estimator
+from jaxcop.copulas.pair import PairCopula
+from jaxcop.core.estimator import finished
 from jaxcop.core.fit import CRITERIA, Fit
+from jaxcop.core.inputs import Labels, as_floats
 from jaxcop.core.model import replace
-from jaxcop.core.pair import PairCopula
-from jaxcop.core.sample import Sample, check_shape, checked_rows, guarded_sample
+from jaxcop.dependence.sample import Sample, check_shape, checked_rows, guarded_sample
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.memory import check_memory

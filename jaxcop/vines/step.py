@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import Float, Int
 
+from jaxcop.copulas.pair import PairCopula
 from jaxcop.core.fit import Fit
-from jaxcop.core.pair import PairCopula
 from jaxcop.numerics.elementary import tiny
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run_first

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Int
 
-from jaxcop.core.checks import as_key
+from jaxcop.core.inputs import as_key
 from jaxcop.core.model import Model
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.messages import check_count

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop.copulas.pair import PairCopula, Side
 from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.likelihood import search_scale
-from jaxcop.core.checks import as_parameter
 from jaxcop.core.fit import Fit
+from jaxcop.core.inputs import as_parameter
 from jaxcop.core.model import Slots, replace, show
-from jaxcop.core.pair import PairCopula, Side
-from jaxcop.core.sample import Sample
 from jaxcop.core.status import status_of
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.newton import Quadratic, maximize
 from jaxcop.numerics.probability import Probability
 

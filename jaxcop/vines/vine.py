@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.checks import Names, as_floats, as_key, position
-from jaxcop.core.copula import Copula, within_frechet_bounds
-from jaxcop.core.model import Slots, replace
-from jaxcop.core.pair import PairCopula
-from jaxcop.core.rows import draw, dtype_of, evaluate, map_blocks, measure
+from jaxcop.copulas.base import Copula, within_frechet_bounds
+from jaxcop.copulas.pair import PairCopula
+from jaxcop.copulas.rows import draw, evaluate, map_blocks, measure
+from jaxcop.copulas.union import stacked
+from jaxcop.core.inputs import Names, as_floats, as_key, position
+from jaxcop.core.model import Slots, dtype_of, replace
 from jaxcop.core.summary import Summary
-from jaxcop.core.union import stacked
 from jaxcop.dependence.empirical import share_below
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.random import sobol_points

@@ -6,7 +6,7 @@ import pytest
 from jax import lax
 
 import jaxcop as jc
-from jaxcop.margins.garch import backcast
+from jaxcop.margins.garch.model import backcast
 from jaxcop.runtime.route import Route, following
 from tests.support import close
 

@@ -11,10 +11,10 @@ from jax import Array
 from jaxcop.copulas.bernstein import tables
 from jaxcop.copulas.bernstein.estimator import fit_capped
 from jaxcop.copulas.bernstein.grid_size import Rule, penalized_grid
-from jaxcop.core.checks import Names
-from jaxcop.core.estimator import Estimator, sample_statistic
+from jaxcop.copulas.estimator import Estimator, sample_statistic
 from jaxcop.core.fit import Fit
-from jaxcop.core.sample import Sample
+from jaxcop.core.inputs import Names
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.newton import Quadratic, maximize
 from jaxcop.numerics.recurrence import lagged, recurrence

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcop.copulas.bernstein import tables
 from jaxcop.copulas.bernstein.projection import most_likely, project
-from jaxcop.core.sample import Sample
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import eps, log
 from jaxcop.numerics.squarem import squarem
 

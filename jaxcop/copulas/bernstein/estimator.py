@@ -15,13 +15,13 @@ from jaxcop.copulas.bernstein.grid import GridCopula
 from jaxcop.copulas.bernstein.grid_size import RULES, Rule
 from jaxcop.copulas.bernstein.models import Bernstein, grid_shape
 from jaxcop.copulas.bernstein.projection import pfeifer, project
-from jaxcop.core.checks import Names
-from jaxcop.core.estimator import Estimator, sample_statistic
+from jaxcop.copulas.estimator import Estimator, sample_statistic
 from jaxcop.core.fit import Fit
+from jaxcop.core.inputs import Names
 from jaxcop.core.model import NoFixedForm, replace
-from jaxcop.core.sample import Sample
 from jaxcop.core.status import Status, flagged
 from jaxcop.dependence.concordance import sort_keys
+from jaxcop.dependence.sample import Sample
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_choice, warn
 from jaxcop.runtime.tracing import is_concrete

@@ -10,10 +10,10 @@ from jax import Array
 from jaxcop.copulas.bernstein import tables
 from jaxcop.copulas.bernstein.cells import Cells
 from jaxcop.copulas.bernstein.kernels import Totals, running_totals
+from jaxcop.copulas.pair import PairCopula, Side
 from jaxcop.core.fit import Fit
 from jaxcop.core.model import assemble, replace
-from jaxcop.core.pair import PairCopula, Side
-from jaxcop.core.sample import Sample
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import log, matmul, tiny
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.runtime.mapping import rarely

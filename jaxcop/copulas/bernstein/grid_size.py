@@ -15,8 +15,8 @@ from jaxcop.copulas.bernstein.kernels import cell_of
 from jaxcop.copulas.bernstein.models import Bernstein
 from jaxcop.copulas.bernstein.projection import project
 from jaxcop.core.fit import penalty
-from jaxcop.core.sample import Sample
 from jaxcop.dependence.concordance import correlation, medial_correlation, pair_matrix, sort_keys, tau_b
+from jaxcop.dependence.sample import Sample
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_choice, check_count
 

@@ -13,11 +13,11 @@ from jaxcop.copulas.bernstein.estimator import fit_of
 from jaxcop.copulas.bernstein.grid_size import Rule, penalized_grid
 from jaxcop.copulas.bernstein.models import Bernstein
 from jaxcop.copulas.bernstein.projection import project
-from jaxcop.core.checks import Labels, Names, as_parameter, check_finite, check_unit_interval
-from jaxcop.core.estimator import Estimator, sample_statistic
+from jaxcop.copulas.estimator import Estimator, sample_statistic
 from jaxcop.core.fit import Fit
-from jaxcop.core.sample import Sample
+from jaxcop.core.inputs import Labels, Names, as_parameter, check_finite, check_unit_interval
 from jaxcop.core.status import Status, flagged
+from jaxcop.dependence.sample import Sample
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_choice, check_count
 

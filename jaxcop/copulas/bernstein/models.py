@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop.copulas.base import Copula
 from jaxcop.copulas.bernstein import tables
 from jaxcop.copulas.bernstein.grid import GridCopula
 from jaxcop.copulas.bernstein.kernels import BetaCells, UniformCells
 from jaxcop.copulas.bernstein.projection import project
-from jaxcop.core.checks import as_parameter
-from jaxcop.core.copula import Copula
+from jaxcop.core.inputs import as_parameter
 from jaxcop.dependence.ranks import as_observations
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import is_concrete, library

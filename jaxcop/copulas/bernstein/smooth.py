@@ -12,7 +12,7 @@ from jaxcop.copulas.bernstein import tables
 from jaxcop.copulas.bernstein.basis import overlap
 from jaxcop.copulas.bernstein.projection import project
 from jaxcop.core.fit import penalty
-from jaxcop.core.sample import Sample
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import eps, log, matmul
 from jaxcop.numerics.probability import select
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop.copulas.bernstein.kernels import cell_of
-from jaxcop.core.sample import Sample
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import matmul
 
 MAX_CELLS = 2**24

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop.copulas.estimator import PairEstimator
 from jaxcop.copulas.mixture.em import Problem, climb, m_step
 from jaxcop.copulas.mixture.model import Mixture
 from jaxcop.copulas.mixture.starts import starting_points
@@ -16,12 +17,11 @@ from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.likelihood import search_scale, starting_values, tabulated_columns
 from jaxcop.copulas.parametric.rotation import ROTATIONS, unrotated
 from jaxcop.copulas.parametric.selected import SelectedPair
-from jaxcop.core.estimator import PairEstimator
 from jaxcop.core.fit import CRITERIA, Fit, penalty
 from jaxcop.core.model import NoFixedForm, assemble, replace
-from jaxcop.core.sample import Sample
 from jaxcop.core.status import status_of
 from jaxcop.dependence.concordance import sample_tau
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.newton import Optimum
 from jaxcop.numerics.starts import first_best, merit

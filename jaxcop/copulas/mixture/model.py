@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.core.checks import as_parameter
+from jaxcop.copulas.pair import PairCopula, Side
+from jaxcop.copulas.rows import evaluate
 from jaxcop.core.fit import Fit
+from jaxcop.core.inputs import as_parameter
 from jaxcop.core.model import Slots, assemble, replace, show
-from jaxcop.core.pair import PairCopula, Side
-from jaxcop.core.rows import evaluate
-from jaxcop.core.sample import Sample
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import at_most, log
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.tracing import is_concrete, library

@@ -11,11 +11,11 @@ from jax import Array, lax
 from jax.nn import logsumexp
 
 from jaxcop.copulas.multivariate.base import Multivariate
+from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric import Clayton, Frank, Gumbel
 from jaxcop.copulas.parametric.family import Family
-from jaxcop.core.checks import as_parameter
+from jaxcop.core.inputs import as_parameter
 from jaxcop.core.model import Slots, replace, show
-from jaxcop.core.pair import PairCopula
 from jaxcop.numerics.elementary import at_most, eps, expm1, log, log1mexp, log_expm1, logaddexp, softplus, tiny
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.roots import increasing_root

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.checks import position
-from jaxcop.core.copula import Copula
+from jaxcop.copulas.base import Copula
+from jaxcop.copulas.pair import PairCopula
+from jaxcop.copulas.rows import measure
 from jaxcop.core.fit import Fit
-from jaxcop.core.pair import PairCopula
-from jaxcop.core.rows import measure
-from jaxcop.core.sample import Sample
+from jaxcop.core.inputs import position
+from jaxcop.dependence.sample import Sample
 from jaxcop.runtime.mapping import each
 
 

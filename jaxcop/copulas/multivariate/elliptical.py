@@ -11,10 +11,10 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 
 from jaxcop.copulas.multivariate.base import Multivariate
+from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric import Gaussian, StudentT
-from jaxcop.core.checks import as_parameter
+from jaxcop.core.inputs import as_parameter
 from jaxcop.core.model import Slots, replace, show
-from jaxcop.core.pair import PairCopula
 from jaxcop.numerics import student
 from jaxcop.numerics.elementary import log, matmul, tiny
 from jaxcop.numerics.probability import Probability

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcop.copulas.estimator import Estimator
 from jaxcop.copulas.multivariate.archimedean import (
     Archimedean,
     MultivariateClayton,
@@ -16,13 +17,12 @@ from jaxcop.copulas.multivariate.archimedean import (
 )
 from jaxcop.copulas.multivariate.elliptical import MultivariateGaussian, MultivariateStudentT
 from jaxcop.copulas.parametric.student import DEGREES_OF_FREEDOM
-from jaxcop.core.checks import Names
-from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Fit
+from jaxcop.core.inputs import Names
 from jaxcop.core.model import assemble, replace
-from jaxcop.core.sample import Sample
 from jaxcop.core.status import Status, flagged, status_of
 from jaxcop.dependence.concordance import pair_matrix, sort_keys, tau_b
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.numerics.implicit import at_maximum_of
 from jaxcop.numerics.newton import Optimum, maximize, second_order, unpack

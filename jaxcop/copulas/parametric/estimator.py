@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcop.copulas.estimator import PairEstimator
 from jaxcop.copulas.parametric import DEFAULT_FAMILIES, families_named, in_standard_order
 from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.likelihood import fit_candidate, tabulated_columns
 from jaxcop.copulas.parametric.selected import SelectedPair, width_of
-from jaxcop.core.estimator import PairEstimator
 from jaxcop.core.fit import CRITERIA, Fit, penalty
 from jaxcop.core.model import replace
-from jaxcop.core.sample import Sample
 from jaxcop.core.status import Status
 from jaxcop.dependence.concordance import sample_tau
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.probability import select
 from jaxcop.runtime.messages import check_choice
 from jaxcop.runtime.route import is_wide

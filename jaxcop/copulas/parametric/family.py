@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.rotation import ROTATIONS, Rotated, mirrored
-from jaxcop.core.checks import as_parameter
-from jaxcop.core.model import Slots, assemble, replace, show
-from jaxcop.core.pair import PairCopula
-from jaxcop.core.rows import dtype_of
+from jaxcop.core.inputs import as_parameter
+from jaxcop.core.model import Slots, assemble, dtype_of, replace, show
 from jaxcop.numerics.elementary import at_least, at_most
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.roots import increasing_root

@@ -14,9 +14,9 @@ from jaxcop.copulas.parametric.rotation import unrotated
 from jaxcop.copulas.parametric.selected import SelectedPair, width_of
 from jaxcop.core.fit import Fit
 from jaxcop.core.model import replace
-from jaxcop.core.sample import Sample
 from jaxcop.core.status import Status, flagged, status_of
 from jaxcop.dependence.concordance import sample_tau
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.newton import Quadratic, maximize, second_order, unpack, weighted_sums
 from jaxcop.numerics.probability import Probability
 

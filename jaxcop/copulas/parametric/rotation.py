@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcop.copulas.pair import PairCopula, Side
 from jaxcop.core.fit import Fit
-from jaxcop.core.pair import PairCopula, Side
-from jaxcop.core.sample import Sample
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import eps
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.runtime.mapping import rarely

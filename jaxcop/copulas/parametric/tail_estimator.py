@@ -7,15 +7,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcop.copulas.estimator import PairEstimator
 from jaxcop.copulas.parametric import BB1, BB7, Clayton, Gumbel, Joe, family_named
 from jaxcop.copulas.parametric.family import Family, boxes
 from jaxcop.copulas.parametric.rotation import ROTATIONS, unrotated
 from jaxcop.copulas.parametric.selected import SelectedPair
-from jaxcop.core.estimator import PairEstimator
 from jaxcop.core.fit import Fit
-from jaxcop.core.sample import Sample
 from jaxcop.core.status import Status, flagged
 from jaxcop.dependence.concordance import ranked_columns, sample_tau, sort_keys
+from jaxcop.dependence.sample import Sample
 from jaxcop.dependence.tails import tail_coefficient
 from jaxcop.runtime.messages import check_choice, check_count
 

@@ -13,13 +13,13 @@ from jaxcop.core.significance import TestResult, chi_square_tail, simulated_pval
 from jaxcop.inference.derivatives import EQUATIONS_AT_ONCE, equation
 from jaxcop.inference.gof.distances import REPLICATES
 from jaxcop.inference.gof.null import copula_and_rows, observed_and_null
+from jaxcop.joint.estimator import JointEstimator
 from jaxcop.numerics.elementary import matmul
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import is_concrete
 from jaxcop.runtime.xla import compiled
 from jaxcop.vines.estimator import SequentialEstimator
-from jaxcop.vines.joint import JointEstimator
 
 
 def white(

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcop.core.checks import Labels, as_key, check_finite
-from jaxcop.core.copula import Copula
-from jaxcop.core.estimator import as_estimator
+from jaxcop.copulas.base import Copula
+from jaxcop.copulas.estimator import as_estimator
 from jaxcop.core.fit import Fit
-from jaxcop.core.rows import anonymous
+from jaxcop.core.inputs import Labels, as_key, check_finite
+from jaxcop.core.model import anonymous
 from jaxcop.inference.resampling import refitted, reranked
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.messages import check_count, warn

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.checks import as_floats, as_key, check_level
+from jaxcop.core.inputs import as_floats, as_key, check_level
 from jaxcop.core.significance import TestResult, chi_square_tail, simulated_pvalue
 from jaxcop.numerics.random import uniforms
 from jaxcop.runtime.mapping import each

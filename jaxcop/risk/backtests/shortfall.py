@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxcop.core.checks import Labels, check_unit_interval
+from jaxcop.core.inputs import Labels, check_unit_interval
 from jaxcop.core.significance import TestResult, normal_tail, simulated_pvalue
 from jaxcop.numerics.elementary import eps, log
 from jaxcop.numerics.normal import LOG_SQRT_2PI

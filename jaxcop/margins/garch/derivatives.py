@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.margins.linear import Mean, Variance
+from jaxcop.margins.garch.linear import Mean, Variance
 from jaxcop.numerics.elementary import log
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.newton import Quadratic, second_order, sums, unpack

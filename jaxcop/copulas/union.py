@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcop.copulas.pair import PairCopula, Side
 from jaxcop.core.fit import Fit
 from jaxcop.core.model import Slots, replace
-from jaxcop.core.pair import PairCopula, Side
-from jaxcop.core.sample import Sample
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.mapping import nan_unless
 from jaxcop.runtime.tracing import is_float, library, stack

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcop.core.model import Model, Module, replace
+from jaxcop.core.model import Model, Module, anonymous, dtype_of, replace
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import uniforms
 from jaxcop.runtime.batching import run, run_over
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.route import is_wide
-from jaxcop.runtime.tracing import cast, default_float, is_float, library, pad_rows, reshape_leading, stack, to_device
+from jaxcop.runtime.tracing import cast, is_float, library, pad_rows, reshape_leading, stack, to_device
 from jaxcop.runtime.xla import compiled, on_host
 
 BLOCK = 1024
@@ -52,16 +52,6 @@ class _Draw(Module):
 def _as_rows(result: Any, inside: bool = False) -> Array:
     values = result.value if isinstance(result, Probability) else result
     return (jnp.minimum(values, 1 - jnp.finfo(values.dtype).epsneg) if inside else values).T
-
-
-def dtype_of(model: Any) -> np.dtype:
-    """float32 if that is what the parameters are, and otherwise the default."""
-    floats = [np.result_type(leaf) for leaf in jax.tree.leaves(model) if is_float(leaf)]
-    return np.dtype(np.float32) if floats and all(dtype == np.float32 for dtype in floats) else default_float()
-
-
-def anonymous(model: Any) -> Any:
-    return replace(model, names=None) if getattr(model, "names", None) else model
 
 
 @compiled()

@@ -13,9 +13,9 @@ from jax import Array
 
 from jaxcop.core.fit import penalty
 from jaxcop.core.model import assemble
-from jaxcop.margins import derivatives
-from jaxcop.margins.garch import BOXES, Garch, backcast
-from jaxcop.margins.innovations import innovation_of
+from jaxcop.distributions.innovations import innovation_of
+from jaxcop.margins.garch import derivatives
+from jaxcop.margins.garch.model import BOXES, Garch, backcast
 from jaxcop.numerics.elementary import reciprocal
 from jaxcop.numerics.newton import Optimum, Quadratic, maximize
 from jaxcop.numerics.products import ITSELF, REST, TWICE, Products

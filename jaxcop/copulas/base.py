@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.core.checks import Labels, as_floats, as_key, check_unit_interval
+from jaxcop.copulas.rows import draw, evaluate, measure
+from jaxcop.core.inputs import Labels, as_floats, as_key, check_unit_interval
 from jaxcop.core.model import Model
-from jaxcop.core.rows import draw, evaluate, measure
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import library, to_device

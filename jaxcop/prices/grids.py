@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcop.io.dates import DATE
+from jaxcop.prices.dates import DATE
 
 MAX_BYTES, MAX_CELLS = 200_000_000, 20_000_000
 _DELIMITERS = ("\t", ";", "|", ",", " ")

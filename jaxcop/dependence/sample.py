@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.checks import Labels, as_floats, check_finite, check_unit_interval
+from jaxcop.core.inputs import Labels, as_weights, check_finite, check_unit_interval
 from jaxcop.core.model import Module
 from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.messages import warn
-from jaxcop.runtime.tracing import is_concrete, library, pad_rows
+from jaxcop.runtime.tracing import is_concrete, pad_rows, padded_length
 from jaxcop.runtime.xla import on_host
 
 MIN_ROWS = 10
@@ -72,21 +72,6 @@ def check_shape(shape: tuple[int, ...], argument: str = "u") -> None:
         raise ValueError(f"{argument} has shape {shape}, which holds no sample to fit.")
 
 
-def as_weights(weights: Any, shape: tuple[int, ...], dtype: Any) -> Any:
-    """Frequency weights for rows of the given shape. Weights that sum to 1 are scaled to average 1 instead."""
-    if weights is None:
-        return np.broadcast_to(np.ones((), dtype), shape)
-    weights = as_floats(weights, "weights").astype(dtype)
-    if weights.shape not in (shape, shape[-1:]):
-        raise ValueError(f"weights has shape {weights.shape}, but there must be one per row: {shape}.")
-    if is_concrete(weights) and not np.all((weights >= 0) & np.isfinite(weights)):
-        raise ValueError("weights must be finite and not negative. Give a row weight 0 to leave it out.")
-    xp = library(weights)
-    shares = xp.abs(weights.sum(axis=-1, keepdims=True) - 1) < 1e-5
-    counts = xp.where(shares, weights * (weights > 0).sum(axis=-1, keepdims=True), weights)
-    return xp.broadcast_to(counts, shape).astype(dtype)
-
-
 def checked_rows(u: Any, weights: Any, labels: Labels) -> tuple[Any, Any]:
     """Data of shape (..., n, d) and its weights: checked where that is possible, and on the host padded."""
     row_weights, batch = as_weights(weights, u.shape[:-1], u.dtype), u.shape[:-2]
@@ -138,14 +123,3 @@ def warn_about_ties(ordered: np.ndarray, labels: Labels) -> bool:
             'copula. Break them with jc.pseudo_obs(x, ties="random", key=...).'
         )
     return bool(tied.size)
-
-
-def padded_length(n: int, batch: bool) -> int:
-    """One of a few lengths, so that a similar sample compiles nothing. Batches run long and get a tighter one."""
-    if batch:
-        step = max(64, 1 << max(0, n.bit_length() - 4))
-        return -(-n // step) * step
-    length = 576.0
-    while length < n:
-        length *= 2**0.5
-    return -(-round(length) // 64) * 64

@@ -10,11 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxcop.core.checks import Labels, as_floats, as_key, as_parameter, check_unit_interval
-from jaxcop.core.model import Model, Slots, replace, show
-from jaxcop.core.rows import dtype_of
-from jaxcop.margins.innovations import innovation_of
-from jaxcop.margins.linear import Mean, Variance
+from jaxcop.core.inputs import Labels, as_floats, as_key, as_parameter, check_unit_interval
+from jaxcop.core.model import Model, Slots, dtype_of, replace, show
+from jaxcop.distributions.innovations import innovation_of
+from jaxcop.margins.garch.linear import Mean, Variance
 from jaxcop.numerics.elementary import eps, log
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.recurrence import lagged

@@ -11,15 +11,17 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxcop.copulas.estimator import Estimator
 from jaxcop.copulas.parametric.likelihood import search_scale
-from jaxcop.core.checks import Labels, Names, as_floats
-from jaxcop.core.estimator import Estimator, failed_if, finished
+from jaxcop.core.estimator import failed_if, finished
 from jaxcop.core.fit import Fit
+from jaxcop.core.inputs import Labels, Names, as_floats, as_weights
 from jaxcop.core.model import NoFixedForm, assemble
 from jaxcop.core.parameters import chosen_slots, listed_slots, parameter_names
-from jaxcop.core.sample import Sample, as_weights, check_shape, check_values, guarded_sample
 from jaxcop.core.status import status_of
 from jaxcop.dependence.ranks import as_observations, ranks
+from jaxcop.dependence.sample import Sample, check_shape, check_values, guarded_sample
+from jaxcop.joint.distribution import JointDistribution
 from jaxcop.numerics.implicit import at_maximum_of
 from jaxcop.numerics.lbfgs import Ascent, descend, lbfgs, projected
 from jaxcop.numerics.newton import Optimum
@@ -28,7 +30,6 @@ from jaxcop.runtime.batching import run_over
 from jaxcop.runtime.messages import check_choice, check_count
 from jaxcop.runtime.tracing import cast, is_concrete
 from jaxcop.runtime.xla import compiled
-from jaxcop.vines.distribution import JointDistribution
 from jaxcop.vines.estimator import SequentialEstimator, check_template, template
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcop.runtime.messages import warn
-from jaxcop.runtime.tracing import default_float, is_concrete, is_float
+from jaxcop.runtime.tracing import default_float, is_concrete, is_float, library
 
 Names = tuple[str, ...] | None
 
@@ -117,3 +117,18 @@ def position(variable: Any, names: Sequence[str] | None, dim: int) -> int:
         return int(variable)
     known = f", or one of {', '.join(names)}" if names else ""
     raise ValueError(f"There is no variable {variable!r}. Give a position from 0 to {dim - 1}{known}.")
+
+
+def as_weights(weights: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+    """Frequency weights for rows of the given shape. Weights that sum to 1 are scaled to average 1 instead."""
+    if weights is None:
+        return np.broadcast_to(np.ones((), dtype), shape)
+    weights = as_floats(weights, "weights").astype(dtype)
+    if weights.shape not in (shape, shape[-1:]):
+        raise ValueError(f"weights has shape {weights.shape}, but there must be one per row: {shape}.")
+    if is_concrete(weights) and not np.all((weights >= 0) & np.isfinite(weights)):
+        raise ValueError("weights must be finite and not negative. Give a row weight 0 to leave it out.")
+    xp = library(weights)
+    shares = xp.abs(weights.sum(axis=-1, keepdims=True) - 1) < 1e-5
+    counts = xp.where(shares, weights * (weights > 0).sum(axis=-1, keepdims=True), weights)
+    return xp.broadcast_to(counts, shape).astype(dtype)

@@ -9,19 +9,18 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcop.core.checks import Labels, as_floats, check_finite
 from jaxcop.core.description import Description
 from jaxcop.core.estimator import finished
 from jaxcop.core.fit import CRITERIA, Fit
+from jaxcop.core.inputs import Labels, as_floats, as_weights, check_finite
 from jaxcop.core.model import assemble, replace
-from jaxcop.core.sample import as_weights, padded_length
 from jaxcop.core.status import Status, flagged, status_of
 from jaxcop.margins.diagnostics import diagnostics_table
-from jaxcop.margins.garch import State, by_column
-from jaxcop.margins.likelihood import MEANS, SHAPES, Search
+from jaxcop.margins.garch.model import State, by_column
+from jaxcop.margins.garch.search import MEANS, SHAPES, Search
 from jaxcop.runtime.batching import run_over
 from jaxcop.runtime.messages import check_choice, check_count
-from jaxcop.runtime.tracing import is_concrete, pad_rows, poisoned, take
+from jaxcop.runtime.tracing import is_concrete, pad_rows, padded_length, poisoned, take
 from jaxcop.runtime.xla import compiled, on_host
 
 MIN_RETURNS = 30

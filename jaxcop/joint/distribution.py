@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcop.core.checks import as_floats, as_parameter
-from jaxcop.core.copula import Copula
+from jaxcop.copulas.base import Copula
+from jaxcop.copulas.rows import map_blocks
+from jaxcop.core.inputs import as_floats, as_parameter
 from jaxcop.core.model import Model, Slots, replace, show
-from jaxcop.core.rows import map_blocks
 from jaxcop.numerics import student
 from jaxcop.numerics.elementary import log, tiny
 from jaxcop.numerics.normal import LOG_SQRT_2PI

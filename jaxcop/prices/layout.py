@@ -4,8 +4,8 @@ import re
 
 import pandas as pd
 
-from jaxcop.io.dates import COUNT, DATE, parse_dates
-from jaxcop.io.numbers import is_gap, is_number, parse_numbers
+from jaxcop.prices.dates import COUNT, DATE, parse_dates
+from jaxcop.prices.numbers import is_gap, is_number, parse_numbers
 from jaxcop.runtime.messages import warn
 
 _PRICES = (

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.copula import Copula
+from jaxcop.copulas.base import Copula
+from jaxcop.copulas.rows import evaluate, measure
 from jaxcop.core.fit import Fit
-from jaxcop.core.rows import evaluate, measure
-from jaxcop.core.sample import Sample
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import tiny
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.quadrature import between, tanh_sinh

@@ -1,0 +1,1 @@
+"""GARCH and GJR models, with an optional ARMA or in-mean term."""

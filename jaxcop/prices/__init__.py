@@ -1,0 +1,1 @@
+"""Price files, and the returns that they give."""
