@@ -14,7 +14,11 @@ import numpy as np
 import jaxcop as jc
 from benchmarks.harness import CORES, stock_returns
 from benchmarks.launches import cost, measured_trips
-from jaxcop.risk import stages
+from jaxcop.risk.days import Day
+from jaxcop.risk.filtering import fit_margins
+from jaxcop.risk.methods.base import Simulation, risk_of_day
+from jaxcop.risk.methods.garch import fit_copula
+from jaxcop.risk.methods.paths import Models, Paths
 from jaxcop.risk.schedule import Schedule
 from jaxcop.risk.settings import Settings
 
@@ -84,26 +88,26 @@ def main_job():
         report(f"main job: {name}", counted[-1])
         return results
 
-    margins, filtering = stage("margins", partial(stages.fit_margins, jc.GarchEstimator(), True), windows)
-    fit_copula = partial(stages.fit_copula, jc.VineEstimator(), "ranks")
-    copulas = stage("copulas", fit_copula, windows, margins.padded_model, filtering)
+    margins, filtering = stage("margins", partial(fit_margins, jc.GarchEstimator(), True, None), windows)
+    fit_vine = partial(fit_copula, jc.VineEstimator(), "ranks", None)
+    copulas = stage("copulas", fit_vine, windows, margins.padded_model, filtering.residuals)
     settings = Settings((0.01, 0.05), "long", 10_000, 1, None, "ranks", "fitted", "empirical", "random", None)
-    simulate = partial(stages.simulate, settings, stages.Randomness(jax.random.key(0), None, None))
-    days = stages.Day(rows, np.full((WINDOWS, 1, 5), 0.2), np.zeros((WINDOWS, 1)))
-    stage("draws", simulate, windows, days, margins.padded_model, copulas.padded_model, filtering)
+    simulate = partial(risk_of_day, Paths(), Simulation(settings, jax.random.key(0)))
+    days = Day(rows, np.full((WINDOWS, 1, 5), 0.2), np.zeros((WINDOWS, 1)))
+    stage("draws", simulate, windows, days, Models(margins.padded_model, copulas.padded_model, filtering))
     total = {key: (max if key == "gigabytes" else sum)(part[key] for part in counted) for key in counted[0]}
     return report("main job", total, launches=MAIN_JOB_LAUNCHES)
 
 
 def more_assets():
     """At equal trips, more assets only widen the margins' kernels. XLA's grouping of them varies by a few percent."""
-    fit_margins = jax.vmap(partial(stages.fit_margins, jc.GarchEstimator(), True))
+    margins = jax.vmap(partial(fit_margins, jc.GarchEstimator(), True, None))
     windows, _ = real_windows(5)
-    few = cost(fit_margins, windows)
+    few = cost(margins, windows)
     report("margins of 5 assets", few)
     passed = True
     for copies in (4, 20):
-        many = cost(fit_margins, windows._replace(returns=np.tile(windows.returns, (1, copies, 1))))
+        many = cost(margins, windows._replace(returns=np.tile(windows.returns, (1, copies, 1))))
         passed &= report(f"margins of {5 * copies} assets", many, launches=round(1.1 * few["launches"]))
     return passed
 

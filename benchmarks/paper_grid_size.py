@@ -23,7 +23,7 @@ NODES, WEIGHTS = (np.array(np.polynomial.legendre.leggauss(64)) + np.array([[1],
 
 def errors_by_size(u, weights, density):
     def error(m):
-        table = fit_capped(Sample(jc.Probability.of(u.T), weights), m, 50).padded_model.table
+        table = fit_capped(Sample.of(jc.Probability.of(u.T), weights), m, 50).padded_model.table
         basis = jnp.exp(BetaCells.log_densities(m, 50, jc.Probability.of(NODES)))
         return WEIGHTS @ (basis.T @ table @ basis - density) ** 2 @ WEIGHTS
 

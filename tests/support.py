@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxcop as jc
-from jaxcop.copulas.parametric import FAMILIES
+from jaxcop.copulas.parametric.catalogue import FAMILIES
 
 KEY = jax.random.key(2026)
 FEW = jc.ParametricEstimator(("gaussian", "clayton"))

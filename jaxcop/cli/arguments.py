@@ -3,11 +3,12 @@
 import argparse
 import re
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, get_args
 
 from jaxcop._version import __version__
 from jaxcop.cli.models import COPULAS
-from jaxcop.margins.garch.search import MEANS, SHAPES
+from jaxcop.margins.garch.estimator import LawName
+from jaxcop.margins.garch.search import MEANS
 from jaxcop.runtime.route import ROUTE_NAMES
 
 _EXAMPLES = """examples:
@@ -73,7 +74,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         help="the margins' orders; O gives GJR (default: 1,1)",
     )
     add("--mean", choices=MEANS, default="constant", help="(default: constant)")
-    add("--innovations", choices=SHAPES, default="t", help="(default: t)")
+    add("--innovations", choices=get_args(LawName), default="t", help="(default: t)")
 
     add = command.add_argument_group("forecast").add_argument
     add("--window", type=int, default=500, metavar="N", help="days in each fit (default: 500)")

@@ -2,7 +2,7 @@
 
 import sys
 from argparse import Namespace
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxcop.cli import outputs
 from jaxcop.cli.arguments import weights
@@ -16,6 +16,9 @@ from jaxcop.risk.report import backtest, compare_forecasts
 from jaxcop.runtime.messages import check_count, warn
 from jaxcop.runtime.settings import setup
 from jaxcop.vines.estimator import VineEstimator
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _OF_WINDOWS = ("window", "expanding", "horizon", "levels", "side")
 _OF_DRAWS = ("draws", "seed", "compounding", "sampler", "quantile", "intervals")
@@ -53,7 +56,7 @@ def run_backtest(options: Namespace) -> None:
     print(f"\nWrote {', '.join(written)} to {folder}")
 
 
-def _returns(options: Namespace) -> Any:
+def _returns(options: Namespace) -> "pd.DataFrame":
     if options.returns and not options.files:
         raise ValueError("--returns describes a FILE, and none was given.")
     if options.compounding == "decimal" and not options.returns:

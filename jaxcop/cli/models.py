@@ -1,7 +1,6 @@
 """The models that ``--copula`` names."""
 
 from argparse import Namespace
-from typing import Any
 
 from jaxcop.copulas.bernstein.dynamic import DynamicBernsteinEstimator
 from jaxcop.copulas.bernstein.estimator import BernsteinEstimator
@@ -9,7 +8,7 @@ from jaxcop.copulas.mixture.estimator import MixtureEstimator
 from jaxcop.copulas.multivariate.estimator import MultivariateEstimator
 from jaxcop.copulas.parametric.estimator import ParametricEstimator
 from jaxcop.copulas.parametric.tail_estimator import TailEstimator
-from jaxcop.risk.job import BASELINES
+from jaxcop.risk.choices import BASELINES, MethodChoice
 from jaxcop.vines.estimator import VineEstimator
 
 _PAIRS = {
@@ -22,7 +21,7 @@ _GRIDS = {"bernstein": BernsteinEstimator, "bernstein-dynamic": DynamicBernstein
 COPULAS = (*_PAIRS, *_GRIDS, "gaussian", "student", "clayton", "gumbel", "frank", *BASELINES)
 
 
-def chosen_copulas(options: Namespace) -> dict[str, Any]:
+def chosen_copulas(options: Namespace) -> dict[str, MethodChoice]:
     names = options.copula or ["vine"]
     if options.families and "vine" not in names:
         raise ValueError("--families goes with --copula vine.")
@@ -31,7 +30,7 @@ def chosen_copulas(options: Namespace) -> dict[str, Any]:
     return {name: _estimator(name, options) for name in names}
 
 
-def _estimator(name: str, options: Namespace) -> Any:
+def _estimator(name: str, options: Namespace) -> MethodChoice:
     if name == "vine" and options.families:
         families = options.families.replace(" ", "")
         return VineEstimator(
@@ -39,4 +38,6 @@ def _estimator(name: str, options: Namespace) -> Any:
         )
     if name in _PAIRS:
         return VineEstimator(_PAIRS[name](), truncation=options.truncation)
-    return _GRIDS[name]() if name in _GRIDS else name if name in BASELINES else MultivariateEstimator(name)
+    if name in _GRIDS:
+        return _GRIDS[name]()
+    return BASELINES[name] if name in BASELINES else MultivariateEstimator(name)

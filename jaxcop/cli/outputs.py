@@ -8,7 +8,7 @@ import platform
 from argparse import Namespace
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxcop import plots
 from jaxcop._version import __version__
@@ -16,6 +16,9 @@ from jaxcop.risk.result import Forecast
 from jaxcop.runtime.devices import devices_in_use
 from jaxcop.runtime.files import atomic_write
 from jaxcop.runtime.route import current_route
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FILES = ("forecast.csv", "next_day.csv", "backtests.csv", "comparison.csv", "forecast.png", "run.json")
 
@@ -31,7 +34,7 @@ def checked_folder(name: str, inputs: list[str]) -> Path:
     return folder
 
 
-def forecast_table(forecasts: dict[str, Forecast]) -> Any:
+def forecast_table(forecasts: dict[str, Forecast]) -> "pd.DataFrame":
     import pandas as pd
 
     frames = {name: forecast.to_frame() for name, forecast in forecasts.items()}
@@ -39,7 +42,7 @@ def forecast_table(forecasts: dict[str, Forecast]) -> Any:
     return table if len(forecasts) > 1 else table.drop(columns="model")
 
 
-def next_day_table(forecasts: dict[str, Forecast], stressed: dict[str, Forecast]) -> Any:
+def next_day_table(forecasts: dict[str, Forecast], stressed: dict[str, Forecast]) -> "pd.DataFrame":
     import pandas as pd
 
     rows = []
@@ -55,13 +58,17 @@ def next_day_table(forecasts: dict[str, Forecast], stressed: dict[str, Forecast]
     return pd.DataFrame(rows)
 
 
-def shown(table: Any) -> str:
+def shown(table: "pd.DataFrame") -> str:
     text = table.to_string(index=False, float_format="{:.4g}".format, na_rep="-")
     return "\n".join(map(str.rstrip, text.splitlines()))
 
 
 def write(
-    folder: Path, tables: dict[str, Any], forecasts: dict[str, Forecast], options: Namespace, returns: Any
+    folder: Path,
+    tables: dict[str, "pd.DataFrame"],
+    forecasts: dict[str, Forecast],
+    options: Namespace,
+    returns: "pd.DataFrame",
 ) -> list[str]:
     """Everything is made before anything is replaced, and run.json comes last."""
     contents = {f"{name}.csv": table.to_csv(index=False).encode() for name, table in tables.items()}
@@ -93,7 +100,7 @@ def _figure(forecasts: dict[str, Forecast]) -> bytes:
     return picture.getvalue()
 
 
-def _record(options: Namespace, returns: Any) -> dict[str, Any]:
+def _record(options: Namespace, returns: "pd.DataFrame") -> dict[str, Any]:
     data: dict[str, Any] = {
         "assets": list(returns.columns),
         "first": f"{returns.index[0]:%Y-%m-%d}",

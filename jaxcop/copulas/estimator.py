@@ -1,115 +1,149 @@
 """What the estimators of copulas share."""
 
-from collections.abc import Callable
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Hashable
+from typing import Self, TypeVar, final
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from jaxcop.core.description import Description
-from jaxcop.core.estimator import failed_if, finished
+from jaxcop.copulas.base import RankModel
+from jaxcop.core.estimator import Estimator, Maximand, as_estimator, checked_fit, failed_if, finished, is_built_in
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Names, as_floats
-from jaxcop.core.model import replace
 from jaxcop.core.status import Status
 from jaxcop.dependence.sample import Sample, check_shape, check_values, checked_rows, guarded_sample
+from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run_over
-from jaxcop.runtime.tracing import cast, is_concrete, is_float, poisoned, to_device
-from jaxcop.runtime.xla import compiled
+from jaxcop.runtime.tracing import cast, default_float, is_concrete
+from jaxcop.runtime.xla import compiled, fingerprint
+
+R = TypeVar("R", bound=RankModel, covariant=True)
 
 
-class Estimator(Description):
-    """Base class of copula estimators.
+class CopulaEstimator(Estimator[Sample, R]):
+    """A copula estimator defines `fit_one`, a pure function from a `Sample` to a `Fit`.
 
-    To write your own, subclass it and override `fit` with a pure function of one (n, d) sample and its weights that
-    returns a `Fit`. Vines, forecasts and the bootstrap accept it like any other.
+    `fit` then checks users' data, compiles, maps over batches and reports failures. The sample holds the real rows
+    only, unless the subclass sets ``honours_weights = True``. One that does is given padding of weight 0, and so
+    serves samples of many lengths with one compiled program.
     """
 
-    def fit(self, data: Any, weights: Any = None) -> Fit:
+    @abstractmethod
+    def fit_one(self, data: Sample, /) -> Fit[R]:
+        """Fit one sound sample."""
+
+    def fit(self, data: ArrayLike, weights: ArrayLike | None = None) -> Fit[R]:
         """Fit to pseudo-observations of shape (n, d), or to each of a batch of shape (..., n, d).
 
         ``weights``, of shape (n,) or (..., n), count each row that many times. Bad values in one sample raise a
         ``ValueError``; in a batch, or under a trace, they give that member a status and NaN results.
         """
-        labels, u = Labels.of(data), as_floats(data, "u")
+        labels = Labels.of(data)
+        u = as_floats(data, "u")
         check_shape(u.shape)
-        estimator = self._prepared(u.shape[-2], u.shape[-1], labels.names)
-        u, row_weights = checked_rows(u, weights, labels)
+        estimator = ready(self, u.shape[-2], u.shape[-1], labels.names)
+        u, row_weights = checked_rows(u, weights, labels, pad=self.honours_weights)
         if batch := u.shape[:-2]:
             fit = run_over(batch, Partial(guarded_fit, estimator), u, row_weights, progress=None)
             if is_concrete((u, row_weights, fit)) and np.all(fit.status_code == Status.DEGENERATE):
                 check_values(u[(0,) * len(batch)], row_weights[(0,) * len(batch)], labels)
         else:
-            fit = estimator._fit_single(u, row_weights)
+            fit = self._fit_single(estimator, u, row_weights)
         return finished(fit, self, labels.names)
 
+    def conditioned_on(self, variables: tuple[int, ...]) -> Self:
+        """Give an estimator whose models can hold these variables fixed, as a stress scenario needs."""
+        raise ValueError(NO_STRESS)
+
+    def _fit_single(self, prepared: Estimator, u: Float[Array, "n d"], weights: Float[Array, " n"]) -> Fit[R]:
+        return guarded_fit(prepared, u, weights)
+
+
+NO_STRESS = "A stress scenario needs copula=jc.VineEstimator(...), and an asset that is left free."
+
+
+class BuiltInEstimator(CopulaEstimator[R]):
+    """Every estimator of this library counts each row as often as its weight."""
+
     @property
-    def _likelihood(self) -> str | None:
-        """What the fit maximises: the "joint" likelihood, a "sequential" one tree by tree, or neither."""
-        return None
+    def honours_weights(self) -> bool:
+        return True
 
-    def _prepared(self, n: int, dim: int, names: Names) -> "Estimator":
-        """Checked against the shape of the data, with variable names replaced by positions."""
-        return self
-
-    def _fit_single(self, u: Array, weights: Array) -> Fit:
-        return guarded_fit(self, u, weights)
-
-    def _fit(self, sample: Sample) -> Fit:
-        """The traceable core, which a subclass that overrides `fit` gets for free."""
-        if type(self).fit is Estimator.fit:
-            raise NotImplementedError(f"{type(self).__name__} must define fit(data, weights=None).")
-        return replace(self.fit(sample.columns.value.T, sample.weights), estimator=None)
+    @property
+    def maximises(self) -> Maximand:
+        return "other"
 
 
-class PairEstimator(Estimator):
-    """An estimator for two variables only."""
+class PairEstimator(BuiltInEstimator[R]):
+    """It fits two variables only."""
 
-    def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
+    def prepared(self, n: int, dim: int, names: Names) -> Self:
         if dim != 2:
             name = type(self).__name__
             raise ValueError(f"{name} fits 2 columns, not shape {(n, dim)}. Use jc.VineEstimator(pairs={name}(...)).")
         return self
 
 
-class _Foreign(Estimator):
-    """Any hashable object with a ``fit`` method."""
+@final
+class _Traced(Estimator):
+    """It ties a user's estimator to what that computes now, so that no program made from older values is reused."""
 
-    wrapped: Any = eqx.field(static=True)
+    estimator: Estimator
+    reading: Hashable = eqx.field(static=True)
 
-    def fit(self, data: Any, weights: Any = None) -> Fit:
-        return self.wrapped.fit(data, weights)
+    def fit(self, data: ArrayLike, weights: ArrayLike | None = None) -> Fit:
+        return self.estimator.fit(data, weights)
+
+    def fit_one(self, data: Sample, /) -> Fit:
+        return checked_fit(self.estimator, data)
+
+    @property
+    def honours_weights(self) -> bool:
+        return self.estimator.honours_weights
+
+    @property
+    def maximises(self) -> Maximand:
+        return self.estimator.maximises
 
     def __repr__(self) -> str:
-        return repr(self.wrapped)
+        return repr(self.estimator)
 
 
-def as_estimator(candidate: Any, argument: str, example: str = "jc.VineEstimator()") -> Estimator:
-    if isinstance(candidate, type) or not callable(getattr(candidate, "fit", None)):
-        raise ValueError(f"{argument} must be an estimator instance, such as {example}, not {candidate!r}.")
-    return candidate if isinstance(candidate, Estimator) else _Foreign(candidate)
+def as_copula_estimator(candidate: object, argument: str, example: str = "jc.VineEstimator()") -> Estimator:
+    estimator = as_estimator(candidate, argument, example)
+    if not estimator.takes_ranks:
+        raise ValueError(
+            f"{argument} must fit a copula to ranks, as {example} does, but {estimator!r} fits raw data. "
+            "In a forecast, a volatility model goes in margins=."
+        )
+    return estimator
+
+
+def ready(estimator: Estimator, n: int, dim: int, names: Names) -> Estimator:
+    """Prepare an estimator of ranks for `guarded_fit` on samples of this shape."""
+    estimator = estimator.prepared(n, dim, names)
+    if is_built_in(estimator) or not is_concrete(estimator):
+        return estimator
+
+    def fit(estimator: Estimator, u: Array, weights: Array) -> Fit:
+        return checked_fit(estimator, Sample.of(Probability(u), weights))
+
+    rows = (jax.ShapeDtypeStruct(shape, default_float()) for shape in ((dim, n), (n,)))
+    return _Traced(estimator, fingerprint(fit, cast(estimator, default_float()), *rows))
 
 
 @compiled()
-def guarded_fit(estimator: Estimator, u: Array, weights: Array) -> Fit:
+def guarded_fit(estimator: Estimator[Sample, R], u: Float[Array, "n d"], weights: Float[Array, " n"]) -> Fit[R]:
+    """Fit one sample of ranks, or give NaN and a status if it is degenerate."""
     sample, degenerate = guarded_sample(u, weights)
-    return failed_if(degenerate, cast(estimator, u.dtype)._fit(sample))
+    return failed_if(degenerate, cast(estimator, u.dtype).fit_one(sample))
 
 
-def sample_statistic(function: Callable[..., Any], settings: Any, data: Any, weights: Any) -> Any:
-    """``function(settings, sample)`` for users' data, under the rules of a fit. Bad data give NaN, or integer 0."""
-    labels, u = Labels.of(data), as_floats(data, "u")
-    check_shape(u.shape)
-    u, weights = checked_rows(u, weights, labels)
-    guarded = Partial(_guarded_statistic, Partial(function), settings)
-    return to_device(run_over(u.shape[:-2], guarded, u, weights) if u.ndim > 2 else guarded(u, weights))
-
-
-@compiled()
-def _guarded_statistic(function: Callable[..., Any], settings: Any, u: Array, weights: Array) -> Any:
-    sample, degenerate = guarded_sample(u, weights)
-    result = poisoned(function(cast(settings, u.dtype), sample), degenerate)
-    return jax.tree.map(lambda leaf: leaf if is_float(leaf) else leaf * ~degenerate, result)
+class NoFixedForm(ValueError):
+    """A model cannot be refitted with its form held fixed."""

@@ -1,8 +1,8 @@
-"""Evaluating a model at many rows: in blocks that fit the cache, on all devices, for one model or a batch."""
+"""Calling a copula's compiled methods on users' points, for one model or a batch."""
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import final
 
 import equinox as eqx
 import jax
@@ -10,79 +10,56 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import DTypeLike
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
-from jaxcop.core.model import Model, Module, anonymous, dtype_of, replace
+from jaxcop.core.model import AnyModel, Model, anonymous, dtype_of
+from jaxcop.core.module import Module, replace
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import uniforms
-from jaxcop.runtime.batching import run, run_over
+from jaxcop.runtime.batching import run_over
+from jaxcop.runtime.blocks import map_blocks
 from jaxcop.runtime.memory import check_memory
-from jaxcop.runtime.route import is_wide
-from jaxcop.runtime.tracing import cast, is_float, library, pad_rows, reshape_leading, stack, to_device
-from jaxcop.runtime.xla import compiled, on_host
+from jaxcop.runtime.tracing import cast, host, library, reshape_leading, to_device
+from jaxcop.runtime.xla import compiled
 
-BLOCK = 1024
-_SMALL_BLOCK = 64
-_FEW_BLOCKS = 8
+Hook = Callable[..., Array | Probability]
+"""A method that takes a `Probability` of shape (d, n), and gives arrays with the rows along their last axis."""
 
 
-class _Method(Module):
-    """Calls a model's hook, by name, on a block of rows."""
-
-    name: str = eqx.field(static=True)
+@final
+class _AtPoints(Module):
+    hook: Hook = eqx.field(static=True)
     extra: tuple
 
-    def __call__(self, model: Any, u: Array) -> Any:
-        hook = getattr(cast(model, u.dtype), self.name)
-        return _as_rows(hook(Probability.of(u.T), *cast(self.extra, u.dtype)))
+    def __call__(self, model: Model, u: Float[Array, "n d"]) -> Array:
+        return _as_rows(self.hook(cast(model, u.dtype), Probability.of(u.T), *cast(self.extra, u.dtype)))
 
 
-class _Draw(Module):
-    """Feeds the uniforms of the given row numbers to a model's hook."""
+@final
+class _AtNoise(Module):
+    """It feeds a hook the uniforms that belong to some row numbers."""
 
-    name: str = eqx.field(static=True)
+    hook: Hook = eqx.field(static=True)
+    columns: int = eqx.field(static=True)
     key: Array
-    extra: tuple
 
-    def __call__(self, model: Any, rows: Array) -> Any:
+    def __call__(self, model: Model, rows: Int[Array, " n"]) -> Array:
         dtype = dtype_of(model)
-        noise = uniforms(self.key, rows, model._noise_dim, dtype)
-        return _as_rows(getattr(cast(model, dtype), self.name)(noise, *cast(self.extra, dtype)), inside=True)
+        noise = uniforms(self.key, rows, self.columns, dtype)
+        return _as_rows(self.hook(cast(model, dtype), noise), inside=True)
 
 
-def _as_rows(result: Any, inside: bool = False) -> Array:
+def _as_rows(result: Array | Probability, inside: bool = False) -> Array:
     values = result.value if isinstance(result, Probability) else result
     return (jnp.minimum(values, 1 - jnp.finfo(values.dtype).epsneg) if inside else values).T
 
 
-@compiled()
-def _call(function: Callable[..., Any], model: Any, block: Array) -> Any:
-    return function(model, block)
-
-
-def block_length() -> int:
-    """How many rows are evaluated at once: what fits a core's cache, or what fills an accelerator."""
-    return 64 * BLOCK if is_wide() else BLOCK
-
-
-def map_blocks(function: Callable[..., Any], model: Any, rows: Any) -> Any:
-    """``function(model, block)`` over the leading axis of ``rows``."""
-    n = len(rows)
-    block = block_length()
-    if not on_host() and n <= 2 * block:
-        return _call(function, model, rows)
-    size = _SMALL_BLOCK if n <= _SMALL_BLOCK else BLOCK if n <= _FEW_BLOCKS * BLOCK else block
-    count = max(1, -(-n // size))
-    blocks = pad_rows(rows, count * size, 0, 0.5 if is_float(rows) else 0).reshape(count, size, *rows.shape[1:])
-    if on_host() and count <= _FEW_BLOCKS:
-        results = stack([_call(function, model, part) for part in blocks])
-    else:
-        results = run(Partial(_call, function, model), blocks, chunk_size=_FEW_BLOCKS if is_wide() else None)
-    return jax.tree.map(lambda whole: whole[:n], reshape_leading(results, 2, (count * size,)))
-
-
-def evaluate(model: Model, name: str, u: Any, *extra: Any) -> Array:
-    """A hook of the model at points of shape (..., d), whose leading axes match those of a batch."""
-    model, batch, method = anonymous(model), model.batch_shape, _Method(name, extra)
+def evaluate(model: Model, hook: Hook, u: Float[Array, "... d"], *extra: ArrayLike) -> Array:
+    """Call a hook of the model at points whose leading axes match those of a batch."""
+    model = anonymous(model)
+    batch = model.batch_shape
     leading = u.shape[: len(batch)]
     if u.ndim <= len(batch) or any(given not in (1, wanted) for given, wanted in zip(leading, batch, strict=True)):
         raise ValueError(
@@ -91,35 +68,37 @@ def evaluate(model: Model, name: str, u: Any, *extra: Any) -> Array:
         )
     points = u.shape[len(batch) : -1]
     rows = library(u).broadcast_to(u, batch + u.shape[len(batch) :]).reshape(*batch, math.prod(points), u.shape[-1])
+    method = _AtPoints(hook, extra)
     result = run_over(batch, Partial(map_blocks, method), model, rows) if batch else map_blocks(method, model, rows)
     return to_device(reshape_leading(result, len(batch) + 1, batch + points))
 
 
-def draw(model: Any, name: str, key: Array, n: int, *extra: Any) -> Array:
-    """``n`` rows from a hook that transforms uniforms. Each member of a batch gets its own stream."""
-    model, batch = anonymous(model), model.batch_shape
+def draw(model: Model, hook: Hook, key: Array, n: int, columns: int) -> Array:
+    """Draw ``n`` rows from a hook that transforms so many ``columns`` of uniforms. Each member has its own stream."""
+    model = anonymous(model)
+    batch = model.batch_shape
     if key.shape not in ((), batch):
         raise ValueError(f"key must be one key, not an array of shape {key.shape}. Map over keys with jc.batched.")
-    check_memory(16 * math.prod(batch) * n * model.dim, f"{n:,} draws", "Draw in several calls.")
+    check_memory(16 * math.prod(batch) * n * columns, f"{n:,} draws", "Draw in several calls.")
     if not batch:
-        return to_device(map_blocks(_Draw(name, key, extra), model, np.arange(n, dtype=np.int32)))
+        return to_device(map_blocks(_AtNoise(hook, columns, key), model, host(np.arange(n, dtype=np.int32))))
     keys = key if key.shape else jax.random.split(key, batch)
-    return to_device(run_over(batch, Partial(_draw_member, _Draw(name, keys.ravel()[0], extra), n), model, keys))
+    return to_device(run_over(batch, Partial(_draw_member, _AtNoise(hook, columns, keys.ravel()[0]), n), model, keys))
 
 
-def _draw_member(template: _Draw, n: int, model: Any, key: Array) -> Array:
+def _draw_member(template: _AtNoise, n: int, model: Model, key: Array) -> Array:
     return map_blocks(replace(template, key=key), model, jnp.arange(n, dtype=jnp.int32))
 
 
-@compiled("name")
-def _measure(name: str, model: Any) -> Any:
+@compiled("hook")
+def _measure(hook: Callable[..., Array], model: Model) -> Array:
     dtype = dtype_of(model)
-    return cast(getattr(cast(model, dtype), name)(dtype), dtype)
+    return cast(hook(cast(model, dtype), dtype), dtype)
 
 
-def measure(model: Model, name: str) -> Any:
-    """A hook that takes no data, for one model or each of a batch."""
+def measure(model: AnyModel, hook: Callable[[AnyModel, DTypeLike], Array]) -> Array:
+    """Call a hook that takes no data, for one model or for each of a batch."""
     model = anonymous(model)
     if model.batch_shape:
-        return to_device(run_over(model.batch_shape, Partial(_measure, name), model))
-    return _measure(name, model)
+        return to_device(run_over(model.batch_shape, Partial(_measure, hook), model))
+    return _measure(hook, model)

@@ -2,95 +2,106 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Self, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import Float
 
 from jaxcop.copulas.pair import PairCopula, Side
 from jaxcop.core.fit import Fit
-from jaxcop.core.model import Slots, replace
-from jaxcop.dependence.sample import Sample
+from jaxcop.core.module import replace
+from jaxcop.core.slots import Slots
+from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.mapping import nan_unless
-from jaxcop.runtime.tracing import is_float, library, stack
+from jaxcop.runtime.tracing import Tree
 
 
+@final
 class UnionPair(PairCopula):
-    """The option at ``index``. The others hold placeholders, and are never evaluated."""
+    """It acts as the option at ``index``. The others hold placeholders, and are never evaluated."""
 
     index: Array
     options: tuple[PairCopula, ...]
 
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.index)
+
     def flip(self) -> Self:
         return replace(self, options=tuple(option.flip() for option in self.options))
 
-    def _chosen(self, function: Callable[[Any], Any]) -> Any:
+    def _chosen(self, function: Callable[[PairCopula], Tree]) -> Tree:
         return lax.switch(self.index, [partial(function, option) for option in self.options])
 
-    def _density(self, u: Probability, v: Probability) -> Array:
-        return self._chosen(lambda pair: pair._density(u, v))
+    def pair_log_density(self, u: Probability, v: Probability) -> Array:
+        return self._chosen(lambda pair: pair.pair_log_density(u, v))
 
-    def _conditional(self, given: Probability, other: Probability, first: Side) -> Probability:
-        return self._chosen(lambda pair: pair._conditional(given, other, first))
+    def conditional_cdf(self, given: Probability, other: Probability, first: Side) -> Probability:
+        return self._chosen(lambda pair: pair.conditional_cdf(given, other, first))
 
-    def _quantile(self, given: Probability, q: Probability, first: Side) -> Probability:
+    def conditional_quantile(self, given: Probability, q: Probability, first: Side) -> Probability:
         def branch(i: int) -> Probability:
-            return self.options[i]._quantile(given, Probability(nan_unless(self.index == i, q.signed)), first)
+            return self.options[i].conditional_quantile(
+                given, Probability(nan_unless(self.index == i, q.signed)), first
+            )
 
         return lax.switch(self.index, [partial(branch, i) for i in range(len(self.options))])
 
-    def _both_conditionals(self, u: Probability) -> Probability:
-        return self._chosen(lambda pair: pair._both_conditionals(u))
+    def both_conditionals(self, u: Probability) -> Probability:
+        return self._chosen(lambda pair: pair.both_conditionals(u))
 
-    def _joint(self, u: Probability, v: Probability) -> Array:
-        return self._chosen(lambda pair: pair._joint(u, v))
+    def pair_cdf(self, u: Probability, v: Probability) -> Array:
+        return self._chosen(lambda pair: pair.pair_cdf(u, v))
 
-    def _tau(self, dtype: Any) -> Array:
-        return self._chosen(lambda pair: pair._tau(dtype))
+    def compute_tau(self, dtype: DTypeLike) -> Array:
+        return self._chosen(lambda pair: pair.compute_tau(dtype))
 
-    def _rho(self, dtype: Any) -> Array:
-        return self._chosen(lambda pair: pair._rho(dtype))
+    def compute_rho(self, dtype: DTypeLike) -> Array:
+        return self._chosen(lambda pair: pair.compute_rho(dtype))
 
-    def _corners(self, dtype: Any) -> Array:
-        return self._chosen(lambda pair: pair._corners(dtype))
+    def corner_tails(self, dtype: DTypeLike) -> Array:
+        return self._chosen(lambda pair: pair.corner_tails(dtype))
 
-    def _count(self, dtype: Any = np.float32) -> Array:
-        return self._chosen(lambda pair: jnp.asarray(pair._count(dtype), dtype))
+    def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
+        return self._chosen(lambda pair: jnp.asarray(pair.count_parameters(dtype), dtype))
 
-    def _at(self, variables: Probability) -> Self:
-        return replace(self, options=tuple(option._at(variables) for option in self.options))
+    def at_rows(self, sample: Sample) -> Self:
+        return replace(self, options=tuple(option.at_rows(sample) for option in self.options))
 
-    def _refit(self, sample: Sample) -> Fit:
-        return self._refit_at(sample.columns, sample)
+    def passed_on(self, sample: Sample) -> Columns:
+        return self._chosen(lambda pair: pair.passed_on(sample))
 
-    def _refit_at(self, variables: Probability, sample: Sample) -> Fit:
-        fitters = [partial(option._refit_at, variables, sample) for option in self.options]
-        return union_of_fits(self.index, fitters, self.options)
+    def row_logliks(self, data: Sample) -> Float[Array, " n"]:
+        return self._chosen(lambda pair: pair.row_logliks(data))
 
-    def _slots(self, dtype: Any) -> Slots:
-        parts = [option._slots(dtype) for option in self.options]
+    def slots(self, dtype: DTypeLike) -> Slots:
+        parts = [option.slots(dtype) for option in self.options]
         width = max(len(part.values) for part in parts)
         padded = [jax.tree.map(lambda column: jnp.pad(column, (0, width - len(column))), part) for part in parts]
         return jax.tree.map(lambda *columns: jnp.stack(columns)[self.index], *padded)
 
-    def _with_values(self, values: Array) -> Self:
+    def with_values(self, values: Array) -> Self:
         def changed(i: int, option: PairCopula) -> PairCopula:
-            own = option._slots(values.dtype).values
-            return option._with_values(jnp.where(self.index == i, values[: len(own)], own))
+            own = option.slots(values.dtype).values
+            return option.with_values(jnp.where(self.index == i, values[: len(own)], own))
 
         return replace(self, options=tuple(changed(i, option) for i, option in enumerate(self.options)))
 
-    def _slot_names(self) -> list[str]:
-        return self.options[int(self.index)]._slot_names()
+    def slot_names(self) -> list[str]:
+        return self.options[int(self.index)].slot_names()
 
-    def _compacted(self) -> Any:
-        return self.options[int(self.index)]._compacted()
+    def compacted(self) -> PairCopula:
+        return self.options[int(self.index)].compacted()
 
 
-def union_of_fits(index: Array, fitters: Sequence[Callable[[], Fit]], placeholders: Any = None) -> Fit:
+def union_of_fits(
+    index: Array, fitters: Sequence[Callable[[], Fit]], placeholders: Sequence[PairCopula] | None = None
+) -> Fit:
     """Run only the fitter at ``index``, although their models differ in type."""
     fitters = [jax.jit(fitter) for fitter in fitters]
     if placeholders is None:
@@ -103,18 +114,3 @@ def union_of_fits(index: Array, fitters: Sequence[Callable[[], Fit]], placeholde
         return Fit(UnionPair(index, options), fit.loglik, fit.nobs, fit.n_parameters, fit.status_code)
 
     return lax.switch(index, [partial(branch, i) for i in range(len(fitters))])
-
-
-def stacked(pairs: list[PairCopula], dtype: Any) -> PairCopula:
-    """A batch that holds these pairs, whatever their types."""
-    forms = [pair._stackable(pairs, dtype) for pair in pairs]
-    forms = jax.tree.map(lambda leaf: library(leaf).asarray(leaf, dtype if is_float(leaf) else None), forms)
-    kinds = [(jax.tree.structure(form), tuple(map(np.shape, jax.tree.leaves(form)))) for form in forms]
-    distinct = list(dict.fromkeys(kinds))
-    if len(distinct) == 1:
-        return stack(forms)
-    options = [
-        stack([form if own == kind else forms[kinds.index(kind)] for form, own in zip(forms, kinds, strict=True)])
-        for kind in distinct
-    ]
-    return UnionPair(np.array([distinct.index(kind) for kind in kinds], np.int32), tuple(options))  # type: ignore[arg-type]

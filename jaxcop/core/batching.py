@@ -2,26 +2,27 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from jax.sharding import Mesh
 from jax.tree_util import Partial
+from jaxtyping import PyTree
 
-from jaxcop.core.status import warn_about_failures
-from jaxcop.runtime.batching import run
-from jaxcop.runtime.tracing import to_device
+from jaxcop.core.fit import warn_about_failures
+from jaxcop.runtime.batching import Batching, run
+from jaxcop.runtime.devices import Device
+from jaxcop.runtime.tracing import Tree, to_device
 
 
 def batched(
-    function: Callable[..., Any],
+    function: Callable[..., Tree],
     *,
     chunk_size: int | None = None,
     memory: int | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
-    devices: Sequence[Any] | Mesh | None = None,
+    devices: Sequence[Device] | Mesh | None = None,
     vectorize: bool | None = None,
-) -> Callable[..., Any]:
+) -> Callable[..., Tree]:
     """Map a pure function over the leading axis of its arguments, on all devices.
 
     The result is that of ``jax.vmap(function)``. On a CPU each core loops over its items, so that no item waits for
@@ -32,8 +33,8 @@ def batched(
     ----------
     function
         Takes one item of each argument and returns a pytree of arrays. The arrays of a ``jax.tree_util.Partial`` are
-        shared by all items, and can change without a new compilation. As under ``jax.jit``, the global variables that
-        a function reads keep the values of its first call.
+        shared by all items, and can change without a new compilation. Any other value that it reads is taken as
+        it is at each call, and a change compiles it again.
     chunk_size
         The most items that one device takes at a time.
     memory
@@ -53,16 +54,19 @@ def batched(
     >>> jc.batched(mean)(jax.random.split(jax.random.key(0), 50)).shape
     (50,)
     """
-    options: dict[str, Any] = {"chunk_size": chunk_size, "memory": memory, "devices": devices, "vectorize": vectorize}
+    options = Batching(
+        chunk_size=chunk_size, memory=memory, checkpoint=checkpoint, devices=devices, vectorize=vectorize
+    )
 
-    def mapped(*arguments: Any, **keywords: Any) -> Any:
-        call = (Partial(_with_keywords, function), arguments, keywords) if keywords else (function, *arguments)
-        results = run(*call, progress=progress, checkpoint=checkpoint, **options)
+    def mapped(*arguments: PyTree, **keywords: PyTree) -> Tree:
+        call = Partial(_with_keywords, function) if keywords else function
+        items = (arguments, keywords) if keywords else arguments
+        results = run(call, *items, progress=progress, retrace=True, **options)
         warn_about_failures(results)
         return to_device(results)
 
     return mapped
 
 
-def _with_keywords(function: Callable[..., Any], arguments: tuple, keywords: dict[str, Any]) -> Any:
+def _with_keywords(function: Callable[..., Tree], arguments: tuple, keywords: dict[str, PyTree]) -> Tree:
     return function(*arguments, **keywords)

@@ -1,9 +1,12 @@
 """Putting labelled data in order of date."""
 
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-def in_date_order(table: Any, argument: str) -> Any:
+def in_date_order(table: "pd.DataFrame", argument: str) -> "pd.DataFrame":
     """A pandas object with a date index, sorted. Anything else is taken to be in order."""
     if not hasattr(table, "iloc"):
         return table

@@ -1,9 +1,9 @@
 """Settings that print as the call that makes them."""
 
 import inspect
-from typing import Any
 
-from jaxcop.core.model import Model, Module, show
+from jaxcop.core.model import Model
+from jaxcop.core.module import Module, show
 
 
 class Description(Module):
@@ -18,7 +18,7 @@ class Description(Module):
         return f"{type(self).__name__}({', '.join(changed)})"
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, tuple):
         return f"({', '.join(map(_text, value))}{',' * (len(value) == 1)})"
     if isinstance(value, type):

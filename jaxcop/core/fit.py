@@ -1,32 +1,36 @@
 """The result of an estimator."""
 
-from typing import Any
+from typing import Any, Generic, Literal, TypeVar, get_args
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcop.core.inputs import Names
-from jaxcop.core.model import Model, replace
-from jaxcop.core.status import Status
+from jaxcop.core.model import Model
+from jaxcop.core.module import Batchable, holds_numbers
+from jaxcop.core.status import Status, describe_failures
 from jaxcop.core.summary import Summary
-from jaxcop.runtime.messages import check_choice
+from jaxcop.runtime.messages import check_choice, warn
 from jaxcop.runtime.tracing import is_concrete, library
 
-CRITERIA = ("aic", "aicc", "bic", "caic", "loglik")
+Criterion = Literal["aic", "aicc", "bic", "caic", "loglik"]
+CRITERIA = get_args(Criterion)
+M = TypeVar("M", bound=Model, covariant=True)
 
 
-def penalty(criterion: str, k: Any, n: Any) -> Array:
-    """What an information criterion adds to minus twice the log-likelihood, for k parameters and n rows."""
+def penalty(criterion: Criterion, k: Array, n: Array) -> Array:
+    """Give what an information criterion adds to minus twice the log-likelihood, for k parameters and n rows."""
     xp = library(k, n)
     if criterion == "aicc":
         return xp.where(n > k + 1, 2 * k * n / xp.maximum(n - k - 1, 1e-6), xp.inf)
     return k * {"aic": 2, "bic": xp.log(n), "caic": xp.log(n) + 1, "loglik": 0}[criterion]
 
 
-class Fit(Model):
-    """A fitted model with its likelihood and status, or a batch of them.
+class Fit(Batchable, Generic[M]):
+    """It holds a fitted model with its likelihood and status, or a batch of them.
 
     Attributes
     ----------
@@ -38,18 +42,28 @@ class Fit(Model):
         The column names of the data, if it had any.
     """
 
-    padded_model: Any
+    padded_model: M
     loglik: Array
     nobs: Array
     n_parameters: Array
     status_code: Array
-    estimator: Any = None
+    estimator: Any = None  # an Estimator, which is defined in terms of Fit
     names: Names = eqx.field(static=True, default=None)
 
-    def __init__(self, model: Any, loglik: Any, nobs: Any, n_parameters: Any = None, status: Any = Status.CONVERGED):  # noqa: ANN204
-        self.padded_model, self.loglik = model, jnp.asarray(loglik)
+    def __init__(
+        self,
+        model: M,
+        loglik: Array | float,
+        nobs: Array | float,
+        n_parameters: Array | float | None = None,
+        status: Status | Array = Status.CONVERGED,
+    ) -> None:
+        self.padded_model = model
+        self.loglik = jnp.asarray(loglik)
         self.nobs = jnp.asarray(nobs, self.loglik.dtype)
-        self.n_parameters = jnp.asarray(model._count() if n_parameters is None else n_parameters, self.loglik.dtype)
+        self.n_parameters = jnp.asarray(
+            model.count_parameters() if n_parameters is None else n_parameters, self.loglik.dtype
+        )
         self.status_code = jnp.asarray(int(status) if isinstance(status, Status) else status, jnp.int32)
         self.estimator, self.names = None, None
 
@@ -58,15 +72,15 @@ class Fit(Model):
         return np.shape(self.loglik)
 
     @property
-    def model(self) -> Any:
+    def model(self) -> M:
         """The fitted model. Outside a trace, one selected pair-copula is a plain family such as `Clayton`."""
         model = self.padded_model
-        if self.names and hasattr(model, "names"):
-            model = replace(model, names=self.names)
-        return model._presented() if isinstance(model, Model) else model
+        if not isinstance(model, Model):
+            return model
+        return (model.named(self.names) if self.names else model).presented()
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Status | Array:
         """A `Status`, or an array of their codes for a batch and under a trace."""
         single = is_concrete(self.status_code) and not self.batch_shape
         return Status(int(self.status_code)) if single else self.status_code
@@ -83,24 +97,32 @@ class Fit(Model):
     def bic(self) -> Array:
         return self.criterion("bic")
 
-    def criterion(self, name: str) -> Array:
-        """One of "aic", "aicc", "bic", "caic", or "loglik" for no penalty. Lower is better."""
+    def criterion(self, name: Criterion) -> Array:
+        """Score the fit by "aic", "aicc", "bic" or "caic", or by "loglik" for no penalty. Lower is better."""
         check_choice(name, "The criterion", CRITERIA)
         parts = (self.loglik, self.n_parameters, self.nobs)
         loglik, k, n = map(library(parts).asarray, parts)
         return penalty(name, k, n) - 2 * loglik
 
+    def plain(self) -> "Fit[M]":
+        """Drop what only one kind of estimator adds, and the estimator itself."""
+        return Fit(self.padded_model, self.loglik, self.nobs, self.n_parameters, self.status_code)
+
     def summary(self) -> Summary:
         if self.batch_shape:
             return self._batch_summary()
         model = self.model
-        body = model.summary() if hasattr(model, "summary") else Summary([repr(model)])
+        body = model.summary() if isinstance(model, Model) else Summary([repr(model)])
         columns = [f"columns: {', '.join(self.names)}"] if self.names else []
         figures = (
             f"n = {float(self.nobs):g}, parameters = {float(self.n_parameters):.4g}, "
             f"log-likelihood = {float(self.loglik):.3f}, AIC = {float(self.aic):.3f}, BIC = {float(self.bic):.3f}"
         )
-        return Summary([*body.heading, *columns, figures, f"status: {self.status.message}"], body.columns, body.rows)
+        return Summary(
+            [*body.heading, *columns, figures, f"status: {Status(int(self.status_code)).message}"],
+            body.columns,
+            body.rows,
+        )
 
     def _batch_summary(self) -> Summary:
         codes, loglik = np.ravel(self.status_code), np.ravel(self.loglik)
@@ -109,8 +131,16 @@ class Fit(Model):
         return Summary([heading], ("status", "fits", "mean log-likelihood"), rows)
 
     def __repr__(self) -> str:
-        readable = is_concrete(self) and eqx.is_array(self.status_code)
+        readable = is_concrete(self) and holds_numbers(self.status_code, kinds="i") and holds_numbers(self.loglik)
         return repr(self.summary()) if readable else f"Fit(loglik={self.loglik!r})"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def warn_about_failures(results: object) -> None:
+    """Warn once about all the fits in a concrete pytree."""
+    nodes = jax.tree.leaves(results, is_leaf=lambda node: isinstance(node, Fit))
+    codes = [np.ravel(node.status_code) for node in nodes if isinstance(node, Fit) and is_concrete(node)]
+    if codes and (failures := describe_failures(np.concatenate(codes), "fits")):
+        warn(f"{failures}. See fit.status.")

@@ -3,16 +3,29 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from jaxcop.runtime.messages import warn
-from jaxcop.runtime.tracing import default_float, is_concrete, is_float, library
+from jaxcop.runtime.tracing import default_float, host, is_concrete, is_float, library
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Names = tuple[str, ...] | None
+Seed = Array | int
+"""A JAX random key, or a whole number to make one from."""
+
+
+def is_labelled(data: object) -> "TypeGuard[pd.DataFrame]":
+    """Tell whether it is a DataFrame or a Series, without importing pandas."""
+    return hasattr(data, "iloc")
 
 
 @cache
@@ -25,11 +38,11 @@ class Labels:
     """The column names and the index of a pandas input."""
 
     names: Names = None
-    index: Any = None
+    index: "pd.Index | None" = None
 
     @staticmethod
-    def of(data: Any) -> "Labels":
-        if not hasattr(data, "iloc"):
+    def of(data: object) -> "Labels":
+        if not is_labelled(data):
             return Labels()
         columns = data.columns if hasattr(data, "columns") else None if data.name is None else [data.name]
         return Labels(None if columns is None else tuple(map(str, columns)), data.index)
@@ -40,13 +53,13 @@ class Labels:
     def row(self, i: int) -> str:
         return f"row {i}" if self.index is None else f"row {str(self.index[i]).removesuffix(' 00:00:00')}"
 
-    def first(self, mask: np.ndarray) -> str:
+    def first(self, mask: ArrayLike) -> str:
         """The place of the first true entry of a (..., rows, columns) mask."""
         *_, i, j = np.argwhere(np.atleast_2d(mask))[0]
         return f"{self.row(i)}, {self.column(j)}"
 
 
-def as_floats(data: Any, argument: str) -> Any:
+def as_floats(data: Any, argument: str) -> Array:
     """A float array in the precision that will be used: NumPy if it is concrete."""
     if not is_concrete(data):
         array = jnp.asarray(data)
@@ -59,13 +72,13 @@ def as_floats(data: Any, argument: str) -> Any:
             values = data.to_numpy(dtype=float, na_value=np.nan)
         if values.dtype == np.float64 and default_float() != np.float64 and hasattr(data, "shape"):
             _warn_about_rounding()
-        return values if values.dtype == np.float32 else values.astype(default_float(), copy=False)
+        return host(values if values.dtype == np.float32 else values.astype(default_float(), copy=False))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{argument} must hold numbers only ({error}). Move dates and text to the index.") from None
 
 
-def as_parameter(value: Any, name: str, ndim: int | None = 0) -> Any:
-    array = np.array(value) if is_concrete(value) else jnp.asarray(value)
+def as_parameter(value: ArrayLike, name: str, ndim: int | None = 0) -> Array:
+    array = host(np.array(value)) if is_concrete(value) else jnp.asarray(value)
     if array.dtype.kind not in "fiu":
         raise ValueError(f"{name} must be numeric, not {value!r}.")
     if ndim is not None and array.ndim != ndim:
@@ -74,7 +87,7 @@ def as_parameter(value: Any, name: str, ndim: int | None = 0) -> Any:
     return array if array.dtype.kind == "f" else array.astype(float)
 
 
-def as_key(key: Any) -> jax.Array:
+def as_key(key: Seed) -> Array:
     if isinstance(key, int | np.integer):
         return jax.random.key(key)
     if hasattr(key, "dtype") and key.dtype == np.uint32 and key.shape[-1:] == (2,):
@@ -84,14 +97,14 @@ def as_key(key: Any) -> jax.Array:
     raise ValueError(f"key must be a JAX random key, such as jax.random.key(0), not {type(key).__name__}.")
 
 
-def check_level(level: Any, name: str = "level") -> None:
+def check_level(level: ArrayLike, name: str = "level") -> None:
     for value in np.ravel(level) if is_concrete(level) else ():
         if not 0 < value <= 0.5:
             mend = f" For {value:.4g} confidence pass {1 - value:.4g}." if 0.5 < value < 1 else ""
             raise ValueError(f"{name} is a tail probability in (0, 0.5], such as 0.01, not {value:g}.{mend}")
 
 
-def check_unit_interval(u: Any, labels: Labels, argument: str = "u") -> None:
+def check_unit_interval(u: Array, labels: Labels, argument: str = "u") -> None:
     if is_concrete(u) and u.size and (np.fmin.reduce(u, axis=None) < 0 or np.fmax.reduce(u, axis=None) > 1):
         outside = (u < 0) | (u > 1)
         raise ValueError(
@@ -100,7 +113,7 @@ def check_unit_interval(u: Any, labels: Labels, argument: str = "u") -> None:
         )
 
 
-def check_finite(x: np.ndarray, labels: Labels, argument: str) -> None:
+def check_finite(x: Array, labels: Labels, argument: str) -> None:
     missing = ~np.isfinite(x)
     if missing.any():
         raise ValueError(
@@ -109,7 +122,7 @@ def check_finite(x: np.ndarray, labels: Labels, argument: str) -> None:
         )
 
 
-def position(variable: Any, names: Sequence[str] | None, dim: int) -> int:
+def position(variable: object, names: Sequence[str] | None, dim: int) -> int:
     """The index of a variable that is given by name or by position."""
     if names and isinstance(variable, str) and variable in names:
         return list(names).index(variable)
@@ -119,11 +132,11 @@ def position(variable: Any, names: Sequence[str] | None, dim: int) -> int:
     raise ValueError(f"There is no variable {variable!r}. Give a position from 0 to {dim - 1}{known}.")
 
 
-def as_weights(weights: Any, shape: tuple[int, ...], dtype: Any) -> Any:
-    """Frequency weights for rows of the given shape. Weights that sum to 1 are scaled to average 1 instead."""
-    if weights is None:
-        return np.broadcast_to(np.ones((), dtype), shape)
-    weights = as_floats(weights, "weights").astype(dtype)
+def as_weights(given: ArrayLike | None, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Give frequency weights for rows of this shape. Weights that sum to 1 are scaled to average 1 instead."""
+    if given is None:
+        return host(np.broadcast_to(np.ones((), dtype), shape))
+    weights = as_floats(given, "weights").astype(dtype)
     if weights.shape not in (shape, shape[-1:]):
         raise ValueError(f"weights has shape {weights.shape}, but there must be one per row: {shape}.")
     if is_concrete(weights) and not np.all((weights >= 0) & np.isfinite(weights)):

@@ -1,21 +1,25 @@
 """A model's parameters as one flat vector."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jaxtyping import Float
 
 from jaxcop.core.inputs import as_floats
-from jaxcop.core.model import Model, Slots, anonymous, dtype_of
-from jaxcop.runtime.tracing import is_concrete, is_float, to_device
+from jaxcop.core.model import AnyModel, Model, anonymous, dtype_of
+from jaxcop.core.slots import Slots
+from jaxcop.runtime.tracing import host, is_concrete, is_float, take, to_device
 from jaxcop.runtime.xla import compiled
 
+Choice = str | int | Iterable[str | int | bool]
+"""Some parameters: by name, by the last word of a name, by position, or as a mask."""
 
-def parameters(model: Any, unconstrained: bool = False) -> tuple[Array, Callable[[Array], Any]]:
+
+def parameters(model: AnyModel, unconstrained: bool = False) -> tuple[Float[Array, " p"], Callable[[Array], AnyModel]]:
     """The vector of a model's free parameters, in the order of `parameter_names`, and a function that rebuilds it.
 
     With ``unconstrained``, any vector is valid: the logistic function maps it into the estimators' boxes. A model that
@@ -29,9 +33,9 @@ def parameters(model: Any, unconstrained: bool = False) -> tuple[Array, Callable
     """
     check_model(model)
     if unconstrained:
-        model = model._unconstrained()
+        model = model.unconstrained()
     slots, index = listed_slots(model)
-    values, lower, upper = (part[index] for part in slots[:3])
+    values, lower, upper = take(slots[:3], index)
     if unconstrained and is_concrete(values) and np.any(outside := (values < lower) | (values > upper)):
         name = parameter_names(model)[outside.argmax()]
         raise ValueError(f"{name} lies outside the box that estimators search, so it has no unconstrained form.")
@@ -40,38 +44,61 @@ def parameters(model: Any, unconstrained: bool = False) -> tuple[Array, Callable
     return theta, Partial(_rebuilt, model, slots.values, index, box)
 
 
-def parameter_names(model: Any) -> list[str]:
+def parameter_names(model: Model) -> list[str]:
     """A name for each free parameter, such as ``"0,2|1 theta"``. Those of a vine follow its `edges`."""
     check_model(model)
-    model._require_single("parameter_names")
-    return model._slot_names()
+    model.require_single("parameter_names")
+    return model.slot_names()
 
 
-def check_model(model: Any) -> None:
-    if not isinstance(model, Model) or hasattr(model, "padded_model") or model.batch_shape:
+def named_gradient(model: AnyModel, gradient: AnyModel) -> dict[str, float]:
+    """Label a gradient that has the form of the model, as ``eqx.filter_grad`` gives, by `parameter_names`.
+
+    Examples
+    --------
+    >>> import equinox as eqx
+    >>> model = jc.StudentT(0.5, 4.0)
+    >>> list(jc.named_gradient(model, eqx.filter_grad(lambda m: m.logpdf([0.2, 0.3]))(model)))
+    ['rho', 'df']
+    """
+    names = parameter_names(model)
+    theta, rebuild = parameters(model)
+
+    def floats(tree: Model) -> list[Array]:
+        return [jnp.asarray(leaf, theta.dtype) for leaf in jax.tree.leaves(tree) if is_float(leaf)]
+
+    leaves, pull_back = jax.vjp(lambda theta: floats(rebuild(theta)), theta)
+    slopes = floats(gradient)
+    if type(gradient) is not type(model) or list(map(np.shape, slopes)) != list(map(np.shape, leaves)):
+        raise ValueError("The gradient does not have the form of this model. Pass the model that it was taken at.")
+    return dict(zip(names, pull_back(slopes)[0].tolist(), strict=True))
+
+
+def check_model(model: object) -> None:
+    if not isinstance(model, Model) or model.batch_shape:
         raise ValueError(f"Give one model, such as fit.model or fit[0].model, not a {type(model).__name__} or a batch.")
 
 
 @compiled()
-def slots_of(model: Any) -> Slots:
-    return model._slots(dtype_of(model))
+def slots_of(model: Model) -> Slots:
+    return model.slots(dtype_of(model))
 
 
-def listed_slots(model: Any) -> tuple[Slots, Any]:
+def listed_slots(model: Model) -> tuple[Slots, Array]:
     """The slots, and the positions of those in use; for a traced model, followed by all the others."""
     if not is_concrete(model):
         slots = slots_of(anonymous(model))
         return slots, used_first(slots.used)
     with jax.ensure_compile_time_eval():
         slots = jax.tree.map(np.asarray, slots_of(anonymous(model)))
-    return slots, np.flatnonzero(slots.used)
+    return slots, host(np.flatnonzero(slots.used))
 
 
 def used_first(used: Array) -> Array:
     return jnp.argsort(~used, stable=True)
 
 
-def chosen_parameters(names: list[str], choice: Any) -> np.ndarray:
+def chosen_parameters(names: list[str], choice: Choice) -> np.ndarray:
     """The positions meant by names, last words of names, positions or a mask."""
     entries = [choice] if isinstance(choice, str | int) else list(choice)
     if entries and np.asarray(entries).dtype == bool:
@@ -87,23 +114,23 @@ def chosen_parameters(names: list[str], choice: Any) -> np.ndarray:
     return np.array(positions, int)
 
 
-def chosen_slots(model: Any, choice: Any) -> np.ndarray:
+def chosen_slots(model: Model, choice: Choice) -> np.ndarray:
     slots, index = listed_slots(model)
     return np.isin(np.arange(len(slots.values)), index[chosen_parameters(parameter_names(model), choice)])
 
 
-def with_values(model: Any, values: Array) -> Any:
-    """Its integers stay the arrays they were, so that a vine's `edges` work under ``grad`` and ``jit``."""
-    return jax.tree.map(lambda new, old: new if is_float(old) else old, model._with_values(values), model)
+def with_values(model: AnyModel, values: Array) -> AnyModel:
+    """Set its slots. Its integers stay concrete, so that a vine's `edges` work under ``grad`` and ``jit``."""
+    return jax.tree.map(lambda new, old: new if is_float(old) else old, model.with_values(values), model)
 
 
-def _rebuilt(model: Any, values: Array, index: Array, box: Any, theta: Array) -> Any:
+def _rebuilt(model: AnyModel, values: Array, index: Array, box: tuple[Array, Array] | None, theta: Array) -> AnyModel:
     theta = jnp.asarray(as_floats(theta, "theta"))
     if theta.shape != index.shape:
         raise ValueError(f"This model takes a vector of {len(index)} parameters, not shape {theta.shape}.")
     theta = theta if box is None else _into_box(theta, *box)
     rebuilt = with_values(model, jnp.asarray(values, theta.dtype).at[index].set(theta))
-    return rebuilt if box is None else rebuilt._unconstrained(False)
+    return rebuilt if box is None else rebuilt.unconstrained(False)
 
 
 @compiled()

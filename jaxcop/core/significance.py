@@ -1,6 +1,6 @@
 """The outcome of a hypothesis test."""
 
-from typing import Any
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaincc
 
-from jaxcop.core.model import Module, show
+from jaxcop.core.module import Module, show
 from jaxcop.numerics.elementary import eps
 from jaxcop.runtime.tracing import is_concrete
 
 
+@final
 class TestResult(Module):
     """A statistic and its p-values, for one sample or for many.
 
@@ -41,7 +42,7 @@ class TestResult(Module):
         return f"TestResult({', '.join(fields + ([self.reason] if is_concrete(self) and self.reason else []))})"
 
 
-def chi_square_tail(statistic: Array, df: Any) -> Array:
+def chi_square_tail(statistic: Array, df: int | Array | np.ndarray) -> Array:
     if isinstance(df, int) and df <= 2:
         return lax.erfc(jnp.sqrt(statistic / 2)) if df == 1 else jnp.exp(-statistic / 2)
     return gammaincc(jnp.asarray(df, statistic.dtype) / 2, statistic / 2)

@@ -1,16 +1,13 @@
 """How a fit ended."""
 
 from enum import IntEnum
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxcop.numerics.newton import Optimum
-from jaxcop.runtime.messages import warn
-from jaxcop.runtime.tracing import is_concrete
 
 
 class Status(IntEnum):
@@ -48,19 +45,11 @@ def status_of(optimum: Optimum) -> Array:
     return jnp.where(jnp.isfinite(optimum.value), status, Status.DEGENERATE.value).astype(jnp.int32)
 
 
-def flagged(status: Array, condition: Any, flag: Status) -> Array:
+def flagged(status: Array, condition: Array | bool, flag: Status) -> Array:
     return jnp.where(condition, jnp.maximum(status, flag.value), status).astype(jnp.int32)
 
 
-def describe_failures(codes: Any, noun: str) -> str:
-    codes = np.asarray(codes)
-    counts = {status: np.sum(codes == status) for status in Status if status >= Status.STEP_LIMIT}
-    return "; ".join(f"{n} of {codes.size} {noun}: {status.message}" for status, n in counts.items() if n)
-
-
-def warn_about_failures(results: Any) -> None:
-    """One warning for all the fits in a concrete pytree."""
-    nodes = jax.tree.leaves(results, is_leaf=lambda node: hasattr(node, "status_code"))
-    codes = [np.ravel(node.status_code) for node in nodes if hasattr(node, "status_code") and is_concrete(node)]
-    if codes and (failures := describe_failures(np.concatenate(codes), "fits")):
-        warn(f"{failures}. See fit.status.")
+def describe_failures(codes: ArrayLike, noun: str) -> str:
+    found = np.asarray(codes)
+    counts = {status: np.sum(found == status) for status in Status if status >= Status.STEP_LIMIT}
+    return "; ".join(f"{n} of {found.size} {noun}: {status.message}" for status, n in counts.items() if n)

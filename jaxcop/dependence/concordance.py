@@ -1,12 +1,12 @@
 """Kendall's tau and Spearman's rho."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
+from numpy.typing import ArrayLike
 
 from jaxcop.core.inputs import Labels, as_weights
 from jaxcop.dependence.ranks import as_observations, midranks
@@ -15,19 +15,19 @@ from jaxcop.numerics.ordering import pair_counts
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run, run_over
 from jaxcop.runtime.mapping import each
-from jaxcop.runtime.tracing import is_concrete, library, pad_rows, padded_length, to_device
+from jaxcop.runtime.tracing import host, is_concrete, library, pad_rows, padded_length, to_device
 from jaxcop.runtime.xla import compiled, on_host
 
 PairStatistic = Callable[[Array, Array, Array], Array]
 """Of two columns and the weights of their rows."""
 
 
-def kendall_tau(x: Any, weights: Any = None) -> Array:
+def kendall_tau(x: ArrayLike, weights: ArrayLike | None = None) -> Array:
     """The (..., d, d) matrix of Kendall's tau-b, which allows for ties, for data of shape (..., n, d)."""
     return pairwise(tau_b, x, weights)
 
 
-def spearman_rho(x: Any, weights: Any = None) -> Array:
+def spearman_rho(x: ArrayLike, weights: ArrayLike | None = None) -> Array:
     """The (..., d, d) matrix of correlations of average ranks, for data of shape (..., n, d)."""
     return pairwise(correlation, x, weights, ranked=True)
 
@@ -57,21 +57,26 @@ def sort_keys(p: Probability) -> Array:
 
 def sample_tau(sample: Sample) -> Array:
     """Kendall's tau of a sample with two columns."""
-    return tau_b(*sort_keys(sample.columns), sample.weights) if sample.tau is None else sample.tau  # type: ignore[call-arg]
+    if sample.tau is not None:
+        return sample.tau
+    first, second = sort_keys(sample.columns.upper)
+    return tau_b(first, second, sample.weights)
 
 
-def pairwise(statistic: PairStatistic, data: Any, weights: Any = None, ranked: bool = False) -> Array:
+def pairwise(
+    statistic: PairStatistic, data: ArrayLike, weights: ArrayLike | None = None, ranked: bool = False
+) -> Array:
     """A symmetric statistic for every two columns of users' data, with 1 on the diagonal."""
     x = as_observations(data)
-    weights = as_weights(weights, x.shape[:-1], x.dtype)
+    counts = as_weights(weights, x.shape[:-1], x.dtype)
     if is_concrete(x) and x.ndim == 2:
         for j in np.flatnonzero(np.ptp(x, axis=0) == 0):
             raise ValueError(f"{Labels.of(data).column(j)} of x is constant, so it has no dependence. Drop it.")
     if on_host():
         length = padded_length(x.shape[-2], x.ndim > 2)
-        x, weights = pad_rows(x, length, -2), pad_rows(weights, length, -1)
+        x, counts = pad_rows(x, length, -2), pad_rows(counts, length, -1)
     function, columns = Partial(pair_matrix, statistic, ranked=ranked), x.swapaxes(-1, -2)
-    return to_device(run_over(x.shape[:-2], function, columns, weights) if x.ndim > 2 else function(columns, weights))
+    return to_device(run_over(x.shape[:-2], function, columns, counts) if x.ndim > 2 else function(columns, counts))
 
 
 def pair_matrix(statistic: PairStatistic, columns: Array, weights: Array, ranked: bool = False) -> Array:
@@ -79,7 +84,7 @@ def pair_matrix(statistic: PairStatistic, columns: Array, weights: Array, ranked
     columns = ranked_columns(columns, weights) if ranked else columns
     first, second = np.triu_indices(dim, 1)
     if dim < 2:
-        return np.ones((1, 1), columns.dtype)  # type: ignore[return-value]
+        return host(np.ones((1, 1), columns.dtype))
     values = run(Partial(_of_pair, statistic, columns, weights), first, second)
     index = np.zeros((dim, dim), int)
     index[first, second] = index[second, first] = 1 + np.arange(len(first))

@@ -1,20 +1,19 @@
 """The empirical copula."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
+from numpy.typing import ArrayLike
 
-from jaxcop.copulas.rows import map_blocks
 from jaxcop.core.inputs import Labels, as_floats, check_unit_interval
 from jaxcop.dependence.ranks import as_observations
+from jaxcop.runtime.blocks import map_blocks
 from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import to_device
 
 
-def empirical_copula(u: Any, at: Any) -> Array:
+def empirical_copula(u: ArrayLike, at: ArrayLike) -> Array:
     """The share of the rows of pseudo-observations ``u``, of shape (n, d), that exceed no entry of each point."""
     rows, points = as_observations(u), as_floats(at, "at")
     if rows.ndim != 2 or points.shape[-1:] != rows.shape[-1:]:

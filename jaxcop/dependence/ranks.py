@@ -1,21 +1,27 @@
 """Ranks."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
-from jaxcop.core.inputs import Labels, as_floats, as_key, check_finite
+from jaxcop.core.inputs import Labels, Seed, as_floats, as_key, check_finite, is_labelled
 from jaxcop.dependence.sample import warn_about_ties
 from jaxcop.numerics.ordering import weight_below_and_above
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_choice
 from jaxcop.runtime.tracing import is_concrete, to_device
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def pseudo_obs(x: Any, ties: str = "average", key: Any = None) -> Any:
+
+def pseudo_obs(
+    x: ArrayLike, ties: Literal["average", "random"] = "average", key: Seed | None = None
+) -> "Array | pd.DataFrame":
     """Each column's ranks over n + 1, for data of shape (..., n, d).
 
     Tied values share their average rank, or with ``ties="random"`` are put in an order drawn from ``key``. A
@@ -38,12 +44,12 @@ def pseudo_obs(x: Any, ties: str = "average", key: Any = None) -> Any:
         if is_concrete(columns):
             warn_about_ties(np.sort(columns[(0,) * (columns.ndim - 2)], axis=0), labels)
     u = u.reshape(values.shape)
-    if labels.index is None or not is_concrete(u):
+    if not is_labelled(x) or not is_concrete(u):
         return to_device(u)
     return type(x)(np.asarray(u), index=x.index, **({"columns": x.columns} if x.ndim == 2 else {"name": x.name}))
 
 
-def as_observations(x: Any, vector: bool = False) -> Any:
+def as_observations(x: ArrayLike, vector: bool = False) -> Array:
     values = as_floats(x, "x")
     if values.ndim < 2 - vector or values.shape[-min(values.ndim, 2)] < 2:
         raise ValueError(f"x must have shape (..., rows, variables) with at least 2 rows, not {values.shape}.")
@@ -52,7 +58,7 @@ def as_observations(x: Any, vector: bool = False) -> Any:
     return values
 
 
-def ranks(x: Any) -> Any:
+def ranks(x: Array) -> Array:
     """Average ranks along the rows of (..., n, d) data."""
     if is_concrete(x):
         from scipy.stats import rankdata

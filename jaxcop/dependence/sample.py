@@ -1,44 +1,114 @@
 """The data that a copula is fitted to, and the one set of rules for what it may hold."""
 
-from typing import Any
+from typing import NamedTuple, final
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Bool, Float, PyTree
+from numpy.typing import ArrayLike
 
 from jaxcop.core.inputs import Labels, as_weights, check_finite, check_unit_interval
-from jaxcop.core.model import Module
+from jaxcop.core.module import Module, replace
 from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.messages import warn
-from jaxcop.runtime.tracing import is_concrete, pad_rows, padded_length
+from jaxcop.runtime.tracing import host, is_concrete, pad_rows, padded_length
 from jaxcop.runtime.xla import on_host
 
 MIN_ROWS = 10
 
 
-class Sample(Module):
-    """Columns of shape (d, n) with a frequency weight per row. Padding has weight 0."""
+class Columns(NamedTuple):
+    """It holds the probabilities of d variables in n rows. A part that is None costs nothing.
 
-    columns: Probability
-    weights: Array
-    tau: Array | None = None
-    """Kendall's tau of a pair, where the caller already has it."""
+    Attributes
+    ----------
+    upper
+        The cdf of each observation.
+    lower
+        Its limit from the left, which differs for a discrete variable.
+    present
+        Which values were observed. The others hold any valid probability.
+    """
+
+    upper: Probability
+    lower: Probability | None = None
+    present: Bool[Array, "d n"] | None = None
+
+
+@final
+class Sample(Module):
+    """It holds the data of a copula, of a tree of a vine, or of one edge.
+
+    Attributes
+    ----------
+    columns
+        Arrays of shape (d, n). Continuous data are read as `u`.
+    row_weights
+        How many times each row counts. Padding has weight 0. Most code should read `weights`.
+    context
+        Any pytree of arrays with the rows along their last axis, such as covariates. It reaches every edge.
+    variables
+        On an edge of a vine, all of the vine's own variables.
+    tau
+        Kendall's tau of a pair, where the caller already has it.
+    """
+
+    columns: Columns
+    row_weights: Float[Array, " n"]
+    context: PyTree = None
+    variables: Columns | None = None
+    tau: Float[Array, ""] | None = None
+
+    @staticmethod
+    def of(u: Probability, weights: Float[Array, " n"] | None = None) -> "Sample":
+        """Make a sample of continuous, complete data of shape (d, n)."""
+        return Sample(Columns(u), jnp.ones_like(u.signed[0]) if weights is None else weights)
+
+    @property
+    def u(self) -> Probability:
+        """Give the (d, n) probabilities, for code that takes them to be continuous."""
+        if self.columns.lower is not None:
+            raise ValueError("These data have left limits, and this model takes continuous data. Leave lower out.")
+        return self.columns.upper
+
+    @property
+    def table(self) -> Float[Array, "n d"]:
+        """Give the same as plain numbers, with a column per variable."""
+        return self.u.value.T
+
+    @property
+    def weights(self) -> Float[Array, " n"]:
+        """Give the rows' weights, with 0 where one of these columns is missing."""
+        return self.if_complete(self.row_weights)
 
     @property
     def dim(self) -> int:
-        return len(self.columns.signed)
+        return len(self.columns.upper.signed)
 
     @property
     def dtype(self) -> np.dtype:
-        return self.weights.dtype
+        return self.row_weights.dtype
 
     @property
-    def nobs(self) -> Array:
+    def nobs(self) -> Float[Array, ""]:
         return jnp.sum(self.weights)
 
-    def total(self, terms: Array) -> Array:
-        return jnp.sum(jnp.where(self.weights > 0, self.weights * terms, 0), axis=-1)
+    def if_complete(self, terms: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Put 0 in the rows where one of these columns is missing."""
+        present = self.columns.present
+        return terms if present is None else jnp.where(present.all(axis=0), terms, 0)
+
+    def total(self, terms: Float[Array, "*many n"]) -> Float[Array, "*many"]:
+        """Sum a term per row, each as often as its row counts."""
+        weights = jnp.broadcast_to(self.weights, terms.shape)
+        return jnp.sum(jnp.where(weights > 0, weights * terms, 0), axis=-1)
+
+    def with_columns(self, columns: Columns) -> "Sample":
+        """Give other columns of the same rows."""
+        return replace(self, columns=columns, tau=None)
 
 
 def guarded_sample(u: Array, weights: Array) -> tuple[Sample, Array]:
@@ -51,13 +121,18 @@ def guarded_sample(u: Array, weights: Array) -> tuple[Sample, Array]:
     collinear = products**2 >= (1 - _collinear_gap(u.dtype)) * spread[:, None] * spread[None]
     sound = jnp.all((columns >= 0) & (columns <= 1)) & jnp.all(weights >= 0) & (n >= MIN_ROWS) & (n < jnp.inf)
     sound &= jnp.all(spread > n * 1e3 * eps(u.dtype) ** 2) & (jnp.sum(collinear) == len(columns))
-    columns = jnp.where(columns == 0, 0.5 / n, jnp.where(columns == 1, 1 - 0.5 / n, columns))
+    columns = moved_inside(columns, n)
     steps = (np.arange(1, len(columns) + 1) ** 1.1 * np.e % 1).astype(u.dtype)
     stand_in = 0.01 + 0.98 * (jnp.arange(len(weights), dtype=u.dtype)[None] * steps[:, None] % 1)
-    return Sample(Probability.of(jnp.where(sound, columns, stand_in)), jnp.where(sound, weights, 1)), ~sound
+    return Sample.of(Probability.of(jnp.where(sound, columns, stand_in)), jnp.where(sound, weights, 1)), ~sound
 
 
-def _collinear_gap(dtype: Any) -> float:
+def moved_inside(u: Array, nobs: Array) -> Array:
+    """Move values of exactly 0 or 1 half a rank inside."""
+    return jnp.where(u == 0, 0.5 / nobs, jnp.where(u == 1, 1 - 0.5 / nobs, u))
+
+
+def _collinear_gap(dtype: DTypeLike) -> float:
     return 1e-12 if dtype == np.float64 else 4e-6
 
 
@@ -72,24 +147,24 @@ def check_shape(shape: tuple[int, ...], argument: str = "u") -> None:
         raise ValueError(f"{argument} has shape {shape}, which holds no sample to fit.")
 
 
-def checked_rows(u: Any, weights: Any, labels: Labels) -> tuple[Any, Any]:
-    """Data of shape (..., n, d) and its weights: checked where that is possible, and on the host padded."""
+def checked_rows(u: Array, weights: ArrayLike | None, labels: Labels, pad: bool = True) -> tuple[Array, Array]:
+    """Check data of shape (..., n, d) and their weights where that is possible, and on the host pad them."""
     row_weights, batch = as_weights(weights, u.shape[:-1], u.dtype), u.shape[:-2]
     if is_concrete((u, row_weights)):
         if not batch:
             check_values(u, row_weights, labels)
         if weights is None:
             warn_about_margins(u[(0,) * len(batch)], labels)
-    length = padded_length(u.shape[-2], bool(batch)) if on_host() else u.shape[-2]
+    length = padded_length(u.shape[-2], bool(batch)) if pad and on_host() else u.shape[-2]
     return pad_rows(u, length, -2, 0.5), pad_rows(row_weights, length, -1)
 
 
-def check_values(u: np.ndarray, weights: np.ndarray, labels: Labels) -> None:
+def check_values(u: Array, weights: Array, labels: Labels) -> None:
     """Raise for one (n, d) sample whatever `guarded_sample` would flag."""
     counted = weights > 0
     if weights.sum() < MIN_ROWS:
         raise ValueError(f"weights count rows, and they sum to {weights.sum():g}. Scale them to at least {MIN_ROWS}.")
-    u = u if counted.all() else np.where(counted[:, None], u, u[counted][0])
+    u = u if counted.all() else host(np.where(counted[:, None], u, u[counted][0]))
     check_finite(u, labels, "u")
     check_unit_interval(u, labels)
     for j in np.flatnonzero(np.ptp(u, axis=0) == 0):
@@ -100,7 +175,7 @@ def check_values(u: np.ndarray, weights: np.ndarray, labels: Labels) -> None:
         raise ValueError(f"These columns of u are perfectly dependent: {pairs}. Drop one of each.")
 
 
-def warn_about_margins(u: np.ndarray, labels: Labels) -> None:
+def warn_about_margins(u: Array, labels: Labels) -> None:
     """Warn if the columns of one (n, d) sample do not look like ranks."""
     if np.any((u == 0) | (u == 1)):
         place = labels.first((u == 0) | (u == 1))

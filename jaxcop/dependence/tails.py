@@ -1,17 +1,21 @@
 """The Schmidt-Stadtmüller estimator of tail dependence, with the plateau rule of Frahm, Junker and Schmidt (2005)."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
+from numpy.typing import ArrayLike
 
 from jaxcop.dependence.concordance import pairwise
 from jaxcop.dependence.ranks import as_observations, ranks
 from jaxcop.runtime.messages import check_choice, check_count
+from jaxcop.runtime.tracing import host
 from jaxcop.runtime.xla import compiled
+
+Tail = Literal["lower", "upper"]
 
 
 class TailCurve(NamedTuple):
@@ -23,7 +27,7 @@ class TailCurve(NamedTuple):
     last: Array
 
 
-def tail_dependence(x: Any, tail: str = "lower", k: int | None = None) -> Array:
+def tail_dependence(x: ArrayLike, tail: Tail = "lower", k: int | None = None) -> Array:
     """The (..., d, d) matrix of tail dependence coefficients, for data of shape (..., n, d).
 
     An entry is the share of the ``k`` most extreme rows of one column that are among the ``k`` most extreme of the
@@ -35,14 +39,14 @@ def tail_dependence(x: Any, tail: str = "lower", k: int | None = None) -> Array:
     return pairwise(Partial(tail_coefficient, tail == "upper", threshold), x, ranked=True)
 
 
-def tail_curve(x: Any, tail: str = "lower") -> TailCurve:
+def tail_curve(x: ArrayLike, tail: Tail = "lower") -> TailCurve:
     """`tail_dependence` of two columns at every k, with its plateau."""
     check_choice(tail, "tail", ("lower", "upper"))
     values = as_observations(x)
     if values.ndim != 2 or values.shape[1] != 2:
         raise ValueError(f"x must have shape (rows, 2), not {values.shape}. Pick two columns.")
     first, second = ranks(-values if tail == "upper" else values).T
-    return plateau(first, second, np.ones(len(values), values.dtype))
+    return plateau(first, second, host(np.ones(len(values), values.dtype)))
 
 
 def tail_coefficient(upper: bool, k: Array | int | None, first: Array, second: Array, weights: Array) -> Array:

@@ -1,1 +1,6 @@
-"""Univariate laws."""
+"""Univariate laws. These three have mean 0 and variance 1, and serve as the innovations of a volatility model."""
+
+from jaxcop.distributions.normal import Normal
+from jaxcop.distributions.student import SkewStudent, UnitStudent
+
+__all__ = ["Normal", "SkewStudent", "UnitStudent"]

@@ -1,31 +1,38 @@
 """The bootstrap, for any estimator and any statistic."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple, Unpack, final, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
+from numpy.typing import ArrayLike
 
-from jaxcop.copulas.base import Copula
-from jaxcop.copulas.estimator import as_estimator
+from jaxcop.copulas.estimator import CopulaEstimator
+from jaxcop.core.estimator import Estimator, as_estimator
 from jaxcop.core.fit import Fit
-from jaxcop.core.inputs import Labels, as_floats, as_key
-from jaxcop.core.model import Module, anonymous
+from jaxcop.core.inputs import Labels, Seed, as_floats, as_key
+from jaxcop.core.likelihood import Likelihood
+from jaxcop.core.model import Model, anonymous
+from jaxcop.core.module import Module
+from jaxcop.core.padding import ignores_padding
 from jaxcop.core.parameters import listed_slots
 from jaxcop.core.status import Status, describe_failures, flagged
-from jaxcop.inference.intervals import bca_interval, check_confidence, percentile_interval
-from jaxcop.inference.resampling import refitted, reranked, resampled_rows
-from jaxcop.margins.garch.estimator import GarchEstimator
-from jaxcop.runtime.batching import run
+from jaxcop.inference.intervals import Interval, bca_interval, check_confidence, percentile_interval
+from jaxcop.inference.resampling import prepared_for, refitted, reranked, resampled_rows, same_shapes
+from jaxcop.margins.estimator import MarginEstimator
+from jaxcop.runtime.batching import Batching, run
 from jaxcop.runtime.messages import check_choice, check_count, warn
-from jaxcop.runtime.tracing import is_concrete, is_float, library, to_device
+from jaxcop.runtime.tracing import host, is_concrete, is_float, library, to_device
 from jaxcop.runtime.xla import compiled
-from jaxcop.vines.estimator import VineEstimator
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+Resampling = Literal["nonparametric", "parametric", "block"]
 _GROUPS = 40
 _VARYING_FORM = (
     "This estimator chooses a structure, family or rotation anew in each replicate, so their parameters do not line "
@@ -33,6 +40,7 @@ _VARYING_FORM = (
 )
 
 
+@final
 class Bootstrap(Module):
     """A statistic and its replicates.
 
@@ -51,7 +59,7 @@ class Bootstrap(Module):
     names: tuple[str, ...] | None = eqx.field(static=True)
 
     @property
-    def failed(self) -> Any:
+    def failed(self) -> Array:
         """How many replicates failed."""
         return (library(self.status).asarray(self.status) >= Status.STEP_LIMIT.value).sum(axis=-1)
 
@@ -59,13 +67,13 @@ class Bootstrap(Module):
     def stderr(self) -> Array:
         return library(self.replicates).nanstd(self.replicates, axis=self.status.ndim - 1, ddof=1)
 
-    def interval(self, confidence: float = 0.95, method: str = "percentile") -> Array:
+    def interval(self, confidence: float = 0.95, method: Interval = "percentile") -> Array:
         """(lower, upper) along a last axis, by "percentile" or "bca"."""
         check_confidence(confidence)
         check_choice(method, "method", ("percentile", "bca"))
         return _intervals(self.estimate, self.replicates, self.jackknife, self.status.ndim - 1, confidence, method)
 
-    def table(self, confidence: float = 0.95, method: str = "percentile") -> Any:
+    def table(self, confidence: float = 0.95, method: Interval = "percentile") -> "pd.DataFrame":
         """A DataFrame with a row per entry of the statistic."""
         import pandas as pd
 
@@ -80,28 +88,30 @@ class Bootstrap(Module):
 
 
 class _Plan(NamedTuple):
-    estimator: Any
-    statistic: Any
-    model: Any
+    estimator: Estimator
+    statistic: Callable[[Fit], Array]
+    model: Likelihood
     data: Array
     key: Array
     block: Array
-    method: str
+    method: Resampling
     ranks: bool
+    weighs_out: bool
+    """Whether the jackknife may leave rows out by giving them weight 0."""
 
 
 def bootstrap(
-    key: Any,
-    estimator: Any,
-    data: Any,
+    key: Seed,
+    estimator: Estimator,
+    data: ArrayLike,
     replicates: int = 2000,
-    method: str = "nonparametric",
-    statistic: Callable[[Fit], Any] | None = None,
+    method: Resampling = "nonparametric",
+    statistic: Callable[[Fit], Array] | None = None,
     *,
     block: float | None = None,
     ranks: bool = True,
     progress: bool | None = None,
-    **batching: Any,
+    **batching: Unpack[Batching],
 ) -> Bootstrap:
     """Refit an estimator to many samples like ``data``, on all devices.
 
@@ -118,35 +128,36 @@ def bootstrap(
     progress, **batching
         As in `batched`, ``checkpoint`` included.
     """
-    check_choice(method, "method", ("nonparametric", "parametric", "block"))
-    key, count, values = as_key(key), check_count(replicates, "replicates", 2), as_floats(data, "data")
-    if isinstance(estimator, GarchEstimator):
-        if method == "nonparametric" or values.ndim != 1:
-            raise ValueError(
-                'A GARCH bootstrap takes one series, whose order matters: use method="parametric" or "block".'
-            )
-    elif values.ndim != 2:
-        raise ValueError(
-            f"data must be one sample of shape (n, d), not {values.shape}. Map over samples with jc.batched."
-        )
-    if block is not None and not (method == "block" and 1 <= block <= len(values)):
-        raise ValueError(f'block is a mean length from 1 to {len(values)}, and goes with method="block".')
-    if statistic is None and isinstance(estimator, VineEstimator) and isinstance(estimator.structure, str):
+    check_choice(method, "method", get_args(Resampling))
+    key = as_key(key)
+    count = check_count(replicates, "replicates", 2)
+    table = as_floats(data, "data")
+    estimator = as_estimator(estimator, "estimator")
+    _check_request(estimator, table, method, block)
+    if statistic is None and estimator.chooses_form:
         raise ValueError(_VARYING_FORM)
-    checked = as_estimator(estimator, "estimator")
-    fit = estimator.fit(data)
-    if not isinstance(estimator, GarchEstimator):
-        estimator = checked._prepared(len(values), values.shape[1], Labels.of(data).names)
-    model, names = anonymous(fit.padded_model), None
-    if statistic is None:
-        form = getattr(estimator, "vine", model) if isinstance(model, Copula) and not is_concrete(model) else model
-        statistic = Partial(_parameters, listed_slots(form)[1])
-        names = tuple(fit.model._slot_names()) if is_concrete(fit) else None
-    length = np.asarray((block or len(values) ** (1 / 3)) if method == "block" else 1, values.dtype)
-    plan = _Plan(estimator, statistic, model, values, key, length, method, ranks and isinstance(model, Copula))  # type: ignore[arg-type]
+    fit = _first_fit(estimator, data, table)
+    model = anonymous(fit.padded_model)
+    if not isinstance(model, Likelihood) and (statistic is None or method == "parametric"):
+        raise ValueError(f"A {type(model).__name__} is no jc.Likelihood. Pass a statistic, and resample the rows.")
+    names = tuple(fit.model.slot_names()) if statistic is None and is_concrete(fit) else None
+    if names == ():
+        warn("This model has no parameters to list. Pass a statistic, such as lambda fit: fit.loglik.")
+    plan = _Plan(
+        estimator=prepared_for(estimator, table, Labels.of(data).names),
+        statistic=_all_parameters(estimator, model) if statistic is None else statistic,
+        model=model,
+        data=table,
+        key=key,
+        block=host(np.asarray((block or len(table) ** (1 / 3)) if method == "block" else 1, table.dtype)),
+        method=method,
+        ranks=bool(ranks) and isinstance(model, Likelihood) and model.takes_ranks,
+        weighs_out=ignores_padding(estimator, table),
+    )
     numbers = np.arange(-_GROUPS - 1, count, dtype=np.int32)
-    found, status, same_form = run(Partial(_replicate, plan), numbers, progress=progress, **batching)
-    if names is not None and not same_form[status < Status.STEP_LIMIT].all():
+    replicate = Partial(_replicate, plan)
+    found, status, same_form = run(replicate, numbers, progress=progress, retrace=statistic is not None, **batching)
+    if names and not same_form[status < Status.STEP_LIMIT].all():
         raise ValueError(_VARYING_FORM)
     status = status[_GROUPS + 1 :]
     if is_concrete(status) and (failures := describe_failures(status, "replicates")):
@@ -154,29 +165,78 @@ def bootstrap(
     return Bootstrap(*to_device((found[0], found[_GROUPS + 1 :], status, found[1 : _GROUPS + 1])), names)
 
 
+def _check_request(estimator: Estimator, table: Array, method: Resampling, block: float | None) -> None:
+    if isinstance(estimator, MarginEstimator):
+        if method == "nonparametric" or table.ndim != 1:
+            raise ValueError(
+                'A GARCH or other volatility bootstrap takes one series, whose order matters: use method="parametric" '
+                'or "block".'
+            )
+    elif table.ndim != 2:
+        raise ValueError(
+            f"data must be one sample of shape (n, d), not {table.shape}. Map over samples with jc.batched."
+        )
+    elif estimator.rows_are_ordered and method == "nonparametric":
+        raise ValueError(f'The order of the rows matters to {estimator!r}. Use method="parametric" or "block".')
+    if block is not None and not (method == "block" and 1 <= block <= len(table)):
+        raise ValueError(f'block is a mean length from 1 to {len(table)}, and goes with method="block".')
+
+
+def _first_fit(estimator: Estimator, data: ArrayLike, table: Array) -> Fit:
+    if isinstance(estimator, CopulaEstimator | MarginEstimator):
+        return estimator.fit(data)
+    # A ``fit`` of the user's own gets what each replicate will hand it.
+    return estimator.fit(jnp.asarray(table), jnp.ones(len(table), table.dtype))
+
+
+def _all_parameters(estimator: Estimator, model: Model) -> Callable[[Fit], Array]:
+    form = estimator.kept_form
+    return Partial(_parameters, listed_slots(model if form is None or is_concrete(model) else form)[1])
+
+
 def _parameters(index: Array, fit: Fit) -> Array:
-    return fit.padded_model._slots(fit.loglik.dtype).values[index]
+    return fit.padded_model.slots(fit.loglik.dtype).values[index]
 
 
 def _replicate(plan: _Plan, number: Array) -> tuple[Array, Array, Array]:
     """Negative numbers stand for the data as they are: the lowest whole, and each other without one group of rows."""
-    data, n, key = jnp.asarray(plan.data), len(plan.data), jax.random.fold_in(plan.key, number)
-    fresh = plan.model.sample(key, n) if plan.method == "parametric" else data[resampled_rows(key, n, plan.block)]
+    data = jnp.asarray(plan.data)
+    n = len(data)
+    key = jax.random.fold_in(plan.key, number)
+    is_whole = number < -_GROUPS
+    parametric = plan.method == "parametric"
+    fresh = plan.model.simulate_like(key, data) if parametric else data[resampled_rows(key, n, plan.block)]
+    sample = jnp.where(number < 0, data, fresh.astype(data.dtype))
     group = np.arange(n) * _GROUPS // n if plan.method == "block" else np.arange(n) % _GROUPS
-    sample, weights = jnp.where(number < 0, data, fresh.astype(data.dtype)), (group != -1 - number).astype(data.dtype)
-    if plan.ranks:
-        sample = jnp.where(number < -_GROUPS, data, reranked(sample, weights))
-    fit = refitted(plan.estimator, sample, weights)
-    value = jnp.asarray(plan.statistic(fit), data.dtype)
-    status = flagged(fit.status_code, jnp.isnan(value).any(), Status.DEGENERATE)
-    leaves = zip(jax.tree.leaves(fit.padded_model), jax.tree.leaves(plan.model), strict=True)
-    same_form = jnp.array([jnp.all(new == old) for new, old in leaves if not is_float(new)], bool).all()
-    return jnp.where((status >= Status.STEP_LIMIT.value) & (number >= -_GROUPS), jnp.nan, value), status, same_form
+    kept = group != -1 - number
+
+    def outcome(table: Array, weights: Array) -> tuple[Array, Array, Array]:
+        if plan.ranks:
+            table = jnp.where(is_whole, table, reranked(table, weights))
+        fit = refitted(plan.estimator, table, weights)
+        value = jnp.asarray(plan.statistic(fit), data.dtype)
+        status = flagged(fit.status_code, jnp.isnan(value).any(), Status.DEGENERATE)
+        failed = (status >= Status.STEP_LIMIT.value) & ~is_whole
+        return jnp.where(failed, jnp.nan, value), status, _same_form(fit.padded_model, plan.model)
+
+    if plan.weighs_out:
+        return outcome(sample, kept.astype(data.dtype))
+    ones = jnp.ones(n, data.dtype)
+    rows = jnp.argsort(~kept, stable=True)[: n - np.bincount(group).max()]
+    in_jackknife = (number < 0) & ~is_whole
+    return lax.cond(in_jackknife, lambda: outcome(sample[rows], ones[rows]), lambda: outcome(sample, ones))
+
+
+def _same_form(new: Model, old: Model) -> Array:
+    if not same_shapes(new, old):
+        return jnp.array(True)
+    leaves = zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True)
+    return jnp.array([jnp.all(one == other) for one, other in leaves if not is_float(one)], bool).all()
 
 
 @compiled("axes", "confidence", "method")
 def _intervals(
-    estimate: Array, replicates: Array, jackknife: Array, axes: int, confidence: float, method: str
+    estimate: Array, replicates: Array, jackknife: Array, axes: int, confidence: float, method: Interval
 ) -> Array:
     def one(estimate: Array, replicates: Array, jackknife: Array) -> Array:
         if method == "percentile":

@@ -3,21 +3,26 @@
 from collections.abc import Callable
 from enum import IntEnum
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxcop.core.inputs import Names
-from jaxcop.core.model import Model, replace
-from jaxcop.core.parameters import chosen_parameters, slots_of, with_values
+from jaxcop.core.likelihood import Likelihood
+from jaxcop.core.module import Batchable
+from jaxcop.core.parameters import Choice, chosen_parameters, slots_of, with_values
 from jaxcop.core.significance import TestResult, chi_square_tail
 from jaxcop.inference.intervals import check_confidence
 from jaxcop.numerics.elementary import matmul
 from jaxcop.runtime.tracing import is_concrete, library
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Flag(IntEnum):
@@ -42,7 +47,8 @@ class Estimate(NamedTuple):
         return jnp.stack([self.estimate - reach, self.estimate + reach], axis=-1)
 
 
-class Covariance(Model):
+@final
+class Covariance(Batchable):
     """The uncertainty of a fit's parameters, in the order of `parameter_names`.
 
     A parameter that is held fixed, on a bound, or not identified has NaN for its standard error and a word in
@@ -50,7 +56,7 @@ class Covariance(Model):
     the arrays end in NaN padding. Index such a batch to get rid of it.
     """
 
-    model: Any
+    model: Likelihood
     slots: Array
     padded_estimate: Array
     reciprocal: Array
@@ -86,8 +92,8 @@ class Covariance(Model):
 
     @property
     def names(self) -> list[str]:
-        self._require_single("names")
-        return (replace(self.model, names=self.columns) if hasattr(self.model, "names") else self.model)._slot_names()
+        self.require_single("names")
+        return self.model.named(self.columns).slot_names()
 
     def interval(self, confidence: float = 0.95) -> Array:
         """(lower, upper) along a last axis. For degrees of freedom they are symmetric in 1 / df, maybe infinite."""
@@ -102,7 +108,7 @@ class Covariance(Model):
             [xp.where(inverted, value / (1 + share), value - reach), xp.where(inverted, highest, value + reach)], -1
         )
 
-    def table(self, confidence: float = 0.95) -> Any:
+    def table(self, confidence: float = 0.95) -> "pd.DataFrame":
         """A DataFrame with a row per parameter."""
         import pandas as pd
 
@@ -110,7 +116,7 @@ class Covariance(Model):
         figures = {"estimate": self.estimate, "stderr": self.stderr, "lower": ends[:, 0], "upper": ends[:, 1]}
         return pd.DataFrame(figures | {"flag": self.flags}, index)
 
-    def delta(self, function: Callable[[Any], Any]) -> Estimate:
+    def delta(self, function: Callable[[Any], ArrayLike]) -> Estimate:
         """The delta method for a differentiable function of the model, such as ``lambda m: m.kendall_tau()``.
 
         An entry that depends on a parameter without a standard error, unless that is held fixed, has none either.
@@ -133,7 +139,7 @@ class Covariance(Model):
         matrix = jnp.where(unknown[:, None] | unknown[None], jnp.nan, matrix)
         return Estimate(value, jnp.sqrt(jnp.diagonal(matrix)).reshape(value.shape), matrix)
 
-    def wald(self, restriction: Any, value: Any = 0.0) -> TestResult:
+    def wald(self, restriction: Choice | Callable[[Any], ArrayLike], value: ArrayLike = 0.0) -> TestResult:
         """Test that some parameters, by name or position, or a function of the model, all equal ``value``.
 
         The chi-square p-value does not hold for a value on a bound, such as a Clayton theta of 0.

@@ -1,23 +1,20 @@
 """Derivatives of a log-likelihood, a few parameters at a time, so that memory does not grow with their number."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jaxtyping import Int
+from numpy.typing import ArrayLike
 
-from jaxcop.copulas.base import Copula
-from jaxcop.core.inputs import Labels, as_floats, as_weights, check_finite
+from jaxcop.core.likelihood import Likelihood, Rows
 from jaxcop.core.model import anonymous
 from jaxcop.core.parameters import check_model, listed_slots
-from jaxcop.margins.garch.model import Garch
-from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run_first
-from jaxcop.runtime.tracing import cast, is_concrete, library, to_device
-from jaxcop.vines.passes import ascend
-from jaxcop.vines.vine import Vine
+from jaxcop.runtime.tracing import cast, library, to_device
 
 EQUATIONS_AT_ONCE = 16
 """On the wide route. Each takes the memory of a gradient."""
@@ -47,15 +44,15 @@ class Ordering(NamedTuple):
         return Ordering(descending, jax.vmap(lambda a, v: jnp.searchsorted(a, v, side="right"))(ordered, -u) - 1)
 
 
-def scores(model: Any, data: Any, sequential: bool = False) -> Array:
-    """The (n, p) derivatives of each row's log-likelihood in the `parameters` of a copula or of a `Garch`.
+def scores(model: Likelihood, data: ArrayLike, sequential: bool = False) -> Array:
+    """The (n, p) derivatives of each row's log-likelihood in the `parameters` of a model.
 
     With ``sequential``, each parameter of a vine sees only the log density of its own edge.
     """
     return to_device(_all_equations(model, data, None, sequential)[0].scores.T)
 
 
-def hessian(model: Any, data: Any, weights: Any = None, sequential: bool = False) -> Array:
+def hessian(model: Likelihood, data: ArrayLike, weights: ArrayLike | None = None, sequential: bool = False) -> Array:
     """The (p, p) second derivatives of the summed log-likelihood.
 
     With ``sequential``, row k is the derivative of the k-th summed sequential score: a block lower-triangular matrix.
@@ -64,69 +61,51 @@ def hessian(model: Any, data: Any, weights: Any = None, sequential: bool = False
     return to_device(equations.slopes[:, index])
 
 
-def as_columns(model: Any, data: Any) -> Any:
-    """Users' data for a model, with the rows along the last axis."""
-    if isinstance(model, Copula):
-        rows = model._points(data)
-    else:
-        rows = as_floats(data, "data")
-        rows = rows[:, None] if isinstance(model, Garch) and rows.ndim == 1 else rows
-    if rows.ndim < 2:
-        raise ValueError(f"The data must have shape (rows, variables), not {rows.shape}.")
-    if is_concrete(rows) and rows.ndim == 2:
-        check_finite(rows, Labels.of(data), "The data")
-    return rows.swapaxes(-1, -2)
-
-
-def row_logliks(model: Any, columns: Array, tree: Any = -1) -> Array:
-    """For a vine, a ``tree`` that is not negative leaves out the other trees."""
-    if isinstance(model, Garch):
-        return model._filtered(columns[0], columns.shape[1])[0].loglik  # type: ignore[arg-type]
-    if not isinstance(model, Vine):
-        return model._logpdf(Probability.of(columns) if isinstance(model, Copula) else columns)
-
-    def add(total: Array, t: Array, densities: Array, _: Array) -> Array:
-        return total + jnp.where((tree < 0) | (t == tree), densities.sum(axis=0), 0)
-
-    depth = jnp.where(tree < 0, model.truncation, jnp.minimum(model.truncation, tree + 1))
-    return ascend(model.structure, model.pairs, depth, Probability.of(columns), add, jnp.zeros_like(columns[0]))
-
-
-def trees_of(model: Any, slots: Any, count: int, sequential: Any) -> Any:
-    """For each of these slots, the tree whose likelihood estimates it, or -1 for the whole likelihood."""
-    own = slots // max(1, count // model.structure.trees) if isinstance(model, Vine) else 0 * slots
+def stages_of(model: Likelihood, slots: Array, count: int, sequential: Array | bool) -> Int[Array, " p"]:
+    """Give each of these slots the stage whose likelihood estimates it, or -1 for the whole likelihood."""
+    own = slots // max(1, count // model.stages)
     return library(slots, sequential).where(sequential, own, -1).astype(np.int32)
 
 
-def equation(
-    model: Any, columns: Array, weights: Array, ordering: Ordering | None, slot: Array, tree: Array
-) -> Equation:
+def equation(model: Likelihood, rows: Rows, ordering: Ordering | None, slot: Array, stage: Array) -> Equation:
     """One product of the Hessian with a unit vector, taken in the parameters and the data together, gives it all."""
+    columns, weights = rows
     model = cast(model, columns.dtype)
-    values = model._slots(columns.dtype).values
+    values = model.slots(columns.dtype).values
 
     def total(values: Array, columns: Array) -> tuple[Array, Array]:
-        rows = row_logliks(model._with_values(values), columns, tree)
-        return jnp.sum(weights * rows), rows
+        terms = model.with_values(values).stage_logliks(model.as_data(Rows(columns, weights)), stage)
+        return jnp.sum(weights * terms), terms
 
-    def gradients(values: Array) -> tuple[Any, Array]:
+    def gradients(values: Array) -> tuple[tuple[Array, ...], Array]:
         return jax.grad(total, (0,) if ordering is None else (0, 1), has_aux=True)(values, columns)
 
-    slopes, rows = jax.jvp(gradients, (values,), ((jnp.arange(len(values)) == slot).astype(values.dtype),))[1]
+    unit = (jnp.arange(len(values)) == slot).astype(values.dtype)
+    _, ((slopes, *by_data), terms) = jax.jvp(gradients, (values,), (unit,))
     if ordering is None:
-        return Equation(rows, slopes[0], jnp.zeros_like(rows))
-    above = jnp.cumsum(jnp.take_along_axis(slopes[1], ordering.descending, axis=1), axis=1)
-    return Equation(rows, slopes[0], jnp.take_along_axis(above, ordering.last, axis=1).sum(axis=0) / jnp.sum(weights))
+        return Equation(terms, slopes, jnp.zeros_like(terms))
+    above = jnp.cumsum(jnp.take_along_axis(by_data[0], ordering.descending, axis=1), axis=1)
+    return Equation(terms, slopes, jnp.take_along_axis(above, ordering.last, axis=1).sum(axis=0) / jnp.sum(weights))
 
 
-def _all_equations(model: Any, data: Any, weights: Any, sequential: bool) -> tuple[Equation, Any]:
+def check_likelihood(model: object) -> None:
+    if not isinstance(model, Likelihood):
+        raise ValueError(f"A {type(model).__name__} is no jc.Likelihood, so it has no scores. Use jc.bootstrap.")
+
+
+def _all_equations(
+    model: Likelihood, data: ArrayLike, weights: ArrayLike | None, sequential: bool
+) -> tuple[Equation, Array]:
     check_model(model)
-    columns, (slots, index) = as_columns(model, data), listed_slots(model)
-    if columns.ndim != 2 or len(columns) != getattr(model, "dim", 1):
+    check_likelihood(model)
+    rows = model.read(data, weights)
+    if rows.columns.ndim != 2:
         raise ValueError(f"One model takes one sample of its own dimension, not shape {np.shape(data)}.")
-    weights, count = as_weights(weights, columns.shape[1:], columns.dtype), len(slots.values)
+    slots, index = listed_slots(model)
+    count = len(slots.values)
     if not len(index):
-        return Equation(*(np.zeros((0, size), columns.dtype) for size in (len(weights), count, len(weights)))), index  # type: ignore[arg-type]
-    function = Partial(equation, anonymous(model), columns, weights, None)
-    trees = trees_of(model, index, count, sequential)
-    return run_first(len(index), function, index, trees, width=EQUATIONS_AT_ONCE), index
+        by_row = jnp.zeros((0, len(rows.weights)), rows.weights.dtype)
+        return Equation(by_row, jnp.zeros((0, count), by_row.dtype), by_row), index
+    function = Partial(equation, anonymous(model), rows, None)
+    stages = stages_of(model, index, count, sequential)
+    return run_first(len(index), function, index, stages, width=EQUATIONS_AT_ONCE), index

@@ -1,8 +1,12 @@
 """Confidence intervals from bootstrap replicates."""
 
+from typing import Literal
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
+
+Interval = Literal["percentile", "bca"]
 
 
 def check_confidence(confidence: float) -> None:

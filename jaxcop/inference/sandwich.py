@@ -1,42 +1,52 @@
 """The sandwich covariance of a likelihood fit."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
-from jaxcop.copulas.base import Copula
 from jaxcop.core.fit import Fit
-from jaxcop.core.inputs import as_weights
+from jaxcop.core.likelihood import Likelihood, Rows
 from jaxcop.core.parameters import listed_slots, slots_of, used_first
+from jaxcop.core.status import Status
 from jaxcop.inference.covariance import Covariance, Flag
-from jaxcop.inference.derivatives import (
-    EQUATIONS_AT_ONCE,
-    Equation,
-    Ordering,
-    as_columns,
-    equation,
-    row_logliks,
-    trees_of,
-)
-from jaxcop.joint.estimator import JointEstimator
-from jaxcop.margins.garch.model import Garch
+from jaxcop.inference.derivatives import EQUATIONS_AT_ONCE, Equation, Ordering, check_likelihood, equation, stages_of
 from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.runtime.batching import run_first, run_over
 from jaxcop.runtime.messages import warn
 from jaxcop.runtime.tracing import cast, is_concrete, library, take, to_device
 from jaxcop.runtime.xla import compiled
 
+_AT_MAXIMUM = 0.05
+_NEAR_MAXIMUM = 2.0
+"""How many standard errors from the maximum a fit of unknown origin may lie: without a warning, and at all."""
 
-def covariance(fit: Fit, u: Any, ranks: bool = True, weights: Any = None) -> Covariance:
+
+class _Sandwich(NamedTuple):
+    slots: Int[Array, " p"]
+    estimate: Float[Array, " p"]
+    reciprocal: Bool[Array, " p"]
+    matrix: Float[Array, "p p"]
+    variance_noise: Float[Array, " p"]
+    flags: Int[Array, " p"]
+    distance: Float[Array, ""]
+    """The longest Newton step from the estimate, in standard errors."""
+    mismatch: Bool[Array, ""]
+    """Whether the fit's log-likelihood is not that of these data."""
+
+
+def covariance(fit: Fit, u: ArrayLike, ranks: bool = True, weights: ArrayLike | None = None) -> Covariance:
     """The covariance ``A^-1 C A^-T / n`` of the parameters of a fit, or of each of a batch.
 
     C is the covariance of the rows' scores, and A the mean derivative of the scores: the Hessian for a joint fit, a
     single pair, a mixture or a GARCH model, and block triangular for a vine fitted tree by tree. Structure and
-    families are taken as given.
+    families are taken as given. If the fit's estimator does not say what it maximises, the scores must show that it
+    is at or near a maximum.
 
     Parameters
     ----------
@@ -48,41 +58,78 @@ def covariance(fit: Fit, u: Any, ranks: bool = True, weights: Any = None) -> Cov
     """
     if not isinstance(fit, Fit):
         raise ValueError(f"covariance takes the result of estimator.fit(u), not a {type(fit).__name__}.")
-    kind, model, batch = getattr(fit.estimator, "_likelihood", None), fit.padded_model, fit.batch_shape
-    if kind is None:
+    estimator = fit.estimator
+    maximand = "unknown" if estimator is None else estimator.maximises
+    if maximand == "other":
         raise ValueError(
-            f"This {type(fit.estimator).__name__} does not fit by maximum likelihood throughout, so the sandwich "
+            f"This {type(estimator).__name__} does not fit by maximum likelihood throughout, so the sandwich "
             "formula does not apply. Use jc.bootstrap."
         )
-    columns = as_columns(model, u)
-    shape = columns.shape[:-2] + columns.shape[-1:]
-    row_weights = as_weights(weights, shape, columns.dtype)
-    if isinstance(model, Garch) and (batch or columns.shape[0] > 1):
-        row_weights = library(row_weights).broadcast_to(row_weights[..., None, :], columns.shape)
-        columns = columns[..., None, :]
-    if columns.shape[:-2] != batch:
+    model = fit.padded_model
+    check_likelihood(model)
+    batch = fit.batch_shape
+    rows = model.read(u, weights)
+    if rows.columns.shape[:-2] != batch:
         raise ValueError(
             f"The fit has batch shape {batch}, but the data have shape {np.shape(u)}. Pass the data that were fitted."
         )
-    function = Partial(_sandwich, _capacity(fit), bool(ranks) and isinstance(model, Copula))
-    held = fit.estimator._mask if isinstance(fit.estimator, JointEstimator) else None
-    items = (model, held, columns, row_weights, fit.loglik, np.full(batch, kind == "sequential"))
-    *parts, mismatch = run_over(batch, function, *items, progress=None) if batch else function(*items)
-    if is_concrete(mismatch) and np.any(mismatch):
+    size = _capacity(fit)
+    if maximand == "unknown" and not size:
+        raise ValueError("This model has no parameters with a likelihood. Use jc.bootstrap with a statistic.")
+    function = Partial(_sandwich, size, bool(ranks) and model.takes_ranks)
+
+    def solved(sequential: bool) -> _Sandwich:
+        items = (
+            model,
+            None if estimator is None else estimator.held_slots,
+            rows,
+            fit.loglik,
+            np.full(batch, sequential),
+        )
+        return run_over(batch, function, *items, progress=None) if batch else function(*items)
+
+    found = solved(maximand != "joint")
+    if is_concrete(found.mismatch) and np.any(found.mismatch):
         raise ValueError(
             "The fit's log-likelihood is not that of these data. Pass the data and the weights that were fitted."
         )
+    if maximand == "unknown":
+        found = _near_a_maximum(found if model.stages == 1 else _nearer(found, solved(False)))
     if is_concrete(fit.status_code) and not batch and not fit.converged:
-        warn(f"The fit is no optimum, so its covariance may be off: {fit.status.message}.")
-    return Covariance(model, *to_device(parts), fit.names)  # type: ignore[call-arg]
+        warn(f"The fit is no optimum, so its covariance may be off: {Status(int(fit.status_code)).message}.")
+    index, estimate, reciprocal, matrix, noise, flags, _, _ = to_device(found)
+    return Covariance(model, index, estimate, reciprocal, matrix, noise, flags, fit.names)
+
+
+def _nearer(first: _Sandwich, second: _Sandwich) -> _Sandwich:
+    def chosen(one: Array, other: Array) -> Array:
+        axes = tuple(range(np.ndim(first.distance), np.ndim(one)))
+        return jnp.where(jnp.expand_dims(first.distance <= second.distance, axes), one, other)
+
+    return jax.tree.map(chosen, first, second)
+
+
+def _near_a_maximum(found: _Sandwich) -> _Sandwich:
+    """Say how far a fit of unknown origin is from the maximum. Under a trace, one that is too far gets no errors."""
+    if not is_concrete(found):
+        too_far = (found.distance[..., None] > _NEAR_MAXIMUM) & (found.flags == Flag.FINE.value)
+        return found._replace(flags=jnp.where(too_far, Flag.FAILED.value, found.flags))
+    farthest = np.nan_to_num(found.distance).max()
+    finding = f"This fit lies {farthest:.2g} standard errors from the likelihood's maximum"
+    if farthest > _NEAR_MAXIMUM:
+        raise ValueError(f"{finding}, so the sandwich formula does not apply. Use jc.bootstrap.")
+    if farthest > _AT_MAXIMUM:
+        warn(f"{finding}. Its errors are those of maximum likelihood; jc.bootstrap gives its own.")
+    return found
 
 
 def _capacity(fit: Fit) -> int:
-    """How many parameters to make room for: as few as are known to suffice."""
-    first, form = (0,) * len(fit.batch_shape), getattr(fit.estimator, "vine", None)
+    """Decide how many parameters to make room for: as few as are known to suffice."""
+    first = (0,) * len(fit.batch_shape)
     model = take(fit.padded_model, first)
     count = jax.eval_shape(slots_of, model).values.size
-    if form is not None and is_concrete(form) and getattr(fit.estimator, "margins", None) is None:
+    form = None if fit.estimator is None else fit.estimator.kept_form
+    if form is not None and is_concrete(form):
         return len(listed_slots(take(form, first))[1])
     if is_concrete(model) and not fit.batch_shape:
         return min(count, -(-len(listed_slots(model)[1]) // 16) * 16)
@@ -90,57 +137,63 @@ def _capacity(fit: Fit) -> int:
 
 
 def _sandwich(
-    size: int, ranks: bool, model: Any, held: Any, columns: Array, weights: Array, loglik: Array, sequential: Any
-) -> tuple:
-    columns, ordering, index, trees, flags, mismatch = _prepare(
-        model, held, columns, weights, loglik, sequential, size, ranks
-    )
-    estimate, reciprocal = (part[index] for part in slots_of(model)[::3])
+    size: int, ranks: bool, model: Likelihood, held: Array | None, rows: Rows, loglik: Array, sequential: Array
+) -> _Sandwich:
+    rows, ordering, index, stages, flags, mismatch = _prepare(model, held, rows, loglik, sequential, size, ranks)
+    slots = slots_of(model)
+    estimate = slots.values[index]
+    reciprocal = slots.reciprocal[index]
     if not size:
-        return index, estimate, reciprocal, jnp.zeros((0, 0), columns.dtype), estimate, flags, mismatch
+        nothing = jnp.zeros((0, 0), rows.weights.dtype)
+        return _Sandwich(index, estimate, reciprocal, nothing, estimate, flags, nothing.sum(), mismatch)
     count = library(flags).sum(flags != Flag.UNUSED.value)
-    equations = run_first(
-        count, Partial(equation, model, columns, weights, ordering), index, trees, width=EQUATIONS_AT_ONCE
-    )
-    return index, estimate, reciprocal, *_solve(equations, weights, index, trees, flags), mismatch
+    equations = run_first(count, Partial(equation, model, rows, ordering), index, stages, width=EQUATIONS_AT_ONCE)
+    return _Sandwich(index, estimate, reciprocal, *_solve(equations, rows.weights, index, stages, flags), mismatch)
 
 
 @compiled("size", "ranks")
 def _prepare(
-    model: Any, held: Any, columns: Array, weights: Array, loglik: Array, sequential: Any, size: int, ranks: bool
-) -> tuple:
-    model, nobs = cast(model, columns.dtype), jnp.sum(weights)
-    if isinstance(model, Copula):  # as in a fit
-        columns = jnp.where(weights[None] > 0, columns, 0.5)
-        columns = jnp.where(columns == 0, 0.5 / nobs, jnp.where(columns == 1, 1 - 0.5 / nobs, columns))
-    slots = model._slots(columns.dtype)
-    flags = jnp.where(model._on_bound(slots), Flag.AT_BOUND.value, Flag.FINE.value)
+    model: Likelihood, held: Array | None, rows: Rows, loglik: Array, sequential: Array, size: int, ranks: bool
+) -> tuple[Rows, Ordering | None, Array, Array, Array, Array]:
+    dtype = rows.columns.dtype
+    model = cast(model, dtype)
+    rows = model.as_fitted(rows)
+    slots = model.slots(dtype)
+    flags = jnp.where(model.on_bound(slots), Flag.AT_BOUND.value, Flag.FINE.value)
     if held is not None:
         flags = jnp.where(jnp.pad(held, (0, len(flags) - len(held))), Flag.FIXED.value, flags)
-    gap = jnp.abs(jnp.sum(weights * row_logliks(model, columns)) - loglik)
-    mismatch = gap > eps(columns.dtype) ** 0.4 * (nobs + jnp.abs(loglik))
+    gap = jnp.abs(jnp.sum(rows.weights * model.row_logliks(model.as_data(rows))) - loglik)
+    mismatch = gap > eps(dtype) ** 0.4 * (jnp.sum(rows.weights) + jnp.abs(loglik))
     flags = jnp.where(mismatch | jnp.isnan(loglik), Flag.FAILED.value, flags)
     index = used_first(slots.used)[:size]
     flags = jnp.where(slots.used, flags, Flag.UNUSED.value)[index].astype(jnp.int32)
-    trees = trees_of(model, index, len(slots.values), sequential)
-    return columns, Ordering.of(columns) if ranks else None, index, trees, flags, mismatch
+    stages = stages_of(model, index, len(slots.values), sequential)
+    return rows, Ordering.of(rows.columns) if ranks else None, index, stages, flags, mismatch
 
 
 @compiled()
-def _solve(equations: Equation, weights: Array, index: Array, trees: Array, flags: Array) -> tuple:
-    """The covariance, the squared relative error of each variance in it, and the flags."""
-    tolerance, slopes = eps(weights.dtype) ** 0.55, -equations.slopes[:, index]
-    curvature, free = jnp.diagonal(slopes), flags == Flag.FINE.value
+def _solve(
+    equations: Equation, weights: Array, index: Array, stages: Array, flags: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Give the covariance, the squared relative error of each variance in it, the flags and the distance."""
+    tolerance = eps(weights.dtype) ** 0.55
+    slopes = -equations.slopes[:, index]
+    curvature = jnp.diagonal(slopes)
+    free = flags == Flag.FINE.value
     solved = free & (curvature > 0) & jnp.isfinite(jnp.where(free[None], slopes, 0)).all(axis=1)
-    scale = jax.lax.rsqrt(jnp.where(solved, curvature, 1))
+    scale = lax.rsqrt(jnp.where(solved, curvature, 1))
     unit = jnp.eye(len(flags), dtype=weights.dtype)
     slopes = jnp.where(solved[:, None] & solved[None], slopes * scale[:, None] * scale[None], unit)
     # A block triangular matrix is singular where a diagonal block is, and those are symmetric.
-    levels, directions = jnp.linalg.eigh(jnp.where(trees[:, None] == trees[None], slopes, 0))
+    levels, directions = jnp.linalg.eigh(jnp.where(stages[:, None] == stages[None], slopes, 0))
     flat = jnp.sum(jnp.where(levels[None] < tolerance, directions**2, 0), axis=1) > 1e-6
+    inverse = jnp.linalg.pinv(slopes, rtol=tolerance / len(flags))
     terms = jnp.where(solved[:, None], equations.scores + equations.correction, 0) * scale[:, None]
     terms = terms - matmul(terms, weights)[:, None] / jnp.sum(weights)
-    influence = matmul(jnp.linalg.pinv(slopes, rtol=tolerance / len(flags)), terms) * scale[:, None]
+    influence = matmul(inverse, terms) * scale[:, None]
     matrix = matmul(influence * weights[None], influence.T)
-    noise = matmul((influence**2 / jnp.diagonal(matrix)[:, None] - 1 / jnp.sum(weights)) ** 2, weights)
-    return matrix, noise, jnp.where(free & (flat | ~solved), Flag.SINGULAR.value, flags)
+    variances = jnp.diagonal(matrix)
+    noise = matmul((influence**2 / variances[:, None] - 1 / jnp.sum(weights)) ** 2, weights)
+    step = matmul(inverse, jnp.where(solved, matmul(equations.scores, weights), 0) * scale) * scale
+    distance = jnp.max(jnp.where(solved & ~flat, jnp.abs(step) * lax.rsqrt(variances), 0))
+    return matrix, noise, jnp.where(free & (flat | ~solved), Flag.SINGULAR.value, flags), distance

@@ -6,10 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.pair import PairCopula
-from jaxcop.copulas.parametric import FAMILIES, Independence, Tawn
+from jaxcop.copulas.parametric.catalogue import FAMILIES
 from jaxcop.copulas.parametric.family import Family
+from jaxcop.copulas.parametric.independence import Independence
+from jaxcop.copulas.parametric.tawn import Tawn
 from jaxcop.core.parameters import check_model
 from jaxcop.vines.structure import Structure
 from jaxcop.vines.vine import Edge, Vine
@@ -24,7 +27,7 @@ _WIDER_THAN_BOX = {
 """The bounds of pyvinecopulib 1.0, where they differ from those that the estimators search."""
 
 
-def from_pyvinecopulib(source: Any) -> Any:
+def from_pyvinecopulib(source: Any) -> PairCopula | Vine:
     """A pair-copula or a vine from a ``Bicop``, a ``Vinecop``, or their JSON as text, a dict or a file."""
     if hasattr(source, "to_json"):
         source = source.to_json()
@@ -37,11 +40,11 @@ def from_pyvinecopulib(source: Any) -> Any:
         raise ValueError(f"This is not a pyvinecopulib model or its JSON ({error!r}).") from None
 
 
-def to_pyvinecopulib(model: Any) -> str:
+def to_pyvinecopulib(model: PairCopula | Vine) -> str:
     """JSON for ``Bicop.from_json`` or ``Vinecop.from_json``. Every pair must be one of the twelve families."""
     check_model(model)
     if not isinstance(model, Vine):
-        return json.dumps(_pair_to(model._compacted()))
+        return json.dumps(_pair_to(model.compacted()))
     dim, depth, order = model.dim, int(model.truncation), np.asarray(model.structure.order).tolist()[::-1]
     partners = [[0] * (dim - 1 - t) for t in range(depth)]
     pairs: dict[str, dict] = {f"tree{t}": {} for t in range(depth)}
@@ -54,7 +57,7 @@ def to_pyvinecopulib(model: Any) -> str:
     return json.dumps({"pair copulas": pairs, "structure": structure, **rest})
 
 
-def from_vinecopula(matrix: Any, family: Any, par: Any, par2: Any = None) -> Vine:
+def from_vinecopula(matrix: ArrayLike, family: ArrayLike, par: ArrayLike, par2: ArrayLike | None = None) -> Vine:
     """A vine from the lower-triangular ``Matrix``, ``family``, ``par`` and ``par2`` of an R ``RVineMatrix``."""
     tables = [np.asarray(table) for table in (matrix, family, par, np.zeros(np.shape(par)) if par2 is None else par2)]
     dim = len(np.atleast_1d(tables[0]))
@@ -99,8 +102,8 @@ def _vine_from(stored: dict) -> Vine:
     )
 
 
-def _pair_to(pair: Any) -> dict:
-    if type(pair) not in FAMILIES.values():
+def _pair_to(pair: PairCopula) -> dict:
+    if not isinstance(pair, Family) or type(pair) not in FAMILIES.values():
         raise ValueError(f"pyvinecopulib has no counterpart of {pair!r}. Use jc.save.")
     values = [float(value) for value in pair.values]
     for parameter, value in zip(pair.parameters, values, strict=True):

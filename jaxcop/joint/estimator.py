@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from itertools import compress
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, Self, final
 
 import equinox as eqx
 import jax
@@ -10,14 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from numpy.typing import ArrayLike
 
-from jaxcop.copulas.estimator import Estimator
-from jaxcop.copulas.parametric.likelihood import search_scale
-from jaxcop.core.estimator import failed_if, finished
+from jaxcop.copulas.base import Copula
+from jaxcop.copulas.estimator import BuiltInEstimator, NoFixedForm
+from jaxcop.copulas.pair import PairCopula
+from jaxcop.copulas.refit import check_template, refit, template
+from jaxcop.core.estimator import Maximand, failed_if, finished
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Names, as_floats, as_weights
-from jaxcop.core.model import NoFixedForm, assemble
+from jaxcop.core.likelihood import Data, Likelihood, Observations, Rows
+from jaxcop.core.module import assemble, replace
 from jaxcop.core.parameters import chosen_slots, listed_slots, parameter_names
+from jaxcop.core.slots import search_scale
 from jaxcop.core.status import status_of
 from jaxcop.dependence.ranks import as_observations, ranks
 from jaxcop.dependence.sample import Sample, check_shape, check_values, guarded_sample
@@ -25,15 +30,20 @@ from jaxcop.joint.distribution import JointDistribution
 from jaxcop.numerics.implicit import at_maximum_of
 from jaxcop.numerics.lbfgs import Ascent, descend, lbfgs, projected
 from jaxcop.numerics.newton import Optimum
-from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run_over
 from jaxcop.runtime.messages import check_choice, check_count
-from jaxcop.runtime.tracing import cast, is_concrete
+from jaxcop.runtime.tracing import cast, host, is_concrete, take
 from jaxcop.runtime.xla import compiled
-from jaxcop.vines.estimator import SequentialEstimator, check_template, template
+
+if TYPE_CHECKING:
+    import optax
 
 
-class JointEstimator(Estimator):
+Margins = Literal["normal", "t"]
+
+
+@final
+class JointEstimator(BuiltInEstimator[Any]):
     """Maximise the likelihood over every parameter of a vine, or of any other copula, with its form held fixed.
 
     It starts from the sequential estimate, or from the given parameters if they are better, and never ends below
@@ -51,33 +61,38 @@ class JointEstimator(Estimator):
         Take each step on this many random rows, by default with Adam at a decaying rate.
     margins
         "normal" or "t" to fit raw data, with a location, a scale and a df per variable: see `JointDistribution`.
+        Passing one in place of the vine does the same, and starts from its margins too.
     """
 
-    vine: Any
+    vine: Copula
     _mask: Array | None
-    optimizer: Any = eqx.field(static=True)
+    _start: JointDistribution | None
+    optimizer: "optax.GradientTransformation | None" = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     batch_size: int | None = eqx.field(static=True)
     seed: int = eqx.field(static=True)
-    margins: str | None = eqx.field(static=True)
+    margins: Margins | None = eqx.field(static=True)
 
     def __init__(
         self,
-        vine: Any,
-        optimizer: Any = None,
-        fixed: Sequence[Any] | str = (),
+        vine: Copula | JointDistribution,
+        optimizer: "optax.GradientTransformation | None" = None,
+        fixed: Sequence[str | int] | str = (),
         steps: int = 1000,
         batch_size: int | None = None,
         seed: int = 0,
-        margins: str | None = None,
+        margins: Margins | None = None,
     ) -> None:
+        self._start = None
         if isinstance(vine, JointDistribution):
-            vine, margins = vine.copula, "normal" if vine.df is None else "t"
+            self._start = replace(vine, copula=None)
+            margins = "normal" if vine.df is None else "t"
+            vine = vine.copula
         check_choice(margins, "margins", (None, "normal", "t"))
         if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise ValueError(f"optimizer must come from optax, as optax.adam(0.01) does, not {optimizer!r}.")
         self.vine, self.optimizer, self.margins = template(vine), optimizer, margins
-        self._mask = chosen_slots(vine, fixed) if len(fixed) else None  # type: ignore[assignment]
+        self._mask = host(chosen_slots(vine, fixed)) if len(fixed) else None
         self.steps, self.seed = check_count(steps, "steps"), check_count(seed, "seed", 0)
         self.batch_size = None if batch_size is None else check_count(batch_size, "batch_size")
 
@@ -88,69 +103,88 @@ class JointEstimator(Estimator):
             return ()
         return tuple(compress(parameter_names(self.vine), np.asarray(self._mask)[listed_slots(self.vine)[1]]))
 
-    def fit(self, data: Any, weights: Any = None) -> Fit:
-        """As for any estimator. With ``margins``, the data are raw observations."""
-        if self.margins is None:
-            return super().fit(data, weights)
-        check_shape(as_floats(data, "x").shape, "x")
-        x, labels = as_observations(data), Labels.of(data)
-        check_template(self.vine, x.shape[-1])
-        weights = as_weights(weights, x.shape[:-1], x.dtype)
-        if is_concrete((x, weights)) and x.ndim == 2:
-            check_values(ranks(x) / (len(x) + 1), weights, labels)
-        function = Partial(_fit_with_margins, self)
-        fit = run_over(x.shape[:-2], function, x, weights, progress=None) if x.ndim > 2 else function(x, weights)
-        return finished(fit, self, labels.names)
+    @property
+    def takes_ranks(self) -> bool:
+        return self.margins is None
 
     @property
-    def _likelihood(self) -> str:
+    def fits_pairs(self) -> bool:
+        return self.takes_ranks and isinstance(self.vine, PairCopula)
+
+    @property
+    def maximises(self) -> Maximand:
         return "joint"
 
-    def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
+    @property
+    def kept_form(self) -> Copula | None:
+        return self.vine if self.takes_ranks else None
+
+    @property
+    def held_slots(self) -> Array | None:
+        return self._mask
+
+    def prepared(self, n: int, dim: int, names: Names) -> Self:
         check_template(self.vine, dim)
         return self
 
-    def _fit(self, sample: Sample) -> Fit:
-        if self.margins is not None:
-            raise ValueError("With margins, JointEstimator fits raw data, so it cannot serve as a copula estimator.")
-        return self._maximize(self.vine, self._sequential(sample), sample.columns.signed, sample.weights, Probability)
+    def fit(self, data: ArrayLike, weights: ArrayLike | None = None) -> Fit:
+        """Fit as any estimator does. With ``margins``, the data are raw observations."""
+        if self.takes_ranks:
+            return super().fit(data, weights)
+        check_shape(as_floats(data, "x").shape, "x")
+        x = as_observations(data)
+        labels = Labels.of(data)
+        check_template(self.vine, x.shape[-1])
+        counts = as_weights(weights, x.shape[:-1], x.dtype)
+        if is_concrete((x, counts)) and x.ndim == 2:
+            check_values(ranks(x) / (len(x) + 1), counts, labels)
+        function = Partial(_fit_with_margins, self)
+        fit = run_over(x.shape[:-2], function, x, counts, progress=None) if x.ndim > 2 else function(x, counts)
+        return finished(fit, self, labels.names)
 
-    def _held(self, count: int) -> Any:
+    def fit_one(self, sample: Sample, /) -> Fit:
+        if not self.takes_ranks:
+            raise ValueError("With margins, JointEstimator fits raw data, so it cannot serve as a copula estimator.")
+        return self._maximize(self.vine, self._sequential(sample), replace(sample, tau=None), sample.row_weights)
+
+    def _held(self, count: int) -> Array | np.ndarray:
         return np.zeros(count, bool) if self._mask is None else jnp.pad(self._mask, (0, count - len(self._mask)))
 
-    def _sequential(self, sample: Sample) -> Any:
+    def _sequential(self, sample: Sample) -> Copula:
         try:
-            return SequentialEstimator(self.vine)._fit(sample).padded_model
+            return refit(self.vine, sample).padded_model
         except NoFixedForm:
             return self.vine
 
-    def _maximize(self, given: Any, sequential: Any, columns: Array, weights: Array, wrap: Callable) -> Fit:
-        model, nobs = given._unconstrained(), jnp.sum(weights)
-        values, lower, upper, reciprocal = slots = model._slots(columns.dtype)
+    def _maximize(self, given: Likelihood[Data], sequential: Likelihood[Data], data: Data, weights: Array) -> Fit:
+        model, nobs = given.unconstrained(), jnp.sum(weights)
+        values, lower, upper, reciprocal = slots = model.slots(weights.dtype)
         free = slots.used & ~self._held(len(values))
         # A given value outside its box widens it, so that the result is never below the start.
         lower = jnp.where(free, jnp.minimum(lower, values), values)
         upper = jnp.where(free, jnp.maximum(upper, values), values)
-        starts = jnp.clip(jnp.stack([sequential._slots(columns.dtype).values, values]), lower[None], upper[None])
+        starts = jnp.clip(jnp.stack([sequential.slots(weights.dtype).values, values]), lower[None], upper[None])
         starts = search_scale(starts, reciprocal[None])
         low, high = search_scale(lower, reciprocal), search_scale(upper, reciprocal)
 
-        def objective(x: Array, weights: Array, columns: Array = columns) -> Array:
-            return jnp.sum(weights * model._with_values(search_scale(x, reciprocal))._logpdf(wrap(columns)))
+        def objective(x: Array, weights: Array, data: Data = data) -> Array:
+            return jnp.sum(weights * model.with_values(search_scale(x, reciprocal)).row_logliks(data))
 
         if not len(values):
             return Fit(given, objective(values, weights), nobs)
         plain = self.optimizer is None and self.batch_size is None
         best = lbfgs(objective, weights, starts, low, high, self.steps if plain else 0)
-        best = best if plain else self._descended(objective, best, columns, weights, low, high)
+        best = best if plain else self._descended(objective, best, data, weights, low, high)
         x, loglik = at_maximum_of(lambda x: objective(x, weights), best.x, best.value, low, high)
         at_bound = jnp.any(free & ((x <= low) | (x >= high)))
-        fitted = model._with_values(jnp.clip(search_scale(x, reciprocal), lower, upper))
+        fitted = model.with_values(jnp.clip(search_scale(x, reciprocal), lower, upper))
         status = status_of(Optimum(x, loglik, best.converged, at_bound, loglik))
-        return Fit(fitted._unconstrained(False), loglik, nobs, given._count() - jnp.sum(slots.used & ~free), status)
+        return Fit(
+            fitted.unconstrained(False), loglik, nobs, given.count_parameters() - jnp.sum(slots.used & ~free), status
+        )
 
     def _descended(
-        self, objective: Callable, start: Ascent, columns: Array, weights: Array, low: Array, high: Array
+        self, objective: Callable, start: Ascent, data: Observations, weights: Array, low: Array, high: Array
     ) -> Ascent:
         import optax
 
@@ -161,7 +195,7 @@ class JointEstimator(Estimator):
                 return -objective(z * scale, weights) / running[-1]
             picks = jax.random.uniform(jax.random.fold_in(jax.random.key(self.seed), step), (self.batch_size,), z.dtype)
             rows = jnp.searchsorted(running, (1 - picks) * running[-1])
-            return -objective(z * scale, jnp.full_like(picks, 1 / self.batch_size), columns[:, rows])
+            return -objective(z * scale, jnp.full_like(picks, 1 / self.batch_size), take(data, np.s_[..., rows]))
 
         adam = optax.adam(optax.cosine_decay_schedule(0.002, self.steps))
         z = descend(self.optimizer or adam, loss, start.x / scale, low / scale, high / scale, self.steps)
@@ -176,7 +210,7 @@ class JointEstimator(Estimator):
 def _fit_with_margins(estimator: JointEstimator, x: Array, weights: Array) -> Fit:
     estimator, nobs = cast(estimator, x.dtype), jnp.sum(weights)
     sample, degenerate = guarded_sample(ranks(x) / (len(x) + 1), weights)
-    columns = jnp.where(degenerate, sample.columns.normal_score, x.T)
+    columns = jnp.where(degenerate, sample.u.normal_score, x.T)
     loc = sample.total(columns) / nobs
     scale, heavy = jnp.sqrt(sample.total((columns - loc[:, None]) ** 2) / nobs), estimator.margins == "t"
     # The search runs on standardised data, so the result does not depend on the units.
@@ -185,10 +219,12 @@ def _fit_with_margins(estimator: JointEstimator, x: Array, weights: Array) -> Fi
         "scale": jnp.full_like(loc, 0.8 if heavy else 1),
         "df": jnp.full_like(loc, 6) if heavy else None,
     }
-    given, sequential = (
-        assemble(JointDistribution, copula=c, **unit) for c in (estimator.vine, estimator._sequential(sample))
-    )
-    fit = estimator._maximize(given, sequential, (columns - loc[:, None]) / scale[:, None], sample.weights, lambda x: x)
+    given = assemble(JointDistribution, copula=estimator.vine, **unit)
+    sequential = replace(given, copula=estimator._sequential(sample))
+    if (start := estimator._start) is not None:
+        given = replace(given, loc=(start.loc - loc) / scale, scale=start.scale / scale, df=start.df)
+    standard = Rows((columns - loc[:, None]) / scale[:, None], sample.weights)
+    fit = estimator._maximize(given, sequential, standard, sample.weights)
     found = fit.padded_model
     model = assemble(
         JointDistribution, copula=found.copula, loc=loc + scale * found.loc, scale=scale * found.scale, df=found.df

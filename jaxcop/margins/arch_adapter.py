@@ -3,40 +3,58 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, final
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from jaxcop.core.fit import Fit
-from jaxcop.core.model import Model, assemble
+from jaxcop.core.module import assemble
 from jaxcop.core.status import Status
-from jaxcop.distributions.innovations import Tabulated
-from jaxcop.margins.garch.model import Filtered
+from jaxcop.distributions.tables import Tabulated
+from jaxcop.margins.estimator import HostMargins
+from jaxcop.margins.fit import MarginFit
+from jaxcop.margins.process import Filtered, Process, Series
 from jaxcop.runtime.tracing import stack
 
+Forecasted = tuple[Array, Array]
 
-class HostMargin(Model):
-    """What arch worked out for one window, in the form that a forecast reads from a `Garch`."""
 
-    residuals: Array
+@final
+class _Worked(Process[Forecasted]):
+    """It holds what arch worked out for one window. Its state is the next day's mean and volatility."""
+
+    residuals: Float[Array, " n"]
     next_mean: Array
     next_volatility: Array
-    _innovation: Tabulated
+    innovation: Tabulated
 
-    def _filtered(self, returns: Array, length: Array) -> tuple[Filtered, Any]:
-        nothing = jnp.zeros_like(returns)
-        states = tuple(jnp.full(len(returns) + 1, part) for part in (self.next_mean, self.next_volatility))
-        return Filtered(nothing, nothing, self.residuals, nothing, self.next_mean, self.next_volatility), states
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.next_mean)
 
-    def _moments(self, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def first_state(self, variance: Array) -> Forecasted:
+        return self.next_mean, self.next_volatility
+
+    def moments(self, state: Forecasted) -> Forecasted:
         return state
 
+    def advance(self, state: Forecasted, observed: Array) -> Forecasted:
+        raise ValueError("ArchMargins serve one-day forecasts only. Use jc.GarchEstimator.")
 
+    def filtered(self, series: Series) -> tuple[Filtered, Forecasted]:
+        days = len(series.values)
+        unknown = jnp.full_like(series.values, jnp.nan)
+        states = jnp.full(days + 1, self.next_mean), jnp.full(days + 1, self.next_volatility)
+        return Filtered(unknown, unknown, self.residuals[:days], unknown, self.next_mean, self.next_volatility), states
+
+
+@final
 @dataclass(frozen=True)
-class ArchMargins:
-    """Margins fitted by arch, one series and window at a time on the host: about a hundred times slower.
+class ArchMargins(HostMargins):
+    """Have arch fit the margins, one series and window at a time on the host. It is about a hundred times slower.
 
     ``build`` takes returns with a standard deviation of 1 and gives an unfitted arch model, as in
     ``lambda r: arch.arch_model(r, vol="EGARCH", o=1, dist="ged")``. It serves one-day, out-of-sample forecasts.
@@ -44,8 +62,7 @@ class ArchMargins:
 
     build: Callable[[np.ndarray], Any]
 
-    def _fit_windows(self, windows: np.ndarray, lengths: np.ndarray, refit_every: int) -> Fit:
-        """For (days, d, n) windows. Between refits, the last parameters filter each new window."""
+    def fit_windows(self, windows: Array, lengths: Array, refit_every: int) -> MarginFit:
         days, latest = [], []
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # failures become statuses
@@ -61,7 +78,7 @@ class ArchMargins:
         stale, scale = np.mean(returns == 0) > 0.5 or not returns.std() > 0, returns.std()
         return None if stale else self.build(returns / scale).fit(disp="off", show_warning=False), scale
 
-    def _apply(self, series: np.ndarray, length: int, estimate: Any, scale: float) -> Fit:
+    def _apply(self, series: np.ndarray, length: int, estimate: Any, scale: float) -> MarginFit:
         from scipy.special import ndtr
 
         residuals, probabilities = np.zeros_like(series), ndtr(np.linspace(-Tabulated.REACH, Tabulated.REACH, 1401))
@@ -77,10 +94,15 @@ class ArchMargins:
             loglik, count = fixed.loglikelihood - length * np.log(scale), len(values)
             quantiles = model.distribution.ppf(probabilities, shape)
             status = Status.STEP_LIMIT if estimate.convergence_flag or not np.isfinite(volatility) else Status.CONVERGED
-        mean, volatility, quantiles, loglik, nobs, count = (  # type: ignore[assignment]
-            np.asarray(part, series.dtype) for part in (mean, volatility, quantiles, loglik, length, count)
-        )
-        margin = HostMargin(residuals, mean, volatility, Tabulated(quantiles))  # type: ignore[arg-type]
+        number = partial(np.asarray, dtype=series.dtype)
+        tomorrow = {"next_mean": number(mean), "next_volatility": number(volatility)}
+        innovation = assemble(Tabulated, quantiles=number(quantiles))
         return assemble(
-            Fit, padded_model=margin, loglik=loglik, nobs=nobs, n_parameters=count, status_code=np.int32(status)
+            MarginFit,
+            padded_model=assemble(_Worked, residuals=residuals, innovation=innovation, **tomorrow),
+            loglik=number(loglik),
+            nobs=number(length),
+            n_parameters=number(count),
+            status_code=np.int32(status),
+            **tomorrow,
         )

@@ -1,6 +1,6 @@
 """Tests of whether standardised residuals are free of structure. Their p-values are asymptotic."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +12,13 @@ from jaxcop.core.significance import chi_square_tail
 from jaxcop.numerics.elementary import matmul
 from jaxcop.runtime.batching import run
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _TESTS = ("ljung_box", "ljung_box_squares", "jarque_bera", "sign_bias")
 
 
-def diagnostics_table(residuals: np.ndarray, lags: int, arma_terms: int, names: Names) -> Any:
+def diagnostics_table(residuals: np.ndarray, lags: int, arma_terms: int, names: Names) -> "pd.DataFrame":
     import pandas as pd
 
     if residuals.ndim > 2 or not lags < len(residuals):

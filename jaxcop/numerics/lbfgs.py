@@ -1,7 +1,7 @@
 """Maximising a sum over rows within a box, with optax, for many parameters."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,9 @@ from jax import Array, lax
 
 from jaxcop.numerics.elementary import eps
 from jaxcop.numerics.probability import select
+
+if TYPE_CHECKING:
+    import optax
 
 Objective = Callable[[Array, Array], Array]
 """Of the parameters and the rows' weights, in which it is linear."""
@@ -25,6 +28,15 @@ class Ascent(NamedTuple):
     converged: Array
 
 
+class _Search(NamedTuple):
+    best: Ascent
+    trial: Array
+    direction: Array
+    length: Array
+    history: "optax.ScaleByLBFGSState"
+    steps: Array
+
+
 def lbfgs(objective: Objective, weights: Array, starts: Array, lower: Array, upper: Array, max_steps: int) -> Ascent:
     """Projected L-BFGS from the better of two starts. It lands exactly on bounds, and never descends.
 
@@ -36,7 +48,7 @@ def lbfgs(objective: Objective, weights: Array, starts: Array, lower: Array, upp
     dtype, size, memory = starts.dtype, jnp.sum(weights), optax.scale_by_lbfgs(20, scale_init_precond=False)
     fresh = memory.init(starts[0])
 
-    def step(state: tuple) -> tuple:
+    def step(state: _Search) -> _Search:
         best, trial, direction, length, history, count = state
         probing, climbing = count < _PROBES, count > _PROBES + 1
         signs = jax.random.rademacher(jax.random.key(count), (_SIGNS,), dtype)[jnp.arange(len(weights)) % _SIGNS]
@@ -63,15 +75,15 @@ def lbfgs(objective: Objective, weights: Array, starts: Array, lower: Array, upp
         trial = jnp.clip(best.x + length * direction, lower, upper)
         trial = jnp.where(count > _PROBES, trial, starts[(count == _PROBES).astype(jnp.int32)])
         converged = (count > _PROBES) & (jnp.sum(slope**2) < jnp.maximum(1e-9, 30 * noise))
-        return best._replace(converged=converged), trial, direction, length, history, count + 1
+        return _Search(best._replace(converged=converged), trial, direction, length, history, count + 1)
 
-    def unfinished(state: tuple) -> Array:
-        best, _, _, length, _, count = state
-        return ~best.converged & (count < _PROBES + 2 + max_steps) & (length > 1e-12)
+    def unfinished(state: _Search) -> Array:
+        return ~state.best.converged & (state.steps < _PROBES + 2 + max_steps) & (state.length > 1e-12)
 
     zeros = jnp.zeros_like(starts[0])
     nothing = Ascent(starts[0], jnp.full((), -jnp.inf, dtype), zeros, zeros + 1e-2, jnp.array(False))
-    best = lax.while_loop(unfinished, step, (nothing, starts[0], zeros, jnp.ones((), dtype), fresh, jnp.int32(0)))[0]
+    first = _Search(nothing, starts[0], zeros, jnp.ones((), dtype), fresh, jnp.int32(0))
+    best = lax.while_loop(unfinished, step, first).best
     return best._replace(
         converged=jnp.isfinite(best.value) & (jnp.sum(projected(best, lower, upper) ** 2) < 1e-4) | best.converged
     )
@@ -84,7 +96,12 @@ def projected(point: Ascent, lower: Array, upper: Array) -> Array:
 
 
 def descend(
-    optimizer: Any, loss: Callable[[Array, Array], Array], start: Array, lower: Array, upper: Array, steps: int
+    optimizer: "optax.GradientTransformation",
+    loss: Callable[[Array, Array], Array],
+    start: Array,
+    lower: Array,
+    upper: Array,
+    steps: int,
 ) -> Array:
     """Any optax optimiser on ``loss(x, step number)``, projected onto the box after each step."""
     import optax
@@ -101,4 +118,5 @@ def descend(
         move, memory = optimizer.update(gradient, memory, x, value=value, grad=gradient, value_fn=inside)
         return select(jnp.isfinite(move).all(), (jnp.clip(x + move, lower, upper), memory), state), None
 
-    return lax.scan(step, (start, optimizer.init(start)), jnp.arange(steps, dtype=jnp.int32))[0][0]
+    (end, _), _ = lax.scan(step, (start, optimizer.init(start)), jnp.arange(steps, dtype=jnp.int32))
+    return end

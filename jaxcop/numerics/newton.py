@@ -1,21 +1,21 @@
 """Projected, damped Newton ascent for a few parameters in a box."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxcop.numerics.elementary import eps
 from jaxcop.numerics.implicit import at_maximum
 from jaxcop.numerics.probability import select
 from jaxcop.runtime.mapping import only_if
 from jaxcop.runtime.route import is_wide
-from jaxcop.runtime.tracing import hoisted
+from jaxcop.runtime.xla import hoisted
 
 Quadratic = tuple[Float[Array, ""], Float[Array, " p"], Float[Array, "p p"]]
 """A function's value, gradient and Hessian at a point."""
@@ -173,7 +173,7 @@ def solve_ascent(matrix: Array, vector: Array, held: Array, scale: Array) -> tup
     matrix = jnp.where(held[:, None] | held[None], jnp.diag(scale), matrix)
     system = jnp.concatenate([matrix, jnp.where(held, 0, vector)[:, None]], axis=1)
 
-    def eliminate(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(k: int | Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         system, positive = state
         pivot = system[k, k]
         row = system[k][None] / jnp.maximum(jnp.abs(pivot), eps(vector.dtype) ** 0.6 * scale[k])
@@ -186,7 +186,19 @@ def solve_ascent(matrix: Array, vector: Array, held: Array, scale: Array) -> tup
     else:
         for k in range(count):
             state = eliminate(k, state)
-    return state[0][:, -1], state[1]
+    solved, positive = state
+    return solved[:, -1], positive
+
+
+def by_forward_mode(function: Callable[[Array], Array], x: Float[Array, " p"]) -> Quadratic:
+    """Give the value, gradient and Hessian of any function of a few parameters, in one pass."""
+
+    def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        gradient, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
+    return value, gradient, hessian
 
 
 def second_order(function: Callable[..., Array], x: Sequence[Array]) -> list[Array]:
@@ -195,8 +207,8 @@ def second_order(function: Callable[..., Array], x: Sequence[Array]) -> list[Arr
     Each scalar argument is differentiated on its own, so no work is spent on tangents that are zero.
     """
 
-    def derivative(f: Callable[..., Any], i: int) -> Callable[..., Any]:
-        def along(*at: Array) -> Any:
+    def derivative(f: Callable[..., PyTree], i: int) -> Callable[..., PyTree]:
+        def along(*at: Array) -> PyTree:
             return jax.jvp(lambda xi: f(*at[:i], xi, *at[i + 1 :]), (at[i],), (jnp.ones_like(at[i]),))
 
         return along

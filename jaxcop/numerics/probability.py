@@ -1,14 +1,17 @@
 """Probabilities that keep all their digits near 1 as well as near 0."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcop.numerics import normal
 from jaxcop.numerics.elementary import at_least, expm1, log, log_near_one, reciprocal, tiny
+from jaxcop.runtime.tracing import Index, Tree
+
+Flag = bool | np.ndarray | Array
 
 
 @jax.tree_util.register_dataclass
@@ -76,10 +79,10 @@ class Probability:
     def normal_score(self) -> Array:
         return normal.signed_quantile(self.signed)
 
-    def __getitem__(self, index: Any) -> "Probability":
+    def __getitem__(self, index: Index) -> "Probability":
         return Probability(self.signed[index])
 
-    def reflected_if(self, flag: Any) -> "Probability":
+    def reflected_if(self, flag: Flag) -> "Probability":
         return select(flag, self.complement, self)
 
     def floored(self, floor: float) -> "Probability":
@@ -117,7 +120,7 @@ class _Tabulated(Probability):
         return self.score
 
 
-def select(flag: Any, if_true: Any, if_false: Any) -> Any:
+def select(flag: Flag, if_true: Tree, if_false: Tree) -> Tree:
     """``where`` over two pytrees of the same structure."""
     if isinstance(flag, bool):
         return if_true if flag else if_false

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +23,7 @@ class Products(NamedTuple):
     slopes: Float[np.ndarray, "*results p"]
 
     @staticmethod
-    def of(products: Sequence[Mapping[Any, Factor]], size: int) -> "Products":
+    def of(products: Sequence[Mapping[int, Factor]], size: int) -> "Products":
         """From the factors of each product, by the position of their variable."""
         table = np.array([[factors.get(j, (1.0, 0.0)) for j in range(size)] for factors in products])
         return Products(table[..., 0], table[..., 1])

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxcop.numerics.fusion import joined, stored
 from jaxcop.runtime.route import is_wide
 
-Series = Float[Array, " n"]
+Daily = Float[Array, " n"]
 Rows = Float[Array, "k n"]
 
 _RADIX = 8
@@ -23,7 +23,7 @@ _SCANNED_NUMBERS = 12
 """XLA makes one kernel of a scan whose state is this small, and is a hundred times slower with a larger one."""
 
 
-def recurrence(coefficients: Float[Array, " q"], inputs: Sequence[Series], reverse: bool = False) -> list[Series]:
+def recurrence(coefficients: Float[Array, " q"], inputs: Sequence[Daily], reverse: bool = False) -> list[Daily]:
     """Solve the recursion for each input. With ``reverse`` it runs from the last entry to the first."""
     order = len(coefficients)
     if order == 0:
@@ -38,12 +38,12 @@ def recurrence(coefficients: Float[Array, " q"], inputs: Sequence[Series], rever
     return [y for i in range(0, len(rows), group) for y in _scanned(coefficients, rows[i : i + group], reverse)]
 
 
-def lagged(series: Series, lag: int, before: Array | float = 0.0) -> Series:
+def lagged(series: Daily, lag: int, before: Array | float = 0.0) -> Daily:
     """The series as it was ``lag`` steps earlier, and ``before`` where it had not begun."""
     return _extended(series[None], lag, before, False)[0, : len(series)]
 
 
-def led(series: Series, lead: int) -> Series:
+def led(series: Daily, lead: int) -> Daily:
     """The series as it will be ``lead`` steps later, and 0 where it has ended."""
     return _extended(series[None], lead, 0.0, True)[0, lead:]
 

@@ -1,8 +1,11 @@
 """What all figures share."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    pass
 
 
 def axes_or_new(ax: Any, size: tuple[float, float], shape: tuple[int, int] | None = None) -> Any:
@@ -16,6 +19,6 @@ def axes_or_new(ax: Any, size: tuple[float, float], shape: tuple[int, int] | Non
     return ax if shape is None else np.reshape(ax, shape)
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """Text that matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")

@@ -1,10 +1,11 @@
 """Pictures of copulas and their data."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxcop.copulas.rows import measure
+from jaxcop.copulas.pair import PairCopula
 from jaxcop.core.inputs import Labels, as_floats, check_unit_interval
 from jaxcop.core.parameters import check_model
 from jaxcop.dependence.concordance import kendall_tau
@@ -13,10 +14,13 @@ from jaxcop.runtime.messages import check_count
 from jaxcop.vines.structure import edge_name
 from jaxcop.vines.vine import Vine
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _LEVELS = (0.002, 0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3)
 
 
-def contour(copula: Any, u: Any = None, ax: Any = None) -> Any:
+def contour(copula: PairCopula, u: ArrayLike | None = None, ax: "Axes | None" = None) -> "Axes":
     """The density of a pair-copula with standard normal margins, over the normal scores of ``u`` if given."""
     from scipy import stats
 
@@ -33,7 +37,7 @@ def contour(copula: Any, u: Any = None, ax: Any = None) -> Any:
     return ax
 
 
-def pairs(u: Any, ax: Any = None) -> Any:
+def pairs(u: ArrayLike, ax: np.ndarray | None = None) -> np.ndarray:
     """Normal scores of each two columns below the diagonal, and their Kendall's tau above it. It takes d x d axes."""
     from matplotlib import colormaps
 
@@ -51,11 +55,11 @@ def pairs(u: Any, ax: Any = None) -> Any:
     return axes
 
 
-def trees(vine: Vine, count: int | None = None, ax: Any = None) -> Any:
+def trees(vine: Vine, count: int | None = None, ax: np.ndarray | None = None) -> np.ndarray:
     """A vine's first ``count`` trees (by default up to 4), one on each axes, with each edge's family and tau."""
     if not isinstance(vine, Vine):
         raise ValueError(f"Give a vine, such as fit.model, not a {type(vine).__name__}.")
-    edges, taus, depth = vine.edges(), np.asarray(measure(vine.pairs, "_tau")), int(vine.truncation)
+    edges, taus, depth = vine.edges(), np.asarray(vine.pairs.kendall_tau()), int(vine.truncation)
     count = check_count(min(depth, 4) if count is None else count, "The number of trees", 1, depth)
     side = 2.2 + 1.1 * vine.dim**0.6
     axes = axes_or_new(ax, (side * count, side), (1, count))[0]
@@ -88,7 +92,7 @@ def trees(vine: Vine, count: int | None = None, ax: Any = None) -> Any:
     return axes
 
 
-def _scores(u: Any) -> np.ndarray:
+def _scores(u: ArrayLike) -> np.ndarray:
     from scipy.special import ndtri
 
     values = as_floats(u, "u")

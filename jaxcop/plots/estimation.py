@@ -1,17 +1,24 @@
 """Pictures of how an estimate came about, and of how sure it is."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.bernstein.grid_size import Rule
-from jaxcop.copulas.estimator import sample_statistic
+from jaxcop.copulas.mixture.estimator import MixtureFit
 from jaxcop.dependence import tails
+from jaxcop.dependence.statistic import sample_statistic
+from jaxcop.inference.bootstrap import Bootstrap
+from jaxcop.inference.covariance import Covariance
 from jaxcop.plots.axes import axes_or_new, literal
 from jaxcop.runtime.messages import check_choice
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def tail_curve(x: Any, tail: str = "lower", ax: Any = None) -> Any:
+
+def tail_curve(x: ArrayLike, tail: tails.Tail = "lower", ax: "Axes | None" = None) -> "Axes":
     """The tail dependence estimate of two columns against the number of extreme rows, with its plateau."""
     curve, estimate, first, last = map(np.asarray, tails.tail_curve(x, tail))
     ax, shown = axes_or_new(ax, (6, 3.5)), min(len(curve), max(len(curve) // 3, 2 * int(last)))
@@ -23,7 +30,9 @@ def tail_curve(x: Any, tail: str = "lower", ax: Any = None) -> Any:
     return ax
 
 
-def grid_criterion(u: Any, rule: str = "lscv", max_m: int | None = None, ax: Any = None) -> Any:
+def grid_criterion(
+    u: ArrayLike, rule: Literal["lscv", "aicc"] = "lscv", max_m: int | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """The criterion that "lscv" or "aicc" minimises over the grid size of a Bernstein copula, for one sample."""
     check_choice(rule, "rule", ("lscv", "aicc"))
     scores = np.asarray(sample_statistic(Rule.scores, Rule(rule, max_m=max_m), u, None))
@@ -37,11 +46,11 @@ def grid_criterion(u: Any, rule: str = "lscv", max_m: int | None = None, ax: Any
     return ax
 
 
-def em_path(fit: Any, ax: Any = None) -> Any:
+def em_path(fit: MixtureFit, ax: "Axes | None" = None) -> "Axes":
     """The log-likelihood at each step of the winning run of a `MixtureEstimator`."""
     from matplotlib.ticker import MaxNLocator
 
-    if np.ndim(getattr(fit, "path", 0)) != 1:
+    if not isinstance(fit, MixtureFit) or fit.batch_shape:
         raise ValueError("Give one fit of jc.MixtureEstimator to a pair.")
     ax, path = axes_or_new(ax, (6, 3.5)), np.asarray(fit.path)
     ax.plot(path[: np.argmax(path == path[-1]) + 2], ".-", linewidth=1)
@@ -50,7 +59,7 @@ def em_path(fit: Any, ax: Any = None) -> Any:
     return ax
 
 
-def estimates(result: Any, confidence: float = 0.95, ax: Any = None) -> Any:
+def estimates(result: Covariance | Bootstrap, confidence: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """The estimates and intervals of a `covariance` or a `bootstrap`. A wide scale is logarithmic beyond 1."""
     from matplotlib.ticker import SymmetricalLogLocator
 

@@ -1,7 +1,7 @@
 """Forecasts over time."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,8 +9,13 @@ from jaxcop.plots.axes import axes_or_new, literal
 from jaxcop.risk.result import Forecast
 from jaxcop.runtime.messages import check_choice
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def forecast(forecasts: Forecast | Mapping[Any, Forecast], level: float | None = None, ax: Any = None) -> Any:
+
+def forecast(
+    forecasts: Forecast | Mapping[Any, Forecast], level: float | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """Losses with VaR (solid), ES (dotted) and hits at one level, by default the first. A dict compares models."""
     from matplotlib.dates import ConciseDateFormatter
 
@@ -42,5 +47,5 @@ def forecast(forecasts: Forecast | Mapping[Any, Forecast], level: float | None =
     ax.margins(x=0.01)
     if days.dtype.kind == "M":
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    ax.legend(frameon=False, ncols=max(3, len(named)) if "" in named else len(named), loc="lower left", fontsize=9)
+    ax.legend(frameon=False, ncols=3 if "" in named else min(len(named), 5), loc="lower left", fontsize=9)
     return ax

@@ -93,7 +93,7 @@ def _typed_rows(file: io.BytesIO, sheet: str | None) -> dict[int, list[str]]:
         raise ValueError(f"It is not a readable xlsx or Parquet file ({error}). Export it again.") from None
 
 
-def _parquet_rows(file: io.BytesIO) -> Iterable[Iterable[Any]]:
+def _parquet_rows(file: io.BytesIO) -> Iterable[Iterable[object]]:
     from pyarrow import parquet
 
     shape = parquet.read_metadata(file)
@@ -103,7 +103,7 @@ def _parquet_rows(file: io.BytesIO) -> Iterable[Iterable[Any]]:
     return [*(table.columns.get_level_values(i) for i in range(table.columns.nlevels)), *table.itertuples(index=False)]
 
 
-def _sheet_rows(file: io.BytesIO, sheet: str | None) -> Iterable[Iterable[Any]]:
+def _sheet_rows(file: io.BytesIO, sheet: str | None) -> Iterable[Iterable[object]]:
     _check_size(sum(member.file_size for member in zipfile.ZipFile(file).infolist()), MAX_BYTES, "bytes once unpacked")
     book = pd.ExcelFile(file, engine="openpyxl")
     if sheet is not None and sheet not in book.sheet_names:
@@ -115,7 +115,7 @@ def _sheet_rows(file: io.BytesIO, sheet: str | None) -> Iterable[Iterable[Any]]:
     return [row for table in tables.values() for row in table.itertuples(index=False)]
 
 
-def _as_text(cell: Any) -> str:
+def _as_text(cell: object) -> str:
     if pd.isna(cell):
         return ""
     if isinstance(cell, float) and not cell.is_integer():

@@ -3,9 +3,12 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxcop.runtime.messages import check_choice
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
 
@@ -18,7 +21,7 @@ def read_prices(
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
-) -> Any:
+) -> "pd.DataFrame":
     """Daily prices as a DataFrame with a column per asset, oldest first, and NaN in the gaps.
 
     ``source`` is a CSV, TSV, xlsx or Parquet file, a list of them, or a folder. A table may be wide, long (date,
@@ -55,7 +58,7 @@ def read_prices(
     return prices.set_axis(pd.DatetimeIndex(prices.index, freq=None))
 
 
-def example_prices() -> Any:
+def example_prices() -> "pd.DataFrame":
     """The S&P 500, the NASDAQ Composite and WTI crude oil on their common days, 1999 to 2018, from the arch package."""
     import pandas as pd
     from arch.data import nasdaq, sp500, wti
@@ -64,7 +67,7 @@ def example_prices() -> Any:
     return pd.concat(series, axis=1, join="inner").dropna().rename_axis("date")
 
 
-def _files(source: Any) -> list[Path]:
+def _files(source: str | os.PathLike | Sequence[str | os.PathLike]) -> list[Path]:
     files = []
     for entry in [source] if isinstance(source, str | os.PathLike) else source:
         if not isinstance(entry, str | os.PathLike):

@@ -1,16 +1,20 @@
 """From prices to returns."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcop.core.dates import in_date_order
 from jaxcop.core.inputs import Labels
 from jaxcop.prices.screens import screen
 from jaxcop.runtime.messages import warn
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def log_returns(prices: Any, percent: bool = False) -> Any:
+
+def log_returns(prices: ArrayLike, percent: bool = False) -> "pd.DataFrame":
     """Log returns between the days on which every asset has a price, as decimals or in percent.
 
     Warnings count the days dropped, and name prices under 1, stale runs, likely splits and huge moves that reverse.

@@ -1,16 +1,19 @@
 """Warnings about prices that are probably wrong, or that a GARCH model cannot describe. They change nothing."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxcop.runtime.messages import warn
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _SPLITS = np.log([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100])
 _STALE_DAYS, _SHOWN = 10, 5
 
 
-def screen(prices: Any, returns: Any) -> None:
+def screen(prices: "pd.DataFrame", returns: "pd.DataFrame") -> None:
     following = returns.shift(-1).fillna(0)
     reverses = (returns.abs() > np.log(1.5)) & ((returns + following).abs() < 0.25 * returns.abs())
     ratio = sum((returns.abs() - split).abs() < 0.08 for split in _SPLITS) > 0

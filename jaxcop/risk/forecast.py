@@ -2,48 +2,56 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxcop.core.inputs import as_key
-from jaxcop.margins.arch_adapter import ArchMargins
-from jaxcop.margins.garch.estimator import GarchEstimator
+from jaxcop.copulas.estimator import NO_STRESS
+from jaxcop.core.inputs import Seed, as_key, position
+from jaxcop.core.status import Status, describe_failures
+from jaxcop.margins.estimator import HostMargins, MarginEstimator
+from jaxcop.risk.choices import MethodChoice, chosen_margins, chosen_method
 from jaxcop.risk.job import Job
+from jaxcop.risk.methods.base import Outcome
 from jaxcop.risk.portfolios import portfolio_weights
+from jaxcop.risk.result import Forecast
 from jaxcop.risk.schedule import Schedule
-from jaxcop.risk.settings import Settings
+from jaxcop.risk.settings import Compounding, FromUniform, Position, Quantile, Sampler, Settings, ToUniform
+from jaxcop.runtime.batching import Placement
 from jaxcop.runtime.devices import platform_in_use
 from jaxcop.runtime.memory import check_memory
+from jaxcop.runtime.messages import warn
+from jaxcop.runtime.tracing import Tree, host
 
 
 def forecast_risk(
-    returns: Any,
-    copula: Any = None,
-    margins: GarchEstimator | ArchMargins | None = None,
+    returns: ArrayLike,
+    copula: MethodChoice | Mapping[Any, MethodChoice] = None,
+    margins: MarginEstimator | HostMargins | None = None,
     window: int = 500,
     levels: float | Sequence[float] = (0.01, 0.05),
-    portfolio: Any = None,
-    side: str = "long",
+    portfolio: ArrayLike | Mapping | None = None,
+    side: Position = "long",
     draws: int = 10_000,
-    seed: Any = 0,
+    seed: Seed = 0,
     *,
     days: int | None = None,
     expanding: bool = False,
     refit_every: int = 1,
     in_sample: bool = False,
     horizon: int = 1,
-    compounding: str | None = None,
-    to_uniform: str = "ranks",
-    from_uniform: str = "fitted",
-    quantile: str = "empirical",
-    sampler: str = "random",
+    compounding: Compounding = None,
+    to_uniform: ToUniform = "ranks",
+    from_uniform: FromUniform = "fitted",
+    quantile: Quantile = "empirical",
+    sampler: Sampler = "random",
     intervals: float | None = None,
     given: Mapping[int | str, float] | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
-    **batching: Any,
+    **batching: Unpack[Placement],
 ) -> Any:
     """Forecast a portfolio's VaR and ES for each day from the days before it, and for the day after the data.
 
@@ -54,10 +62,10 @@ def forecast_risk(
     returns
         (days, assets) log returns in any units. A date index is sorted.
     copula
-        Any copula estimator (`VineEstimator` by default), or a baseline: "historical" or "portfolio-garch". A dict
-        of these fits the margins once, and gives a dict of forecasts.
+        Any copula estimator (`VineEstimator` by default); a baseline, "historical" or "portfolio-garch"; or a `Method`.
+        A dict of these fits the margins once, and gives a dict of forecasts.
     margins
-        A `GarchEstimator` (the default) or `ArchMargins`.
+        A `GarchEstimator` (the default), another `MarginEstimator`, or `ArchMargins`.
     levels
         Tail probabilities.
     portfolio
@@ -112,22 +120,42 @@ def forecast_risk(
     )
     schedule = Schedule.of(returns, window, days, expanding, in_sample, refit_every)
     weights, names = portfolio_weights(portfolio, schedule.labels, schedule.returns.shape, schedule.rows)
-    margins = GarchEstimator() if margins is None else margins
-    _check_margins(margins, schedule, settings)
-    weights, options = weights.astype(schedule.returns.dtype), {"progress": progress, **batching}
-    job = Job(schedule, settings, margins, weights, names, as_key(seed), given, checkpoint, options)
+    job = Job(
+        schedule=schedule,
+        settings=settings,
+        margins=chosen_margins(margins),
+        weights=host(weights.astype(schedule.returns.dtype)),
+        key=as_key(seed),
+        held=_held_assets(given or {}, schedule),
+        checkpoint=checkpoint,
+        options={"progress": progress, **batching},
+    )
+    _check_job(job)
     several = copula if isinstance(copula, Mapping) else {None: copula}
-    methods = {name: job.prepared(method) for name, method in several.items()}
+    assets = schedule.returns.shape[1]
+    methods = {name: chosen_method(choice, assets).prepared(job) for name, choice in several.items()}
     for method in methods.values():
-        job.start_compiling(method)
-    forecasts = {name: job.forecast(method, f"model-{i}") for i, (name, method) in enumerate(methods.items())}
+        method.start_compiling(job)
+    forecasts = {
+        name: _forecast(job, method.outcome(job, f"model-{i}"), names)
+        for i, (name, method) in enumerate(methods.items())
+    }
     return forecasts if isinstance(copula, Mapping) else forecasts[None]
 
 
-def _check_margins(margins: Any, schedule: Schedule, settings: Settings) -> None:
-    if not isinstance(margins, GarchEstimator | ArchMargins):
-        raise ValueError(f"margins must be a jc.GarchEstimator(...) or a jc.ArchMargins(...), not {margins!r}.")
-    if isinstance(margins, ArchMargins) and (schedule.in_sample or settings.horizon > 1):
+def _held_assets(given: Mapping[int | str, float], schedule: Schedule) -> dict[int, float]:
+    assets = schedule.returns.shape[1]
+    if len(given) >= assets:
+        raise ValueError(NO_STRESS)
+    if not all(0 < value < 1 for value in given.values()):
+        raise ValueError(f"given holds assets at quantiles in (0, 1), such as 0.01, not {dict(given)}.")
+    return {position(asset, schedule.labels.names, assets): quantile for asset, quantile in given.items()}
+
+
+def _check_job(job: Job) -> None:
+    schedule = job.schedule
+    settings = job.settings
+    if isinstance(job.margins, HostMargins) and (schedule.in_sample or settings.horizon > 1):
         raise ValueError("ArchMargins serve one-day, out-of-sample forecasts only. Use jc.GarchEstimator.")
     sharing_memory = jax.local_device_count() if platform_in_use() == "cpu" else 1
     needed = 32 * settings.draws * schedule.returns.shape[1] * sharing_memory
@@ -136,3 +164,35 @@ def _check_margins(margins: Any, schedule: Schedule, settings: Settings) -> None
         raise ValueError(
             'compounding="decimal", but every asset moves by over 30% a day. If they are in percent, say "percent".'
         )
+
+
+def _forecast(job: Job, outcome: Outcome, portfolios: tuple | None) -> Forecast:
+    status = np.where(outcome.status == Status.AT_BOUND, Status.CONVERGED, outcome.status)
+    unexplained = ~np.isfinite(outcome.risk.es).all(axis=(1, 2)) & (status < Status.STEP_LIMIT)
+    if job.held and unexplained.all():
+        raise ValueError('This structure cannot hold the given assets fixed together. Use structure="rvine".')
+    status = np.where(unexplained, Status.DEGENERATE, status).astype(np.int32)
+    if failures := describe_failures(status, "windows"):
+        warn(f"{failures}. Their forecasts are NaN, and backtests leave them out; see forecast.status.")
+
+    def on(days: slice | int, figures: Tree) -> Tree:
+        held = 0 if portfolios is None else slice(None)
+        return jax.tree.map(lambda array: array.swapaxes(0, 1)[held, days], figures)
+
+    risk = jax.tree.map(lambda array: np.where(status >= Status.STEP_LIMIT, np.nan, array.T).T, outcome.risk)
+    return Forecast(
+        **on(slice(-1), risk)._asdict(),
+        realized=np.asarray(on(slice(-1), job.days.realized)),
+        status=status[:-1],
+        next_day=on(-1, risk),
+        next_status=Status(status[-1]),
+        dates=job.schedule.dates(),
+        levels=job.settings.levels,
+        side=job.settings.side,
+        horizon=job.settings.horizon,
+        stressed=bool(job.held),
+        assets=job.schedule.labels.names,
+        portfolios=portfolios,
+        margins=outcome.margins,
+        copulas=outcome.copulas,
+    )

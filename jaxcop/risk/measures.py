@@ -1,20 +1,23 @@
 """Value-at-Risk and Expected Shortfall of a portfolio, from scenarios of its assets' returns."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from jaxcop.distributions.innovations import interpolate
 from jaxcop.inference.intervals import bca_interval
 from jaxcop.numerics.elementary import matmul
+from jaxcop.numerics.interpolation import interpolate
 from jaxcop.numerics.ordering import largest
 from jaxcop.numerics.random import uniforms
 from jaxcop.numerics.roots import increasing_root
-from jaxcop.risk.settings import UNITS, Settings, loss_sign
+from jaxcop.risk.settings import UNITS, Compounding, Settings, loss_sign
 from jaxcop.runtime.tracing import library
 
 _RESAMPLES = 999
@@ -35,18 +38,18 @@ class Risk(NamedTuple):
         The standard deviation of the position's return, and the probability of one below the realised; no level axis.
     """
 
-    var: Any
-    es: Any
-    var_stderr: Any
-    es_stderr: Any
-    contributions: Any
-    var_interval: Any
-    es_interval: Any
-    volatility: Any
-    pit: Any
+    var: Float[Array, " levels"]
+    es: Float[Array, " levels"]
+    var_stderr: Float[Array, " levels"]
+    es_stderr: Float[Array, " levels"]
+    contributions: Float[Array, "levels d"] | None
+    var_interval: Float[Array, "levels 2"] | None
+    es_interval: Float[Array, "levels 2"] | None
+    volatility: Float[Array, ""]
+    pit: Float[Array, ""]
 
 
-def position_returns(returns: Any, weights: Any, compounding: str | None) -> Any:
+def position_returns(returns: Array, weights: Array, compounding: Compounding) -> Array:
     """Each asset's part of the portfolio's return, along the last axis. With exact compounding the rest is cash."""
     if compounding is None:
         return returns * weights
@@ -59,7 +62,7 @@ def position_returns(returns: Any, weights: Any, compounding: str | None) -> Any
 
 
 def portfolio_risk(
-    settings: Settings, scenarios: Array, count: Any, key: Array, weights: Array, realized: Array
+    settings: Settings, scenarios: Array, count: Array | int, key: Array, weights: Array, realized: Array
 ) -> Risk:
     """From the first ``count`` columns of (d, N) asset returns."""
     size, sign, dtype = scenarios.shape[1], loss_sign(settings.side), scenarios.dtype
@@ -83,9 +86,9 @@ def portfolio_risk(
     excess = jnp.maximum(worst[None] - var[:, None], 0)
     es_stderr = jnp.sqrt(jnp.sum(excess**2, axis=1) - jnp.sum(excess, axis=1) ** 2 / count) / (levels * count)
 
-    intervals: Any = (None, None)
+    intervals: Sequence = (None, None)
     if settings.intervals:
-        intervals = jax.vmap(lambda *row: _bca(key, worst, losses, count, settings.intervals, *row))(levels, var, es)
+        intervals = jax.vmap(partial(_bca, key, worst, losses, count, settings.intervals))(levels, var, es)
     if settings.quantile == "epanechnikov":
         smooth = jax.vmap(lambda *row: _smoothed(losses, count, 3.572 * volatility * count ** (-1 / 3), *row))(
             levels, var
@@ -95,7 +98,8 @@ def portfolio_risk(
                 ends + (new - old)[:, None] for ends, new, old in zip(intervals, smooth, (var, es), strict=True)
             ]
         contributions, (var, es) = contributions * (smooth[1] / es)[:, None], smooth
-    return Risk(var, es, var_stderr, es_stderr, contributions, *intervals, volatility, pit)  # type: ignore[call-arg]
+    var_interval, es_interval = intervals
+    return Risk(var, es, var_stderr, es_stderr, contributions, var_interval, es_interval, volatility, pit)
 
 
 def _smoothed(losses: Array, count: Array, bandwidth: Array, level: Array, start: Array) -> tuple[Array, Array]:
@@ -115,7 +119,7 @@ def _smoothed(losses: Array, count: Array, bandwidth: Array, level: Array, start
 
 
 def _bca(
-    key: Array, worst: Array, losses: Array, count: Array, confidence: Any, level: Array, var: Array, es: Array
+    key: Array, worst: Array, losses: Array, count: Array, confidence: float, level: Array, var: Array, es: Array
 ) -> tuple[Array, Array]:
     """A Poisson bootstrap, in which only the worst losses need weights of their own."""
     noise = uniforms(key, jnp.arange(len(worst) + 1), _RESAMPLES, worst.dtype)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxcop.core.fit import Fit
-from jaxcop.risk.stages import Filtering, Window, filter_window
+from jaxcop.margins.process import Process, Series
+from jaxcop.risk.days import Window
+from jaxcop.risk.filtering import Filtering, filter_window
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.tracing import take
@@ -48,8 +49,8 @@ class StoredMargins:
         return jax.tree.unflatten(jax.tree.structure(fit), arrays[: len(jax.tree.leaves(fit))])
 
 
-def _logliks(window: Window, margins: Any) -> Array:
-    def asset(model: Any, series: Array) -> Array:
-        return jnp.sum(model._filtered(series, window.length)[0].loglik, where=window.real)
+def _logliks(window: Window, margins: Process) -> Array:
+    def asset(model: Process, series: Array) -> Array:
+        return jnp.sum(model.row_logliks(Series.of(series, window.length)), where=window.real)
 
     return each(asset, margins, window.known)

@@ -1,16 +1,19 @@
 """The many ways of giving portfolio weights, as one array."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxcop.core.inputs import Labels, position
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 def portfolio_weights(
-    portfolio: Any, labels: Labels, shape: tuple[int, int], rows: np.ndarray
-) -> tuple[np.ndarray, Any]:
+    portfolio: Any, labels: Labels, shape: tuple[int, ...], rows: np.ndarray
+) -> tuple[np.ndarray, tuple | None]:
     """Weights of shape (portfolios, rows, assets), and the portfolios' names, or None if there is just the one.
 
     ``shape`` is that of the returns; the row after their last is the next day.
@@ -25,7 +28,7 @@ def portfolio_weights(
     return weights, None if many is None else tuple(many)
 
 
-def _split(portfolio: Any, labels: Labels, shape: tuple[int, int]) -> dict | None:
+def _split(portfolio: Any, labels: Labels, shape: tuple[int, ...]) -> dict | None:
     if isinstance(portfolio, Mapping):
         return dict(portfolio) if portfolio and not any(np.isscalar(value) for value in portfolio.values()) else None
     if hasattr(portfolio, "columns"):
@@ -42,13 +45,13 @@ def _split(portfolio: Any, labels: Labels, shape: tuple[int, int]) -> dict | Non
     return None
 
 
-def _is_dated(index: Any, labels: Labels) -> bool:
+def _is_dated(index: "pd.Index", labels: Labels) -> bool:
     return index.inferred_type.startswith(("date", "period")) or (
         labels.index is not None and index.equals(labels.index)
     )
 
 
-def _one(portfolio: Any, labels: Labels, shape: tuple[int, int], rows: np.ndarray) -> np.ndarray:
+def _one(portfolio: Any, labels: Labels, shape: tuple[int, ...], rows: np.ndarray) -> np.ndarray:
     length, dim = shape
     if portfolio is None:
         return np.full(dim, 1 / dim)
@@ -66,7 +69,7 @@ def _one(portfolio: Any, labels: Labels, shape: tuple[int, int], rows: np.ndarra
     return weights if weights.ndim == 1 else weights[np.minimum(rows, len(weights) - 1)]
 
 
-def _as_of(weights: np.ndarray, dates: Any, labels: Labels, rows: np.ndarray) -> np.ndarray:
+def _as_of(weights: np.ndarray, dates: "pd.Index", labels: Labels, rows: np.ndarray) -> np.ndarray:
     """Each day takes the latest weights dated on or before it, and the next day the first dated after the data."""
     if labels.index is None or dates.has_duplicates:
         raise ValueError("Weights by date need one row per date, and returns with a date index.")

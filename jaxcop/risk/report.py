@@ -1,33 +1,42 @@
 """All the backtests of a forecast in one table, and forecasts compared."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcop.core.dates import in_date_order
-from jaxcop.core.inputs import as_floats, check_level
+from jaxcop.core.inputs import Seed, as_floats, check_level, is_labelled
 from jaxcop.risk import backtests
 from jaxcop.risk.backtests.series import REPLICATES, as_series
 from jaxcop.risk.result import Forecast
-from jaxcop.risk.settings import loss_sign
+from jaxcop.risk.settings import Position, loss_sign
 from jaxcop.runtime.messages import check_choice, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _COLUMNS = ["level", "test", "statistic", "pvalue", "pvalue_asymptotic", "hits", "expected", "days", "left_out", "note"]
 _BASEL_DAYS = 250
 
 
+class _Simulation(TypedDict):
+    seed: Seed
+    replicates: int
+
+
 def backtest(
-    forecast: Any,
-    var: Any = None,
-    es: Any = None,
+    forecast: Forecast | Mapping[Any, Forecast] | ArrayLike,
+    var: ArrayLike | None = None,
+    es: ArrayLike | None = None,
     level: float | None = None,
     *,
-    pit: Any = None,
-    side: str = "long",
-    seed: Any = 0,
+    pit: ArrayLike | None = None,
+    side: Position = "long",
+    seed: Seed = 0,
     replicates: int = REPLICATES,
-) -> Any:
+) -> "pd.DataFrame":
     """A DataFrame with a row per level and test. See `jaxcop.backtests` for the tests and their p-values.
 
     ``forecast`` is a `Forecast`, or a dict of them. For forecasts made elsewhere, pass the returns instead, with
@@ -38,7 +47,7 @@ def backtest(
     """
     import pandas as pd
 
-    options = {"seed": seed, "replicates": replicates}
+    options = _Simulation(seed=seed, replicates=replicates)
     if isinstance(forecast, Mapping):
         return _stacked({name: backtest(each, **options) for name, each in forecast.items()}, "model")
     if not isinstance(forecast, Forecast):
@@ -51,7 +60,7 @@ def backtest(
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
-def compare_forecasts(forecasts: Mapping[Any, Forecast]) -> Any:
+def compare_forecasts(forecasts: Mapping[Any, Forecast]) -> "pd.DataFrame":
     """A DataFrame of each model's mean scores at each level, with Diebold-Mariano tests against the first model.
 
     A negative ``dm_statistic`` favours the model in the row. Only days that every model forecast are scored.
@@ -80,7 +89,7 @@ def compare_forecasts(forecasts: Mapping[Any, Forecast]) -> Any:
     return pd.DataFrame(rows, columns=["level", "score", "model", "mean", "dm_statistic", "dm_pvalue", "days"])
 
 
-def _stacked(tables: dict[Any, Any], name: str) -> Any:
+def _stacked(tables: dict[Hashable, "pd.DataFrame"], name: str) -> "pd.DataFrame":
     import pandas as pd
 
     return pd.concat(tables, names=[name]).reset_index(level=0).reset_index(drop=True)
@@ -96,24 +105,31 @@ def _series(forecast: Forecast, level: int) -> dict[str, np.ndarray]:
     }
 
 
-def _outside(returns: Any, var: Any, es: Any, pit: Any, level: Any, side: str) -> dict[str, np.ndarray]:
+def _outside(
+    returns: ArrayLike,
+    var: ArrayLike | None,
+    es: ArrayLike | None,
+    pit: ArrayLike | None,
+    level: float | None,
+    side: Position,
+) -> dict[str, np.ndarray]:
     if var is None or level is None:
         raise ValueError("Pass a Forecast, or returns together with var= and level=.")
     check_level(level)
     check_choice(side, "side", ("long", "short"))
-    named = {"returns": returns, "var": var, "es": es, "pit": pit}
-    named = {name: in_date_order(value, name) for name, value in named.items() if value is not None}
-    if all(hasattr(value, "iloc") or np.ndim(value) == 0 for value in named.values()):
+    given = {"returns": returns, "var": var, "es": es, "pit": pit}
+    named = {name: in_date_order(value, name) for name, value in given.items() if value is not None}
+    if all(is_labelled(value) or np.ndim(value) == 0 for value in named.values()):
         dates = named["returns"].index
         for value in named.values():
             dates = dates[dates.isin(value.index)] if np.ndim(value) else dates
         named = {name: value.loc[dates] if np.ndim(value) else value for name, value in named.items()}
     elif any(
-        hasattr(value, "iloc") and not named[name].index.equals(value.index)
+        is_labelled(value) and not named[name].index.equals(value.index)
         for name, value in {"returns": returns, "var": var}.items()
     ):
         raise ValueError("One series is not in order of date, and another has no dates. Give them all a date index.")
-    series = {name: as_floats(value, name).squeeze() for name, value in named.items()}
+    series = {name: np.asarray(as_floats(value, name)).squeeze() for name, value in named.items()}
     shapes = {name: values.shape for name, values in series.items() if values.ndim}
     if len(set(shapes.values())) != 1 or series["returns"].ndim != 1:
         raise ValueError(f"Give one value per day in each series, or give them a common date index. Shapes: {shapes}.")
@@ -134,7 +150,7 @@ def _check_units(series: dict[str, np.ndarray], level: float) -> None:
             )
 
 
-def _rows(series: dict[str, np.ndarray], level: Any, options: dict[str, Any]) -> list[tuple]:
+def _rows(series: dict[str, np.ndarray], level: Any, options: _Simulation) -> list[tuple]:
     kept = np.isfinite(sum(series.values()))
     if kept.sum() < 2:
         raise ValueError(
@@ -142,10 +158,10 @@ def _rows(series: dict[str, np.ndarray], level: Any, options: dict[str, Any]) ->
         )
     if not kept.all():
         warn(f"{np.sum(~kept)} of {len(kept)} days have no forecast or no return, and are left out of the backtests.")
-    losses, var, es, pit, volatility = (
-        series[n][kept] if n in series else None for n in ("losses", "var", "es", "pit", "volatility")
-    )
-    hits = losses > var  # type: ignore[operator]
+    losses = series["losses"][kept]
+    var = series["var"][kept]
+    es, pit, volatility = (series[name][kept] if name in series else None for name in ("es", "pit", "volatility"))
+    hits = losses > var
     tests = {"kupiec": backtests.kupiec(hits, level)}
     for test in (
         backtests.independence,

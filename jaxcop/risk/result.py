@@ -1,16 +1,22 @@
 """The result of `forecast_risk`."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
+from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names
 from jaxcop.core.status import Status, describe_failures
 from jaxcop.core.summary import Summary
+from jaxcop.margins.fit import MarginFit
 from jaxcop.risk.measures import Risk
-from jaxcop.risk.settings import loss_sign
+from jaxcop.risk.settings import Position, loss_sign
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -46,15 +52,15 @@ class Forecast:
     status: np.ndarray
     next_day: Risk
     next_status: Status
-    dates: Any
+    dates: "pd.Index | np.ndarray"
     levels: tuple[float, ...]
-    side: str
+    side: Position
     horizon: int
     stressed: bool
     assets: Names
     portfolios: tuple | None
-    margins: Any
-    copulas: Any
+    margins: MarginFit | None
+    copulas: Fit | None
 
     @property
     def losses(self) -> np.ndarray:
@@ -66,14 +72,14 @@ class Forecast:
         """Whether each day's loss exceeded each VaR."""
         return self.losses[..., None] > self.var
 
-    def __getitem__(self, portfolio: Any) -> "Forecast":
+    def __getitem__(self, portfolio: Hashable) -> "Forecast":
         if self.portfolios is None or portfolio not in (*self.portfolios, *range(len(self.portfolios))):
             raise KeyError(f"There is no portfolio {portfolio!r} among {self.portfolios or 'the single one held'}.")
         i = self.portfolios.index(portfolio) if portfolio in self.portfolios else portfolio
         fields = {name: getattr(self, name) for name in (*Risk._fields, "realized", "next_day")}
         return replace(self, portfolios=None, **jax.tree.map(lambda array: array[i], fields))
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """A DataFrame with a row per day, and columns such as ``var_0.01``."""
         import pandas as pd
 

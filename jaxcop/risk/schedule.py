@@ -1,22 +1,28 @@
 """Which days are forecast, and from which rows."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
 
 from jaxcop.core.dates import in_date_order
 from jaxcop.core.inputs import Labels, as_floats
-from jaxcop.margins.garch.estimator import MIN_RETURNS, check_returns
-from jaxcop.risk.stages import Window
+from jaxcop.margins.estimator import MIN_RETURNS, check_returns
+from jaxcop.risk.days import Window
 from jaxcop.runtime.messages import check_count
-from jaxcop.runtime.tracing import is_concrete, pad_rows, padded_length
+from jaxcop.runtime.tracing import host, is_concrete, pad_rows, padded_length
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True)
 class Schedule:
-    returns: np.ndarray
+    returns: Float[Array, "days d"]
     labels: Labels
     rows: np.ndarray
     """The rows that are forecast. The last is one past the data."""
@@ -26,7 +32,9 @@ class Schedule:
     refit_every: int
 
     @staticmethod
-    def of(data: Any, window: int, days: int | None, expanding: bool, in_sample: bool, refit_every: int) -> "Schedule":
+    def of(
+        data: ArrayLike, window: int, days: int | None, expanding: bool, in_sample: bool, refit_every: int
+    ) -> "Schedule":
         data = in_date_order(data, "returns")
         labels, returns = Labels.of(data), as_floats(data, "returns")
         if not is_concrete(returns):
@@ -46,22 +54,33 @@ class Schedule:
         every = len(rows) if in_sample else check_count(refit_every, "refit_every")
         return Schedule(returns, labels, rows, None if expanding or in_sample else window, in_sample, every)
 
+    @property
+    def lengths(self) -> Int[np.ndarray, " days"]:
+        """Give the number of rows in each day's window."""
+        if self.window or self.in_sample:
+            return np.full_like(self.rows, self.window or len(self.returns))
+        return self.rows
+
+    def window_of(self, day: int) -> Float[Array, "n d"]:
+        stop = len(self.returns) if self.in_sample else self.rows[day]
+        return self.returns[stop - self.lengths[day] : stop]
+
     def windows(self) -> Window:
         """Views of the returns, so that memory does not grow with the number of days."""
         length = self.window or len(self.returns)
         width = padded_length(length, batch=True)
         columns = pad_rows(self.returns, len(self.returns) + width, 0).T
+        lengths = host(self.lengths)
         if self.window:
-            lengths = np.full(len(self.rows), length, np.int32)
             views = sliding_window_view(columns, width, axis=1).swapaxes(0, 1)
-            return Window(views[self.rows[0] - length : self.rows[-1] - length + 1], lengths, lengths)  # type: ignore[arg-type]
+            return Window(host(views[self.rows[0] - length : self.rows[-1] - length + 1]), lengths, lengths)
         views = np.broadcast_to(columns[:, :width], (len(self.rows), len(columns), width))
-        return Window(views, np.full_like(self.rows, length) if self.in_sample else self.rows, self.rows)  # type: ignore[arg-type]
+        return Window(host(views), lengths, host(self.rows))
 
-    def realized(self, horizon: int) -> np.ndarray:
+    def realized(self, horizon: int) -> Array:
         """Each asset's return over the horizon that begins on each row; NaN where the data end before it does."""
         padded = pad_rows(self.returns, len(self.returns) + horizon, 0, np.nan)
-        return sliding_window_view(padded, horizon, axis=0)[self.rows].sum(axis=-1)
+        return host(sliding_window_view(padded, horizon, axis=0)[self.rows].sum(axis=-1))
 
-    def dates(self) -> Any:
+    def dates(self) -> "pd.Index | np.ndarray":
         return self.rows[:-1] if self.labels.index is None else self.labels.index[self.rows[:-1]]

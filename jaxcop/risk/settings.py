@@ -1,6 +1,7 @@
 """The options of a forecast that shape its compiled code."""
 
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import jax
 
@@ -8,6 +9,12 @@ from jaxcop.core.inputs import check_level
 from jaxcop.inference.intervals import check_confidence
 from jaxcop.runtime.messages import check_choice, check_count
 
+Position = Literal["long", "short"]
+Compounding = Literal["decimal", "percent"] | None
+ToUniform = Literal["ranks", "fitted"]
+FromUniform = Literal["fitted", "empirical"]
+Quantile = Literal["empirical", "epanechnikov"]
+Sampler = Literal["random", "sobol"]
 UNITS = {"decimal": 1.0, "percent": 100.0}
 
 
@@ -17,28 +24,28 @@ class Settings:
     """See `forecast_risk`."""
 
     levels: tuple[float, ...]
-    side: str
+    side: Position
     draws: int
     horizon: int
-    compounding: str | None
-    to_uniform: str
-    from_uniform: str
-    quantile: str
-    sampler: str
+    compounding: Compounding
+    to_uniform: ToUniform
+    from_uniform: FromUniform
+    quantile: Quantile
+    sampler: Sampler
     intervals: float | None
 
     def __post_init__(self) -> None:
         check_level(self.levels, "Each of levels")
         if not self.levels or len(set(self.levels)) < len(self.levels):
             raise ValueError(f"levels must hold one or more different tail probabilities, not {self.levels}.")
-        check_choice(self.side, "side", ("long", "short"))
+        check_choice(self.side, "side", get_args(Position))
         check_count(self.draws, "draws", 1, 10**8)
         check_count(self.horizon, "horizon", 1, 1000)
         check_choice(self.compounding, "compounding (the units of the log returns)", (None, *UNITS))
-        check_choice(self.to_uniform, "to_uniform", ("ranks", "fitted"))
-        check_choice(self.from_uniform, "from_uniform", ("fitted", "empirical"))
-        check_choice(self.quantile, "quantile", ("empirical", "epanechnikov"))
-        check_choice(self.sampler, "sampler", ("random", "sobol"))
+        check_choice(self.to_uniform, "to_uniform", get_args(ToUniform))
+        check_choice(self.from_uniform, "from_uniform", get_args(FromUniform))
+        check_choice(self.quantile, "quantile", get_args(Quantile))
+        check_choice(self.sampler, "sampler", get_args(Sampler))
         if self.intervals is not None:
             check_confidence(self.intervals)
 
@@ -50,6 +57,6 @@ class Settings:
             )
 
 
-def loss_sign(side: str) -> int:
+def loss_sign(side: Position) -> int:
     """What a return is multiplied by to give the position's loss."""
     return -1 if side == "long" else 1

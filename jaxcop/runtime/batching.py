@@ -9,11 +9,13 @@ from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from enum import Enum, auto
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict, Unpack
 
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import PyTree
 
 from jaxcop.runtime.checkpoint import Checkpoint, Keeping
 from jaxcop.runtime.code import Code, apply, unwrap_keys, wrap_keys
@@ -24,11 +26,31 @@ from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.programs import Program, Programs, Task, programs_for
 from jaxcop.runtime.results import Results
 from jaxcop.runtime.route import Route, current_route, following
-from jaxcop.runtime.tracing import default_float, is_resident, pad_rows, reshape_leading, take
+from jaxcop.runtime.tracing import Tree, default_float, is_resident, pad_rows, reshape_leading, take
 from jaxcop.runtime.xla import on_host
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _CHUNK_SECONDS = 0.5
 _TRACED_WIDTH = 256
+
+
+class Placement(TypedDict, total=False):
+    """These options of `batched` are passed on by every function that batches its own work."""
+
+    chunk_size: int | None
+    memory: int | None
+    devices: Sequence[Device] | Mesh | None
+    vectorize: bool | None
+
+
+class Batching(Placement, total=False):
+    checkpoint: str | os.PathLike | Keeping | None
+
+
+class Running(Batching, total=False):
+    progress: bool | None
 
 
 class Rehearsal(Enum):
@@ -53,8 +75,8 @@ def rehearsing(step: Rehearsal) -> Iterator[None]:
 
 
 def run(
-    function: Callable[..., Any],
-    *arguments: Any,
+    function: Callable[..., Tree],
+    *arguments: PyTree,
     chunk_size: int | None = None,
     memory: int | None = None,
     progress: bool | None = False,
@@ -62,8 +84,12 @@ def run(
     devices: Sequence[Device] | Mesh | None = None,
     vectorize: bool | None = None,
     label: str | None = None,
-) -> Any:
-    """`batched` without its warning. An accelerator keeps its results, and those of a CPU are NumPy arrays."""
+    retrace: bool = False,
+) -> Tree:
+    """Do what `batched` does, without its warning. An accelerator keeps its results; a CPU's are NumPy arrays.
+
+    ``retrace`` is for a user's function, which may read values that have changed since its last call.
+    """
     size = _leading_size(arguments)
     limit = None if chunk_size is None else check_count(chunk_size, "chunk_size")
     forced = None if vectorize is None else Route.WIDE if vectorize else Route.LOOP
@@ -80,6 +106,9 @@ def run(
     if threaded and route is Route.WIDE:
         # A batched LAPACK call waits for XLA's other threads, so one on every core at once would never end.
         chosen = chosen[:1]
+    if retrace:
+        with following(route):
+            code = code.retraced(_signature(shared, 0), _signature(items, 1))
     task = Task(
         code=code,
         shared=_signature(shared, 0),
@@ -109,13 +138,19 @@ def run(
     return wrap_keys(programs.structure.unflatten(results.arrays))
 
 
-def run_over(shape: tuple[int, ...], function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def run_over(
+    shape: tuple[int, ...],
+    function: Callable[..., Tree],
+    *arguments: PyTree,
+    progress: bool | None = False,
+    **options: Unpack[Batching],
+) -> Tree:
     """`run` over any number of leading axes."""
     flat = reshape_leading(unwrap_keys(arguments), len(shape), (math.prod(shape),))
-    return reshape_leading(run(function, *wrap_keys(flat), **options), 1, shape)
+    return reshape_leading(run(function, *wrap_keys(flat), progress=progress, **options), 1, shape)
 
 
-def run_first(count: Any, function: Callable[..., Any], *arguments: Any, width: int | None = None) -> Any:
+def run_first(count: Array | int, function: Callable[..., Tree], *arguments: PyTree, width: int | None = None) -> Tree:
     """`each` on the first ``count`` items, which on the host is a `run` on all devices."""
     if not on_host():
         return each(function, *arguments, count=count, width=width)
@@ -123,7 +158,7 @@ def run_first(count: Any, function: Callable[..., Any], *arguments: Any, width: 
     return jax.tree.map(lambda part: pad_rows(part[: int(count)], _leading_size(arguments), 0), results)
 
 
-def _rehearsed(programs: Programs, size: int, step: Rehearsal) -> Any:
+def _rehearsed(programs: Programs, size: int, step: Rehearsal) -> PyTree:
     if step is not Rehearsal.FIRST_PROGRAM:
         program = programs.serving(size)
         if step is Rehearsal.COMPILED:
@@ -146,7 +181,7 @@ def _check_workspace(program: Program, result_bytes: int, memory: int | None) ->
 
 
 def _work_through(
-    program: Program, shared: list, items: list, results: Results, store: Checkpoint | None, bar: Any
+    program: Program, shared: list, items: list, results: Results, store: Checkpoint | None, bar: "tqdm"
 ) -> None:
     size = len(items[0])
     devices = len(program.task.devices)
@@ -184,11 +219,11 @@ def _leading_size(arguments: tuple) -> int:
     return shapes[0][0]
 
 
-def _signature(arrays: list[np.ndarray], skip: int) -> tuple:
+def _signature(arrays: Sequence[Array | np.ndarray], skip: int) -> tuple:
     return tuple(jax.ShapeDtypeStruct(a.shape[skip:], jax.dtypes.canonicalize_dtype(a.dtype)) for a in arrays)
 
 
-def _progress_bar(size: int, progress: bool | None, label: str | None) -> Any:
+def _progress_bar(size: int, progress: bool | None, label: str | None) -> "tqdm":
     from tqdm import tqdm
 
     interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

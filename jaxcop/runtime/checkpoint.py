@@ -8,10 +8,11 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxcop.runtime.files import atomic_write
 from jaxcop.runtime.messages import warn
@@ -40,7 +41,7 @@ class Keeping:
     """
 
     folder: str | os.PathLike
-    identity: Any = None
+    identity: PyTree = None
     derived: bool = False
     migrate: Callable[[int, int, list[np.ndarray]], list] | None = None
     vouch: Callable[[int, int, list[np.ndarray]], bool] | None = None

@@ -2,19 +2,22 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jaxtyping import PyTree
 
 from jaxcop.runtime.route import is_wide
-from jaxcop.runtime.tracing import hoisted, reshape_leading, take
+from jaxcop.runtime.tracing import Tree, reshape_leading, take
+from jaxcop.runtime.xla import hoisted
 
 
-def each(function: Callable[..., Any], *items: Any, count: Any = None, width: int | None = None) -> Any:
+def each(
+    function: Callable[..., Tree], *items: PyTree, count: Array | int | None = None, width: int | None = None
+) -> Tree:
     """Map a function over the leading axis of ``items``: in a loop on one route, and all at once on the other.
 
     Parameters
@@ -24,7 +27,7 @@ def each(function: Callable[..., Any], *items: Any, count: Any = None, width: in
     width
         The most items that the wide route takes at once, where all of them could fill the memory.
     """
-    if not is_wide():
+    if not is_wide() or not _size(items):
         return _in_turn(function, items, count)
     items = jax.tree.map(jnp.asarray, items)
     size = _size(items)
@@ -51,7 +54,7 @@ def anywhere(flag: Array) -> Array:
     return _anywhere(jnp.any(flag))
 
 
-def only_if(needed: Array, costly: Callable[[], Any], otherwise: Any) -> Any:
+def only_if(needed: Array, costly: Callable[[], Tree], otherwise: Tree) -> Tree:
     """A branch for work whose result is harmless where it is not needed, so that the wide route always does it.
 
     The branch spares a CPU core the work, but would make an accelerator wait for the host.
@@ -64,7 +67,7 @@ def nan_unless(needed: Array, values: Array) -> Array:
     return jnp.where(needed, values, jnp.nan) if is_wide() else values
 
 
-def rarely(flag: Array, costly: Callable[[], Any], usual: Any) -> Any:
+def rarely(flag: Array, costly: Callable[[], Tree], usual: Tree) -> Tree:
     """``costly()`` where the flag is set, and otherwise ``usual``. If no item of a batch needs it, it does not run."""
     return lax.cond(anywhere(flag), lambda: lax.cond(flag, costly, lambda: usual), lambda: usual)
 
@@ -79,30 +82,30 @@ def _anywhere_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Ar
     return anywhere(flags), False
 
 
-def _size(items: Any) -> int:
+def _size(items: tuple) -> int:
     return len(jax.tree.leaves(items)[0])
 
 
-def _zero_from(count: Array, results: Array) -> Array:
+def _zero_from(count: Array | int, results: Array) -> Array:
     real = np.arange(len(results)).reshape(-1, *[1] * (results.ndim - 1)) < count
     return jnp.where(real, results, jnp.zeros_like(results))
 
 
-def _in_turn(function: Callable[..., Any], items: tuple, count: Any) -> Any:
+def _in_turn(function: Callable[..., Tree], items: tuple, count: Array | int | None) -> Tree:
     if count is None:
         return lax.map(lambda item: function(*item), items)
     # Jitted, so that it is traced once for its shapes, its values and its derivative.
     return _loop(hoisted(jax.jit(lambda *item: function(*item)), *jax.eval_shape(_item, items, 0)), count, items)
 
 
-def _item(items: Any, i: Any) -> Any:
+def _item(items: tuple, i: Array | int) -> tuple:
     return jax.tree.map(lambda array: lax.dynamic_index_in_dim(array, i, keepdims=False), items)
 
 
-def plain_loop(function: Callable[..., Any], count: Array, items: Any) -> Any:
+def plain_loop(function: Callable[..., Tree], count: Array, items: tuple) -> Tree:
     """A loop over the first ``count`` items, for a call that is never differentiated."""
 
-    def step(i: Array, results: Any) -> Any:
+    def step(i: Array, results: Tree) -> Tree:
         result = function(*_item(items, i))
         return jax.tree.map(lambda whole, one: lax.dynamic_update_index_in_dim(whole, one, i, 0), results, result)
 
@@ -118,8 +121,8 @@ _loop = jax.custom_jvp(plain_loop)
 def _loop_derivative(primals: tuple, tangents: tuple) -> tuple:
     """Reverse mode needs a loop of fixed length."""
 
-    def masked(function: Callable[..., Any], count: Array, items: Any) -> Any:
-        def skipped(*item: Any) -> Any:
+    def masked(function: Callable[..., Tree], count: Array, items: tuple) -> Tree:
+        def skipped(*item: PyTree) -> Tree:
             return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *item))
 
         return lax.map(lambda i: lax.cond(i < count, function, skipped, *_item(items, i)), jnp.arange(_size(items)))

@@ -5,7 +5,6 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,7 +23,7 @@ def warn(message: str) -> None:
     warnings.warn(message, JaxcopWarning, stacklevel=depth)
 
 
-def check_count(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
+def check_count(value: object, name: str, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
         limits = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
         shown = f"an array of {value.dtype}" if isinstance(value, jax.Array) else repr(value)
@@ -32,7 +31,7 @@ def check_count(value: Any, name: str, least: int = 1, most: float = math.inf) -
     return int(value)
 
 
-def check_choice(value: Any, name: str, choices: Iterable[Any]) -> None:
+def check_choice(value: object, name: str, choices: Iterable[object]) -> None:
     choices = list(choices)
     if not isinstance(value, str | int | np.integer | None) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

@@ -2,16 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache, partial
-from typing import Any
+from typing import final
 
 import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree, PyTreeDef
 
 from jaxcop.runtime.code import Code, apply
 from jaxcop.runtime.devices import Device
@@ -68,7 +69,7 @@ class Program(ABC):
         chunk = [array[slice(start, stop) if full and not is_resident(array) else source] for array in items]
         return self._execute(shared, chunk, counts.astype(np.int32))
 
-    def executable(self) -> Any:
+    def executable(self) -> jax.stages.Compiled:
         """It waits for the compiler."""
         return self._compiling.result()
 
@@ -81,7 +82,7 @@ class Program(ABC):
     def share(self, arrays: list[np.ndarray]) -> list[Array]:
         """Place the arrays that all items read."""
 
-    def _compile(self, jitted: Any, copies: int) -> None:
+    def _compile(self, jitted: jax.stages.Wrapped, copies: int) -> None:
         chunk = [jax.ShapeDtypeStruct((copies * self.capacity, *a.shape), a.dtype) for a in self.task.item]
         lowered = jitted.lower(list(self.task.shared), chunk, jax.ShapeDtypeStruct((copies,), np.int32))
         self._compiling: Future = _COMPILER.submit(lowered.compile)
@@ -94,7 +95,7 @@ class Program(ABC):
         return (size + place[::-1]) // len(place)
 
     @property
-    def _mapped(self) -> Callable[..., Any]:
+    def _mapped(self) -> Callable[..., PyTree]:
         return partial(_vectorized if self.task.route is Route.WIDE else _looped, self.task.code)
 
     @abstractmethod
@@ -102,6 +103,7 @@ class Program(ABC):
         """Results that begin with those of the first ``counts[i]`` slots of each device i."""
 
 
+@final
 class ShardedProgram(Program):
     """For any devices, in any number of processes."""
 
@@ -131,6 +133,7 @@ class ShardedProgram(Program):
         return [np.asarray(result)[filled] for result in results]
 
 
+@final
 class ThreadedProgram(Program):
     """For the cores of one process: a thread each, since partitioning would be a third of the compile time."""
 
@@ -166,7 +169,7 @@ class Programs:
         self._task = task
         self._on_cpu = task.devices[0].platform == "cpu"
         shapes = apply.eval_shape(task.code, list(task.shared), list(task.item))
-        self.structure: Any = jax.tree.structure(shapes)
+        self.structure: PyTreeDef = jax.tree.structure(shapes)
         self.outputs: list[jax.ShapeDtypeStruct] = jax.tree.leaves(shapes)
         """The shapes of one item's results."""
         narrow = _NARROW_CAPACITY_ON_CPU if self._on_cpu else _NARROW_CAPACITY
@@ -211,21 +214,21 @@ def _workers(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count)
 
 
-def _looped(code: Code, shared: list, items: list, count: Array) -> Any:
+def _looped(code: Code, shared: list, items: list, count: Array) -> PyTree:
     return plain_loop(partial(apply, code, shared), count[0], (items,))
 
 
-def _vectorized(code: Code, shared: list, items: list, count: Array) -> Any:
+def _vectorized(code: Code, shared: list, items: list, count: Array) -> PyTree:
     return jax.vmap(partial(apply, code, shared))(items)
 
 
-def _place(array: Any, sharding: NamedSharding) -> Array:
+def _place(array: Array | np.ndarray, sharding: NamedSharding) -> Array:
     if jax.process_count() > 1:
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
     return jax.device_put(array, sharding)
 
 
-def _bytes(arrays: Any) -> int:
+def _bytes(arrays: Sequence[jax.ShapeDtypeStruct]) -> int:
     return max(1, sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays))
 
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +37,7 @@ def _written(arrays: list[Array], chunk: list[Array], start: Array, stop: Array)
     return [whole.at[rows].set(part, mode="drop") for whole, part in zip(arrays, chunk, strict=True)]
 
 
-def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """JAX adopts an array that is aligned to 64 bytes without copying it."""
     size = math.prod(shape) * dtype.itemsize
     raw = np.empty(size + 64, np.uint8)

@@ -3,16 +3,21 @@
 import os
 import sys
 from pathlib import Path
+from typing import Literal
 
 import jax
 
 from jaxcop.runtime.memory import control_group
 from jaxcop.runtime.messages import check_count, warn
 from jaxcop.runtime.route import RouteName, choose_route
+from jaxcop.runtime.xla import forget_cache_folder
 
 
 def setup(
-    x64: bool = True, cpu_devices: int | str = "all", cache: bool | str | os.PathLike = True, route: RouteName = "auto"
+    x64: bool = True,
+    cpu_devices: int | Literal["all"] = "all",
+    cache: bool | str | os.PathLike = True,
+    route: RouteName = "auto",
 ) -> None:
     """Configure JAX for jaxcop. Call it once, before any array exists.
 
@@ -59,8 +64,6 @@ def _user_cache() -> Path:
 
 
 def _enable_cache(folder: Path) -> None:
-    from jax.experimental.compilation_cache import compilation_cache
-
     if "://" not in _configured_cache():
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -72,5 +75,5 @@ def _enable_cache(folder: Path) -> None:
             return
         if _configured_cache() != str(folder):
             jax.config.update("jax_compilation_cache_dir", str(folder))
-            compilation_cache.reset_cache()
+            forget_cache_folder()
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

@@ -1,29 +1,38 @@
 """The boundary between host code and compiled code."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+import typing
+from types import EllipsisType, ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
+from jax import Array
 from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from jaxcop.runtime.devices import keeps_results
-from jaxcop.runtime.xla import on_host
+from jaxcop.runtime.xla import is_tracer, on_host
 
 Tree = TypeVar("Tree")
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)
+Index = ArrayLike | slice | EllipsisType | tuple | None
 
 
-def is_concrete(tree: Any) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+def is_concrete(tree: object) -> bool:
+    return not any(map(is_tracer, jax.tree.leaves(tree)))
+
+
+def host(array: np.ndarray | np.generic) -> Array:
+    """Tell the type checker that a NumPy array stands in for a JAX one, as it does wherever values are concrete."""
+    return typing.cast(Array, array)
 
 
 def default_float() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def is_float(leaf: Any) -> bool:
+def is_float(leaf: object) -> bool:
     return isinstance(leaf, float) or (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating))
 
 
@@ -31,22 +40,22 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype if is_float(leaf) else None), tree)
 
 
-def poisoned(tree: Tree, flag: Any) -> Tree:
+def poisoned(tree: Tree, flag: Array) -> Tree:
     """With every float NaN where ``flag`` is set, so that a failure cannot pass for a result."""
     return jax.tree.map(lambda leaf: jnp.where(flag, jnp.nan, leaf) if is_float(leaf) else leaf, tree)
 
 
-def library(*trees: Any) -> Any:
+def library(*trees: object) -> ModuleType:
     """NumPy for concrete values, where every new shape would cost JAX a compilation."""
     return np if is_concrete(trees) else jnp
 
 
-def is_resident(leaf: Any) -> bool:
+def is_resident(leaf: object) -> bool:
     """Whether it is an array on an accelerator, which NumPy would have to fetch."""
     return isinstance(leaf, jax.Array) and is_concrete(leaf) and keeps_results(next(iter(leaf.devices())))
 
 
-def take(tree: Tree, index: Any) -> Tree:
+def take(tree: Tree, index: Index) -> Tree:
     return jax.tree.map(lambda leaf: _holder(leaf, index).asarray(leaf)[index], tree)
 
 
@@ -59,7 +68,7 @@ def reshape_leading(tree: Tree, axes: int, shape: tuple[int, ...]) -> Tree:
     return jax.tree.map(lambda leaf: _holder(leaf).asarray(leaf).reshape(shape + np.shape(leaf)[axes:]), tree)
 
 
-def _holder(data: Any, index: Any = None) -> Any:
+def _holder(data: object, index: Index = None) -> ModuleType:
     """As `library`, except that arrays on an accelerator stay there."""
     return jnp if any(map(is_resident, jax.tree.leaves(data))) else library(data, index)
 
@@ -68,21 +77,10 @@ def to_device(tree: Tree) -> Tree:
     return jax.device_put(tree) if on_host() else tree
 
 
-def pad_rows(array: np.ndarray, length: int, axis: int, value: float = 0) -> np.ndarray:
+def pad_rows(array: AnyArray, length: int, axis: int, value: float = 0) -> AnyArray:
     widths = [(0, 0)] * array.ndim
     widths[axis] = (0, length - array.shape[axis])
     return library(array).pad(array, widths, constant_values=value) if widths[axis][1] else array
-
-
-def hoisted(function: Callable[..., Any], *example: Any) -> Partial:
-    """The function as a pytree of every array that it closes over, which a custom derivative must be handed."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
-
-    def call(arrays: list, *arguments: Any) -> Any:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves(arguments)))
-
-    return Partial(call, list(closed.consts))
 
 
 def padded_length(n: int, batch: bool) -> int:

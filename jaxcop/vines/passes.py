@@ -1,7 +1,6 @@
 """Walking a vine's trees: up for the density and the Rosenblatt transform, down for its inverse."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +9,11 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcop.copulas.pair import PairCopula
+from jaxcop.core.module import replace
+from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.mapping import nan_unless
-from jaxcop.runtime.tracing import take
+from jaxcop.runtime.tracing import Tree, take
 from jaxcop.vines.step import first_columns, floored, tree_step
 from jaxcop.vines.structure import Structure, edge_mask
 
@@ -25,35 +26,38 @@ def ascend(
     structure: Structure,
     pairs: PairCopula,
     depth: Array,
-    u: Probability,
-    collect: Callable[[Any, Array, Array, Array], Any],
-    collected: Any,
+    sample: Sample,
+    collect: Callable[[Tree, Array, Array, Array], Tree],
+    collected: Tree,
     densities: bool = True,
-) -> Any:
+) -> Tree:
     """Fold ``collect(collected, tree, log densities, h-values)`` over the trees, carrying one tree's columns.
 
     Without ``densities``, they are None.
     """
+    visit = Partial(_density if densities else _no_density)
 
-    def tree(state: tuple[Array, Any], inputs: tuple) -> tuple[tuple[Array, Any], None]:
+    def tree(state: tuple[Columns, Tree], inputs: tuple) -> tuple[tuple[Columns, Tree], None]:
         columns, collected = state
         t, feeds, pairs = inputs
         count = (structure.dim - 1 - t) * (t < depth)
-        visit = Partial(_density if densities else _no_density, u)
-        density, following = tree_step(visit, columns, feeds, pairs, count, t + densities < depth, recompute=True)
-        return (following, collect(collected, t, density, following.reshape(structure.dim, 2, -1))), None
+        passes_on = t + densities < depth
+        density, following = tree_step(visit, sample, columns, feeds, pairs, count, passes_on, recompute=True)
+        h = following.upper.signed.reshape(structure.dim, 2, -1)
+        return (following, collect(collected, t, density, h)), None
 
     trees = (jnp.arange(structure.trees), structure.feeds, pairs)
-    return lax.scan(tree, (first_columns(u), collected), trees)[0][1]
+    (_, collected), _ = lax.scan(tree, (first_columns(sample), collected), trees)
+    return collected
 
 
-def _density(variables: Probability, both: Probability, pair: PairCopula) -> tuple[Array, PairCopula]:
-    pair = pair._at(variables)
-    return pair._logpdf(both), pair
+def _density(edge: Sample, pair: PairCopula) -> tuple[Array, PairCopula]:
+    pair = pair.at_rows(edge)
+    return pair.row_logliks(edge), pair
 
 
-def _no_density(variables: Probability, both: Probability, pair: PairCopula) -> tuple[None, PairCopula]:
-    return None, pair._at(variables)
+def _no_density(edge: Sample, pair: PairCopula) -> tuple[None, PairCopula]:
+    return None, pair.at_rows(edge)
 
 
 def rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, u: Probability) -> Probability:
@@ -64,7 +68,7 @@ def rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, u: Probabi
     def collect(w: Array, t: Array, _: Array, h: Array) -> Array:
         return w.at[owner[t]].set(h[jnp.arange(dim), later[t]], mode="drop")
 
-    return Probability(ascend(structure, pairs, depth, u, collect, u.signed, densities=False))
+    return Probability(ascend(structure, pairs, depth, Sample.of(u), collect, u.signed, densities=False))
 
 
 def inverse_rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, w: Probability) -> Probability:
@@ -89,21 +93,23 @@ def inverse_rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, w:
         pair: PairCopula, known: Array, q: Array, first: Array, active: Array, wanted: Array
     ) -> tuple[Array, Array]:
         target = Probability(nan_unless(active, q))
-        drawn = lax.cond(active, lambda: floored(pair._quantile(Probability(known), target, first)), lambda: q)
+        drawn = lax.cond(
+            active, lambda: floored(pair.conditional_quantile(Probability(known), target, first)).signed, lambda: q
+        )
         h = lax.cond(
             active & wanted,
-            lambda: floored(pair._conditional(Probability(drawn), Probability(known), ~first)),
+            lambda: floored(pair.conditional_cdf(Probability(drawn), Probability(known), ~first)).signed,
             lambda: known,
         )
         return drawn, h
 
     def edge(table: Array, step: tuple) -> tuple[Array, None]:
         t, e, side, own, given, output, partner, wanted = step
-        pair = take(pairs, (t, e))._at(Probability(table[:dim]))
+        known = Sample.of(Probability(table[:dim]))
+        pair = take(pairs, (t, e)).at_rows(replace(known, variables=known.columns))
         drawn, h = invert(pair, table[given], table[output], side == 1, t < depth, wanted)
-        return lax.dynamic_update_index_in_dim(
-            lax.dynamic_update_index_in_dim(table, drawn, own, 0), h, partner, 0
-        ), None
+        table = lax.dynamic_update_index_in_dim(table, drawn, own, 0)
+        return lax.dynamic_update_index_in_dim(table, h, partner, 0), None
 
     table = jnp.full((height, w.signed.shape[1]), 0.5, w.signed.dtype).at[top].set(w.signed)
     steps = take((level, slot, side, own, given, output, partner, wanted), schedule)

@@ -1,28 +1,30 @@
 """Fitting many structures to one sample, with each pair that they share fitted once."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from numpy.typing import ArrayLike
 
-from jaxcop.copulas.estimator import Estimator
+from jaxcop.copulas.estimator import ready
 from jaxcop.copulas.pair import PairCopula
-from jaxcop.core.estimator import finished
-from jaxcop.core.fit import CRITERIA, Fit
+from jaxcop.core.estimator import Estimator, finished
+from jaxcop.core.fit import CRITERIA, Criterion, Fit
 from jaxcop.core.inputs import Labels, as_floats
-from jaxcop.core.model import replace
-from jaxcop.dependence.sample import Sample, check_shape, checked_rows, guarded_sample
-from jaxcop.numerics.probability import Probability
+from jaxcop.core.module import replace
+from jaxcop.dependence.sample import Columns, Sample, check_shape, checked_rows, guarded_sample
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_choice
-from jaxcop.runtime.tracing import is_concrete, stack, take
+from jaxcop.runtime.tracing import is_concrete, reshape_leading, stack, take
 from jaxcop.runtime.xla import compiled
-from jaxcop.vines.estimator import VineEstimator, vine_fit
-from jaxcop.vines.step import edge_step, plain_fit
+from jaxcop.vines.edge_fits import fit_edge, vine_fit
+from jaxcop.vines.estimator import VineEstimator
+from jaxcop.vines.step import edge_step
 from jaxcop.vines.structure import Structure, completed
 
 
@@ -39,11 +41,11 @@ class Ranking(NamedTuple):
 
 
 def search_structures(
-    u: Any,
-    pairs: Any = None,
-    structures: Any = None,
-    criterion: str | Callable[[Fit], Any] = "aic",
-    weights: Any = None,
+    u: ArrayLike,
+    pairs: Estimator | None = None,
+    structures: Structure | Sequence[Structure] | None = None,
+    criterion: Criterion | Callable[[Fit], Array] = "aic",
+    weights: ArrayLike | None = None,
 ) -> Ranking:
     """Fit a vine of each structure, tree by tree, and rank them.
 
@@ -62,8 +64,11 @@ def search_structures(
         raise ValueError("search_structures batches its own work. Give it one (n, d) sample, outside jit and vmap.")
     if not callable(criterion):
         check_choice(criterion, "criterion (unless it is a function)", CRITERIA)
-    (n, dim), listed = values.shape, isinstance(structures, list | tuple)
-    structures = Structure.all(dim) if structures is None else stack(list(structures)) if listed else structures
+    n, dim = values.shape
+    if structures is None:
+        structures = Structure.all(dim)
+    elif isinstance(structures, list | tuple):
+        structures = stack(list(structures))
     if not isinstance(structures, Structure) or len(structures.batch_shape) != 1 or structures.dim != dim:
         raise ValueError(
             f"structures must be a batch or a list of jc.Structure on {dim} variables, not {structures!r}."
@@ -71,20 +76,25 @@ def search_structures(
     check_memory(
         48 * n * len(structures) * (1 if dim <= 6 else dim), f"{len(structures):,} vines", "Search fewer at a time."
     )
-    values, weights = checked_rows(values, weights, labels)
-    pair_fitter = Partial(edge_step, Partial(_fit_pair, estimator.pairs._prepared(n, 2, None), weights), True)
-    feeds, fits = _shared_fits(pair_fitter, np.asarray(_first_columns(values, weights)), np.array(structures.feeds))
-    fits = run(Partial(_assembled, weights.sum()), feeds, fits)
-    fits = finished(fits, estimator, None)
-    fits = replace(fits, estimator=replace(fits.estimator, structure=fits.padded_model.structure, kind="given"))
-    scores = np.asarray(run(criterion, fits, progress=None) if callable(criterion) else fits.criterion(criterion))
+    values, row_weights = checked_rows(values, weights, labels, pad=estimator.honours_weights)
+    sample = jax.device_get(_guarded(values, row_weights))
+    fitter = Partial(edge_step, Partial(_fit_pair, ready(estimator.pairs, n, 2, None)), True, sample)
+    feeds, fits = _shared_fits(fitter, sample.columns, np.array(structures.feeds))
+    fits = finished(run(Partial(_assembled, row_weights.sum()), feeds, fits), estimator, None)
+    fits = replace(fits, estimator=fits.estimator.with_structure(fits.padded_model.structure))
+    if callable(criterion):
+        scores = np.asarray(run(criterion, fits, progress=None, retrace=True))
+    else:
+        scores = np.asarray(fits.criterion(criterion))
     if scores.shape != fits.batch_shape:
         raise ValueError(f"criterion must give one number for a fit, not shape {scores.shape[1:]}.")
     order = np.argsort(scores, kind="stable")
     return Ranking(replace(take(fits, order), names=labels.names), scores[order])
 
 
-def _shared_fits(fitter: Any, columns: np.ndarray, feeds: np.ndarray) -> tuple[np.ndarray, Fit]:
+def _shared_fits(
+    fitter: Callable[..., tuple[Fit, Columns]], columns: Columns, feeds: np.ndarray
+) -> tuple[np.ndarray, Fit]:
     """Each distinct column has a number, and an edge is known by the two that it joins, smaller first."""
     count, trees, dim, _ = feeds.shape
     numbers, fits = np.broadcast_to(np.arange(2 * dim) // 2, (count, 2 * dim)), []
@@ -96,22 +106,23 @@ def _shared_fits(fitter: Any, columns: np.ndarray, feeds: np.ndarray) -> tuple[n
         if t + 1 < trees:
             feeds[:, t + 1] ^= swapped[np.arange(count)[:, None, None], feeds[:, t + 1] // 2]
         distinct, which = np.unique(np.sort(joined, axis=-1).reshape(-1, 2), axis=0, return_inverse=True)
-        fit, h = run(fitter, columns[distinct], None, progress=None, label=f"tree {t}")
-        columns, which = h.reshape(-1, h.shape[-1]), which.reshape(count, dim)
+        fit, h = run(fitter, take(columns, distinct), None, progress=None, label=f"tree {t}")
+        columns = reshape_leading(h, 2, (2 * len(distinct),))
+        which = which.reshape(count, dim)
         numbers = (2 * which[..., None] + np.arange(2)).reshape(count, -1)
         fits.append(take(fit, which))
     return feeds, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), stack(fits))
 
 
 @compiled()
-def _first_columns(u: Array, weights: Array) -> Array:
-    return guarded_sample(u, weights)[0].columns.signed
+def _guarded(u: Array, weights: Array) -> Sample:
+    return guarded_sample(u, weights)[0]
 
 
-def _fit_pair(pairs: Estimator, weights: Array, both: Probability, extras: None) -> tuple[Fit, PairCopula]:
-    fit = pairs._fit(Sample(both, weights))
-    return plain_fit(fit), fit.padded_model
+def _fit_pair(pairs: Estimator, edge: Sample, extras: None) -> tuple[Fit, PairCopula]:
+    fit = fit_edge(pairs, edge)
+    return fit, fit.padded_model.at_rows(edge)
 
 
 def _assembled(nobs: Array, feeds: Array, fits: Fit) -> Fit:
-    return vine_fit(completed(feeds), fits, np.int32(len(feeds)), nobs)  # type: ignore[arg-type]
+    return vine_fit(completed(feeds), fits, jnp.int32(len(feeds)), nobs)

@@ -2,25 +2,28 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Int
 
-from jaxcop.core.inputs import as_key
+from jaxcop.core.inputs import Seed, as_key
 from jaxcop.core.model import Model
+from jaxcop.core.module import holds_numbers
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.messages import check_count
-from jaxcop.runtime.tracing import is_concrete
+from jaxcop.runtime.tracing import host
 from jaxcop.runtime.xla import compiled
 
 Label = tuple[tuple[int, int], tuple[int, ...]]
 """An edge's conditioned pair and its conditioning variables."""
 
 
+@final
 class Structure(Model):
     """Which pairs a vine joins, given which variables. Make one with `cvine`, `dvine`, `random`, `all` or `from_edges`.
 
@@ -55,7 +58,7 @@ class Structure(Model):
         return Structure.from_edges([((span[0], span[-1]), span[1:-1]) for span in spans])
 
     @staticmethod
-    def random(key: Any, d: int) -> "Structure":
+    def random(key: Seed, d: int) -> "Structure":
         """One of the regular vines on d variables, each equally likely."""
         return _random(as_key(key), check_count(d, "d", 2))
 
@@ -73,7 +76,7 @@ class Structure(Model):
         return run(_grown, np.repeat(labels, len(choices), axis=0), np.tile(choices, (len(labels), 1, 1)))
 
     @staticmethod
-    def from_edges(edges: Sequence[Any]) -> "Structure":
+    def from_edges(edges: Sequence[Sequence]) -> "Structure":
         """From a ``(pair, given)`` per edge of the first trees. Within a tree, the edges keep their order."""
         trees = _by_tree([(tuple(map(_variable, edge[0])), tuple(map(_variable, edge[1]))) for edge in edges])
         feeds = np.zeros((len(trees), len(trees[0]) + 1, 2), np.int32)
@@ -93,11 +96,11 @@ class Structure(Model):
                 component[component == a] = b
             columns = {(p[s], frozenset((p[1 - s], *g))): 2 * e + s for e, (p, g) in enumerate(tree) for s in (0, 1)}
         with jax.ensure_compile_time_eval():
-            return jax.tree.map(np.asarray, completed(feeds))
+            return jax.tree.map(np.asarray, completed(host(feeds)))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return self.order.shape[:-1]
+        return np.shape(self.order)[:-1]
 
     @property
     def dim(self) -> int:
@@ -109,7 +112,7 @@ class Structure(Model):
 
     def edges(self) -> list[Label]:
         """``(pair, given)`` for each edge, tree by tree."""
-        self._require_single("edges()")
+        self.require_single("edges()")
         feeds, conditioned = np.asarray(self.feeds).tolist(), np.asarray(self.conditioned).tolist()
         labels, members = [], [{j} for j in range(self.dim)]
         for t in range(self.trees):
@@ -122,16 +125,23 @@ class Structure(Model):
             raise TypeError("One structure has no length; use len(structure.edges()).")
         return self.batch_shape[0]
 
-    def __bool__(self) -> bool:
-        return True
+    def holds_together(self, variables: Sequence[int]) -> bool:
+        """Tell whether these variables can be drawn before all others, in every member of a batch."""
+        early = host(np.isin(np.arange(self.dim), variables))
+        conditioned = np.reshape(self.conditioned, (-1, *self.conditioned.shape[-3:]))
+        with jax.ensure_compile_time_eval():
+            orders = np.asarray(_drawing_orders(host(conditioned), early))
+        return bool(early[orders[:, : early.sum()]].all())
 
     def __repr__(self) -> str:
-        if not is_concrete(self) or self.batch_shape:
+        if not eqx.is_array(self.order):
+            return "Structure(...)"
+        if not holds_numbers(self.feeds, self.conditioned, self.order, kinds="i") or self.batch_shape:
             return f"Structure(dim={self.dim}, batch_shape={self.batch_shape})"
         return f"Structure({'; '.join(edge_name(label) for label in self.edges())})"
 
 
-def edge_name(label: Any, names: Sequence[str] | None = None) -> str:
+def edge_name(label: Sequence, names: Sequence[str] | None = None) -> str:
     pair, given = (",".join(names[j] if names else str(j) for j in part) for part in label[:2])
     return f"{pair}|{given}" if given else pair
 
@@ -169,6 +179,9 @@ def drawing_order(conditioned: Int[Array, "trees d 2"], early: Bool[Array, " d"]
     return lax.scan(peel, jnp.ones(dim, bool), length=dim, reverse=True)[1]
 
 
+_drawing_orders = jax.jit(jax.vmap(drawing_order, (0, None)))
+
+
 @compiled("d")
 def _random(key: Array, d: int) -> Structure:
     first, second = jax.random.split(key)
@@ -193,7 +206,7 @@ def _grown(labels: Int[Array, " d"], choices: Int[Array, "d d"]) -> Structure:
     return completed(feeds.at[0].set(2 * labels[feeds[0] // 2]))
 
 
-def _variable(value: Any) -> int:
+def _variable(value: object) -> int:
     return check_count(value, "A variable", 0)
 
 
@@ -204,7 +217,7 @@ def _permutation(order: Sequence[int]) -> list[int]:
     return order
 
 
-def _by_tree(labels: list[Any]) -> list[list[Label]]:
+def _by_tree(labels: list[tuple]) -> list[list[Label]]:
     for pair, given in labels:
         if len(pair) != 2 or len({*pair, *given}) != 2 + len(given):
             raise ValueError(f"An edge joins two variables given others, all distinct, not {pair} given {given}.")

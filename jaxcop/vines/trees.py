@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxcop.runtime.tracing import host
 from jaxcop.runtime.xla import compiled
 
 _EXACT_PATH_LIMIT = 7
@@ -26,7 +27,7 @@ class Nodes(NamedTuple):
     def first(early: np.ndarray) -> "Nodes":
         # Variables count as edges to one common end, so that any two may be joined.
         ends = np.stack([np.arange(len(early)), np.full(len(early), -1)], axis=1).astype(np.int32)
-        return Nodes(ends, np.int32(len(early)), early)  # type: ignore[arg-type]
+        return Nodes(host(ends), host(np.int32(len(early))), host(early))
 
     def joins(self) -> tuple[Bool[Array, "d d"], Int[Array, "d d 2"]]:
         """Which two nodes share an end, and the columns that an edge between them takes."""
@@ -96,24 +97,31 @@ def _heaviest_path(weight: Float[Array, "d d"]) -> Int[Array, " d"]:
 
 def _greedy_path(weight: Array, start: Array) -> Array:
     def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        here, free = state[0], state[1].at[state[0]].set(False)
+        here, free = state
+        free = free.at[here].set(False)
         return (jnp.argmax(jnp.where(free, weight[here], -1)).astype(jnp.int32), free), here
 
     return lax.scan(step, (start, jnp.ones(len(weight), bool)), length=len(weight))[1]
+
+
+class _Tour(NamedTuple):
+    path: Array
+    improved: Array
 
 
 def _two_opt(weight: Array, path: Array) -> Array:
     dim, index = len(path), jnp.arange(len(path))
     weight = jnp.pad(weight, (0, 1))  # a node at no distance from any other closes the path
 
-    def reverse_best(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        path = state[0]
+    def reverse_best(state: _Tour) -> _Tour:
+        path = state.path
         closed = jnp.pad(path, 1, constant_values=dim)
         before, after = closed[:-2], closed[2:]
         gain = (
             weight[before][:, path] + weight[path][:, after] - weight[before, path][:, None] - weight[path, after][None]
         )
         i, j = jnp.divmod(jnp.argmax(jnp.triu(gain, 1)), dim)
-        return path[jnp.where((index >= i) & (index <= j), i + j - index, index)], (i < j) & (gain[i, j] > 1e-5)
+        reversed_between = jnp.where((index >= i) & (index <= j), i + j - index, index)
+        return _Tour(path[reversed_between], (i < j) & (gain[i, j] > 1e-5))
 
-    return lax.while_loop(lambda state: state[1], reverse_best, (path, jnp.array(True)))[0]
+    return lax.while_loop(lambda state: state.improved, reverse_best, _Tour(path, jnp.array(True))).path

@@ -1,28 +1,31 @@
 """An edge whose parameter depends on the values of its conditioning variables: a non-simplified vine."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import NoReturn, Self, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.pair import PairCopula, Side
 from jaxcop.copulas.parametric.family import Family
-from jaxcop.copulas.parametric.likelihood import search_scale
+from jaxcop.copulas.refit import refit
+from jaxcop.copulas.rowwise import RowwisePair
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import as_parameter
-from jaxcop.core.model import Slots, replace, show
-from jaxcop.core.status import status_of
+from jaxcop.core.module import replace, show
+from jaxcop.core.slots import Slots
 from jaxcop.dependence.sample import Sample
-from jaxcop.numerics.newton import Quadratic, maximize
 from jaxcop.numerics.probability import Probability
 
 _REACH = 50.0
 
 
+@final
 class VaryingPair(PairCopula):
     """A family whose first parameter varies with the edge's conditioning variables v.
 
@@ -42,7 +45,7 @@ class VaryingPair(PairCopula):
     link: Callable[..., Array] | None = eqx.field(static=True)
     given: Array | None
 
-    def __init__(self, pair: Family, slopes: Any = 0.0, link: Callable[..., Array] | None = None) -> None:
+    def __init__(self, pair: Family, slopes: ArrayLike = 0.0, link: Callable[..., Array] | None = None) -> None:
         if not isinstance(pair, Family) or not pair.parameters or pair.batch_shape:
             raise ValueError(f"pair must be one parametric family with a parameter to vary, not {pair!r}.")
         self.pair, self.slopes, self.link, self.given = pair, as_parameter(slopes, "slopes", None).ravel(), link, None
@@ -51,7 +54,7 @@ class VaryingPair(PairCopula):
     def batch_shape(self) -> tuple[int, ...]:
         return self.pair.batch_shape
 
-    def at(self, given: Any) -> Family:
+    def at(self, given: ArrayLike) -> Family:
         """The plain copula at one value of each conditioning variable."""
         pair = self._varied(as_parameter(given, "given", None).reshape(-1, 1))
         return pair.unchecked([pair.values[0][0], *pair.values[1:]], pair.rotation)
@@ -75,10 +78,15 @@ class VaryingPair(PairCopula):
             varied = jnp.where((varied >= least) & (varied <= most), varied, jnp.nan)
         return self.pair.unchecked([varied, *self.pair.values[1:]], self.pair.rotation)
 
-    def _at(self, variables: Probability) -> PairCopula:
-        return self._varied(variables[self.given].value)
+    def at_rows(self, sample: Sample) -> PairCopula:
+        if sample.variables is None or self.given is None:
+            self._needs_a_vine()
+        return RowwisePair(self._varied(sample.variables.upper[self.given].value))
 
-    def _placed(self, given: tuple[int, ...]) -> Self:
+    def row_logliks(self, data: Sample) -> Float[Array, " n"]:
+        return self.at_rows(data).row_logliks(data)
+
+    def on_edge(self, given: tuple[int, ...]) -> Self:
         if self.given is not None and sorted(np.asarray(self.given).tolist()) == sorted(given):
             return self
         if not given or (self.link is None and len(self.slopes) not in (1, len(given))):
@@ -86,53 +94,34 @@ class VaryingPair(PairCopula):
         slopes = self.slopes.repeat(len(given) // len(self.slopes)) if self.link is None else self.slopes
         return replace(self, slopes=slopes, given=np.array(given, np.int32))
 
-    def _needs_a_vine(self, *_: Any) -> Any:
+    def _needs_a_vine(self) -> NoReturn:
         raise ValueError("A VaryingPair depends on other variables. Put it on an edge of a vine, or call .at(given).")
 
-    def _density(self, u: Probability, v: Probability) -> Array:
-        return self._needs_a_vine()
+    def pair_log_density(self, u: Probability, v: Probability) -> Array:
+        self._needs_a_vine()
 
-    def _conditional(self, given: Probability, other: Probability, first: Side) -> Probability:
-        return self._needs_a_vine()
+    def conditional_cdf(self, given: Probability, other: Probability, first: Side) -> Probability:
+        self._needs_a_vine()
 
-    def _refit(self, sample: Sample) -> Fit:
-        return self._needs_a_vine()
+    def compute_tau(self, dtype: DTypeLike) -> Array:
+        return self.pair.compute_tau(dtype)
 
-    def _tau(self, dtype: Any) -> Array:
-        return self.pair._tau(dtype)
+    def compute_rho(self, dtype: DTypeLike) -> Array:
+        return self.pair.compute_rho(dtype)
 
-    def _rho(self, dtype: Any) -> Array:
-        return self.pair._rho(dtype)
+    def corner_tails(self, dtype: DTypeLike) -> Array:
+        return self.pair.corner_tails(dtype)
 
-    def _corners(self, dtype: Any) -> Array:
-        return self.pair._corners(dtype)
+    def slots(self, dtype: DTypeLike) -> Slots:
+        return Slots.joined([self.pair.slots(dtype), Slots.within(jnp.asarray(self.slopes, dtype), (-_REACH, _REACH))])
 
-    def _refit_at(self, variables: Probability, sample: Sample) -> Fit:
-        values, lower, upper, reciprocal = self._slots(sample.dtype)
+    def with_values(self, values: Array) -> Self:
+        return replace(self, pair=self.pair.with_values(values), slopes=values[len(self.pair.parameters) :])
 
-        def loglik(x: Array) -> Array:
-            return sample.total(self._with_values(search_scale(x, reciprocal))._at(variables)._logpdf(sample.columns))
+    def slot_names(self) -> list[str]:
+        return self.pair.slot_names() + [f"slope[{i}]" for i in range(len(self.slopes))]
 
-        def quadratic(x: Array) -> Quadratic:
-            return loglik(x), jax.jacfwd(loglik)(x), jax.jacfwd(jax.jacfwd(loglik))(x)
 
-        optimum = maximize(
-            quadratic, *(search_scale(part, reciprocal) for part in (values, lower, upper)), size=sample.nobs
-        )
-        return Fit(
-            self._with_values(search_scale(optimum.x, reciprocal)),
-            optimum.value,
-            sample.nobs,
-            status=status_of(optimum),
-        )
-
-    def _slots(self, dtype: Any) -> Slots:
-        slopes = jnp.asarray(self.slopes, dtype)
-        ends = (jnp.full_like(slopes, end) for end in (-_REACH, _REACH))
-        return Slots.joined([self.pair._slots(dtype), Slots(slopes, *ends, jnp.zeros(len(slopes), bool))])  # type: ignore[call-arg]
-
-    def _with_values(self, values: Array) -> Self:
-        return replace(self, pair=self.pair._with_values(values), slopes=values[len(self.pair.parameters) :])
-
-    def _slot_names(self) -> list[str]:
-        return self.pair._slot_names() + [f"slope[{i}]" for i in range(len(self.slopes))]
+@refit.register
+def _refit_varying(pair: VaryingPair, sample: Sample) -> Fit:
+    return pair.fitted_to(sample, max_steps=60)

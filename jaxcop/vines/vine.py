@@ -1,28 +1,38 @@
 """The vine copula."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
+from jax.typing import DTypeLike
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import Copula, within_frechet_bounds
 from jaxcop.copulas.pair import PairCopula
-from jaxcop.copulas.rows import draw, evaluate, map_blocks, measure
-from jaxcop.copulas.union import stacked
-from jaxcop.core.inputs import Names, as_floats, as_key, position
-from jaxcop.core.model import Slots, dtype_of, replace
+from jaxcop.copulas.rows import draw, evaluate
+from jaxcop.copulas.stacking import stacked
+from jaxcop.core.inputs import Names, Seed, as_floats, as_key, position
+from jaxcop.core.model import dtype_of
+from jaxcop.core.module import holds_numbers, replace
+from jaxcop.core.slots import Slots
 from jaxcop.core.summary import Summary
 from jaxcop.dependence.empirical import share_below
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.random import sobol_points
+from jaxcop.runtime.blocks import map_blocks
 from jaxcop.runtime.messages import check_count
-from jaxcop.runtime.tracing import is_concrete, is_float, library, poisoned, reshape_leading, take
+from jaxcop.runtime.tracing import host, is_concrete, is_float, library, poisoned, reshape_leading, take
 from jaxcop.vines import passes
 from jaxcop.vines.structure import Structure, drawing_order, edge_mask, edge_name
+
+_CDF_DRAWS = 2**15
 
 
 class Edge(NamedTuple):
@@ -34,14 +44,15 @@ class Edge(NamedTuple):
 
 
 def _numbered(edge: Edge, names: Sequence[str] | None) -> Edge:
-    def number(variable: Any) -> Any:
+    def number(variable: int | str) -> int:
         if isinstance(variable, str) and names is None:
             raise ValueError(f"An edge names the variable {variable!r}, so pass names=[...] with all of them in order.")
         return position(variable, names, len(names or ())) if isinstance(variable, str) else variable
 
-    return Edge(tuple(map(number, edge.pair)), tuple(map(number, edge.given)), edge.copula)
+    return edge._replace(pair=tuple(map(number, edge.pair)), given=tuple(map(number, edge.given)))  # type: ignore[arg-type]
 
 
+@final
 class Vine(Copula):
     """A regular vine copula. Get one from `from_edges` or from `VineEstimator`.
 
@@ -63,7 +74,7 @@ class Vine(Copula):
     names: Names = eqx.field(static=True, default=None)
 
     @staticmethod
-    def from_edges(edges: Sequence[Any], names: Sequence[str] | None = None) -> "Vine":
+    def from_edges(edges: Iterable[Sequence], names: Sequence[str] | None = None) -> "Vine":
         """From the edges of the first trees, with any mix of pair types. Missing later trees are independence.
 
         Variables are given by position, or by their entry in ``names``.
@@ -78,17 +89,19 @@ class Vine(Copula):
         >>> vine.sample(jax.random.key(0), 1000).shape
         (1000, 3)
         """
-        edges = sorted((_numbered(Edge(*edge), names) for edge in edges), key=lambda edge: len(edge.given))
-        for pair, given, copula in edges:
+        listed = sorted((_numbered(Edge(*edge), names) for edge in edges), key=lambda edge: len(edge.given))
+        for pair, given, copula in listed:
             if not isinstance(copula, PairCopula) or copula.batch_shape or copula.dim != 2:
                 raise ValueError(f"Edge {pair} given {given} needs one copula of two variables, not {copula!r}.")
-        structure = Structure.from_edges(edges)
+        structure = Structure.from_edges(listed)
         if names is not None and len(set(names)) != structure.dim:
             raise ValueError(f"names must hold {structure.dim} different names, not {names}.")
-        copulas = [edge.copula._presented()._placed(tuple(edge.given)) for edge in edges]
+        copulas = [edge.copula.presented().on_edge(tuple(edge.given)) for edge in listed]
         mask = edge_mask(structure.trees, structure.dim)
         pairs = take(stacked(copulas, dtype_of(copulas)), np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, 0))
-        return Vine(structure, pairs, np.int32(structure.trees), None if names is None else tuple(map(str, names)))  # type: ignore[arg-type]
+        return Vine(
+            structure, pairs, host(np.int32(structure.trees)), None if names is None else tuple(map(str, names))
+        )
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -98,15 +111,27 @@ class Vine(Copula):
     def dim(self) -> int:
         return self.structure.dim
 
+    @property
+    def stages(self) -> int:
+        return self.structure.trees
+
+    @property
+    def variable_names(self) -> Names:
+        return self.names
+
+    def named(self, names: Names) -> Self:
+        return self if names == self.names else replace(self, names=names)
+
     def edges(self) -> list[Edge]:
         """The edges in use, tree by tree. The parameters may be traced, but not the structure or the families."""
         forms = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)) if is_float(leaf) else leaf, self)
-        forms._require_single("edges()")
+        forms.require_single("edges()")
         labels = self.structure.edges()
-        return [Edge(*label, pair._compacted()) for label, pair in zip(labels, self._edge_pairs(), strict=False)]
+        return [Edge(*label, pair.compacted()) for label, pair in zip(labels, self._edge_pairs(), strict=False)]
 
     def summary(self) -> Summary:
-        edges, taus = self.edges(), np.asarray(measure(self.pairs, "_tau"))[edge_mask(self.structure.trees, self.dim)]
+        edges = self.edges()
+        taus = np.asarray(self.pairs.kendall_tau())[edge_mask(self.structure.trees, self.dim)]
         rows = [
             (str(len(edge.given)), edge_name(edge, self.names), repr(edge.copula), f"{tau: .3f}")
             for edge, tau in zip(edges, taus, strict=False)
@@ -114,13 +139,13 @@ class Vine(Copula):
         heading = f"Vine copula of {self.dim} variables with {int(self.truncation)} of {self.dim - 1} trees"
         return Summary([heading], ("tree", "edge", "copula", "tau"), rows)
 
-    def cdf(self, u: Any, seed: int = 0, draws: int = 2**15) -> Array:
+    def cdf(self, u: ArrayLike, seed: int = 0, draws: int = _CDF_DRAWS) -> Float[Array, "..."]:
         """The cdf, estimated from ``draws`` scrambled Sobol points. Its error is about 0.001 at the default."""
-        u = self._points(u)
-        noise = sobol_points(check_count(draws, "draws"), self.dim, check_count(seed, "seed", 0)) / 2.0**32 + 2.0**-33
-        return within_frechet_bounds(evaluate(self, "_cdf", u, noise), u)
+        points = self.read_points(u)
+        noise = _spread_noise(check_count(draws, "draws"), self.dim, check_count(seed, "seed", 0))
+        return within_frechet_bounds(evaluate(self, _share_of_draws, points, noise), points)
 
-    def sample_conditional(self, key: Any, n: int, given: Mapping[int | str, Any]) -> Array:
+    def sample_conditional(self, key: Seed, n: int, given: Mapping[int | str, ArrayLike]) -> Array:
         """``n`` exact draws with some variables, by position or name, held at values in (0, 1), or at n values each.
 
         Any one variable can be held. Several can if they form a vine of their own inside this one, which
@@ -130,21 +155,21 @@ class Vine(Copula):
         for j, value in held.items():
             if value.shape not in ((), (n,)) or (is_concrete(value) and not np.all((value > 0) & (value < 1))):
                 raise ValueError(f"Variable {j} must be held at a probability in (0, 1), or at {n} of them: {value}.")
-        mask = np.isin(np.arange(self.dim), list(held))
-        noise = draw(self, "_noise", as_key(key), check_count(n, "n"))
-        xp = library(noise, held)
-        noise = xp.asarray(noise)
-        u = xp.stack([xp.broadcast_to(held.get(j, noise[..., j]), noise.shape[:-1]) for j in range(self.dim)], axis=-1)
-        draws = evaluate(self, "_given", u.astype(noise.dtype), mask)
-        if is_concrete(draws) and np.isnan(draws).any() and np.isfinite(self.logpdf(u[..., :1, :])).all():
+        if is_concrete(self.structure) and not self.structure.holds_together(list(held)):
             raise ValueError(
                 f"This vine's structure does not allow exact draws given {list(given)}. "
                 f"Fit one that does with jc.VineEstimator(conditioning={tuple(given)})."
             )
-        return draws
+        noise = draw(self, _unchanged, as_key(key), check_count(n, "n"), self.dim)
+        xp = library(noise, held)
+        noise = xp.asarray(noise)
+        u = xp.stack([xp.broadcast_to(held.get(j, noise[..., j]), noise.shape[:-1]) for j in range(self.dim)], axis=-1)
+        return evaluate(self, Vine.from_noise_given, u.astype(noise.dtype), np.isin(np.arange(self.dim), list(held)))
 
     def __repr__(self) -> str:
-        if not is_concrete(self) or self.batch_shape:
+        if not eqx.is_array(self.structure.order):  # as in a gradient, which has no integers
+            return f"Vine(pairs={self.pairs!r})"
+        if not is_concrete(self) or not holds_numbers(self.structure.order, kinds="i") or self.batch_shape:
             return f"Vine(dim={self.dim}, batch_shape={self.batch_shape})"
         lines = [f"  {edge_name(edge, self.names)}: {edge.copula!r}" for edge in self.edges()]
         return "\n".join([f"Vine of {self.dim} variables", *lines[:45], *["  ..."] * (len(lines) > 45)])
@@ -153,66 +178,82 @@ class Vine(Copula):
         pairs = jax.tree.map(lambda leaf: library(leaf).asarray(leaf), self.pairs)
         return [take(pairs, tuple(slot)) for slot in np.argwhere(edge_mask(int(self.truncation), self.dim))]
 
-    def _logpdf(self, u: Probability) -> Array:
-        def add(total: Array, _: Array, densities: Array, h: Array) -> Array:
+    def log_density(self, u: Probability) -> Float[Array, " n"]:
+        return self.row_logliks(Sample.of(u))
+
+    def row_logliks(self, data: Sample) -> Float[Array, " n"]:
+        def add(total: Array, tree: Array, densities: Array, h: Array) -> Array:
             return total + densities.sum(axis=0)
 
-        return passes.ascend(
-            self.structure, self.pairs, self.truncation, u, add, jnp.zeros_like(u.signed[0]) + self._failure
-        )
+        nothing = jnp.zeros_like(data.row_weights) + self._failure
+        return passes.ascend(self.structure, self.pairs, self.truncation, data, add, nothing)
 
-    def _cdf(self, u: Probability, noise: Any = None) -> Array:
-        draws = map_blocks(jax.tree_util.Partial(_drawn), self, noise)
-        return share_below(draws.T, u.value) + 0 * draws[0, 0]
+    def stage_logliks(self, data: Sample, stage: Int[Array, ""]) -> Float[Array, " n"]:
+        def add(total: Array, tree: Array, densities: Array, h: Array) -> Array:
+            return total + jnp.where((stage < 0) | (tree == stage), densities.sum(axis=0), 0)
 
-    def _rosenblatt(self, u: Probability) -> Probability:
+        depth = jnp.where(stage < 0, self.truncation, jnp.minimum(self.truncation, stage + 1))
+        return passes.ascend(self.structure, self.pairs, depth, data, add, jnp.zeros_like(data.row_weights))
+
+    def joint_cdf(self, u: Probability) -> Float[Array, " n"]:
+        return _share_of_draws(self, u, jnp.asarray(_spread_noise(_CDF_DRAWS, self.dim, 0), u.signed.dtype))
+
+    def to_independent(self, u: Probability) -> Probability:
         return Probability(passes.rosenblatt(self.structure, self.pairs, self.truncation, u).signed + self._failure)
 
-    def _inverse_rosenblatt(self, w: Probability) -> Probability:
+    def from_independent(self, w: Probability) -> Probability:
         return Probability(
             passes.inverse_rosenblatt(self.structure, self.pairs, self.truncation, w).signed + self._failure
         )
 
     @property
-    def _failure(self) -> Any:
+    def _failure(self) -> Array | int:
         """NaN if this is a failed fit, even one with no tree in use, and otherwise 0."""
         floats = [leaf.ravel()[0] for leaf in jax.tree.leaves(self.pairs) if eqx.is_inexact_array(leaf) and leaf.size]
         return jnp.where(jnp.isnan(floats[0]), jnp.nan, 0) if floats else 0
 
-    def _noise(self, w: Probability) -> Probability:
-        return w
-
-    def _given(self, u: Probability, held: Array) -> Probability:
-        """Draws from uniforms, in which the held variables' rows hold their values instead."""
+    def from_noise_given(self, w: Probability, held: Bool[Array, " d"]) -> Probability:
         order = drawing_order(self.structure.conditioned, held)
         vine = replace(self, structure=replace(self.structure, order=order))
-        draws = vine._inverse_rosenblatt(select(held[:, None], vine._rosenblatt(u), u))
-        return poisoned(select(held[:, None], u, draws), jnp.any(held[order][1:] > held[order][:-1]))
+        draws = vine.from_independent(select(held[:, None], vine.to_independent(w), w))
+        return poisoned(select(held[:, None], w, draws), jnp.any(held[order][1:] > held[order][:-1]))
 
     def _flat_pairs(self) -> tuple[PairCopula, Array]:
         active = passes.active_edges(self.structure, self.truncation).ravel()
         return reshape_leading(self.pairs, 2, active.shape), active
 
-    def _count(self, dtype: Any = np.float32) -> Array:
+    def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
         pairs, active = self._flat_pairs()
-        return jnp.sum(jnp.where(active, jax.vmap(lambda pair, _: pair._count(dtype))(pairs, active), 0))
+        return jnp.sum(jnp.where(active, jax.vmap(lambda pair, _: pair.count_parameters(dtype))(pairs, active), 0))
 
-    def _slots(self, dtype: Any) -> Slots:
+    def slots(self, dtype: DTypeLike) -> Slots:
         def of_edge(pair: PairCopula, active: Array) -> Slots:
-            slots = pair._slots(dtype)
-            return slots._replace(upper=jnp.where(active, slots.upper, slots.lower))
+            return pair.slots(dtype).used_if(active)
 
         return jax.tree.map(jnp.ravel, jax.vmap(of_edge)(*self._flat_pairs()))
 
-    def _with_values(self, values: Array) -> Self:
+    def with_values(self, values: Array) -> Self:
         pairs, active = self._flat_pairs()
-        pairs = jax.vmap(lambda pair, own: pair._with_values(own))(pairs, values.reshape(len(active), -1))
+        pairs = jax.vmap(lambda pair, own: pair.with_values(own))(pairs, values.reshape(len(active), -1))
         return replace(self, pairs=reshape_leading(pairs, 1, self.structure.feeds.shape[:2]))
 
-    def _slot_names(self) -> list[str]:
+    def slot_names(self) -> list[str]:
         edges = zip(self.structure.edges(), self._edge_pairs(), strict=False)
-        return [f"{edge_name(label, self.names)} {name}" for label, pair in edges for name in pair._slot_names()]
+        return [f"{edge_name(label, self.names)} {name}" for label, pair in edges for name in pair.slot_names()]
+
+
+def _unchanged(vine: Vine, w: Probability) -> Probability:
+    return w
+
+
+def _spread_noise(draws: int, dim: int, seed: int) -> np.ndarray:
+    return sobol_points(draws, dim, seed) / 2.0**32 + 2.0**-33
+
+
+def _share_of_draws(vine: Vine, u: Probability, noise: Float[Array, "draws d"]) -> Float[Array, " n"]:
+    draws = map_blocks(Partial(_drawn), vine, noise)
+    return share_below(draws.T, u.value) + 0 * draws[0, 0]
 
 
 def _drawn(vine: Vine, noise: Array) -> Array:
-    return vine._inverse_rosenblatt(Probability.of(noise.T)).value.T
+    return vine.from_independent(Probability.of(noise.T)).value.T

@@ -10,7 +10,7 @@ import jaxcop as jc
 from jaxcop.copulas.bernstein.dynamic import arma_forecast
 from jaxcop.copulas.bernstein.grid_size import Rule, penalized_grid
 from jaxcop.copulas.bernstein.smooth import roughness
-from jaxcop.copulas.estimator import sample_statistic
+from jaxcop.dependence.statistic import sample_statistic
 from tests.support import KEY, close, reference, small_sample, square_rule
 
 REFERENCE = reference("bernstein")

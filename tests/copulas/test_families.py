@@ -5,7 +5,7 @@ import pytest
 import pyvinecopulib as pv
 
 import jaxcop as jc
-from jaxcop.copulas.parametric import FAMILIES
+from jaxcop.copulas.parametric.catalogue import FAMILIES
 from tests.support import KEY, close, pair, reference
 
 TAILS = reference("tails")
@@ -135,7 +135,7 @@ def test_tau_inversion_is_not_capped_by_the_box():
 
 def test_spearman_rho_and_tails_match_closed_forms():
     close(jc.Tawn(1.0, 1.0, 2.0).spearman_rho(), jc.Gumbel(2.0).spearman_rho(), atol=1e-9)
-    close(jc.PairCopula._rho(jc.Gaussian(jnp.array(0.9)), float), 6 / np.pi * np.arcsin(0.45), atol=1e-9)
+    close(jc.PairCopula.compute_rho(jc.Gaussian(jnp.array(0.9)), float), 6 / np.pi * np.arcsin(0.45), atol=1e-9)
     close(jc.StudentT(0.5, 4.0).tail_dependence(), [0.2531699951] * 2, atol=1e-9)
 
 

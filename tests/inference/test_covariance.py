@@ -32,7 +32,7 @@ def test_intervals_cover_on_ranks_only_with_the_correction(kind):
 
     def coverage(ranks):
         lower, upper = np.moveaxis(jc.covariance(fits, u, ranks).interval(), -1, 0)
-        return np.mean((lower < truth) & (truth < upper), axis=0)
+        return np.mean((lower < truth[None]) & (truth[None] < upper), axis=0)
 
     close(coverage(True), 0.95, atol=0.035)
     if kind is jc.SequentialEstimator:

@@ -1,11 +1,12 @@
 """Bernstein polynomials ``b(n, k, u) = C(n, k) u**k (1 - u)**(n - k)``, whose degree n is data under a static cap."""
 
+from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxcop.numerics.elementary import eps
 from jaxcop.numerics.fusion import stored
@@ -14,7 +15,7 @@ from jaxcop.numerics.probability import Probability
 UNROLL_LIMIT, _HALLEY_STEPS = 65, 12
 
 
-def log_binomial(n: Any, k: Any, most: int, dtype: Any) -> Array:
+def log_binomial(n: int | Array, k: Array | np.ndarray, most: int, dtype: DTypeLike) -> Array:
     """For n up to ``most``; minus infinity where k is outside 0..n."""
     from scipy.special import gammaln
 
@@ -24,14 +25,14 @@ def log_binomial(n: Any, k: Any, most: int, dtype: Any) -> Array:
     return jnp.where((k >= 0) & (k <= n), value, -jnp.inf)
 
 
-def log_basis(degree: Any, count: int, u: Probability) -> Array:
+def log_basis(degree: int | Array, count: int, u: Probability) -> Array:
     """``log b(degree, k, u)`` for k below ``count``, along a new first axis."""
     k, dtype = np.arange(count, dtype=np.int32)[:, None], u.signed.dtype
     powers = k.astype(dtype) * u.log[None] + jnp.asarray(degree - k, dtype) * u.complement.log[None]
     return log_binomial(degree, k, count, dtype) + powers
 
 
-def basis(degree: Any, count: int, u: Probability) -> Array:
+def basis(degree: int | Array, count: int, u: Probability) -> Array:
     """The exponential of `log_basis`. For a low degree, repeated squaring is faster."""
     if count > UNROLL_LIMIT:
         return jnp.exp(log_basis(degree, count, u))
@@ -43,7 +44,7 @@ def basis(degree: Any, count: int, u: Probability) -> Array:
     return stored(product)
 
 
-def polynomials(degree: Any, coefficients: list[Array], u: Probability) -> list[Array]:
+def polynomials(degree: int | Array, coefficients: list[Array], u: Probability) -> list[Array]:
     """``sum_k c[k] b(degree, k, u)`` for each (count, n) array c."""
     count, dtype = len(coefficients[0]), u.signed.dtype
     if count > UNROLL_LIMIT:
@@ -59,7 +60,7 @@ def polynomials(degree: Any, coefficients: list[Array], u: Probability) -> list[
     return [stored(total) for total in totals]
 
 
-def crossing_odds(degree: Any, coefficients: Array) -> tuple[Array, Array]:
+def crossing_odds(degree: int | Array, coefficients: Array) -> tuple[Array, Array]:
     """The odds of the root of a polynomial whose (count, n) coefficients rise through 0, and if each one converged.
 
     Halley's method starts where the coefficients cross 0. It works on ``sum_k c[k] C(degree, k) t**k`` in the odds t,
@@ -90,11 +91,11 @@ def crossing_odds(degree: Any, coefficients: Array) -> tuple[Array, Array]:
     return lax.while_loop(unfinished, step, (start, jnp.zeros(start.shape, bool), 0))[:2]
 
 
-def _last_with(rows: list[Array], sign: Any) -> Array:
+def _last_with(rows: list[Array], sign: Callable[..., Array]) -> Array:
     return reduce(lambda found, row: jnp.where(sign(row, 0), row, found), rows)
 
 
-def overlap(first: Any, second: Any, count: int, dtype: Any) -> Array:
+def overlap(first: int | Array, second: int | Array, count: int, dtype: DTypeLike) -> Array:
     """The integrals of ``b(first, i, u) b(second, j, u)`` for i and j below ``count``."""
     i, j = np.arange(count, dtype=np.int32)[:, None], np.arange(count, dtype=np.int32)[None]
     top = log_binomial(first, i, count, dtype) + log_binomial(second, j, count, dtype)
@@ -102,7 +103,7 @@ def overlap(first: Any, second: Any, count: int, dtype: Any) -> Array:
     return jnp.where(top > -jnp.inf, jnp.exp(top - bottom), 0) / jnp.asarray(first + second + 1, dtype)
 
 
-def elevation(size: Any, larger: Any, count: int, dtype: Any) -> Array:
+def elevation(size: int | Array, larger: int | Array, count: int, dtype: DTypeLike) -> Array:
     """How the mass of each of ``size`` cells spreads over ``larger`` cells that give the same density."""
     k, j = np.arange(count, dtype=np.int32)[:, None], np.arange(count, dtype=np.int32)[None]
     top = log_binomial(size - 1, k, count, dtype) + log_binomial(larger - size, j - k, count, dtype)

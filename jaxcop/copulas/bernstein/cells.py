@@ -1,12 +1,14 @@
 """Evaluation from a list of occupied cells, at a cost per point that is linear in their number and in the dimension."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import logsumexp, softmax
+from jaxtyping import PyTree
 
-from jaxcop.copulas.bernstein.kernels import running_totals
+from jaxcop.copulas.bernstein.kernels import Kernel, running_totals
 from jaxcop.copulas.bernstein.tables import in_blocks
 from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.probability import Probability
@@ -14,7 +16,7 @@ from jaxcop.runtime.mapping import each
 
 
 class Cells(NamedTuple):
-    kernel: Any
+    kernel: Kernel
     indices: Array
     """Of shape (d, cells)."""
     masses: Array
@@ -62,10 +64,10 @@ class Cells(NamedTuple):
 
         return Probability(each(axis, self.indices, self.sizes, w.signed[1:]) + 0 * running[-1])
 
-    def _sweep(self, signed: Array, visit: Any) -> tuple[Array, Any]:
+    def _sweep(self, signed: Array, visit: Callable[..., tuple]) -> tuple[Array, PyTree]:
         """Condition on one variable after another, carrying the log weight of each cell at each point."""
 
-        def step(log_weights: Array, axis: tuple) -> tuple[Array, Any]:
+        def step(log_weights: Array, axis: tuple) -> tuple[Array, PyTree]:
             index, m, signed = axis
             u, result = visit(log_weights, index, m, Probability(signed))
             return log_weights + self.kernel.log_densities(m, self.cap, u)[index], result

@@ -1,22 +1,25 @@
 """The time-varying Bernstein copula, whose grid size follows a forecast of the dependence."""
 
-from typing import Any
+from functools import partial
+from typing import Self, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.bernstein import tables
 from jaxcop.copulas.bernstein.estimator import fit_capped
+from jaxcop.copulas.bernstein.grid import GridCopula
 from jaxcop.copulas.bernstein.grid_size import Rule, penalized_grid
-from jaxcop.copulas.estimator import Estimator, sample_statistic
+from jaxcop.copulas.estimator import BuiltInEstimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names
 from jaxcop.dependence.sample import Sample
+from jaxcop.dependence.statistic import sample_statistic
 from jaxcop.numerics.elementary import matmul
-from jaxcop.numerics.newton import Quadratic, maximize
+from jaxcop.numerics.newton import by_forward_mode, maximize
 from jaxcop.numerics.recurrence import lagged, recurrence
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_count
@@ -25,7 +28,8 @@ _MIN_BLOCKS = 10
 _STARTS = ((0.0, 0.0), (0.9, -0.8), (-0.8, 0.7))
 
 
-class DynamicBernsteinEstimator(Estimator):
+@final
+class DynamicBernsteinEstimator(BuiltInEstimator[GridCopula]):
     """For rows in order of time: a Bernstein copula of them all, on the grid that suits the next block of days.
 
     The largest absolute Kendall's tau over the pairs is taken in consecutive blocks that end at the last row. An
@@ -43,12 +47,12 @@ class DynamicBernsteinEstimator(Estimator):
     def max_m(self) -> int | None:
         return self._rule.max_m
 
-    def concordance(self, u: Any) -> tuple[Array, Array]:
+    def concordance(self, u: ArrayLike) -> tuple[Array, Array]:
         """The largest absolute tau in each block, oldest first, and its forecast for the next."""
-        series, forecast = sample_statistic(_path, self._prepared(*np.shape(u)[-2:], None), u, None)  # type: ignore[call-arg]
+        series, forecast = sample_statistic(_path, self.prepared(np.shape(u)[-2], np.shape(u)[-1], None), u, None)
         return series[..., -(np.shape(u)[-2] // self.block) :], forecast
 
-    def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
+    def prepared(self, n: int, dim: int, names: Names) -> Self:
         tables.check_dense((self._rule.cap(dim),) * dim)
         if n < _MIN_BLOCKS * self.block:
             raise ValueError(
@@ -56,7 +60,7 @@ class DynamicBernsteinEstimator(Estimator):
             )
         return self
 
-    def _fit(self, sample: Sample) -> Fit:
+    def fit_one(self, sample: Sample, /) -> Fit:
         size = penalized_grid(_path(self, sample)[1], sample.nobs, sample.dim)
         return fit_capped(sample, size, self._rule.cap(sample.dim))
 
@@ -65,7 +69,7 @@ def _path(estimator: DynamicBernsteinEstimator, sample: Sample) -> tuple[Array, 
     real, block = sample.weights > 0, estimator.block
     count = len(real) // block
     rows = jnp.argsort(real, stable=True)[len(real) - count * block :].reshape(count, block)  # the padding goes first
-    u, (earlier, later) = sample.columns.value.T[rows], np.triu_indices(block, 1)
+    u, (earlier, later) = sample.u.value.T[rows], np.triu_indices(block, 1)
     signs = jnp.sign(u[:, earlier] - u[:, later])
     net = matmul(signs.swapaxes(1, 2), signs)
     scale = jnp.sqrt(jnp.maximum(jnp.diagonal(net, axis1=1, axis2=2), 1))
@@ -82,12 +86,7 @@ def arma_forecast(series: Array, real: Array) -> Array:
         drift = x[1] * deviations[-1] + x[2] * errors[-1]
         return -0.5 * jnp.sum(real).astype(x.dtype) * jnp.log(jnp.sum(errors**2) + 1e-12), x[0] + drift
 
-    def quadratic(x: Array) -> Quadratic:
-        return (
-            filtered(x)[0],
-            jax.jacfwd(lambda x: filtered(x)[0])(x),
-            jax.jacfwd(jax.jacfwd(lambda x: filtered(x)[0]))(x),
-        )
+    quadratic = partial(by_forward_mode, lambda x: filtered(x)[0])
 
     def attempt(start: Array) -> tuple[Array, Array]:
         lower, upper = (np.array(ends, series.dtype) for ends in ([0, -0.99, -0.99], [1, 0.99, 0.99]))

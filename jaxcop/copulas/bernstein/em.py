@@ -1,18 +1,17 @@
 """Maximum likelihood for a table: EM on Baker's representation, in which each row's cell is the missing datum."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.copulas.bernstein import tables
 from jaxcop.copulas.bernstein.projection import most_likely, project
+from jaxcop.copulas.bernstein.tables import Sizes
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import eps, log
 from jaxcop.numerics.squarem import squarem
 
 
-def em_table(start: Array, sizes: Any, densities: list[Array], sample: Sample) -> tuple[Array, Array]:
+def em_table(start: Array, sizes: Sizes, densities: list[Array], sample: Sample) -> tuple[Array, Array]:
     """The table, and whether it converged. ``densities`` holds each cell's density at the rows, per axis."""
     real, floor = tables.inside(sizes, start.shape), eps(sample.dtype) ** 0.75
 

@@ -2,32 +2,37 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, Self, final, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.bernstein import smooth, tables
 from jaxcop.copulas.bernstein.em import em_table
 from jaxcop.copulas.bernstein.grid import GridCopula
-from jaxcop.copulas.bernstein.grid_size import RULES, Rule
+from jaxcop.copulas.bernstein.grid_size import RULES, Concordance, OverPairs, Rule, RuleName
 from jaxcop.copulas.bernstein.models import Bernstein, grid_shape
 from jaxcop.copulas.bernstein.projection import pfeifer, project
-from jaxcop.copulas.estimator import Estimator, sample_statistic
+from jaxcop.copulas.estimator import BuiltInEstimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names
-from jaxcop.core.model import NoFixedForm, replace
+from jaxcop.core.module import replace
 from jaxcop.core.status import Status, flagged
 from jaxcop.dependence.concordance import sort_keys
 from jaxcop.dependence.sample import Sample
+from jaxcop.dependence.statistic import sample_statistic
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_choice, warn
 from jaxcop.runtime.tracing import is_concrete
 
+Fitting = Literal["histogram", "pfeifer", "em", "smooth"]
 
-class BernsteinEstimator(Estimator):
+
+@final
+class BernsteinEstimator(BuiltInEstimator[GridCopula]):
     """Fit a `Bernstein` copula of any dimension. Every result has uniform margins.
 
     Parameters
@@ -50,20 +55,20 @@ class BernsteinEstimator(Estimator):
     """
 
     m: Any = eqx.field(static=True)
-    method: str = eqx.field(static=True)
-    measure: str = eqx.field(static=True)
-    over_pairs: str = eqx.field(static=True)
+    method: Fitting = eqx.field(static=True)
+    measure: Concordance = eqx.field(static=True)
+    over_pairs: OverPairs = eqx.field(static=True)
     max_m: int | None = eqx.field(static=True)
 
     def __init__(
         self,
-        m: int | Sequence[int] | str = "lscv",
-        method: str = "histogram",
-        measure: str = "tau",
-        over_pairs: str = "max",
+        m: int | Sequence[int] | RuleName | Literal["n"] = "lscv",
+        method: Fitting = "histogram",
+        measure: Concordance = "tau",
+        over_pairs: OverPairs = "max",
         max_m: int | None = None,
     ) -> None:
-        check_choice(method, "method", ("histogram", "pfeifer", "em", "smooth"))
+        check_choice(method, "method", get_args(Fitting))
         self.method, self.measure, self.over_pairs, self.max_m = method, measure, over_pairs, max_m
         Rule("lscv", measure, over_pairs, max_m)  # checks them
         if not isinstance(m, str):
@@ -78,7 +83,7 @@ class BernsteinEstimator(Estimator):
     def _rule(self) -> Rule | None:
         return Rule(self.m, self.measure, self.over_pairs, self.max_m) if self.m in RULES else None
 
-    def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
+    def prepared(self, n: int, dim: int, names: Names) -> Self:
         if self.m == "n":
             return self
         prepared = self
@@ -95,7 +100,7 @@ class BernsteinEstimator(Estimator):
     def _shape(self, dim: int) -> tuple[int, ...]:
         return (self._rule.cap(dim),) * dim if self._rule else grid_shape(self.m, dim)
 
-    def _fit(self, sample: Sample) -> Fit:
+    def fit_one(self, sample: Sample, /) -> Fit:
         if self.m == "n":
             return _fit_ranks(Bernstein, sample)
         if self._rule is None:
@@ -104,12 +109,12 @@ class BernsteinEstimator(Estimator):
 
 
 def grid_size(
-    u: Any,
-    rule: str = "lscv",
-    measure: str = "tau",
-    over_pairs: str = "max",
+    u: ArrayLike,
+    rule: RuleName = "lscv",
+    measure: Concordance = "tau",
+    over_pairs: OverPairs = "max",
     max_m: int | None = None,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
 ) -> Array:
     """The grid size that a rule gives for pseudo-observations of shape (..., n, d); 0 for bad data in a batch.
 
@@ -134,15 +139,17 @@ def grid_size(
     return size
 
 
-def fit_capped(sample: Sample, size: Array, cap: int, method: str = "histogram") -> Fit:
+def fit_capped(sample: Sample, size: Array, cap: int, method: Fitting = "histogram") -> Fit:
     fit = fit_table(Bernstein, sample, (cap,) * sample.dim, jnp.full(sample.dim, jnp.minimum(size, cap)), method)
     return replace(fit, status_code=flagged(fit.status_code, size >= cap, Status.AT_BOUND))
 
 
-def fit_table(kind: type[GridCopula], sample: Sample, shape: tuple[int, ...], sizes: Any, method: str) -> Fit:
+def fit_table(
+    kind: type[GridCopula], sample: Sample, shape: tuple[int, ...], sizes: Array | None, method: Fitting
+) -> Fit:
     grid, count = shape if sizes is None else sizes, None
     table, converged = tables.histogram(sample, grid, shape), jnp.array(True)
-    densities = kind.unchecked(table, sizes)._densities(sample.columns)
+    densities = kind.unchecked(table, sizes).cell_densities(sample.u)
     if method == "smooth":
         table, converged, count = smooth.smooth_table(shape, grid, densities, sample)
     elif method == "pfeifer":
@@ -154,21 +161,14 @@ def fit_table(kind: type[GridCopula], sample: Sample, shape: tuple[int, ...], si
     return fit_of(kind.unchecked(table, sizes), sample, flagged(jnp.int32(0), ~converged, Status.STEP_LIMIT), count)
 
 
-def fit_of(model: GridCopula, sample: Sample, status: Array, count: Any = None) -> Fit:
-    return Fit(model, sample.total(model._logpdf(sample.columns)), sample.nobs, count, status)
-
-
-def refit(model: GridCopula, sample: Sample) -> Fit:
-    """By the histogram, on the same grid."""
-    if model.cells is not None:
-        raise NoFixedForm('A copula stored as cells has no fixed form to refit. Use jc.BernsteinEstimator(m="n").')
-    return fit_table(type(model), sample, model.shape, model.sizes, "histogram")
+def fit_of(model: GridCopula, sample: Sample, status: Array, count: Array | None = None) -> Fit:
+    return Fit(model, sample.total(model.log_density(sample.u)), sample.nobs, count, status)
 
 
 def _fit_ranks(kind: type[GridCopula], sample: Sample) -> Fit:
     real = sample.weights > 0
     count, length = jnp.sum(real, dtype=jnp.int32), len(real)
-    ranks = jnp.argsort(jnp.argsort(jnp.where(real[None], sort_keys(sample.columns), jnp.inf), axis=1), axis=1)
+    ranks = jnp.argsort(jnp.argsort(jnp.where(real[None], sort_keys(sample.u), jnp.inf), axis=1), axis=1)
     cells = jnp.where(real[None], ranks, 0).T.astype(jnp.int32)
     model = kind.unchecked(sample.weights / sample.nobs, jnp.full(sample.dim, count), cells, (length,) * sample.dim)
     uneven = jnp.any(real & (sample.weights != sample.weights.max()))  # the margins would not be uniform

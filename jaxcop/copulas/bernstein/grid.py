@@ -1,19 +1,20 @@
 """What Bernstein and checkerboard copulas have in common, which is everything but the shape of a cell."""
 
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from equinox import AbstractClassVar
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxcop.copulas.bernstein import tables
 from jaxcop.copulas.bernstein.cells import Cells
-from jaxcop.copulas.bernstein.kernels import Totals, running_totals
+from jaxcop.copulas.bernstein.kernels import Kernel, Totals, running_totals
 from jaxcop.copulas.pair import PairCopula, Side
-from jaxcop.core.fit import Fit
-from jaxcop.core.model import assemble, replace
-from jaxcop.dependence.sample import Sample
+from jaxcop.core.module import assemble, holds_numbers, replace
 from jaxcop.numerics.elementary import log, matmul, tiny
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.runtime.mapping import rarely
@@ -31,8 +32,8 @@ class GridCopula(PairCopula):
         The (cells, d) indices of the occupied cells; None for a dense table.
     """
 
-    kernel: ClassVar[Any]
-    _refits_by_likelihood: ClassVar[bool] = False
+    kernel: AbstractClassVar[Kernel]
+    refits_by_likelihood: ClassVar[bool] = False
 
     table: Array
     cells: Array | None
@@ -41,7 +42,9 @@ class GridCopula(PairCopula):
     shape: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def unchecked(cls, table: Any, sizes: Any = None, cells: Any = None, shape: Any = None) -> Self:
+    def unchecked(
+        cls, table: Array, sizes: Array | None = None, cells: Array | None = None, shape: Sequence[int] | None = None
+    ) -> Self:
         return assemble(cls, table=table, cells=cells, sizes=sizes, shape=tuple(shape or table.shape))
 
     @property
@@ -49,7 +52,7 @@ class GridCopula(PairCopula):
         return len(self.shape)
 
     @property
-    def m(self) -> Any:
+    def m(self) -> Array | np.ndarray:
         """The grid size of each axis."""
         return np.broadcast_to(self.shape, (*self.batch_shape, self.dim)) if self.sizes is None else self.sizes
 
@@ -65,7 +68,12 @@ class GridCopula(PairCopula):
         return replace(self, cells=self.cells[..., ::-1], sizes=sizes, shape=self.shape[::-1])
 
     def __repr__(self) -> str:
-        if not is_concrete(self) or not eqx.is_array(self.table) or self.batch_shape:
+        if (
+            not is_concrete(self)
+            or not holds_numbers(self.table)
+            or not holds_numbers(np.asarray(self.m), kinds="i")
+            or self.batch_shape
+        ):
             return f"{type(self).__name__}(dim={self.dim}, batch_shape={self.batch_shape})"
         sizes = np.asarray(self.m).tolist()
         occupied = "" if self.cells is None else f", cells={np.count_nonzero(self.table)}"
@@ -74,7 +82,7 @@ class GridCopula(PairCopula):
         )
 
     @property
-    def _axes(self) -> list[tuple[Any, int]]:
+    def _axes(self) -> list[tuple[int | Array, int]]:
         """The size and the cap of each axis."""
         return [(cap if self.sizes is None else self.sizes[j], cap) for j, cap in enumerate(self.shape)]
 
@@ -87,55 +95,57 @@ class GridCopula(PairCopula):
         if self.dim != 2:
             raise ValueError(f"This needs a copula of 2 variables, not {self.dim}. See jc.measures for any dimension.")
 
-    def _densities(self, u: Probability) -> list[Array]:
+    def cell_densities(self, u: Probability) -> list[Array]:
         return [self.kernel.densities(*axis, u[j]) for j, axis in enumerate(self._axes)]
 
-    def _logpdf(self, u: Probability) -> Array:
+    def log_density(self, u: Probability) -> Array:
         if self.cells is not None:
             return self._listed.logpdf(u)
-        density = tables.contract(self.table, self._densities(u))
+        density = tables.contract(self.table, self.cell_densities(u))
         underflows = jnp.any(density < tiny(density.dtype) ** 0.8)
         return rarely(underflows, lambda: self._listed.logpdf(u), log(jnp.where(underflows, 1, density)))
 
-    def _cdf(self, u: Probability) -> Array:
+    def joint_cdf(self, u: Probability) -> Array:
         if self.cells is not None:
             return self._listed.cdf(u)
         return tables.contract(self.table, [self.kernel.cdfs(*axis, u[j]) for j, axis in enumerate(self._axes)])
 
-    def _rosenblatt(self, u: Probability) -> Probability:
-        return super()._rosenblatt(u) if self.dim == 2 else self._listed.rosenblatt(u, inverse=False)
+    def to_independent(self, u: Probability) -> Probability:
+        return super().to_independent(u) if self.dim == 2 else self._listed.rosenblatt(u, inverse=False)
 
-    def _inverse_rosenblatt(self, w: Probability) -> Probability:
-        return super()._inverse_rosenblatt(w) if self.dim == 2 else self._listed.rosenblatt(w, inverse=True)
+    def from_independent(self, w: Probability) -> Probability:
+        return super().from_independent(w) if self.dim == 2 else self._listed.rosenblatt(w, inverse=True)
 
     @property
-    def _noise_dim(self) -> int:
+    def noise_dim(self) -> int:
         return self.dim + 1
 
-    def _from_uniforms(self, w: Probability) -> Probability:
+    def from_noise(self, w: Probability) -> Probability:
         return self._listed.draw(w)
 
-    def _density(self, u: Probability, v: Probability) -> Array:
-        return _on_vectors(lambda u, v: self._logpdf(Probability(jnp.stack([u.signed, v.signed]))), u, v)
+    def pair_log_density(self, u: Probability, v: Probability) -> Array:
+        return _on_vectors(lambda u, v: self.log_density(Probability(jnp.stack([u.signed, v.signed]))), u, v)
 
-    def _joint(self, u: Probability, v: Probability) -> Array:
+    def pair_cdf(self, u: Probability, v: Probability) -> Array:
         self._require_pair()
-        return _on_vectors(lambda u, v: self._cdf(Probability(jnp.stack([u.signed, v.signed]))), u, v)
+        return _on_vectors(lambda u, v: self.joint_cdf(Probability(jnp.stack([u.signed, v.signed]))), u, v)
 
-    def _conditional(self, given: Probability, other: Probability, first: Side) -> Probability:
+    def conditional_cdf(self, given: Probability, other: Probability, first: Side) -> Probability:
         return self._one_sided(self.kernel.cdf, given, other, first)
 
-    def _quantile(self, given: Probability, q: Probability, first: Side) -> Probability:
+    def conditional_quantile(self, given: Probability, q: Probability, first: Side) -> Probability:
         return self._one_sided(self.kernel.quantile, given, q, first)
 
-    def _both_conditionals(self, u: Probability) -> Probability:
-        return Probability(jnp.stack([self._conditional(u[1 - j], u[j], j == 1).signed for j in range(2)]))
+    def both_conditionals(self, u: Probability) -> Probability:
+        return Probability(jnp.stack([self.conditional_cdf(u[1 - j], u[j], j == 1).signed for j in range(2)]))
 
-    def _one_sided(self, function: Any, given: Probability, other: Probability, first: Side) -> Probability:
+    def _one_sided(
+        self, function: Callable[..., Probability], given: Probability, other: Probability, first: Side
+    ) -> Probability:
         self._require_pair()
         if np.ndim(first):
             return select(first, *(self._one_sided(function, given, other, side) for side in (True, False)))
-        square = self if isinstance(first, bool) else self._padded((max(self.shape),) * 2)
+        square = self if isinstance(first, bool) else self.padded((max(self.shape),) * 2)
         pair = select(first, square, square.flip())
 
         def at(given: Array, other: Array) -> Array:
@@ -153,7 +163,7 @@ class GridCopula(PairCopula):
         masses = jnp.zeros((self.shape[1], densities.shape[1]), densities.dtype)
         return running_totals(masses.at[self.cells[:, 1]].add(self.table[:, None] * densities[self.cells[:, 0]]))
 
-    def _tau(self, dtype: Any) -> Array:
+    def compute_tau(self, dtype: DTypeLike) -> Array:
         self._require_pair()
         table = (
             self.table if self.cells is None else jnp.zeros(self.shape, dtype).at[tuple(self.cells.T)].add(self.table)
@@ -162,38 +172,27 @@ class GridCopula(PairCopula):
             4 * jnp.sum(table * tables.transformed(table, [self.kernel.precedence(*a, dtype) for a in self._axes])) - 1
         )
 
-    def _rho(self, dtype: Any) -> Array:
+    def compute_rho(self, dtype: DTypeLike) -> Array:
         self._require_pair()
         first, second = (self.kernel.means(*axis, dtype)[self._listed.indices[j]] for j, axis in enumerate(self._axes))
         return 12 * jnp.sum(self.table.ravel() * first * second) - 3
 
-    def _corners(self, dtype: Any) -> Array:
+    def corner_tails(self, dtype: DTypeLike) -> Array:
         self._require_pair()
         return jnp.zeros((2, 2), dtype) * self.table.ravel()[0]
 
-    def _count(self, dtype: Any = np.float32) -> Array:
+    def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
         return tables.free_cells(self.m, dtype) if self.cells is None else jnp.sum(self.table > 0).astype(dtype)
 
-    def _refit(self, sample: Sample) -> Fit:
-        from jaxcop.copulas.bernstein.estimator import refit
-
-        return refit(self, sample)
-
-    def _padded(self, shape: tuple[int, ...]) -> Self:
+    def padded(self, shape: tuple[int, ...]) -> Self:
+        """Give the same copula in a larger table."""
         if shape == self.shape:
             return self
         widths = [(0, cap - own) for cap, own in zip(shape, self.shape, strict=True)]
         table = library(self.table).pad(self.table, widths) if self.cells is None else self.table
         return replace(self, table=table, sizes=library(self.sizes).asarray(self.m, np.int32), shape=shape)
 
-    def _stackable(self, others: list[PairCopula], dtype: Any) -> PairCopula:
-        alike = [other for other in others if isinstance(other, type(self)) and other.cells is None]
-        if self.cells is not None or len({other.shape for other in alike}) == 1:
-            return self
-        padded = self._padded((max(max(other.shape) for other in alike),) * 2)
-        return replace(padded, sizes=library(self.sizes).asarray(self.m, np.int32))
-
-    def _compacted(self) -> Self:
+    def compacted(self) -> Self:
         if self.sizes is None:
             return self
         shape, table = tuple(np.asarray(self.sizes).tolist()), library(self.table).asarray(self.table)
@@ -202,6 +201,6 @@ class GridCopula(PairCopula):
         return self.unchecked(table[table != 0], None, np.asarray(self.cells)[table != 0], shape)
 
 
-def _on_vectors(function: Any, u: Probability, v: Probability) -> Array:
+def _on_vectors(function: Callable[[Probability, Probability], Array], u: Probability, v: Probability) -> Array:
     first, second = jnp.broadcast_arrays(u.signed, v.signed)
     return function(Probability(first.ravel()), Probability(second.ravel())).reshape(first.shape)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,10 @@ from jaxcop.dependence.sample import Sample
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_choice, check_count
 
-RULES = ("lscv", "aicc", "penalized-grid")
+RuleName = Literal["lscv", "aicc", "penalized-grid"]
+Concordance = Literal["tau", "rho", "mean", "beta"]
+OverPairs = Literal["max", "mean"]
+RULES = get_args(RuleName)
 _MEASURES = {"tau": (tau_b,), "rho": (correlation,), "mean": (tau_b, correlation), "beta": (medial_correlation,)}
 
 
@@ -29,9 +32,9 @@ _MEASURES = {"tau": (tau_b,), "rho": (correlation,), "mean": (tau_b, correlation
 class Rule:
     """See `grid_size`."""
 
-    name: str
-    measure: str = "tau"
-    over_pairs: str = "max"
+    name: RuleName
+    measure: Concordance = "tau"
+    over_pairs: OverPairs = "max"
     max_m: int | None = None
 
     def __post_init__(self) -> None:
@@ -53,7 +56,7 @@ class Rule:
         return 2 + jnp.argmin(self.scores(sample)).astype(jnp.int32)
 
     def concordance(self, sample: Sample) -> Array:
-        keys, upper = sort_keys(sample.columns), np.triu_indices(sample.dim, 1)
+        keys, upper = sort_keys(sample.u), np.triu_indices(sample.dim, 1)
         values = [pair_matrix(f, keys, sample.weights, ranked=f is not tau_b)[upper] for f in _MEASURES[self.measure]]
         sizes = jnp.abs(jnp.nan_to_num(jnp.stack(values).mean(axis=0)))
         return sizes.max() if self.over_pairs == "max" else sizes.mean()
@@ -71,7 +74,7 @@ class Rule:
         return jnp.nan_to_num(jnp.concatenate(parts), nan=jnp.inf, posinf=jnp.inf)
 
 
-def penalized_grid(theta: Any, n: Any, dim: int) -> Array:
+def penalized_grid(theta: Array, n: Array, dim: int) -> Array:
     """``|theta| exp(|theta|**(1 / n)) n**(2 / (d + 4))``, rounded, and at least 2."""
     size = jnp.abs(theta)
     return jnp.maximum(jnp.round(size * jnp.exp(size ** (1 / n)) * n ** (2 / (dim + 4))), 2).astype(jnp.int32)
@@ -82,8 +85,8 @@ def _lscv(sample: Sample, m: Array, cap: int) -> Array:
     sizes, n = jnp.full(sample.dim, m), sample.nobs
     table = tables.histogram(sample, sizes, (cap,) * sample.dim)
     gram = m.astype(n.dtype) ** 2 * overlap(m - 1, m - 1, cap, n.dtype)
-    densities = Bernstein.unchecked(table, sizes)._densities(sample.columns)
-    own = jnp.take_along_axis(jnp.stack(densities), cell_of(m, sample.columns.value)[:, None], axis=1).prod(axis=(0, 1))
+    densities = Bernstein.unchecked(table, sizes).cell_densities(sample.u)
+    own = jnp.take_along_axis(jnp.stack(densities), cell_of(m, sample.u.value)[:, None], axis=1).prod(axis=(0, 1))
     left_out = (n * tables.contract(table, densities) - own) / (n - 1)
     return jnp.sum(table * tables.transformed(table, [gram] * sample.dim)) - 2 * sample.total(left_out) / n
 
@@ -94,6 +97,6 @@ def _aicc(sample: Sample, m: Array, cap: int) -> Array:
 
     def score() -> Array:
         table = project(tables.histogram(sample, sizes, (cap,) * sample.dim), sizes)[0]
-        return cost - 2 * sample.total(Bernstein.unchecked(table, sizes)._logpdf(sample.columns))
+        return cost - 2 * sample.total(Bernstein.unchecked(table, sizes).log_density(sample.u))
 
     return lax.cond(cost < jnp.inf, score, lambda: cost)

@@ -3,11 +3,10 @@
 A distribution on that axis is given by its running totals: the mass below and the mass above each of the grid's nodes.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxcop.copulas.bernstein.basis import UNROLL_LIMIT, basis, crossing_odds, log_basis, overlap, polynomials
 from jaxcop.numerics.elementary import at_least, log, tiny
@@ -23,7 +22,7 @@ def running_totals(masses: Array) -> Totals:
     return jnp.concatenate([zero, jnp.cumsum(masses, 0)]), jnp.concatenate([lax.cumsum(masses, 0, reverse=True), zero])
 
 
-def cell_of(m: Any, u: Array) -> Array:
+def cell_of(m: int | Array, u: Array) -> Array:
     return jnp.clip(jnp.floor(u * jnp.asarray(m, u.dtype)).astype(jnp.int32), 0, m - 1)
 
 
@@ -31,30 +30,30 @@ class UniformCells:
     """Cell k is uniform on ``[k / m, (k + 1) / m)``."""
 
     @staticmethod
-    def log_densities(m: Any, cap: int, u: Probability) -> Array:
+    def log_densities(m: int | Array, cap: int, u: Probability) -> Array:
         inside = np.arange(cap)[:, None] == cell_of(m, u.value)[None]
         return jnp.where(inside, jnp.log(jnp.asarray(m, u.signed.dtype)), -jnp.inf) + 0 * u.signed[None]
 
     @staticmethod
-    def densities(m: Any, cap: int, u: Probability) -> Array:
+    def densities(m: int | Array, cap: int, u: Probability) -> Array:
         return jnp.exp(UniformCells.log_densities(m, cap, u))
 
     @staticmethod
-    def cdfs(m: Any, cap: int, u: Probability) -> Array:
+    def cdfs(m: int | Array, cap: int, u: Probability) -> Array:
         dtype = u.signed.dtype
         return jnp.clip(jnp.asarray(m, dtype) * u.value[None] - np.arange(cap, dtype=dtype)[:, None], 0, 1)
 
     @staticmethod
-    def means(m: Any, cap: int, dtype: Any) -> Array:
-        return (np.arange(cap, dtype=dtype) + 0.5) / jnp.asarray(m, dtype)
+    def means(m: int | Array, cap: int, dtype: DTypeLike) -> Array:
+        return (jnp.arange(cap, dtype=dtype) + 0.5) / jnp.asarray(m, dtype)
 
     @staticmethod
-    def precedence(m: Any, cap: int, dtype: Any) -> Array:
+    def precedence(m: int | Array, cap: int, dtype: DTypeLike) -> Array:
         """The chance that a draw from the row's cell is below one from the column's."""
         return jnp.asarray(np.triu(np.ones((cap, cap))) - np.eye(cap) / 2, dtype)
 
     @staticmethod
-    def cdf(m: Any, totals: Totals, u: Probability) -> Probability:
+    def cdf(m: int | Array, totals: Totals, u: Probability) -> Probability:
         cell, size = cell_of(m, u.value), jnp.asarray(m, u.signed.dtype)
         into, left = (
             size * u.value - cell.astype(size.dtype),
@@ -63,7 +62,7 @@ class UniformCells:
         return Probability.from_tails(*(_row(t, cell) * left + _row(t, cell + 1) * into for t in totals))
 
     @staticmethod
-    def quantile(m: Any, totals: Totals, q: Probability) -> Probability:
+    def quantile(m: int | Array, totals: Totals, q: Probability) -> Probability:
         (below, above), size, low = totals, jnp.asarray(m, q.signed.dtype), q.signed > 0
         passed = jnp.where(low[None], below[1:] < q.signed[None], above[1:] >= -q.signed[None])
         cell = jnp.minimum(jnp.sum(passed, axis=0, dtype=jnp.int32), m - 1)
@@ -78,31 +77,31 @@ class BetaCells:
     """Cell k has the distribution Beta(k + 1, m - k)."""
 
     @staticmethod
-    def log_densities(m: Any, cap: int, u: Probability) -> Array:
+    def log_densities(m: int | Array, cap: int, u: Probability) -> Array:
         return log_basis(m - 1, cap, u) + jnp.log(jnp.asarray(m, u.signed.dtype))
 
     @staticmethod
-    def densities(m: Any, cap: int, u: Probability) -> Array:
+    def densities(m: int | Array, cap: int, u: Probability) -> Array:
         return basis(m - 1, cap, u) * jnp.asarray(m, u.signed.dtype)
 
     @staticmethod
-    def cdfs(m: Any, cap: int, u: Probability) -> Array:
+    def cdfs(m: int | Array, cap: int, u: Probability) -> Array:
         return lax.cumsum(basis(m, cap + 1, u)[1:], 0, reverse=True)
 
     @staticmethod
-    def means(m: Any, cap: int, dtype: Any) -> Array:
+    def means(m: int | Array, cap: int, dtype: DTypeLike) -> Array:
         return (np.arange(cap, dtype=dtype) + 1) / jnp.asarray(m + 1, dtype)
 
     @staticmethod
-    def precedence(m: Any, cap: int, dtype: Any) -> Array:
+    def precedence(m: int | Array, cap: int, dtype: DTypeLike) -> Array:
         return jnp.asarray(m, dtype) * lax.cumsum(overlap(m, m - 1, cap + 1, dtype)[1:, :-1], 0, reverse=True)
 
     @staticmethod
-    def cdf(m: Any, totals: Totals, u: Probability) -> Probability:
+    def cdf(m: int | Array, totals: Totals, u: Probability) -> Probability:
         return Probability.from_tails(*polynomials(m, list(totals), u))
 
     @staticmethod
-    def quantile(m: Any, totals: Totals, q: Probability) -> Probability:
+    def quantile(m: int | Array, totals: Totals, q: Probability) -> Probability:
         floor, target = tiny(q.signed.dtype), q.logit
 
         def excess(x: Array) -> Array:
@@ -122,3 +121,6 @@ class BetaCells:
 
 def _row(table: Array, index: Array) -> Array:
     return jnp.take_along_axis(table, index[None], axis=0)[0]
+
+
+Kernel = type[UniformCells] | type[BetaCells]

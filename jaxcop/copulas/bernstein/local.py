@@ -1,30 +1,35 @@
 """Locally optimal Bernstein copulas, whose grid size follows the dependence near chosen points."""
 
-from typing import Any
+from typing import Literal, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.bernstein import tables
 from jaxcop.copulas.bernstein.basis import elevation
 from jaxcop.copulas.bernstein.estimator import fit_of
-from jaxcop.copulas.bernstein.grid_size import Rule, penalized_grid
+from jaxcop.copulas.bernstein.grid import GridCopula
+from jaxcop.copulas.bernstein.grid_size import Concordance, OverPairs, Rule, penalized_grid
 from jaxcop.copulas.bernstein.models import Bernstein
 from jaxcop.copulas.bernstein.projection import project
-from jaxcop.copulas.estimator import Estimator, sample_statistic
+from jaxcop.copulas.estimator import BuiltInEstimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Names, as_parameter, check_finite, check_unit_interval
 from jaxcop.core.status import Status, flagged
 from jaxcop.dependence.sample import Sample
+from jaxcop.dependence.statistic import sample_statistic
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_choice, check_count
+from jaxcop.runtime.tracing import host
 
 _MAX_ROWS = 5000
 
 
-class LocalBernsteinEstimator(Estimator):
+@final
+class LocalBernsteinEstimator(BuiltInEstimator[GridCopula]):
     """A weighted sum of Bernstein copulas of all the data, each with the grid size that suits one point.
 
     A point's size is the "penalized-grid" formula, with the concordance of the rows in its information set and the n
@@ -46,30 +51,30 @@ class LocalBernsteinEstimator(Estimator):
 
     at: Array | None
     shares: Array | None
-    region: str = eqx.field(static=True)
+    region: Literal["spherical", "quadrant"] = eqx.field(static=True)
     min_rows: int = eqx.field(static=True)
-    measure: str = eqx.field(static=True)
-    over_pairs: str = eqx.field(static=True)
+    measure: Concordance = eqx.field(static=True)
+    over_pairs: OverPairs = eqx.field(static=True)
     max_m: int | None = eqx.field(static=True)
 
     def __init__(
         self,
-        region: str = "spherical",
-        at: Any = None,
-        shares: Any = None,
+        region: Literal["spherical", "quadrant"] = "spherical",
+        at: ArrayLike | None = None,
+        shares: ArrayLike | None = None,
         min_rows: int = 20,
-        measure: str = "tau",
-        over_pairs: str = "max",
+        measure: Concordance = "tau",
+        over_pairs: OverPairs = "max",
         max_m: int | None = None,
     ) -> None:
         check_choice(region, "region", ("spherical", "quadrant"))
         self.region, self.min_rows = region, check_count(min_rows, "min_rows", 3)
         self.measure, self.over_pairs, self.max_m = measure, over_pairs, max_m
         Rule("penalized-grid", measure, over_pairs, max_m)  # checks them
-        self.at = None if at is None else np.atleast_2d(as_parameter(at, "at", None))  # type: ignore[assignment]
+        self.at = None if at is None else host(np.atleast_2d(as_parameter(at, "at", None)))
         self.shares = None if shares is None else as_parameter(shares, "shares", 1)
         if self.at is not None:
-            check_finite(np.asarray(self.at), Labels(), "at")
+            check_finite(self.at, Labels(), "at")
             check_unit_interval(self.at, Labels(), "at")
         if self.shares is not None and (
             self.at is None or len(self.shares) != len(self.at) or not (self.shares.min() >= 0 < self.shares.sum())
@@ -80,12 +85,12 @@ class LocalBernsteinEstimator(Estimator):
     def _rule(self) -> Rule:
         return Rule("penalized-grid", self.measure, self.over_pairs, self.max_m)
 
-    def grid_sizes(self, u: Any, weights: Any = None) -> Array:
+    def grid_sizes(self, u: ArrayLike, weights: ArrayLike | None = None) -> Array:
         """The grid size at each point, before any cap."""
-        sizes = sample_statistic(_sizes, self._prepared(*np.shape(u)[-2:], None), u, weights)  # type: ignore[call-arg]
+        sizes = sample_statistic(_sizes, self.prepared(np.shape(u)[-2], np.shape(u)[-1], None), u, weights)
         return sizes[..., : np.shape(u)[-2]] if self.at is None else sizes
 
-    def _prepared(self, n: int, dim: int, names: Names) -> Estimator:
+    def prepared(self, n: int, dim: int, names: Names) -> Self:
         tables.check_dense((self._rule.cap(dim),) * dim)
         if self.at is None and n > _MAX_ROWS:
             raise ValueError(
@@ -95,7 +100,7 @@ class LocalBernsteinEstimator(Estimator):
             raise ValueError(f"at must have shape ({dim},) or (points, {dim}), not {self.at.shape}.")
         return self
 
-    def _fit(self, sample: Sample) -> Fit:
+    def fit_one(self, sample: Sample, /) -> Fit:
         dim, cap, wanted = sample.dim, self._rule.cap(sample.dim), _sizes(self, sample)
         shares = (
             sample.weights if self.at is None else jnp.ones_like(self.at[:, 0]) if self.shares is None else self.shares
@@ -104,10 +109,11 @@ class LocalBernsteinEstimator(Estimator):
         finest = jnp.max(jnp.where(by_size > 0, jnp.arange(cap + 1, dtype=jnp.int32), 0))
 
         def add(m: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            total, all_reached = state
             sizes = jnp.full(dim, m)
             table, reached = project(tables.histogram(sample, sizes, (cap,) * dim), sizes)
             table = tables.transformed(table, [elevation(m, finest, cap, sample.dtype)] * dim)
-            return state[0] + by_size[m] * table, state[1] & reached
+            return total + by_size[m] * table, all_reached & reached
 
         empty = jnp.zeros((cap,) * dim, sample.dtype), jnp.array(True)
         table, reached = lax.fori_loop(jnp.argmax(by_size > 0).astype(jnp.int32), finest + 1, add, empty)
@@ -116,7 +122,7 @@ class LocalBernsteinEstimator(Estimator):
 
 
 def _sizes(estimator: LocalBernsteinEstimator, sample: Sample) -> Array:
-    u, real = sample.columns.value, sample.weights > 0
+    u, real = sample.u.value, sample.weights > 0
     radius = (jnp.max(u.sum(axis=0), where=real, initial=0) - jnp.min(u.sum(axis=0), where=real, initial=len(u))) / 2
 
     def size(point: Array) -> Array:
@@ -126,6 +132,6 @@ def _sizes(estimator: LocalBernsteinEstimator, sample: Sample) -> Array:
             reach = jnp.max(jnp.minimum(point, 1 - point))
             near = jnp.all(jnp.where(point[:, None] <= 0.5, u, 1 - u) <= reach * (1 + 1e-6), axis=0)
         weights = jnp.where(near | (jnp.sum(near & real) < estimator.min_rows), sample.weights, 0)
-        return penalized_grid(estimator._rule.concordance(Sample(sample.columns, weights)), sample.nobs, sample.dim)
+        return penalized_grid(estimator._rule.concordance(Sample.of(sample.u, weights)), sample.nobs, sample.dim)
 
     return each(size, u.T if estimator.at is None else estimator.at, width=128)

@@ -1,11 +1,12 @@
 """The Bernstein and checkerboard copulas, and the ways of making one."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self, final
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import Copula
 from jaxcop.copulas.bernstein import tables
@@ -15,14 +16,14 @@ from jaxcop.copulas.bernstein.projection import project
 from jaxcop.core.inputs import as_parameter
 from jaxcop.dependence.ranks import as_observations
 from jaxcop.runtime.messages import check_count
-from jaxcop.runtime.tracing import is_concrete, library
+from jaxcop.runtime.tracing import host, is_concrete, library
 from jaxcop.runtime.xla import compiled
 
 _project = compiled()(project)
 
 
 class _Constructed(GridCopula):
-    def __init__(self, table: Any) -> None:
+    def __init__(self, table: ArrayLike) -> None:
         tables.check_dense(np.shape(table))
         table = as_parameter(table, "table", None)
         if table.ndim < 2 or not table.size:
@@ -31,7 +32,7 @@ class _Constructed(GridCopula):
         self.cells, self.sizes, self.shape = None, None, table.shape
 
     @classmethod
-    def from_cells(cls, cells: Any, m: int | Sequence[int], masses: Any = None) -> Self:
+    def from_cells(cls, cells: ArrayLike, m: int | Sequence[int], masses: ArrayLike | None = None) -> Self:
         """From the (cells, d) indices of the occupied cells and their masses, equal by default.
 
         Columns that are each a permutation of ``0..m-1`` give a rook copula.
@@ -48,7 +49,7 @@ class _Constructed(GridCopula):
         return cls.unchecked(_validated(masses, margins), None, cells.astype(np.int32), shape)  # type: ignore[arg-type]
 
     @classmethod
-    def empirical(cls, x: Any) -> Self:
+    def empirical(cls, x: ArrayLike) -> Self:
         """The rook copula of the ranks of (n, d) data, with m = n. As a `Bernstein` it is the empirical beta copula.
 
         Tied values are ranked in the order of their rows; ``jc.pseudo_obs(x, ties="random")`` avoids that.
@@ -76,6 +77,7 @@ class _Constructed(GridCopula):
         return cls.unchecked(_project(table, np.array(shape))[0] if xp is np else xp.maximum(table, 0))
 
 
+@final
 class Bernstein(_Constructed):
     """``c(u) = sum_k table[k] prod_j Beta(u_j; k_j + 1, m_j - k_j)``: a polynomial density, with no tail dependence.
 
@@ -90,20 +92,21 @@ class Bernstein(_Constructed):
     kernel = BetaCells
 
 
+@final
 class Checkerboard(_Constructed):
     """A density that is constant on each cell of ``table``, which is as for `Bernstein`."""
 
     kernel = UniformCells
 
 
-def grid_shape(m: Any, dim: int, most: int = tables.MAX_SIZE) -> tuple[int, ...]:
-    sizes = tuple(check_count(size, "m", 1, most) for size in (m if np.ndim(m) else [m] * dim))
+def grid_shape(m: int | Sequence[int], dim: int, most: int = tables.MAX_SIZE) -> tuple[int, ...]:
+    sizes = tuple(check_count(size, "m", 1, most) for size in (np.array(m, object) if np.ndim(m) else [m] * dim))
     if len(sizes) != dim:
         raise ValueError(f"m gives {len(sizes)} grid sizes for {dim} variables. Give one, or one per variable.")
     return sizes
 
 
-def _validated(masses: Any, margins: list[Array]) -> Any:
+def _validated(masses: Array, margins: list[Array]) -> Array:
     xp, slack = library(masses, margins), 1e-8 if masses.dtype == np.float64 else 1e-5
     errors = xp.stack([xp.abs(margin - 1 / len(margin)).max() for margin in margins])
     signs = xp.all(masses >= -slack * 1e-4)
@@ -116,4 +119,4 @@ def _validated(masses: Any, margins: list[Array]) -> Any:
             f"The masses do not have uniform margins: along axis {axis} each sum must be 1/{len(margins[axis])}, and "
             f"one is off by {errors[axis]:.3g}. jc.BernsteinEstimator(m).fit(u) makes such a table from data."
         )
-    return np.maximum(masses, 0)
+    return host(np.maximum(masses, 0))

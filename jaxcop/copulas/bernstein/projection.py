@@ -1,20 +1,20 @@
 """Tables with uniform margins, found through one multiplier per row of each axis."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
+from jax.typing import DTypeLike
 
-from jaxcop.copulas.bernstein.tables import along, inside, margin
+from jaxcop.copulas.bernstein.tables import Sizes, along, inside, margin
 from jaxcop.numerics.elementary import eps, log1p
 
 _MAX_STEPS = 200
 
 
-def project(table: Array, sizes: Any) -> tuple[Array, Array]:
+def project(table: Array, sizes: Sizes) -> tuple[Array, Array]:
     """The nearest table in least squares with no negative cell and uniform margins, and whether it was reached.
 
     It is ``max(0, table + the sum of a cell's multipliers)``. Newton's method ends at the exact answer once it has
@@ -33,7 +33,7 @@ def project(table: Array, sizes: Any) -> tuple[Array, Array]:
     return masses(z)[0], reached
 
 
-def most_likely(counts: Array, sizes: Any, start: Array) -> tuple[Array, Array]:
+def most_likely(counts: Array, sizes: Sizes, start: Array) -> tuple[Array, Array]:
     """The table with uniform margins that maximises ``sum(counts * log(table))``, as ``counts / -z``, and that z."""
 
     def masses(z: Array) -> tuple[Array, Array]:
@@ -47,7 +47,7 @@ def most_likely(counts: Array, sizes: Any, start: Array) -> tuple[Array, Array]:
     return jnp.where(counts > 0, counts / -z, 0), z
 
 
-def pfeifer(table: Array, sizes: Any) -> Array:
+def pfeifer(table: Array, sizes: Sizes) -> Array:
     """The projection that ignores signs, mixed with as much independence as lifts its lowest cell to 0."""
     real, counts = inside(sizes, table.shape), jnp.asarray(sizes, table.dtype)
     cells = jnp.prod(counts)
@@ -56,13 +56,13 @@ def pfeifer(table: Array, sizes: Any) -> Array:
     return jnp.where(real, (shifted + lift) / (1 + cells * lift), 0)
 
 
-def uniform_margins(sizes: Any, shape: tuple[int, ...], dtype: Any) -> Array:
+def uniform_margins(sizes: Sizes, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """What the margins must be, end to end."""
     shares = [(jnp.arange(cap) < sizes[j]).astype(dtype) / jnp.asarray(sizes[j], dtype) for j, cap in enumerate(shape)]
     return jnp.concatenate(shares)
 
 
-def _balance(masses: Callable, shortfall: Callable, start: Array, sizes: Any, ridge: bool) -> tuple[Array, Array]:
+def _balance(masses: Callable, shortfall: Callable, start: Array, sizes: Sizes, ridge: bool) -> tuple[Array, Array]:
     """Newton ascent of the dual, over each cell's sum of multipliers z.
 
     ``masses`` gives the table and its derivative in z, and ``shortfall`` how far each cell's term of the dual falls
@@ -94,8 +94,9 @@ def _balance(masses: Callable, shortfall: Callable, start: Array, sizes: Any, ri
         return z + length * move, gap_at(z + length * move), count + 1
 
     def unfinished(state: tuple) -> Array:
-        slack = jnp.where(state[2] < 20, 4, 256) * eps(dtype)
-        return (jnp.max(jnp.abs(state[1])) > slack) & (state[2] < _MAX_STEPS)
+        _, gap, count = state
+        slack = jnp.where(count < 20, 4, 256) * eps(dtype)
+        return (jnp.max(jnp.abs(gap)) > slack) & (count < _MAX_STEPS)
 
     z, _, count = lax.while_loop(unfinished, step, (start, gap_at(start), 0))
     return z, count < _MAX_STEPS  # type: ignore[return-value]

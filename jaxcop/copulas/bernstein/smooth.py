@@ -1,16 +1,18 @@
 """The penalised likelihood ``loglik - weight * sum_j integral (d2c / du_j**2)**2``, with the weight chosen by AICc."""
 
 from functools import reduce
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
+from jax.typing import DTypeLike
 
 from jaxcop.copulas.bernstein import tables
 from jaxcop.copulas.bernstein.basis import overlap
 from jaxcop.copulas.bernstein.projection import project
+from jaxcop.copulas.bernstein.tables import Sizes
 from jaxcop.core.fit import penalty
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import eps, log, matmul
@@ -21,7 +23,14 @@ _WEIGHTS = 10.0 ** np.arange(1, -7.5, -0.75)
 _MAX_STEPS = 60
 
 
-def smooth_table(shape: tuple[int, ...], sizes: Any, densities: list[Array], sample: Sample) -> tuple[Array, ...]:
+class _Smoothed(NamedTuple):
+    score: Array
+    table: Array
+    converged: Array
+    effective: Array
+
+
+def smooth_table(shape: tuple[int, ...], sizes: Sizes, densities: list[Array], sample: Sample) -> tuple[Array, ...]:
     """The table, whether it converged, and its effective number of parameters."""
     dtype, real = sample.dtype, tables.inside(sizes, shape).ravel()
     basis, rough, fixed = tables.outer(densities), roughness(shape, sizes, dtype), _constraints(shape, real, dtype)
@@ -35,15 +44,15 @@ def smooth_table(shape: tuple[int, ...], sizes: Any, densities: list[Array], sam
         )
         score = penalty("aicc", count, sample.nobs) - 2 * sample.total(log(matmul(table, basis)))
         following = jnp.where(jnp.isfinite(score), table, previous)
-        return (following, select(score < best[0], (score, table, converged, count), best)), None
+        return (following, select(score < best.score, _Smoothed(score, table, converged, count), best)), None
 
-    nothing = (jnp.full((), jnp.inf, dtype), uniform, jnp.array(False), jnp.zeros((), dtype))
-    _, table, converged, count = lax.scan(attempt, (uniform, nothing), jnp.asarray(_WEIGHTS, dtype))[0][1]
-    table, reached = project(table.reshape(shape), sizes)
-    return table, converged & reached, count
+    nothing = _Smoothed(jnp.full((), jnp.inf, dtype), uniform, jnp.array(False), jnp.zeros((), dtype))
+    (_, best), _ = lax.scan(attempt, (uniform, nothing), jnp.asarray(_WEIGHTS, dtype))
+    table, reached = project(best.table.reshape(shape), sizes)
+    return table, best.converged & reached, best.effective
 
 
-def roughness(shape: tuple[int, ...], sizes: Any, dtype: Any) -> Array:
+def roughness(shape: tuple[int, ...], sizes: Sizes, dtype: DTypeLike) -> Array:
     """The matrix of the penalty, as a quadratic form in the cell masses."""
     plain, curved = [], []
     for j, cap in enumerate(shape):
@@ -54,7 +63,7 @@ def roughness(shape: tuple[int, ...], sizes: Any, dtype: Any) -> Array:
     return sum(reduce(jnp.kron, [*plain[:j], curved[j], *plain[j + 1 :]]) for j in range(len(shape)))  # type: ignore[return-value]
 
 
-def _constraints(shape: tuple[int, ...], real: Array, dtype: Any) -> Array:
+def _constraints(shape: tuple[int, ...], real: Array, dtype: DTypeLike) -> Array:
     """A row for each sum that must stay fixed, leaving out those that follow from the others."""
     index = np.indices(shape).reshape(len(shape), -1)
     rows = np.concatenate([index[j][None] == np.arange(j > 0, cap)[:, None] for j, cap in enumerate(shape)])

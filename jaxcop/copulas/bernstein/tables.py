@@ -1,13 +1,13 @@
 """Dense tables of cell masses, padded with zeros beyond the grid size of each axis."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxcop.copulas.bernstein.kernels import cell_of
 from jaxcop.dependence.sample import Sample
@@ -15,6 +15,8 @@ from jaxcop.numerics.elementary import matmul
 
 MAX_CELLS = 2**24
 MAX_SIZE = 1000
+Sizes = Sequence[int] | Array | np.ndarray
+"""The grid size of each axis."""
 
 
 def check_dense(shape: Sequence[int]) -> None:
@@ -26,27 +28,27 @@ def check_dense(shape: Sequence[int]) -> None:
         )
 
 
-def along(vector: Any, axis: int, dim: int) -> Any:
+def along(vector: Array, axis: int, dim: int) -> Array:
     return vector.reshape([-1 if j == axis else 1 for j in range(dim)])
 
 
-def inside(sizes: Any, shape: Sequence[int]) -> Array:
+def inside(sizes: Sizes, shape: Sequence[int]) -> Array:
     """Which cells are not padding."""
     return reduce(jnp.logical_and, [along(jnp.arange(cap) < sizes[j], j, len(shape)) for j, cap in enumerate(shape)])
 
 
-def margin(table: Any, *axes: int) -> Any:
+def margin(table: Array, *axes: int) -> Array:
     return table.sum(axis=tuple(j for j in range(table.ndim) if j not in axes))
 
 
-def free_cells(sizes: Any, dtype: Any) -> Array:
+def free_cells(sizes: Sizes, dtype: DTypeLike) -> Array:
     """The cells, less the constraints of uniform margins."""
     sizes = jnp.asarray(sizes, dtype)
     return jnp.prod(sizes) - jnp.sum(sizes - 1) - 1
 
 
-def histogram(sample: Sample, sizes: Any, shape: Sequence[int]) -> Array:
-    cells = tuple(cell_of(sizes[j], column) for j, column in enumerate(sample.columns.value))
+def histogram(sample: Sample, sizes: Sizes, shape: Sequence[int]) -> Array:
+    cells = tuple(cell_of(sizes[j], column) for j, column in enumerate(sample.u.value))
     return jnp.zeros(shape, sample.dtype).at[cells].add(sample.weights / sample.nobs)
 
 
@@ -79,7 +81,7 @@ def transformed(table: Array, matrices: Sequence[Array]) -> Array:
     return table
 
 
-def in_blocks(function: Any, width: int, *columns: Array) -> Array:
+def in_blocks(function: Callable[..., Array], width: int, *columns: Array) -> Array:
     """``function`` over the last axis of its arguments, few enough at a time that ``width`` numbers each fit."""
     n, block = columns[0].shape[-1], max(1, 2**21 // width)
     if n <= block:

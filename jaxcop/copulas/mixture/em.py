@@ -2,7 +2,7 @@
 
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,8 @@ from jax.scipy.linalg import block_diag
 
 from jaxcop.copulas.mixture.model import mixed
 from jaxcop.copulas.parametric.family import Family, boxes
-from jaxcop.copulas.parametric.likelihood import search_logpdf, search_scale
+from jaxcop.copulas.parametric.likelihood import search_logpdf
+from jaxcop.core.slots import search_scale
 from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.newton import Optimum, Quadratic, maximize, second_order, unpack
 from jaxcop.numerics.probability import Probability
@@ -27,7 +28,7 @@ class Problem(NamedTuple):
     """The data as each component sees it, with its rotation undone."""
     counts: Array
 
-    def split(self, x: Any) -> list[Any]:
+    def split(self, x: Array) -> list[Array]:
         ends = np.cumsum([0, *(len(family.parameters) for family in self.families)])
         return [x[start:stop] for start, stop in pairwise(ends)]
 
@@ -58,7 +59,7 @@ def e_step(problem: Problem, x: Array, weights: Array) -> tuple[Array, Array]:
     return matmul(logpdf, problem.counts), weights[:, None] * jnp.stack(ratios)
 
 
-def m_step(problem: Problem, x: Array, responsibilities: Array, steps: Any) -> tuple[Array, Array]:
+def m_step(problem: Problem, x: Array, responsibilities: Array, steps: int) -> tuple[Array, Array]:
     """Parameters and weights with a higher expected log-likelihood, after a few safeguarded Newton steps."""
     totals, (lower, upper, _) = matmul(responsibilities, problem.counts), problem.bounds()
     expected = lambda x: problem.weighted(problem.terms(x), responsibilities)  # noqa: E731
@@ -69,8 +70,9 @@ def climb(problem: Problem, x: Array, weights: Array, kept: Array, em_steps: int
     """EM, then Newton's method on the likelihood itself. The result's x ends in weights that need rescaling."""
 
     def em(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        loglik, responsibilities = e_step(problem, *state)
-        return m_step(problem, state[0], responsibilities, 2), loglik
+        x, weights = state
+        loglik, responsibilities = e_step(problem, x, weights)
+        return m_step(problem, x, responsibilities, 2), loglik
 
     (x, weights), early = lax.scan(em, (x, weights), length=em_steps)
     lower, upper, _ = problem.bounds()

@@ -1,24 +1,26 @@
 """Fitting a mixture of parametric pair-copulas."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.copulas.estimator import PairEstimator
+from jaxcop.copulas.estimator import NoFixedForm, PairEstimator
 from jaxcop.copulas.mixture.em import Problem, climb, m_step
 from jaxcop.copulas.mixture.model import Mixture
 from jaxcop.copulas.mixture.starts import starting_points
-from jaxcop.copulas.parametric import family_named
+from jaxcop.copulas.parametric.catalogue import FamilyName, family_named
 from jaxcop.copulas.parametric.family import Family
-from jaxcop.copulas.parametric.likelihood import search_scale, starting_values, tabulated_columns
+from jaxcop.copulas.parametric.likelihood import starting_values, tabulated_columns
 from jaxcop.copulas.parametric.rotation import ROTATIONS, unrotated
 from jaxcop.copulas.parametric.selected import SelectedPair
-from jaxcop.core.fit import CRITERIA, Fit, penalty
-from jaxcop.core.model import NoFixedForm, assemble, replace
+from jaxcop.core.estimator import Maximand
+from jaxcop.core.fit import CRITERIA, Criterion, Fit, penalty
+from jaxcop.core.module import assemble, replace
+from jaxcop.core.slots import search_scale
 from jaxcop.core.status import status_of
 from jaxcop.dependence.concordance import sample_tau
 from jaxcop.dependence.sample import Sample
@@ -32,7 +34,8 @@ from jaxcop.runtime.tracing import take
 _STARTS_AT_ONCE = 32
 
 
-class MixtureFit(Fit):
+@final
+class MixtureFit(Fit[Mixture]):
     """A `Fit` of a mixture. ``fit.model.responsibilities(u)`` tells which component each row belongs to.
 
     Attributes
@@ -44,7 +47,8 @@ class MixtureFit(Fit):
     path: Array = None  # type: ignore[assignment]
 
 
-class MixtureEstimator(PairEstimator):
+@final
+class MixtureEstimator(PairEstimator[Mixture]):
     """Maximum likelihood for a `Mixture`: EM, finished by Newton's method, from several starts.
 
     On ranks the likelihood has no upper bound, so each component stays in its family's box. No step lowers the
@@ -64,14 +68,19 @@ class MixtureEstimator(PairEstimator):
 
     _families: tuple[type[Family], ...] = eqx.field(static=True)
     _turns: tuple[int, ...] = eqx.field(static=True)
-    criterion: str | None = eqx.field(static=True)
+    criterion: Criterion | None = eqx.field(static=True)
     starts: int = eqx.field(static=True)
     rotations: bool = eqx.field(static=True)
 
     def __init__(
         self,
-        components: Sequence[Any] = ("clayton", "frank", "gumbel", "student"),
-        criterion: str | None = None,
+        components: Sequence[FamilyName | tuple[FamilyName, int]] | FamilyName = (
+            "clayton",
+            "frank",
+            "gumbel",
+            "student",
+        ),
+        criterion: Criterion | None = None,
         starts: int = 7,
         rotations: bool = True,
     ) -> None:
@@ -93,10 +102,10 @@ class MixtureEstimator(PairEstimator):
         return tuple((family, turn) if turn else family for family, turn in listed)
 
     @property
-    def _likelihood(self) -> str:
+    def maximises(self) -> Maximand:
         return "joint"
 
-    def _fit(self, sample: Sample) -> Fit:
+    def fit_one(self, sample: Sample, /) -> Fit:
         dtype, size, tau, columns = sample.dtype, len(self._families), sample_tau(sample), tabulated_columns(sample)
         turnable = np.array([family.rotatable() for family in self._families])
         costs = np.array([len(family.parameters) + 1 for family in self._families], dtype)
@@ -145,30 +154,28 @@ class MixtureEstimator(PairEstimator):
         return _result(blank, Problem(self._families, [], sample.weights), optimum)
 
 
-def refit(mixture: Mixture, sample: Sample) -> Fit:
-    """From its present parameters."""
+def refit_mixture(mixture: Mixture, sample: Sample) -> Fit:
+    """Climb from its present parameters."""
     dtype, columns = sample.dtype, tabulated_columns(sample)
-    pairs: list[Any] = [
-        SelectedPair.of(c, (type(c),), dtype) if isinstance(c, Family) else c for c in mixture.components
-    ]
-    if not all(isinstance(pair, SelectedPair) and len(pair.families) == 1 for pair in pairs):
+    forms = [SelectedPair.of(c, (type(c),), dtype) if isinstance(c, Family) else c for c in mixture.components]
+    pairs = [form for form in forms if isinstance(form, SelectedPair) and len(form.families) == 1]
+    if len(pairs) < len(forms):
         raise NoFixedForm("Only a mixture of parametric families can be refitted in turn. Use jc.JointEstimator.")
     problem = Problem(
         tuple(p.families[0] for p in pairs), [unrotated(*columns, p.rotation) for p in pairs], sample.weights
     )
     x = jnp.concatenate([pair.values[: len(pair.families[0].parameters)] for pair in pairs])
-    optimum = climb(problem, search_scale(x, problem.bounds()[2]), mixture.weights, jnp.asarray(mixture._kept))
-    fit = _result(mixture, problem, optimum)
-    return Fit(fit.padded_model, fit.loglik, fit.nobs, fit.n_parameters, fit.status_code)
+    optimum = climb(problem, search_scale(x, problem.bounds()[2]), mixture.weights, jnp.asarray(mixture.kept))
+    return _result(mixture, problem, optimum).plain()
 
 
 def _result(blank: Mixture, problem: Problem, optimum: Optimum) -> Fit:
     size = len(problem.families)
     values, weights = search_scale(optimum.x[:-size], problem.bounds()[2]), optimum.x[-size:]
     parts = zip(blank.components, problem.split(values), strict=True)
-    components = tuple(pair._with_values(own if len(own) else jnp.zeros(1, own.dtype)) for pair, own in parts)
+    components = tuple(pair.with_values(own if len(own) else jnp.zeros(1, own.dtype)) for pair, own in parts)
     model = replace(blank, components=components, weights=weights / weights.sum())
-    slots = model._slots(values.dtype)
-    at_bound = jnp.any(slots.used & model._on_bound(slots))
+    slots = model.slots(values.dtype)
+    at_bound = jnp.any(slots.used & model.on_bound(slots))
     fit = Fit(model, optimum.value, problem.counts.sum(), status=status_of(optimum._replace(at_bound=at_bound)))
     return assemble(MixtureFit, **vars(fit), path=optimum.path)

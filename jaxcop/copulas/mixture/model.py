@@ -1,27 +1,30 @@
 """A weighted sum of pair-copulas."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import Bool
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.pair import PairCopula, Side
 from jaxcop.copulas.rows import evaluate
-from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import as_parameter
-from jaxcop.core.model import Slots, assemble, replace, show
-from jaxcop.dependence.sample import Sample
+from jaxcop.core.module import assemble, holds_numbers, replace, show
+from jaxcop.core.slots import Slots
 from jaxcop.numerics.elementary import at_most, log
 from jaxcop.numerics.probability import Probability
-from jaxcop.runtime.tracing import is_concrete, library
+from jaxcop.runtime.tracing import Tree, host, is_concrete, library
 
 _MAX_RATIO = 1e4
 
 
+@final
 class Mixture(PairCopula):
     """``C = sum(weights[k] * components[k])`` for any pair-copulas. Kendall's tau is not their weighted sum.
 
@@ -39,7 +42,7 @@ class Mixture(PairCopula):
     relative: bool = eqx.field(static=True, default=False)
     """Whether new weights are rescaled to sum to 1, which turns that constraint into bounds for an optimiser."""
 
-    def __init__(self, components: Sequence[PairCopula], weights: Any) -> None:
+    def __init__(self, components: Sequence[PairCopula], weights: ArrayLike) -> None:
         self.components, weights = tuple(components), as_parameter(weights, "weights", 1)
         for component in self.components:
             if not isinstance(component, PairCopula) or component.batch_shape or component.dim != 2:
@@ -60,92 +63,85 @@ class Mixture(PairCopula):
     def batch_shape(self) -> tuple[int, ...]:
         return np.shape(self.weights)[:-1]
 
-    def responsibilities(self, u: Any) -> Array:
+    def responsibilities(self, u: ArrayLike) -> Array:
         """For each point, the probability that it came from each component, along a last axis."""
-        return evaluate(self, "_responsibilities", self._points(u))
+        return evaluate(self, Mixture._responsibilities, self.read_points(u))
 
     def flip(self) -> Self:
         return replace(self, components=tuple(component.flip() for component in self.components))
 
     def __repr__(self) -> str:
-        if not is_concrete(self) or not eqx.is_array(self.weights) or self.batch_shape:
+        if not is_concrete(self) or not holds_numbers(self.weights) or self.batch_shape:
             return f"Mixture({len(self.components)} components, batch_shape={self.batch_shape})"
         terms = zip(np.asarray(self.weights).round(4), self.components, strict=True)
         return f"Mixture({' + '.join(f'{show(weight)} {component!r}' for weight, component in terms)})"
 
-    def _average(self, function: Callable[[Any], Any]) -> Any:
-        def weighted(*parts: Array) -> Any:
+    def _average(self, function: Callable[[PairCopula], Tree]) -> Tree:
+        def weighted(*parts: Array) -> Array | int:
             return sum(self.weights[k] * part for k, part in enumerate(parts))
 
         return jax.tree.map(weighted, *map(function, self.components))
 
     def _responsibilities(self, u: Probability) -> Array:
-        return self.weights[:, None] * jnp.stack(mixed(self.weights, [c._logpdf(u) for c in self.components])[1])
+        return self.weights[:, None] * jnp.stack(mixed(self.weights, [c.log_density(u) for c in self.components])[1])
 
-    def _density(self, u: Probability, v: Probability) -> Array:
-        return mixed(self.weights, [component._density(u, v) for component in self.components])[0]
+    def pair_log_density(self, u: Probability, v: Probability) -> Array:
+        return mixed(self.weights, [component.pair_log_density(u, v) for component in self.components])[0]
 
-    def _conditional(self, given: Probability, other: Probability, first: Side) -> Probability:
+    def conditional_cdf(self, given: Probability, other: Probability, first: Side) -> Probability:
         def tails(component: PairCopula) -> tuple[Array, Array]:
-            h = component._conditional(given, other, first)
+            h = component.conditional_cdf(given, other, first)
             return h.value, h.complement.value
 
         return Probability.from_tails(*self._average(tails))
 
-    def _joint(self, u: Probability, v: Probability) -> Array:
-        return self._average(lambda component: component._joint(u, v))
+    def pair_cdf(self, u: Probability, v: Probability) -> Array:
+        return self._average(lambda component: component.pair_cdf(u, v))
 
-    def _rho(self, dtype: Any) -> Array:
-        return self._average(lambda component: component._rho(dtype))
+    def compute_rho(self, dtype: DTypeLike) -> Array:
+        return self._average(lambda component: component.compute_rho(dtype))
 
-    def _corners(self, dtype: Any) -> Array:
-        return self._average(lambda component: component._corners(dtype))
-
-    def _refit(self, sample: Sample) -> Fit:
-        from jaxcop.copulas.mixture.estimator import refit
-
-        return refit(self, sample)
+    def corner_tails(self, dtype: DTypeLike) -> Array:
+        return self._average(lambda component: component.corner_tails(dtype))
 
     @property
-    def _kept(self) -> Any:
-        return np.ones(len(self.components), bool) if self.chosen is None else self.chosen
+    def kept(self) -> Bool[Array, " k"]:
+        """Mark the components that are in use."""
+        return host(np.ones(len(self.components), bool)) if self.chosen is None else self.chosen
 
-    def _count(self, dtype: Any = np.float32) -> Array:
-        return jnp.sum(jnp.where(self._kept, jnp.stack([c._count(dtype) for c in self.components]) + 1, 0)) - 1
+    def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
+        return jnp.sum(jnp.where(self.kept, jnp.stack([c.count_parameters(dtype) for c in self.components]) + 1, 0)) - 1
 
     @property
-    def _implied(self) -> Any:
+    def _implied(self) -> Bool[Array, " k"]:
         """Which weight follows from the others: the last that is not 0."""
         positive = self.weights > 0
         return positive & (positive[::-1].cumsum()[::-1] == 1)
 
-    def _slots(self, dtype: Any) -> Slots:
-        def only_if(used: Array, slots: Slots) -> Slots:
-            return slots._replace(upper=jnp.where(used, slots.upper, slots.lower))
-
+    def slots(self, dtype: DTypeLike) -> Slots:
         weights = jnp.asarray(self.weights, dtype)
-        shares = Slots(weights, 0 * weights, jnp.full_like(weights, _MAX_RATIO if self.relative else 1), weights < 0)
-        parts = [only_if(self._kept[k], component._slots(dtype)) for k, component in enumerate(self.components)]
-        return Slots.joined([*parts, only_if(self._kept & ~self._implied, shares)])
+        shares = Slots.within(weights, (0, _MAX_RATIO if self.relative else 1))
+        parts = [component.slots(dtype).used_if(self.kept[k]) for k, component in enumerate(self.components)]
+        return Slots.joined([*parts, shares.used_if(self.kept & ~self._implied)])
 
-    def _with_values(self, values: Array) -> Self:
-        *parts, weights = jnp.split(values, np.cumsum([len(c._slots(values.dtype).values) for c in self.components]))
+    def with_values(self, values: Array) -> Self:
+        *parts, weights = jnp.split(values, np.cumsum([len(c.slots(values.dtype).values) for c in self.components]))
         free = jnp.where(self._implied, 0, weights)
         weights = jnp.where(self._implied, self.weights if self.relative else 1 - free.sum(), free)
-        components = tuple(component._with_values(part) for component, part in zip(self.components, parts, strict=True))
+        components = tuple(component.with_values(part) for component, part in zip(self.components, parts, strict=True))
         return replace(self, components=components, weights=weights / weights.sum())
 
-    def _unconstrained(self, on: bool = True) -> Self:
-        return replace(super()._unconstrained(on), relative=on)
+    def unconstrained(self, on: bool = True) -> Self:
+        return replace(super().unconstrained(on), relative=on)
 
-    def _slot_names(self) -> list[str]:
-        kept, implied = np.flatnonzero(self._kept), np.asarray(self._implied)
-        names = [f"{name}[{i}]" for i, k in enumerate(kept) for name in self.components[k]._slot_names()]
+    def slot_names(self) -> list[str]:
+        kept, implied = np.flatnonzero(self.kept), np.asarray(self._implied)
+        names = [f"{name}[{i}]" for i, k in enumerate(kept) for name in self.components[k].slot_names()]
         return names + [f"weight[{i}]" for i, k in enumerate(kept) if not implied[k]]
 
-    def _compacted(self) -> Any:
-        kept = np.flatnonzero(self._kept)
-        components = tuple(self.components[k]._compacted() for k in kept)
+    def compacted(self) -> Self:
+        kept = np.flatnonzero(self.kept)
+        components = tuple(self.components[k].compacted() for k in kept)
         return assemble(type(self), components=components, weights=library(self.weights).asarray(self.weights)[kept])
 
 

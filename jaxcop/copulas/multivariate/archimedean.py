@@ -2,27 +2,32 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.multivariate.base import Multivariate
 from jaxcop.copulas.pair import PairCopula
-from jaxcop.copulas.parametric import Clayton, Frank, Gumbel
+from jaxcop.copulas.parametric.clayton import Clayton
 from jaxcop.copulas.parametric.family import Family
+from jaxcop.copulas.parametric.frank import Frank
+from jaxcop.copulas.parametric.gumbel import Gumbel
 from jaxcop.core.inputs import as_parameter
-from jaxcop.core.model import Slots, replace, show
+from jaxcop.core.module import replace, show
+from jaxcop.core.slots import Slots
 from jaxcop.numerics.elementary import at_most, eps, expm1, log, log1mexp, log_expm1, logaddexp, softplus, tiny
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.roots import increasing_root
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import is_concrete
 
-Slope = Callable[[Any, Array], Array]
+Slope = Callable[[int | Array, Array], Array]
 """From k and log t, the log of the size of psi's k-th derivative."""
 
 _NOTHING = -1e30
@@ -35,7 +40,7 @@ class Archimedean(Multivariate):
     theta: Array
     size: int = eqx.field(static=True)
 
-    def __init__(self, theta: Any, dim: int) -> None:
+    def __init__(self, theta: ArrayLike, dim: int) -> None:
         theta, self.size = as_parameter(theta, "theta"), check_count(dim, "dim", 2, 1000)
         valid = (theta >= self.independent_at) & (theta < np.inf)
         if is_concrete(theta) and not valid:
@@ -44,6 +49,10 @@ class Archimedean(Multivariate):
                 "For negative dependence use a pair-copula or a vine."
             )
         self.theta = theta if is_concrete(theta) else jnp.where(valid, theta, jnp.nan)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.theta)
 
     @property
     def dim(self) -> int:
@@ -68,27 +77,29 @@ class Archimedean(Multivariate):
             -100 * lax.stop_gradient(self.theta - self.independent_at)
         )
 
-    def _pair(self, i: Any, j: Any) -> PairCopula:
+    def _pair(self, i: int | Array, j: int | Array) -> PairCopula:
         return self.family.unchecked([self.theta])
 
-    def _logpdf(self, u: Probability) -> Array:
+    def log_density(self, u: Probability) -> Array:
         logs, slope = self._log_generator(u), self._slopes()
         return slope(self.dim, logsumexp(logs, axis=0)) - slope(1, logs).sum(axis=0)
 
-    def _cdf(self, u: Probability) -> Array:
+    def joint_cdf(self, u: Probability) -> Array:
         return self._psi(logsumexp(self._log_generator(u), axis=0))
 
-    def _rosenblatt(self, u: Probability) -> Probability:
+    def to_independent(self, u: Probability) -> Probability:
         return self._in_turn(u, inverse=False)
 
-    def _inverse_rosenblatt(self, w: Probability) -> Probability:
+    def from_independent(self, w: Probability) -> Probability:
         return self._in_turn(w, inverse=True)
 
     def _in_turn(self, points: Probability, inverse: bool) -> Probability:
         slope, floor = self._slopes(), tiny(points.signed.dtype)
 
         def step(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            k, point, before = row[0], Probability(row[1]), slope(row[0], total)
+            k, signed = row
+            point = Probability(signed)
+            before = slope(k, total)
 
             def conditional(u: Probability) -> Probability:
                 return Probability.from_log(
@@ -106,17 +117,18 @@ class Archimedean(Multivariate):
         later = lax.scan(step, self._log_generator(points[0]), (jnp.arange(1, self.dim), points.signed[1:]))[1]
         return Probability(jnp.concatenate([points.signed[:1], later]))
 
-    def _slots(self, dtype: Any) -> Slots:
-        slots = self._pair(0, 1)._slots(dtype)
+    def slots(self, dtype: DTypeLike) -> Slots:
+        slots = self._pair(0, 1).slots(dtype)
         return slots._replace(lower=jnp.full(1, self.independent_at + eps(dtype) ** 0.25, dtype))
 
-    def _with_values(self, values: Array) -> Self:
+    def with_values(self, values: Array) -> Self:
         return replace(self, theta=values[0])
 
-    def _slot_names(self) -> list[str]:
+    def slot_names(self) -> list[str]:
         return ["theta"]
 
 
+@final
 class MultivariateClayton(Archimedean):
     """``psi(t) = (1 + t)**(-1 / theta)`` for theta of at least 0, in ``dim`` dimensions."""
 
@@ -133,6 +145,7 @@ class MultivariateClayton(Archimedean):
         return lambda k, log_t: rising[k - 1] - (1 / self._theta + jnp.asarray(k, log_t.dtype)) * softplus(log_t)
 
 
+@final
 class MultivariateGumbel(Archimedean):
     """``psi(t) = exp(-t**(1 / theta))`` for theta of at least 1, in ``dim`` dimensions."""
 
@@ -159,13 +172,14 @@ class MultivariateGumbel(Archimedean):
 
         table = lax.scan(following, jnp.where(i == 1, jnp.log(power), _NOTHING), jnp.asarray(i))[1]
 
-        def slope(k: Any, log_t: Array) -> Array:
+        def slope(k: int | Array, log_t: Array) -> Array:
             terms = _polynomial(table[k - 1], k, power * log_t)
             return terms + (power - jnp.asarray(k, log_t.dtype)) * log_t - jnp.exp(power * log_t)
 
         return slope
 
 
+@final
 class MultivariateFrank(Archimedean):
     """``psi(t) = -log(1 - (1 - exp(-theta)) exp(-t)) / theta`` for theta of at least 0, in ``dim`` dimensions."""
 
@@ -187,7 +201,7 @@ class MultivariateFrank(Archimedean):
             rows.append(np.logaddexp(rows[-1] + np.log(i + 1), raised))
         table = jnp.asarray(np.array(rows), self.theta.dtype)
 
-        def slope(k: Any, log_t: Array) -> Array:
+        def slope(k: int | Array, log_t: Array) -> Array:
             log_z = log1mexp(-self._theta) - jnp.exp(log_t)
             return (
                 log_z
@@ -199,7 +213,7 @@ class MultivariateFrank(Archimedean):
         return slope
 
 
-def _polynomial(log_coefficients: Array, terms: Any, log_x: Array) -> Array:
+def _polynomial(log_coefficients: Array, terms: int | Array, log_x: Array) -> Array:
     """The log of a polynomial with positive coefficients, lowest first."""
     logs = log_coefficients[:terms] if isinstance(terms, int) else log_coefficients
     powers = jnp.tensordot(np.arange(len(logs), dtype=log_x.dtype), log_x, 0, precision="highest")

@@ -1,18 +1,16 @@
 """Copulas of any dimension whose every pair of variables follows one parametric family."""
 
 from abc import abstractmethod
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxcop.copulas.base import Copula
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.rows import measure
-from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import position
-from jaxcop.dependence.sample import Sample
 from jaxcop.runtime.mapping import each
 
 
@@ -25,16 +23,11 @@ class Multivariate(Copula):
 
     def kendall_tau(self) -> Array:
         """The (d, d) matrix."""
-        return measure(self, "_taus")
+        return measure(self, Multivariate._taus)
 
     @abstractmethod
-    def _pair(self, i: Any, j: Any) -> PairCopula: ...
+    def _pair(self, i: int | Array, j: int | Array) -> PairCopula: ...
 
-    def _taus(self, dtype: Any) -> Array:
-        taus = each(lambda ij: self._pair(*ij)._tau(dtype), np.indices((self.dim, self.dim)).reshape(2, -1).T)
+    def _taus(self, dtype: DTypeLike) -> Array:
+        taus = each(lambda ij: self._pair(*ij).compute_tau(dtype), np.indices((self.dim, self.dim)).reshape(2, -1).T)
         return jnp.where(np.eye(self.dim, dtype=bool), 1, taus.reshape(self.dim, self.dim))
-
-    def _refit(self, sample: Sample) -> Fit:
-        from jaxcop.copulas.multivariate.estimator import MultivariateEstimator
-
-        return MultivariateEstimator(type(self))._fit(sample)

@@ -2,19 +2,23 @@
 
 from abc import abstractmethod
 from functools import cache
-from typing import Any, Self
+from typing import Self, final
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.multivariate.base import Multivariate
 from jaxcop.copulas.pair import PairCopula
-from jaxcop.copulas.parametric import Gaussian, StudentT
+from jaxcop.copulas.parametric.gaussian import Gaussian
+from jaxcop.copulas.parametric.student import StudentT
 from jaxcop.core.inputs import as_parameter
-from jaxcop.core.model import Slots, replace, show
+from jaxcop.core.module import replace, show
+from jaxcop.core.slots import Slots
 from jaxcop.numerics import student
 from jaxcop.numerics.elementary import log, matmul, tiny
 from jaxcop.numerics.probability import Probability
@@ -31,22 +35,22 @@ class Elliptical(Multivariate):
 
     @property
     def dim(self) -> int:
-        return self.corr.shape[-1]
+        return np.shape(self.corr)[-1]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return np.shape(self.corr)[:-2]
 
     @abstractmethod
-    def _standard(self, u: Probability, earlier: Any, squares: Any) -> Array:
+    def _standard(self, u: Probability, earlier: Array | int, squares: Array | int) -> Array:
         """The quantile of an uncorrelated coordinate, given so many earlier ones with this sum of squares."""
 
     @abstractmethod
-    def _probability(self, y: Array, earlier: Any, squares: Any) -> Probability:
+    def _probability(self, y: Array, earlier: Array | int, squares: Array | int) -> Probability:
         """The inverse of `_standard`."""
 
     @abstractmethod
-    def _scaled(self, u: Probability) -> tuple[Array, Array]:
+    def density_and_pull(self, u: Probability) -> tuple[Array, Array]:
         """The log density, and rows whose mean outer product is what the likelihood pulls the matrix towards."""
 
     def _whitened(self, x: Array) -> tuple[Array, Array]:
@@ -55,27 +59,29 @@ class Elliptical(Multivariate):
         inverse = solve_triangular(factor, jnp.eye(self.dim, dtype=x.dtype), lower=True)
         return matmul(inverse, x), jnp.sum(jnp.log(jnp.diagonal(factor)))
 
-    def _logpdf(self, u: Probability) -> Array:
-        return self._scaled(u)[0]
+    def log_density(self, u: Probability) -> Array:
+        return self.density_and_pull(u)[0]
 
-    def _rosenblatt(self, u: Probability) -> Probability:
+    def to_independent(self, u: Probability) -> Probability:
         def step(squares: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            return squares + row[1] ** 2, self._probability(row[1], row[0], squares).signed
+            earlier, y = row
+            return squares + y**2, self._probability(y, earlier, squares).signed
 
         y = self._whitened(self._standard(u, 0, 0))[0]
         return Probability(lax.scan(step, 0 * y[0], (jnp.arange(self.dim, dtype=y.dtype), y))[1])
 
-    def _inverse_rosenblatt(self, w: Probability) -> Probability:
+    def from_independent(self, w: Probability) -> Probability:
         def step(squares: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            y = self._standard(Probability(row[1]), row[0], squares)
+            earlier, signed = row
+            y = self._standard(Probability(signed), earlier, squares)
             return squares + y * y, y
 
         y = lax.scan(step, 0 * w.signed[0], (jnp.arange(self.dim, dtype=w.signed.dtype), w.signed))[1]
         return self._probability(matmul(jnp.linalg.cholesky(self.corr), y), 0, 0)
 
-    def _cdf(self, u: Probability) -> Array:
+    def joint_cdf(self, u: Probability) -> Array:
         if self.dim == 2:
-            return self._pair(0, 1)._cdf(u)
+            return self._pair(0, 1).joint_cdf(u)
         nodes, weights = (jnp.asarray(part, u.signed.dtype) for part in _cube_rule(self.dim))
 
         def step(state: tuple, row: tuple) -> tuple[tuple, None]:
@@ -87,53 +93,56 @@ class Elliptical(Multivariate):
         def at(limits: Array) -> Array:
             order = jnp.argsort(limits)  # the tightest limit first makes the integrand flattest
             rows = (jnp.arange(self.dim), limits[order], jnp.linalg.cholesky(self.corr[order][:, order]).T, nodes)
-            return jnp.sum(lax.scan(step, (weights, 0 * nodes, 0 * weights), rows)[0][0])
+            (mass, _, _), _ = lax.scan(step, (weights, 0 * nodes, 0 * weights), rows)
+            return jnp.sum(mass)
 
         return each(at, self._standard(u, 0, 0).T, width=256)
 
-    def _slots(self, dtype: Any) -> Slots:
+    def slots(self, dtype: DTypeLike) -> Slots:
         values = jnp.asarray(self.corr, dtype)[np.triu_indices(self.dim, 1)]
-        return Slots(values, *(jnp.full_like(values, end) for end in Gaussian.parameters[0].box), values > 1)  # type: ignore[call-arg]
+        return Slots.within(values, Gaussian.parameters[0].box)
 
-    def _with_values(self, values: Array) -> Self:
+    def with_values(self, values: Array) -> Self:
         upper = np.triu_indices(self.dim, 1)
         half = jnp.zeros((self.dim, self.dim), values.dtype).at[upper].set(values[: len(upper[0])])
         return replace(self, corr=half + half.T + jnp.eye(self.dim, dtype=values.dtype))
 
-    def _slot_names(self) -> list[str]:
+    def slot_names(self) -> list[str]:
         return [f"{i},{j} rho" for i, j in zip(*np.triu_indices(self.dim, 1), strict=True)]
 
 
+@final
 class MultivariateGaussian(Elliptical):
     """The copula of a normal distribution with the correlation matrix ``corr``."""
 
-    def __init__(self, corr: Any) -> None:
+    def __init__(self, corr: ArrayLike) -> None:
         self.corr = _as_correlation(corr)
 
     def __repr__(self) -> str:
         return f"MultivariateGaussian(corr={show(self.corr)})"
 
-    def _pair(self, i: Any, j: Any) -> PairCopula:
+    def _pair(self, i: int | Array, j: int | Array) -> PairCopula:
         return Gaussian.unchecked([self.corr[..., i, j]])
 
-    def _standard(self, u: Probability, earlier: Any, squares: Any) -> Array:
+    def _standard(self, u: Probability, earlier: Array | int, squares: Array | int) -> Array:
         return u.normal_score
 
-    def _probability(self, y: Array, earlier: Any, squares: Any) -> Probability:
+    def _probability(self, y: Array, earlier: Array | int, squares: Array | int) -> Probability:
         return Probability.from_normal_score(y)
 
-    def _scaled(self, u: Probability) -> tuple[Array, Array]:
+    def density_and_pull(self, u: Probability) -> tuple[Array, Array]:
         x = u.normal_score
         y, half_log_determinant = self._whitened(x)
         return 0.5 * jnp.sum(x * x - y * y, axis=0) - half_log_determinant, x
 
 
+@final
 class MultivariateStudentT(Elliptical):
     """The copula of a t distribution with the correlation matrix ``corr``. ``df`` is from 1 to 500, and 513 - d."""
 
     df: Array
 
-    def __init__(self, corr: Any, df: Any) -> None:
+    def __init__(self, corr: ArrayLike, df: ArrayLike) -> None:
         self.corr, self.df = _as_correlation(corr), StudentT(0.0, df).df  # type: ignore[arg-type]
         if is_concrete(self.df) and self.df + self.dim > 513:
             raise ValueError(f"With {self.dim} variables df can be at most {513 - self.dim}. Use MultivariateGaussian.")
@@ -141,19 +150,19 @@ class MultivariateStudentT(Elliptical):
     def __repr__(self) -> str:
         return f"MultivariateStudentT(corr={show(self.corr)}, df={show(self.df)})"
 
-    def _pair(self, i: Any, j: Any) -> PairCopula:
+    def _pair(self, i: int | Array, j: int | Array) -> PairCopula:
         return StudentT.unchecked([self.corr[..., i, j], self.df])
 
     # Coordinates are t / sqrt(df). Each earlier one adds a degree of freedom.
 
-    def _standard(self, u: Probability, earlier: Any, squares: Any) -> Array:
+    def _standard(self, u: Probability, earlier: Array | int, squares: Array | int) -> Array:
         df, u = self.df + earlier, u.floored(tiny(u.signed.dtype) ** (1 / 3))
         return student.reduce_score(student.score(u, df), df) * (1 + squares) ** 0.5
 
-    def _probability(self, y: Array, earlier: Any, squares: Any) -> Probability:
+    def _probability(self, y: Array, earlier: Array | int, squares: Array | int) -> Probability:
         return student.reduced_cdf(y / (1 + squares) ** 0.5, self.df + earlier)
 
-    def _scaled(self, u: Probability) -> tuple[Array, Array]:
+    def density_and_pull(self, u: Probability) -> tuple[Array, Array]:
         df, dim, w = self.df, self.dim, student.score(u, self.df)
         logs = w * w / df
         shift = lax.stop_gradient(logs.max(axis=0))
@@ -164,18 +173,18 @@ class MultivariateStudentT(Elliptical):
         kernels = 0.5 * (df + 1) * logs.sum(axis=0) - 0.5 * (df + dim) * (shift + log(form))
         return constant - half_log_determinant + kernels, x * jnp.sqrt((df + dim) / form)[None]
 
-    def _slots(self, dtype: Any) -> Slots:
-        own = Slots(*(column[1:] for column in self._pair(0, 1)._slots(dtype)))
-        return Slots.joined([super()._slots(dtype), own])
+    def slots(self, dtype: DTypeLike) -> Slots:
+        own = Slots(*(column[1:] for column in self._pair(0, 1).slots(dtype)))
+        return Slots.joined([super().slots(dtype), own])
 
-    def _with_values(self, values: Array) -> Self:
-        return replace(super()._with_values(values), df=values[-1])
+    def with_values(self, values: Array) -> Self:
+        return replace(super().with_values(values), df=values[-1])
 
-    def _slot_names(self) -> list[str]:
-        return [*super()._slot_names(), "df"]
+    def slot_names(self) -> list[str]:
+        return [*super().slot_names(), "df"]
 
 
-def _as_correlation(matrix: Any) -> Array:
+def _as_correlation(matrix: ArrayLike) -> Array:
     corr = as_parameter(matrix, "corr", 2)
     if corr.shape[0] != corr.shape[1] or len(corr) < 2:
         raise ValueError(f"corr must be a square matrix of at least 2 variables, not shape {corr.shape}.")

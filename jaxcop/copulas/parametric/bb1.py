@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from typing import final
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.copulas.parametric.clayton import lower_tail
-from jaxcop.copulas.parametric.family import Family, Parameter
+from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.gumbel import norm_rise, upper_tail
+from jaxcop.core.slots import Parameter
 from jaxcop.numerics.elementary import expm1, exprel, log, log1p_scaled, log_expm1, reciprocal, softplus
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.roots import increasing_root
 
 
+@final
 class BB1(Family):
     """The Archimedean copula with generator ``(t**-theta - 1)**delta``, with dependence in both tails."""
 

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import final
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.copulas.parametric.family import Family, Parameter
+from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.generator import (
     from_log_generator,
     log_generator,
@@ -16,10 +17,12 @@ from jaxcop.copulas.parametric.generator import (
 )
 from jaxcop.copulas.parametric.gumbel import norm_rise, upper_tail
 from jaxcop.copulas.parametric.joe import Joe
+from jaxcop.core.slots import Parameter
 from jaxcop.numerics.elementary import log, log_expm1
 from jaxcop.numerics.probability import Probability
 
 
+@final
 class BB6(Family):
     """The Archimedean copula with generator ``(-log(1 - (1 - t)**theta))**delta``, with upper tail dependence."""
 

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import final
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.copulas.parametric.clayton import lower_tail
-from jaxcop.copulas.parametric.family import Family, Parameter
+from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.generator import (
     from_log_generator,
     log_generator,
@@ -16,10 +17,12 @@ from jaxcop.copulas.parametric.generator import (
     solve_rise,
 )
 from jaxcop.copulas.parametric.gumbel import upper_tail
+from jaxcop.core.slots import Parameter
 from jaxcop.numerics.elementary import at_least, exprel, log, log_expm1, softplus
 from jaxcop.numerics.probability import Probability
 
 
+@final
 class BB7(Family):
     """The Archimedean copula with generator ``(1 - (1 - t)**theta)**-delta - 1``, with dependence in both tails."""
 

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from typing import final
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.copulas.parametric.family import Family, Parameter
+from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.gumbel import upper_tail
 from jaxcop.copulas.parametric.joe import joe_cdf, joe_hfunc, joe_logpdf, joe_odds
+from jaxcop.core.slots import Parameter
 from jaxcop.numerics.elementary import (
     expm1,
     log,
@@ -22,6 +24,7 @@ from jaxcop.numerics.elementary import (
 from jaxcop.numerics.probability import Probability
 
 
+@final
 class BB8(Family):
     """The Archimedean copula with generator ``-log((1 - (1 - delta t)**theta) / (1 - (1 - delta)**theta))``.
 

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from typing import final
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.copulas.parametric.family import Family, Parameter
+from jaxcop.copulas.parametric.family import Family
+from jaxcop.core.slots import Parameter
 from jaxcop.numerics.elementary import exprel, log1p, log1p_ratio, log1p_scaled, ordered
 from jaxcop.numerics.probability import Probability
 
 
+@final
 class Clayton(Family):
     """``C(u, v) = (u**-theta + v**-theta - 1)**(-1 / theta)``, with lower tail dependence. 0 is independence."""
 

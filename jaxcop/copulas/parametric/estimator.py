@@ -1,7 +1,8 @@
 """Choosing a parametric family for a pair."""
 
+from collections.abc import Iterable
 from functools import partial, reduce
-from typing import Any
+from typing import Literal, final
 
 import equinox as eqx
 import jax
@@ -10,12 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop.copulas.estimator import PairEstimator
-from jaxcop.copulas.parametric import DEFAULT_FAMILIES, families_named, in_standard_order
+from jaxcop.copulas.pair import PairCopula
+from jaxcop.copulas.parametric.catalogue import DEFAULT_FAMILIES, FamilyName, families_named, in_standard_order
 from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.likelihood import fit_candidate, tabulated_columns
 from jaxcop.copulas.parametric.selected import SelectedPair, width_of
-from jaxcop.core.fit import CRITERIA, Fit, penalty
-from jaxcop.core.model import replace
+from jaxcop.core.estimator import Maximand
+from jaxcop.core.fit import CRITERIA, Criterion, Fit, penalty
+from jaxcop.core.module import replace
 from jaxcop.core.status import Status
 from jaxcop.dependence.concordance import sample_tau
 from jaxcop.dependence.sample import Sample
@@ -25,7 +28,8 @@ from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import take
 
 
-class ParametricEstimator(PairEstimator):
+@final
+class ParametricEstimator(PairEstimator[PairCopula]):
     """Fit each candidate family to a pair, and keep the best.
 
     Parameters
@@ -48,12 +52,16 @@ class ParametricEstimator(PairEstimator):
     """
 
     families: tuple[type[Family], ...] = eqx.field(static=True)
-    criterion: str = eqx.field(static=True)
-    method: str = eqx.field(static=True)
+    criterion: Criterion = eqx.field(static=True)
+    method: Literal["mle", "itau"] = eqx.field(static=True)
     rotations: bool = eqx.field(static=True)
 
     def __init__(
-        self, families: Any = DEFAULT_FAMILIES, criterion: str = "aic", method: str = "mle", rotations: bool = True
+        self,
+        families: FamilyName | Iterable[FamilyName] = DEFAULT_FAMILIES,
+        criterion: Criterion = "aic",
+        method: Literal["mle", "itau"] = "mle",
+        rotations: bool = True,
     ) -> None:
         check_choice(criterion, "criterion", CRITERIA)
         check_choice(method, "method", ("mle", "itau"))
@@ -65,10 +73,10 @@ class ParametricEstimator(PairEstimator):
             raise ValueError(f'Tau does not identify {", ".join(unidentified)}. Leave them out, or use method="mle".')
 
     @property
-    def _likelihood(self) -> str | None:
-        return "joint" if self.method == "mle" else None
+    def maximises(self) -> Maximand:
+        return "joint" if self.method == "mle" else "other"
 
-    def _fit(self, sample: Sample) -> Fit:
+    def fit_one(self, sample: Sample, /) -> Fit:
         columns, tau, n = tabulated_columns(sample), sample_tau(sample), sample.nobs
         empty = jnp.zeros(width_of(self.families), sample.dtype)
 

@@ -10,55 +10,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
-from jaxcop.copulas.pair import PairCopula
+from jaxcop.copulas.pair import PairCopula, Side
 from jaxcop.copulas.parametric.rotation import ROTATIONS, Rotated, mirrored
 from jaxcop.core.inputs import as_parameter
-from jaxcop.core.model import Slots, assemble, dtype_of, replace, show
+from jaxcop.core.model import Parametric, dtype_of
+from jaxcop.core.module import assemble, replace, show
+from jaxcop.core.slots import Parameter
 from jaxcop.numerics.elementary import at_least, at_most
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.roots import increasing_root
 from jaxcop.runtime.messages import check_choice
-from jaxcop.runtime.tracing import cast, default_float, is_concrete
+from jaxcop.runtime.tracing import Tree, cast, default_float, is_concrete
 from jaxcop.runtime.xla import compiled
 
 
-@dataclasses.dataclass(frozen=True)
-class Parameter:
-    """One parameter of a `Family`.
-
-    Attributes
-    ----------
-    box
-        The interval that estimators search.
-    valid
-        The interval that the constructor accepts; by default, the box.
-    exclude
-        Ends of that interval that are not valid themselves.
-    reciprocal
-        Search, and build intervals, on the scale of one over the parameter.
-    """
-
-    name: str
-    box: tuple[float, float]
-    valid: tuple[float, float] | None = None
-    exclude: tuple[float, ...] = ()
-    reciprocal: bool = False
-
-    @property
-    def limits(self) -> tuple[float, float]:
-        return self.valid or self.box
-
-    @property
-    def harmless(self) -> float:
-        """A small value well inside the box, for a family that is evaluated although it was not chosen."""
-        low, high = self.box
-        anchor = min(max(low, 0), high)
-        return (max(low, anchor - 1) + min(high, anchor + 1)) / 2
-
-
-class Family(Rotated):
-    """A parametric pair-copula.
+class Family(Rotated, Parametric):
+    """A family is a parametric pair-copula.
 
     A subclass declares a field per parameter (then ``rotation: int = jc.Family.turn()``, if it can be rotated), its
     ``name``, its ``parameters``, and `base_cdf`. Everything else has a default, by differentiation, root finding or
@@ -73,32 +43,28 @@ class Family(Rotated):
     def turn() -> Any:
         return eqx.field(static=True, default=0)
 
+    def __new__(cls, *values: object, **named: object) -> Self:
+        if "rotation" in named and not cls.rotatable():
+            raise ValueError(
+                f"A {cls.__name__} copula cannot be rotated, so leave rotation out. "
+                "The Gaussian, Student and Frank copulas take a negative parameter for negative dependence."
+            )
+        return super().__new__(cls)
+
     def __post_init__(self) -> None:
         if self.rotatable():
             check_choice(self._turn, "rotation", ROTATIONS)
             object.__setattr__(self, "rotation", int(self._turn))
-        for parameter in self.parameters:
-            value = as_parameter(getattr(self, parameter.name), f"{type(self).__name__}'s {parameter.name}")
-            object.__setattr__(self, parameter.name, self._validated(parameter, value))
+        super().__post_init__()
 
-    def _validated(self, parameter: Parameter, value: Any) -> Any:
-        low, high = parameter.limits
-        valid = (value >= low) & (value <= high) & (abs(value) < math.inf)
-        for end in parameter.exclude:
-            valid = valid & (value != end)
-        if not is_concrete(value):
-            return jnp.where(valid, value, jnp.nan)
-        if not valid:
-            opens = [end in parameter.exclude or math.isinf(end) for end in (low, high)]
-            mend = " For negative dependence use rotation=90 or 270." if self.rotatable() and value < low else ""
-            interval = f"{'[('[opens[0]]}{low:g}, {high:g}{'])'[opens[1]]}"
-            raise ValueError(f"{type(self).__name__}'s {parameter.name} must lie in {interval}, not {value}.{mend}")
-        return value
+    def _mend(self, parameter: Parameter, value: float) -> str:
+        negative = self.rotatable() and value < parameter.limits[0]
+        return " For negative dependence use rotation=90 or 270." if negative else ""
 
     def base_cdf(self, u: Probability, v: Probability) -> Array:
         if type(self).base_hfunc is Family.base_hfunc:
             raise NotImplementedError(f"{type(self).__name__} must define base_cdf, or base_hfunc.")
-        return PairCopula._joint(self._unturned(), u, v)
+        return PairCopula.pair_cdf(self._turned(0), u, v)
 
     def base_hfunc(self, given: Probability, other: Probability) -> Probability:
         """The derivative of the cdf in its first argument."""
@@ -109,13 +75,13 @@ class Family(Rotated):
         return jnp.log(_derivative(lambda other: self.base_hfunc(u, other).signed, v))
 
     def base_hinv(self, given: Probability, q: Probability) -> Probability:
-        return PairCopula._quantile(self._unturned(), given, q, True)
+        return PairCopula.conditional_quantile(self._turned(0), given, q, True)
 
     def base_tau(self) -> Array | float:
-        return PairCopula._tau(self._unturned(), dtype_of(self))
+        return PairCopula.compute_tau(self._turned(0), dtype_of(self))
 
     def base_rho(self) -> Array | float:
-        return PairCopula._rho(self._unturned(), dtype_of(self))
+        return PairCopula.compute_rho(self._turned(0), dtype_of(self))
 
     def base_tails(self) -> tuple[Array | float, Array | float]:
         """The lower and upper tail dependence; NaN unless a family states them."""
@@ -125,7 +91,7 @@ class Family(Rotated):
         lower, upper = self.base_tails()
         return [[lower, 0.0], [0.0, upper]]
 
-    def transposed_if(self, flag: Any) -> Self:
+    def transposed_if(self, flag: Side) -> Self:
         """With its arguments swapped where ``flag`` is set. A family that is not exchangeable overrides this."""
         return self
 
@@ -144,7 +110,7 @@ class Family(Rotated):
         return [at_most(at_least(root, bracket[0]), bracket[1])]
 
     @classmethod
-    def from_tau(cls, tau: Any, rotation: int | None = None, **others: Any) -> Self:
+    def from_tau(cls, tau: ArrayLike, rotation: int | None = None, **others: ArrayLike) -> Self:
         """The member with this Kendall's tau. A negative tau turns a one-sided family by 90 degrees by default.
 
         Examples
@@ -166,7 +132,7 @@ class Family(Rotated):
         first, reached = _inverted(cls, base if is_concrete(tau) else base.astype(default_float()))
         if is_concrete(reached) and not reached:
             raise ValueError(f"No {cls.__name__} copula has tau {tau}: {names[0]} lies in {cls.parameters[0].limits}.")
-        return cls(jnp.where(reached, first, jnp.nan), **others, **({"rotation": rotation} if rotation else {}))  # type: ignore[call-arg]
+        return cls(jnp.where(reached, first, jnp.nan), **others, **({"rotation": rotation} if rotation else {}))
 
     @classmethod
     def identified_by_tau(cls) -> bool:
@@ -178,18 +144,15 @@ class Family(Rotated):
         return any(field.name == "rotation" for field in dataclasses.fields(cls))
 
     @classmethod
-    def unchecked(cls, values: Any, rotation: int = 0) -> Self:
-        return assemble(cls, rotation=rotation, **{p.name: values[i] for i, p in enumerate(cls.parameters)})
-
-    @property
-    def values(self) -> list[Array]:
-        """The parameters, in order."""
-        return [getattr(self, parameter.name) for parameter in self.parameters]
+    def unchecked(cls, values: Sequence[Array | float] | Array, rotation: int = 0) -> Self:
+        """Make a member without the constructor's checks. Its parameters may have a value for each row."""
+        named = {parameter.name: values[i] for i, parameter in enumerate(cls.parameters)}
+        return assemble(cls, **named)._turned(rotation)
 
     def flip(self) -> Self:
-        return replace(self.transposed_if(True), rotation=mirrored(self._turn))
+        return self.transposed_if(True)._turned(mirrored(self._turn))
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> int:
         if name == "rotation":
             return 0
         raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
@@ -198,30 +161,14 @@ class Family(Rotated):
         parts = [f"{parameter.name}={show(getattr(self, parameter.name))}" for parameter in self.parameters]
         return f"{type(self).__name__}({', '.join(parts + ([f'rotation={self._turn}'] if self._turn else []))})"
 
-    def _unturned(self) -> Self:
-        return replace(self, rotation=0)
+    def _turned(self, rotation: int | Array) -> Self:
+        return replace(self, rotation=rotation) if self.rotatable() else self
 
-    def _stackable(self, others: list[PairCopula], dtype: Any) -> PairCopula:
-        from jaxcop.copulas.parametric import in_standard_order
-        from jaxcop.copulas.parametric.selected import SelectedPair
-
-        return SelectedPair.of(self, in_standard_order(type(o) for o in others if isinstance(o, Family)), dtype)
-
-    def _on_family(self, function: Callable[[Any], Any]) -> Any:
+    def _on_family(self, function: "Callable[[Family], Tree]") -> Tree:
         return function(self)
 
-    def _slots(self, dtype: Any) -> Slots:
-        lower, upper, reciprocal = boxes([type(self)], len(self.parameters), dtype)
-        return Slots(jnp.asarray(cast(self.values, dtype), dtype), lower[0], upper[0], reciprocal[0])
 
-    def _with_values(self, values: Array) -> Self:
-        return self.unchecked(values, self._turn)
-
-    def _slot_names(self) -> list[str]:
-        return [parameter.name for parameter in self.parameters]
-
-
-def boxes(families: Sequence[type[Family]], width: int, dtype: Any) -> tuple[Array, Array, Array]:
+def boxes(families: Sequence[type[Family]], width: int, dtype: DTypeLike) -> tuple[Array, Array, Array]:
     """The lower bounds, upper bounds and reciprocal flags of each family, padded with zeros."""
     table = np.zeros((3, len(families), width), dtype)
     for i, family in enumerate(families):

@@ -3,17 +3,20 @@
 import math
 from collections.abc import Sequence
 from functools import cache
+from typing import final
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.copulas.parametric.family import Family, Parameter
+from jaxcop.copulas.parametric.family import Family
+from jaxcop.core.slots import Parameter
 from jaxcop.numerics.elementary import exprel, log, log1p_ratio, log1p_scaled, ordered, reciprocal
 from jaxcop.numerics.polynomial import Polynomial
 from jaxcop.numerics.probability import Probability
 
 
+@final
 class Frank(Family):
     """``C = -log(1 + expm1(-theta u) expm1(-theta v) / expm1(-theta)) / theta``. 0 is independence."""
 

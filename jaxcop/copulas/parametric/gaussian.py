@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from typing import final
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.copulas.parametric.family import Family, Parameter
+from jaxcop.copulas.parametric.family import Family
+from jaxcop.core.slots import Parameter
 from jaxcop.numerics.elementary import log1p, reciprocal
 from jaxcop.numerics.probability import Probability
 
 CORRELATION = Parameter("rho", box=(-0.9999, 0.9999), valid=(-1, 1), exclude=(-1, 1))
 
 
+@final
 class Gaussian(Family):
     """The copula of a bivariate normal distribution with correlation ``rho``."""
 

@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from typing import final
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.copulas.parametric.family import Family, Parameter
+from jaxcop.copulas.parametric.family import Family
+from jaxcop.core.slots import Parameter
 from jaxcop.numerics.elementary import expm1, log, log1p, log_expm1, logaddexp, reciprocal, softplus
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.roots import increasing_root
 
 
+@final
 class Gumbel(Family):
     """``-log C = ((-log u)**theta + (-log v)**theta)**(1 / theta)``, with upper tail dependence. 1 is independence."""
 

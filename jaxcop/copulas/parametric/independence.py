@@ -1,11 +1,14 @@
 """The independence copula."""
 
+from typing import final
+
 from jax import Array
 
 from jaxcop.copulas.parametric.family import Family
 from jaxcop.numerics.probability import Probability
 
 
+@final
 class Independence(Family):
     """``C(u, v) = u v``."""
 

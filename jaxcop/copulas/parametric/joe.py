@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from functools import cache
+from typing import final
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.copulas.parametric.family import Family, Parameter
+from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.gumbel import upper_tail
+from jaxcop.core.slots import Parameter
 from jaxcop.numerics.elementary import (
     expm1,
     log,
@@ -25,6 +27,7 @@ from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.roots import increasing_root
 
 
+@final
 class Joe(Family):
     """``(1 - C)**theta = 1 - (1 - (1 - u)**theta) (1 - (1 - v)**theta)``, with upper tail dependence."""
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +12,13 @@ from jaxcop.copulas.parametric.family import Family, boxes
 from jaxcop.copulas.parametric.rotation import unrotated
 from jaxcop.copulas.parametric.selected import SelectedPair, width_of
 from jaxcop.core.fit import Fit
-from jaxcop.core.model import replace
+from jaxcop.core.module import replace
+from jaxcop.core.slots import search_scale
 from jaxcop.core.status import Status, flagged, status_of
 from jaxcop.dependence.concordance import sample_tau
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.newton import Quadratic, maximize, second_order, unpack, weighted_sums
 from jaxcop.numerics.probability import Probability
-
-
-def search_scale(values: Any, reciprocal: Array) -> Array:
-    """From parameters to the scale that is searched, or back. It keeps their order."""
-    return jnp.where(reciprocal, -1 / jnp.where(reciprocal, values, 1), values)
 
 
 def search_logpdf(family: type[Family], u: Probability, v: Probability, *x: Array) -> Array:
@@ -83,11 +78,11 @@ def fit_candidate(
 
 
 def tabulated_columns(sample: Sample) -> tuple[Probability, Probability]:
-    both = sample.columns.tabulated()
+    both = sample.u.tabulated()
     return jax.tree.map(lambda table: table[0], both), jax.tree.map(lambda table: table[1], both)
 
 
-def refit(pair: Any, sample: Sample) -> Fit:
+def refit_family(pair: Family | SelectedPair, sample: Sample) -> Fit:
     candidate = pair if isinstance(pair, SelectedPair) else SelectedPair.of(pair, (type(pair),), sample.dtype)
     fit = fit_candidate(candidate, tabulated_columns(sample), sample.weights, sample_tau(sample))
-    return replace(fit, padded_model=pair._with_values(fit.padded_model.values))
+    return replace(fit, padded_model=pair.with_values(fit.padded_model.values))

@@ -2,24 +2,28 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
+from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.family import Family, boxes
 from jaxcop.copulas.parametric.rotation import Rotated, mirrored
-from jaxcop.core.model import Slots, replace
-from jaxcop.runtime.tracing import is_concrete, library, pad_rows, poisoned
+from jaxcop.core.module import holds_numbers, replace, show
+from jaxcop.core.slots import Slots
+from jaxcop.runtime.tracing import Tree, host, is_concrete, library, pad_rows, poisoned
 
 
 def width_of(families: Sequence[type[Family]]) -> int:
     return max(1, *(len(family.parameters) for family in families))
 
 
+@final
 class SelectedPair(Rotated):
     """One of ``families``, as chosen in a batched or traced fit. Parameters can be read by name, as in ``.theta``."""
 
@@ -29,10 +33,14 @@ class SelectedPair(Rotated):
     values: Array
 
     @staticmethod
-    def of(pair: Family, families: tuple[type[Family], ...], dtype: Any) -> "SelectedPair":
+    def of(pair: Family, families: tuple[type[Family], ...], dtype: DTypeLike) -> "SelectedPair":
         padding = [0.0] * (width_of(families) - len(pair.parameters))
         values = library(pair).asarray([*pair.values, *padding], dtype)
-        return SelectedPair(families, np.int32(families.index(type(pair))), np.int32(pair.rotation), values)  # type: ignore[arg-type]
+        return SelectedPair(families, host(np.int32(families.index(type(pair)))), host(np.int32(pair.rotation)), values)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.values)[:-1]
 
     @property
     def family(self) -> np.ndarray:
@@ -61,8 +69,8 @@ class SelectedPair(Rotated):
             transposed = jax.vmap(transposed)
         return replace(self, rotation=mirrored(self.rotation), values=transposed(jax.tree.map(jnp.asarray, self)))
 
-    def _on_family(self, function: Callable[[Any], Any]) -> Any:
-        def branch(i: int, values: Array) -> Any:
+    def _on_family(self, function: Callable[[Family], Tree]) -> Tree:
+        def branch(i: int, values: Array) -> Tree:
             # Under vmap every branch runs, and another family's values would hold a root search for its whole cap.
             family = self.families[i]
             harmless = pad_rows(np.array([p.harmless for p in family.parameters], values.dtype), len(values), 0)
@@ -72,23 +80,24 @@ class SelectedPair(Rotated):
         branches = [jax.checkpoint(partial(branch, i)) for i in range(len(self.families))]
         return poisoned(lax.switch(self.index, branches, self.values), jnp.isnan(self.values[0]))
 
-    def _compacted(self) -> Any:
+    def compacted(self) -> PairCopula:
         family, values = self.families[int(self.index)], library(self.values).asarray(self.values)
         if is_concrete(values) and np.isnan(values[0]) and not family.parameters:
             return self  # plain independence would hide the failure
         return family.unchecked([library(value).array(value) for value in values], int(self.rotation))
 
-    def _slots(self, dtype: Any) -> Slots:
+    def slots(self, dtype: DTypeLike) -> Slots:
         lower, upper, reciprocal = boxes(self.families, len(self.values), dtype)
         return Slots(jnp.asarray(self.values, dtype), lower[self.index], upper[self.index], reciprocal[self.index])
 
-    def _with_values(self, values: Array) -> Self:
+    def with_values(self, values: Array) -> Self:
         return replace(self, values=values)
 
-    def _slot_names(self) -> list[str]:
+    def slot_names(self) -> list[str]:
         return [parameter.name for parameter in self.families[int(self.index)].parameters]
 
     def __repr__(self) -> str:
-        if is_concrete(self) and eqx.is_array(self.index) and not self.batch_shape and self._compacted() is not self:
-            return repr(self._compacted())
-        return f"SelectedPair({' | '.join(family.name for family in self.families)}, batch_shape={self.batch_shape})"
+        readable = holds_numbers(self.index, self.rotation, kinds="i") and holds_numbers(self.values)
+        if readable and not self.batch_shape and self.compacted() is not self:
+            return repr(self.compacted())
+        return f"SelectedPair({' | '.join(family.name for family in self.families)}, values={show(self.values)})"

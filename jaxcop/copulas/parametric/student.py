@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import final
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcop.copulas.parametric.family import Family, Parameter
+from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.gaussian import CORRELATION
+from jaxcop.core.slots import Parameter
 from jaxcop.numerics import student
 from jaxcop.numerics.elementary import exprel, log, reciprocal, tiny
 from jaxcop.numerics.fusion import stored
@@ -16,6 +18,7 @@ from jaxcop.numerics.probability import Probability
 DEGREES_OF_FREEDOM = Parameter("df", box=(2, 50), valid=(student.MIN_DF, student.MAX_DF), reciprocal=True)
 
 
+@final
 class StudentT(Family):
     """The copula of a bivariate t distribution with correlation ``rho`` and ``df`` degrees of freedom, 1 to 500."""
 

@@ -1,15 +1,21 @@
 """Copulas calibrated to tail dependence (Siburg, Stoimenov and Weiß 2013)."""
 
 import math
-from typing import Any
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.copulas.estimator import PairEstimator
-from jaxcop.copulas.parametric import BB1, BB7, Clayton, Gumbel, Joe, family_named
+from jaxcop.copulas.pair import PairCopula
+from jaxcop.copulas.parametric.bb1 import BB1
+from jaxcop.copulas.parametric.bb7 import BB7
+from jaxcop.copulas.parametric.catalogue import FamilyName, family_named
+from jaxcop.copulas.parametric.clayton import Clayton
 from jaxcop.copulas.parametric.family import Family, boxes
+from jaxcop.copulas.parametric.gumbel import Gumbel
+from jaxcop.copulas.parametric.joe import Joe
 from jaxcop.copulas.parametric.rotation import ROTATIONS, unrotated
 from jaxcop.copulas.parametric.selected import SelectedPair
 from jaxcop.core.fit import Fit
@@ -20,7 +26,8 @@ from jaxcop.dependence.tails import tail_coefficient
 from jaxcop.runtime.messages import check_choice, check_count
 
 
-class TailEstimator(PairEstimator):
+@final
+class TailEstimator(PairEstimator[PairCopula]):
     """Set a family's parameters so that its tail dependence equals the nonparametric estimate.
 
     That estimate is biased upward (see `tail_dependence`), so the model errs towards joint extremes. An estimate of 0
@@ -43,15 +50,17 @@ class TailEstimator(PairEstimator):
     k: int | None = eqx.field(static=True)
     follow_sign: bool = eqx.field(static=True)
 
-    def __init__(self, family: Any = "clayton", rotation: int = 0, k: int | None = None, follow_sign: bool = False):  # noqa: ANN204
+    def __init__(
+        self, family: FamilyName = "clayton", rotation: int = 0, k: int | None = None, follow_sign: bool = False
+    ) -> None:
         self.family = family_named(family)
         check_choice(self.family.name, "family", (f.name for f in (Clayton, Gumbel, Joe, BB1, BB7)))
         check_choice(rotation, "rotation", ROTATIONS)
         self.rotation, self.k, self.follow_sign = rotation, None if k is None else check_count(k, "k"), follow_sign
 
-    def _fit(self, sample: Sample) -> Fit:
+    def fit_one(self, sample: Sample, /) -> Fit:
         rotation = jnp.int32((self.rotation + (90 * (sample_tau(sample) < 0) if self.follow_sign else 0)) % 360)
-        keys = jnp.stack([sort_keys(p) for p in unrotated(sample.columns[0], sample.columns[1], rotation)])
+        keys = jnp.stack([sort_keys(p) for p in unrotated(sample.u[0], sample.u[1], rotation)])
         weights = sample.weights * jnp.sum(sample.weights > 0) / sample.nobs
         first, second = ranked_columns(keys, weights)
         lower, upper = (tail_coefficient(side, self.k, first, second, weights) for side in (False, True))
@@ -60,7 +69,7 @@ class TailEstimator(PairEstimator):
         model = SelectedPair((self.family,), jnp.int32(0), rotation, values)
         status = flagged(jnp.int32(0), jnp.any((values <= low) | (values >= high)), Status.AT_BOUND)
         status = flagged(status, (self.k or 0) > jnp.sum(weights) + 0.5, Status.DEGENERATE)
-        return Fit(model, sample.total(model._logpdf(sample.columns)), sample.nobs, status=status)
+        return Fit(model, sample.total(model.log_density(sample.u)), sample.nobs, status=status)
 
     def _matching(self, lower: Array, upper: Array) -> list[Array]:
         clayton = math.log(2) / jnp.abs(jnp.log(lower))

@@ -1,20 +1,23 @@
 """Tawn's asymmetric logistic copula."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Self, final
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.copulas.parametric.family import Family, Parameter
+from jaxcop.copulas.pair import Side
+from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.gumbel import norm_rise
-from jaxcop.core.model import replace
+from jaxcop.core.module import replace
+from jaxcop.core.slots import Parameter
 from jaxcop.numerics.elementary import eps, expm1, log, log1p_grown, log_near_one, tiny
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.quadrature import between, tanh_sinh
 
 
+@final
 class Tawn(Family):
     """``-log C = (1 - psi1) x + (1 - psi2) y + ((psi1 x)**theta + (psi2 y)**theta)**(1 / theta)``.
 
@@ -70,7 +73,7 @@ class Tawn(Family):
     def base_tails(self) -> tuple[float, Array]:
         return 0.0, 2 - self._exponent(jnp.ones_like(self.theta), jnp.ones_like(self.theta))
 
-    def transposed_if(self, flag: Any) -> Self:
+    def transposed_if(self, flag: Side) -> Self:
         psi1, psi2 = select(flag, (self.psi2, self.psi1), (self.psi1, self.psi2))
         return replace(self, psi1=psi1, psi2=psi2)
 
@@ -87,7 +90,7 @@ class Tawn(Family):
         log_p, log_q = self._log_parts(log(x), log(y))
         return (1 - self.psi1) * x + (1 - self.psi2) * y + jnp.exp(log_p + norm_rise(self.theta, log_p, log_q))
 
-    def _over_simplex(self, integrand: Any) -> Array:
+    def _over_simplex(self, integrand: Callable[[Array, Array], Array]) -> Array:
         """The integral along x + y = 1, split at the ridge ``psi1 x = psi2 y``."""
         nodes, remainders, weights = (part.astype(self.theta.dtype)[None] for part in tanh_sinh(101))
         ridge, end = (self.psi2 + 1e-12) / (self.psi1 + self.psi2 + 2e-12), jnp.zeros_like(self.theta)

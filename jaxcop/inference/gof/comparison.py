@@ -1,21 +1,23 @@
 """Tests with closed-form p-values: of independence, and of one model against another."""
 
-from typing import Any
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import betainc
+from numpy.typing import ArrayLike
 
 from jaxcop.core.significance import TestResult, normal_tail
 from jaxcop.dependence.concordance import kendall_tau
-from jaxcop.inference.gof.null import copula_and_rows
+from jaxcop.inference.gof.null import Tested, copula_and_rows
 from jaxcop.runtime.messages import check_choice
 
+Correction = Literal["akaike", "schwarz"] | None
 _SAME = "the two models have the same density"
 
 
-def independence(x: Any) -> TestResult:
+def independence(x: ArrayLike) -> TestResult:
     """The two-sided test of Kendall's tau, for data of shape (..., n, 2); more columns give a matrix of tests."""
     tau, (n, dim) = kendall_tau(x), np.shape(x)[-2:]
     statistic = jnp.abs(tau[..., 0, 1] if dim == 2 else tau) * (9 * n * (n - 1) / (2 * (2 * n + 5))) ** 0.5
@@ -23,7 +25,7 @@ def independence(x: Any) -> TestResult:
     return TestResult(statistic, pvalue, pvalue)
 
 
-def vuong(first: Any, second: Any, u: Any, correction: str | None = None) -> TestResult:
+def vuong(first: Tested, second: Tested, u: ArrayLike, correction: Correction = None) -> TestResult:
     """Vuong's two-sided test of two copulas or fits that are not nested. A positive statistic favours the first.
 
     ``correction``, "akaike" or "schwarz", charges each model for its parameters.
@@ -35,7 +37,7 @@ def vuong(first: Any, second: Any, u: Any, correction: str | None = None) -> Tes
     return TestResult(statistic, pvalue, pvalue, _SAME)
 
 
-def clarke(first: Any, second: Any, u: Any, correction: str | None = None) -> TestResult:
+def clarke(first: Tested, second: Tested, u: ArrayLike, correction: Correction = None) -> TestResult:
     """Clarke's sign test, as `vuong`. The statistic counts the rows that favour the first model; ties are left out."""
     gaps, cost = _gaps(first, second, u, correction)
     wins, losses = (jnp.sum(side).astype(gaps.dtype) for side in (gaps > cost, gaps < cost))
@@ -44,10 +46,9 @@ def clarke(first: Any, second: Any, u: Any, correction: str | None = None) -> Te
     return TestResult(wins, exact, 2 * normal_tail(jnp.abs(wins - losses) / jnp.sqrt(wins + losses)), _SAME)
 
 
-def _gaps(first: Any, second: Any, u: Any, correction: str | None) -> tuple[Array, Any]:
+def _gaps(first: Tested, second: Tested, u: ArrayLike, correction: Correction) -> tuple[Array, Array | float]:
     check_choice(correction, "correction", (None, "akaike", "schwarz"))
     (one, rows), (other, _) = copula_and_rows(first, u), copula_and_rows(second, u)
     rate = {None: 0, "akaike": 1, "schwarz": float(np.log(len(rows))) / 2}[correction] / len(rows)
-    return one.logpdf(rows) - other.logpdf(rows), rate and rate * (first.n_parameters - second.n_parameters).astype(
-        rows.dtype
-    )
+    cost = rate and rate * (first.n_parameters - second.n_parameters).astype(rows.dtype)
+    return one.logpdf(rows) - other.logpdf(rows), cost

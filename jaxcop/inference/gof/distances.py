@@ -1,37 +1,56 @@
 """Tests of fit that measure a distance."""
 
-from typing import Any
+from typing import Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammainc
+from numpy.typing import ArrayLike
 
+from jaxcop.copulas.base import Copula
+from jaxcop.core.inputs import Seed
 from jaxcop.core.significance import TestResult, normal_tail, simulated_pvalue
 from jaxcop.dependence.empirical import share_below
-from jaxcop.inference.gof.null import observed_and_null
+from jaxcop.inference.gof.null import Tested, observed_and_null
 from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.batching import Running
 from jaxcop.runtime.route import is_wide
 
 REPLICATES = 999
 
 
 def cramer_von_mises(
-    fit: Any, u: Any, seed: Any = 0, replicates: int = REPLICATES, ranks: bool = True, **batching: Any
+    fit: Tested,
+    u: ArrayLike,
+    seed: Seed = 0,
+    replicates: int = REPLICATES,
+    ranks: bool = True,
+    **batching: Unpack[Running],
 ) -> TestResult:
     """``Sn``: the sum over the rows of the squared gap between the empirical copula and the model's cdf."""
     return _result(*observed_and_null(_on_cdf, fit, u, seed, replicates, ranks, batching))
 
 
 def rosenblatt(
-    fit: Any, u: Any, seed: Any = 0, replicates: int = REPLICATES, ranks: bool = True, **batching: Any
+    fit: Tested,
+    u: ArrayLike,
+    seed: Seed = 0,
+    replicates: int = REPLICATES,
+    ranks: bool = True,
+    **batching: Unpack[Running],
 ) -> TestResult:
     """n times the integrated squared gap between independence and the empirical cdf of the Rosenblatt transform."""
     return _result(*observed_and_null(_on_transform, fit, u, seed, replicates, ranks, batching))
 
 
 def chen_fan_patton(
-    fit: Any, u: Any, seed: Any = 0, replicates: int = REPLICATES, ranks: bool = True, **batching: Any
+    fit: Tested,
+    u: ArrayLike,
+    seed: Seed = 0,
+    replicates: int = REPLICATES,
+    ranks: bool = True,
+    **batching: Unpack[Running],
 ) -> TestResult:
     """How far from flat a kernel density is of the chi-square cdf of the transform's summed squared normal scores.
 
@@ -42,13 +61,13 @@ def chen_fan_patton(
     return _result(observed, null, normal_tail(observed))
 
 
-def _result(observed: Array, null: Array, asymptotic: Any = None) -> TestResult:
+def _result(observed: Array, null: Array, asymptotic: Array | None = None) -> TestResult:
     nothing = jnp.full_like(observed, jnp.nan)
     pvalue = simulated_pvalue(observed, null) if len(null) else nothing
     return TestResult(observed, pvalue, nothing if asymptotic is None else asymptotic, "the fit failed")
 
 
-def _on_cdf(model: Any, u: Array) -> Array:
+def _on_cdf(model: Copula, u: Array) -> Array:
     return jnp.sum((share_below(u.T, u.T) - model.cdf(u)) ** 2)
 
 
@@ -56,8 +75,8 @@ def _points_at_once() -> int:
     return 512 if is_wide() else 32
 
 
-def _on_transform(model: Any, u: Array) -> Array:
-    w, (n, dim) = model._rosenblatt(Probability.of(u.T)).value, u.shape
+def _on_transform(model: Copula, u: Array) -> Array:
+    w, (n, dim) = model.to_independent(Probability.of(u.T)).value, u.shape
 
     def overlap(point: Array) -> Array:
         product = 1 - jnp.maximum(w[0], point[0])
@@ -69,9 +88,9 @@ def _on_transform(model: Any, u: Array) -> Array:
     return n / 3.0**dim - 2 * jnp.prod((1 - w * w) / 2, axis=0).sum() + overlaps.sum() / n
 
 
-def _on_radius(model: Any, u: Array) -> Array:
+def _on_radius(model: Copula, u: Array) -> Array:
     (n, dim), grid = u.shape, ((np.arange(512) + 0.5) / 512).astype(u.dtype)
-    w = gammainc(dim / 2, jnp.sum(model._rosenblatt(Probability.of(u.T)).normal_score ** 2, axis=0) / 2)
+    w = gammainc(dim / 2, jnp.sum(model.to_independent(Probability.of(u.T)).normal_score ** 2, axis=0) / 2)
     h = jnp.std(w, ddof=1) * n**-0.2
     ends = jnp.minimum(jnp.stack([grid, 1 - grid]) / h, 1)
     inside = jnp.sum(15 / 16 * ends * (1 - ends**2 * (2 / 3 - ends**2 / 5)), axis=0)

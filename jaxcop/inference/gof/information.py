@@ -1,29 +1,38 @@
 """White's information-matrix test."""
 
-from typing import Any
+from typing import Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
+from numpy.typing import ArrayLike
 
+from jaxcop.copulas.base import Copula
+from jaxcop.copulas.refit import SequentialEstimator
 from jaxcop.core.fit import Fit
+from jaxcop.core.inputs import Seed
+from jaxcop.core.likelihood import Rows
 from jaxcop.core.parameters import listed_slots
 from jaxcop.core.significance import TestResult, chi_square_tail, simulated_pvalue
 from jaxcop.inference.derivatives import EQUATIONS_AT_ONCE, equation
 from jaxcop.inference.gof.distances import REPLICATES
-from jaxcop.inference.gof.null import copula_and_rows, observed_and_null
-from jaxcop.joint.estimator import JointEstimator
+from jaxcop.inference.gof.null import Tested, copula_and_rows, observed_and_null
 from jaxcop.numerics.elementary import matmul
+from jaxcop.runtime.batching import Running
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import is_concrete
 from jaxcop.runtime.xla import compiled
-from jaxcop.vines.estimator import SequentialEstimator
 
 
 def white(
-    fit: Any, u: Any, seed: Any = 0, replicates: int = REPLICATES, ranks: bool = True, **batching: Any
+    fit: Tested,
+    u: ArrayLike,
+    seed: Seed = 0,
+    replicates: int = REPLICATES,
+    ranks: bool = True,
+    **batching: Unpack[Running],
 ) -> TestResult:
     """Test that the Hessian and the outer product of the scores cancel, as they do for the true model.
 
@@ -31,25 +40,26 @@ def white(
     bootstrap itself. With fewer than 4 replicates per distinct entry, only the variances are used. Replicates keep the
     fit's structure and families.
     """
-    model, estimator = copula_and_rows(fit, u)[0], getattr(fit, "estimator", None)
+    model, _ = copula_and_rows(fit, u)
     check_count(replicates, "replicates", 19)
-    form = getattr(estimator, "vine", model) if not is_concrete(model) else model
-    if (isinstance(fit, Fit) and getattr(estimator, "_likelihood", None) is None) or not len(
-        index := listed_slots(form)[1]
-    ):
+    estimator = fit.estimator if isinstance(fit, Fit) else None
+    form = None if estimator is None else estimator.kept_form
+    _, index = listed_slots(model if form is None or is_concrete(model) else form)
+    by_likelihood = estimator is not None and estimator.maximises in ("joint", "sequential")
+    if not len(index) or (isinstance(fit, Fit) and not by_likelihood):
         raise ValueError("White's test needs parameters fitted by maximum likelihood. Use jc.gof.rosenblatt.")
-    if isinstance(fit, Fit) and not isinstance(estimator, JointEstimator):
+    if estimator is not None and (form is None or estimator.maximises != "joint"):
         estimator = SequentialEstimator(model)
     observed, null = observed_and_null(
         Partial(_discrepancy, index), fit, u, seed, replicates, ranks, batching, estimator
     )
-    return TestResult(*_distance(jnp.concatenate([observed[None], null])), "the fit failed")  # type: ignore[call-arg]
+    return TestResult(*_distance(jnp.concatenate([observed[None], null])), "the fit failed")
 
 
-def _discrepancy(index: Array, model: Any, u: Array) -> Array:
-    ones, used = jnp.ones(len(u), u.dtype), model._slots(u.dtype).used[index]
+def _discrepancy(index: Array, model: Copula, u: Array) -> Array:
+    ones, used = jnp.ones(len(u), u.dtype), model.slots(u.dtype).used[index]
     scores, slopes, _ = each(
-        lambda slot: equation(model, u.T, ones, None, slot, jnp.int32(-1)), index, width=EQUATIONS_AT_ONCE
+        lambda slot: equation(model, Rows(u.T, ones), None, slot, jnp.int32(-1)), index, width=EQUATIONS_AT_ONCE
     )
     products = matmul(scores, scores.T)
     scale = jnp.where(used, lax.rsqrt(jnp.diagonal(products) + 1e-12), 0)

@@ -1,30 +1,51 @@
 """A statistic of a model and its data, and its values on samples from that model."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import Copula
-from jaxcop.copulas.estimator import as_estimator
+from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Fit
-from jaxcop.core.inputs import Labels, as_key, check_finite
+from jaxcop.core.inputs import Labels, Seed, as_key, check_finite
 from jaxcop.core.model import anonymous
-from jaxcop.inference.resampling import refitted, reranked
-from jaxcop.runtime.batching import run
+from jaxcop.inference.resampling import prepared_for, refitted, reranked, same_shapes
+from jaxcop.numerics.probability import select
+from jaxcop.runtime.batching import Running, run
 from jaxcop.runtime.messages import check_count, warn
 from jaxcop.runtime.tracing import cast, is_concrete
 
+Tested = Fit | Copula
+Statistic = Callable[[Copula, Float[Array, "n d"]], Array]
 
-def copula_and_rows(fit: Any, u: Any) -> tuple[Copula, Any]:
-    model = fit.padded_model if isinstance(fit, Fit) else fit
-    if not isinstance(model, Copula) or model.batch_shape:
+
+class _Plan(NamedTuple):
+    statistic: Statistic
+    estimator: Estimator | None
+    model: Copula
+    u: Float[Array, "n d"]
+    key: Array
+    ranks: bool
+    draws: bool
+
+
+def copula_and_rows(tested: Tested, u: ArrayLike) -> tuple[Copula, Float[Array, "n d"]]:
+    model = tested.padded_model if isinstance(tested, Fit) else tested
+    if not isinstance(model, Copula):
+        raise ValueError(
+            f"The tests of fit take a copula or its fit, not a {type(model).__name__}. "
+            "For a volatility model use fit.diagnostics()."
+        )
+    if model.batch_shape:
         raise ValueError("Give one copula, or its fit. Index a batch, or map over it with jc.batched.")
-    rows = (fit.model if isinstance(fit, Fit) else fit)._points(u)
+    rows = (tested.model if isinstance(tested, Fit) else tested).read_points(u)
     if rows.ndim != 2 or len(rows) < 2:
         raise ValueError(f"u must have shape (rows, {model.dim}), not {rows.shape}.")
     if is_concrete(rows):
@@ -33,41 +54,49 @@ def copula_and_rows(fit: Any, u: Any) -> tuple[Copula, Any]:
 
 
 def observed_and_null(
-    statistic: Callable,
-    fit: Any,
-    u: Any,
-    seed: Any,
+    statistic: Statistic,
+    tested: Tested,
+    u: ArrayLike,
+    seed: Seed,
     replicates: int,
     ranks: bool,
-    batching: dict,
-    estimator: Any = None,
+    batching: Running,
+    estimator: Estimator | None = None,
 ) -> tuple[Array, Array]:
-    """Replicates whose fit failed are NaN."""
-    model, rows = copula_and_rows(fit, u)
-    if isinstance(fit, Fit) and check_count(replicates, "replicates", 0):
-        estimator = as_estimator(estimator or fit.estimator, "The fit's estimator")._prepared(*rows.shape, fit.names)  # type: ignore[call-arg]
-    plan = (statistic, estimator, model, rows, as_key(seed), bool(ranks), check_count(replicates, "replicates", 0) > 0)
-    values = run(
-        Partial(_replicate, *plan),
-        np.arange(-1, replicates, dtype=np.int32),
-        **({"progress": None} | batching),  # type: ignore[arg-type]
-    )
+    """Give the statistic of the data, and that of each replicate, which is NaN where its fit failed."""
+    model, rows = copula_and_rows(tested, u)
+    draws = check_count(replicates, "replicates", 0) > 0
+    if isinstance(tested, Fit) and draws:
+        estimator = tested.estimator if estimator is None else estimator
+        if estimator is None:
+            raise ValueError(
+                "This fit does not know its estimator, so it cannot be repeated. Subclass jc.CopulaEstimator and "
+                "define fit_one, or pass fit.model to test that very model."
+            )
+        estimator = prepared_for(estimator, rows, tested.names)
+    plan = _Plan(statistic, estimator, model, rows, as_key(seed), bool(ranks), draws)
+    options: Running = {"progress": None, **batching}
+    values = run(Partial(_replicate, plan), np.arange(-1, replicates, dtype=np.int32), **options)
     if is_concrete(values) and (failed := np.isnan(values[1:].reshape(replicates, values[0].size)).any(axis=1).sum()):
         warn(f"{failed} of {replicates} bootstrap fits failed, and are left out of the p-value.")
     return jnp.asarray(values[0]), jnp.asarray(values[1:])
 
 
-def _replicate(
-    statistic: Callable, estimator: Any, model: Any, u: Array, key: Array, ranks: bool, draw: bool, number: Array
-) -> Array:
+def _replicate(plan: _Plan, number: Array) -> Array:
     """Number -1 is the data themselves."""
-    model, ones = cast(model, u.dtype), jnp.ones(len(u), u.dtype)
-    if not draw:
-        return statistic(model, jnp.asarray(u))
-    sample = model.sample(jax.random.fold_in(key, number), len(u))
-    sample = jnp.where(number < 0, u, reranked(sample, ones) if ranks else sample)
-    if estimator is None:
-        return statistic(model, sample)
-    fit = refitted(estimator, sample, ones)
-    model = jax.tree.map(lambda given, new: jnp.where(number < 0, given, new), model, fit.padded_model)
-    return jnp.where(fit.converged | (number < 0), statistic(model, sample), jnp.nan)
+    u = jnp.asarray(plan.u)
+    model = cast(plan.model, u.dtype)
+    if not plan.draws:
+        return plan.statistic(model, u)
+    is_data = number < 0
+    ones = jnp.ones(len(u), u.dtype)
+    sample = model.simulate_like(jax.random.fold_in(plan.key, number), u)
+    sample = jnp.where(is_data, u, reranked(sample, ones) if plan.ranks else sample)
+    if plan.estimator is None:
+        return plan.statistic(model, sample)
+    fit = refitted(plan.estimator, sample, ones)
+    if same_shapes(model, fit.padded_model):
+        value = plan.statistic(select(is_data, model, fit.padded_model), sample)
+    else:
+        value = lax.cond(is_data, lambda: plan.statistic(model, u), lambda: plan.statistic(fit.padded_model, sample))
+    return jnp.where(fit.converged | is_data, value, jnp.nan)

@@ -15,25 +15,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop.distributions.base import Distribution
 from jaxcop.margins.garch.linear import Mean, Variance
 from jaxcop.numerics.elementary import log
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.newton import Quadratic, second_order, sums, unpack
-from jaxcop.numerics.recurrence import Series, lagged, led, recurrence
+from jaxcop.numerics.recurrence import Daily, lagged, led, recurrence
 from jaxcop.runtime.mapping import only_if
 
-Slopes = dict[int, Any]
+Slopes = dict[int, Daily | float]
 """A series' derivative in each parameter that moves it, by the parameter's position."""
 
 _MU, _AR, _MA = range(3)
 
 
 class Data(NamedTuple):
-    returns: Series
-    weights: Series
+    returns: Daily
+    weights: Daily
     nobs: Array
     backcast: Array
-    shares: Series
+    shares: Daily
     """Each day's part in a plain mean of the real days."""
 
 
@@ -42,8 +43,8 @@ class _Lag(NamedTuple):
 
     coefficient: Array
     lag: int
-    series: Series
-    counts_shock: Any
+    series: Daily
+    counts_shock: Daily | float | None
     """1 on the days when the series is the squared shock and 0 on the others, or None if it is the variance."""
     of_level: float
     """The series before the first day, as a part of the level."""
@@ -55,8 +56,8 @@ class _Paths(NamedTuple):
     mean: Mean
     variance: Variance
     data: Data
-    shocks: Series
-    variances: Series
+    shocks: Daily
+    variances: Daily
     level: Array
 
     @property
@@ -82,10 +83,10 @@ class _Sums:
         self._size = size
         self._terms: dict[tuple[int, ...], Any] = defaultdict(float)
 
-    def add(self, place: tuple[int, ...], term: Any) -> None:
+    def add(self, place: tuple[int, ...], term: Daily | float) -> None:
         self._terms[tuple(sorted(place))] += term
 
-    def add_both_ways(self, i: int, slopes: Slopes, weight: Any) -> None:
+    def add_both_ways(self, i: int, slopes: Slopes, weight: Daily) -> None:
         """The second derivatives of the product of parameter i and a series with these slopes."""
         for j, slope in slopes.items():
             self.add((i, j), (1 + (i == j)) * weight * slope)
@@ -96,7 +97,12 @@ class _Sums:
 
 
 def quadratic(
-    mean: Mean, variance: Variance, innovation: Callable[..., Any], shape: list, data: Data, floor: Array | None
+    mean: Mean,
+    variance: Variance,
+    innovation: Callable[..., Distribution],
+    shape: list,
+    data: Data,
+    floor: Array | None,
 ) -> Quadratic:
     """In the mean's terms, omega, alpha, gamma, beta and then ``shape``, from which ``innovation`` makes the law.
 
@@ -107,11 +113,11 @@ def quadratic(
     paths = _Paths(mean, variance, data, shocks, stored(variance.path(shocks, level)), level)
     size = paths.first_lag + len(paths.lags) + len(shape)
 
-    def daily(s: Series, e: Series, *shape: Array) -> Series:
+    def daily(s: Daily, e: Daily, *shape: Array) -> Daily:
         return data.weights * (innovation(*shape).scaled_kernel(e, s) - 0.5 * log(s))
 
     def constant(*shape: Array) -> Array:
-        return innovation(*shape).constant() * data.nobs
+        return innovation(*shape).log_constant() * data.nobs
 
     def derived() -> tuple[Array, Array]:
         totals = _daily_sums(paths, second_order(daily, [paths.variances, shocks, *shape])[1:], size)
@@ -124,7 +130,7 @@ def quadratic(
     return value, gradient, hessian
 
 
-def _daily_sums(paths: _Paths, terms: list[Series], size: int) -> Array:
+def _daily_sums(paths: _Paths, terms: list[Daily], size: int) -> Array:
     """The gradient and the Hessian's upper triangle, from the derivatives of each day's term in s, e and the shape."""
     shock_slopes = _shock_slopes(paths)
     variance_slopes = _variance_slopes(paths, shock_slopes)
@@ -164,7 +170,7 @@ def _variance_slopes(paths: _Paths, shock_slopes: Slopes) -> Slopes:
     return dict(enumerate(recurrence(variance.beta, inputs)))
 
 
-def _add_chain_rule(total: _Sums, slopes: list[Slopes], terms: list[Series]) -> None:
+def _add_chain_rule(total: _Sums, slopes: list[Slopes], terms: list[Daily]) -> None:
     """All that needs only first derivatives of the arguments of a day's term. ``terms`` come from `second_order`."""
     arguments = range(len(slopes))
     twice = dict(zip(combinations_with_replacement(arguments, 2), terms[len(slopes) :], strict=True))
@@ -180,8 +186,8 @@ def _add_chain_rule(total: _Sums, slopes: list[Slopes], terms: list[Series]) -> 
 
 
 def _add_variance_bends(
-    total: _Sums, paths: _Paths, by_variance: Series, variance_slopes: Slopes, shock_slopes: Slopes
-) -> Series:
+    total: _Sums, paths: _Paths, by_variance: Daily, variance_slopes: Slopes, shock_slopes: Slopes
+) -> Daily:
     """Add what the lags' coefficients bend, and return what later days gain from each day's squared shock."""
     variance, shares = paths.variance, paths.data.shares
     gains = recurrence(variance.beta, [by_variance], reverse=True)[0]
@@ -205,5 +211,11 @@ def _spread(terms: list[Array], count: int, size: int) -> Array:
     firsts, seconds = terms[1 : 1 + count], terms[1 + count :]
     dtype = terms[0].dtype
     skipped = size * (size + 1) // 2 - len(seconds)
-    parts: list[Any] = [terms[0], np.zeros(size - count, dtype), *firsts, np.zeros(skipped, dtype), *seconds]
+    parts: list[Array | np.ndarray] = [
+        terms[0],
+        np.zeros(size - count, dtype),
+        *firsts,
+        np.zeros(skipped, dtype),
+        *seconds,
+    ]
     return jnp.concatenate([jnp.atleast_1d(part) for part in parts])

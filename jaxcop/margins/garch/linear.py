@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.numerics.recurrence import Series, lagged, recurrence
+from jaxcop.numerics.recurrence import Daily, lagged, recurrence
 
 
 class Mean(NamedTuple):
@@ -16,15 +16,15 @@ class Mean(NamedTuple):
     ar: Array | None
     ma: Array | None
 
-    def deviations(self, returns: Series) -> Series:
+    def deviations(self, returns: Daily) -> Daily:
         return returns if self.mu is None else returns - self.mu
 
-    def shocks(self, returns: Series) -> Series:
+    def shocks(self, returns: Daily) -> Daily:
         deviations = self.deviations(returns)
         surprises = deviations if self.ar is None else deviations - self.ar * lagged(deviations, 1)
         return self.through_ma([surprises])[0]
 
-    def through_ma(self, inputs: list[Series], reverse: bool = False) -> list[Series]:
+    def through_ma(self, inputs: list[Daily], reverse: bool = False) -> list[Daily]:
         return inputs if self.ma is None else recurrence(-self.ma[None], inputs, reverse)
 
 
@@ -38,11 +38,11 @@ class Variance(NamedTuple):
     opens_at_level: bool
     """Whether the first day's variance is that level itself."""
 
-    def path(self, shocks: Series, level: Array) -> Series:
+    def path(self, shocks: Daily, level: Array) -> Daily:
         driven = self.omega + self.drive(shocks * shocks, shocks < 0, level)
         return recurrence(self.beta, [self.opening(driven, level)])[0]
 
-    def drive(self, squares: Series, negative: Array, level: Array | float) -> Series:
+    def drive(self, squares: Daily, negative: Array, level: Array | float) -> Daily:
         """What earlier squared shocks, and the days before the first, add to each variance. It is linear in them."""
         day = np.arange(len(squares))
         terms = [a * lagged(squares, i, level) for i, a in enumerate(self.alpha, 1)]
@@ -50,6 +50,6 @@ class Variance(NamedTuple):
         terms += [(b * level) * (day < j).astype(squares.dtype) for j, b in enumerate(self.beta, 1)]
         return sum(terms, jnp.zeros_like(squares))
 
-    def opening(self, inputs: Series, first: Array | float) -> Series:
+    def opening(self, inputs: Daily, first: Array | float) -> Daily:
         """The recursion's inputs, with the first day's replaced if the model opens at its level."""
         return jnp.where(np.arange(len(inputs)) == 0, first, inputs) if self.opens_at_level else inputs

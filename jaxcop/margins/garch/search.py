@@ -4,33 +4,35 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
-from typing import Any
+from typing import Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.fit import penalty
-from jaxcop.core.model import assemble
-from jaxcop.distributions.innovations import innovation_of
+from jaxcop.core.fit import Criterion, penalty
+from jaxcop.core.module import assemble, replace
+from jaxcop.distributions.base import Distribution
+from jaxcop.distributions.normal import Normal
+from jaxcop.distributions.student import SkewStudent, UnitStudent
 from jaxcop.margins.garch import derivatives
-from jaxcop.margins.garch.model import BOXES, Garch, backcast
+from jaxcop.margins.garch.model import BOXES, Garch, Start
+from jaxcop.margins.process import Series
 from jaxcop.numerics.elementary import reciprocal
-from jaxcop.numerics.newton import Optimum, Quadratic, maximize
+from jaxcop.numerics.newton import Optimum, Quadratic, by_forward_mode, maximize
 from jaxcop.numerics.products import ITSELF, REST, TWICE, Products
 from jaxcop.numerics.starts import best_from, first_best, merit
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.tracing import take
 
-MEANS = {
+MeanName = Literal["constant", "zero", "arma", "in-mean", "arma-in-mean"]
+MEANS: dict[MeanName, tuple[str, ...]] = {
     "constant": ("mu",),
     "zero": (),
     "arma": ("mu", "ar", "ma"),
     "in-mean": ("mu", "in_mean"),
     "arma-in-mean": ("mu", "ar", "ma", "in_mean"),
 }
-SHAPES = {"normal": (), "t": ("df",), "skew-t": ("df", "skew")}
 
 # (alpha, beta, ar). The likelihood often has one optimum with a usual memory, one with almost none, and one where the
 # variance mostly drifts; an ARMA mean adds a ridge with an optimum at each end.
@@ -42,7 +44,7 @@ _LATE_STARTS = ((0.08, 0.85, 0.1, 0.9),)
 
 @dataclass(frozen=True)
 class Search:
-    """The search vector is the mean's terms, omega, a share per lag, a tilt per asymmetric lag, -1 / df and skew.
+    """The search vector is the mean's terms, omega, a share per lag, a tilt per asymmetric lag, and the law's shape.
 
     Each shock's share takes that part of the persistence that earlier lags have left below 1. A lag with persistence a
     and tilt t has ``alpha = a (1 - t)`` and ``gamma = 2 a t``. The first share of beta is that of all its lags,
@@ -53,20 +55,27 @@ class Search:
     p: tuple[int, ...]
     o: tuple[int, ...]
     q: tuple[int, ...]
-    mean: str
-    innovations: str
-    start: str
-    criterion: str
+    mean: MeanName
+    law: Distribution
+    """The innovations, at the values from which their parameters are searched."""
+    start: Start
+    criterion: Criterion
 
     @cached_property
     def names(self) -> list[str]:
         lags = ["shock"] * max(self.p + self.o) + ["beta"] * max(self.q) + ["tilt"] * max(self.o)
-        return ["mu", *MEANS[self.mean][1:], "omega", *lags, *SHAPES[self.innovations]]
+        return ["mu", *MEANS[self.mean][1:], "omega", *lags, *self._shape]
+
+    @property
+    def _shape(self) -> list[str]:
+        return [f"law {parameter.name}" for parameter in self.law.parameters]
 
     @cached_property
     def _products(self) -> Products:
-        """The model's parameters in their own order, with df as it is searched."""
-        shocks, betas, tilts = (np.flatnonzero(np.array(self.names) == name) for name in ("shock", "beta", "tilt"))
+        """The model's parameters in their own order, with the law's as they are searched."""
+        shocks, betas, tilts = (
+            np.flatnonzero(np.array(self.names) == name).tolist() for name in ("shock", "beta", "tilt")
+        )
         sizes = [{shock: ITSELF} | dict.fromkeys(shocks[:i], REST) for i, shock in enumerate(shocks)]
         alphas = [sizes[i] | dict.fromkeys(tilts[i : i + 1], REST) for i in range(max(self.p))]
         gammas = [sizes[i] | {tilt: TWICE} for i, tilt in enumerate(tilts)]
@@ -74,35 +83,54 @@ class Search:
         passed = [left | dict.fromkeys(betas[: j + 1], ITSELF) for j in range(len(betas))]
         kept = [factors | dict.fromkeys(betas[j + 1 : j + 2], REST) for j, factors in enumerate(passed)]
         first = [{self.names.index(name): ITSELF} for name in (*MEANS[self.mean], "omega")]
-        last = [{self.names.index(name): ITSELF} for name in SHAPES[self.innovations]]
+        last = [{self.names.index(name): ITSELF} for name in self._shape]
         return Products.of([*first, *alphas, *gammas, *kept, *last], len(self.names))
 
     def model(self, x: Array, scale: Array | float = 1.0) -> Garch:
         values = self._products(x)
         lags = {"alpha": max(self.p), "gamma": max(self.o), "beta": max(self.q)}
-        fields: dict[str, Any] = dict.fromkeys(BOXES)
+        fields: dict[str, Array] = {}
         place = 0
-        for name in (*MEANS[self.mean], "omega", *lags, *SHAPES[self.innovations]):
+        for name in (*MEANS[self.mean], "omega", *lags):
             fields[name] = values[place : place + lags[name]] if name in lags else values[place]
             place += lags.get(name, 1)
-        changed = {"mu": lambda mu: mu * scale, "omega": lambda omega: omega * scale**2, "df": lambda x: -1 / x}
-        fields |= {name: change(fields[name]) for name, change in changed.items() if fields[name] is not None}
-        return assemble(Garch, start=self.start, **fields)
+        fields["omega"] *= scale**2
+        if "mu" in fields:
+            fields["mu"] *= scale
+        law = self._law_at(*(values[place + i] for i in range(len(self._shape))), invert=lambda x: 1 / x)
+        built_in = isinstance(law, Normal | UnitStudent | SkewStudent)
+        if built_in:
+            fields |= dict(zip(law.slot_names(), law.values, strict=True))
+        return assemble(Garch, start=self.start, law=None if built_in else law, **(dict.fromkeys(BOXES) | fields))
 
-    def best(self, returns: Array, weights: Array, length: Array) -> tuple[Optimum, Array, Array]:
+    def _law_at(self, *shape: Array, invert: Callable[[Array], Array] = reciprocal) -> Distribution:
+        searched = zip(self.law.parameters, shape, strict=True)
+        return replace(self.law, **{own.name: -invert(x) if own.reciprocal else x for own, x in searched})
+
+    def best(self, series: Series) -> tuple[Optimum, Array, Array]:
         """The best optimum over orders and starts, with its number of parameters and its (p, o, q)."""
-        real = jnp.arange(len(returns)) < length
-        nobs = jnp.sum(weights)
-        quadratic = self.quadratic(returns, weights, length)
+        returns = series.values
+        nobs = jnp.sum(series.weights)
+        quadratic = self.quadratic(series)
         # Where alpha is 0, beta hardly matters, so a long step to that bound would lose the way to a nearby optimum.
         gentle = np.where(np.arange(len(self.names)) == self.names.index("shock"), 0.004, np.inf).astype(returns.dtype)
 
         def of_order(starts: Array, lower: Array, upper: Array) -> tuple[Optimum, Array]:
             def search(start: Array, known: Array | None) -> Optimum:
-                options: dict[str, Any] = {"gentle_above": gentle, "screened": quadratic, "known": known}
-                return maximize(quadratic, start, lower, upper, size=nobs, max_steps=150, **options)
+                return maximize(
+                    quadratic,
+                    start,
+                    lower,
+                    upper,
+                    size=nobs,
+                    max_steps=150,
+                    gentle_above=gentle,
+                    screened=quadratic,
+                    known=known,
+                )
 
-            optimum = best_from(search, jnp.asarray(starts).at[:, 0].set(jnp.mean(returns, where=real)))
+            starts = jnp.asarray(starts).at[:, 0].set(jnp.mean(returns, where=series.real))
+            optimum = best_from(search, starts)
             return optimum, jnp.sum(lower < upper).astype(returns.dtype)
 
         orders = list(product(self.p, self.o, self.q))
@@ -115,51 +143,39 @@ class Search:
     def _starts(self) -> tuple[tuple[float, ...], ...]:
         return _STARTS + _RIDGE_STARTS * ("ar" in self.names) + _LATE_STARTS * (max(self.q) > 1)
 
-    def quadratic(self, returns: Array, weights: Array, length: Array) -> Callable[..., Quadratic]:
-        """The log-likelihood with its gradient and Hessian, of the search vector and an optional floor."""
+    def quadratic(self, series: Series) -> Callable[..., Quadratic]:
+        """Give the log-likelihood with its gradient and Hessian, as a function of the search vector and a floor."""
         if "in_mean" in self.names:
-            return partial(self._differentiated, returns, weights, length)
-        real = jnp.arange(len(returns)) < length
-        shares = real.astype(returns.dtype) / jnp.asarray(length, returns.dtype)
-        data = derivatives.Data(returns, weights, jnp.sum(weights), backcast(returns, real), shares)
+            return partial(self._differentiated, series)
+        returns = series.values
+        shares = series.real.astype(returns.dtype) / jnp.asarray(series.length, returns.dtype)
+        data = derivatives.Data(returns, series.weights, jnp.sum(series.weights), series.backcast, shares)
         return partial(self._derived, data)
 
     def _derived(self, data: derivatives.Data, x: Array, floor: Array | None = None) -> Quadratic:
-        def innovation(*shape: Array) -> Any:
-            return innovation_of(-reciprocal(shape[0]), *shape[1:]) if shape else innovation_of()
-
         model = self.model(x)
-        shape = [x[self.names.index(name)] for name in SHAPES[self.innovations]]
-        found = derivatives.quadratic(model._mean, model._variance, innovation, shape, data, floor)
+        shape = [x[self.names.index(name)] for name in self._shape]
+        found = derivatives.quadratic(model.linear_mean, model.linear_variance, self._law_at, shape, data, floor)
         return self._products.pulled_back(found, x)
 
-    def _differentiated(
-        self, returns: Array, weights: Array, length: Array, x: Array, floor: Array | None = None
-    ) -> Quadratic:
-        def loglik(x: Array) -> tuple[Array, Array]:
-            return (jnp.sum(weights * self.model(x)._filtered(returns, length)[0].loglik),) * 2
-
-        def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
-            gradient, value = jax.jacfwd(loglik, has_aux=True)(x)
-            return gradient, (value, gradient)
-
-        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
-        return value, gradient, hessian
+    def _differentiated(self, series: Series, x: Array, floor: Array | None = None) -> Quadratic:
+        return by_forward_mode(lambda x: jnp.sum(series.weights * self.model(x).row_logliks(series)), x)
 
     def _bounded_start(
         self, order: tuple[int, int, int], alpha: float, beta: float, ar: float, late: float = 0.0
     ) -> np.ndarray:
         """Rows of starting values, lower bounds and upper bounds."""
         (p, o, q), reach = order, 0 if self.mean == "zero" else 10
-        plain = {
+        plain: dict[str, tuple[float, ...]] = {
             "mu": (0, -reach, reach),
             "ar": (ar, *BOXES["ar"]),
             "ma": (-ar, *BOXES["ma"]),
             "in_mean": (0, *BOXES["in_mean"]),
             "omega": (1 - alpha - beta * (q > 0), 1e-8, 10),
-            "df": (-1 / 7, *(-1 / end for end in BOXES["df"])),
-            "skew": (0, *BOXES["skew"]),
         }
+        for name, parameter, value in zip(self._shape, self.law.parameters, self.law.values, strict=True):
+            row = (float(value), *parameter.box)
+            plain[name] = tuple(-1 / entry for entry in row) if parameter.reciprocal else row
         columns = []
         for place, name in enumerate(self.names):
             lag = place - self.names.index(name)

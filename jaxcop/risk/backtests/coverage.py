@@ -1,12 +1,14 @@
 """Are there as many hits as promised, and are they independent of yesterday's?"""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, xlogy
+from numpy.typing import ArrayLike
 
+from jaxcop.core.inputs import Seed
 from jaxcop.core.significance import TestResult, chi_square_tail, tie_margin
 from jaxcop.risk.backtests.series import REPLICATES, as_hits, as_level, hit_test
 from jaxcop.runtime.xla import compiled
@@ -22,27 +24,27 @@ class TrafficLight(NamedTuple):
     code: Array
 
     @property
-    def zone(self) -> Any:
+    def zone(self) -> np.ndarray:
         return np.array(["green", "yellow", "red", "undefined"])[np.asarray(self.code)]
 
 
-def kupiec(hits: Any, level: float) -> TestResult:
+def kupiec(hits: ArrayLike, level: float) -> TestResult:
     """Kupiec's (1995) likelihood-ratio test of the hit rate, with an exact binomial p-value."""
     hits = as_hits(hits)
-    return TestResult(*_kupiec(hits, as_level(level, hits)), _COMPLETE)  # type: ignore[call-arg]
+    return TestResult(*_kupiec(hits, as_level(level, hits)), _COMPLETE)
 
 
-def independence(hits: Any, level: float, seed: Any = 0, replicates: int = REPLICATES) -> TestResult:
+def independence(hits: ArrayLike, level: float, seed: Seed = 0, replicates: int = REPLICATES) -> TestResult:
     """Christoffersen's (1998) test against a first-order Markov chain of hits."""
     return hit_test(_independence, 1, _COMPLETE, hits, level, seed, replicates)
 
 
-def conditional_coverage(hits: Any, level: float, seed: Any = 0, replicates: int = REPLICATES) -> TestResult:
+def conditional_coverage(hits: ArrayLike, level: float, seed: Seed = 0, replicates: int = REPLICATES) -> TestResult:
     """The sum of the statistics of `kupiec` and `independence`."""
     return hit_test(_conditional_coverage, 2, _COMPLETE, hits, level, seed, replicates)
 
 
-def traffic_light(hits: Any, level: float = 0.01) -> TrafficLight:
+def traffic_light(hits: ArrayLike, level: float = 0.01) -> TrafficLight:
     """The Basel zone: yellow once the binomial cdf of the hits reaches 95%, and red at 99.99%."""
     hits = as_hits(hits)
     return _traffic_light(hits, as_level(level, hits))
@@ -70,7 +72,8 @@ def _binomial(days: int, level: Array) -> tuple[Array, Array]:
 def _kupiec(hits: Array, level: Array) -> tuple[Array, Array, Array]:
     days = hits.shape[-1]
     (counts, mass), statistic = _binomial(days, level), _rate_statistic(hits.sum(axis=-1), days, level)
-    as_large = (statistic - tie_margin(statistic))[..., None] <= _rate_statistic(counts, days, level)
+    possible = jnp.broadcast_to(_rate_statistic(counts, days, level), (*statistic.shape, days + 1))
+    as_large = (statistic - tie_margin(statistic))[..., None] <= possible
     return (
         statistic,
         jnp.minimum(jnp.matmul(as_large, mass, precision="highest"), 1) + 0 * statistic,
@@ -87,7 +90,7 @@ def _traffic_light(hits: Array, level: Array) -> TrafficLight:
 
 
 def _independence(hits: Array, level: Array) -> Array:
-    def fit(count: Array, total: Any) -> Array:
+    def fit(count: Array, total: Array | int) -> Array:
         share = count / jnp.maximum(total, 1)
         return xlogy(count, share) + xlogy(total - count, 1 - share)
 

@@ -5,11 +5,13 @@ The spells before the first hit and after the last are censored: they enter thro
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
+from jaxcop.core.inputs import Seed
 from jaxcop.core.significance import TestResult
 from jaxcop.numerics.elementary import log, reciprocal
 from jaxcop.numerics.newton import maximize, second_order, sums, unpack
@@ -26,12 +28,12 @@ class Spells(NamedTuple):
     complete: Array
 
 
-def weibull_duration(hits: Any, level: float, seed: Any = 0, replicates: int = REPLICATES) -> TestResult:
+def weibull_duration(hits: ArrayLike, level: float, seed: Seed = 0, replicates: int = REPLICATES) -> TestResult:
     """The likelihood ratio of Weibull durations, with shape at most 10, to exponential ones."""
     return hit_test(_weibull, 1, _TWO_HITS, hits, level, seed, replicates)
 
 
-def eacd_duration(hits: Any, level: float, seed: Any = 0, replicates: int = REPLICATES) -> TestResult:
+def eacd_duration(hits: ArrayLike, level: float, seed: Seed = 0, replicates: int = REPLICATES) -> TestResult:
     """The likelihood ratio of exponential durations with mean ``omega + beta * previous`` to ``beta = 0``.
 
     beta lies in [0, 1], and the mean duration stands in for the one before the first.

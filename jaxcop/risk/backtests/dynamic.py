@@ -1,10 +1,10 @@
 """Engle and Manganelli's (2004) dynamic quantile test."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxcop.core.inputs import Seed
 from jaxcop.core.significance import TestResult, chi_square_tail, simulated_pvalue
 from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.numerics.newton import solve_ascent
@@ -14,7 +14,7 @@ from jaxcop.runtime.xla import compiled
 
 
 def dynamic_quantile(
-    hits: Any, var: Any, level: float, lags: int = 4, seed: Any = 0, replicates: int = REPLICATES
+    hits: ArrayLike, var: ArrayLike, level: float, lags: int = 4, seed: Seed = 0, replicates: int = REPLICATES
 ) -> TestResult:
     """Can a constant, the last ``lags`` hits and the day's VaR predict a hit?
 

@@ -1,27 +1,27 @@
 """What the backtests share: their inputs, and p-values by simulation."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from jaxcop.core.inputs import as_floats, as_key, check_level
+from jaxcop.core.inputs import Seed, as_floats, as_key, check_level, is_labelled
 from jaxcop.core.significance import TestResult, chi_square_tail, simulated_pvalue
 from jaxcop.numerics.random import uniforms
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_count
-from jaxcop.runtime.tracing import is_concrete, library
+from jaxcop.runtime.tracing import Tree, is_concrete, library
 from jaxcop.runtime.xla import compiled
 
 REPLICATES = 9999
 
 
-def as_series(**named: Any) -> list[Any]:
+def as_series(**named: ArrayLike) -> list[Array]:
     """Float arrays of one shape (..., days)."""
-    indexes = [value.index for value in named.values() if hasattr(value, "iloc")]
+    indexes = [value.index for value in named.values() if is_labelled(value)]
     if any(not index.equals(indexes[0]) for index in indexes):
         raise ValueError(f"{' and '.join(named)} have different dates. Align them, or let jc.backtest do it.")
     arrays = {name: as_floats(value, name) for name, value in named.items()}
@@ -37,25 +37,25 @@ def as_series(**named: Any) -> list[Any]:
     return [array.astype(xp.result_type(*arrays.values())) for array in xp.broadcast_arrays(*arrays.values())]
 
 
-def as_hits(hits: Any) -> Any:
+def as_hits(hits: ArrayLike) -> Array:
     (values,) = as_series(hits=hits)
     if is_concrete(values) and not np.isin(values, (0, 1)).all():
         raise ValueError("hits must be true or false (1 or 0) for each day, as in -returns > var.")
     return values
 
 
-def as_level(level: Any, like: Any) -> Any:
+def as_level(level: float, like: Array) -> Array:
     check_level(level)
     if np.ndim(level):
         raise ValueError(f"level must be one tail probability, not {level}. Test each level on its own hits.")
     return library(level).asarray(level, like.dtype)
 
 
-def simulation(seed: Any, replicates: int) -> tuple[Array, int]:
+def simulation(seed: Seed, replicates: int) -> tuple[Array, int]:
     return as_key(seed), check_count(replicates, "replicates")
 
 
-def over_series(function: Callable[..., Any], *series: Array) -> Any:
+def over_series(function: Callable[..., Tree], *series: Array) -> Tree:
     shape = series[0].shape
     results = each(function, *(array.reshape(-1, shape[-1]) for array in series), width=16)
     return jax.tree.map(lambda result: result.reshape(shape[:-1]), results)
@@ -69,17 +69,19 @@ def null_values(statistic: Callable[[Array], Array], key: Array, replicates: int
 
 
 def hit_test(
-    statistic: Callable, df: int, requirement: str, hits: Any, level: Any, seed: Any, replicates: int
+    statistic: Callable, df: int, requirement: str, hits: ArrayLike, level: float, seed: Seed, replicates: int
 ) -> TestResult:
     """A likelihood-ratio test on hits alone, whose null distribution all the series share."""
     hits = as_hits(hits)
-    return TestResult(  # type: ignore[call-arg]
+    return TestResult(
         *_simulated(hits, as_level(level, hits), *simulation(seed, replicates), statistic, df), requirement
     )
 
 
 @compiled("replicates", "statistic", "df")
-def _simulated(hits: Array, level: Array, key: Array, replicates: int, statistic: Callable, df: int) -> tuple:
+def _simulated(
+    hits: Array, level: Array, key: Array, replicates: int, statistic: Callable, df: int
+) -> tuple[Array, Array, Array]:
     statistic = jax.jit(statistic)
     observed = over_series(lambda series: statistic(series, level) + 0 * series.sum(), hits)
     null = null_values(lambda u: statistic((u < level).astype(u.dtype), level), key, replicates, hits)

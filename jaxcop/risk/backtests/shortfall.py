@@ -1,13 +1,12 @@
 """Are the losses beyond VaR as large as the forecast said? Small p-values mean that ES is understated."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
+from numpy.typing import ArrayLike
 
-from jaxcop.core.inputs import Labels, check_unit_interval
+from jaxcop.core.inputs import Labels, Seed, check_unit_interval
 from jaxcop.core.significance import TestResult, normal_tail, simulated_pvalue
 from jaxcop.numerics.elementary import eps, log
 from jaxcop.numerics.normal import LOG_SQRT_2PI
@@ -17,26 +16,33 @@ from jaxcop.risk.backtests.series import REPLICATES, as_level, as_series, null_v
 from jaxcop.runtime.xla import compiled
 
 
-def wong(pit: Any, level: float) -> TestResult:
+def wong(pit: ArrayLike, level: float) -> TestResult:
     """Wong's (2008) saddlepoint test. The statistic is the mean normal score of the ``pit`` values below ``level``.
 
     ``pit`` is the forecast cdf at each day's return. Standardised returns will not do in its place.
     """
     (pit,) = as_series(pit=pit)
     check_unit_interval(pit, Labels(), "pit")
-    return TestResult(*_wong(pit, as_level(level, pit)), "it needs at least one hit")  # type: ignore[call-arg]
+    return TestResult(*_wong(pit, as_level(level, pit)), "it needs at least one hit")
 
 
 def mcneil_frey(
-    losses: Any, var: Any, es: Any, volatility: Any = 1.0, seed: Any = 0, replicates: int = REPLICATES
+    losses: ArrayLike,
+    var: ArrayLike,
+    es: ArrayLike,
+    volatility: ArrayLike = 1.0,
+    seed: Seed = 0,
+    replicates: int = REPLICATES,
 ) -> TestResult:
     """McNeil and Frey's (2000) t test that ``(loss - es) / volatility`` has mean 0 on hit days, by bootstrap."""
-    series = as_series(losses=losses, var=var, es=es, volatility=volatility)
-    return TestResult(*_mcneil_frey(*series, *simulation(seed, replicates)), "it needs at least two unequal hits")  # type: ignore[call-arg]
+    losses, var, es, volatility = as_series(losses=losses, var=var, es=es, volatility=volatility)
+    return TestResult(
+        *_mcneil_frey(losses, var, es, volatility, *simulation(seed, replicates)), "it needs at least two unequal hits"
+    )
 
 
 def acerbi_szekely(
-    losses: Any, var: Any, es: Any, level: float, seed: Any = 0, replicates: int = REPLICATES
+    losses: ArrayLike, var: ArrayLike, es: ArrayLike, level: float, seed: Seed = 0, replicates: int = REPLICATES
 ) -> TestResult:
     """Acerbi and Szekely's (2014) ``Z2 = 1 - mean(loss * hit / (level * es))``, which is negative if ES is too low.
 
@@ -44,7 +50,7 @@ def acerbi_szekely(
     """
     losses, var, es = as_series(losses=losses, var=var, es=es)
     results = _acerbi_szekely(losses, var, es, as_level(level, losses), *simulation(seed, replicates))
-    return TestResult(*results, "it needs an ES that is positive and not below VaR")  # type: ignore[call-arg]
+    return TestResult(*results, "it needs an ES that is positive and not below VaR")
 
 
 def _mills(x: Array) -> tuple[Array, Array]:
@@ -78,7 +84,9 @@ def _wong(pit: Array, level: Array) -> tuple[Array, Array, Array]:
 
 
 @compiled("replicates")
-def _mcneil_frey(losses: Array, var: Array, es: Array, volatility: Array, key: Array, replicates: int) -> tuple:
+def _mcneil_frey(
+    losses: Array, var: Array, es: Array, volatility: Array, key: Array, replicates: int
+) -> tuple[Array, Array, Array]:
     def one(losses: Array, var: Array, es: Array, volatility: Array) -> tuple[Array, Array, Array]:
         hit = losses > var
         count = jnp.sum(hit).astype(losses.dtype)
@@ -97,7 +105,9 @@ def _mcneil_frey(losses: Array, var: Array, es: Array, volatility: Array, key: A
 
 
 @compiled("replicates")
-def _acerbi_szekely(losses: Array, var: Array, es: Array, level: Array, key: Array, replicates: int) -> tuple:
+def _acerbi_szekely(
+    losses: Array, var: Array, es: Array, level: Array, key: Array, replicates: int
+) -> tuple[Array, Array, Array]:
     def one(losses: Array, var: Array, es: Array) -> tuple[Array, Array, Array]:
         def statistic(losses: Array) -> Array:
             return 1 - jnp.mean(jnp.where(losses > var, losses / es, 0 * losses)) / level

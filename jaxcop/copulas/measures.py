@@ -1,10 +1,11 @@
 """Measures of concordance for data or for a copula, and distances between two copulas."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import Copula
 from jaxcop.core.inputs import Labels, as_floats, check_unit_interval
@@ -30,7 +31,7 @@ __all__ = [
 _MAX_POINTS = 2**22
 
 
-def blomqvist_beta(x: Any) -> Array:
+def blomqvist_beta(x: Copula | ArrayLike) -> Array:
     """``4 C(1/2, 1/2) - 1`` for a pair-copula, or the (..., d, d) matrix of its estimates for data."""
     return (
         4 * _at(_pair(x).cdf, x, np.full((1, 2), 0.5))[..., 0] - 1
@@ -39,7 +40,7 @@ def blomqvist_beta(x: Any) -> Array:
     )
 
 
-def gini_gamma(x: Any) -> Array:
+def gini_gamma(x: Copula | ArrayLike) -> Array:
     """``4 integral (C(t, t) + C(t, 1 - t)) dt - 2`` for a pair-copula, or the matrix of its estimates for data."""
     if not isinstance(x, Copula):
         return pairwise(_gini, x, ranked=True)
@@ -49,7 +50,7 @@ def gini_gamma(x: Any) -> Array:
     return to_device(2 * (cdf * np.tile(weights, 4).astype(cdf.dtype)).sum(axis=-1) - 2)
 
 
-def multivariate_rho(x: Any, kind: int = 3) -> Array:
+def multivariate_rho(x: Copula | ArrayLike, kind: Literal[1, 2, 3] = 3) -> Array:
     """One of Schmid and Schmidt's (2007) versions of Spearman's rho, for a copula or for (..., n, d) data.
 
     With ``h = (d + 1) / (2**d - d - 1)``, kind 1 is ``h (2**d E prod(1 - U) - 1)``, kind 2 is
@@ -71,7 +72,7 @@ def multivariate_rho(x: Any, kind: int = 3) -> Array:
     )
 
 
-def frechet_bounds(u: Any) -> tuple[Array, Array]:
+def frechet_bounds(u: ArrayLike) -> tuple[Array, Array]:
     """The least and the most that any copula's cdf can be at points of shape (..., d)."""
     points = as_floats(u, "u")
     check_unit_interval(points, Labels.of(u))
@@ -89,7 +90,9 @@ def average_squared_error(first: Copula, second: Copula, m: int = 20) -> Array:
     return to_device(((_at(first.cdf, first, points) - _at(second.cdf, second, points)) ** 2).mean(axis=-1))
 
 
-def integrated_squared_error(first: Copula, second: Copula, of: str = "pdf", nodes: int = 64) -> Array:
+def integrated_squared_error(
+    first: Copula, second: Copula, of: Literal["pdf", "cdf"] = "pdf", nodes: int = 64
+) -> Array:
     """The integral of the squared difference of two densities, or with ``of="cdf"`` of two cdfs.
 
     It takes ``nodes`` Gauss-Legendre points per axis up to 3 dimensions, and 2**16 Sobol points beyond. The square of
@@ -99,12 +102,14 @@ def integrated_squared_error(first: Copula, second: Copula, of: str = "pdf", nod
     return to_device((weights * (a - b) ** 2).sum(axis=-1))
 
 
-def relative_distance(estimate: Copula, truth: Copula, norm: Any = 2, of: str = "pdf", nodes: int = 64) -> Array:
+def relative_distance(
+    estimate: Copula, truth: Copula, norm: Literal[1, 2, "sup"] = 2, of: Literal["pdf", "cdf"] = "pdf", nodes: int = 64
+) -> Array:
     """``|estimate - truth| / |truth|`` in the norm 1, 2 or "sup", on the points of `integrated_squared_error`."""
     check_choice(norm, "norm", (1, 2, "sup"))
     a, b, weights = _on_rule(estimate, truth, of, nodes)
 
-    def size(f: Any) -> Any:
+    def size(f: Array) -> Array:
         return abs(f).max(axis=-1) if norm == "sup" else (weights * abs(f) ** norm).sum(axis=-1) ** (1 / norm)
 
     return to_device(size(a - b) / size(b))
@@ -121,12 +126,12 @@ def _pair(copula: Copula) -> Copula:
     return copula
 
 
-def _at(method: Callable[[Any], Array], copula: Copula, points: np.ndarray) -> Any:
+def _at(method: Callable[[ArrayLike], Array], copula: Copula, points: np.ndarray) -> Array:
     result = method(points.astype(default_float())[(None,) * len(copula.batch_shape)])
     return library(result).asarray(result)
 
 
-def _common_dim(first: Any, second: Any) -> int:
+def _common_dim(first: object, second: object) -> int:
     if not (isinstance(first, Copula) and isinstance(second, Copula) and first.dim == second.dim):
         raise ValueError(f"Give two copulas of the same dimension, not {first!r} and {second!r}.")
     return first.dim
@@ -140,7 +145,7 @@ def _spread_points(dim: int) -> np.ndarray:
     return (sobol_points(2**16, dim, 0) + 0.5) / 2.0**32
 
 
-def _on_rule(first: Copula, second: Copula, of: str, nodes: int) -> tuple[Any, Any, np.ndarray]:
+def _on_rule(first: Copula, second: Copula, of: Literal["pdf", "cdf"], nodes: int) -> tuple[Array, Array, np.ndarray]:
     check_choice(of, "of", ("pdf", "cdf"))
     dim = _common_dim(first, second)
     if dim > 3:
@@ -148,5 +153,5 @@ def _on_rule(first: Copula, second: Copula, of: str, nodes: int) -> tuple[Any, A
     else:
         x, w = np.polynomial.legendre.leggauss(check_count(nodes, "nodes", 2, int(_MAX_POINTS ** (1 / dim))))
         points, weights = _product((x + 1) / 2, dim), _product(w / 2, dim).prod(axis=1)
-    a, b = (_at(getattr(copula, of), copula, points) for copula in (first, second))
+    a, b = (_at(copula.pdf if of == "pdf" else copula.cdf, copula, points) for copula in (first, second))
     return a, b, weights.astype(a.dtype)

@@ -1,0 +1,122 @@
+"""The contract of a copula that changes from day to day."""
+
+from abc import abstractmethod
+from typing import Generic, TypeVar, final
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxcop.copulas.base import Copula, RankModel
+from jaxcop.core.inputs import Seed, as_key
+from jaxcop.core.model import dtype_of
+from jaxcop.dependence.sample import Sample
+from jaxcop.numerics.probability import Probability, select
+from jaxcop.numerics.random import uniforms
+from jaxcop.runtime.messages import check_count
+from jaxcop.runtime.tracing import cast, take
+from jaxcop.runtime.xla import compiled
+
+State = TypeVar("State")
+
+
+class CopulaProcess(RankModel, Generic[State]):
+    """A copula process has a state, which decides the day's copula and is moved on by the day's row.
+
+    A subclass gives ``dim``, `first_state`, `copula_at` and `advance`, and its parameters as any `Model` does. The
+    likelihood, the filter and simulation follow. A forecast filters the state up to each day, also between refits, and
+    carries it along each simulated path. The state is any pytree of arrays.
+    """
+
+    @abstractmethod
+    def first_state(self) -> State:
+        """Give the state before any row."""
+
+    @abstractmethod
+    def copula_at(self, state: State) -> Copula:
+        """Give the copula of the next row."""
+
+    @abstractmethod
+    def advance(self, state: State, u: Probability) -> State:
+        """Give the state after one more row, of shape (d,)."""
+
+    def state_after(self, sample: Sample) -> State:
+        """Filter the state through a sample. Rows of weight 0 leave it as it is."""
+
+        def day(state: State, row: tuple[Probability, Array]) -> tuple[State, None]:
+            u, weight = row
+            return select(weight > 0, self.advance(state, u), state), None
+
+        return lax.scan(day, cast(self.first_state(), sample.dtype), (_by_row(sample), sample.weights))[0]
+
+    def row_logliks(self, data: Sample) -> Float[Array, " n"]:
+        def day(state: State, row: tuple[Probability, Array]) -> tuple[State, Array]:
+            u, weight = row
+            loglik = self.copula_at(state).log_density(u[:, None])[0]
+            return select(weight > 0, self.advance(state, u), state), loglik
+
+        return lax.scan(day, cast(self.first_state(), data.dtype), (_by_row(data), data.weights))[1]
+
+    def sample(self, key: Seed, n: int) -> Float[Array, "n d"]:
+        """Draw ``n`` consecutive rows from one model, beginning at its first state."""
+        if self.batch_shape:
+            raise ValueError("This takes one model. Index the batch, or map over it with jc.batched.")
+        return _path(self, as_key(key), check_count(n, "n"))
+
+
+@final
+class _Static(CopulaProcess[None]):
+    """A plain copula is a process with no state."""
+
+    copula: Copula
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.copula.batch_shape
+
+    @property
+    def dim(self) -> int:
+        return self.copula.dim
+
+    def first_state(self) -> None:
+        return None
+
+    def copula_at(self, state: None) -> Copula:
+        return self.copula
+
+    def advance(self, state: None, u: Probability) -> None:
+        return None
+
+
+def as_process(model: object) -> CopulaProcess:
+    if isinstance(model, Copula):
+        return _Static(model)
+    if not isinstance(model, CopulaProcess):
+        raise ValueError(f"The estimator must fit a jc.Copula or a jc.CopulaProcess, not a {type(model).__name__}.")
+    return model
+
+
+def noise_dim(process: CopulaProcess) -> int:
+    """Count the uniforms that one day's draw takes, for one process or a batch."""
+    if isinstance(process, _Static):
+        return process.copula.noise_dim
+    one = take(process, (0,) * len(process.batch_shape))
+    return jax.eval_shape(lambda one: one.copula_at(one.first_state()), one).noise_dim
+
+
+def _by_row(sample: Sample) -> Probability:
+    return Probability(sample.u.signed.T)
+
+
+@compiled("n")
+def _path(process: CopulaProcess[State], key: Array, n: int) -> Float[Array, "n d"]:
+    dtype = dtype_of(process)
+    process = cast(process, dtype)
+
+    def day(state: State, noise: Array) -> tuple[State, Array]:
+        u = process.copula_at(state).from_noise(Probability(noise[:, None]))[:, 0]
+        return process.advance(state, u), u.value
+
+    noise = uniforms(key, jnp.arange(n, dtype=jnp.int32), noise_dim(process), dtype)
+    return lax.scan(day, cast(process.first_state(), dtype), noise.signed.T)[1]

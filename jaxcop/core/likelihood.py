@@ -1,0 +1,113 @@
+"""The contract of a model that can be fitted by likelihood, which is all that inference knows of it."""
+
+from abc import abstractmethod
+from functools import partial
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+
+from jaxcop.core.fit import Fit
+from jaxcop.core.inputs import Labels, as_weights, check_finite
+from jaxcop.core.model import Model
+from jaxcop.core.slots import search_scale
+from jaxcop.core.status import status_of
+from jaxcop.numerics.newton import by_forward_mode, maximize
+from jaxcop.runtime.tracing import cast, is_concrete
+
+
+class Rows(NamedTuple):
+    """It holds users' data as plain arrays, with the rows along the last axis."""
+
+    columns: Float[Array, "*batch d n"]
+    weights: Float[Array, "*batch n"]
+
+    @staticmethod
+    def of(table: Float[Array, "*batch n d"], weights: ArrayLike | None, labels: Labels) -> "Rows":
+        """Check a table and its weights."""
+        if table.ndim < 2:
+            raise ValueError(f"The data must have shape (rows, variables), not {table.shape}.")
+        if is_concrete(table) and table.ndim == 2:
+            check_finite(table, labels, "The data")
+        return Rows(table.swapaxes(-1, -2), as_weights(weights, table.shape[:-1], table.dtype))
+
+    @property
+    def table(self) -> Float[Array, "*batch n d"]:
+        return self.columns.swapaxes(-1, -2)
+
+
+class Observations(Protocol):
+    """The data of one fit, such as a `Sample` or a `Series`, can give their rows back as users hold them."""
+
+    @property
+    def table(self) -> Float[Array, "n ..."]: ...
+
+    @property
+    def weights(self) -> Float[Array, " n"]: ...
+
+
+Data = TypeVar("Data", bound=Observations)
+
+
+class Likelihood(Model, Generic[Data]):
+    """A model with a likelihood says how to read data, what each row's log-likelihood is, and how to simulate rows.
+
+    That is enough for `scores`, `hessian`, `covariance` and a parametric `bootstrap`. `Copula`, `CopulaProcess` and
+    `Process` each derive these methods from fewer of their own.
+    """
+
+    takes_ranks: ClassVar[bool] = False
+    """Whether its data are ranks, whose own noise a covariance must count."""
+
+    @abstractmethod
+    def read(self, data: ArrayLike, weights: ArrayLike | None = None) -> Rows:
+        """Check users' data, and lay them out with the batch axes of a fit to them first."""
+
+    @abstractmethod
+    def as_data(self, rows: Rows) -> Data:
+        """Turn one sample's arrays into what `row_logliks` takes. It must be differentiable."""
+
+    @abstractmethod
+    def row_logliks(self, data: Data) -> Float[Array, " n"]:
+        """Give each row's log-likelihood, without its weight."""
+
+    @abstractmethod
+    def simulate_like(self, key: Array, table: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+        """Draw data of the same shape and kind as these."""
+
+    def fitted_to(self, data: Data, max_steps: int = 150) -> Fit[Self]:
+        """Maximise the likelihood from this model's values, by Newton's method within the boxes of its slots.
+
+        It is pure and differentiable, so it can be the whole of an estimator's ``fit_one``.
+        """
+        weights = data.weights
+        model = cast(self, weights.dtype)
+        slots = model.slots(weights.dtype)
+
+        def model_at(x: Array) -> Any:
+            return model.with_values(search_scale(x, slots.reciprocal))
+
+        def loglik(x: Array) -> Array:
+            return jnp.sum(jnp.where(weights > 0, weights * model_at(x).row_logliks(data), 0))
+
+        nobs = jnp.sum(weights)
+        if not len(slots.values):
+            return Fit(model, loglik(slots.values), nobs)
+        start, lower, upper = (search_scale(part, slots.reciprocal) for part in slots[:3])
+        optimum = maximize(partial(by_forward_mode, loglik), start, lower, upper, size=nobs, max_steps=max_steps)
+        return Fit(model_at(optimum.x), optimum.value, nobs, status=status_of(optimum))
+
+    def as_fitted(self, rows: Rows) -> Rows:
+        """Change one sample's rows in whatever way an estimator does before it fits them."""
+        return rows
+
+    @property
+    def stages(self) -> int:
+        """Count the stages of a sequential fit, such as the trees of a vine. Each has an equal share of the slots."""
+        return 1
+
+    def stage_logliks(self, data: Data, stage: Int[Array, ""]) -> Float[Array, " n"]:
+        """Give the part of `row_logliks` that one stage maximises, or all of it for a negative stage."""
+        return self.row_logliks(data)

@@ -1,0 +1,141 @@
+"""What the estimators of volatility models share."""
+
+from abc import ABC, abstractmethod
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jaxtyping import Float, Int, PyTree
+from numpy.typing import ArrayLike
+
+from jaxcop.core.estimator import Estimator, checked_fit, finished
+from jaxcop.core.fit import Fit
+from jaxcop.core.inputs import Labels, as_floats, as_weights, check_finite
+from jaxcop.core.module import replace
+from jaxcop.core.status import Status, flagged
+from jaxcop.margins.fit import MarginFit, P
+from jaxcop.margins.process import Process, Series
+from jaxcop.runtime.batching import run_over
+from jaxcop.runtime.tracing import cast, host, is_concrete, library, pad_rows, padded_length, poisoned, take
+from jaxcop.runtime.xla import compiled, on_host
+
+MIN_RETURNS = 30
+_STALE_RUN = 10
+
+
+class MarginEstimator(Estimator[Series, P]):
+    """An estimator of a volatility model defines `fit_one`, a pure function from a `Series` to a `Fit` of a `Process`.
+
+    `fit` then checks users' data, fits each column, filters it and reports stale or degenerate series. The series
+    holds the real days only, unless the subclass sets ``honours_weights = True``.
+    """
+
+    @abstractmethod
+    def fit_one(self, series: Series, /) -> Fit[P]:
+        """Fit one sound series."""
+
+    @property
+    def takes_ranks(self) -> bool:
+        return False
+
+    @property
+    def rows_are_ordered(self) -> bool:
+        return True
+
+    @property
+    def optima_have_moved(self) -> bool:
+        """Tell whether an earlier release found other optima, which a forecast's checkpoint may hold and keep."""
+        return False
+
+    def fit(self, data: ArrayLike, weights: ArrayLike | None = None) -> MarginFit[P]:
+        """Fit returns of shape (n,), or each column of returns of shape (..., n, d), oldest first.
+
+        ``weights`` scale each day's term of the likelihood.
+        """
+        labels = Labels.of(data)
+        returns = as_floats(data, "returns")
+        rows = returns.shape[:-1] or returns.shape
+        if not rows or rows[-1] < MIN_RETURNS:
+            raise ValueError(
+                f"returns has shape {returns.shape}, but needs (n,) or (..., n, d) with n >= {MIN_RETURNS}."
+            )
+        if 0 in returns.shape:
+            raise ValueError(f"returns has shape {returns.shape}, which holds no series.")
+        n = rows[-1]
+        if is_concrete(returns) and returns.ndim <= 2:
+            check_returns(returns.reshape(n, -1), labels)
+        counts = as_weights(weights, rows, returns.dtype)
+        if returns.ndim > 1:
+            returns = returns.swapaxes(-1, -2)
+            counts = library(counts).broadcast_to(counts[..., None, :], returns.shape)
+        if self.honours_weights and on_host():
+            returns, counts = (pad_rows(part, padded_length(n, returns.ndim > 1), -1) for part in (returns, counts))
+        function = Partial(_fit_series, self.prepared(n, 1, None), host(np.int32(n)))
+        batch = returns.shape[:-1]
+        fit = run_over(batch, function, returns, counts, progress=None) if batch else function(returns, counts)
+        residuals, volatility = take((fit.residuals, fit.volatility), np.s_[..., :n])
+        return finished(replace(fit, residuals=residuals, volatility=volatility).swapped(), self, labels.names)
+
+
+class HostMargins(ABC):
+    """A subclass fits the margins of a forecast outside compiled code, for one-day, out-of-sample forecasts."""
+
+    @abstractmethod
+    def fit_windows(
+        self, windows: Float[Array, "days d n"], lengths: Int[Array, " days"], refit_every: int
+    ) -> MarginFit:
+        """Give a fit for each day and asset. Between refits, the last parameters filter each new window."""
+
+
+@compiled()
+def _fit_series(estimator: MarginEstimator[P], length: Array, returns: Array, weights: Array) -> MarginFit[P]:
+    return fit_with_states(estimator, length, returns, weights)[0]
+
+
+@compiled()
+def fit_with_states(
+    estimator: MarginEstimator[P], length: Int[Array, ""], returns: Float[Array, " n"], weights: Float[Array, " n"]
+) -> tuple[MarginFit[P], PyTree]:
+    """Fit the first ``length`` returns. Give the fit, and the filter's state before each day and after the last."""
+    day = jnp.arange(len(returns))
+    real = day < length
+    returns = jnp.where(real, returns, 0)
+    scale = jnp.std(returns, where=real)
+    usable = jnp.isfinite(scale) & (scale > 1e-6 * jnp.max(jnp.abs(returns)))
+    # Harmless returns stand in for bad ones, so that the search still ends early.
+    stand_in = jnp.where(day % 3 == 0, 1.4, -0.7).astype(returns.dtype)
+    series = Series(
+        jnp.where(usable, returns, stand_in), jnp.where(real, weights, 0), length, jnp.where(usable, scale, 1)
+    )
+    found = checked_fit(cast(estimator, returns.dtype), series)
+    if not isinstance(found.padded_model, Process):
+        raise ValueError(f"{estimator!r} must fit a jc.Process, not a {type(found.padded_model).__name__}.")
+    model = cast(found.padded_model, returns.dtype)
+    filtered, states = model.filtered(Series(returns, series.weights, length))
+
+    still = real & (returns == 0)
+    stale = (2 * jnp.sum(still) > length) | (jnp.sum(still & (day >= length - _STALE_RUN)) == _STALE_RUN)
+    status = flagged(found.status_code, stale | (filtered.next_volatility < 0.02 * scale), Status.STALE)
+    status = flagged(status, ~usable & ~(stale & jnp.isfinite(scale)), Status.DEGENERATE)
+    fit = replace(
+        MarginFit(model, found.loglik, found.nobs, found.n_parameters, status),
+        residuals=filtered.residuals,
+        volatility=filtered.volatility,
+        next_mean=filtered.next_mean,
+        next_volatility=filtered.next_volatility,
+        order=found.order if isinstance(found, MarginFit) else None,
+    )
+    return poisoned((fit, states), ~usable | (status == Status.DEGENERATE.value))
+
+
+def check_returns(returns: Array, labels: Labels) -> None:
+    check_finite(returns, labels, "returns")
+    dates = labels.index
+    if dates is not None and dates.inferred_type.startswith("date") and not dates.is_monotonic_increasing:
+        raise ValueError("The returns are not in order of date. Sort them, oldest first, with .sort_index().")
+    for j in np.flatnonzero((returns > 0).all(axis=0)):
+        raise ValueError(
+            f"Every value of {labels.column(j)} is positive, so it looks like prices and not returns. "
+            "Convert prices with jc.log_returns."
+        )

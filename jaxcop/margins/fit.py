@@ -1,0 +1,91 @@
+"""The result of fitting a volatility model."""
+
+from typing import TYPE_CHECKING, Protocol, Self, TypeVar, final
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxcop.core.fit import Fit
+from jaxcop.core.module import replace
+from jaxcop.margins.diagnostics import diagnostics_table
+from jaxcop.margins.process import Process, by_column
+from jaxcop.runtime.messages import check_count
+from jaxcop.runtime.tracing import Index
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+P = TypeVar("P", bound=Process, covariant=True)
+
+
+class History(Protocol):
+    """It finds the returns that one of a forecast's margins was fitted to."""
+
+    def series(self, day: int, column: int) -> Float[Array, " n"]: ...
+
+
+@final
+class MarginFit(Fit[P]):
+    """It is a `Fit` of volatility models, with the filtered series in the layout of the data.
+
+    Attributes
+    ----------
+    residuals, volatility
+        The standardised residuals and the conditional volatility. The margins of a forecast do not store them, and
+        work the residuals out for `residual_frame` and `diagnostics`.
+    next_mean, next_volatility
+        The forecast for the day after the data.
+    order
+        The (p, o, q) that a `GarchEstimator` chose. Coefficients of lags beyond it are 0.
+    """
+
+    residuals: Float[Array, "*batch n d"] | None = None
+    volatility: Float[Array, "*batch n d"] | None = None
+    next_mean: Float[Array, "*batch d"] | None = None
+    next_volatility: Float[Array, "*batch d"] | None = None
+    order: Int[Array, "*batch d 3"] | None = None
+    _place: Int[Array, "*batch d 2"] | None = None
+    _history: History | None = eqx.field(static=True, default=None)
+
+    __init__ = Fit.__init__
+
+    def __getitem__(self, index: Index) -> Self:
+        member = Fit.__getitem__(self.swapped(), index).swapped()
+        index = index if isinstance(index, tuple) else (index,)
+        if self.names and len(index) == len(self.batch_shape):
+            member = replace(member, names=tuple(np.atleast_1d(np.array(self.names)[index[-1]]).tolist()))
+        return member
+
+    def residual_frame(self) -> "pd.DataFrame":
+        """Give the residuals of one sample as a DataFrame, so that its column names go on to the copula."""
+        import pandas as pd
+
+        return pd.DataFrame(self._one_samples_residuals(), columns=self.names)
+
+    def diagnostics(self, lags: int = 10) -> "pd.DataFrame":
+        """Tabulate Ljung-Box tests on the residuals and their squares, Jarque-Bera, and Engle-Ng sign bias."""
+        terms = self.padded_model.arma_terms
+        return diagnostics_table(self._one_samples_residuals(), check_count(lags, "lags", 1 + terms), terms, self.names)
+
+    def swapped(self) -> Self:
+        """Change between the data's layout (..., n, d) and a batch's (..., d, n)."""
+        if not self.batch_shape or self.residuals is None:
+            return self
+        residuals, volatility = by_column((self.residuals, self.volatility), 0)
+        return replace(self, residuals=residuals, volatility=volatility)
+
+    def remembering(self, history: History, days: Int[np.ndarray, " days"]) -> Self:
+        """Let a batch of shape (days, columns) find its data again. Each row was fitted on its entry of ``days``."""
+        places = np.broadcast_arrays(days[:, None], np.arange(self.batch_shape[1])[None])
+        return replace(self, _place=np.stack(places, axis=-1).astype(np.int32), _history=history)
+
+    def _one_samples_residuals(self) -> np.ndarray:
+        places = np.zeros((1, 2)) if self._place is None else np.reshape(self._place, (-1, 2))
+        if len(self.batch_shape) > 1 or np.ptp(places[:, 0]):
+            raise ValueError(f"This is a batch of shape {self.batch_shape}, with several samples. Index it first.")
+        if self._history is None:
+            return np.asarray(self.residuals)
+        returns = np.stack([self._history.series(day, column) for day, column in places], axis=1)
+        return np.asarray(self.padded_model.filter(returns if self.batch_shape else returns[:, 0]).residuals)

@@ -1,0 +1,267 @@
+"""The contract of a volatility model, and the series that it is fitted to."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Generic, NamedTuple, Self, TypeVar, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox import AbstractVar
+from jax import Array, lax
+from jax.tree_util import Partial
+from jax.typing import DTypeLike
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from jaxcop.core.inputs import Labels, Seed, as_floats, as_key, check_unit_interval
+from jaxcop.core.likelihood import Likelihood, Rows
+from jaxcop.core.model import Parametric, dtype_of
+from jaxcop.core.module import Module, replace
+from jaxcop.core.slots import Slots
+from jaxcop.distributions.base import Distribution
+from jaxcop.numerics.elementary import log
+from jaxcop.numerics.probability import Probability
+from jaxcop.numerics.random import uniforms
+from jaxcop.runtime.batching import run_over
+from jaxcop.runtime.messages import check_count
+from jaxcop.runtime.route import is_wide
+from jaxcop.runtime.tracing import Tree, cast, library, to_device
+from jaxcop.runtime.xla import compiled
+
+State = TypeVar("State")
+_BACKCAST_DAYS = 75
+_BACKCAST_DECAY = 0.94
+
+
+@final
+class Series(Module):
+    """It holds one asset's returns, oldest first.
+
+    Attributes
+    ----------
+    values, weights
+        Each day's return, and how much its term of the likelihood counts. Both are 0 in the padding.
+    length
+        How many of the first days are real.
+    deviation
+        Their standard deviation, where the caller already has it. Read `scale` instead.
+    """
+
+    values: Float[Array, " n"]
+    weights: Float[Array, " n"]
+    length: Int[Array, ""] | int
+    deviation: Float[Array, ""] | None = None
+
+    @staticmethod
+    def of(values: Float[Array, " n"], length: Int[Array, ""] | int | None = None) -> "Series":
+        """Make a series whose first ``length`` days, by default all, count once each."""
+        length = len(values) if length is None else length
+        return Series(values, (jnp.arange(len(values)) < length).astype(values.dtype), length)
+
+    @property
+    def table(self) -> Float[Array, " n"]:
+        return self.values
+
+    @property
+    def real(self) -> Bool[Array, " n"]:
+        """Mark the days that are not padding."""
+        return jnp.arange(len(self.values)) < self.length
+
+    @property
+    def scale(self) -> Float[Array, ""]:
+        """Give the standard deviation of the real days."""
+        return jnp.std(self.values, where=self.real) if self.deviation is None else self.deviation
+
+    @property
+    def backcast(self) -> Float[Array, ""]:
+        """Give arch's first variance: a mean of the first 75 squared deviations, with weights that decay by 0.94."""
+        head = self.values[:_BACKCAST_DAYS] - jnp.mean(self.values, where=self.real)
+        decay = (_BACKCAST_DECAY ** np.arange(len(head))).astype(self.values.dtype)
+        weights = jnp.where(self.real[:_BACKCAST_DAYS], decay, 0)
+        return jnp.sum(weights * head * head) / jnp.sum(weights)
+
+
+class Filtered(NamedTuple):
+    """It holds each day's conditional mean, volatility and standardised residual, and the next day's forecast."""
+
+    mean: Array
+    volatility: Array
+    residuals: Array
+    loglik: Array
+    next_mean: Array
+    next_volatility: Array
+
+
+class Process(Likelihood[Series], Generic[State]):
+    """A process makes each return from its state: ``return = mean + volatility * z``, with z from ``innovation``.
+
+    A subclass gives `first_state`, `moments` and `advance`, and an ``innovation``, which is a `Distribution` with mean
+    0 and variance 1. The filter, the likelihood and simulation follow. The state is any pytree of arrays, and the
+    methods see one series on one day. `ParametricProcess` derives the slots from a list of parameters.
+
+    A batch from a fit to (..., n, d) returns has shape (..., d), and takes data of that same layout.
+    """
+
+    innovation: AbstractVar[Distribution]
+
+    @abstractmethod
+    def first_state(self, variance: Float[Array, ""]) -> State:
+        """Give the state on the eve of the first day, when the days before it had this variance."""
+
+    @abstractmethod
+    def moments(self, state: State) -> tuple[Array, Array]:
+        """Give the mean and the volatility of the next return."""
+
+    @abstractmethod
+    def advance(self, state: State, observed: Array) -> State:
+        """Give the state after one more return."""
+
+    @property
+    def long_run_variance(self) -> Array | float:
+        """Give the variance from which `simulate` starts."""
+        return 1.0
+
+    @property
+    def arma_terms(self) -> int:
+        """Count the fitted lags of the mean, which cost the Ljung-Box test a degree of freedom each."""
+        return 0
+
+    def history(self, series: Series) -> State:
+        """Give the state before each day and after the last, along a first axis."""
+        return self.scanned(self.first_state(series.backcast), series.values)
+
+    def scanned(self, first: State, returns: Float[Array, " n"]) -> State:
+        """Give `history` from a first state, one day after another."""
+
+        def day(state: State, observed: Array) -> tuple[State, State]:
+            return self.advance(state, observed), state
+
+        last, states = lax.scan(day, cast(first, returns.dtype), returns, unroll=_days_per_kernel())
+        return jax.tree.map(lambda earlier, final: jnp.concatenate([earlier, final[None]]), states, last)
+
+    def filtered(self, series: Series) -> tuple[Filtered, State]:
+        """Give what `filter` does with a log-likelihood per day, and the `history`."""
+        states = self.history(series)
+        days = len(series.values)
+        mean, volatility = (
+            jnp.broadcast_to(part, (days + 1,)) for part in jax.vmap(lambda state: self.moments(state))(states)
+        )
+        residuals = (series.values - mean[:-1]) / volatility[:-1]
+        loglik = self.innovation.log_density(residuals) - log(volatility[:-1])
+        tomorrow = mean[series.length], volatility[series.length]
+        return Filtered(mean[:-1], volatility[:-1], residuals, loglik, *tomorrow), states
+
+    def row_logliks(self, data: Series) -> Float[Array, " n"]:
+        return self.filtered(data)[0].loglik
+
+    def read(self, data: ArrayLike, weights: ArrayLike | None = None) -> Rows:
+        table = as_floats(data, "data")
+        rows = Rows.of(table[:, None] if table.ndim == 1 else table, weights, Labels.of(data))
+        if not self.batch_shape and rows.columns.shape[:-1] == (1,):
+            return rows
+        each_series = library(rows.weights).broadcast_to(rows.weights[..., None, :], rows.columns.shape)
+        return Rows(rows.columns[..., None, :], each_series)
+
+    def as_data(self, rows: Rows) -> Series:
+        return Series(rows.columns[0], rows.weights, len(rows.weights))
+
+    def simulate_like(self, key: Array, table: Float[Array, " n"]) -> Float[Array, " n"]:
+        noise = uniforms(key, jnp.arange(len(table), dtype=jnp.int32), 1, table.dtype)[0]
+        model = cast(self, table.dtype)
+        return _path(model, model.first_state(Series.of(table).backcast), noise)
+
+    def filter(self, returns: ArrayLike) -> Filtered:
+        """Run the recursion over returns of shape (n,) or (..., n, d)."""
+        return _per_series(_filter, self, as_floats(returns, "returns"))
+
+    def simulate(self, u: ArrayLike) -> Array:
+        """Give the returns whose innovations have the probabilities ``u``, from the long-run variance.
+
+        Draws of a copula, of shape (n, d), give d dependent series.
+        """
+        values = as_floats(u, "u")
+        check_unit_interval(values, Labels.of(u))
+        return _per_series(_simulate, self, values)
+
+    def sample(self, key: Seed, n: int, burn: int = 500) -> Array:
+        """Simulate ``n`` returns, after ``burn`` that are thrown away."""
+        batch = self.batch_shape
+        length = check_count(n, "n") + check_count(burn, "burn", 0)
+        u = jax.random.uniform(as_key(key), (*batch[:-1], length, *batch[-1:]), dtype_of(self), 1e-12)
+        returns = self.simulate(u)
+        return returns[..., burn:, :] if batch else returns[burn:]
+
+    def innovation_quantile(self, p: ArrayLike) -> Array:
+        """Give the quantiles of z, for one model."""
+        levels = as_floats(p, "p")
+        check_unit_interval(levels, Labels(), "p")
+        return _innovation_quantile(self, levels)
+
+
+class ParametricProcess(Process[State], Parametric):
+    """A subclass lists its ``parameters`` as a `Family` does. Those of its field ``innovation`` follow them."""
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return super().batch_shape if self.parameters else self.innovation.batch_shape
+
+    def slots(self, dtype: DTypeLike) -> Slots:
+        return Slots.joined([super().slots(dtype), self.innovation.slots(dtype)])
+
+    def with_values(self, values: Float[Array, " slots"]) -> Self:
+        innovation = self.innovation.with_values(values[len(self.parameters) :])
+        return replace(super().with_values(values), innovation=innovation)
+
+    def slot_names(self) -> list[str]:
+        return with_innovation_names(super().slot_names(), self.innovation)
+
+
+def with_innovation_names(names: list[str], innovation: Distribution) -> list[str]:
+    return names + [f"innovation {name}" if name in names else name for name in innovation.slot_names()]
+
+
+def by_column(tree: Tree, batch_axes: int) -> Tree:
+    """Turn results that are laid out as (..., d, n) back to the (..., n, d) of the data."""
+    return jax.tree.map(lambda leaf: leaf.swapaxes(-1, -2) if leaf.ndim > batch_axes else leaf, tree)
+
+
+def _days_per_kernel() -> int:
+    return 8 if is_wide() else 1
+
+
+def _per_series(function: Callable[[Process, Array], Tree], model: Process, data: Array) -> Tree:
+    if data.ndim == 1 and not model.batch_shape:
+        return function(model, data)
+    batch = data.shape[:-2] + data.shape[-1:]
+    if data.ndim < 2 or model.batch_shape not in (batch, batch[-1:], ()):
+        raise ValueError(f"Models of batch shape {model.batch_shape} take (..., rows, series), not shape {data.shape}.")
+    axes = len(model.batch_shape)
+    models = jax.tree.map(lambda leaf: library(leaf).broadcast_to(leaf, batch + np.shape(leaf)[axes:]), model)
+    return to_device(by_column(run_over(batch, Partial(function), models, data.swapaxes(-1, -2)), len(batch)))
+
+
+def _path(model: Process[State], first: State, u: Probability) -> Float[Array, " n"]:
+    def day(state: State, z: Array) -> tuple[State, Array]:
+        mean, volatility = model.moments(state)
+        observed = mean + volatility * z
+        return model.advance(state, observed), observed
+
+    return lax.scan(day, cast(first, u.signed.dtype), model.innovation.quantile(u), unroll=_days_per_kernel())[1]
+
+
+@compiled()
+def _filter(model: Process, returns: Float[Array, " n"]) -> Filtered:
+    filtered, _ = cast(model, returns.dtype).filtered(Series.of(returns))
+    return filtered._replace(loglik=filtered.loglik.sum())
+
+
+@compiled()
+def _simulate(model: Process, u: Float[Array, " n"]) -> Float[Array, " n"]:
+    model = cast(model, u.dtype)
+    return _path(model, model.first_state(jnp.asarray(model.long_run_variance, u.dtype)), Probability.of(u))
+
+
+@compiled()
+def _innovation_quantile(model: Process, p: Array) -> Array:
+    return cast(model, p.dtype).innovation.quantile(Probability.of(p))

@@ -1,0 +1,34 @@
+"""What a forecast knows on one day."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+
+class Window(NamedTuple):
+    """It holds the returns that one day's forecast may use."""
+
+    returns: Float[Array, "d n"]
+    """Each asset's returns, oldest first. Columns from ``length`` on are not to be read."""
+    length: Int[Array, ""]
+    today: Int[Array, ""]
+    """The column that is forecast, which is ``length`` unless the forecast is in-sample."""
+
+    @property
+    def real(self) -> Bool[Array, " n"]:
+        """Mark the columns that belong to the window."""
+        return jnp.arange(self.returns.shape[1]) < self.length
+
+    @property
+    def known(self) -> Float[Array, "d n"]:
+        """Give the returns with zeros beyond the window."""
+        return jnp.where(self.real[None], self.returns, 0)
+
+
+class Day(NamedTuple):
+    row: Int[Array, ""]
+    """Its place in the whole series, which seeds its draws."""
+    weights: Float[Array, "portfolios d"]
+    realized: Float[Array, " portfolios"]

@@ -1,0 +1,119 @@
+"""The contract of a way to forecast."""
+
+from abc import abstractmethod
+from functools import partial
+from pathlib import Path
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jaxtyping import Float, Int, PyTree
+
+from jaxcop.copulas.estimator import NO_STRESS
+from jaxcop.core.fit import Fit
+from jaxcop.core.module import Module
+from jaxcop.margins.fit import MarginFit
+from jaxcop.risk.days import Day, Window
+from jaxcop.risk.job import Job
+from jaxcop.risk.measures import Risk, portfolio_risk
+from jaxcop.risk.settings import Settings
+from jaxcop.runtime.checkpoint import Keeping
+from jaxcop.runtime.mapping import each
+
+
+class Scenarios(NamedTuple):
+    """It holds equally likely outcomes of the assets' returns, summed over the horizon."""
+
+    returns: Float[Array, "d scenarios"]
+    real: Int[Array, ""] | int | None = None
+    """How many of the first ones are real, if not all."""
+
+
+class Simulation(NamedTuple):
+    """It says what a day's scenarios are wanted for, and holds that day's randomness."""
+
+    settings: Settings
+    """Among others, the ``draws`` and the ``horizon`` that were asked for."""
+    key: Array
+    """A random key that depends on the seed and the day's row alone."""
+    sobol: Int[Array, "draws columns"] | None = None
+    held: Float[Array, " d"] | None = None
+    """The probability at which each variable is held on the first day, or NaN."""
+
+
+class Outcome(NamedTuple):
+    """It holds a method's results, with a first axis over the days."""
+
+    risk: Risk
+    status: Int[np.ndarray, " days"]
+    margins: MarginFit | None = None
+    copulas: Fit | None = None
+
+
+class Method(Module):
+    """A method turns a `Window` of returns into `Scenarios`. Pass one to `forecast_risk` as ``copula``.
+
+    A subclass gives `scenarios`, and may give `fit` and `state`. All three are pure functions of one day, and the
+    forecast maps them over the days, values the portfolios and keeps the checkpoints. The worst status of any `Fit`
+    that `fit` returns becomes the day's.
+    """
+
+    stage: ClassVar[str] = "draws"
+    """What the progress bar and a checkpoint call the making of scenarios."""
+
+    def fit(self, window: Window) -> PyTree:
+        """Estimate whatever is estimated only on refit days."""
+        return None
+
+    def state(self, fitted: PyTree, window: Window, settings: Settings) -> PyTree:
+        """Bring the latest fit up to today."""
+        return fitted
+
+    @abstractmethod
+    def scenarios(self, state: PyTree, window: Window, simulation: Simulation) -> Scenarios:
+        """Give today's scenarios."""
+
+    def prepared(self, job: Job) -> Self:
+        """Check that it can do this job, before any long work."""
+        if job.held:
+            raise ValueError(NO_STRESS)
+        job.settings.check_enough(job.settings.draws, "draws")
+        return self
+
+    def start_compiling(self, job: Job) -> None:
+        """Hand its stages to the compiler together, if it has several."""
+
+    def outcome(self, job: Job, folder: str) -> Outcome:
+        """Run it on all the days. A method whose stages differ from `fit` and then `scenarios` overrides this."""
+        windows = job.schedule.windows()
+        fitted = None
+        if type(self).fit is not Method.fit:
+            keeping = Keeping(Path(folder, "fits"))
+            fitted = job.run(keeping, Partial(type(self).fit, self), job.on_refit_days(windows), retrace=True)
+            fitted = job.on_all_days(fitted)
+        keeping = Keeping(Path(folder, self.stage), derived=fitted is not None)
+        function = Partial(risk_of_day, self, Simulation(job.settings, job.key))
+        risk = job.run(keeping, function, windows, job.days, fitted, retrace=True)
+        return Outcome(jax.device_get(risk), worst_status(fitted, len(job.schedule.rows)))
+
+
+def risk_of_day(method: Method, simulation: Simulation, window: Window, day: Day, fitted: PyTree) -> Risk:
+    """Give the risk of each portfolio, from one set of scenarios."""
+    settings = simulation.settings
+    key = jax.random.fold_in(simulation.key, day.row)
+    state = method.state(fitted, window, settings)
+    returns, count = method.scenarios(state, window, simulation._replace(key=key))
+    if returns.ndim != 2 or len(returns) != len(window.returns):
+        raise ValueError(f"Scenarios must have shape ({len(window.returns)} assets, scenarios), not {returns.shape}.")
+    settings.check_enough(returns.shape[1], "scenarios")
+    count = returns.shape[1] if count is None else count
+    of_portfolio = partial(portfolio_risk, settings, returns, count, jax.random.fold_in(key, settings.horizon))
+    return each(of_portfolio, day.weights, day.realized, width=64)
+
+
+def worst_status(fitted: PyTree, days: int) -> Int[np.ndarray, " days"]:
+    parts = jax.tree.leaves(fitted, is_leaf=lambda part: isinstance(part, Fit))
+    codes = [np.reshape(part.status_code, (days, -1)) for part in parts if isinstance(part, Fit)]
+    return np.hstack([np.zeros((days, 1), np.int32), *codes]).max(axis=1)
