@@ -37,9 +37,10 @@ bench: .venv/installed-dev
 studies: .venv/installed-dev
 	for name in $(STUDIES); do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
-# QUICK=1 runs them at reduced size, and leaves the stored outputs alone.
+# QUICK=1 runs them at reduced size, two at a time, and leaves the stored outputs alone.
 notebooks: .venv/installed-docs
-	PATH="$(CURDIR)/$(BIN):$$PATH" TQDM_DISABLE=1 JAXCOP_QUICK=$(QUICK) $(BIN)/jupyter execute --timeout 1200 $(if $(QUICK),,--inplace) notebooks/*.ipynb
+	ls notebooks/*.ipynb | PATH="$(CURDIR)/$(BIN):$$PATH" TQDM_DISABLE=1 JAXCOP_QUICK=$(QUICK) \
+	xargs -n 1 -P $(if $(QUICK),2,1) $(BIN)/jupyter execute --timeout 1200 $(if $(QUICK),,--inplace)
 
 docs: .venv/installed-docs
 	$(BIN)/sphinx-build -q -W -b html docs site

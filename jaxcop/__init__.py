@@ -35,7 +35,7 @@ from jaxcop.copulas.refit import SequentialEstimator
 from jaxcop.core.batching import batched
 from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Fit
-from jaxcop.core.likelihood import Likelihood
+from jaxcop.core.likelihood import Likelihood, Rows
 from jaxcop.core.model import Model, Parametric
 from jaxcop.core.parameters import named_gradient, parameter_names, parameters
 from jaxcop.core.slots import Parameter, Slots
@@ -125,6 +125,7 @@ __all__ = [
     "ParametricProcess",
     "Probability",
     "Process",
+    "Rows",
     "Sample",
     "Scenarios",
     "SequentialEstimator",

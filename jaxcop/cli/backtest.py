@@ -26,7 +26,8 @@ _OF_DRAWS = ("draws", "seed", "compounding", "sampler", "quantile", "intervals")
 
 def run_backtest(options: Namespace) -> None:
     setup(x64=not options.float32, route=options.route)
-    copulas, (p, q, o) = chosen_copulas(options), options.garch
+    copulas = chosen_copulas(options)
+    p, q, o = options.garch
     margins = GarchEstimator(p, q, o, options.mean, options.innovations)
     check_count(options.seed, "--seed", 0, 2**32 - 1)
     common = {name: getattr(options, name) for name in _OF_WINDOWS + _OF_DRAWS}

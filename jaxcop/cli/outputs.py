@@ -92,7 +92,8 @@ def _written_earlier(folder: Path) -> set[str]:
 def _figure(forecasts: dict[str, Forecast]) -> bytes:
     from matplotlib.figure import Figure
 
-    first, picture = next(iter(forecasts.values())), io.BytesIO()
+    first = next(iter(forecasts.values()))
+    picture = io.BytesIO()
     figure = Figure((10, 3.4 * len(first.levels)), layout="constrained")
     for level, ax in zip(first.levels, figure.subplots(len(first.levels), squeeze=False)[:, 0], strict=True):
         plots.forecast(forecasts if len(forecasts) > 1 else first, level, ax)

@@ -84,7 +84,8 @@ class PairCopula(Copula):
 
     def conditional_quantile(self, given: Probability, q: Probability, first: Side) -> Probability:
         """Invert `conditional_cdf`. On the logit scale it is close to linear in both tails."""
-        target, reach = q.logit, -np.log(tiny(q.signed.dtype))
+        target = q.logit
+        reach = -np.log(tiny(q.signed.dtype))
 
         def excess(x: Array) -> Array:
             return self.conditional_cdf(given, Probability.from_logit(x), first).logit - target
@@ -167,12 +168,15 @@ def _hinv(pair: PairCopula, u: Probability, first: Bool[Array, ""]) -> Float[Arr
 
 
 def _square_rule(dtype: DTypeLike) -> tuple[Probability, Probability, Array]:
-    """A rule on the unit square, split along both diagonals, where strong dependence puts its ridges."""
+    """Give a rule on the unit square, split along both diagonals, where strong dependence puts its ridges."""
     nodes, remainders, weights = tanh_sinh(65)
-    s, gap, weight = nodes[:, None] / 2, remainders[:, None], weights[:, None] * weights[None] / 2
+    s = nodes[:, None] / 2
+    gap = remainders[:, None]
+    weight = weights[:, None] * weights[None] / 2
     edge = s * nodes[None]
     middle = np.where(nodes < 0.5, s + gap * nodes[None], -(s + gap * remainders[None]))
     v = np.stack([edge, middle, -edge])
-    u, weight = np.broadcast_to(s, v.shape), np.stack([weight * s, weight * gap, weight * s])
+    u = np.broadcast_to(s, v.shape)
+    weight = np.stack([weight * s, weight * gap, weight * s])
     first, second, areas = (jnp.asarray(np.ravel(part), dtype) for part in ([u, -u], [v, v], [weight, weight]))
     return Probability(first).floored(tiny(dtype)), Probability(second).floored(tiny(dtype)), areas

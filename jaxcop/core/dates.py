@@ -7,7 +7,7 @@ if TYPE_CHECKING:
 
 
 def in_date_order(table: "pd.DataFrame", argument: str) -> "pd.DataFrame":
-    """A pandas object with a date index, sorted. Anything else is taken to be in order."""
+    """Sort a pandas object with a date index. Anything else is taken to be in order."""
     if not hasattr(table, "iloc"):
         return table
     if table.index.inferred_type == "string" and table.index.str.fullmatch(r"\d{4}-\d\d-\d\d.*").all():

@@ -65,7 +65,8 @@ class Fit(Batchable, Generic[M]):
             model.count_parameters() if n_parameters is None else n_parameters, self.loglik.dtype
         )
         self.status_code = jnp.asarray(int(status) if isinstance(status, Status) else status, jnp.int32)
-        self.estimator, self.names = None, None
+        self.estimator = None
+        self.names = None
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -73,7 +74,7 @@ class Fit(Batchable, Generic[M]):
 
     @property
     def model(self) -> M:
-        """The fitted model. Outside a trace, one selected pair-copula is a plain family such as `Clayton`."""
+        """Give the fitted model. Outside a trace, one selected pair-copula is a plain family such as `Clayton`."""
         model = self.padded_model
         if not isinstance(model, Model):
             return model
@@ -81,7 +82,7 @@ class Fit(Batchable, Generic[M]):
 
     @property
     def status(self) -> Status | Array:
-        """A `Status`, or an array of their codes for a batch and under a trace."""
+        """Give a `Status`, or an array of their codes for a batch and under a trace."""
         single = is_concrete(self.status_code) and not self.batch_shape
         return Status(int(self.status_code)) if single else self.status_code
 
@@ -125,7 +126,8 @@ class Fit(Batchable, Generic[M]):
         )
 
     def _batch_summary(self) -> Summary:
-        codes, loglik = np.ravel(self.status_code), np.ravel(self.loglik)
+        codes = np.ravel(self.status_code)
+        loglik = np.ravel(self.loglik)
         rows = [(str(s), str(np.sum(codes == s)), f"{loglik[codes == s].mean():.3f}") for s in Status if s in codes]
         heading = f"Batch of fits with shape {self.batch_shape}; index it to see one."
         return Summary([heading], ("status", "fits", "mean log-likelihood"), rows)

@@ -35,7 +35,7 @@ def _warn_about_rounding() -> None:
 
 @dataclass(frozen=True)
 class Labels:
-    """The column names and the index of a pandas input."""
+    """It holds the column names and the index of a pandas input."""
 
     names: Names = None
     index: "pd.Index | None" = None
@@ -54,13 +54,13 @@ class Labels:
         return f"row {i}" if self.index is None else f"row {str(self.index[i]).removesuffix(' 00:00:00')}"
 
     def first(self, mask: ArrayLike) -> str:
-        """The place of the first true entry of a (..., rows, columns) mask."""
+        """Give the place of the first true entry of a (..., rows, columns) mask."""
         *_, i, j = np.argwhere(np.atleast_2d(mask))[0]
         return f"{self.row(i)}, {self.column(j)}"
 
 
 def as_floats(data: Any, argument: str) -> Array:
-    """A float array in the precision that will be used: NumPy if it is concrete."""
+    """Give a float array in the precision that will be used: NumPy if it is concrete."""
     if not is_concrete(data):
         array = jnp.asarray(data)
         return array if array.dtype in (np.float32, np.float64) else array.astype(default_float())
@@ -123,7 +123,7 @@ def check_finite(x: Array, labels: Labels, argument: str) -> None:
 
 
 def position(variable: object, names: Sequence[str] | None, dim: int) -> int:
-    """The index of a variable that is given by name or by position."""
+    """Give the index of a variable that is given by name or by position."""
     if names and isinstance(variable, str) and variable in names:
         return list(names).index(variable)
     if isinstance(variable, int | np.integer) and 0 <= variable < dim:

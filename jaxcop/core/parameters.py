@@ -20,7 +20,7 @@ Choice = str | int | Iterable[str | int | bool]
 
 
 def parameters(model: AnyModel, unconstrained: bool = False) -> tuple[Float[Array, " p"], Callable[[Array], AnyModel]]:
-    """The vector of a model's free parameters, in the order of `parameter_names`, and a function that rebuilds it.
+    """Give the vector of a model's free parameters, in the order of `parameter_names`, and a function that rebuilds it.
 
     With ``unconstrained``, any vector is valid: the logistic function maps it into the estimators' boxes. A model that
     is itself traced gives a longer vector, whose extra entries come last and have no effect.
@@ -45,7 +45,7 @@ def parameters(model: AnyModel, unconstrained: bool = False) -> tuple[Float[Arra
 
 
 def parameter_names(model: Model) -> list[str]:
-    """A name for each free parameter, such as ``"0,2|1 theta"``. Those of a vine follow its `edges`."""
+    """Give a name for each free parameter, such as ``"0,2|1 theta"``. Those of a vine follow its `edges`."""
     check_model(model)
     model.require_single("parameter_names")
     return model.slot_names()
@@ -85,7 +85,7 @@ def slots_of(model: Model) -> Slots:
 
 
 def listed_slots(model: Model) -> tuple[Slots, Array]:
-    """The slots, and the positions of those in use; for a traced model, followed by all the others."""
+    """Give the slots, and the positions of those in use; for a traced model, followed by all the others."""
     if not is_concrete(model):
         slots = slots_of(anonymous(model))
         return slots, used_first(slots.used)
@@ -99,7 +99,7 @@ def used_first(used: Array) -> Array:
 
 
 def chosen_parameters(names: list[str], choice: Choice) -> np.ndarray:
-    """The positions meant by names, last words of names, positions or a mask."""
+    """Give the positions meant by names, last words of names, positions or a mask."""
     entries = [choice] if isinstance(choice, str | int) else list(choice)
     if entries and np.asarray(entries).dtype == bool:
         if len(entries) != len(names):

@@ -15,7 +15,7 @@ from jaxcop.runtime.tracing import is_concrete
 
 @final
 class TestResult(Module):
-    """A statistic and its p-values, for one sample or for many.
+    """It holds a statistic and its p-values, for one sample or for many.
 
     Attributes
     ----------
@@ -34,7 +34,7 @@ class TestResult(Module):
 
     @property
     def reason(self) -> str:
-        """Why the test is undefined for at least one sample, whose results are NaN; otherwise empty."""
+        """Tell why the test is undefined for at least one sample, whose results are NaN; otherwise empty."""
         return f"undefined: {self.requirement}" if np.isnan(self.statistic).any() else ""
 
     def __repr__(self) -> str:
@@ -58,7 +58,7 @@ def tie_margin(statistic: Array) -> Array:
 
 
 def simulated_pvalue(statistic: Array, null: Array) -> Array:
-    """``(1 + k) / (1 + n)`` for k of the n defined null values at least as large. Ties count against rejection."""
+    """Give ``(1 + k) / (1 + n)`` for k of the n defined null values at least as large. Ties count against rejection."""
     defined = jnp.sum(~jnp.isnan(null))
     threshold = statistic - tie_margin(statistic)
     as_large = defined - jnp.searchsorted(jnp.sort(null), threshold) if statistic.ndim else jnp.sum(null >= threshold)

@@ -40,7 +40,7 @@ class Parameter:
 
     @property
     def harmless(self) -> float:
-        """A small value well inside the box, for a family that is evaluated although it was not chosen."""
+        """Give a small value well inside the box, for a family that is evaluated although it was not chosen."""
         low, high = self.box
         anchor = min(max(low, 0), high)
         return (max(low, anchor - 1) + min(high, anchor + 1)) / 2

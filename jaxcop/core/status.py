@@ -11,7 +11,7 @@ from jaxcop.numerics.newton import Optimum
 
 
 class Status(IntEnum):
-    """From best to worst; a model with several parts reports the worst of theirs."""
+    """It says how a fit ended, from best to worst. A model with several parts reports the worst of theirs."""
 
     CONVERGED = 0
     AT_BOUND = 1
@@ -22,7 +22,7 @@ class Status(IntEnum):
 
     @property
     def message(self) -> str:
-        """What it means, and what to try."""
+        """Tell what it means, and what to try."""
         return _MESSAGES[self]
 
     def __str__(self) -> str:

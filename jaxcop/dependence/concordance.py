@@ -23,12 +23,12 @@ PairStatistic = Callable[[Array, Array, Array], Array]
 
 
 def kendall_tau(x: ArrayLike, weights: ArrayLike | None = None) -> Array:
-    """The (..., d, d) matrix of Kendall's tau-b, which allows for ties, for data of shape (..., n, d)."""
+    """Give the (..., d, d) matrix of Kendall's tau-b, which allows for ties, for data of shape (..., n, d)."""
     return pairwise(tau_b, x, weights)
 
 
 def spearman_rho(x: ArrayLike, weights: ArrayLike | None = None) -> Array:
-    """The (..., d, d) matrix of correlations of average ranks, for data of shape (..., n, d)."""
+    """Give the (..., d, d) matrix of correlations of average ranks, for data of shape (..., n, d)."""
     return pairwise(correlation, x, weights, ranked=True)
 
 
@@ -44,19 +44,19 @@ def correlation(x: Array, y: Array, weights: Array) -> Array:
 
 
 def medial_correlation(first: Array, second: Array, weights: Array) -> Array:
-    """Blomqvist's beta, from two columns of ranks. Rows on a median are left out."""
+    """Give Blomqvist's beta, from two columns of ranks. Rows on a median are left out."""
     middle = (jnp.sum(weights) + 1) / 2
     signs = jnp.sign(first - middle) * jnp.sign(second - middle)
     return jnp.sum(weights * signs) / jnp.sum(weights * jnp.abs(signs))
 
 
 def sort_keys(p: Probability) -> Array:
-    """Numbers in the same order as the probabilities, and as far apart near 1 as near 0."""
+    """Give numbers in the same order as the probabilities, and as far apart near 1 as near 0."""
     return -1 / p.signed
 
 
 def sample_tau(sample: Sample) -> Array:
-    """Kendall's tau of a sample with two columns."""
+    """Give Kendall's tau of a sample with two columns."""
     if sample.tau is not None:
         return sample.tau
     first, second = sort_keys(sample.columns.upper)
@@ -66,7 +66,7 @@ def sample_tau(sample: Sample) -> Array:
 def pairwise(
     statistic: PairStatistic, data: ArrayLike, weights: ArrayLike | None = None, ranked: bool = False
 ) -> Array:
-    """A symmetric statistic for every two columns of users' data, with 1 on the diagonal."""
+    """Give a symmetric statistic for every two columns of users' data, with 1 on the diagonal."""
     x = as_observations(data)
     counts = as_weights(weights, x.shape[:-1], x.dtype)
     if is_concrete(x) and x.ndim == 2:
@@ -74,8 +74,10 @@ def pairwise(
             raise ValueError(f"{Labels.of(data).column(j)} of x is constant, so it has no dependence. Drop it.")
     if on_host():
         length = padded_length(x.shape[-2], x.ndim > 2)
-        x, counts = pad_rows(x, length, -2), pad_rows(counts, length, -1)
-    function, columns = Partial(pair_matrix, statistic, ranked=ranked), x.swapaxes(-1, -2)
+        x = pad_rows(x, length, -2)
+        counts = pad_rows(counts, length, -1)
+    function = Partial(pair_matrix, statistic, ranked=ranked)
+    columns = x.swapaxes(-1, -2)
     return to_device(run_over(x.shape[:-2], function, columns, counts) if x.ndim > 2 else function(columns, counts))
 
 

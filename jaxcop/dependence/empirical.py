@@ -14,8 +14,9 @@ from jaxcop.runtime.tracing import to_device
 
 
 def empirical_copula(u: ArrayLike, at: ArrayLike) -> Array:
-    """The share of the rows of pseudo-observations ``u``, of shape (n, d), that exceed no entry of each point."""
-    rows, points = as_observations(u), as_floats(at, "at")
+    """Give the share of the rows of pseudo-observations ``u``, of shape (n, d), that exceed no entry of each point."""
+    rows = as_observations(u)
+    points = as_floats(at, "at")
     if rows.ndim != 2 or points.shape[-1:] != rows.shape[-1:]:
         raise ValueError(f"u must have shape (n, d) and at shape (..., d), not {rows.shape} and {points.shape}.")
     check_unit_interval(rows, Labels.of(u))
@@ -28,7 +29,7 @@ def _shares(columns: Array, points: Array) -> Array:
 
 
 def share_below(columns: Array, points: Array) -> Array:
-    """For (d, n) data and (d, k) points, in memory linear in n."""
+    """Give the share of (d, n) data below each of (d, k) points, in memory linear in n."""
 
     def share(point: Array) -> Array:
         below = columns[0] <= point[0]

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 def pseudo_obs(
     x: ArrayLike, ties: Literal["average", "random"] = "average", key: Seed | None = None
 ) -> "Array | pd.DataFrame":
-    """Each column's ranks over n + 1, for data of shape (..., n, d).
+    """Give each column's ranks over n + 1, for data of shape (..., n, d).
 
     Tied values share their average rank, or with ``ties="random"`` are put in an order drawn from ``key``. A
     DataFrame gives a DataFrame. In a batch, or under a trace, a column with a NaN becomes NaN throughout.
@@ -33,7 +33,8 @@ def pseudo_obs(
     [[0.5, 0.75], [0.25, 0.375], [0.75, 0.375]]
     """
     check_choice(ties, "ties", ("average", "random"))
-    labels, values = Labels.of(x), as_observations(x, vector=True)
+    labels = Labels.of(x)
+    values = as_observations(x, vector=True)
     columns = values[:, None] if values.ndim == 1 else values
     if ties == "random":
         if key is None:
@@ -59,7 +60,7 @@ def as_observations(x: ArrayLike, vector: bool = False) -> Array:
 
 
 def ranks(x: Array) -> Array:
-    """Average ranks along the rows of (..., n, d) data."""
+    """Give average ranks along the rows of (..., n, d) data."""
     if is_concrete(x):
         from scipy.stats import rankdata
 
@@ -70,7 +71,7 @@ def ranks(x: Array) -> Array:
 
 
 def midranks(x: Array, weights: Array) -> Array:
-    """The average ranks of one column in which each row counts as often as its weight."""
+    """Give the average ranks of one column in which each row counts as often as its weight."""
     below, above = weight_below_and_above(lax.stop_gradient(x), weights)
     return jnp.where(jnp.any(jnp.isnan(x) & (weights > 0)), jnp.nan, (below - above + jnp.sum(weights) + 1) / 2)
 

@@ -112,8 +112,13 @@ class Sample(Module):
 
 
 def guarded_sample(u: Array, weights: Array) -> tuple[Sample, Array]:
-    """The sample, and whether it is degenerate. Harmless rows stand in for bad data, so that loops still end early."""
-    columns, counted, n = u.T, weights > 0, jnp.sum(weights)
+    """Give the sample, and whether it is degenerate.
+
+    Harmless rows stand in for bad data, so that loops still end early.
+    """
+    columns = u.T
+    counted = weights > 0
+    n = jnp.sum(weights)
     columns = jnp.where(counted[None], columns, 0.5)
     centred = columns - matmul(columns, weights)[:, None] / n
     products = matmul(centred * weights[None], centred.T)
@@ -149,7 +154,8 @@ def check_shape(shape: tuple[int, ...], argument: str = "u") -> None:
 
 def checked_rows(u: Array, weights: ArrayLike | None, labels: Labels, pad: bool = True) -> tuple[Array, Array]:
     """Check data of shape (..., n, d) and their weights where that is possible, and on the host pad them."""
-    row_weights, batch = as_weights(weights, u.shape[:-1], u.dtype), u.shape[:-2]
+    row_weights = as_weights(weights, u.shape[:-1], u.dtype)
+    batch = u.shape[:-2]
     if is_concrete((u, row_weights)):
         if not batch:
             check_values(u, row_weights, labels)

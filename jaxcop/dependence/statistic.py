@@ -21,7 +21,8 @@ def sample_statistic(
     function: Callable[[Options, Sample], Tree], settings: Options, data: ArrayLike, weights: ArrayLike | None
 ) -> Tree:
     """Give ``function(settings, sample)``. Bad data give NaN, or integer 0."""
-    labels, u = Labels.of(data), as_floats(data, "u")
+    labels = Labels.of(data)
+    u = as_floats(data, "u")
     check_shape(u.shape)
     u, weights = checked_rows(u, weights, labels)
     guarded = Partial(_guarded_statistic, Partial(function), settings)

@@ -19,7 +19,9 @@ Tail = Literal["lower", "upper"]
 
 
 class TailCurve(NamedTuple):
-    """The estimate at each k = 1..n, and the plateau: its mean, and the first and last k in it (0 if there is none)."""
+    """It holds the estimate at each k = 1..n, and the plateau: its mean, and the first and last k in it (0 if there is
+    none).
+    """
 
     curve: Array
     estimate: Array
@@ -28,7 +30,7 @@ class TailCurve(NamedTuple):
 
 
 def tail_dependence(x: ArrayLike, tail: Tail = "lower", k: int | None = None) -> Array:
-    """The (..., d, d) matrix of tail dependence coefficients, for data of shape (..., n, d).
+    """Give the (..., d, d) matrix of tail dependence coefficients, for data of shape (..., n, d).
 
     An entry is the share of the ``k`` most extreme rows of one column that are among the ``k`` most extreme of the
     other. With ``k=None`` it is averaged over the first plateau in k. The estimate is biased upward: 500 rows from a
@@ -40,7 +42,7 @@ def tail_dependence(x: ArrayLike, tail: Tail = "lower", k: int | None = None) ->
 
 
 def tail_curve(x: ArrayLike, tail: Tail = "lower") -> TailCurve:
-    """`tail_dependence` of two columns at every k, with its plateau."""
+    """Give `tail_dependence` of two columns at every k, with its plateau."""
     check_choice(tail, "tail", ("lower", "upper"))
     values = as_observations(x)
     if values.ndim != 2 or values.shape[1] != 2:
@@ -59,9 +61,11 @@ def tail_coefficient(upper: bool, k: Array | int | None, first: Array, second: A
 
 @compiled()
 def plateau(first: Array, second: Array, weights: Array) -> TailCurve:
-    """From two columns of ranks, whose weights sum to at most their length."""
-    size, dtype = len(first), first.dtype
-    position, n = jnp.arange(size, dtype=jnp.int32), jnp.round(jnp.sum(weights)).astype(jnp.int32)
+    """Find the plateau from two columns of ranks, whose weights sum to at most their length."""
+    size = len(first)
+    dtype = first.dtype
+    position = jnp.arange(size, dtype=jnp.int32)
+    n = jnp.round(jnp.sum(weights)).astype(jnp.int32)
     entry = jnp.clip(jnp.ceil(jnp.maximum(first, second) - 1e-6).astype(jnp.int32) - 1, 0, size - 1)
     curve = jnp.cumsum(jnp.zeros(size, dtype).at[entry].add(weights)) / (position + 1).astype(dtype)
     half = n // 200
@@ -78,7 +82,8 @@ def plateau(first: Array, second: Array, weights: Array) -> TailCurve:
     flat = (lax.fori_loop(jnp.int32(1), length, add, jnp.zeros(size, dtype)) <= 2 * spread) & (
         position <= count - length
     )
-    start, found = jnp.argmax(flat), jnp.any(flat)
+    start = jnp.argmax(flat)
+    found = jnp.any(flat)
     mean = jnp.mean(smooth, where=(position >= start) & (position < start + length))
     estimate = jnp.where(found, jnp.minimum(mean, 1), 0) + 0 * (first[0] + second[0])
     return TailCurve(curve, estimate, found * (start + half + 1), found * (start + half + length))

@@ -72,7 +72,8 @@ class SkewStudent(Distribution):
         return Probability.of(tail).reflected_if(y > 0)
 
     def quantile(self, p: Probability) -> Array:
-        (mean, deviation), upper = self._moments(), p.value > (1 - self.skew) / 2
+        mean, deviation = self._moments()
+        upper = p.value > (1 - self.skew) / 2
         stretch = jnp.where(upper, 1 + self.skew, 1 - self.skew)
         symmetric = Probability.of(p.reflected_if(upper).value / stretch).reflected_if(upper)
         return (stretch * self._symmetric.quantile(symmetric) - mean) / deviation

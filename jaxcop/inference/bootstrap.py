@@ -42,7 +42,7 @@ _VARYING_FORM = (
 
 @final
 class Bootstrap(Module):
-    """A statistic and its replicates.
+    """It holds a statistic and its replicates.
 
     Attributes
     ----------
@@ -60,7 +60,7 @@ class Bootstrap(Module):
 
     @property
     def failed(self) -> Array:
-        """How many replicates failed."""
+        """Tell how many replicates failed."""
         return (library(self.status).asarray(self.status) >= Status.STEP_LIMIT.value).sum(axis=-1)
 
     @property
@@ -68,13 +68,13 @@ class Bootstrap(Module):
         return library(self.replicates).nanstd(self.replicates, axis=self.status.ndim - 1, ddof=1)
 
     def interval(self, confidence: float = 0.95, method: Interval = "percentile") -> Array:
-        """(lower, upper) along a last axis, by "percentile" or "bca"."""
+        """Give (lower, upper) along a last axis, by "percentile" or "bca"."""
         check_confidence(confidence)
         check_choice(method, "method", ("percentile", "bca"))
         return _intervals(self.estimate, self.replicates, self.jackknife, self.status.ndim - 1, confidence, method)
 
     def table(self, confidence: float = 0.95, method: Interval = "percentile") -> "pd.DataFrame":
-        """A DataFrame with a row per entry of the statistic."""
+        """Give a DataFrame with a row per entry of the statistic."""
         import pandas as pd
 
         lower, upper = np.reshape(self.interval(confidence, method), (-1, 2)).T

@@ -35,21 +35,21 @@ class Flag(IntEnum):
 
 
 class Estimate(NamedTuple):
-    """A function of a fitted model, with the standard error of each entry and their covariance, flattened."""
+    """It holds a function of a fitted model, with the standard error of each entry and their covariance, flattened."""
 
     estimate: Array
     stderr: Array
     matrix: Array
 
     def interval(self, confidence: float = 0.95) -> Array:
-        """(lower, upper) along a last axis."""
+        """Give (lower, upper) along a last axis."""
         reach = _critical(confidence) * self.stderr
         return jnp.stack([self.estimate - reach, self.estimate + reach], axis=-1)
 
 
 @final
 class Covariance(Batchable):
-    """The uncertainty of a fit's parameters, in the order of `parameter_names`.
+    """It holds the uncertainty of a fit's parameters, in the order of `parameter_names`.
 
     A parameter that is held fixed, on a bound, or not identified has NaN for its standard error and a word in
     ``flags``; the others' errors then take it as known. Under a trace, and in a batch whose members differ in form,
@@ -76,7 +76,8 @@ class Covariance(Batchable):
 
     @property
     def matrix(self) -> Array:
-        xp, size = library(self.codes, self.padded_matrix), self._size
+        xp = library(self.codes, self.padded_matrix)
+        size = self._size
         fine = xp.asarray(self.codes) == Flag.FINE.value
         return xp.where(fine[..., :, None] & fine[..., None, :], self.padded_matrix, np.nan)[..., :size, :size]
 
@@ -86,7 +87,7 @@ class Covariance(Batchable):
 
     @property
     def flags(self) -> np.ndarray:
-        """For each parameter: "", "fixed", "at bound", "singular" or "failed"."""
+        """Give, for each parameter, "", "fixed", "at bound", "singular" or "failed"."""
         words = np.array(["", *(flag.name.lower().replace("_", " ") for flag in list(Flag)[1:])])
         return words[np.asarray(self.codes)[..., : self._size]]
 
@@ -96,8 +97,13 @@ class Covariance(Batchable):
         return self.model.named(self.columns).slot_names()
 
     def interval(self, confidence: float = 0.95) -> Array:
-        """(lower, upper) along a last axis. For degrees of freedom they are symmetric in 1 / df, maybe infinite."""
-        value, z, xp = self.estimate, _critical(confidence), library(self)
+        """Give (lower, upper) along a last axis.
+
+        For degrees of freedom they are symmetric in 1 / df, maybe infinite.
+        """
+        value = self.estimate
+        z = _critical(confidence)
+        xp = library(self)
         inverted, noise = (xp.asarray(part)[..., : self._size] for part in (self.reciprocal, self.variance_noise))
         # A few extreme rows decide the standard error of df. So it takes Student's quantile, to first order, with
         # Satterthwaite's 2 / noise degrees of freedom.
@@ -109,28 +115,32 @@ class Covariance(Batchable):
         )
 
     def table(self, confidence: float = 0.95) -> "pd.DataFrame":
-        """A DataFrame with a row per parameter."""
+        """Give a DataFrame with a row per parameter."""
         import pandas as pd
 
-        index, ends = pd.Index(self.names, name="parameter"), self.interval(confidence)
+        index = pd.Index(self.names, name="parameter")
+        ends = self.interval(confidence)
         figures = {"estimate": self.estimate, "stderr": self.stderr, "lower": ends[:, 0], "upper": ends[:, 1]}
         return pd.DataFrame(figures | {"flag": self.flags}, index)
 
     def delta(self, function: Callable[[Any], ArrayLike]) -> Estimate:
-        """The delta method for a differentiable function of the model, such as ``lambda m: m.kendall_tau()``.
+        """Apply the delta method to a differentiable function of the model, such as ``lambda m: m.kendall_tau()``.
 
         An entry that depends on a parameter without a standard error, unless that is held fixed, has none either.
         """
         if self.batch_shape:
             raise ValueError("delta takes one fit's covariance. Index the batch, or map over it with jc.batched.")
-        size, values = self._size, slots_of(self.model).values
-        slots, codes = self.slots[:size], self.codes[:size]
+        size = self._size
+        values = slots_of(self.model).values
+        slots = self.slots[:size]
+        codes = self.codes[:size]
 
         def of(theta: Array) -> tuple[Array, Array]:
             return (jnp.asarray(function(with_values(self.model, values.at[slots].set(theta)))),) * 2
 
         slopes, value = jax.jacfwd(of, has_aux=True)(values[slots])
-        slopes, fine = slopes.reshape(value.size, size), codes == Flag.FINE.value
+        slopes = slopes.reshape(value.size, size)
+        fine = codes == Flag.FINE.value
         unknown = jnp.any(
             (slopes != 0) & (~fine & (codes != Flag.FIXED.value) & (codes != Flag.UNUSED.value))[None], axis=1
         )
@@ -148,7 +158,8 @@ class Covariance(Batchable):
             estimate, _, matrix = self.delta(restriction)
         else:
             chosen = chosen_parameters(self.names if is_concrete(self) else [""] * self._size, restriction)
-            estimate, matrix = self.estimate[chosen], self.matrix[chosen][:, chosen]
+            estimate = self.estimate[chosen]
+            matrix = self.matrix[chosen][:, chosen]
         gap = jnp.ravel(estimate - jnp.asarray(value))
         statistic = matmul(gap, jnp.linalg.solve(matrix, gap))
         pvalue = chi_square_tail(statistic, len(gap))

@@ -21,7 +21,7 @@ EQUATIONS_AT_ONCE = 16
 
 
 class Equation(NamedTuple):
-    """What one parameter's estimating equation gives."""
+    """It holds what one parameter's estimating equation gives."""
 
     scores: Array
     """Its term for each row."""
@@ -32,7 +32,7 @@ class Equation(NamedTuple):
 
 
 class Ordering(NamedTuple):
-    """For each column: its rows from the largest down, and the place of the last one that ties with each row."""
+    """It holds each column's rows from the largest down, and the place of the last one that ties with each row."""
 
     descending: Array
     last: Array
@@ -45,7 +45,7 @@ class Ordering(NamedTuple):
 
 
 def scores(model: Likelihood, data: ArrayLike, sequential: bool = False) -> Array:
-    """The (n, p) derivatives of each row's log-likelihood in the `parameters` of a model.
+    """Give the (n, p) derivatives of each row's log-likelihood in the `parameters` of a model.
 
     With ``sequential``, each parameter of a vine sees only the log density of its own edge.
     """
@@ -53,7 +53,7 @@ def scores(model: Likelihood, data: ArrayLike, sequential: bool = False) -> Arra
 
 
 def hessian(model: Likelihood, data: ArrayLike, weights: ArrayLike | None = None, sequential: bool = False) -> Array:
-    """The (p, p) second derivatives of the summed log-likelihood.
+    """Give the (p, p) second derivatives of the summed log-likelihood.
 
     With ``sequential``, row k is the derivative of the k-th summed sequential score: a block lower-triangular matrix.
     """

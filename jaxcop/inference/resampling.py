@@ -17,7 +17,9 @@ from jaxcop.numerics.random import uniforms
 
 
 def resampled_rows(key: Array, n: int, block: Array) -> Array:
-    """The stationary bootstrap (Politis and Romano 1994), whose mean block length of 1 gives independent rows."""
+    """Draw rows by the stationary bootstrap (Politis and Romano 1994), whose mean block length of 1 gives independent
+    rows.
+    """
     position = jnp.arange(n, dtype=jnp.int32)
     place, coin = uniforms(key, position, 2, block.dtype).value
     began = lax.cummax(jnp.where(coin * block <= 1, position, 0))

@@ -41,7 +41,7 @@ class _Sandwich(NamedTuple):
 
 
 def covariance(fit: Fit, u: ArrayLike, ranks: bool = True, weights: ArrayLike | None = None) -> Covariance:
-    """The covariance ``A^-1 C A^-T / n`` of the parameters of a fit, or of each of a batch.
+    """Give the covariance ``A^-1 C A^-T / n`` of the parameters of a fit, or of each of a batch.
 
     C is the covariance of the rows' scores, and A the mean derivative of the scores: the Hessian for a joint fit, a
     single pair, a mixture or a GARCH model, and block triangular for a vine fitted tree by tree. Structure and

@@ -28,7 +28,7 @@ _WIDER_THAN_BOX = {
 
 
 def from_pyvinecopulib(source: Any) -> PairCopula | Vine:
-    """A pair-copula or a vine from a ``Bicop``, a ``Vinecop``, or their JSON as text, a dict or a file."""
+    """Build a pair-copula or a vine from a ``Bicop``, a ``Vinecop``, or their JSON as text, a dict or a file."""
     if hasattr(source, "to_json"):
         source = source.to_json()
     elif isinstance(source, os.PathLike) or (isinstance(source, str) and source.endswith(".json")):
@@ -41,15 +41,18 @@ def from_pyvinecopulib(source: Any) -> PairCopula | Vine:
 
 
 def to_pyvinecopulib(model: PairCopula | Vine) -> str:
-    """JSON for ``Bicop.from_json`` or ``Vinecop.from_json``. Every pair must be one of the twelve families."""
+    """Give JSON for ``Bicop.from_json`` or ``Vinecop.from_json``. Every pair must be one of the twelve families."""
     check_model(model)
     if not isinstance(model, Vine):
         return json.dumps(_pair_to(model.compacted()))
-    dim, depth, order = model.dim, int(model.truncation), np.asarray(model.structure.order).tolist()[::-1]
+    dim = model.dim
+    depth = int(model.truncation)
+    order = np.asarray(model.structure.order).tolist()[::-1]
     partners = [[0] * (dim - 1 - t) for t in range(depth)]
     pairs: dict[str, dict] = {f"tree{t}": {} for t in range(depth)}
     for pair, given, copula in model.edges():
-        (column, other), t = sorted(map(order.index, pair)), len(given)
+        column, other = sorted(map(order.index, pair))
+        t = len(given)
         partners[t][column] = other + 1
         pairs[f"tree{t}"][f"pc{column}"] = _pair_to(copula if order[column] == pair[0] else copula.flip())
     structure = {"array": {"d": dim, "t": depth, "data": partners}, "order": [j + 1 for j in order]}
@@ -58,14 +61,15 @@ def to_pyvinecopulib(model: PairCopula | Vine) -> str:
 
 
 def from_vinecopula(matrix: ArrayLike, family: ArrayLike, par: ArrayLike, par2: ArrayLike | None = None) -> Vine:
-    """A vine from the lower-triangular ``Matrix``, ``family``, ``par`` and ``par2`` of an R ``RVineMatrix``."""
+    """Build a vine from the lower-triangular ``Matrix``, ``family``, ``par`` and ``par2`` of an R ``RVineMatrix``."""
     tables = [np.asarray(table) for table in (matrix, family, par, np.zeros(np.shape(par)) if par2 is None else par2)]
     dim = len(np.atleast_1d(tables[0]))
     if any(table.shape != (dim, dim) for table in tables) or np.triu(tables[0], 1).any():
         raise ValueError(
             "Give square matrices of one size, with the structure in the lower triangle, as R prints them."
         )
-    labels, edges = tables[0].astype(int) - 1, []
+    labels = tables[0].astype(int) - 1
+    edges = []
     for row in range(dim - 1, 0, -1):
         for i in range(row):  # R's first argument is the variable off the diagonal
             pair = _pair_from_r(int(tables[1][row, i]), float(tables[2][row, i]), float(tables[3][row, i]))
@@ -88,7 +92,8 @@ def _pair_from(stored: dict) -> PairCopula:
 def _vine_from(stored: dict) -> Vine:
     if "d" in stored.get("var_types", ()):
         raise ValueError("This vine has discrete variables, which jaxcop does not model.")
-    order, trees = [j - 1 for j in stored["structure"]["order"]], stored.get("pair copulas") or {}
+    order = [j - 1 for j in stored["structure"]["order"]]
+    trees = stored.get("pair copulas") or {}
     partners = [
         [order[place - 1] for place in row] for row in (stored["structure"]["array"]["data"] or [])[: len(trees)]
     ]

@@ -37,7 +37,9 @@ class JointDistribution(Likelihood[Rows]):
     df: Array | None
 
     def __init__(self, copula: Copula, loc: ArrayLike, scale: ArrayLike, df: ArrayLike | None = None) -> None:
-        self.copula, self.loc, self.scale = copula, as_parameter(loc, "loc", 1), as_parameter(scale, "scale", 1)
+        self.copula = copula
+        self.loc = as_parameter(loc, "loc", 1)
+        self.scale = as_parameter(scale, "scale", 1)
         self.df = None if df is None else as_parameter(df, "df", 1)
         if any(part is not None and len(part) != copula.dim for part in (self.loc, self.scale, self.df)):
             raise ValueError(f"loc, scale and df need one entry for each of the copula's {copula.dim} variables.")
@@ -61,7 +63,7 @@ class JointDistribution(Likelihood[Rows]):
         return to_device(map_blocks(Partial(_logpdf), self, points.reshape(-1, self.dim)).reshape(points.shape[:-1]))
 
     def sample(self, key: Seed, n: int) -> Array:
-        """``n`` draws from one model, differentiable in every parameter."""
+        """Draw ``n`` rows from one model, differentiable in every parameter."""
         if self.batch_shape:
             raise ValueError("This takes one model. Index the batch, or map over it with jc.batched.")
         return to_device(map_blocks(Partial(_quantiles), self, self.copula.sample(key, n)))
@@ -73,10 +75,11 @@ class JointDistribution(Likelihood[Rows]):
         return f"JointDistribution({margins}, copula={self.copula!r})"
 
     def _margins(self, x: Array) -> tuple[Probability, Array]:
-        """The cdfs of (d, n) columns, and the sum of their log densities."""
+        """Give the cdfs of (d, n) columns, and the sum of their log densities."""
         z = (x - self.loc[:, None]) / self.scale[:, None]
         if self.df is None:
-            u, logs = Probability.from_normal_score(z), -0.5 * z * z - LOG_SQRT_2PI
+            u = Probability.from_normal_score(z)
+            logs = -0.5 * z * z - LOG_SQRT_2PI
         else:
             u, logs = each(lambda z, df: (student.cdf(z, df), student.logpdf(z, df)), z, self.df)
         return u.floored(tiny(x.dtype) ** (1 / 3)), logs.sum(axis=0) - log(self.scale).sum()
@@ -125,6 +128,7 @@ def _logpdf(model: JointDistribution, x: Array) -> Array:
 
 
 def _quantiles(model: JointDistribution, u: Array) -> Array:
-    model, p = cast(model, u.dtype), Probability.of(u.T)
+    model = cast(model, u.dtype)
+    p = Probability.of(u.T)
     z = p.normal_score if model.df is None else each(student.quantile, p, model.df)
     return model.loc[None] + model.scale[None] * z.T

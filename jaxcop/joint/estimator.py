@@ -91,14 +91,17 @@ class JointEstimator(BuiltInEstimator[Any]):
         check_choice(margins, "margins", (None, "normal", "t"))
         if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise ValueError(f"optimizer must come from optax, as optax.adam(0.01) does, not {optimizer!r}.")
-        self.vine, self.optimizer, self.margins = template(vine), optimizer, margins
+        self.vine = template(vine)
+        self.optimizer = optimizer
+        self.margins = margins
         self._mask = host(chosen_slots(vine, fixed)) if len(fixed) else None
-        self.steps, self.seed = check_count(steps, "steps"), check_count(seed, "seed", 0)
+        self.steps = check_count(steps, "steps")
+        self.seed = check_count(seed, "seed", 0)
         self.batch_size = None if batch_size is None else check_count(batch_size, "batch_size")
 
     @property
     def fixed(self) -> tuple[str, ...]:
-        """The names of the parameters that are held."""
+        """Give the names of the parameters that are held."""
         if self._mask is None:
             return ()
         return tuple(compress(parameter_names(self.vine), np.asarray(self._mask)[listed_slots(self.vine)[1]]))
@@ -157,7 +160,8 @@ class JointEstimator(BuiltInEstimator[Any]):
             return self.vine
 
     def _maximize(self, given: Likelihood[Data], sequential: Likelihood[Data], data: Data, weights: Array) -> Fit:
-        model, nobs = given.unconstrained(), jnp.sum(weights)
+        model = given.unconstrained()
+        nobs = jnp.sum(weights)
         values, lower, upper, reciprocal = slots = model.slots(weights.dtype)
         free = slots.used & ~self._held(len(values))
         # A given value outside its box widens it, so that the result is never below the start.
@@ -165,7 +169,8 @@ class JointEstimator(BuiltInEstimator[Any]):
         upper = jnp.where(free, jnp.maximum(upper, values), values)
         starts = jnp.clip(jnp.stack([sequential.slots(weights.dtype).values, values]), lower[None], upper[None])
         starts = search_scale(starts, reciprocal[None])
-        low, high = search_scale(lower, reciprocal), search_scale(upper, reciprocal)
+        low = search_scale(lower, reciprocal)
+        high = search_scale(upper, reciprocal)
 
         def objective(x: Array, weights: Array, data: Data = data) -> Array:
             return jnp.sum(weights * model.with_values(search_scale(x, reciprocal)).row_logliks(data))
@@ -188,7 +193,8 @@ class JointEstimator(BuiltInEstimator[Any]):
     ) -> Ascent:
         import optax
 
-        scale, running = jnp.sqrt(jnp.sum(weights) / start.information), jnp.cumsum(weights)
+        scale = jnp.sqrt(jnp.sum(weights) / start.information)
+        running = jnp.cumsum(weights)
 
         def loss(z: Array, step: Array) -> Array:
             if self.batch_size is None:
@@ -208,11 +214,13 @@ class JointEstimator(BuiltInEstimator[Any]):
 
 @compiled()
 def _fit_with_margins(estimator: JointEstimator, x: Array, weights: Array) -> Fit:
-    estimator, nobs = cast(estimator, x.dtype), jnp.sum(weights)
+    estimator = cast(estimator, x.dtype)
+    nobs = jnp.sum(weights)
     sample, degenerate = guarded_sample(ranks(x) / (len(x) + 1), weights)
     columns = jnp.where(degenerate, sample.u.normal_score, x.T)
     loc = sample.total(columns) / nobs
-    scale, heavy = jnp.sqrt(sample.total((columns - loc[:, None]) ** 2) / nobs), estimator.margins == "t"
+    scale = jnp.sqrt(sample.total((columns - loc[:, None]) ** 2) / nobs)
+    heavy = estimator.margins == "t"
     # The search runs on standardised data, so the result does not depend on the units.
     unit = {
         "loc": 0 * loc,

@@ -63,7 +63,8 @@ class ArchMargins(HostMargins):
     build: Callable[[np.ndarray], Any]
 
     def fit_windows(self, windows: Array, lengths: Array, refit_every: int) -> MarginFit:
-        days, latest = [], []
+        days = []
+        latest = []
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # failures become statuses
             for day, (window, length) in enumerate(zip(windows, lengths, strict=True)):
@@ -75,23 +76,35 @@ class ArchMargins(HostMargins):
         return stack(days)
 
     def _estimate(self, returns: np.ndarray) -> tuple[Any, float]:
-        stale, scale = np.mean(returns == 0) > 0.5 or not returns.std() > 0, returns.std()
+        stale = np.mean(returns == 0) > 0.5 or not returns.std() > 0
+        scale = returns.std()
         return None if stale else self.build(returns / scale).fit(disp="off", show_warning=False), scale
 
     def _apply(self, series: np.ndarray, length: int, estimate: Any, scale: float) -> MarginFit:
         from scipy.special import ndtr
 
-        residuals, probabilities = np.zeros_like(series), ndtr(np.linspace(-Tabulated.REACH, Tabulated.REACH, 1401))
-        mean, volatility, loglik, count, quantiles, status = np.nan, np.nan, np.nan, 0, probabilities, Status.STALE
+        residuals = np.zeros_like(series)
+        probabilities = ndtr(np.linspace(-Tabulated.REACH, Tabulated.REACH, 1401))
+        mean = np.nan
+        volatility = np.nan
+        loglik = np.nan
+        count = 0
+        quantiles = probabilities
+        status = Status.STALE
         if estimate is not None:
-            model, values, scale = self.build(series[:length] / scale), estimate.params, scale / estimate.scale
+            model = self.build(series[:length] / scale)
+            values = estimate.params
+            scale = scale / estimate.scale
             if estimate.scale != 1:
                 model = self.build(series[:length] / scale)
-            fixed, shape = model.fix(values), np.asarray(values)[len(values) - model.distribution.num_params :]
+            fixed = model.fix(values)
+            shape = np.asarray(values)[len(values) - model.distribution.num_params :]
             ahead = fixed.forecast(horizon=1)
-            mean, volatility = scale * ahead.mean.iloc[-1, 0], scale * np.sqrt(ahead.variance.iloc[-1, 0])
+            mean = scale * ahead.mean.iloc[-1, 0]
+            volatility = scale * np.sqrt(ahead.variance.iloc[-1, 0])
             residuals[:length] = np.nan_to_num(fixed.std_resid)
-            loglik, count = fixed.loglikelihood - length * np.log(scale), len(values)
+            loglik = fixed.loglikelihood - length * np.log(scale)
+            count = len(values)
             quantiles = model.distribution.ppf(probabilities, shape)
             status = Status.STEP_LIMIT if estimate.convergence_flag or not np.isfinite(volatility) else Status.CONVERGED
         number = partial(np.asarray, dtype=series.dtype)

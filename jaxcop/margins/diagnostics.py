@@ -45,8 +45,9 @@ def _jarque_bera(x: Array) -> Array:
 
 
 def _sign_bias(z: Array) -> Array:
-    """Engle and Ng's (1993) joint test: n R**2 of z**2 on yesterday's sign and its size on each side."""
+    """Run Engle and Ng's (1993) joint test: n R**2 of z**2 on yesterday's sign and its size on each side."""
     regressors = jnp.stack([z[:-1] < 0, jnp.minimum(z[:-1], 0), jnp.maximum(z[:-1], 0)])
-    regressors, target = regressors - regressors.mean(axis=1, keepdims=True), z[1:] ** 2 - jnp.mean(z[1:] ** 2)
+    regressors = regressors - regressors.mean(axis=1, keepdims=True)
+    target = z[1:] ** 2 - jnp.mean(z[1:] ** 2)
     moments = matmul(regressors, target)
     return matmul(moments, jnp.linalg.solve(matmul(regressors, regressors.T), moments)) / jnp.mean(target**2)

@@ -55,7 +55,8 @@ def log_near_one(x: Array, x_minus_one: Array) -> Array:
     exponent = (bits - _SQRT_HALF_BITS) >> 52
     f = jnp.where(exponent == 0, x_minus_one, lax.bitcast_convert_type(bits - (exponent << 52), x.dtype) - 1)
     g = 2 + f
-    a, b = f * f, g * g
+    a = f * f
+    b = g * g
     bb = b * b
     top = 2 * f * g * ((225225 * b - 345345 * a) * bb + (147455 * b - 15159 * a) * (a * a))
     bottom = (225225 * b - 420420 * a) * b * bb + (242550 * bb + (1225 * a - 44100 * b) * a) * (a * a)

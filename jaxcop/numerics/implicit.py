@@ -32,7 +32,8 @@ def _quadratic(function: Callable[[Array], Array], x: Array) -> tuple[Array, Arr
 
 @at_maximum.defjvp
 def _derivative(primals: tuple, tangents: tuple) -> tuple:
-    (_, evaluate, lower, upper), (_, change, lower_change, upper_change) = primals, tangents
+    _, evaluate, lower, upper = primals
+    _, change, lower_change, upper_change = tangents
     x, value = at_maximum(*primals)
     pushed = jnp.where(x <= lower, lower_change, jnp.where(x >= upper, upper_change, 0))
     (_, _, hessian), (gain, tilt, _) = jax.jvp(lambda f, at: f(at), (evaluate, x), (change, pushed))

@@ -8,5 +8,6 @@ def interpolate(table: Array, place: Array) -> Array:
     """Read ``table`` at a fractional index, and constant beyond its ends."""
     place = jnp.clip(place, 0, len(table) - 1)
     below = jnp.floor(place)
-    low, high = table[below.astype(jnp.int32)], table[jnp.ceil(place).astype(jnp.int32)]
+    low = table[below.astype(jnp.int32)]
+    high = table[jnp.ceil(place).astype(jnp.int32)]
     return low + (place - below) * (high - low)

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 Objective = Callable[[Array, Array], Array]
 """Of the parameters and the rows' weights, in which it is linear."""
 
-_PROBES, _SIGNS = 6, 4096
+_PROBES = 6
+_SIGNS = 4096
 
 
 class Ascent(NamedTuple):
@@ -45,15 +46,19 @@ def lbfgs(objective: Objective, weights: Array, starts: Array, lower: Array, upp
     """
     import optax
 
-    dtype, size, memory = starts.dtype, jnp.sum(weights), optax.scale_by_lbfgs(20, scale_init_precond=False)
+    dtype = starts.dtype
+    size = jnp.sum(weights)
+    memory = optax.scale_by_lbfgs(20, scale_init_precond=False)
     fresh = memory.init(starts[0])
 
     def step(state: _Search) -> _Search:
         best, trial, direction, length, history, count = state
-        probing, climbing = count < _PROBES, count > _PROBES + 1
+        probing = count < _PROBES
+        climbing = count > _PROBES + 1
         signs = jax.random.rademacher(jax.random.key(count), (_SIGNS,), dtype)[jnp.arange(len(weights)) % _SIGNS]
         value, gradient = jax.value_and_grad(objective)(trial, jnp.where(probing, jnp.sqrt(weights) * signs, weights))
-        gradient, noise = jnp.where(lower < upper, gradient, 0), 4 * eps(dtype) * (size + jnp.abs(value))
+        gradient = jnp.where(lower < upper, gradient, 0)
+        noise = 4 * eps(dtype) * (size + jnp.abs(value))
         wanted = jnp.where(climbing, 1e-4 * jnp.sum(best.gradient * (trial - best.x)) - noise, noise)
         accept = ~probing & jnp.isfinite(value + gradient.sum()) & (value >= best.value + wanted)
         best = select(accept, best._replace(x=trial, value=value, gradient=gradient), best)
@@ -61,10 +66,12 @@ def lbfgs(objective: Objective, weights: Array, starts: Array, lower: Array, upp
             information=best.information + jnp.where(probing, jnp.nan_to_num(gradient) ** 2 / _PROBES, 0)
         )
 
-        scale, slope = lax.rsqrt(best.information), projected(best, lower, upper)
+        scale = lax.rsqrt(best.information)
+        slope = projected(best, lower, upper)
         proposed, updated = memory.update(-slope, history, best.x / scale)
         proposed = jnp.where(slope == 0, 0, -proposed)
-        uphill, renew = jnp.sum(proposed * slope) > 0, (accept & climbing) | (count == _PROBES + 1)
+        uphill = jnp.sum(proposed * slope) > 0
+        renew = (accept & climbing) | (count == _PROBES + 1)
         proposed, updated = select(uphill, (proposed, updated), (slope, fresh))
         direction, history = select(renew, (proposed * scale, updated), (direction, history))
         length = jnp.where(renew, 1, length / 3)

@@ -103,7 +103,8 @@ def _ascend(
     record: bool,
     gentle_above: np.ndarray | None,
 ) -> Optimum:
-    dtype, count = start.dtype, len(start)
+    dtype = start.dtype
+    count = len(start)
 
     def step(state: _State) -> _State:
         best = state.quadratic[0]
@@ -128,7 +129,8 @@ def _ascend(
         return _State(x, (value, gradient, hessian), trial, gain, damping, state.steps + 1, converged, stopped, path)
 
     start = jnp.clip(start, lower, upper)
-    zero, false = jnp.zeros((), dtype), jnp.zeros((), bool)
+    zero = jnp.zeros((), dtype)
+    false = jnp.zeros((), bool)
     nothing = (zero - jnp.inf, jnp.zeros(count, dtype), jnp.zeros((count, count), dtype))
     path = jnp.zeros(max_steps, dtype) if record else None
     first = _State(start, nothing, start, zero, zero, jnp.int32(0), false, false, path)
@@ -214,7 +216,9 @@ def second_order(function: Callable[..., Array], x: Sequence[Array]) -> list[Arr
         return along
 
     function = jax.jit(function)
-    value, firsts, seconds = None if x else function(), [], []
+    value = None if x else function()
+    firsts = []
+    seconds = []
     for i in range(len(x)):
         for j in range(i, len(x)):
             (value, first), (_, second) = derivative(derivative(function, i), j)(*x)
@@ -229,7 +233,8 @@ def weighted_sums(terms: Sequence[Array], weights: Array) -> Array:
 
 def sums(terms: Sequence[Array]) -> Array:
     """The sum of each array over its last axis, in one pass that computes what they share only once."""
-    zeros, last = [np.zeros((), terms[0].dtype)] * len(terms), (terms[0].ndim - 1,)
+    zeros = [np.zeros((), terms[0].dtype)] * len(terms)
+    last = (terms[0].ndim - 1,)
     return jnp.stack(lax.reduce(list(terms), zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], last))
 
 

@@ -13,8 +13,10 @@ from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.polynomial import Polynomial
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
-_SHIFT, _REACH = 12.0, 712.0
-_LOW, _HIGH = (_REACH + _SHIFT) ** -0.5, _SHIFT**-0.5
+_SHIFT = 12.0
+_REACH = 712.0
+_LOW = (_REACH + _SHIFT) ** -0.5
+_HIGH = _SHIFT**-0.5
 
 
 @jax.custom_jvp

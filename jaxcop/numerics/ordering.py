@@ -16,7 +16,8 @@ def weight_below_and_above(x: Float[Array, " n"], weights: Float[Array, " n"]) -
     if len(x) <= _ALL_PAIRS_LIMIT:
         return sums([jnp.where(side, weights[None], 0) for side in (x[None] < x[:, None], x[None] > x[:, None])])
     ascending, moved, origin = lax.sort((x, weights, jnp.arange(len(x), dtype=jnp.int32)), num_keys=1)
-    starts, running = run_starts(ascending), jnp.cumsum(moved)
+    starts = run_starts(ascending)
+    running = jnp.cumsum(moved)
     below = lax.cummax(jnp.where(starts, running - moved, 0))
     above = running[-1] - lax.cummin(jnp.where(jnp.roll(starts, -1), running, jnp.inf), reverse=True)
     return jnp.zeros((2, len(x)), weights.dtype).at[:, origin].set(jnp.stack([below, above]), unique_indices=True)
@@ -34,8 +35,10 @@ def pair_counts(x: Float[Array, " n"], y: Float[Array, " n"], weights: Float[Arr
         return jnp.sum(sums([net, *untied]) * weights[None], axis=1)
     # Knight's method: with the rows ordered by x and then y, the discordant pairs are the inversions in y.
     y, x, weights = lax.sort((y, x, weights), num_keys=1)
-    new_y, earlier = run_starts(y), jnp.cumsum(weights) - weights
-    tied_y, pairs = jnp.sum(weights * sum_earlier_in_run(weights, new_y)), jnp.sum(weights * earlier)
+    new_y = run_starts(y)
+    earlier = jnp.cumsum(weights) - weights
+    tied_y = jnp.sum(weights * sum_earlier_in_run(weights, new_y))
+    pairs = jnp.sum(weights * earlier)
     x, levels, weights = lax.sort((x, jnp.cumsum(new_y, dtype=jnp.int32) - 1, weights), num_keys=1, is_stable=True)
     new_x = run_starts(x)
     tied_x, tied_both = (jnp.sum(weights * sum_earlier_in_run(weights, s)) for s in (new_x, new_x | run_starts(levels)))

@@ -88,9 +88,12 @@ def _chebyshev_basis(y: Array, count: int) -> Array:
     """``T_0(y) .. T_{count-1}(y)``, by doubling the degree once per bit."""
     degrees = np.arange(count).reshape((1,) * y.ndim + (count,))
     y = y[..., None]
-    this, following = jnp.ones_like(y), y
+    this = jnp.ones_like(y)
+    following = y
     for bit in reversed(range(max(count - 1, 1).bit_length())):
         odd = degrees >> bit & 1 == 1
-        mixed, even = 2 * this * following - y, 2 * jnp.where(odd, following, this) ** 2 - 1
-        this, following = jnp.where(odd, mixed, even), jnp.where(odd, even, mixed)
+        mixed = 2 * this * following - y
+        even = 2 * jnp.where(odd, following, this) ** 2 - 1
+        this = jnp.where(odd, mixed, even)
+        following = jnp.where(odd, even, mixed)
     return this

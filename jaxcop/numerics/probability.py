@@ -49,7 +49,8 @@ class Probability:
 
     @staticmethod
     def from_normal_score(z: Array) -> "Probability":
-        signed, floor = normal.signed_cdf(z), tiny(z.dtype)
+        signed = normal.signed_cdf(z)
+        floor = tiny(z.dtype)
         return Probability(jnp.where(jnp.abs(signed) < floor, jnp.where(z > 0, -floor, floor), signed))
 
     @property

@@ -13,7 +13,9 @@ from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.newton import Quadratic
 
 Factor = tuple[float, float]
-ITSELF, REST, TWICE = (0.0, 1.0), (1.0, -1.0), (0.0, 2.0)
+ITSELF = (0.0, 1.0)
+REST = (1.0, -1.0)
+TWICE = (0.0, 2.0)
 
 
 class Products(NamedTuple):
@@ -42,7 +44,8 @@ class Products(NamedTuple):
         firsts = self._derivative()
         both = (np.concatenate([a[:, None], b], axis=1) for a, b in zip(firsts, firsts._derivative(), strict=True))
         table = stored(Products(*both)(x))
-        jacobian, bends = table[:, 0], table[:, 1:]
+        jacobian = table[:, 0]
+        bends = table[:, 1:]
         half = jnp.sum(hessian[:, :, None] * jacobian[None], axis=1)
         curvature = jnp.sum(jacobian[:, :, None] * half[:, None] + gradient[:, None, None] * bends, axis=0)
         return value, jnp.sum(gradient[:, None] * jacobian, axis=0), curvature
@@ -50,5 +53,6 @@ class Products(NamedTuple):
     def _derivative(self) -> "Products":
         """With a further last axis of results, for the variable."""
         own = np.eye(self.offsets.shape[-1], dtype=bool)
-        offsets, slopes = self.offsets[..., None, :], self.slopes[..., None, :]
+        offsets = self.offsets[..., None, :]
+        slopes = self.slopes[..., None, :]
         return Products(np.where(own, slopes, offsets), np.where(own, 0.0, slopes))

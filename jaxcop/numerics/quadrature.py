@@ -16,7 +16,8 @@ def tanh_sinh(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Nodes, their distances from 1, and weights. They crowd at both ends, where copulas change fastest."""
     t = np.linspace(-3.1, 3.1, count)
     odds = np.exp(np.pi * np.sinh(t))
-    nodes, remainders = odds / (1 + odds), 1 / (1 + odds)
+    nodes = odds / (1 + odds)
+    remainders = 1 / (1 + odds)
     weights = np.cosh(t) * nodes * remainders
     return nodes, remainders, weights / weights.sum()
 

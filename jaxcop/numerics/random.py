@@ -28,7 +28,8 @@ def threefry(key: Array, first: Array, second: Array | np.ndarray) -> tuple[Arra
         for shift in _ROTATIONS[block % 2]:
             a = a + b
             b = a ^ ((b << shift) | (b >> (32 - shift)))
-        a, b = a + words[(block + 1) % 3], b + words[(block + 2) % 3] + np.uint32(block + 1)
+        a = a + words[(block + 1) % 3]
+        b = b + words[(block + 2) % 3] + np.uint32(block + 1)
     return a, b
 
 

@@ -103,7 +103,8 @@ def _doubled_states(coefficients: Array, inputs: Rows, reverse: bool) -> Rows:
         for view in _windows(_extended(states, stride * (terms - 1), 0.0, reverse), stride, terms, reverse):
             parts += [power[:, j, None, None] * row[None] for j, row in enumerate(view)]
             power = _product(step, power)
-        states, step = reduce(jnp.add, parts), power
+        states = reduce(jnp.add, parts)
+        step = power
     return states[0]
 
 

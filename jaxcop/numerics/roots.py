@@ -51,9 +51,11 @@ def _safeguarded(f: Callable[[Array], Array], start: Array, bracket: tuple, tole
     def step(state: tuple) -> tuple:
         x, low, high, last, before_last, busy, count = state
         value, slope = jax.jvp(f, (x,), (jnp.ones_like(x),))
-        low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
+        low = jnp.where(value < 0, x, low)
+        high = jnp.where(value > 0, x, high)
         newton = x - jnp.where(value == 0, 0, value / slope)
-        size, scale = jnp.abs(newton - x), 1 + jnp.abs(x)
+        size = jnp.abs(newton - x)
+        scale = 1 + jnp.abs(x)
         # A small step proves little on a steep function, so the residual must be small as well.
         settled = (size <= tolerance * scale) & (jnp.abs(value) <= 1e3 * tolerance)
         trusted = settled | ((newton >= low) & (newton <= high) & (size < 0.9 * before_last))

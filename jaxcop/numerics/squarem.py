@@ -24,7 +24,8 @@ def squarem(step: Callable[[Array], tuple[Array, Array]], start: Array, cycles: 
     def cycle(state: Climb) -> Climb:
         def advance(i: Array, carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             points, values, _ = carried
-            move, bend = points[1] - points[0], points[2] - 2 * points[1] + points[0]
+            move = points[1] - points[0]
+            bend = points[2] - 2 * points[1] + points[0]
             length = jnp.clip(jnp.sqrt(jnp.sum(move**2) / (jnp.sum(bend**2) + 1e-30)), 1, state.reach)
             x, value = step(jnp.where(i == 2, points[0] + 2 * length * move + length**2 * bend, points[i]))
             return points.at[i + 1].set(x), values.at[i].set(value), length

@@ -19,10 +19,13 @@ from jaxcop.numerics.normal import LOG_SQRT_2PI
 from jaxcop.numerics.polynomial import Polynomial
 from jaxcop.numerics.probability import Probability
 
-MIN_DF, MAX_DF = 1.0, 500.0
+MIN_DF = 1.0
+MAX_DF = 500.0
 _TABLE_DF = 512.0  # a conditional distribution has one more degree of freedom
-_SHIFT, _REACH = 16.0, 40.0
-_LOW, _HIGH = (_REACH**2 + _SHIFT) ** -0.5, _SHIFT**-0.5
+_SHIFT = 16.0
+_REACH = 40.0
+_LOW = (_REACH**2 + _SHIFT) ** -0.5
+_HIGH = _SHIFT**-0.5
 
 
 def cdf(t: Array, df: Array) -> Probability:
@@ -107,7 +110,8 @@ def _ratio_table(double: bool, to_t_score: bool) -> Polynomial:
 def _exact_normal_score(w: np.ndarray, df: np.ndarray) -> np.ndarray:
     from scipy import special
 
-    half, spread = df / 2, w * w / df
+    half = df / 2
+    spread = w * w / df
     x = np.exp(-spread)
     central = special.betainc(0.5, half, -np.expm1(-spread))
     series = special.hyp2f1(half + 0.5, 1, half + 1, np.minimum(x, 0.5))

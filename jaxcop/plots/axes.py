@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 
 def axes_or_new(ax: Any, size: tuple[float, float], shape: tuple[int, int] | None = None) -> Any:
-    """One axes, or an array of them of the given shape."""
+    """Give one axes, or an array of them of the given shape."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -20,5 +20,5 @@ def axes_or_new(ax: Any, size: tuple[float, float], shape: tuple[int, int] | Non
 
 
 def literal(text: object) -> str:
-    """Text that matplotlib will not read as mathematics."""
+    """Give text that matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")

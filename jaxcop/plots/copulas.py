@@ -21,11 +21,12 @@ _LEVELS = (0.002, 0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3)
 
 
 def contour(copula: PairCopula, u: ArrayLike | None = None, ax: "Axes | None" = None) -> "Axes":
-    """The density of a pair-copula with standard normal margins, over the normal scores of ``u`` if given."""
+    """Plot the density of a pair-copula with standard normal margins, over the normal scores of ``u`` if given."""
     from scipy import stats
 
     check_model(copula)
-    ax, z = axes_or_new(ax, (4.2, 4.2)), np.linspace(-3.2, 3.2, 128)
+    ax = axes_or_new(ax, (4.2, 4.2))
+    z = np.linspace(-3.2, 3.2, 128)
     grid = np.stack(np.meshgrid(z, z), axis=-1)
     density = np.asarray(copula.pdf(stats.norm.cdf(grid).tolist())) * stats.norm.pdf(grid).prod(axis=-1)
     if u is not None:
@@ -38,12 +39,17 @@ def contour(copula: PairCopula, u: ArrayLike | None = None, ax: "Axes | None" = 
 
 
 def pairs(u: ArrayLike, ax: np.ndarray | None = None) -> np.ndarray:
-    """Normal scores of each two columns below the diagonal, and their Kendall's tau above it. It takes d x d axes."""
+    """Plot normal scores of each two columns below the diagonal, and their Kendall's tau above it.
+
+    It takes d x d axes.
+    """
     from matplotlib import colormaps
 
-    z, tau = _scores(u), np.asarray(kendall_tau(u))
+    z = _scores(u)
+    tau = np.asarray(kendall_tau(u))
     dim = check_count(z.shape[1], "The number of columns", 2, 20)
-    axes, names = axes_or_new(ax, (1.6 * dim + 0.5,) * 2, (dim, dim)), Labels.of(u).names or range(dim)
+    axes = axes_or_new(ax, (1.6 * dim + 0.5,) * 2, (dim, dim))
+    names = Labels.of(u).names or range(dim)
     for (i, j), cell in np.ndenumerate(axes):
         cell.set(xticks=[], yticks=[])
         if i > j:
@@ -56,10 +62,12 @@ def pairs(u: ArrayLike, ax: np.ndarray | None = None) -> np.ndarray:
 
 
 def trees(vine: Vine, count: int | None = None, ax: np.ndarray | None = None) -> np.ndarray:
-    """A vine's first ``count`` trees (by default up to 4), one on each axes, with each edge's family and tau."""
+    """Plot a vine's first ``count`` trees (by default up to 4), one on each axes, with each edge's family and tau."""
     if not isinstance(vine, Vine):
         raise ValueError(f"Give a vine, such as fit.model, not a {type(vine).__name__}.")
-    edges, taus, depth = vine.edges(), np.asarray(vine.pairs.kendall_tau()), int(vine.truncation)
+    edges = vine.edges()
+    taus = np.asarray(vine.pairs.kendall_tau())
+    depth = int(vine.truncation)
     count = check_count(min(depth, 4) if count is None else count, "The number of trees", 1, depth)
     side = 2.2 + 1.1 * vine.dim**0.6
     axes = axes_or_new(ax, (side * count, side), (1, count))[0]
@@ -103,7 +111,7 @@ def _scores(u: ArrayLike) -> np.ndarray:
 
 
 def _layout(ends: np.ndarray) -> np.ndarray:
-    """Places whose distances are close to the numbers of edges between the nodes, by stress majorisation."""
+    """Give places whose distances are close to the numbers of edges between the nodes, by stress majorisation."""
     from scipy.sparse.csgraph import shortest_path
 
     size = len(ends) + 1

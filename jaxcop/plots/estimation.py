@@ -19,9 +19,10 @@ if TYPE_CHECKING:
 
 
 def tail_curve(x: ArrayLike, tail: tails.Tail = "lower", ax: "Axes | None" = None) -> "Axes":
-    """The tail dependence estimate of two columns against the number of extreme rows, with its plateau."""
+    """Plot the tail dependence estimate of two columns against the number of extreme rows, with its plateau."""
     curve, estimate, first, last = map(np.asarray, tails.tail_curve(x, tail))
-    ax, shown = axes_or_new(ax, (6, 3.5)), min(len(curve), max(len(curve) // 3, 2 * int(last)))
+    ax = axes_or_new(ax, (6, 3.5))
+    shown = min(len(curve), max(len(curve) // 3, 2 * int(last)))
     ax.plot(np.arange(1, shown + 1), curve[:shown], linewidth=1)
     ax.axvspan(first, last, color="C1", alpha=0.15, linewidth=0)
     ax.axhline(estimate, color="C1", label=f"plateau: {estimate:.3f}" if last else "no plateau")
@@ -33,12 +34,14 @@ def tail_curve(x: ArrayLike, tail: tails.Tail = "lower", ax: "Axes | None" = Non
 def grid_criterion(
     u: ArrayLike, rule: Literal["lscv", "aicc"] = "lscv", max_m: int | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """The criterion that "lscv" or "aicc" minimises over the grid size of a Bernstein copula, for one sample."""
+    """Plot the criterion that "lscv" or "aicc" minimises over the grid size of a Bernstein copula, for one sample."""
     check_choice(rule, "rule", ("lscv", "aicc"))
     scores = np.asarray(sample_statistic(Rule.scores, Rule(rule, max_m=max_m), u, None))
     if scores.ndim != 1:
         raise ValueError(f"u must be one sample of shape (n, d), not {np.shape(u)}.")
-    ax, sizes, best = axes_or_new(ax, (6, 3.5)), 2 + np.arange(len(scores)), scores.argmin()
+    ax = axes_or_new(ax, (6, 3.5))
+    sizes = 2 + np.arange(len(scores))
+    best = scores.argmin()
     ax.plot(sizes, scores, ".-", linewidth=1)
     ax.plot(sizes[best], scores[best], "o", color="C1", label=f"m = {sizes[best]}")
     ax.set(xlabel="grid size, m", ylabel={"lscv": "cross-validation score", "aicc": "AICc"}[rule])
@@ -47,12 +50,13 @@ def grid_criterion(
 
 
 def em_path(fit: MixtureFit, ax: "Axes | None" = None) -> "Axes":
-    """The log-likelihood at each step of the winning run of a `MixtureEstimator`."""
+    """Plot the log-likelihood at each step of the winning run of a `MixtureEstimator`."""
     from matplotlib.ticker import MaxNLocator
 
     if not isinstance(fit, MixtureFit) or fit.batch_shape:
         raise ValueError("Give one fit of jc.MixtureEstimator to a pair.")
-    ax, path = axes_or_new(ax, (6, 3.5)), np.asarray(fit.path)
+    ax = axes_or_new(ax, (6, 3.5))
+    path = np.asarray(fit.path)
     ax.plot(path[: np.argmax(path == path[-1]) + 2], ".-", linewidth=1)
     ax.set(xlabel="step (EM, then Newton)", ylabel="log-likelihood")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -60,11 +64,12 @@ def em_path(fit: MixtureFit, ax: "Axes | None" = None) -> "Axes":
 
 
 def estimates(result: Covariance | Bootstrap, confidence: float = 0.95, ax: "Axes | None" = None) -> "Axes":
-    """The estimates and intervals of a `covariance` or a `bootstrap`. A wide scale is logarithmic beyond 1."""
+    """Plot the estimates and intervals of a `covariance` or a `bootstrap`. A wide scale is logarithmic beyond 1."""
     from matplotlib.ticker import SymmetricalLogLocator
 
     table = result.table(confidence)
-    ax, rows = axes_or_new(ax, (6, 1 + 0.3 * len(table))), np.arange(len(table))
+    ax = axes_or_new(ax, (6, 1 + 0.3 * len(table)))
+    rows = np.arange(len(table))
     reach = 3 * np.nanmax(table.estimate.abs().to_numpy(), initial=1)
     ax.hlines(rows, table.lower, table.upper.where(~np.isinf(table.upper), reach))
     ax.plot(table.estimate, rows, "o", markersize=4)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 def forecast(
     forecasts: Forecast | Mapping[Any, Forecast], level: float | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """Losses with VaR (solid), ES (dotted) and hits at one level, by default the first. A dict compares models."""
+    """Plot losses with VaR (solid), ES (dotted) and hits at one level, by default the first. A dict compares models."""
     from matplotlib.dates import ConciseDateFormatter
 
     named = forecasts if isinstance(forecasts, Mapping) else {"": forecasts}
@@ -29,8 +29,10 @@ def forecast(
     days = first.dates.to_timestamp() if hasattr(first.dates, "to_timestamp") else np.asarray(first.dates)
     ax.vlines(days, 0, first.losses, color="0.72", linewidth=0.8)
     for i, (name, each) in enumerate(named.items()):
-        column, color = each.levels.index(level), f"C{i}"
-        hits, label = each.hits[:, column], f"{literal(name)} " if name else ""
+        column = each.levels.index(level)
+        color = f"C{i}"
+        hits = each.hits[:, column]
+        label = f"{literal(name)} " if name else ""
         ax.plot(days, each.var[:, column], color=color, linewidth=1.2, label=f"{label}VaR")
         ax.plot(days, each.es[:, column], ":", color=color, linewidth=1, label=None if name else "ES")
         ring = (

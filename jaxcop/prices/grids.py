@@ -14,7 +14,8 @@ import pandas as pd
 
 from jaxcop.prices.dates import DATE
 
-MAX_BYTES, MAX_CELLS = 200_000_000, 20_000_000
+MAX_BYTES = 200_000_000
+MAX_CELLS = 20_000_000
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 
@@ -24,7 +25,8 @@ def read_grid(path: Path, sheet: str | None, encoding: str | None) -> tuple[pd.D
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the name and the folder.")
     _check_size(path.stat().st_size, MAX_BYTES, "bytes")
-    content, delimiter = path.read_bytes(), ""
+    content = path.read_bytes()
+    delimiter = ""
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("It is an old or password-protected Excel file. Save it as plain .xlsx or .csv.")
     if content.startswith((b"PAR1", b"PK\x03\x04")):

@@ -31,7 +31,8 @@ def price_table(
     head = others[(grid.index < (dated & numeric.any(axis=1)).idxmax()) & ~dated]
     below = grid.index > max(head.index, default=0)
     body = _data_rows(grid[below], dated, numeric, grid[~below])
-    dates, filled = parse_dates(body[when], dayfirst), ~others.loc[body.index].apply(is_gap)
+    dates = parse_dates(body[when], dayfirst)
+    filled = ~others.loc[body.index].apply(is_gap)
     header = _header(head.loc[:, filled.any()])
     if len(header) and (header.iloc[-1] == "").any():
         body = body.drop(columns=_row_counters(body, header))
@@ -84,7 +85,8 @@ def _date_column(grid: pd.DataFrame) -> tuple[int, pd.Series]:
 
 def _data_rows(rows: pd.DataFrame, dated: pd.Series, numeric: pd.DataFrame, above: pd.DataFrame) -> pd.DataFrame:
     """Without notes, repeated headers and totals."""
-    last, headers = dated[::-1].idxmax(), set(above.itertuples(index=False))
+    last = dated[::-1].idxmax()
+    headers = set(above.itertuples(index=False))
     for line in rows.index[~dated[rows.index] & numeric.loc[rows.index].any(axis=1)]:
         label = next(cell for cell in rows.loc[line] if cell)
         if tuple(rows.loc[line]) in headers:
@@ -101,7 +103,8 @@ def _header(head: pd.DataFrame) -> pd.DataFrame:
     """The last one or two rows above the data that have text over its columns."""
     full = head[(head != "").any(axis=1)]
     if len(full) > 1:
-        upper, lower = full.iloc[-2], full.iloc[-1]
+        upper = full.iloc[-2]
+        lower = full.iloc[-1]
         layered = any(row.map(_word).isin(_OTHER_FIELDS + _PRICES[:5]).any() for row in (upper, lower))
         complete = (upper != "").all()
         if layered and (complete or lower[lower != ""].duplicated().any()):

@@ -31,7 +31,8 @@ def is_number(cells: pd.Series) -> pd.Series:
 def parse_numbers(table: pd.DataFrame, decimal: str | None, delimiter: str) -> np.ndarray:
     """``table`` has line numbers for its index, for the errors."""
     cells = pd.concat([table.iloc[:, j] for j in range(table.shape[1])], ignore_index=True)
-    gaps, text = is_gap(cells), _plain(cells)
+    gaps = is_gap(cells)
+    text = _plain(cells)
     settled = gaps | text.str.fullmatch(_EXPONENT)
     fits = {mark: settled | text.str.fullmatch(_FORMS[mark]) for mark in decimal or ".,"}
     mark = max(fits, key=lambda mark: fits[mark].sum())

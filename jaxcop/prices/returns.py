@@ -33,7 +33,8 @@ def log_returns(prices: ArrayLike, percent: bool = False) -> "pd.DataFrame":
             f"A price must be positive, but {Labels.of(table).first(invalid)} is {table.to_numpy()[invalid][0]:g}. "
             "Leave a missing price empty. If these are returns already, use them as they are (--returns)."
         )
-    aligned, gaps = table.dropna(), table.isna().sum().nlargest(3)
+    aligned = table.dropna()
+    gaps = table.isna().sum().nlargest(3)
     worst = ", ".join(f"{name}: {count:,}" for name, count in gaps.items() if count)
     if len(aligned) < 2:
         raise ValueError(

@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SPLITS = np.log([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100])
-_STALE_DAYS, _SHOWN = 10, 5
+_STALE_DAYS = 10
+_SHOWN = 5
 
 
 def screen(prices: "pd.DataFrame", returns: "pd.DataFrame") -> None:

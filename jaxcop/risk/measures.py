@@ -24,7 +24,7 @@ _RESAMPLES = 999
 
 
 class Risk(NamedTuple):
-    """One day's figures. The last axis runs over the levels, except where noted.
+    """It holds one day's figures. The last axis runs over the levels, except where noted.
 
     Attributes
     ----------
@@ -50,10 +50,14 @@ class Risk(NamedTuple):
 
 
 def position_returns(returns: Array, weights: Array, compounding: Compounding) -> Array:
-    """Each asset's part of the portfolio's return, along the last axis. With exact compounding the rest is cash."""
+    """Give each asset's part of the portfolio's return, along the last axis.
+
+    With exact compounding the rest is cash.
+    """
     if compounding is None:
         return returns * weights
-    xp, unit = library(returns, weights), UNITS[compounding]
+    xp = library(returns, weights)
+    unit = UNITS[compounding]
     parts = weights * xp.expm1(returns / unit)
     gain = parts.sum(axis=-1, keepdims=True)
     safe = xp.where(gain == 0, 1, gain)
@@ -64,25 +68,33 @@ def position_returns(returns: Array, weights: Array, compounding: Compounding) -
 def portfolio_risk(
     settings: Settings, scenarios: Array, count: Array | int, key: Array, weights: Array, realized: Array
 ) -> Risk:
-    """From the first ``count`` columns of (d, N) asset returns."""
-    size, sign, dtype = scenarios.shape[1], loss_sign(settings.side), scenarios.dtype
+    """Measure a portfolio's risk from the first ``count`` columns of (d, N) asset returns."""
+    size = scenarios.shape[1]
+    sign = loss_sign(settings.side)
+    dtype = scenarios.dtype
     parts = sign * position_returns(scenarios.T, weights[None], settings.compounding)
     losses = sign * matmul(weights, scenarios) if settings.compounding is None else parts.sum(axis=1)
-    real, levels, count = jnp.arange(size) < count, jnp.array(settings.levels, dtype), jnp.asarray(count, dtype)
+    real = jnp.arange(size) < count
+    levels = jnp.array(settings.levels, dtype)
+    count = jnp.asarray(count, dtype)
     volatility = jnp.std(losses, where=real)
     pit = (jnp.sum(real & (losses > sign * realized)) + 0.5).astype(dtype) / (count + 1) + 0 * realized
-    losses, beyond = jnp.where(real, losses, -jnp.inf), size * max(settings.levels)
+    losses = jnp.where(real, losses, -jnp.inf)
+    beyond = size * max(settings.levels)
     worst, where = largest(losses, min(size, math.ceil(beyond + (5 if settings.intervals else 2) * beyond**0.5 + 3)))
 
     # The k-th largest of N losses is exceeded by a new one with probability k / (N + 1).
-    place, spread = levels * (count + 1) - 1, jnp.sqrt(count * levels * (1 - levels))
+    place = levels * (count + 1) - 1
+    spread = jnp.sqrt(count * levels * (1 - levels))
     var = interpolate(worst, place)
-    low, high = jnp.maximum(place - 1.5 * spread, 0), place + 1.5 * spread
+    low = jnp.maximum(place - 1.5 * spread, 0)
+    high = place + 1.5 * spread
     var_stderr = spread * (interpolate(worst, low) - interpolate(worst, high)) / (high - low)
     shares = (
         jnp.clip((levels * count)[:, None] - np.arange(len(worst), dtype=dtype)[None], 0, 1) / (levels * count)[:, None]
     )
-    es, contributions = matmul(shares, jnp.where(jnp.isfinite(worst), worst, 0)), matmul(shares, parts[where])
+    es = matmul(shares, jnp.where(jnp.isfinite(worst), worst, 0))
+    contributions = matmul(shares, parts[where])
     excess = jnp.maximum(worst[None] - var[:, None], 0)
     es_stderr = jnp.sqrt(jnp.sum(excess**2, axis=1) - jnp.sum(excess, axis=1) ** 2 / count) / (levels * count)
 
@@ -97,13 +109,14 @@ def portfolio_risk(
             intervals = [
                 ends + (new - old)[:, None] for ends, new, old in zip(intervals, smooth, (var, es), strict=True)
             ]
-        contributions, (var, es) = contributions * (smooth[1] / es)[:, None], smooth
+        contributions = contributions * (smooth[1] / es)[:, None]
+        var, es = smooth
     var_interval, es_interval = intervals
     return Risk(var, es, var_stderr, es_stderr, contributions, var_interval, es_interval, volatility, pit)
 
 
 def _smoothed(losses: Array, count: Array, bandwidth: Array, level: Array, start: Array) -> tuple[Array, Array]:
-    """VaR and ES of the losses blurred by an Epanechnikov kernel, with the normal reference bandwidth for a cdf."""
+    """Give VaR and ES of losses blurred by an Epanechnikov kernel, with the normal reference bandwidth for a cdf."""
 
     def scaled(x: Array) -> Array:
         return (losses - start) / bandwidth - x
@@ -121,11 +134,12 @@ def _smoothed(losses: Array, count: Array, bandwidth: Array, level: Array, start
 def _bca(
     key: Array, worst: Array, losses: Array, count: Array, confidence: float, level: Array, var: Array, es: Array
 ) -> tuple[Array, Array]:
-    """A Poisson bootstrap, in which only the worst losses need weights of their own."""
+    """Run a Poisson bootstrap, in which only the worst losses need weights of their own."""
     noise = uniforms(key, jnp.arange(len(worst) + 1), _RESAMPLES, worst.dtype)
     thresholds = np.cumsum([math.exp(-1) / math.factorial(k) for k in range(9)])
     copies = sum((noise.value[:, 1:] > float(threshold)).astype(worst.dtype) for threshold in thresholds)
-    running, others = jnp.cumsum(copies, axis=1), jnp.maximum(count - len(worst), 0)
+    running = jnp.cumsum(copies, axis=1)
+    others = jnp.maximum(count - len(worst), 0)
     tail = level * (running[:, -1] + others + jnp.sqrt(others) * noise[:, 0].normal_score)[:, None]
     inside = jnp.clip(tail - (running - copies), 0, copies)
     var_again = worst[jnp.minimum(jnp.sum(running < tail, axis=1), len(worst) - 1)]

@@ -35,7 +35,10 @@ class StoredMargins:
         return arrays + jax.device_get(jax.tree.leaves(found))
 
     def are_own_fits(self, start: int, stop: int, arrays: list[np.ndarray]) -> bool:
-        """Whether this model gives the stored likelihoods. With several lags of beta, that release's optima differ."""
+        """Tell whether this model gives the stored likelihoods.
+
+        With several lags of beta, that release's optima differ.
+        """
         fits = self._fits(arrays)
         logliks = run(_logliks, take(self.windows, slice(start, stop)), fits.padded_model)
         return np.allclose(logliks, fits.loglik, rtol=np.finfo(logliks.dtype).eps ** 0.6, equal_nan=True)

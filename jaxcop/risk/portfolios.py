@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 def portfolio_weights(
     portfolio: Any, labels: Labels, shape: tuple[int, ...], rows: np.ndarray
 ) -> tuple[np.ndarray, tuple | None]:
-    """Weights of shape (portfolios, rows, assets), and the portfolios' names, or None if there is just the one.
+    """Give weights of shape (portfolios, rows, assets), and the portfolios' names, or None if there is just the one.
 
     ``shape`` is that of the returns; the row after their last is the next day.
     """

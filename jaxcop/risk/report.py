@@ -37,7 +37,7 @@ def backtest(
     seed: Seed = 0,
     replicates: int = REPLICATES,
 ) -> "pd.DataFrame":
-    """A DataFrame with a row per level and test. See `jaxcop.backtests` for the tests and their p-values.
+    """Give a DataFrame with a row per level and test. See `jaxcop.backtests` for the tests and their p-values.
 
     ``forecast`` is a `Forecast`, or a dict of them. For forecasts made elsewhere, pass the returns instead, with
     ``var`` at ``level``, and ``es`` and ``pit`` if there are any; pandas series are aligned by date.
@@ -61,7 +61,7 @@ def backtest(
 
 
 def compare_forecasts(forecasts: Mapping[Any, Forecast]) -> "pd.DataFrame":
-    """A DataFrame of each model's mean scores at each level, with Diebold-Mariano tests against the first model.
+    """Give a DataFrame of each model's mean scores at each level, with Diebold-Mariano tests against the first model.
 
     A negative ``dm_statistic`` favours the model in the row. Only days that every model forecast are scored.
     """

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Forecast:
-    """Forecasts for a run of days. VaR and ES are positive losses in the units of the returns.
+    """It holds forecasts for a run of days. VaR and ES are positive losses in the units of the returns.
 
     Many portfolios add a leading axis to every array but ``status``; index the forecast to get one of them.
 
@@ -64,12 +64,12 @@ class Forecast:
 
     @property
     def losses(self) -> np.ndarray:
-        """The position's realised losses."""
+        """Give the position's realised losses."""
         return loss_sign(self.side) * self.realized
 
     @property
     def hits(self) -> np.ndarray:
-        """Whether each day's loss exceeded each VaR."""
+        """Tell whether each day's loss exceeded each VaR."""
         return self.losses[..., None] > self.var
 
     def __getitem__(self, portfolio: Hashable) -> "Forecast":
@@ -80,7 +80,7 @@ class Forecast:
         return replace(self, portfolios=None, **jax.tree.map(lambda array: array[i], fields))
 
     def to_frame(self) -> "pd.DataFrame":
-        """A DataFrame with a row per day, and columns such as ``var_0.01``."""
+        """Give a DataFrame with a row per day, and columns such as ``var_0.01``."""
         import pandas as pd
 
         if self.portfolios is not None:

@@ -36,12 +36,14 @@ class Schedule:
         data: ArrayLike, window: int, days: int | None, expanding: bool, in_sample: bool, refit_every: int
     ) -> "Schedule":
         data = in_date_order(data, "returns")
-        labels, returns = Labels.of(data), as_floats(data, "returns")
+        labels = Labels.of(data)
+        returns = as_floats(data, "returns")
         if not is_concrete(returns):
             raise ValueError("forecast_risk compiles and batches its own work. Call it outside jit and vmap.")
         if returns.ndim not in (1, 2) or not returns.size:
             raise ValueError(f"returns must have shape (days, assets), not {returns.shape}.")
-        length, first = len(returns), 0 if in_sample else check_count(window, "window", MIN_RETURNS)
+        length = len(returns)
+        first = 0 if in_sample else check_count(window, "window", MIN_RETURNS)
         if length < max(first, MIN_RETURNS):
             raise ValueError(
                 f"returns has shape {returns.shape}, too few rows for window={window}. Shorten the window."
@@ -66,7 +68,7 @@ class Schedule:
         return self.returns[stop - self.lengths[day] : stop]
 
     def windows(self) -> Window:
-        """Views of the returns, so that memory does not grow with the number of days."""
+        """Give views of the returns, so that memory does not grow with the number of days."""
         length = self.window or len(self.returns)
         width = padded_length(length, batch=True)
         columns = pad_rows(self.returns, len(self.returns) + width, 0).T
@@ -78,7 +80,7 @@ class Schedule:
         return Window(host(views), lengths, host(self.rows))
 
     def realized(self, horizon: int) -> Array:
-        """Each asset's return over the horizon that begins on each row; NaN where the data end before it does."""
+        """Give each asset's return over the horizon that begins on each row; NaN where the data end before it does."""
         padded = pad_rows(self.returns, len(self.returns) + horizon, 0, np.nan)
         return host(sliding_window_view(padded, horizon, axis=0)[self.rows].sum(axis=-1))
 

@@ -21,7 +21,7 @@ UNITS = {"decimal": 1.0, "percent": 100.0}
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Settings:
-    """See `forecast_risk`."""
+    """It holds those options of `forecast_risk`."""
 
     levels: tuple[float, ...]
     side: Position
@@ -58,5 +58,5 @@ class Settings:
 
 
 def loss_sign(side: Position) -> int:
-    """What a return is multiplied by to give the position's loss."""
+    """Give what a return is multiplied by to give the position's loss."""
     return -1 if side == "long" else 1

@@ -54,7 +54,7 @@ class Running(Batching, total=False):
 
 
 class Rehearsal(Enum):
-    """How far to go in compiling a batch. Batches that take each step together compile side by side."""
+    """It says how far to go in compiling a batch. Batches that take each step together compile side by side."""
 
     FIRST_PROGRAM = auto()
     FINAL_PROGRAM = auto()
@@ -66,7 +66,7 @@ _REHEARSAL: ContextVar[Rehearsal | None] = ContextVar("rehearsal", default=None)
 
 @contextmanager
 def rehearsing(step: Rehearsal) -> Iterator[None]:
-    """A context in which a batch does not run, and gives zeros in the shape of its results."""
+    """Open a context in which a batch does not run, and gives zeros in the shape of its results."""
     token = _REHEARSAL.set(step)
     try:
         yield
@@ -145,13 +145,13 @@ def run_over(
     progress: bool | None = False,
     **options: Unpack[Batching],
 ) -> Tree:
-    """`run` over any number of leading axes."""
+    """Do a `run` over any number of leading axes."""
     flat = reshape_leading(unwrap_keys(arguments), len(shape), (math.prod(shape),))
     return reshape_leading(run(function, *wrap_keys(flat), progress=progress, **options), 1, shape)
 
 
 def run_first(count: Array | int, function: Callable[..., Tree], *arguments: PyTree, width: int | None = None) -> Tree:
-    """`each` on the first ``count`` items, which on the host is a `run` on all devices."""
+    """Apply `each` on the first ``count`` items, which on the host is a `run` on all devices."""
     if not on_host():
         return each(function, *arguments, count=count, width=width)
     results = run(function, *take(arguments, slice(max(int(count), 1))))
@@ -168,7 +168,7 @@ def _rehearsed(programs: Programs, size: int, step: Rehearsal) -> PyTree:
 
 
 def _program_text(task: Task) -> str:
-    """What the task computes, in the same words on every device and route, so that a checkpoint can move."""
+    """Give what the task computes, in the same words on every device and route, so that a checkpoint can move."""
     with following(Route.LOOP):
         return apply.trace(task.code, list(task.shared), list(task.item)).lower(lowering_platforms=("cpu",)).as_text()
 
@@ -191,7 +191,8 @@ def _work_through(
         results.write(start, done, arrays)
         bar.update(done - start)
     while done < size:
-        start, began = done, time.perf_counter()
+        start = done
+        began = time.perf_counter()
         done = min(size, start + _chunk_length(program) * devices)
         arrays = compute(start, done)
         results.write(start, done, arrays)
@@ -202,7 +203,7 @@ def _work_through(
 
 
 def _chunk_length(program: Program) -> int:
-    """Items per device. Short chunks keep the bar moving and Ctrl-C prompt."""
+    """Give the items per device. Short chunks keep the bar moving and Ctrl-C prompt."""
     # A wide chunk takes as long however full it is, and processes cannot agree on a clock.
     if program.task.route is Route.WIDE or jax.process_count() > 1:
         return program.capacity

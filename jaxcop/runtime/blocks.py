@@ -23,7 +23,7 @@ def _call(function: Callable[..., Tree], model: PyTree, block: Array) -> Tree:
 
 
 def block_length() -> int:
-    """How many rows are evaluated at once: what fits a core's cache, or what fills an accelerator."""
+    """Tell how many rows are evaluated at once: what fits a core's cache, or what fills an accelerator."""
     return 64 * BLOCK if is_wide() else BLOCK
 
 

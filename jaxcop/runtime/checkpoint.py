@@ -26,7 +26,7 @@ Compute = Callable[[int, int], list]
 
 @dataclass(frozen=True)
 class Keeping:
-    """A checkpoint for one stage of a longer job.
+    """It is a checkpoint for one stage of a longer job.
 
     Attributes
     ----------
@@ -79,7 +79,7 @@ class Checkpoint:
             self._refuse()
 
     def resume(self, compute: Compute, most: int) -> Iterable[Chunk]:
-        """The finished chunks. ``compute`` takes at ``most`` so many items at a time."""
+        """Give the finished chunks. ``compute`` takes at ``most`` so many items at a time."""
         if not self._differences - {"software"}:
             return self._chunks()
         chunks = list(self._chunks())
@@ -110,7 +110,7 @@ class Checkpoint:
         )
 
     def _chunks(self) -> Iterator[Chunk]:
-        """The unbroken run of stored chunks from the start of the batch."""
+        """Give the unbroken run of stored chunks from the start of the batch."""
         done = 0
         while paths := sorted(self._folder.glob(f"{done}-*.npz")):
             try:
@@ -120,19 +120,20 @@ class Checkpoint:
                 warn(f"{paths[0]} is damaged, so the run resumes from item {done}.")
                 paths[0].unlink(missing_ok=True)
                 continue
-            start, done = done, int(paths[0].stem.split("-")[1])
+            start = done
+            done = int(paths[0].stem.split("-")[1])
             yield start, done, self._keeping.migrate(start, done, arrays) if self._keeping.migrate else arrays
 
 
 def _probes(chunks: list[Chunk]) -> Iterator[Chunk]:
-    """A few single items, spread over the stored ones."""
+    """Give a few single items, spread over the stored ones."""
     for item in np.unique(np.linspace(0, chunks[-1][1] - 1, _PROBES).astype(int)) if chunks else ():
         start, _, arrays = next(chunk for chunk in chunks if item < chunk[1])
         yield item, item + 1, [array[item - start][None] for array in arrays]
 
 
 def _slices(chunks: list[Chunk], most: int) -> Iterator[Chunk]:
-    """All the stored items, at most so many at a time."""
+    """Give all the stored items, at most so many at a time."""
     for start, stop, arrays in chunks:
         for first in range(start, stop, most):
             yield first, min(first + most, stop), [array[first - start :][:most] for array in arrays]

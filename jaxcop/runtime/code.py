@@ -19,7 +19,7 @@ from jaxcop.runtime.xla import fingerprint
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Key:
-    """A random key as plain integers, which NumPy can hold."""
+    """It is a random key as plain integers, which NumPy can hold."""
 
     data: Array
     impl: Any = field(metadata={"static": True})
@@ -42,7 +42,7 @@ def wrap_keys(tree: Tree) -> Tree:
 
 @dataclass(frozen=True)
 class Code:
-    """A callable pytree without its arrays, and the structure of its arguments. Equal ones share a program."""
+    """It is a callable pytree without its arrays, and the structure of its arguments. Equal ones share a program."""
 
     structure: PyTreeDef
     static: tuple

@@ -17,13 +17,13 @@ _FAST_FLOAT64 = ("6.0", "7.0", "8.0", "9.0", "10.0")
 
 
 def platform_in_use() -> str:
-    """That of ``jax.default_device`` if one is set, and otherwise JAX's default."""
+    """Give the platform of ``jax.default_device`` if one is set, and otherwise JAX's default."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return getattr(chosen, "platform", chosen) or jax.default_backend()
 
 
 def devices_in_use(given: Sequence[Device] | Mesh | None = None) -> tuple[Device, ...]:
-    """Those given; or the accelerator that ``jax.default_device`` names; or all of the platform in use."""
+    """List the devices given; or the accelerator that ``jax.default_device`` names; or all of the platform in use."""
     if given:
         return tuple(given.devices.flat if isinstance(given, Mesh) else given)
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
@@ -33,7 +33,10 @@ def devices_in_use(given: Sequence[Device] | Mesh | None = None) -> tuple[Device
 
 
 def keeps_results(device: Device) -> bool:
-    """Whether results stay in this device's own memory. Those of a CPU, or of several hosts, become NumPy arrays."""
+    """Tell whether results stay in this device's own memory.
+
+    Those of a CPU, or of several hosts, become NumPy arrays.
+    """
     return device.platform != "cpu" and jax.process_count() == 1
 
 

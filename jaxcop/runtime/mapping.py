@@ -47,7 +47,7 @@ def each(
 
 
 def anywhere(flag: Array) -> Array:
-    """Whether the flag is set for any item of any ``vmap`` around it.
+    """Tell whether the flag is set for any item of any ``vmap`` around it.
 
     Under ``vmap`` both sides of a branch always run. A branch on this value stays a real one.
     """
@@ -55,7 +55,7 @@ def anywhere(flag: Array) -> Array:
 
 
 def only_if(needed: Array, costly: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """A branch for work whose result is harmless where it is not needed, so that the wide route always does it.
+    """Branch around work whose result is harmless where it is not needed, so that the wide route always does it.
 
     The branch spares a CPU core the work, but would make an accelerator wait for the host.
     """
@@ -63,12 +63,18 @@ def only_if(needed: Array, costly: Callable[[], Tree], otherwise: Tree) -> Tree:
 
 
 def nan_unless(needed: Array, values: Array) -> Array:
-    """The input of a branch that the wide route runs even where it is not needed. NaN ends a root search at once."""
+    """Give the input of a branch that the wide route runs even where it is not needed.
+
+    NaN ends a root search at once.
+    """
     return jnp.where(needed, values, jnp.nan) if is_wide() else values
 
 
 def rarely(flag: Array, costly: Callable[[], Tree], usual: Tree) -> Tree:
-    """``costly()`` where the flag is set, and otherwise ``usual``. If no item of a batch needs it, it does not run."""
+    """Give ``costly()`` where the flag is set, and otherwise ``usual``.
+
+    If no item of a batch needs it, it does not run.
+    """
     return lax.cond(anywhere(flag), lambda: lax.cond(flag, costly, lambda: usual), lambda: usual)
 
 
@@ -103,7 +109,7 @@ def _item(items: tuple, i: Array | int) -> tuple:
 
 
 def plain_loop(function: Callable[..., Tree], count: Array, items: tuple) -> Tree:
-    """A loop over the first ``count`` items, for a call that is never differentiated."""
+    """Loop over the first ``count`` items, for a call that is never differentiated."""
 
     def step(i: Array, results: Tree) -> Tree:
         result = function(*_item(items, i))

@@ -9,7 +9,7 @@ from jaxcop.runtime.devices import Device, devices_in_use
 
 
 def control_group(name: str) -> list[int]:
-    """A container's limit, if there is one."""
+    """Give a container's limit, if there is one."""
     try:
         return [int(word) for word in Path("/sys/fs/cgroup", name).read_text().split()]
     except (OSError, ValueError):
@@ -17,19 +17,19 @@ def control_group(name: str) -> list[int]:
 
 
 def machine_memory() -> int:
-    """Bytes of main memory that this process may use."""
+    """Give bytes of main memory that this process may use."""
     installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 16 << 30
     return min([installed, *control_group("memory.max")])
 
 
 def own_memory(devices: tuple[Device, ...]) -> int | None:
-    """Bytes that JAX may use on each of these accelerators. None for CPUs, which share the machine's."""
+    """Give bytes that JAX may use on each of these accelerators. None for CPUs, which share the machine's."""
     local = [device for device in devices if device.process_index == jax.process_index()]
     return (local[0].memory_stats() or {}).get("bytes_limit")
 
 
 def working_memory(devices: tuple[Device, ...]) -> int:
-    """The bytes that a batch may work in on each device, unless it is told otherwise."""
+    """Give the bytes that a batch may work in on each device, unless it is told otherwise."""
     return (own_memory(devices) or machine_memory() // len(devices)) // 4
 
 

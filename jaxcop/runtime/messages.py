@@ -17,9 +17,11 @@ class JaxcopWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    frame, depth = sys._getframe(), 1
+    frame = sys._getframe()
+    depth = 1
     while frame.f_back and (frame.f_code.co_filename.startswith(_PACKAGE) or "equinox" in frame.f_code.co_filename):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     warnings.warn(message, JaxcopWarning, stacklevel=depth)
 
 

@@ -35,7 +35,7 @@ _COMPILER = ThreadPoolExecutor(3)
 
 @dataclass(frozen=True)
 class Task:
-    """Everything that decides a batch's programs. The size of the batch is no part of it."""
+    """It holds everything that decides a batch's programs. The size of the batch is no part of it."""
 
     code: Code
     shared: tuple[jax.ShapeDtypeStruct, ...]
@@ -59,7 +59,7 @@ class Program(ABC):
         """Items a second, in the latest chunk."""
 
     def run(self, shared: list[Array], items: list, start: int, stop: int) -> list:
-        """The results of the items from ``start`` to ``stop``, along their first rows."""
+        """Give the results of the items from ``start`` to ``stop``, along their first rows."""
         counts = self._shares(stop - start)
         firsts = start + np.cumsum(counts) - counts
         # Spare slots repeat a real item, which a vectorised loop finishes as soon as the original.
@@ -75,7 +75,7 @@ class Program(ABC):
 
     @cached_property
     def workspace(self) -> int:
-        """Bytes of working memory on each device."""
+        """Give bytes of working memory on each device."""
         return getattr(self.executable().memory_analysis(), "temp_size_in_bytes", 0)
 
     @abstractmethod
@@ -88,7 +88,7 @@ class Program(ABC):
         self._compiling: Future = _COMPILER.submit(lowered.compile)
 
     def _shares(self, size: int) -> np.ndarray:
-        """How many items each device takes. A wide chunk costs the same however full, so those fill up in turn."""
+        """Tell how many items each device takes. A wide chunk costs the same however full, so those fill up in turn."""
         place = np.arange(len(self.task.devices))
         if self.task.route is Route.WIDE:
             return np.clip(size - place * self.capacity, 0, self.capacity)
@@ -100,17 +100,18 @@ class Program(ABC):
 
     @abstractmethod
     def _execute(self, shared: list[Array], chunk: list, counts: np.ndarray) -> list:
-        """Results that begin with those of the first ``counts[i]`` slots of each device i."""
+        """Give results that begin with those of the first ``counts[i]`` slots of each device i."""
 
 
 @final
 class ShardedProgram(Program):
-    """For any devices, in any number of processes."""
+    """It serves any devices, in any number of processes."""
 
     def __init__(self, task: Task, capacity: int) -> None:
         super().__init__(task, capacity)
         mesh = Mesh(np.array(task.devices), ("items",))
-        whole, split = PartitionSpec(), PartitionSpec("items")
+        whole = PartitionSpec()
+        split = PartitionSpec("items")
         self._whole = NamedSharding(mesh, whole)
         self._split = NamedSharding(mesh, split)
         jitted = jax.jit(
@@ -135,7 +136,7 @@ class ShardedProgram(Program):
 
 @final
 class ThreadedProgram(Program):
-    """For the cores of one process: a thread each, since partitioning would be a third of the compile time."""
+    """It gives each core of one process a thread, since partitioning would be a third of the compile time."""
 
     def __init__(self, task: Task, capacity: int) -> None:
         super().__init__(task, capacity)
@@ -159,7 +160,7 @@ class ThreadedProgram(Program):
 
 
 class Programs:
-    """The one program of a task on the looped route, or its narrow and its broad one on the wide route.
+    """It holds the one program of a task on the looped route, or its narrow and its broad one on the wide route.
 
     A loop stops after the real items, but a vectorised chunk pays for its spare slots. So small batches take a narrow
     program, whose workspace then tells how broad the one for large batches can be.
@@ -178,7 +179,7 @@ class Programs:
         self._first = self._program(min(most, _power_of_two(buffer / max(_bytes(task.item), _bytes(self.outputs)))))
 
     def serving(self, size: int) -> Program:
-        """The program for a batch of this size. On the wide route it waits for the first one to compile."""
+        """Give the program for a batch of this size. On the wide route it waits for the first one to compile."""
         if self._task.route is Route.LOOP:
             return self._first
         share = size / len(self._task.devices)

@@ -29,7 +29,7 @@ def choose_route(name: RouteName) -> None:
 
 
 def current_route(platform: str | None = None) -> Route:
-    """The chosen route, or else the one that suits the platform, by default that of the device in use."""
+    """Give the chosen route, or else the one that suits the platform, by default that of the device in use."""
     return _CHOSEN.value or (Route.LOOP if (platform or platform_in_use()) == "cpu" else Route.WIDE)
 
 
@@ -38,6 +38,6 @@ def is_wide() -> bool:
 
 
 def following(route: Route) -> AbstractContextManager:
-    """A context in which everything that this thread traces takes the route."""
+    """Open a context in which everything that this thread traces takes the route."""
     # Naming the route that is in force anyway would make JAX trace again what it already has.
     return _CHOSEN(_CHOSEN.value if route is current_route() else route)

@@ -41,17 +41,17 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
 
 
 def poisoned(tree: Tree, flag: Array) -> Tree:
-    """With every float NaN where ``flag`` is set, so that a failure cannot pass for a result."""
+    """Make every float NaN where ``flag`` is set, so that a failure cannot pass for a result."""
     return jax.tree.map(lambda leaf: jnp.where(flag, jnp.nan, leaf) if is_float(leaf) else leaf, tree)
 
 
 def library(*trees: object) -> ModuleType:
-    """NumPy for concrete values, where every new shape would cost JAX a compilation."""
+    """Choose NumPy for concrete values, where every new shape would cost JAX a compilation."""
     return np if is_concrete(trees) else jnp
 
 
 def is_resident(leaf: object) -> bool:
-    """Whether it is an array on an accelerator, which NumPy would have to fetch."""
+    """Tell whether it is an array on an accelerator, which NumPy would have to fetch."""
     return isinstance(leaf, jax.Array) and is_concrete(leaf) and keeps_results(next(iter(leaf.devices())))
 
 
@@ -64,12 +64,12 @@ def stack(trees: list[Tree]) -> Tree:
 
 
 def reshape_leading(tree: Tree, axes: int, shape: tuple[int, ...]) -> Tree:
-    """With the first ``axes`` axes of every leaf replaced by ``shape``."""
+    """Replace the first ``axes`` axes of every leaf by ``shape``."""
     return jax.tree.map(lambda leaf: _holder(leaf).asarray(leaf).reshape(shape + np.shape(leaf)[axes:]), tree)
 
 
 def _holder(data: object, index: Index = None) -> ModuleType:
-    """As `library`, except that arrays on an accelerator stay there."""
+    """Choose as `library` does, except that arrays on an accelerator stay there."""
     return jnp if any(map(is_resident, jax.tree.leaves(data))) else library(data, index)
 
 
@@ -84,7 +84,7 @@ def pad_rows(array: AnyArray, length: int, axis: int, value: float = 0) -> AnyAr
 
 
 def padded_length(n: int, batch: bool) -> int:
-    """One of a few lengths, so that a similar sample compiles nothing. Batches run long and get a tighter one."""
+    """Give one of a few lengths, so that a similar sample compiles nothing. Batches run long and get a tighter one."""
     if batch:
         step = max(64, 1 << max(0, n.bit_length() - 4))
         return -(-n // step) * step

@@ -35,10 +35,12 @@ CPU_OPTIONS: dict[str, str | int] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_disable_hlo_passes": ",".join(_UNWANTED_PASSES),
 }
+GONE_FROM = {"xla_cpu_use_fusion_emitters": (0, 11)}
+"""The first JAX that rejects an option. Any that is rejected is left out, which costs speed and no accuracy."""
 
 
 def on_host() -> bool:
-    """Whether no JAX transformation is in progress."""
+    """Tell whether no JAX transformation is in progress."""
     with core.take_current_trace() as trace:
         return type(trace).__name__ == "EvalTrace"
 
@@ -136,7 +138,7 @@ def _array_key(value: Array) -> Hashable:
 
 
 def compiler_options(device: Device) -> dict[str, str | int]:
-    """The tuning options for a program that runs on this device."""
+    """Give the tuning options for a program that runs on this device."""
     return _known_cpu_options() if device.platform == "cpu" else {}
 
 

@@ -95,10 +95,12 @@ class VineEstimator(CopulaEstimator[Vine]):
         if isinstance(structure, Structure):
             if structure.batch_shape or len(conditioning):
                 raise ValueError("A given structure must be a single one, and leaves conditioning nothing to choose.")
-            self._given, self._kind = structure, "given"
+            self._given = structure
+            self._kind = "given"
         else:
             check_choice(structure, "structure (unless it is a jc.Structure)", ("rvine", "cvine", "dvine"))
-            self._given, self._kind = None, structure
+            self._given = None
+            self._kind = structure
         if isinstance(truncation, str):
             check_choice(truncation, "truncation (unless it is a number of trees)", ("aic", "bic", "caic"))
         self.truncation = truncation if isinstance(truncation, str | None) else check_count(truncation, "truncation", 0)
@@ -171,14 +173,16 @@ class VineEstimator(CopulaEstimator[Vine]):
     def _grow(self, sample: Sample, state: _Growth, t: Array) -> tuple[_Growth, tuple[Array, Fit]]:
         """Choose and fit tree t. The same code runs under a scan, and on the host with every device at work."""
         columns, nodes, depth = state
-        dim, xp = sample.dim, library(state, t)
+        dim = sample.dim
+        xp = library(state, t)
         if self._given is None:
             count, listed = trees.candidates(nodes)
             tau_of = Partial(_tau, Sample(columns, sample.row_weights))
             taus = run_first(xp.asarray(count) * (t < depth), tau_of, listed, width=_TAUS_AT_ONCE)
             feeds, tau, nodes = trees.choose(nodes, taus, self._kind)
         else:
-            feeds, tau = take(self._given.feeds, t), None
+            feeds = take(self._given.feeds, t)
+            tau = None
         count = (dim - 1 - t) * (t < depth)
         visit = Partial(_fit_edge, replace(self, _given=None), t)
         fits, following = tree_step(visit, sample, columns, feeds, tau, count, passes_on=t + 1 < self._trees(dim))

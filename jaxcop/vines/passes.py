@@ -61,7 +61,8 @@ def _no_density(edge: Sample, pair: PairCopula) -> tuple[None, PairCopula]:
 
 
 def rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, u: Probability) -> Probability:
-    dim, later = structure.dim, _later_side(structure)
+    dim = structure.dim
+    later = _later_side(structure)
     owner = jnp.take_along_axis(structure.conditioned, later[..., None], axis=-1)[..., 0]
     owner = jnp.where(edge_mask(structure.trees, dim), owner, dim)
 
@@ -73,7 +74,8 @@ def rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, u: Probabi
 
 def inverse_rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, w: Probability) -> Probability:
     """Draw each variable in turn, inverting its edges from the highest tree down."""
-    dim, trees = structure.dim, structure.trees
+    dim = structure.dim
+    trees = structure.trees
     level, slot = (part.astype(np.int32) for part in np.nonzero(edge_mask(trees, dim)))
     side = _later_side(structure)[level, slot]
     owner = structure.conditioned[level, slot, side]
@@ -82,7 +84,8 @@ def inverse_rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, w:
     feeds = structure.feeds[level, slot]
     inputs = jnp.where(level[:, None] == 0, feeds // 2, offset[level - 1][:, None] + feeds)
     own, given = (inputs[np.arange(len(level)), s] for s in (side, 1 - side))
-    output, height = offset[level] + 2 * slot + side, dim + 2 * len(level)
+    output = offset[level] + 2 * slot + side
+    height = dim + 2 * len(level)
     partner = output + 1 - 2 * side
     wanted = jnp.zeros(height, bool).at[given].set(True)[partner]
     top = jnp.arange(dim, dtype=jnp.int32).at[owner].max(output)
@@ -117,6 +120,6 @@ def inverse_rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, w:
 
 
 def _later_side(structure: Structure) -> Array:
-    """For each edge, which of its conditioned variables is drawn later."""
+    """Tell, for each edge, which of its conditioned variables is drawn later."""
     turn = jnp.argsort(structure.order)[structure.conditioned]
     return (turn[..., 1] > turn[..., 0]).astype(jnp.int32)

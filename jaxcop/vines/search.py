@@ -29,7 +29,7 @@ from jaxcop.vines.structure import Structure, completed
 
 
 class Ranking(NamedTuple):
-    """A batch of fits, best first, and their scores."""
+    """It holds a batch of fits, best first, and their scores."""
 
     fits: Fit
     scores: np.ndarray
@@ -58,7 +58,9 @@ def search_structures(
     criterion
         "aic", "aicc", "bic", "caic", "loglik", or a pure function of one fit. Lower is better.
     """
-    labels, values, estimator = Labels.of(u), as_floats(u, "u"), VineEstimator(pairs)
+    labels = Labels.of(u)
+    values = as_floats(u, "u")
+    estimator = VineEstimator(pairs)
     check_shape(values.shape)
     if values.ndim != 2 or not is_concrete(values):
         raise ValueError("search_structures batches its own work. Give it one (n, d) sample, outside jit and vmap.")
@@ -97,7 +99,8 @@ def _shared_fits(
 ) -> tuple[np.ndarray, Fit]:
     """Each distinct column has a number, and an edge is known by the two that it joins, smaller first."""
     count, trees, dim, _ = feeds.shape
-    numbers, fits = np.broadcast_to(np.arange(2 * dim) // 2, (count, 2 * dim)), []
+    numbers = np.broadcast_to(np.arange(2 * dim) // 2, (count, 2 * dim))
+    fits = []
     for t in range(trees):
         slots = np.minimum(np.arange(dim), dim - 2 - t)
         joined = np.take_along_axis(numbers, feeds[:, t, slots].reshape(count, -1), axis=1).reshape(count, dim, 2)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import final
 
 import equinox as eqx
@@ -17,7 +18,7 @@ from jaxcop.core.module import holds_numbers
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import host
-from jaxcop.runtime.xla import compiled
+from jaxcop.runtime.xla import compiled, on_host
 
 Label = tuple[tuple[int, int], tuple[int, ...]]
 """An edge's conditioned pair and its conditioning variables."""
@@ -25,7 +26,9 @@ Label = tuple[tuple[int, int], tuple[int, ...]]
 
 @final
 class Structure(Model):
-    """Which pairs a vine joins, given which variables. Make one with `cvine`, `dvine`, `random`, `all` or `from_edges`.
+    """It says which pairs a vine joins, given which variables.
+
+    Make one with `cvine`, `dvine`, `random`, `all` or `from_edges`.
 
     Tree t has d - 1 - t edges, padded to d. Each edge e passes on two columns, ``2 e`` and ``2 e + 1``: the cdf of
     each of its conditioned variables given all its others. Variable j counts as column ``2 j`` before the first tree.
@@ -46,25 +49,25 @@ class Structure(Model):
 
     @staticmethod
     def cvine(order: Sequence[int]) -> "Structure":
-        """The canonical vine whose tree t is a star around ``order[t]``."""
+        """Build the canonical vine whose tree t is a star around ``order[t]``."""
         order = _permutation(order)
         return Structure.from_edges([((root, j), order[:t]) for t, root in enumerate(order) for j in order[t + 1 :]])
 
     @staticmethod
     def dvine(order: Sequence[int]) -> "Structure":
-        """The drawable vine whose first tree is the path through ``order``."""
+        """Build the drawable vine whose first tree is the path through ``order``."""
         order = _permutation(order)
         spans = [order[i : i + length] for length in range(2, len(order) + 1) for i in range(len(order) - length + 1)]
         return Structure.from_edges([((span[0], span[-1]), span[1:-1]) for span in spans])
 
     @staticmethod
     def random(key: Seed, d: int) -> "Structure":
-        """One of the regular vines on d variables, each equally likely."""
+        """Draw one of the regular vines on d variables, each equally likely."""
         return _random(as_key(key), check_count(d, "d", 2))
 
     @staticmethod
     def all(d: int) -> "Structure":
-        """A batch of every regular vine on d variables: 1, 3, 24, 480 or 23,040 for d from 2 to 6."""
+        """Build a batch of every regular vine on d variables: 1, 3, 24, 480 or 23,040 for d from 2 to 6."""
         if check_count(d, "d", 2) > 6:
             raise ValueError(f"There are at least 2,580,480 regular vines on {d} variables. Use Structure.random.")
         # Each new variable is last joined to the one before it. That builds a vine once per end of its top edge.
@@ -77,7 +80,7 @@ class Structure(Model):
 
     @staticmethod
     def from_edges(edges: Sequence[Sequence]) -> "Structure":
-        """From a ``(pair, given)`` per edge of the first trees. Within a tree, the edges keep their order."""
+        """Build one from a ``(pair, given)`` per edge of the first trees. Within a tree, the edges keep their order."""
         trees = _by_tree([(tuple(map(_variable, edge[0])), tuple(map(_variable, edge[1]))) for edge in edges])
         feeds = np.zeros((len(trees), len(trees[0]) + 1, 2), np.int32)
         columns: dict[tuple[int, frozenset], int] = {(j, frozenset()): 2 * j for j in range(feeds.shape[1])}
@@ -111,10 +114,12 @@ class Structure(Model):
         return self.feeds.shape[-3]
 
     def edges(self) -> list[Label]:
-        """``(pair, given)`` for each edge, tree by tree."""
+        """Give ``(pair, given)`` for each edge, tree by tree."""
         self.require_single("edges()")
-        feeds, conditioned = np.asarray(self.feeds).tolist(), np.asarray(self.conditioned).tolist()
-        labels, members = [], [{j} for j in range(self.dim)]
+        feeds = np.asarray(self.feeds).tolist()
+        conditioned = np.asarray(self.conditioned).tolist()
+        labels = []
+        members = [{j} for j in range(self.dim)]
         for t in range(self.trees):
             members = [members[a // 2] | members[b // 2] for a, b in feeds[t][: self.dim - 1 - t]]
             labels += [(tuple(p), tuple(sorted(m - set(p)))) for p, m in zip(conditioned[t], members, strict=False)]
@@ -129,7 +134,7 @@ class Structure(Model):
         """Tell whether these variables can be drawn before all others, in every member of a batch."""
         early = host(np.isin(np.arange(self.dim), variables))
         conditioned = np.reshape(self.conditioned, (-1, *self.conditioned.shape[-3:]))
-        with jax.ensure_compile_time_eval():
+        with nullcontext() if on_host() else jax.ensure_compile_time_eval():
             orders = np.asarray(_drawing_orders(host(conditioned), early))
         return bool(early[orders[:, : early.sum()]].all())
 
@@ -147,7 +152,7 @@ def edge_name(label: Sequence, names: Sequence[str] | None = None) -> str:
 
 
 def edge_mask(trees: int, dim: int) -> np.ndarray:
-    """Which slots hold an edge."""
+    """Tell which slots hold an edge."""
     return np.arange(dim)[None] < dim - 1 - np.arange(trees)[:, None]
 
 
@@ -160,7 +165,7 @@ def completed(feeds: Int[Array, "trees d 2"]) -> Structure:
 
 
 def drawing_order(conditioned: Int[Array, "trees d 2"], early: Bool[Array, " d"]) -> Int[Array, " d"]:
-    """An order that starts with the ``early`` variables if any does.
+    """Give an order that starts with the ``early`` variables if any does.
 
     A variable that is conditioned in at most one edge per tree can be drawn last, and leaves a vine when removed.
     """
@@ -195,7 +200,8 @@ def _grown(labels: Int[Array, " d"], choices: Int[Array, "d d"]) -> Structure:
 
     def add(k: Array, feeds: Array) -> Array:
         def descend(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            (feeds, node), t = state, k - 1 - step
+            feeds, node = state
+            t = k - 1 - step
             side = jnp.where(t > 0, choices[k, t], 0)
             following = feeds[t - 1, node, 1 - side] // 2
             return feeds.at[t, step].set(jnp.stack([2 * (step + 1), 2 * node + side])), following

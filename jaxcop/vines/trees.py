@@ -16,7 +16,7 @@ _EXACT_PATH_LIMIT = 7
 
 
 class Nodes(NamedTuple):
-    """The nodes of the tree to be chosen, which are the edges of the one before."""
+    """It holds the nodes of the tree to be chosen, which are the edges of the one before."""
 
     ends: Int[Array, "d 2"]
     size: Array
@@ -30,7 +30,7 @@ class Nodes(NamedTuple):
         return Nodes(host(ends), host(np.int32(len(early))), host(early))
 
     def joins(self) -> tuple[Bool[Array, "d d"], Int[Array, "d d 2"]]:
-        """Which two nodes share an end, and the columns that an edge between them takes."""
+        """Tell which two nodes share an end, and the columns that an edge between them takes."""
         index = jnp.arange(len(self.ends), dtype=jnp.int32)
         shared = (self.ends[:, None, :, None] == self.ends[None, :, None, :]).any(axis=3)
         real = index < self.size
@@ -41,7 +41,7 @@ class Nodes(NamedTuple):
 
 @compiled()
 def candidates(nodes: Nodes) -> tuple[Array, Int[Array, "pairs 2"]]:
-    """How many edges are possible, and their columns, listed first."""
+    """Tell how many edges are possible, and their columns, listed first."""
     allowed, columns = nodes.joins()
     upper = np.triu_indices(len(allowed), 1)
     listed = jnp.nonzero(allowed[upper], size=len(upper[0]))[0]
@@ -50,9 +50,10 @@ def candidates(nodes: Nodes) -> tuple[Array, Int[Array, "pairs 2"]]:
 
 @compiled("kind")
 def choose(nodes: Nodes, listed_taus: Array, kind: str) -> tuple[Int[Array, "d 2"], Float[Array, " d"], Nodes]:
-    """The columns and the tau of each edge of the best tree, and the nodes of the next."""
+    """Give the columns and the tau of each edge of the best tree, and the nodes of the next."""
     allowed, columns = nodes.joins()
-    dim, upper = len(allowed), np.triu_indices(len(allowed), 1)
+    dim = len(allowed)
+    upper = np.triu_indices(len(allowed), 1)
     tau = jnp.zeros((dim, dim), listed_taus.dtype).at[upper].set(listed_taus[jnp.cumsum(allowed[upper]) - 1])
     tau = jnp.where(allowed, jnp.nan_to_num(tau + tau.T), 0)
     # A bonus above any tau forces an edge into the spanning tree.
@@ -69,12 +70,14 @@ def choose(nodes: Nodes, listed_taus: Array, kind: str) -> tuple[Int[Array, "d 2
 
 
 def _spanning_tree(weight: Float[Array, "d d"]) -> Int[Array, "d 2"]:
-    """Prim's maximum spanning tree, padded. Negative weights come last."""
+    """Give Prim's maximum spanning tree, padded. Negative weights come last."""
 
     def grow(state: tuple, _: None) -> tuple[tuple, Array]:
         newest, outside, best, source = state
-        outside, closer = outside.at[newest].set(False), weight[newest] > best
-        best, source = jnp.where(closer, weight[newest], best), jnp.where(closer, newest, source)
+        outside = outside.at[newest].set(False)
+        closer = weight[newest] > best
+        best = jnp.where(closer, weight[newest], best)
+        source = jnp.where(closer, newest, source)
         newest = jnp.argmax(jnp.where(outside, best, -2)).astype(jnp.int32)
         ends = jnp.stack([jnp.minimum(source[newest], newest), jnp.maximum(source[newest], newest)])
         return (newest, outside, best, source), ends
@@ -85,7 +88,9 @@ def _spanning_tree(weight: Float[Array, "d d"]) -> Int[Array, "d 2"]:
 
 
 def _heaviest_path(weight: Float[Array, "d d"]) -> Int[Array, " d"]:
-    """Exact for a few variables; otherwise the best of greedy paths from every start, improved by reversals."""
+    """Find it exactly for a few variables, and otherwise as the best of greedy paths from every start, improved by
+    reversals.
+    """
     dim = len(weight)
     if dim <= _EXACT_PATH_LIMIT:
         paths = jnp.array([p for p in itertools.permutations(range(dim)) if p[0] < p[-1]], jnp.int32)
@@ -110,13 +115,15 @@ class _Tour(NamedTuple):
 
 
 def _two_opt(weight: Array, path: Array) -> Array:
-    dim, index = len(path), jnp.arange(len(path))
+    dim = len(path)
+    index = jnp.arange(len(path))
     weight = jnp.pad(weight, (0, 1))  # a node at no distance from any other closes the path
 
     def reverse_best(state: _Tour) -> _Tour:
         path = state.path
         closed = jnp.pad(path, 1, constant_values=dim)
-        before, after = closed[:-2], closed[2:]
+        before = closed[:-2]
+        after = closed[2:]
         gain = (
             weight[before][:, path] + weight[path][:, after] - weight[before, path][:, None] - weight[path, after][None]
         )

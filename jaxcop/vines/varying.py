@@ -27,7 +27,7 @@ _REACH = 50.0
 
 @final
 class VaryingPair(PairCopula):
-    """A family whose first parameter varies with the edge's conditioning variables v.
+    """It is a family whose first parameter varies with the edge's conditioning variables v.
 
     By default its logit within the family's box moves by ``sum(slopes * (v - 1/2))``, with a slope per variable in the
     order of the edge's ``given``. Otherwise ``link(parameter, slopes, v)`` gives it, for v of shape (variables, rows).
@@ -48,14 +48,17 @@ class VaryingPair(PairCopula):
     def __init__(self, pair: Family, slopes: ArrayLike = 0.0, link: Callable[..., Array] | None = None) -> None:
         if not isinstance(pair, Family) or not pair.parameters or pair.batch_shape:
             raise ValueError(f"pair must be one parametric family with a parameter to vary, not {pair!r}.")
-        self.pair, self.slopes, self.link, self.given = pair, as_parameter(slopes, "slopes", None).ravel(), link, None
+        self.pair = pair
+        self.slopes = as_parameter(slopes, "slopes", None).ravel()
+        self.link = link
+        self.given = None
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.pair.batch_shape
 
     def at(self, given: ArrayLike) -> Family:
-        """The plain copula at one value of each conditioning variable."""
+        """Give the plain copula at one value of each conditioning variable."""
         pair = self._varied(as_parameter(given, "given", None).reshape(-1, 1))
         return pair.unchecked([pair.values[0][0], *pair.values[1:]], pair.rotation)
 
@@ -68,7 +71,8 @@ class VaryingPair(PairCopula):
         return f"VaryingPair({self.pair!r}, slopes={show(self.slopes)})"
 
     def _varied(self, v: Array) -> Family:
-        first, (low, high) = self.pair.values[0], self.pair.parameters[0].box
+        first = self.pair.values[0]
+        low, high = self.pair.parameters[0].box
         if self.link is None:
             odds = jnp.exp(jnp.sum(self.slopes[:, None] * (v - 0.5), axis=0))
             varied = low + (high - low) * odds * (first - low) / (odds * (first - low) + high - first)

@@ -36,7 +36,7 @@ _CDF_DRAWS = 2**15
 
 
 class Edge(NamedTuple):
-    """The copula of the variables ``pair``, in that order, conditional on the variables ``given``."""
+    """It holds the copula of the variables ``pair``, in that order, conditional on the variables ``given``."""
 
     pair: tuple[int, int]
     given: tuple[int, ...]
@@ -54,7 +54,7 @@ def _numbered(edge: Edge, names: Sequence[str] | None) -> Edge:
 
 @final
 class Vine(Copula):
-    """A regular vine copula. Get one from `from_edges` or from `VineEstimator`.
+    """It is a regular vine copula. Get one from `from_edges` or from `VineEstimator`.
 
     Attributes
     ----------
@@ -75,7 +75,9 @@ class Vine(Copula):
 
     @staticmethod
     def from_edges(edges: Iterable[Sequence], names: Sequence[str] | None = None) -> "Vine":
-        """From the edges of the first trees, with any mix of pair types. Missing later trees are independence.
+        """Build one from the edges of the first trees, with any mix of pair types.
+
+        Missing later trees are independence.
 
         Variables are given by position, or by their entry in ``names``.
 
@@ -123,7 +125,7 @@ class Vine(Copula):
         return self if names == self.names else replace(self, names=names)
 
     def edges(self) -> list[Edge]:
-        """The edges in use, tree by tree. The parameters may be traced, but not the structure or the families."""
+        """Give the edges in use, tree by tree. The parameters may be traced, but not the structure or the families."""
         forms = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)) if is_float(leaf) else leaf, self)
         forms.require_single("edges()")
         labels = self.structure.edges()
@@ -140,13 +142,14 @@ class Vine(Copula):
         return Summary([heading], ("tree", "edge", "copula", "tau"), rows)
 
     def cdf(self, u: ArrayLike, seed: int = 0, draws: int = _CDF_DRAWS) -> Float[Array, "..."]:
-        """The cdf, estimated from ``draws`` scrambled Sobol points. Its error is about 0.001 at the default."""
+        """Estimate the cdf from ``draws`` scrambled Sobol points. Its error is about 0.001 at the default."""
         points = self.read_points(u)
         noise = _spread_noise(check_count(draws, "draws"), self.dim, check_count(seed, "seed", 0))
         return within_frechet_bounds(evaluate(self, _share_of_draws, points, noise), points)
 
     def sample_conditional(self, key: Seed, n: int, given: Mapping[int | str, ArrayLike]) -> Array:
-        """``n`` exact draws with some variables, by position or name, held at values in (0, 1), or at n values each.
+        """Make ``n`` exact draws with some variables, by position or name, held at values in (0, 1), or at n values
+        each.
 
         Any one variable can be held. Several can if they form a vine of their own inside this one, which
         ``VineEstimator(conditioning=...)`` arranges.
@@ -169,7 +172,8 @@ class Vine(Copula):
     def __repr__(self) -> str:
         if not eqx.is_array(self.structure.order):  # as in a gradient, which has no integers
             return f"Vine(pairs={self.pairs!r})"
-        if not is_concrete(self) or not holds_numbers(self.structure.order, kinds="i") or self.batch_shape:
+        readable = holds_numbers(self.structure.order, kinds="i") and any(map(is_float, jax.tree.leaves(self.pairs)))
+        if not is_concrete(self) or not readable or self.batch_shape:
             return f"Vine(dim={self.dim}, batch_shape={self.batch_shape})"
         lines = [f"  {edge_name(edge, self.names)}: {edge.copula!r}" for edge in self.edges()]
         return "\n".join([f"Vine of {self.dim} variables", *lines[:45], *["  ..."] * (len(lines) > 45)])
@@ -208,7 +212,7 @@ class Vine(Copula):
 
     @property
     def _failure(self) -> Array | int:
-        """NaN if this is a failed fit, even one with no tree in use, and otherwise 0."""
+        """Give NaN if this is a failed fit, even one with no tree in use, and otherwise 0."""
         floats = [leaf.ravel()[0] for leaf in jax.tree.leaves(self.pairs) if eqx.is_inexact_array(leaf) and leaf.size]
         return jnp.where(jnp.isnan(floats[0]), jnp.nan, 0) if floats else 0
 

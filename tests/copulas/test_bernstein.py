@@ -34,9 +34,10 @@ def test_projection_and_values_match_the_reference(case):
     model = jc.BernsteinEstimator(case["m"]).fit(RANKS[:, : case["d"]]).model
     close(model.table, case["projected"], atol=1e-13)
     points = REFERENCE["points" if case["d"] == 2 else "points3"]
-    for name in {"pdf", "cdf", "hfunc1", "hfunc2"} & set(case):
+    is_pair = case["d"] == 2
+    for name in ("pdf", "cdf", *["hfunc1", "hfunc2"] * is_pair):
         close(getattr(model, name)(points), case[name], atol=1e-12)
-    for name in {"kendall_tau", "spearman_rho"} & set(case):
+    for name in ["kendall_tau", "spearman_rho"] * is_pair:
         close(getattr(model, name)(), case[name], atol=1e-12)
 
 

@@ -35,12 +35,12 @@ def typical(name):
 @pytest.mark.parametrize("case", TAILS["cases"], ids=lambda case: f"{case['family']}{case['parameters']}")
 def test_values_match_mpmath_in_the_tails(case):
     copula, u = pair(case["family"], case["parameters"]), np.array(TAILS["points"])
-    for method in ("logpdf", "cdf", "hfunc1", "hfunc2"):
-        if case.get(method) is not None:
-            actual, expected = getattr(copula, method)(u), np.array(case[method])
-            tolerance, last = (1e-8, 1e-4) if method == "logpdf" else (1e-6, 1e-3)
-            close(actual[:-1], expected[:-1], rtol=tolerance, atol=tolerance if method == "logpdf" else 1e-300)
-            close(actual[-1], expected[-1], rtol=last, atol=last if method == "logpdf" else 1e-300)
+    has_closed_cdf = case["family"] not in ("gaussian", "student")
+    for method in ("logpdf", "hfunc1", "hfunc2", *["cdf"] * has_closed_cdf):
+        actual, expected = getattr(copula, method)(u), np.array(case[method])
+        tolerance, last = (1e-8, 1e-4) if method == "logpdf" else (1e-6, 1e-3)
+        close(actual[:-1], expected[:-1], rtol=tolerance, atol=tolerance if method == "logpdf" else 1e-300)
+        close(actual[-1], expected[-1], rtol=last, atol=last if method == "logpdf" else 1e-300)
 
 
 @pytest.mark.parametrize("name", FAMILIES)

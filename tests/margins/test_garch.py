@@ -1,4 +1,5 @@
 import importlib
+from collections import Counter
 from functools import cache
 
 import numpy as np
@@ -26,9 +27,12 @@ def stocks():
 
 
 @pytest.mark.parametrize(
-    ("name", "mean"), [("arch", "constant"), ("garch_t", "constant"), ("arma11_garch_m_t", "arma-in-mean")]
+    ("name", "mean", "optima", "errors"),
+    [("arch", "constant", 99, 99), ("garch_t", "constant", 99, 0), ("arma11_garch_m_t", "arma-in-mean", 99, 0)],
 )
-def test_filters_fits_and_errors_match_arch_and_rugarch(name, mean):
+def test_filters_fits_and_errors_match_arch_and_rugarch(name, mean, optima, errors):
+    """So many windows share the peer's optimum, and so many have its standard errors to compare."""
+    compared = Counter()
     start = "backcast" if name == "arch" else "sample"
     for window in WINDOWS:
         case, returns = window.get(name) or window["rugarch"][name], returns_of(window)
@@ -44,8 +48,11 @@ def test_filters_fits_and_errors_match_arch_and_rugarch(name, mean):
         assert fit.loglik >= case["loglik"] - (1e-5 if case["interior"] else 0.01)
         if case["interior"] and fit.loglik < case["loglik"] + 1e-5:
             close(fit.next_volatility, case["sigma_forecast"], rtol=1e-4)
+            compared["optima"] += 1
             if name == "arch" and case["robust_se_ok"]:
                 close(jc.covariance(fit, returns).stderr, list(case["sandwich_se_recomputed"].values()), rtol=1e-3)
+                compared["errors"] += 1
+    assert (compared["optima"], compared["errors"]) == (optima, errors)
 
 
 def test_gjr_with_skewed_innovations_is_as_good_as_archs():

@@ -2,7 +2,8 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
+from statsmodels.regression.linear_model import OLS
 
 import jaxcop as jc
 from jaxcop import backtests
@@ -105,3 +106,72 @@ def test_the_true_forecast_has_the_lowest_scores():
 @pytest.mark.parametrize("days", [3, 12, 64, 128])
 def test_short_series_compile(days):
     assert jc.backtests.independence(np.zeros(days, bool), 0.05, replicates=9).pvalue == 1
+
+
+def clustered_hits():
+    """The rate is 2% for a while and then 25%, twice over."""
+    return np.random.default_rng(3).uniform(size=600) < np.tile(np.repeat([0.02, 0.25], [240, 60]), 2)
+
+
+def test_the_eacd_statistic_is_a_plain_likelihood_ratio_and_finds_clusters():
+    hits = clustered_hits()
+    days = np.diff([0, *np.flatnonzero(hits) + 1, 600])
+    complete = np.r_[False, np.ones(len(days) - 2, bool), False]
+    mean = days.sum() / complete.sum()
+
+    def loss(x):
+        expected = x[0] + x[1] * np.r_[mean, days[:-1]]
+        return np.sum(complete * np.log(expected) + days / expected)
+
+    best = optimize.minimize(loss, [mean / 2, 0.5], bounds=[(1e-3, None), (0, 1)], tol=1e-13)
+    test = backtests.eacd_duration(hits, hits.mean(), replicates=999)
+    assert not hits[0] and not hits[-1]
+    close(test.statistic, 2 * (loss([mean, 0]) - best.fun), rtol=1e-6)
+    assert test.pvalue < 0.01
+
+
+def test_the_dynamic_quantile_statistic_is_a_least_squares_fit():
+    hits = clustered_hits()
+    var = np.random.default_rng(4).uniform(1, 3, 600)
+    regressors = np.column_stack([np.ones(596), var[4:], *(hits[4 - lag : -lag] for lag in range(1, 5))])
+    fitted = regressors @ np.linalg.lstsq(regressors, hits[4:] - 0.05)[0]
+    expected = fitted @ fitted / (0.05 * 0.95)
+    test = backtests.dynamic_quantile(hits, var, 0.05, replicates=199)
+    close([test.statistic, test.pvalue_asymptotic], [expected, stats.chi2.sf(expected, 6)], rtol=1e-8)
+
+
+def test_the_shortfall_statistics_match_scipy_and_a_sum_by_hand():
+    rng = np.random.default_rng(5)
+    scale = rng.uniform(0.5, 2, 600)
+    losses = scale * rng.standard_t(4, 600)
+    hit = losses > 1.6 * scale
+    expected = stats.ttest_1samp(losses[hit] / scale[hit], 2.1).statistic
+    test = backtests.mcneil_frey(losses, 1.6 * scale, 2.1 * scale, scale, replicates=199)
+    close([test.statistic, test.pvalue_asymptotic], [expected, stats.norm.sf(expected)], rtol=1e-9)
+    by_hand = backtests.acerbi_szekely([3, -1, 1.9, 5, 0], [2, 2, 2, 1, 1], [4, 3, 3, 2, 2], 0.1, replicates=9)
+    close(by_hand.statistic, 1 - (3 / 4 + 5 / 2) / (5 * 0.1), rtol=1e-12)
+
+
+def test_a_comparison_matches_scores_by_hand_and_statsmodels():
+    returns = np.random.default_rng(6).standard_t(4, 700) * np.repeat([1, 2], 350)
+    forecasts = {
+        window: jc.forecast_risk(returns, "historical", window=window, days=400, levels=0.05) for window in (300, 40)
+    }
+    table = jc.compare_forecasts(forecasts).set_index(["score", "model"])
+    y = returns[300:]
+
+    def pinball(q, e):
+        return np.where(y < q, 0.95 * (q - y), 0.05 * (y - q))
+
+    def fz0(q, e):
+        return -1.0 * (y <= q) * (q - y) / (0.05 * e) + q / e + np.log(-e) - 1
+
+    for name, score in (("quantile", pinball), ("fissler_ziegel", fz0)):
+        long, short = (score(-forecast.var[:, 0], -forecast.es[:, 0]) for forecast in forecasts.values())
+        test = OLS(short - long, np.ones(400)).fit(cov_type="HAC", cov_kwds={"maxlags": 5, "use_correction": False})
+        close(table.loc[name]["mean"], [long.mean(), short.mean()], rtol=1e-12)
+        close(
+            table.loc[name].loc[40, ["dm_statistic", "dm_pvalue"]].astype(float),
+            [*test.tvalues, *test.pvalues],
+            rtol=1e-9,
+        )

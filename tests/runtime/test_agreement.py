@@ -78,14 +78,17 @@ COPULAS = {
 
 
 @pytest.mark.parametrize("name", COPULAS)
-def test_copulas(name, record_property):
+def test_copulas(name, record_property, tmp_path):
     estimator, columns = COPULAS[name]
 
     def figures(u):
         fit = estimator.fit(u)
-        return fit.loglik, fit.status_code, fit.n_parameters, fit.model.logpdf(POINTS[:, : len(columns)])
+        return (fit.loglik, fit.status_code, fit.n_parameters, fit.model.logpdf(POINTS[:, : len(columns)])), fit.model
 
-    check_agreement(*on_both_routes(figures, rankdata(windows()[..., columns], axis=1) / 501), record_property)
+    (looped, models), (wide, _) = on_both_routes(figures, rankdata(windows()[..., columns], axis=1) / 501)
+    check_agreement(looped, wide, record_property)
+    jc.save(models, tmp_path / "models.json")  # real fits, padding and all, pass the checks on loading
+    assert jc.load(tmp_path / "models.json") == models
 
 
 def test_the_passes_of_a_vine_and_its_covariance():

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxcop as jc
-from tests.support import KEY, close
+from tests.support import KEY, close, counting_traces, small_sample
 
 KEYS = jax.random.split(KEY, 37)
 
@@ -130,3 +130,61 @@ with warnings.catch_warnings(record=True) as caught:
 assert "before creating any array" in str(caught[0].message) and jax.config.jax_enable_x64
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+THETA = 1
+
+
+def scaled_by_a_global(x):
+    return THETA * x
+
+
+class Scaler:
+    def scaled(self, x):
+        return jax.lax.fori_loop(0, 1, lambda _, x: self.theta * x, x)
+
+
+@pytest.mark.parametrize("vectorize", [False, True])
+def test_a_function_sees_the_values_that_it_reads_as_they_are_now(vectorize, monkeypatch):
+    scaler = Scaler()
+    table = np.zeros(40)
+
+    def closure(x):
+        return theta * x
+
+    functions = (scaled_by_a_global, closure, scaler.scaled, lambda x: jnp.asarray(table)[7] * x)
+    mapped = [jc.batched(function, vectorize=vectorize) for function in functions]
+    for theta in (1, 2, 3):
+        monkeypatch.setitem(globals(), "THETA", theta)
+        scaler.theta = theta
+        table[7] = theta
+        close([call(np.array([2.0]))[0] for call in mapped], [2 * theta] * 4)
+
+
+def test_an_unchanged_function_is_not_compiled_again():
+    mapped = jc.batched(mean_of_draws)
+    mapped(KEYS)
+    with counting_traces() as lowered:
+        mapped(KEYS)
+    assert not lowered
+
+
+def test_a_checkpoint_is_refused_once_a_value_that_the_function_reads_has_changed(tmp_path, monkeypatch):
+    mapped = jc.batched(scaled_by_a_global, checkpoint=tmp_path)
+    mapped(np.arange(5.0))
+    monkeypatch.setitem(globals(), "THETA", 2)
+    with pytest.raises(ValueError, match="other inputs"):
+        mapped(np.arange(5.0))
+
+
+def test_a_statistic_and_a_criterion_see_changed_values_too(monkeypatch):
+    u = small_sample()[:, :2]
+    pairs = jc.ParametricEstimator("gaussian")
+
+    def scaled_size(fit):
+        return THETA * fit.nobs
+
+    for theta in (1, 2):
+        monkeypatch.setitem(globals(), "THETA", theta)
+        close(jc.bootstrap(0, pairs, u, 2, statistic=scaled_size).replicates, [500 * theta] * 2)
+        close(jc.search_structures(u, pairs, criterion=scaled_size).scores, [500 * theta])

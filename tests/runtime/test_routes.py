@@ -61,6 +61,7 @@ def test_each_maps_the_first_items_and_has_their_gradient(chosen, width):
         close(jax.jit(jax.vmap(roots_of, (None, 0)))(x, np.array([0, 2])), [[0] * 7, [2, 3, 0, 0, 0, 0, 0]])
         close(jax.jit(jax.grad(lambda x: roots_of(x, 2).sum()))(x), [1 / 4, 1 / 6, 0, 0, 0, 0, 0], rtol=1e-15)
         close(jax.jit(lambda x: each(jnp.sqrt, x, width=width))(x[:4]), [2, 3, 4, 5])
+        assert each(jnp.sqrt, x[:0], width=width).shape == (0,)
 
 
 def test_a_rare_branch_runs_only_if_some_item_of_the_batch_needs_it():
@@ -78,7 +79,7 @@ def test_a_rare_branch_runs_only_if_some_item_of_the_batch_needs_it():
 
 
 def test_no_root_search_of_a_branch_that_is_not_chosen_runs_to_its_cap(monkeypatch):
-    """Gumbel's and Joe's searches were handed Student's rho, and a truncated vine's edges hold no parameters."""
+    """Gumbel's and Joe's searches were handed Student's rho."""
     steps = []
     plain = jax.lax.while_loop
 

@@ -96,3 +96,13 @@ def test_gradient_of_a_simulated_shortfall():
         atol=1e-6,
     )
     close(jc.parameters(rebuild(theta))[0], [2, 0.6, 0.6], rtol=1e-12)
+
+
+def test_a_joint_fit_starts_from_the_margins_that_it_is_given():
+    truth = jc.JointDistribution(jc.Gaussian(0.5), [1.0, -2.0], [0.5, 3.0], [1.5, 2.0])
+    x = truth.sample(KEY, 500)
+    from_given = jc.JointEstimator(truth, steps=1)
+    with pytest.warns(jc.JaxcopWarning, match="stopped before converging"):
+        fit = from_given.fit(x)
+    assert fit.loglik >= truth.logpdf(x).sum()
+    close(fit.model.df, truth.df, rtol=0.3)

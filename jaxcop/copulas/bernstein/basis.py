@@ -12,11 +12,12 @@ from jaxcop.numerics.elementary import eps
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.probability import Probability
 
-UNROLL_LIMIT, _HALLEY_STEPS = 65, 12
+UNROLL_LIMIT = 65
+_HALLEY_STEPS = 12
 
 
 def log_binomial(n: int | Array, k: Array | np.ndarray, most: int, dtype: DTypeLike) -> Array:
-    """For n up to ``most``; minus infinity where k is outside 0..n."""
+    """Give its log for n up to ``most``, and minus infinity where k is outside 0..n."""
     from scipy.special import gammaln
 
     log_factorial = jnp.asarray(gammaln(np.arange(most + 1) + 1), dtype)
@@ -26,34 +27,39 @@ def log_binomial(n: int | Array, k: Array | np.ndarray, most: int, dtype: DTypeL
 
 
 def log_basis(degree: int | Array, count: int, u: Probability) -> Array:
-    """``log b(degree, k, u)`` for k below ``count``, along a new first axis."""
-    k, dtype = np.arange(count, dtype=np.int32)[:, None], u.signed.dtype
+    """Give ``log b(degree, k, u)`` for k below ``count``, along a new first axis."""
+    k = np.arange(count, dtype=np.int32)[:, None]
+    dtype = u.signed.dtype
     powers = k.astype(dtype) * u.log[None] + jnp.asarray(degree - k, dtype) * u.complement.log[None]
     return log_binomial(degree, k, count, dtype) + powers
 
 
 def basis(degree: int | Array, count: int, u: Probability) -> Array:
-    """The exponential of `log_basis`. For a low degree, repeated squaring is faster."""
+    """Give the exponential of `log_basis`. For a low degree, repeated squaring is faster."""
     if count > UNROLL_LIMIT:
         return jnp.exp(log_basis(degree, count, u))
     k = np.arange(count, dtype=np.int32)[:, None]
     product = stored(jnp.exp(log_binomial(degree, k, count, u.signed.dtype)))
     for factor, power in ((u.value[None], k), (u.complement.value[None], degree - k)):
         for bit in range(max(count - 1, 1).bit_length()):
-            product, factor = product * jnp.where(power >> bit & 1 == 1, factor, 1), factor * factor
+            product = product * jnp.where(power >> bit & 1 == 1, factor, 1)
+            factor = factor * factor
     return stored(product)
 
 
 def polynomials(degree: int | Array, coefficients: list[Array], u: Probability) -> list[Array]:
-    """``sum_k c[k] b(degree, k, u)`` for each (count, n) array c."""
-    count, dtype = len(coefficients[0]), u.signed.dtype
+    """Give ``sum_k c[k] b(degree, k, u)`` for each (count, n) array c."""
+    count = len(coefficients[0])
+    dtype = u.signed.dtype
     if count > UNROLL_LIMIT:
         terms = basis(degree, count, u)
         return [jnp.sum(c * terms, axis=0) for c in coefficients]
     # Horner's rule in u and 1 - u together has only positive terms, and takes no exponentials.
     binomial = jnp.exp(log_binomial(degree, np.arange(count), count, dtype))
-    value, rest = u.value, u.complement.value
-    totals, power = [c[-1] * binomial[-1] for c in coefficients], jnp.ones_like(value)
+    value = u.value
+    rest = u.complement.value
+    totals = [c[-1] * binomial[-1] for c in coefficients]
+    power = jnp.ones_like(value)
     for k in reversed(range(count - 1)):
         power = power * (rest if isinstance(degree, int) and k < degree else jnp.where(k < degree, rest, 1))
         totals = [total * value + c[k] * (binomial[k] * power) for total, c in zip(totals, coefficients, strict=True)]
@@ -61,21 +67,27 @@ def polynomials(degree: int | Array, coefficients: list[Array], u: Probability) 
 
 
 def crossing_odds(degree: int | Array, coefficients: Array) -> tuple[Array, Array]:
-    """The odds of the root of a polynomial whose (count, n) coefficients rise through 0, and if each one converged.
+    """Give the odds of the root of a polynomial whose (count, n) coefficients rise through 0, and if each one
+    converged.
 
     Halley's method starts where the coefficients cross 0. It works on ``sum_k c[k] C(degree, k) t**k`` in the odds t,
     which keeps both tails exact and takes no exponentials, but can overflow far out in them.
     """
-    count, dtype = len(coefficients), coefficients.dtype
-    size, rows = jnp.asarray(degree, dtype), list(coefficients)
+    count = len(coefficients)
+    dtype = coefficients.dtype
+    size = jnp.asarray(degree, dtype)
+    rows = list(coefficients)
     below = stored(reduce(jnp.add, [(row < 0).astype(dtype) for row in rows]))
-    low, high = stored(_last_with(rows, jnp.less)), stored(_last_with(rows[::-1], jnp.greater_equal))
+    low = stored(_last_with(rows, jnp.less))
+    high = stored(_last_with(rows[::-1], jnp.greater_equal))
     start = ((below - 1) * (high - low) - low) / ((size - below) * (high - low) + high)
     terms = stored(coefficients * jnp.exp(log_binomial(degree, np.arange(count)[:, None], count, dtype)))
 
     def step(state: tuple) -> tuple:
         t, _, steps = state
-        value, slope, bend = terms[-1], 0 * t, 0 * t
+        value = terms[-1]
+        slope = 0 * t
+        bend = 0 * t
         for k in reversed(range(count - 1)):
             value, slope, bend = value * t + terms[k], slope * t + value, bend * t + slope
         rise = slope * (1 + t) - size * value
@@ -96,16 +108,18 @@ def _last_with(rows: list[Array], sign: Callable[..., Array]) -> Array:
 
 
 def overlap(first: int | Array, second: int | Array, count: int, dtype: DTypeLike) -> Array:
-    """The integrals of ``b(first, i, u) b(second, j, u)`` for i and j below ``count``."""
-    i, j = np.arange(count, dtype=np.int32)[:, None], np.arange(count, dtype=np.int32)[None]
+    """Give the integrals of ``b(first, i, u) b(second, j, u)`` for i and j below ``count``."""
+    i = np.arange(count, dtype=np.int32)[:, None]
+    j = np.arange(count, dtype=np.int32)[None]
     top = log_binomial(first, i, count, dtype) + log_binomial(second, j, count, dtype)
     bottom = log_binomial(first + second, i + j, 2 * count, dtype)
     return jnp.where(top > -jnp.inf, jnp.exp(top - bottom), 0) / jnp.asarray(first + second + 1, dtype)
 
 
 def elevation(size: int | Array, larger: int | Array, count: int, dtype: DTypeLike) -> Array:
-    """How the mass of each of ``size`` cells spreads over ``larger`` cells that give the same density."""
-    k, j = np.arange(count, dtype=np.int32)[:, None], np.arange(count, dtype=np.int32)[None]
+    """Tell how the mass of each of ``size`` cells spreads over ``larger`` cells that give the same density."""
+    k = np.arange(count, dtype=np.int32)[:, None]
+    j = np.arange(count, dtype=np.int32)[None]
     top = log_binomial(size - 1, k, count, dtype) + log_binomial(larger - size, j - k, count, dtype)
     spread = jnp.where(top > -jnp.inf, jnp.exp(top - log_binomial(larger - 1, j, count, dtype)), 0)
     return spread * jnp.asarray(size, dtype) / jnp.asarray(larger, dtype)

@@ -30,7 +30,7 @@ _STARTS = ((0.0, 0.0), (0.9, -0.8), (-0.8, 0.7))
 
 @final
 class DynamicBernsteinEstimator(BuiltInEstimator[GridCopula]):
-    """For rows in order of time: a Bernstein copula of them all, on the grid that suits the next block of days.
+    """Fit one Bernstein copula to rows in order of time, on the grid that suits the next block of days.
 
     The largest absolute Kendall's tau over the pairs is taken in consecutive blocks that end at the last row. An
     ARMA(1,1), fitted by conditional least squares, forecasts it, and the "penalized-grid" formula gives the size.
@@ -41,14 +41,15 @@ class DynamicBernsteinEstimator(BuiltInEstimator[GridCopula]):
     _rule: Rule = eqx.field(static=True)
 
     def __init__(self, block: int = 5, max_m: int | None = None) -> None:
-        self.block, self._rule = check_count(block, "block", 3, 250), Rule("penalized-grid", max_m=max_m)
+        self.block = check_count(block, "block", 3, 250)
+        self._rule = Rule("penalized-grid", max_m=max_m)
 
     @property
     def max_m(self) -> int | None:
         return self._rule.max_m
 
     def concordance(self, u: ArrayLike) -> tuple[Array, Array]:
-        """The largest absolute tau in each block, oldest first, and its forecast for the next."""
+        """Give the largest absolute tau in each block, oldest first, and its forecast for the next."""
         series, forecast = sample_statistic(_path, self.prepared(np.shape(u)[-2], np.shape(u)[-1], None), u, None)
         return series[..., -(np.shape(u)[-2] // self.block) :], forecast
 
@@ -66,10 +67,12 @@ class DynamicBernsteinEstimator(BuiltInEstimator[GridCopula]):
 
 
 def _path(estimator: DynamicBernsteinEstimator, sample: Sample) -> tuple[Array, Array]:
-    real, block = sample.weights > 0, estimator.block
+    real = sample.weights > 0
+    block = estimator.block
     count = len(real) // block
     rows = jnp.argsort(real, stable=True)[len(real) - count * block :].reshape(count, block)  # the padding goes first
-    u, (earlier, later) = sample.u.value.T[rows], np.triu_indices(block, 1)
+    u = sample.u.value.T[rows]
+    earlier, later = np.triu_indices(block, 1)
     signs = jnp.sign(u[:, earlier] - u[:, later])
     net = matmul(signs.swapaxes(1, 2), signs)
     scale = jnp.sqrt(jnp.maximum(jnp.diagonal(net, axis1=1, axis2=2), 1))
@@ -78,7 +81,10 @@ def _path(estimator: DynamicBernsteinEstimator, sample: Sample) -> tuple[Array, 
 
 
 def arma_forecast(series: Array, real: Array) -> Array:
-    """One step of ``x[t] = mean + ar (x[t-1] - mean) + ma e[t-1] + e[t]``. Entries that are not real come first."""
+    """Give one step of ``x[t] = mean + ar (x[t-1] - mean) + ma e[t-1] + e[t]``.
+
+    Entries that are not real come first.
+    """
 
     def filtered(x: Array) -> tuple[Array, Array]:
         deviations = jnp.where(real, series - x[0], 0)

@@ -12,8 +12,9 @@ from jaxcop.numerics.squarem import squarem
 
 
 def em_table(start: Array, sizes: Sizes, densities: list[Array], sample: Sample) -> tuple[Array, Array]:
-    """The table, and whether it converged. ``densities`` holds each cell's density at the rows, per axis."""
-    real, floor = tables.inside(sizes, start.shape), eps(sample.dtype) ** 0.75
+    """Give the table, and whether it converged. ``densities`` holds each cell's density at the rows, per axis."""
+    real = tables.inside(sizes, start.shape)
+    floor = eps(sample.dtype) ** 0.75
 
     def step(logs: Array) -> tuple[Array, Array]:
         table = jnp.where(real, jnp.exp(jnp.clip(logs, jnp.log(floor), 0)), 0)

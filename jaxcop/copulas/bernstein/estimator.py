@@ -69,7 +69,10 @@ class BernsteinEstimator(BuiltInEstimator[GridCopula]):
         max_m: int | None = None,
     ) -> None:
         check_choice(method, "method", get_args(Fitting))
-        self.method, self.measure, self.over_pairs, self.max_m = method, measure, over_pairs, max_m
+        self.method = method
+        self.measure = measure
+        self.over_pairs = over_pairs
+        self.max_m = max_m
         Rule("lscv", measure, over_pairs, max_m)  # checks them
         if not isinstance(m, str):
             self.m = grid_shape(m, len(m)) if np.ndim(m) else grid_shape(m, 1)[0]  # type: ignore[arg-type]
@@ -116,7 +119,7 @@ def grid_size(
     max_m: int | None = None,
     weights: ArrayLike | None = None,
 ) -> Array:
-    """The grid size that a rule gives for pseudo-observations of shape (..., n, d); 0 for bad data in a batch.
+    """Give the grid size that a rule gives for pseudo-observations of shape (..., n, d); 0 for bad data in a batch.
 
     Parameters
     ----------
@@ -147,8 +150,10 @@ def fit_capped(sample: Sample, size: Array, cap: int, method: Fitting = "histogr
 def fit_table(
     kind: type[GridCopula], sample: Sample, shape: tuple[int, ...], sizes: Array | None, method: Fitting
 ) -> Fit:
-    grid, count = shape if sizes is None else sizes, None
-    table, converged = tables.histogram(sample, grid, shape), jnp.array(True)
+    grid = shape if sizes is None else sizes
+    count = None
+    table = tables.histogram(sample, grid, shape)
+    converged = jnp.array(True)
     densities = kind.unchecked(table, sizes).cell_densities(sample.u)
     if method == "smooth":
         table, converged, count = smooth.smooth_table(shape, grid, densities, sample)
@@ -167,7 +172,8 @@ def fit_of(model: GridCopula, sample: Sample, status: Array, count: Array | None
 
 def _fit_ranks(kind: type[GridCopula], sample: Sample) -> Fit:
     real = sample.weights > 0
-    count, length = jnp.sum(real, dtype=jnp.int32), len(real)
+    count = jnp.sum(real, dtype=jnp.int32)
+    length = len(real)
     ranks = jnp.argsort(jnp.argsort(jnp.where(real[None], sort_keys(sample.u), jnp.inf), axis=1), axis=1)
     cells = jnp.where(real[None], ranks, 0).T.astype(jnp.int32)
     model = kind.unchecked(sample.weights / sample.nobs, jnp.full(sample.dim, count), cells, (length,) * sample.dim)

@@ -22,7 +22,7 @@ from jaxcop.runtime.tracing import is_concrete, library
 
 
 class GridCopula(PairCopula):
-    """Masses on a grid, in any dimension. The methods of pair-copulas need two.
+    """It puts masses on a grid, in any dimension. The methods of pair-copulas need two.
 
     Attributes
     ----------
@@ -53,7 +53,7 @@ class GridCopula(PairCopula):
 
     @property
     def m(self) -> Array | np.ndarray:
-        """The grid size of each axis."""
+        """Give the grid size of each axis."""
         return np.broadcast_to(self.shape, (*self.batch_shape, self.dim)) if self.sizes is None else self.sizes
 
     @property
@@ -83,7 +83,7 @@ class GridCopula(PairCopula):
 
     @property
     def _axes(self) -> list[tuple[int | Array, int]]:
-        """The size and the cap of each axis."""
+        """Give the size and the cap of each axis."""
         return [(cap if self.sizes is None else self.sizes[j], cap) for j, cap in enumerate(self.shape)]
 
     @property
@@ -155,7 +155,7 @@ class GridCopula(PairCopula):
         return Probability(_on_vectors(lambda u, v: tables.in_blocks(at, width, u.signed, v.signed), given, other))
 
     def _totals(self, given: Probability) -> Totals:
-        """The distribution over the second axis's cells, given the first variable."""
+        """Give the distribution over the second axis's cells, given the first variable."""
         densities = self.kernel.densities(*self._axes[0], given)
         if self.cells is None:
             below, above = running_totals(self.table.T)
@@ -195,7 +195,8 @@ class GridCopula(PairCopula):
     def compacted(self) -> Self:
         if self.sizes is None:
             return self
-        shape, table = tuple(np.asarray(self.sizes).tolist()), library(self.table).asarray(self.table)
+        shape = tuple(np.asarray(self.sizes).tolist())
+        table = library(self.table).asarray(self.table)
         if self.cells is None:
             return self.unchecked(table[tuple(map(slice, shape))])
         return self.unchecked(table[table != 0], None, np.asarray(self.cells)[table != 0], shape)

@@ -30,7 +30,7 @@ _MEASURES = {"tau": (tau_b,), "rho": (correlation,), "mean": (tau_b, correlation
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Rule:
-    """See `grid_size`."""
+    """It holds the options of `grid_size`."""
 
     name: RuleName
     measure: Concordance = "tau"
@@ -56,13 +56,14 @@ class Rule:
         return 2 + jnp.argmin(self.scores(sample)).astype(jnp.int32)
 
     def concordance(self, sample: Sample) -> Array:
-        keys, upper = sort_keys(sample.u), np.triu_indices(sample.dim, 1)
+        keys = sort_keys(sample.u)
+        upper = np.triu_indices(sample.dim, 1)
         values = [pair_matrix(f, keys, sample.weights, ranked=f is not tau_b)[upper] for f in _MEASURES[self.measure]]
         sizes = jnp.abs(jnp.nan_to_num(jnp.stack(values).mean(axis=0)))
         return sizes.max() if self.over_pairs == "max" else sizes.mean()
 
     def scores(self, sample: Sample) -> Array:
-        """The criterion at each m from 2 to the cap. Lower is better."""
+        """Give the criterion at each m from 2 to the cap. Lower is better."""
         cap = self.cap(sample.dim)
         score = _lscv if self.name == "lscv" else _aicc
         # Small sizes are scored on small tables.
@@ -75,14 +76,15 @@ class Rule:
 
 
 def penalized_grid(theta: Array, n: Array, dim: int) -> Array:
-    """``|theta| exp(|theta|**(1 / n)) n**(2 / (d + 4))``, rounded, and at least 2."""
+    """Give ``|theta| exp(|theta|**(1 / n)) n**(2 / (d + 4))``, rounded, and at least 2."""
     size = jnp.abs(theta)
     return jnp.maximum(jnp.round(size * jnp.exp(size ** (1 / n)) * n ** (2 / (dim + 4))), 2).astype(jnp.int32)
 
 
 def _lscv(sample: Sample, m: Array, cap: int) -> Array:
-    """The integral of the squared histogram estimate, less twice its mean at rows that are each left out."""
-    sizes, n = jnp.full(sample.dim, m), sample.nobs
+    """Give the integral of the squared histogram estimate, less twice its mean at rows that are each left out."""
+    sizes = jnp.full(sample.dim, m)
+    n = sample.nobs
     table = tables.histogram(sample, sizes, (cap,) * sample.dim)
     gram = m.astype(n.dtype) ** 2 * overlap(m - 1, m - 1, cap, n.dtype)
     densities = Bernstein.unchecked(table, sizes).cell_densities(sample.u)

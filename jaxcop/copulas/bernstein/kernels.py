@@ -17,7 +17,7 @@ Totals = tuple[Array, Array]
 
 
 def running_totals(masses: Array) -> Totals:
-    """Along the first axis. Summing from each end keeps both tails exact."""
+    """Sum along the first axis. Summing from each end keeps both tails exact."""
     zero = jnp.zeros_like(masses[:1])
     return jnp.concatenate([zero, jnp.cumsum(masses, 0)]), jnp.concatenate([lax.cumsum(masses, 0, reverse=True), zero])
 
@@ -49,27 +49,29 @@ class UniformCells:
 
     @staticmethod
     def precedence(m: int | Array, cap: int, dtype: DTypeLike) -> Array:
-        """The chance that a draw from the row's cell is below one from the column's."""
+        """Give the chance that a draw from the row's cell is below one from the column's."""
         return jnp.asarray(np.triu(np.ones((cap, cap))) - np.eye(cap) / 2, dtype)
 
     @staticmethod
     def cdf(m: int | Array, totals: Totals, u: Probability) -> Probability:
-        cell, size = cell_of(m, u.value), jnp.asarray(m, u.signed.dtype)
-        into, left = (
-            size * u.value - cell.astype(size.dtype),
-            size * u.complement.value - (m - 1 - cell).astype(size.dtype),
-        )
+        cell = cell_of(m, u.value)
+        size = jnp.asarray(m, u.signed.dtype)
+        into = size * u.value - cell.astype(size.dtype)
+        left = size * u.complement.value - (m - 1 - cell).astype(size.dtype)
         return Probability.from_tails(*(_row(t, cell) * left + _row(t, cell + 1) * into for t in totals))
 
     @staticmethod
     def quantile(m: int | Array, totals: Totals, q: Probability) -> Probability:
-        (below, above), size, low = totals, jnp.asarray(m, q.signed.dtype), q.signed > 0
+        below, above = totals
+        size = jnp.asarray(m, q.signed.dtype)
+        low = q.signed > 0
         passed = jnp.where(low[None], below[1:] < q.signed[None], above[1:] >= -q.signed[None])
         cell = jnp.minimum(jnp.sum(passed, axis=0, dtype=jnp.int32), m - 1)
         into = jnp.where(low, q.signed - _row(below, cell), _row(above, cell) + q.signed)
         left = jnp.where(low, _row(below, cell + 1) - q.signed, -q.signed - _row(above, cell + 1))
         mass = at_least(into + left, tiny(size.dtype))
-        lower, upper = cell.astype(size.dtype) + into / mass, (m - 1 - cell).astype(size.dtype) + left / mass
+        lower = cell.astype(size.dtype) + into / mass
+        upper = (m - 1 - cell).astype(size.dtype) + left / mass
         return Probability.from_tails(lower / size, upper / size)
 
 
@@ -102,7 +104,8 @@ class BetaCells:
 
     @staticmethod
     def quantile(m: int | Array, totals: Totals, q: Probability) -> Probability:
-        floor, target = tiny(q.signed.dtype), q.logit
+        floor = tiny(q.signed.dtype)
+        target = q.logit
 
         def excess(x: Array) -> Array:
             lower, upper = polynomials(m, list(totals), Probability.from_logit(x))
@@ -111,11 +114,13 @@ class BetaCells:
         # The start treats the logit of the answer as linear in that of q, between the mean and a spread that fits it.
         size = jnp.asarray(m, target.dtype)
         mean = (jnp.sum(totals[1][1:], axis=0) + 1) / (size + 1)
-        start, solved = log(mean / (1 - mean)) + 0.7 * target, None
+        start = log(mean / (1 - mean)) + 0.7 * target
+        solved = None
         if len(totals[0]) <= UNROLL_LIMIT:
             gaps = jnp.where(q.signed[None] > 0, totals[0], -totals[1]) - q.signed[None]
             odds, converged = crossing_odds(m, lax.stop_gradient(gaps))
-            start, solved = jnp.where(converged, log(odds), start), jnp.all(converged)
+            start = jnp.where(converged, log(odds), start)
+            solved = jnp.all(converged)
         return Probability.from_logit(increasing_root(excess, start, (np.log(floor), -np.log(floor)), solved))
 
 

@@ -30,7 +30,7 @@ _MAX_ROWS = 5000
 
 @final
 class LocalBernsteinEstimator(BuiltInEstimator[GridCopula]):
-    """A weighted sum of Bernstein copulas of all the data, each with the grid size that suits one point.
+    """Fit a weighted sum of Bernstein copulas of all the data, each with the grid size that suits one point.
 
     A point's size is the "penalized-grid" formula, with the concordance of the rows in its information set and the n
     of the whole sample. The sum is returned exactly, as one `Bernstein` on the finest of the grids.
@@ -68,8 +68,11 @@ class LocalBernsteinEstimator(BuiltInEstimator[GridCopula]):
         max_m: int | None = None,
     ) -> None:
         check_choice(region, "region", ("spherical", "quadrant"))
-        self.region, self.min_rows = region, check_count(min_rows, "min_rows", 3)
-        self.measure, self.over_pairs, self.max_m = measure, over_pairs, max_m
+        self.region = region
+        self.min_rows = check_count(min_rows, "min_rows", 3)
+        self.measure = measure
+        self.over_pairs = over_pairs
+        self.max_m = max_m
         Rule("penalized-grid", measure, over_pairs, max_m)  # checks them
         self.at = None if at is None else host(np.atleast_2d(as_parameter(at, "at", None)))
         self.shares = None if shares is None else as_parameter(shares, "shares", 1)
@@ -86,7 +89,7 @@ class LocalBernsteinEstimator(BuiltInEstimator[GridCopula]):
         return Rule("penalized-grid", self.measure, self.over_pairs, self.max_m)
 
     def grid_sizes(self, u: ArrayLike, weights: ArrayLike | None = None) -> Array:
-        """The grid size at each point, before any cap."""
+        """Give the grid size at each point, before any cap."""
         sizes = sample_statistic(_sizes, self.prepared(np.shape(u)[-2], np.shape(u)[-1], None), u, weights)
         return sizes[..., : np.shape(u)[-2]] if self.at is None else sizes
 
@@ -101,7 +104,9 @@ class LocalBernsteinEstimator(BuiltInEstimator[GridCopula]):
         return self
 
     def fit_one(self, sample: Sample, /) -> Fit:
-        dim, cap, wanted = sample.dim, self._rule.cap(sample.dim), _sizes(self, sample)
+        dim = sample.dim
+        cap = self._rule.cap(sample.dim)
+        wanted = _sizes(self, sample)
         shares = (
             sample.weights if self.at is None else jnp.ones_like(self.at[:, 0]) if self.shares is None else self.shares
         )
@@ -122,7 +127,8 @@ class LocalBernsteinEstimator(BuiltInEstimator[GridCopula]):
 
 
 def _sizes(estimator: LocalBernsteinEstimator, sample: Sample) -> Array:
-    u, real = sample.u.value, sample.weights > 0
+    u = sample.u.value
+    real = sample.weights > 0
     radius = (jnp.max(u.sum(axis=0), where=real, initial=0) - jnp.min(u.sum(axis=0), where=real, initial=len(u))) / 2
 
     def size(point: Array) -> Array:

@@ -29,11 +29,13 @@ class _Constructed(GridCopula):
         if table.ndim < 2 or not table.size:
             raise ValueError(f"table needs an axis per variable, and at least 2 of them, not shape {table.shape}.")
         self.table = _validated(table, [tables.margin(table, j) for j in range(table.ndim)])
-        self.cells, self.sizes, self.shape = None, None, table.shape
+        self.cells = None
+        self.sizes = None
+        self.shape = table.shape
 
     @classmethod
     def from_cells(cls, cells: ArrayLike, m: int | Sequence[int], masses: ArrayLike | None = None) -> Self:
-        """From the (cells, d) indices of the occupied cells and their masses, equal by default.
+        """Build one from the (cells, d) indices of the occupied cells and their masses, equal by default.
 
         Columns that are each a permutation of ``0..m-1`` give a rook copula.
         """
@@ -50,7 +52,9 @@ class _Constructed(GridCopula):
 
     @classmethod
     def empirical(cls, x: ArrayLike) -> Self:
-        """The rook copula of the ranks of (n, d) data, with m = n. As a `Bernstein` it is the empirical beta copula.
+        """Build the rook copula of the ranks of (n, d) data, with m = n.
+
+        As a `Bernstein` it is the empirical beta copula.
 
         Tied values are ranked in the order of their rows; ``jc.pseudo_obs(x, ties="random")`` avoids that.
         """
@@ -64,7 +68,7 @@ class _Constructed(GridCopula):
 
     @classmethod
     def approximating(cls, copula: Copula, m: int | Sequence[int]) -> Self:
-        """The copula whose table holds the given copula's mass in each cell."""
+        """Build the copula whose table holds the given copula's mass in each cell."""
         if not isinstance(copula, Copula) or copula.batch_shape:
             raise ValueError(f"Give one copula to approximate, not {copula!r}.")
         shape = grid_shape(m, copula.dim)
@@ -79,7 +83,8 @@ class _Constructed(GridCopula):
 
 @final
 class Bernstein(_Constructed):
-    """``c(u) = sum_k table[k] prod_j Beta(u_j; k_j + 1, m_j - k_j)``: a polynomial density, with no tail dependence.
+    """Its density is ``c(u) = sum_k table[k] prod_j Beta(u_j; k_j + 1, m_j - k_j)``: a polynomial density, with no tail
+    dependence.
 
     ``table`` holds cell masses, with an axis per variable and uniform margins; a dense one has at most 2**24 cells.
 
@@ -94,7 +99,7 @@ class Bernstein(_Constructed):
 
 @final
 class Checkerboard(_Constructed):
-    """A density that is constant on each cell of ``table``, which is as for `Bernstein`."""
+    """Its density is constant on each cell of ``table``, which is as for `Bernstein`."""
 
     kernel = UniformCells
 
@@ -107,7 +112,8 @@ def grid_shape(m: int | Sequence[int], dim: int, most: int = tables.MAX_SIZE) ->
 
 
 def _validated(masses: Array, margins: list[Array]) -> Array:
-    xp, slack = library(masses, margins), 1e-8 if masses.dtype == np.float64 else 1e-5
+    xp = library(masses, margins)
+    slack = 1e-8 if masses.dtype == np.float64 else 1e-5
     errors = xp.stack([xp.abs(margin - 1 / len(margin)).max() for margin in margins])
     signs = xp.all(masses >= -slack * 1e-4)
     if xp is jnp:

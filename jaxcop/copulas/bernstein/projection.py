@@ -15,7 +15,7 @@ _MAX_STEPS = 200
 
 
 def project(table: Array, sizes: Sizes) -> tuple[Array, Array]:
-    """The nearest table in least squares with no negative cell and uniform margins, and whether it was reached.
+    """Give the nearest table in least squares with no negative cell and uniform margins, and whether it was reached.
 
     It is ``max(0, table + the sum of a cell's multipliers)``. Newton's method ends at the exact answer once it has
     found which cells are positive.
@@ -26,7 +26,8 @@ def project(table: Array, sizes: Sizes) -> tuple[Array, Array]:
         return jnp.where(real, jnp.maximum(z, 0), 0), (real & (z >= 0)).astype(z.dtype)
 
     def shortfall(z: Array, move: Array) -> Array:
-        before, after = masses(z)[0], masses(z + move)[0]
+        before = masses(z)[0]
+        after = masses(z + move)[0]
         return (after - before) ** 2 / 2 + before * jnp.maximum(-z - move, 0)
 
     z, reached = _balance(masses, shortfall, table, sizes, ridge=True)
@@ -34,7 +35,7 @@ def project(table: Array, sizes: Sizes) -> tuple[Array, Array]:
 
 
 def most_likely(counts: Array, sizes: Sizes, start: Array) -> tuple[Array, Array]:
-    """The table with uniform margins that maximises ``sum(counts * log(table))``, as ``counts / -z``, and that z."""
+    """Give the table with uniform margins that maximises ``sum(counts * log(table))``, as ``counts / -z``, and z."""
 
     def masses(z: Array) -> tuple[Array, Array]:
         return counts / -z, counts / z**2
@@ -48,8 +49,9 @@ def most_likely(counts: Array, sizes: Sizes, start: Array) -> tuple[Array, Array
 
 
 def pfeifer(table: Array, sizes: Sizes) -> Array:
-    """The projection that ignores signs, mixed with as much independence as lifts its lowest cell to 0."""
-    real, counts = inside(sizes, table.shape), jnp.asarray(sizes, table.dtype)
+    """Give the projection that ignores signs, mixed with as much independence as lifts its lowest cell to 0."""
+    real = inside(sizes, table.shape)
+    counts = jnp.asarray(sizes, table.dtype)
     cells = jnp.prod(counts)
     shifted = table + sum(along(1 - counts[j] * margin(table, j), j, table.ndim) for j in range(table.ndim)) / cells
     lift = -jnp.min(shifted, where=real, initial=0)
@@ -57,19 +59,21 @@ def pfeifer(table: Array, sizes: Sizes) -> Array:
 
 
 def uniform_margins(sizes: Sizes, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """What the margins must be, end to end."""
+    """Give what the margins must be, end to end."""
     shares = [(jnp.arange(cap) < sizes[j]).astype(dtype) / jnp.asarray(sizes[j], dtype) for j, cap in enumerate(shape)]
     return jnp.concatenate(shares)
 
 
 def _balance(masses: Callable, shortfall: Callable, start: Array, sizes: Sizes, ridge: bool) -> tuple[Array, Array]:
-    """Newton ascent of the dual, over each cell's sum of multipliers z.
+    """Climb the dual by Newton's method, over each cell's sum of multipliers z.
 
     ``masses`` gives the table and its derivative in z, and ``shortfall`` how far each cell's term of the dual falls
     below its tangent, which unlike a difference of values stays accurate to the end.
     """
-    dim, dtype = start.ndim, start.dtype
-    target, ends = uniform_margins(sizes, start.shape, dtype), np.cumsum(start.shape)[:-1]
+    dim = start.ndim
+    dtype = start.dtype
+    target = uniform_margins(sizes, start.shape, dtype)
+    ends = np.cumsum(start.shape)[:-1]
 
     def gap_at(z: Array) -> Array:
         return target - jnp.concatenate([margin(masses(z)[0], j) for j in range(dim)])

@@ -31,9 +31,12 @@ class _Smoothed(NamedTuple):
 
 
 def smooth_table(shape: tuple[int, ...], sizes: Sizes, densities: list[Array], sample: Sample) -> tuple[Array, ...]:
-    """The table, whether it converged, and its effective number of parameters."""
-    dtype, real = sample.dtype, tables.inside(sizes, shape).ravel()
-    basis, rough, fixed = tables.outer(densities), roughness(shape, sizes, dtype), _constraints(shape, real, dtype)
+    """Give the table, whether it converged, and its effective number of parameters."""
+    dtype = sample.dtype
+    real = tables.inside(sizes, shape).ravel()
+    basis = tables.outer(densities)
+    rough = roughness(shape, sizes, dtype)
+    fixed = _constraints(shape, real, dtype)
     cells = jnp.sum(real).astype(dtype)
     uniform = jnp.where(real, 1 / cells, 0)
 
@@ -53,10 +56,12 @@ def smooth_table(shape: tuple[int, ...], sizes: Sizes, densities: list[Array], s
 
 
 def roughness(shape: tuple[int, ...], sizes: Sizes, dtype: DTypeLike) -> Array:
-    """The matrix of the penalty, as a quadratic form in the cell masses."""
-    plain, curved = [], []
+    """Give the matrix of the penalty, as a quadratic form in the cell masses."""
+    plain = []
+    curved = []
     for j, cap in enumerate(shape):
-        m, degree = jnp.asarray(sizes[j], dtype), jnp.maximum(sizes[j] - 3, 0)
+        m = jnp.asarray(sizes[j], dtype)
+        degree = jnp.maximum(sizes[j] - 3, 0)
         second = (np.eye(cap) - 2 * np.eye(cap, k=1) + np.eye(cap, k=2)).astype(dtype) * m * (m - 1) * (m - 2)
         plain.append(m * m * overlap(sizes[j] - 1, sizes[j] - 1, cap, dtype))
         curved.append(matmul(second.T, matmul(overlap(degree, degree, cap, dtype), second)))
@@ -64,7 +69,7 @@ def roughness(shape: tuple[int, ...], sizes: Sizes, dtype: DTypeLike) -> Array:
 
 
 def _constraints(shape: tuple[int, ...], real: Array, dtype: DTypeLike) -> Array:
-    """A row for each sum that must stay fixed, leaving out those that follow from the others."""
+    """Give a row for each sum that must stay fixed, leaving out those that follow from the others."""
     index = np.indices(shape).reshape(len(shape), -1)
     rows = np.concatenate([index[j][None] == np.arange(j > 0, cap)[:, None] for j, cap in enumerate(shape)])
     return (rows & real[None]).astype(dtype)
@@ -73,8 +78,9 @@ def _constraints(shape: tuple[int, ...], real: Array, dtype: DTypeLike) -> Array
 def _maximize(
     basis: Array, sample: Sample, curvature: Array, fixed: Array, real: Array, start: Array
 ) -> tuple[Array, ...]:
-    """A primal-dual interior-point method. Every step keeps the margins of ``start``."""
-    dtype, cells = start.dtype, jnp.sum(real).astype(start.dtype)
+    """Use a primal-dual interior-point method. Every step keeps the margins of ``start``."""
+    dtype = start.dtype
+    cells = jnp.sum(real).astype(start.dtype)
     tolerance = sample.nobs * max(1e-9, 10 * eps(dtype))
 
     def information(table: Array) -> tuple[Array, Array]:
@@ -95,7 +101,8 @@ def _maximize(
 
     def step(state: tuple) -> tuple:
         table, duals, _, count = state
-        (gradient, fisher), safe = information(table), jnp.where(real, table, 1)
+        gradient, fisher = information(table)
+        safe = jnp.where(real, table, 1)
         barrier = jnp.maximum(0.1 * jnp.sum(table * duals), 0.1 * tolerance) / cells
         pull = jnp.where(real, gradient - sample.nobs - matmul(curvature, table) + barrier / safe, 0)
         move = jnp.where(real, solve(fisher, table, duals, pull[:, None])[:, 0], 0)

@@ -33,7 +33,7 @@ def along(vector: Array, axis: int, dim: int) -> Array:
 
 
 def inside(sizes: Sizes, shape: Sequence[int]) -> Array:
-    """Which cells are not padding."""
+    """Tell which cells are not padding."""
     return reduce(jnp.logical_and, [along(jnp.arange(cap) < sizes[j], j, len(shape)) for j, cap in enumerate(shape)])
 
 
@@ -42,7 +42,7 @@ def margin(table: Array, *axes: int) -> Array:
 
 
 def free_cells(sizes: Sizes, dtype: DTypeLike) -> Array:
-    """The cells, less the constraints of uniform margins."""
+    """Give the cells, less the constraints of uniform margins."""
     sizes = jnp.asarray(sizes, dtype)
     return jnp.prod(sizes) - jnp.sum(sizes - 1) - 1
 
@@ -53,7 +53,9 @@ def histogram(sample: Sample, sizes: Sizes, shape: Sequence[int]) -> Array:
 
 
 def contract(table: Array, factors: Sequence[Array]) -> Array:
-    """For each point, the sum over cells of the mass times one (cap, n) factor per axis, taken one axis at a time."""
+    """Give, for each point, the sum over cells of the mass times one (cap, n) factor per axis, taken one axis at a
+    time.
+    """
 
     def at(*factors: Array) -> Array:
         result = matmul(table.reshape(-1, table.shape[-1]), factors[-1])
@@ -65,25 +67,26 @@ def contract(table: Array, factors: Sequence[Array]) -> Array:
 
 
 def gather(shape: Sequence[int], factors: Sequence[Array], weights: Array) -> Array:
-    """The transpose of `contract`: the weighted sum over points of the outer product of their factors."""
+    """Give the transpose of `contract`: the weighted sum over points of the outer product of their factors."""
     return matmul(outer([weights[None], *factors[:-1]]), factors[-1].T).reshape(shape)
 
 
 def outer(factors: Sequence[Array]) -> Array:
-    """(cells, n): for each point, the product of one factor per axis."""
+    """Multiply one factor per axis at each point, which gives shape (cells, n)."""
     return reduce(lambda a, b: (a[:, None] * b[None]).reshape(-1, b.shape[1]), factors)
 
 
 def transformed(table: Array, matrices: Sequence[Array]) -> Array:
-    """With each axis multiplied by its matrix."""
+    """Multiply each axis by its matrix."""
     for matrix in matrices:
         table = jnp.tensordot(table, matrix, (0, 0), precision="highest")
     return table
 
 
 def in_blocks(function: Callable[..., Array], width: int, *columns: Array) -> Array:
-    """``function`` over the last axis of its arguments, few enough at a time that ``width`` numbers each fit."""
-    n, block = columns[0].shape[-1], max(1, 2**21 // width)
+    """Map ``function`` over the last axis of its arguments, few enough at a time that ``width`` numbers each fit."""
+    n = columns[0].shape[-1]
+    block = max(1, 2**21 // width)
     if n <= block:
         return function(*columns)
     index = np.minimum(np.arange(-(-n // block) * block), n - 1).reshape(-1, block)

@@ -17,7 +17,8 @@ from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.newton import Optimum, Quadratic, maximize, second_order, unpack
 from jaxcop.numerics.probability import Probability
 
-EM_STEPS, NEWTON_STEPS = 3, 150
+EM_STEPS = 3
+NEWTON_STEPS = 150
 
 
 class Problem(NamedTuple):
@@ -38,7 +39,7 @@ class Problem(NamedTuple):
         return search_scale(lower, reciprocal), search_scale(upper, reciprocal), reciprocal
 
     def terms(self, x: Array) -> list[Array]:
-        """For each component: its log density at the rows, and its first and second derivatives, stacked."""
+        """Give, for each component, its log density at the rows, and its first and second derivatives, stacked."""
         parts = zip(self.families, self.columns, self.split(x), strict=True)
         return [jnp.stack(second_order(partial(search_logpdf, family, *uv), list(own))) for family, uv, own in parts]
 
@@ -47,27 +48,28 @@ class Problem(NamedTuple):
         return [search_logpdf(family, *uv, *own) for family, uv, own in parts]
 
     def weighted(self, terms: list[Array], shares: Array) -> Quadratic:
-        """The sum of the components' log-likelihoods, each with its own share of every row."""
+        """Give the sum of the components' log-likelihoods, each with its own share of every row."""
         parts = zip(self.families, terms, shares * self.counts[None], strict=True)
         values, gradients, hessians = zip(*(unpack(matmul(t, w), len(f.parameters)) for f, t, w in parts), strict=True)
         return sum(values), jnp.concatenate(gradients), block_diag(*hessians)  # type: ignore[return-value]
 
 
 def e_step(problem: Problem, x: Array, weights: Array) -> tuple[Array, Array]:
-    """The log-likelihood, and the (components, rows) responsibilities."""
+    """Give the log-likelihood, and the (components, rows) responsibilities."""
     logpdf, ratios = mixed(weights, problem.logs(x))
     return matmul(logpdf, problem.counts), weights[:, None] * jnp.stack(ratios)
 
 
 def m_step(problem: Problem, x: Array, responsibilities: Array, steps: int) -> tuple[Array, Array]:
-    """Parameters and weights with a higher expected log-likelihood, after a few safeguarded Newton steps."""
-    totals, (lower, upper, _) = matmul(responsibilities, problem.counts), problem.bounds()
+    """Give parameters and weights with a higher expected log-likelihood, after a few safeguarded Newton steps."""
+    totals = matmul(responsibilities, problem.counts)
+    lower, upper, _ = problem.bounds()
     expected = lambda x: problem.weighted(problem.terms(x), responsibilities)  # noqa: E731
     return maximize(expected, x, lower, upper, size=totals.sum(), max_steps=steps).x, totals / totals.sum()
 
 
 def climb(problem: Problem, x: Array, weights: Array, kept: Array, em_steps: int = EM_STEPS) -> Optimum:
-    """EM, then Newton's method on the likelihood itself. The result's x ends in weights that need rescaling."""
+    """Run EM, then Newton's method on the likelihood itself. The result's x ends in weights that need rescaling."""
 
     def em(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         x, weights = state
@@ -84,12 +86,19 @@ def climb(problem: Problem, x: Array, weights: Array, kept: Array, em_steps: int
 
 
 def _observed(problem: Problem, point: Array) -> Quadratic:
-    """The likelihood's derivatives by Louis's identity. The Hessian also resists a mere rescaling of the weights."""
-    size, counts = len(problem.families), problem.counts
-    x, total = point[:-size], point[-size:].sum()
-    weights, terms = point[-size:] / total, problem.terms(x)
+    """Give the likelihood's derivatives by Louis's identity.
+
+    The Hessian also resists a mere rescaling of the weights.
+    """
+    size = len(problem.families)
+    counts = problem.counts
+    x = point[:-size]
+    total = point[-size:].sum()
+    weights = point[-size:] / total
+    terms = problem.terms(x)
     logpdf, listed = mixed(weights, [each[0] for each in terms])
-    ratios, owner = jnp.stack(listed), np.repeat(np.arange(size), [len(f.parameters) for f in problem.families])
+    ratios = jnp.stack(listed)
+    owner = np.repeat(np.arange(size), [len(f.parameters) for f in problem.families])
     scores = jnp.concatenate([each[1 : 1 + len(f.parameters)] for f, each in zip(problem.families, terms, strict=True)])
     responsibilities = weights[:, None] * ratios
     _, gradient, complete = problem.weighted(terms, responsibilities)

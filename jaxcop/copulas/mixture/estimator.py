@@ -36,7 +36,7 @@ _STARTS_AT_ONCE = 32
 
 @final
 class MixtureFit(Fit[Mixture]):
-    """A `Fit` of a mixture. ``fit.model.responsibilities(u)`` tells which component each row belongs to.
+    """It is a `Fit` of a mixture. ``fit.model.responsibilities(u)`` tells which component each row belongs to.
 
     Attributes
     ----------
@@ -49,7 +49,7 @@ class MixtureFit(Fit[Mixture]):
 
 @final
 class MixtureEstimator(PairEstimator[Mixture]):
-    """Maximum likelihood for a `Mixture`: EM, finished by Newton's method, from several starts.
+    """Fit a `Mixture` by maximum likelihood: EM, finished by Newton's method, from several starts.
 
     On ranks the likelihood has no upper bound, so each component stays in its family's box. No step lowers the
     likelihood, and the result is never worse than the best component alone. A weight may end at exactly 0.
@@ -94,7 +94,9 @@ class MixtureEstimator(PairEstimator[Mixture]):
         check_count(len(pairs), "The number of components", 1, 6 if criterion else 24)
         if not any(family.parameters for family in self._families):
             raise ValueError("A mixture needs a component other than independence.")
-        self.criterion, self.starts, self.rotations = criterion, check_count(starts, "starts", 1, 1000), bool(rotations)
+        self.criterion = criterion
+        self.starts = check_count(starts, "starts", 1, 1000)
+        self.rotations = bool(rotations)
 
     @property
     def components(self) -> tuple:
@@ -106,7 +108,10 @@ class MixtureEstimator(PairEstimator[Mixture]):
         return "joint"
 
     def fit_one(self, sample: Sample, /) -> Fit:
-        dtype, size, tau, columns = sample.dtype, len(self._families), sample_tau(sample), tabulated_columns(sample)
+        dtype = sample.dtype
+        size = len(self._families)
+        tau = sample_tau(sample)
+        columns = tabulated_columns(sample)
         turnable = np.array([family.rotatable() for family in self._families])
         costs = np.array([len(family.parameters) + 1 for family in self._families], dtype)
         design = [part.astype(dtype) for part in starting_points(self._families, self.starts, bool(self.criterion))]
@@ -115,7 +120,7 @@ class MixtureEstimator(PairEstimator[Mixture]):
         owner = np.repeat(np.arange(size), costs.astype(int) - 1)
 
         def on_side(side: Array) -> tuple[Array, tuple]:
-            """The merit and the result of each start, with the components turned to this side."""
+            """Give the merit and the result of each start, with the components turned to this side."""
             turns = (np.array(self._turns, np.int32) + turnable * negative * (90 + 180 * side)) % 360
             problem = Problem(self._families, [unrotated(*columns, turn) for turn in turns], sample.weights)
 
@@ -156,7 +161,8 @@ class MixtureEstimator(PairEstimator[Mixture]):
 
 def refit_mixture(mixture: Mixture, sample: Sample) -> Fit:
     """Climb from its present parameters."""
-    dtype, columns = sample.dtype, tabulated_columns(sample)
+    dtype = sample.dtype
+    columns = tabulated_columns(sample)
     forms = [SelectedPair.of(c, (type(c),), dtype) if isinstance(c, Family) else c for c in mixture.components]
     pairs = [form for form in forms if isinstance(form, SelectedPair) and len(form.families) == 1]
     if len(pairs) < len(forms):
@@ -171,7 +177,8 @@ def refit_mixture(mixture: Mixture, sample: Sample) -> Fit:
 
 def _result(blank: Mixture, problem: Problem, optimum: Optimum) -> Fit:
     size = len(problem.families)
-    values, weights = search_scale(optimum.x[:-size], problem.bounds()[2]), optimum.x[-size:]
+    values = search_scale(optimum.x[:-size], problem.bounds()[2])
+    weights = optimum.x[-size:]
     parts = zip(blank.components, problem.split(values), strict=True)
     components = tuple(pair.with_values(own if len(own) else jnp.zeros(1, own.dtype)) for pair, own in parts)
     model = replace(blank, components=components, weights=weights / weights.sum())

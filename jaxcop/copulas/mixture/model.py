@@ -26,7 +26,9 @@ _MAX_RATIO = 1e4
 
 @final
 class Mixture(PairCopula):
-    """``C = sum(weights[k] * components[k])`` for any pair-copulas. Kendall's tau is not their weighted sum.
+    """It is the copula ``C = sum(weights[k] * components[k])`` for any pair-copulas.
+
+    Kendall's tau is not their weighted sum.
 
     Examples
     --------
@@ -43,7 +45,8 @@ class Mixture(PairCopula):
     """Whether new weights are rescaled to sum to 1, which turns that constraint into bounds for an optimiser."""
 
     def __init__(self, components: Sequence[PairCopula], weights: ArrayLike) -> None:
-        self.components, weights = tuple(components), as_parameter(weights, "weights", 1)
+        self.components = tuple(components)
+        weights = as_parameter(weights, "weights", 1)
         for component in self.components:
             if not isinstance(component, PairCopula) or component.batch_shape or component.dim != 2:
                 raise ValueError(f"Each component must be one copula of two variables, not {component!r}.")
@@ -54,7 +57,8 @@ class Mixture(PairCopula):
             raise ValueError(
                 f"weights must not be negative, and must sum to 1, not {weights}. Divide them by their sum."
             )
-        self.chosen, self.relative = None, False
+        self.chosen = None
+        self.relative = False
         self.weights = (
             weights / weights.sum() if is_concrete(weights) else jnp.where(valid, weights / weights.sum(), jnp.nan)
         )
@@ -64,7 +68,7 @@ class Mixture(PairCopula):
         return np.shape(self.weights)[:-1]
 
     def responsibilities(self, u: ArrayLike) -> Array:
-        """For each point, the probability that it came from each component, along a last axis."""
+        """Give, for each point, the probability that it came from each component, along a last axis."""
         return evaluate(self, Mixture._responsibilities, self.read_points(u))
 
     def flip(self) -> Self:
@@ -114,7 +118,7 @@ class Mixture(PairCopula):
 
     @property
     def _implied(self) -> Bool[Array, " k"]:
-        """Which weight follows from the others: the last that is not 0."""
+        """Tell which weight follows from the others: the last that is not 0."""
         positive = self.weights > 0
         return positive & (positive[::-1].cumsum()[::-1] == 1)
 
@@ -135,7 +139,8 @@ class Mixture(PairCopula):
         return replace(super().unconstrained(on), relative=on)
 
     def slot_names(self) -> list[str]:
-        kept, implied = np.flatnonzero(self.kept), np.asarray(self._implied)
+        kept = np.flatnonzero(self.kept)
+        implied = np.asarray(self._implied)
         names = [f"{name}[{i}]" for i, k in enumerate(kept) for name in self.components[k].slot_names()]
         return names + [f"weight[{i}]" for i, k in enumerate(kept) if not implied[k]]
 
@@ -146,7 +151,7 @@ class Mixture(PairCopula):
 
 
 def mixed(weights: Array, logs: Sequence[Array]) -> tuple[Array, list[Array]]:
-    """The log density of the mixture, and each component's density as a multiple of it."""
+    """Give the log density of the mixture, and each component's density as a multiple of it."""
     peak = lax.stop_gradient(
         jnp.stack([jnp.where(weights[k] > 0, each, -jnp.inf) for k, each in enumerate(logs)]).max(0)
     )

@@ -9,7 +9,8 @@ from jaxcop.copulas.parametric.family import Family
 
 
 def starting_points(families: Sequence[type[Family]], starts: int, subsets: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Each start's weights, and each component's Kendall's tau along the sign of the data's: NaN for its fit alone.
+    """Give each start's weights, and each component's Kendall's tau along the sign of the data's: NaN for its fit
+    alone.
 
     After the even start, each gives one component a small weight far from the others, since rival optima differ in
     which component takes up a small cluster of rows. With ``subsets``, every subset gets its share of these.

@@ -41,7 +41,8 @@ class Archimedean(Multivariate):
     size: int = eqx.field(static=True)
 
     def __init__(self, theta: ArrayLike, dim: int) -> None:
-        theta, self.size = as_parameter(theta, "theta"), check_count(dim, "dim", 2, 1000)
+        theta = as_parameter(theta, "theta")
+        self.size = check_count(dim, "dim", 2, 1000)
         valid = (theta >= self.independent_at) & (theta < np.inf)
         if is_concrete(theta) and not valid:
             raise ValueError(
@@ -72,7 +73,7 @@ class Archimedean(Multivariate):
 
     @property
     def _theta(self) -> Array:
-        """A hair away from independence, where the generator degenerates."""
+        """Move theta a hair away from independence, where the generator degenerates."""
         return self.theta + eps(self.theta.dtype) ** 0.7 * jnp.exp(
             -100 * lax.stop_gradient(self.theta - self.independent_at)
         )
@@ -81,7 +82,8 @@ class Archimedean(Multivariate):
         return self.family.unchecked([self.theta])
 
     def log_density(self, u: Probability) -> Array:
-        logs, slope = self._log_generator(u), self._slopes()
+        logs = self._log_generator(u)
+        slope = self._slopes()
         return slope(self.dim, logsumexp(logs, axis=0)) - slope(1, logs).sum(axis=0)
 
     def joint_cdf(self, u: Probability) -> Array:
@@ -94,7 +96,8 @@ class Archimedean(Multivariate):
         return self._in_turn(w, inverse=True)
 
     def _in_turn(self, points: Probability, inverse: bool) -> Probability:
-        slope, floor = self._slopes(), tiny(points.signed.dtype)
+        slope = self._slopes()
+        floor = tiny(points.signed.dtype)
 
         def step(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
             k, signed = row
@@ -130,9 +133,10 @@ class Archimedean(Multivariate):
 
 @final
 class MultivariateClayton(Archimedean):
-    """``psi(t) = (1 + t)**(-1 / theta)`` for theta of at least 0, in ``dim`` dimensions."""
+    """Its generator is ``psi(t) = (1 + t)**(-1 / theta)`` for theta of at least 0, in ``dim`` dimensions."""
 
-    family, independent_at = Clayton, 0.0
+    family = Clayton
+    independent_at = 0.0
 
     def _log_generator(self, u: Probability) -> Array:
         return log_expm1(-self._theta * u.log)
@@ -147,9 +151,10 @@ class MultivariateClayton(Archimedean):
 
 @final
 class MultivariateGumbel(Archimedean):
-    """``psi(t) = exp(-t**(1 / theta))`` for theta of at least 1, in ``dim`` dimensions."""
+    """Its generator is ``psi(t) = exp(-t**(1 / theta))`` for theta of at least 1, in ``dim`` dimensions."""
 
-    family, independent_at = Gumbel, 1.0
+    family = Gumbel
+    independent_at = 1.0
 
     @property
     def _theta(self) -> Array:
@@ -163,7 +168,8 @@ class MultivariateGumbel(Archimedean):
 
     def _slopes(self) -> Slope:
         # The k-th derivative is psi(t) t**-k times a polynomial in t**power, whose coefficients are all positive.
-        power, i = 1 / self._theta, np.arange(1, self.dim + 1, dtype=self.theta.dtype)
+        power = 1 / self._theta
+        i = np.arange(1, self.dim + 1, dtype=self.theta.dtype)
         excess = (self.theta - 1) * power + tiny(power.dtype) ** 0.4
 
         def following(logs: Array, k: Array) -> tuple[Array, Array]:
@@ -181,9 +187,12 @@ class MultivariateGumbel(Archimedean):
 
 @final
 class MultivariateFrank(Archimedean):
-    """``psi(t) = -log(1 - (1 - exp(-theta)) exp(-t)) / theta`` for theta of at least 0, in ``dim`` dimensions."""
+    """Its generator is ``psi(t) = -log(1 - (1 - exp(-theta)) exp(-t)) / theta`` for theta of at least 0, in ``dim``
+    dimensions.
+    """
 
-    family, independent_at = Frank, 0.0
+    family = Frank
+    independent_at = 0.0
 
     def _log_generator(self, u: Probability) -> Array:
         theta = self._theta
@@ -195,7 +204,8 @@ class MultivariateFrank(Archimedean):
 
     def _slopes(self) -> Slope:
         # The k-th derivative is a polylogarithm of order 1 - k, whose numerator has the Eulerian numbers.
-        i, rows = np.arange(self.dim), [np.where(np.arange(self.dim) == 0, 0, _NOTHING)]
+        i = np.arange(self.dim)
+        rows = [np.where(np.arange(self.dim) == 0, 0, _NOTHING)]
         for n in range(1, self.dim):
             raised = np.append(_NOTHING, rows[-1][:-1]) + np.where(i < n, np.log(np.maximum(n - i, 1)), _NOTHING)
             rows.append(np.logaddexp(rows[-1] + np.log(i + 1), raised))
@@ -214,7 +224,7 @@ class MultivariateFrank(Archimedean):
 
 
 def _polynomial(log_coefficients: Array, terms: int | Array, log_x: Array) -> Array:
-    """The log of a polynomial with positive coefficients, lowest first."""
+    """Give the log of a polynomial with positive coefficients, lowest first."""
     logs = log_coefficients[:terms] if isinstance(terms, int) else log_coefficients
     powers = jnp.tensordot(np.arange(len(logs), dtype=log_x.dtype), log_x, 0, precision="highest")
     return logsumexp(logs.reshape(-1, *[1] * log_x.ndim) + powers, axis=0)

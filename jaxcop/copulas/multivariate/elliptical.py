@@ -43,18 +43,18 @@ class Elliptical(Multivariate):
 
     @abstractmethod
     def _standard(self, u: Probability, earlier: Array | int, squares: Array | int) -> Array:
-        """The quantile of an uncorrelated coordinate, given so many earlier ones with this sum of squares."""
+        """Give the quantile of an uncorrelated coordinate, given so many earlier ones with this sum of squares."""
 
     @abstractmethod
     def _probability(self, y: Array, earlier: Array | int, squares: Array | int) -> Probability:
-        """The inverse of `_standard`."""
+        """Invert `_standard`."""
 
     @abstractmethod
     def density_and_pull(self, u: Probability) -> tuple[Array, Array]:
-        """The log density, and rows whose mean outer product is what the likelihood pulls the matrix towards."""
+        """Give the log density, and rows whose mean outer product is what the likelihood pulls the matrix towards."""
 
     def _whitened(self, x: Array) -> tuple[Array, Array]:
-        """Uncorrelated coordinates, and half the log determinant."""
+        """Give uncorrelated coordinates, and half the log determinant."""
         factor = jnp.linalg.cholesky(self.corr)
         inverse = solve_triangular(factor, jnp.eye(self.dim, dtype=x.dtype), lower=True)
         return matmul(inverse, x), jnp.sum(jnp.log(jnp.diagonal(factor)))
@@ -85,7 +85,8 @@ class Elliptical(Multivariate):
         nodes, weights = (jnp.asarray(part, u.signed.dtype) for part in _cube_rule(self.dim))
 
         def step(state: tuple, row: tuple) -> tuple[tuple, None]:
-            (mass, centres, squares), (j, limit, column, node) = state, row
+            mass, centres, squares = state
+            j, limit, column, node = row
             share = self._probability((limit - centres[j]) / column[j], j.astype(limit.dtype), squares).value
             y = self._standard(Probability.of(share * node).floored(1e-30), j.astype(limit.dtype), squares)
             return (mass * share, centres + column[:, None] * y[None], squares + y * y), None
@@ -113,7 +114,7 @@ class Elliptical(Multivariate):
 
 @final
 class MultivariateGaussian(Elliptical):
-    """The copula of a normal distribution with the correlation matrix ``corr``."""
+    """It is the copula of a normal distribution with the correlation matrix ``corr``."""
 
     def __init__(self, corr: ArrayLike) -> None:
         self.corr = _as_correlation(corr)
@@ -138,7 +139,10 @@ class MultivariateGaussian(Elliptical):
 
 @final
 class MultivariateStudentT(Elliptical):
-    """The copula of a t distribution with the correlation matrix ``corr``. ``df`` is from 1 to 500, and 513 - d."""
+    """It is the copula of a t distribution with the correlation matrix ``corr``.
+
+    ``df`` is from 1 to 500, and 513 - d.
+    """
 
     df: Array
 
@@ -156,14 +160,17 @@ class MultivariateStudentT(Elliptical):
     # Coordinates are t / sqrt(df). Each earlier one adds a degree of freedom.
 
     def _standard(self, u: Probability, earlier: Array | int, squares: Array | int) -> Array:
-        df, u = self.df + earlier, u.floored(tiny(u.signed.dtype) ** (1 / 3))
+        df = self.df + earlier
+        u = u.floored(tiny(u.signed.dtype) ** (1 / 3))
         return student.reduce_score(student.score(u, df), df) * (1 + squares) ** 0.5
 
     def _probability(self, y: Array, earlier: Array | int, squares: Array | int) -> Probability:
         return student.reduced_cdf(y / (1 + squares) ** 0.5, self.df + earlier)
 
     def density_and_pull(self, u: Probability) -> tuple[Array, Array]:
-        df, dim, w = self.df, self.dim, student.score(u, self.df)
+        df = self.df
+        dim = self.dim
+        w = student.score(u, self.df)
         logs = w * w / df
         shift = lax.stop_gradient(logs.max(axis=0))
         x = student.reduce_score(w, df, shift[None] / 2)
@@ -202,7 +209,7 @@ def _as_correlation(matrix: ArrayLike) -> Array:
 
 @cache
 def _cube_rule(dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """(dim, points) nodes and their weights. The integrand does not depend on the last coordinate."""
+    """Give (dim, points) nodes and their weights. The integrand does not depend on the last coordinate."""
     if dim > 4:
         return (sobol_points(2**12, dim, 0).T + 0.5) / 2.0**32, np.full(2**12, 2.0**-12)
     nodes, _, weights = tanh_sinh(49 if dim == 3 else 29)

@@ -165,8 +165,10 @@ def _elliptical(kind: type[Elliptical], sample: Sample, taus: Array | None) -> t
 
     def step(state: _Scoring) -> _Scoring:
         model, status = with_best_df(state.model)
-        (logpdf, rows), corr = model.density_and_pull(sample.u), model.corr
-        scatter, loglik = matmul(rows * sample.weights[None], rows.T) / sample.nobs, sample.total(logpdf)
+        logpdf, rows = model.density_and_pull(sample.u)
+        corr = model.corr
+        scatter = matmul(rows * sample.weights[None], rows.T) / sample.nobs
+        loglik = sample.total(logpdf)
         multipliers = jnp.linalg.solve(corr * corr, jnp.diagonal(scatter) - 1)
         move = scatter - corr - matmul(corr * multipliers[None], corr)
 

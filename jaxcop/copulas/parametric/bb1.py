@@ -18,7 +18,7 @@ from jaxcop.numerics.roots import increasing_root
 
 @final
 class BB1(Family):
-    """The Archimedean copula with generator ``(t**-theta - 1)**delta``, with dependence in both tails."""
+    """It is the Archimedean copula with generator ``(t**-theta - 1)**delta``, with dependence in both tails."""
 
     theta: Array
     delta: Array
@@ -28,7 +28,10 @@ class BB1(Family):
     parameters = (Parameter("theta", (0, 7), valid=(0, math.inf)), Parameter("delta", (1, 7), valid=(1, math.inf)))
 
     def base_logpdf(self, u: Probability, v: Probability) -> Array:
-        theta, delta, log_x, log_y = self.theta, self.delta, self._log_generator(u), self._log_generator(v)
+        theta = self.theta
+        delta = self.delta
+        log_x = self._log_generator(u)
+        log_y = self._log_generator(v)
         rise = norm_rise(delta, log_x, log_y)
         log_norm = log_x + rise
         steepness = (1 + theta) * reciprocal(theta + jnp.exp(-log_norm)) + delta - 1
@@ -43,7 +46,9 @@ class BB1(Family):
         return Probability.from_log(-self._fall(given, rise))
 
     def base_hinv(self, given: Probability, q: Probability) -> Probability:
-        theta, target, share = self.theta, -q.log, self._share(given)
+        theta = self.theta
+        target = -q.log
+        share = self._share(given)
         gain = target / (1 + theta)
         alone = softplus(theta * gain + log(gain * exprel(-theta * gain)) - log(share))
         start = jnp.minimum(alone, target / ((1 + theta) * share + self.delta - 1))
@@ -62,7 +67,7 @@ class BB1(Family):
         return [2 * (delta - 1), delta]
 
     def _share(self, u: Probability) -> Array:
-        """``x / (1 + theta x)`` for Clayton's generator ``x = (u**-theta - 1) / theta``."""
+        """Give ``x / (1 + theta x)`` for Clayton's generator ``x = (u**-theta - 1) / theta``."""
         return -u.log * exprel(self.theta * u.log)
 
     def _log_generator(self, u: Probability) -> Array:
@@ -72,6 +77,6 @@ class BB1(Family):
         return Probability.from_log(-log1p_scaled(self.theta, jnp.ones_like(log_x), log_x))
 
     def _fall(self, given: Probability, rise: Array) -> Array:
-        """``-log h`` when the other variable raises the log generator by ``rise``."""
+        """Give ``-log h`` when the other variable raises the log generator by ``rise``."""
         gain = log1p_scaled(self.theta, -self._share(given) * expm1(-rise), rise)
         return (1 + self.theta) * gain + (self.delta - 1) * rise

@@ -24,7 +24,7 @@ from jaxcop.numerics.probability import Probability
 
 @final
 class BB6(Family):
-    """The Archimedean copula with generator ``(-log(1 - (1 - t)**theta))**delta``, with upper tail dependence."""
+    """It is the Archimedean copula with generator ``(-log(1 - (1 - t)**theta))**delta``, with upper tail dependence."""
 
     theta: Array
     delta: Array
@@ -34,9 +34,13 @@ class BB6(Family):
     parameters = (Parameter("theta", (1, 6), valid=(1, math.inf)), Parameter("delta", (1, 8), valid=(1, math.inf)))
 
     def base_logpdf(self, u: Probability, v: Probability) -> Array:
-        theta, delta, log_x, log_y = self.theta, self.delta, self._log_generator(u), self._log_generator(v)
+        theta = self.theta
+        delta = self.delta
+        log_x = self._log_generator(u)
+        log_y = self._log_generator(v)
         rise = norm_rise(delta, log_x, log_y)
-        log_norm, log_jacobian = log_x + rise, log(theta) + (theta - 1) * v.complement.log + jnp.exp(log_y) - log_y
+        log_norm = log_x + rise
+        log_jacobian = log(theta) + (theta - 1) * v.complement.log + jnp.exp(log_y) - log_y
         steepness = log_steepness(theta, log_norm, 1.0, delta - 1)
         return -self._fall(log_x, rise) + steepness + delta * (log_y - log_norm) + log_jacobian
 

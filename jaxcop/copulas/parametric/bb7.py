@@ -24,7 +24,7 @@ from jaxcop.numerics.probability import Probability
 
 @final
 class BB7(Family):
-    """The Archimedean copula with generator ``(1 - (1 - t)**theta)**-delta - 1``, with dependence in both tails."""
+    """It is the Archimedean copula with generator ``(1 - (1 - t)**theta)**-delta - 1``, dependent in both tails."""
 
     theta: Array
     delta: Array
@@ -37,9 +37,13 @@ class BB7(Family):
     )
 
     def base_logpdf(self, u: Probability, v: Probability) -> Array:
-        theta, delta, log_x, log_y = self.theta, self.delta, self._log_generator(u), self._log_generator(v)
+        theta = self.theta
+        delta = self.delta
+        log_x = self._log_generator(u)
+        log_y = self._log_generator(v)
         rise = self._rise(log_x, log_y)
-        log_sum, y = log_x + rise, jnp.exp(log_y)
+        log_sum = log_x + rise
+        y = jnp.exp(log_y)
         log_jacobian = delta * (y - jnp.exp(log_sum)) - log_sum + log(theta) + (theta - 1) * v.complement.log + y
         return -self._fall(log_x, rise) + log_steepness(theta, log_sum, 1 + delta, 0.0) + log_jacobian
 
@@ -67,8 +71,9 @@ class BB7(Family):
         return log_generator(self.theta * u.complement.log)
 
     def _tilted(self, log_y: Array, tilt: Array) -> Array:
-        """The log of ``log1p(expm1(delta y) exp(delta tilt)) / delta``."""
-        y, log_delta = jnp.exp(log_y), log(self.delta)
+        """Give the log of ``log1p(expm1(delta y) exp(delta tilt)) / delta``."""
+        y = jnp.exp(log_y)
+        log_delta = log(self.delta)
         inner = log_delta + log_y + log(exprel(-self.delta * y)) + self.delta * (y + tilt)
         return jnp.where(inner < -40, inner, log(softplus(at_least(inner, -40)))) - log_delta
 

@@ -26,7 +26,7 @@ from jaxcop.numerics.probability import Probability
 
 @final
 class BB8(Family):
-    """The Archimedean copula with generator ``-log((1 - (1 - delta t)**theta) / (1 - (1 - delta)**theta))``.
+    """It is the Archimedean copula with generator ``-log((1 - (1 - delta t)**theta) / (1 - (1 - delta)**theta))``.
 
     It is Joe's copula on the square up to ``delta``, so the formulas are Joe's at changed arguments.
     """
@@ -43,7 +43,8 @@ class BB8(Family):
     )
 
     def base_logpdf(self, u: Probability, v: Probability) -> Array:
-        b, log_mass = self._log_upper(v), log1mexp(self._least)
+        b = self._log_upper(v)
+        log_mass = log1mexp(self._least)
         jacobian = (1 - reciprocal(self.theta)) * (self._power(v) - b) + log(self.delta) - log_mass
         return joe_logpdf(self.theta, self._power(u), b) + jacobian
 
@@ -54,8 +55,10 @@ class BB8(Family):
         return joe_hfunc(self.theta, self._power(given), self._odds(other))
 
     def base_hinv(self, given: Probability, q: Probability) -> Probability:
-        odds, log_mass = joe_odds(self.theta, self._power(given), q), log1mexp(self._least)
-        gap, lower = softplus(log_mass - softplus(-odds) - self._least), jnp.exp(log_mass - softplus(odds))
+        odds = joe_odds(self.theta, self._power(given), q)
+        log_mass = log1mexp(self._least)
+        gap = softplus(log_mass - softplus(-odds) - self._least)
+        lower = jnp.exp(log_mass - softplus(odds))
         power = jnp.where(lower < 0.5, log1p(-jnp.minimum(lower, 0.6)), self._least + gap) / self.theta
         return Probability.from_tails(
             -expm1(power) / self.delta, -jnp.exp(power) * expm1(-gap / self.theta) / self.delta
@@ -74,15 +77,15 @@ class BB8(Family):
 
     @property
     def _least(self) -> Array:
-        """`_power` at 1."""
+        """Give `_power` at 1."""
         return self.theta * log_near_one(self._rest, -self.delta)
 
     def _power(self, u: Probability) -> Array:
-        """``log((1 - delta u)**theta)``."""
+        """Give ``log((1 - delta u)**theta)``."""
         return self.theta * log_near_one(self._rest + self.delta * u.complement.value, -self.delta * u.value)
 
     def _log_upper(self, v: Probability) -> Array:
-        """``log(1 - exp(-generator))``."""
+        """Give ``log(1 - exp(-generator))``."""
         gap = self.theta * log1p(self.delta * v.complement.value * reciprocal(self._rest))
         return self._power(v) + log1mexp(-gap) - log1mexp(self._least)
 

@@ -42,5 +42,5 @@ def families_named(names: FamilyName | Iterable[FamilyName]) -> tuple[type[Famil
 
 
 def in_standard_order(families: Iterable[type[Family]]) -> tuple[type[Family], ...]:
-    """Without repeats, so that equal sets share compiled code."""
+    """Sort them and drop repeats, so that equal sets share compiled code."""
     return tuple(sorted(dict.fromkeys(families), key=lambda family: (*_ALL, family).index(family)))

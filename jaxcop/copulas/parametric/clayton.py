@@ -15,7 +15,10 @@ from jaxcop.numerics.probability import Probability
 
 @final
 class Clayton(Family):
-    """``C(u, v) = (u**-theta + v**-theta - 1)**(-1 / theta)``, with lower tail dependence. 0 is independence."""
+    """It is the copula ``C(u, v) = (u**-theta + v**-theta - 1)**(-1 / theta)``, with lower tail dependence.
+
+    0 is independence.
+    """
 
     theta: Array
     rotation: int = Family.turn()
@@ -24,7 +27,8 @@ class Clayton(Family):
     parameters = (Parameter("theta", box=(0, 28), valid=(0, math.inf)),)
 
     def base_logpdf(self, u: Probability, v: Probability) -> Array:
-        theta, (low, high) = self.theta, ordered(-u.log, -v.log)
+        theta = self.theta
+        low, high = ordered(-u.log, -v.log)
         return log1p(theta) + (1 + theta) * low - theta * high - (1 + 2 * theta) * self._excess(low, high)
 
     def base_cdf(self, u: Probability, v: Probability) -> Array:
@@ -36,7 +40,8 @@ class Clayton(Family):
         return Probability.from_log(-(1 + self.theta) * ((high + given.log) + self._excess(low, high)))
 
     def base_hinv(self, given: Probability, q: Probability) -> Probability:
-        theta, rise = self.theta, -q.log / (1 + self.theta)
+        theta = self.theta
+        rise = -q.log / (1 + self.theta)
         return Probability.from_log(-log1p_scaled(theta, rise * exprel(-theta * rise), theta * (rise - given.log)))
 
     def base_tau(self) -> Array:
@@ -54,11 +59,11 @@ class Clayton(Family):
         return [1.5 * tau / (1 - tau)]
 
     def _excess(self, low: Array, high: Array) -> Array:
-        """``-log C - high``, from the smaller and the larger of ``-log u`` and ``-log v``."""
+        """Give ``-log C - high``, from the smaller and the larger of ``-log u`` and ``-log v``."""
         ratio = jnp.exp(self.theta * (low - high)) * low * exprel(-self.theta * low)
         return ratio * log1p_ratio(self.theta * ratio)
 
 
 def lower_tail(theta: Array) -> Array:
-    """``2**(-1 / theta)``, with a finite derivative at 0."""
+    """Give ``2**(-1 / theta)``, with a finite derivative at 0."""
     return jnp.where(theta < 1e-4, 0 * theta, jnp.exp2(-1 / jnp.maximum(theta, 1e-5)))

@@ -67,7 +67,9 @@ class ParametricEstimator(PairEstimator[PairCopula]):
         check_choice(method, "method", ("mle", "itau"))
         check_choice(rotations, "rotations", (True, False))
         self.families = in_standard_order(families_named(families))
-        self.criterion, self.method, self.rotations = criterion, method, bool(rotations)
+        self.criterion = criterion
+        self.method = method
+        self.rotations = bool(rotations)
         unidentified = [f.name for f in self.families if f.parameters and not f.identified_by_tau()]
         if method == "itau" and unidentified:
             raise ValueError(f'Tau does not identify {", ".join(unidentified)}. Leave them out, or use method="mle".')
@@ -77,11 +79,13 @@ class ParametricEstimator(PairEstimator[PairCopula]):
         return "joint" if self.method == "mle" else "other"
 
     def fit_one(self, sample: Sample, /) -> Fit:
-        columns, tau, n = tabulated_columns(sample), sample_tau(sample), sample.nobs
+        columns = tabulated_columns(sample)
+        tau = sample_tau(sample)
+        n = sample.nobs
         empty = jnp.zeros(width_of(self.families), sample.dtype)
 
         def attempt(families: tuple[type[Family], ...], best: Fit, row: Array) -> Fit:
-            """One row of the candidates, whose family is among these."""
+            """Fit one row of the candidates, whose family is among these."""
             index, turns, survival, count = row
             rotation = turns * (tau < 0) * 90 + survival * 180
             place = index if len(families) > 1 else jnp.int32(0)

@@ -67,7 +67,7 @@ class Family(Rotated, Parametric):
         return PairCopula.pair_cdf(self._turned(0), u, v)
 
     def base_hfunc(self, given: Probability, other: Probability) -> Probability:
-        """The derivative of the cdf in its first argument."""
+        """Give the derivative of the cdf in its first argument."""
         slope = _derivative(lambda u: self.base_cdf(u, other), given)
         return Probability.from_tails(slope, 1 - slope)
 
@@ -84,7 +84,7 @@ class Family(Rotated, Parametric):
         return PairCopula.compute_rho(self._turned(0), dtype_of(self))
 
     def base_tails(self) -> tuple[Array | float, Array | float]:
-        """The lower and upper tail dependence; NaN unless a family states them."""
+        """Give the lower and upper tail dependence; NaN unless a family states them."""
         return math.nan, math.nan
 
     def base_corners(self) -> Sequence[Sequence[Array | float]]:
@@ -92,18 +92,22 @@ class Family(Rotated, Parametric):
         return [[lower, 0.0], [0.0, upper]]
 
     def transposed_if(self, flag: Side) -> Self:
-        """With its arguments swapped where ``flag`` is set. A family that is not exchangeable overrides this."""
+        """Give the copula with its arguments swapped where ``flag`` is set.
+
+        A family that is not exchangeable overrides this.
+        """
         return self
 
     @classmethod
     def start(cls, tau: Array) -> Sequence[Array | float]:
-        """Parameters near the likelihood's maximum, given Kendall's tau."""
+        """Give parameters near the likelihood's maximum, given Kendall's tau."""
         return cls.invert_tau(tau) if len(cls.parameters) == 1 else [sum(p.box) / 2 for p in cls.parameters]
 
     @classmethod
     def invert_tau(cls, tau: Array) -> Sequence[Array | float]:
-        """The parameters with this tau. Only one-parameter families need it."""
-        (low, high), box = cls.parameters[0].limits, cls.parameters[0].box
+        """Give the parameters with this tau. Only one-parameter families need it."""
+        low, high = cls.parameters[0].limits
+        box = cls.parameters[0].box
         guess = sum(box) / 2 if cls.start.__func__ is Family.start.__func__ else cls.start(tau)[0]  # type: ignore[attr-defined]
         bracket = (max(low, -1e9), min(high, 1e9))
         root = increasing_root(lambda x: cls.unchecked([x]).base_tau() - tau, guess + 0 * tau, bracket)
@@ -111,7 +115,7 @@ class Family(Rotated, Parametric):
 
     @classmethod
     def from_tau(cls, tau: ArrayLike, rotation: int | None = None, **others: ArrayLike) -> Self:
-        """The member with this Kendall's tau. A negative tau turns a one-sided family by 90 degrees by default.
+        """Give the member with this Kendall's tau. A negative tau turns a one-sided family by 90 degrees by default.
 
         Examples
         --------
@@ -136,7 +140,7 @@ class Family(Rotated, Parametric):
 
     @classmethod
     def identified_by_tau(cls) -> bool:
-        """Whether tau alone determines the first parameter."""
+        """Tell whether tau alone determines the first parameter."""
         return len(cls.parameters) == 1
 
     @classmethod
@@ -169,7 +173,7 @@ class Family(Rotated, Parametric):
 
 
 def boxes(families: Sequence[type[Family]], width: int, dtype: DTypeLike) -> tuple[Array, Array, Array]:
-    """The lower bounds, upper bounds and reciprocal flags of each family, padded with zeros."""
+    """Give the lower bounds, upper bounds and reciprocal flags of each family, padded with zeros."""
     table = np.zeros((3, len(families), width), dtype)
     for i, family in enumerate(families):
         for j, parameter in enumerate(family.parameters):

@@ -18,7 +18,7 @@ from jaxcop.numerics.probability import Probability
 
 @final
 class Frank(Family):
-    """``C = -log(1 + expm1(-theta u) expm1(-theta v) / expm1(-theta)) / theta``. 0 is independence."""
+    """It is the copula ``C = -log(1 + expm1(-theta u) expm1(-theta v) / expm1(-theta)) / theta``. 0 is independence."""
 
     theta: Array
 
@@ -28,12 +28,15 @@ class Frank(Family):
     # A negative theta is the positive one with the first argument reflected.
 
     def base_logpdf(self, u: Probability, v: Probability) -> Array:
-        size, u = self._size, u.reflected_if(self.theta < 0)
+        size = self._size
+        u = u.reflected_if(self.theta < 0)
         below, above, low = self._odds(u, v)
         return log(exprel(-size)) - size * (u.value + v.value - 2 * low) - 2 * log(below + above)
 
     def base_cdf(self, u: Probability, v: Probability) -> Array:
-        size, x, y = self._size, u.value, v.value
+        size = self._size
+        x = u.value
+        y = v.value
         ratio = x * exprel(-size * x) * y * exprel(-size * y) / exprel(-size)
         below, above, low = self._odds(u, v)
         near = size * ratio < 0.5
@@ -47,17 +50,21 @@ class Frank(Family):
         return Probability.from_tails(below * share, above * share)
 
     def base_hinv(self, given: Probability, q: Probability) -> Probability:
-        size, given = self._size, given.reflected_if(self.theta < 0)
+        size = self._size
+        given = given.reflected_if(self.theta < 0)
         # The copula is radially symmetric, so solve for whichever tail of the answer is smaller.
         below, above, _ = self._odds(given, Probability(jnp.full_like(q.signed, 0.5)))
         upper = q.value * above > q.complement.value * below
-        u, q = given.reflected_if(upper), q.reflected_if(upper)
+        u = given.reflected_if(upper)
+        q = q.reflected_if(upper)
         ratio = q.value * exprel(-size) / (q.value * jnp.exp(-size * u.complement.value) + q.complement.value)
         return Probability.of(log1p_scaled(size, ratio, size * u.value)).reflected_if(upper)
 
     def base_tau(self) -> Array:
-        small, k = self._size < 2, np.arange(1, 21, dtype=self.theta.dtype)
-        x, near = jnp.where(small, 2, self._size), jnp.where(small, self.theta, 0)
+        small = self._size < 2
+        k = np.arange(1, 21, dtype=self.theta.dtype)
+        x = jnp.where(small, 2, self._size)
+        near = jnp.where(small, self.theta, 0)
         debye = math.pi**2 / 6 - jnp.sum(jnp.exp(-k * x) * (x / k + 1 / k**2))
         return jnp.where(small, near * _tau_series()(near**2), jnp.sign(self.theta) * (1 - 4 / x + 4 * debye / x**2))
 
@@ -74,8 +81,9 @@ class Frank(Family):
         return jnp.where(self.theta < 0, -self.theta, self.theta)
 
     def _odds(self, u: Probability, v: Probability) -> tuple[Array, Array, Array]:
-        """Numbers in the ratio h : 1 - h for a positive theta, and the smaller argument, which scales them."""
-        size, rest = self._size, v.complement.value
+        """Give numbers in the ratio h : 1 - h for a positive theta, and the smaller argument, which scales them."""
+        size = self._size
+        rest = v.complement.value
         low = ordered(u.value, v.value)[0]
         below = v.value * exprel(-size * v.value) * jnp.exp(-size * (u.value - low))
         return below, rest * exprel(-size * rest) * jnp.exp(-size * (v.value - low)), low

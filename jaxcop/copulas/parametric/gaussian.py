@@ -17,7 +17,7 @@ CORRELATION = Parameter("rho", box=(-0.9999, 0.9999), valid=(-1, 1), exclude=(-1
 
 @final
 class Gaussian(Family):
-    """The copula of a bivariate normal distribution with correlation ``rho``."""
+    """It is the copula of a bivariate normal distribution with correlation ``rho``."""
 
     rho: Array
 
@@ -25,7 +25,9 @@ class Gaussian(Family):
     parameters = (CORRELATION,)
 
     def base_logpdf(self, u: Probability, v: Probability) -> Array:
-        x, y, rest = u.normal_score, v.normal_score, (1 - self.rho) * (1 + self.rho)
+        x = u.normal_score
+        y = v.normal_score
+        rest = (1 - self.rho) * (1 + self.rho)
         return 0.5 * (y * y - (y - self.rho * x) ** 2 * reciprocal(rest) - log1p(self.rho) - log1p(-self.rho))
 
     def base_hfunc(self, given: Probability, other: Probability) -> Probability:

@@ -13,7 +13,7 @@ _NEGLIGIBLE = -40.0  # below this log, x and log1p(x) are the same number
 
 @jax.jit
 def log_generator(a: Array) -> Array:
-    """From ``a = theta log(1 - u)``."""
+    """Compute it from ``a = theta log(1 - u)``."""
     return jnp.where(a < _NEGLIGIBLE, a, log(-log1mexp(at_least(a, _NEGLIGIBLE))))
 
 
@@ -25,7 +25,9 @@ def from_log_generator(theta: Array, log_x: Array) -> Probability:
 
 @jax.jit
 def log_slope_drop(theta: Array, log_x: Array, rise: Array) -> tuple[Array, Array]:
-    """When x grows by a factor ``exp(rise)``: its increase, and what else lowers the log slope of the inverse."""
+    """Give the increase of x when it grows by a factor ``exp(rise)``, and what else lowers the log slope of the
+    inverse.
+    """
     share = -expm1(-rise)
     increase = jnp.exp(log_x + rise) * share
     ratio = share * exprel(-increase) * reciprocal(exprel(jnp.exp(log_x)))
@@ -33,7 +35,7 @@ def log_slope_drop(theta: Array, log_x: Array, rise: Array) -> tuple[Array, Arra
 
 
 def solve_rise(theta: Array, log_x: Array, scale: Array | float, linear: Array | float, target: Array) -> Array:
-    """The rise at which ``scale * increase + drop + linear * rise`` is ``target``. That sum is convex."""
+    """Give the rise at which ``scale * increase + drop + linear * rise`` is ``target``. That sum is convex."""
 
     def excess(rise: Array) -> Array:
         increase, drop = log_slope_drop(theta, log_x, rise)
@@ -45,7 +47,7 @@ def solve_rise(theta: Array, log_x: Array, scale: Array | float, linear: Array |
 
 
 def log_steepness(theta: Array, log_x: Array, scale: Array | float, linear: Array | float) -> Array:
-    """The log of that sum's derivative in the rise, at the generator's risen value."""
+    """Give the log of that sum's derivative in the rise, at the generator's risen value."""
     x = jnp.exp(log_x)
     return log(
         at_least(scale * x + (1 - reciprocal(theta)) * jnp.exp(-x) * reciprocal(exprel(-x)) + linear, tiny(x.dtype))

@@ -16,7 +16,9 @@ from jaxcop.numerics.roots import increasing_root
 
 @final
 class Gumbel(Family):
-    """``-log C = ((-log u)**theta + (-log v)**theta)**(1 / theta)``, with upper tail dependence. 1 is independence."""
+    """It is the copula ``-log C = ((-log u)**theta + (-log v)**theta)**(1 / theta)``, with upper tail dependence. 1 is
+    independence.
+    """
 
     theta: Array
     rotation: int = Family.turn()
@@ -25,7 +27,8 @@ class Gumbel(Family):
     parameters = (Parameter("theta", box=(1, 50), valid=(1, math.inf)),)
 
     def base_logpdf(self, u: Probability, v: Probability) -> Array:
-        log_norm, extra = self._log_norm(u, v), self.theta - 1
+        log_norm = self._log_norm(u, v)
+        extra = self.theta - 1
         norm = jnp.exp(log_norm)
         return -norm - u.log - v.log + extra * (u.loglog + v.loglog - 2 * log_norm) + log(norm + extra) - log_norm
 
@@ -37,7 +40,9 @@ class Gumbel(Family):
         return Probability.from_log(given.log * expm1(rise) - (self.theta - 1) * rise)
 
     def base_hinv(self, given: Probability, q: Probability) -> Probability:
-        x, target, extra = -given.log, -q.log, self.theta - 1
+        x = -given.log
+        target = -q.log
+        extra = self.theta - 1
         start = jnp.minimum(log1p(target / x), 2 * target / (x + extra + jnp.sqrt((x + extra) ** 2 + 2 * x * target)))
         rise = increasing_root(lambda r: x * expm1(r) + extra * r - target, start)
         return Probability.from_log(-x * jnp.exp(log_expm1(self.theta * rise) * reciprocal(self.theta)))
@@ -57,7 +62,7 @@ class Gumbel(Family):
 
 
 def norm_rise(power: Array, log_x: Array, log_y: Array) -> Array:
-    """``log((x**power + y**power)**(1 / power) / x)``."""
+    """Give ``log((x**power + y**power)**(1 / power) / x)``."""
     return softplus(power * (log_y - log_x)) * reciprocal(power)
 
 

@@ -29,7 +29,7 @@ from jaxcop.numerics.roots import increasing_root
 
 @final
 class Joe(Family):
-    """``(1 - C)**theta = 1 - (1 - (1 - u)**theta) (1 - (1 - v)**theta)``, with upper tail dependence."""
+    """It has ``(1 - C)**theta = 1 - (1 - (1 - u)**theta) (1 - (1 - v)**theta)``, with upper tail dependence."""
 
     theta: Array
     rotation: int = Family.turn()
@@ -82,8 +82,9 @@ def joe_hfunc(theta: Array, a: Array, odds: Array) -> Probability:
 
 
 def joe_odds(theta: Array, a: Array, q: Probability) -> Array:
-    """The inverse of `joe_hfunc`."""
-    target, inverse = -q.log, reciprocal(theta)
+    """Invert `joe_hfunc`."""
+    target = -q.log
+    inverse = reciprocal(theta)
     start = jnp.minimum(target / (1 - inverse + jnp.exp(a) * inverse), target - a * inverse)
     rise = increasing_root(lambda s: (1 - inverse) * s + inverse * log1p_grown(-expm1(-s), a + s) - target, start)
     return a + log_expm1(rise)
@@ -96,7 +97,7 @@ def _log_sum(a: Array, b: Array) -> Array:
 
 @cache
 def _digamma_slope() -> Polynomial:
-    """``(digamma(2 + x) - digamma(2)) / x``."""
+    """Give ``(digamma(2 + x) - digamma(2)) / x``."""
     from scipy.special import digamma
 
     return Polynomial.interpolating(lambda x: (digamma(2 + x) - digamma(2)) / x, (28,))

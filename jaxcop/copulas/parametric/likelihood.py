@@ -29,7 +29,7 @@ def search_logpdf(family: type[Family], u: Probability, v: Probability, *x: Arra
 
 
 def starting_values(families: Sequence[type[Family]], index: Array, tau: Array, exact: bool = False) -> Array:
-    """Padded parameters of one family for the tau of the unrotated data."""
+    """Give padded parameters of one family for the tau of the unrotated data."""
 
     def padded(family: type[Family]) -> Array:
         reachable = jnp.maximum(tau, 0) if family.rotatable() else tau
@@ -52,13 +52,17 @@ def fit_candidate(
     give_up_below: Array | float = -np.inf,
 ) -> Fit:
     """Fit the parameters of a pair whose family and rotation are given."""
-    families, index, width = candidate.families, candidate.index, width_of(candidate.families)
+    families = candidate.families
+    index = candidate.index
+    width = width_of(candidate.families)
     u, v = unrotated(*columns, candidate.rotation)
     tau = jnp.where(candidate.rotation % 180 == 0, tau, -tau)
     lower, upper, reciprocal = (table[index] for table in boxes(families, width, weights.dtype))
-    count, start = jnp.sum(lower < upper), starting_values(families, index, tau, invert_tau)
+    count = jnp.sum(lower < upper)
+    start = starting_values(families, index, tau, invert_tau)
     if invert_tau:
-        lower, upper = lower.at[0].set(start[0]), upper.at[0].set(start[0])
+        lower = lower.at[0].set(start[0])
+        upper = upper.at[0].set(start[0])
 
     def quadratic(family: type[Family], x: Array) -> Quadratic:
         size = len(family.parameters)

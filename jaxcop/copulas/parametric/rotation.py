@@ -32,24 +32,25 @@ class Formulas(Protocol):
 
 
 def reflections(rotation: Turn) -> tuple[Side, Side]:
-    """Whether a turn reflects the first and the second argument. If it reflects just one, it also swaps them."""
+    """Tell whether a turn reflects the first and the second argument. If it reflects just one, it also swaps them."""
     return (rotation == 90) | (rotation == 180), rotation >= 180
 
 
 def unrotated(u: Probability, v: Probability, rotation: Turn) -> tuple[Probability, Probability]:
-    """Where the unrotated density equals the rotated one at (u, v)."""
+    """Tell where the unrotated density equals the rotated one at (u, v)."""
     first, second = reflections(rotation)
-    u, v = u.reflected_if(first), v.reflected_if(second)
+    u = u.reflected_if(first)
+    v = v.reflected_if(second)
     return select(first != second, (v, u), (u, v))
 
 
 def mirrored(rotation: Turn) -> Turn:
-    """The turn of a copula whose arguments are swapped."""
+    """Give the turn of a copula whose arguments are swapped."""
     return (360 - rotation) % 360
 
 
 class Rotated(PairCopula):
-    """A family's formulas, turned counter-clockwise by the attribute ``rotation``."""
+    """It turns a family's formulas counter-clockwise by the attribute ``rotation``."""
 
     @abstractmethod
     def _on_family(self, function: Callable[[Formulas], Tree]) -> Tree:
@@ -80,7 +81,8 @@ class Rotated(PairCopula):
         reflect_given, reflect_other = select(first, reflect, reflect[::-1])
         swap = first == (reflect[0] != reflect[1])
         given, other = (Probability(p) for p in jnp.broadcast_arrays(given.signed, other.signed))
-        given, other = given.reflected_if(reflect_given), other.reflected_if(reflect_other)
+        given = given.reflected_if(reflect_given)
+        other = other.reflected_if(reflect_other)
         result = self._on_family(lambda family: formula(family.transposed_if(swap))(given, other))
         return result.reflected_if(reflect_other)
 

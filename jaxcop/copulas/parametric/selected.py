@@ -25,7 +25,10 @@ def width_of(families: Sequence[type[Family]]) -> int:
 
 @final
 class SelectedPair(Rotated):
-    """One of ``families``, as chosen in a batched or traced fit. Parameters can be read by name, as in ``.theta``."""
+    """It is one of ``families``, as chosen in a batched or traced fit.
+
+    Parameters can be read by name, as in ``.theta``.
+    """
 
     families: tuple[type[Family], ...] = eqx.field(static=True)
     index: Array
@@ -44,7 +47,7 @@ class SelectedPair(Rotated):
 
     @property
     def family(self) -> np.ndarray:
-        """The name of each member's family."""
+        """Give the name of each member's family."""
         return np.array([family.name for family in self.families])[np.asarray(self.index)]
 
     def __getattr__(self, name: str) -> Array:
@@ -81,7 +84,8 @@ class SelectedPair(Rotated):
         return poisoned(lax.switch(self.index, branches, self.values), jnp.isnan(self.values[0]))
 
     def compacted(self) -> PairCopula:
-        family, values = self.families[int(self.index)], library(self.values).asarray(self.values)
+        family = self.families[int(self.index)]
+        values = library(self.values).asarray(self.values)
         if is_concrete(values) and np.isnan(values[0]) and not family.parameters:
             return self  # plain independence would hide the failure
         return family.unchecked([library(value).array(value) for value in values], int(self.rotation))

@@ -20,7 +20,7 @@ DEGREES_OF_FREEDOM = Parameter("df", box=(2, 50), valid=(student.MIN_DF, student
 
 @final
 class StudentT(Family):
-    """The copula of a bivariate t distribution with correlation ``rho`` and ``df`` degrees of freedom, 1 to 500."""
+    """It is the copula of a bivariate t law with correlation ``rho`` and ``df`` degrees of freedom, 1 to 500."""
 
     rho: Array
     df: Array
@@ -31,11 +31,16 @@ class StudentT(Family):
     # With w a t score, w**2 / df is log1p(t**2 / df), which the formulas need anyway.
 
     def base_logpdf(self, u: Probability, v: Probability) -> Array:
-        rho, df, rest = self.rho, self.df, (1 - self.rho) * (1 + self.rho)
-        a, b = student.score(u, df), student.score(v, df)
-        log_a, log_b = a * a * reciprocal(df), b * b * reciprocal(df)
+        rho = self.rho
+        df = self.df
+        rest = (1 - self.rho) * (1 + self.rho)
+        a = student.score(u, df)
+        b = student.score(v, df)
+        log_a = a * a * reciprocal(df)
+        log_b = b * b * reciprocal(df)
         shift = lax.stop_gradient(jnp.maximum(log_a, log_b))
-        x, y = student.reduce_score(a, df, shift / 2), student.reduce_score(b, df, shift / 2)
+        x = student.reduce_score(a, df, shift / 2)
+        y = student.reduce_score(b, df, shift / 2)
         log_form = shift + log(jnp.exp(-shift) + x * x + (y - rho * x) ** 2 * reciprocal(rest))
         constant = -2 * student.log_peak_ratio(df) - 0.5 * log(rest)
         return constant + 0.5 * (df + 1) * (log_a + log_b) - 0.5 * (df + 2) * log_form
@@ -78,7 +83,7 @@ class StudentT(Family):
         return jnp.sqrt((1 - self.rho) * (1 + self.rho))
 
     def _direction(self, given: Probability) -> tuple[Array, Array]:
-        """With r = t / sqrt(df): r / sqrt(1 + r**2), and the log of that denominator."""
+        """Give r / sqrt(1 + r**2) for r = t / sqrt(df), and the log of that denominator."""
         w = student.score(given, self.df)
         shift = 0.5 * w * w * reciprocal(self.df)
         return stored(w * jnp.sqrt(stored(exprel(-2 * shift)) * reciprocal(self.df))), shift

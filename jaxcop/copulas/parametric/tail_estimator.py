@@ -56,7 +56,9 @@ class TailEstimator(PairEstimator[PairCopula]):
         self.family = family_named(family)
         check_choice(self.family.name, "family", (f.name for f in (Clayton, Gumbel, Joe, BB1, BB7)))
         check_choice(rotation, "rotation", ROTATIONS)
-        self.rotation, self.k, self.follow_sign = rotation, None if k is None else check_count(k, "k"), follow_sign
+        self.rotation = rotation
+        self.k = None if k is None else check_count(k, "k")
+        self.follow_sign = follow_sign
 
     def fit_one(self, sample: Sample, /) -> Fit:
         rotation = jnp.int32((self.rotation + (90 * (sample_tau(sample) < 0) if self.follow_sign else 0)) % 360)

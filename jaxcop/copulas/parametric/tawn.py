@@ -19,7 +19,7 @@ from jaxcop.numerics.quadrature import between, tanh_sinh
 
 @final
 class Tawn(Family):
-    """``-log C = (1 - psi1) x + (1 - psi2) y + ((psi1 x)**theta + (psi2 y)**theta)**(1 / theta)``.
+    """It is the copula ``-log C = (1 - psi1) x + (1 - psi2) y + ((psi1 x)**theta + (psi2 y)**theta)**(1 / theta)``.
 
     Here ``x = -log u`` and ``y = -log v``. Unless ``psi1 == psi2``, the order of the arguments matters.
     """
@@ -37,9 +37,11 @@ class Tawn(Family):
     )
 
     def base_logpdf(self, u: Probability, v: Probability) -> Array:
-        (log_p, log_q), extra = self._log_parts(u.loglog, v.loglog), self.theta - 1
+        log_p, log_q = self._log_parts(u.loglog, v.loglog)
+        extra = self.theta - 1
         log_norm = log_p + norm_rise(self.theta, log_p, log_q)
-        norm, falls = jnp.exp(log_norm), (extra * (log_norm - log_p), extra * (log_norm - log_q))
+        norm = jnp.exp(log_norm)
+        falls = (extra * (log_norm - log_p), extra * (log_norm - log_q))
         slopes = _log_slope(self.psi1, falls[0]) + _log_slope(self.psi2, falls[1])
         bend = extra * self.psi1 * self.psi2
         return (
@@ -91,16 +93,17 @@ class Tawn(Family):
         return (1 - self.psi1) * x + (1 - self.psi2) * y + jnp.exp(log_p + norm_rise(self.theta, log_p, log_q))
 
     def _over_simplex(self, integrand: Callable[[Array, Array], Array]) -> Array:
-        """The integral along x + y = 1, split at the ridge ``psi1 x = psi2 y``."""
+        """Give the integral along x + y = 1, split at the ridge ``psi1 x = psi2 y``."""
         nodes, remainders, weights = (part.astype(self.theta.dtype)[None] for part in tanh_sinh(101))
-        ridge, end = (self.psi2 + 1e-12) / (self.psi1 + self.psi2 + 2e-12), jnp.zeros_like(self.theta)
+        ridge = (self.psi2 + 1e-12) / (self.psi1 + self.psi2 + 2e-12)
+        end = jnp.zeros_like(self.theta)
         starts, stops = (Probability.of(jnp.stack(ends)[:, None]) for ends in ([end, ridge], [ridge, end + 1]))
         x, width = between(starts, stops, nodes, remainders)  # type: ignore[arg-type]
         return jnp.sum(weights * width * integrand(x.value, x.complement.value))
 
 
 def _log_slope(psi: Array, fall: Array) -> Array:
-    """``log(1 - psi + psi exp(-fall))``, which goes on falling where the exponential underflows."""
+    """Give ``log(1 - psi + psi exp(-fall))``, which goes on falling where the exponential underflows."""
     slope = 1 - psi + psi * jnp.exp(-fall)
     vanishing = slope < tiny(fall.dtype) ** 0.25
     return jnp.where(vanishing, -fall, log_near_one(jnp.where(vanishing, 1, slope), psi * expm1(-fall)))

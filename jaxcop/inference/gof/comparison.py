@@ -18,15 +18,16 @@ _SAME = "the two models have the same density"
 
 
 def independence(x: ArrayLike) -> TestResult:
-    """The two-sided test of Kendall's tau, for data of shape (..., n, 2); more columns give a matrix of tests."""
-    tau, (n, dim) = kendall_tau(x), np.shape(x)[-2:]
+    """Run the two-sided test of Kendall's tau, for data of shape (..., n, 2); more columns give a matrix of tests."""
+    tau = kendall_tau(x)
+    n, dim = np.shape(x)[-2:]
     statistic = jnp.abs(tau[..., 0, 1] if dim == 2 else tau) * (9 * n * (n - 1) / (2 * (2 * n + 5))) ** 0.5
     pvalue = 2 * normal_tail(statistic)
     return TestResult(statistic, pvalue, pvalue)
 
 
 def vuong(first: Tested, second: Tested, u: ArrayLike, correction: Correction = None) -> TestResult:
-    """Vuong's two-sided test of two copulas or fits that are not nested. A positive statistic favours the first.
+    """Run Vuong's two-sided test of two copulas or fits that are not nested. A positive statistic favours the first.
 
     ``correction``, "akaike" or "schwarz", charges each model for its parameters.
     """
@@ -38,7 +39,10 @@ def vuong(first: Tested, second: Tested, u: ArrayLike, correction: Correction = 
 
 
 def clarke(first: Tested, second: Tested, u: ArrayLike, correction: Correction = None) -> TestResult:
-    """Clarke's sign test, as `vuong`. The statistic counts the rows that favour the first model; ties are left out."""
+    """Run Clarke's sign test, as `vuong`.
+
+    The statistic counts the rows that favour the first model; ties are left out.
+    """
     gaps, cost = _gaps(first, second, u, correction)
     wins, losses = (jnp.sum(side).astype(gaps.dtype) for side in (gaps > cost, gaps < cost))
     wins = jnp.where(jnp.any(gaps != 0) & ~jnp.isnan(gaps).any(), wins, jnp.nan)
@@ -48,7 +52,8 @@ def clarke(first: Tested, second: Tested, u: ArrayLike, correction: Correction =
 
 def _gaps(first: Tested, second: Tested, u: ArrayLike, correction: Correction) -> tuple[Array, Array | float]:
     check_choice(correction, "correction", (None, "akaike", "schwarz"))
-    (one, rows), (other, _) = copula_and_rows(first, u), copula_and_rows(second, u)
+    one, rows = copula_and_rows(first, u)
+    other, _ = copula_and_rows(second, u)
     rate = {None: 0, "akaike": 1, "schwarz": float(np.log(len(rows))) / 2}[correction] / len(rows)
     cost = rate and rate * (first.n_parameters - second.n_parameters).astype(rows.dtype)
     return one.logpdf(rows) - other.logpdf(rows), cost

@@ -28,7 +28,9 @@ def cramer_von_mises(
     ranks: bool = True,
     **batching: Unpack[Running],
 ) -> TestResult:
-    """``Sn``: the sum over the rows of the squared gap between the empirical copula and the model's cdf."""
+    """Test the fit by ``Sn``, the sum over the rows of the squared gap between the empirical copula and the model's
+    cdf.
+    """
     return _result(*observed_and_null(_on_cdf, fit, u, seed, replicates, ranks, batching))
 
 
@@ -40,7 +42,9 @@ def rosenblatt(
     ranks: bool = True,
     **batching: Unpack[Running],
 ) -> TestResult:
-    """n times the integrated squared gap between independence and the empirical cdf of the Rosenblatt transform."""
+    """Test the fit by n times the integrated squared gap between independence and the empirical cdf of the Rosenblatt
+    transform.
+    """
     return _result(*observed_and_null(_on_transform, fit, u, seed, replicates, ranks, batching))
 
 
@@ -52,7 +56,7 @@ def chen_fan_patton(
     ranks: bool = True,
     **batching: Unpack[Running],
 ) -> TestResult:
-    """How far from flat a kernel density is of the chi-square cdf of the transform's summed squared normal scores.
+    """Test how far from flat a kernel density is of the chi-square cdf of the transform's summed squared normal scores.
 
     It sees only that one radius, so it has little power against many wrong models: it does not notice a correlation
     of 0.3 in 500 rows that were modelled as independent. Do not select models with it.
@@ -76,7 +80,8 @@ def _points_at_once() -> int:
 
 
 def _on_transform(model: Copula, u: Array) -> Array:
-    w, (n, dim) = model.to_independent(Probability.of(u.T)).value, u.shape
+    w = model.to_independent(Probability.of(u.T)).value
+    n, dim = u.shape
 
     def overlap(point: Array) -> Array:
         product = 1 - jnp.maximum(w[0], point[0])
@@ -89,7 +94,8 @@ def _on_transform(model: Copula, u: Array) -> Array:
 
 
 def _on_radius(model: Copula, u: Array) -> Array:
-    (n, dim), grid = u.shape, ((np.arange(512) + 0.5) / 512).astype(u.dtype)
+    n, dim = u.shape
+    grid = ((np.arange(512) + 0.5) / 512).astype(u.dtype)
     w = gammainc(dim / 2, jnp.sum(model.to_independent(Probability.of(u.T)).normal_score ** 2, axis=0) / 2)
     h = jnp.std(w, ddof=1) * n**-0.2
     ends = jnp.minimum(jnp.stack([grid, 1 - grid]) / h, 1)

@@ -57,7 +57,8 @@ def white(
 
 
 def _discrepancy(index: Array, model: Copula, u: Array) -> Array:
-    ones, used = jnp.ones(len(u), u.dtype), model.slots(u.dtype).used[index]
+    ones = jnp.ones(len(u), u.dtype)
+    used = model.slots(u.dtype).used[index]
     scores, slopes, _ = each(
         lambda slot: equation(model, Rows(u.T, ones), None, slot, jnp.int32(-1)), index, width=EQUATIONS_AT_ONCE
     )

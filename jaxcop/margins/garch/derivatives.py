@@ -39,7 +39,7 @@ class Data(NamedTuple):
 
 
 class _Lag(NamedTuple):
-    """A coefficient of the variance, which multiplies a series as it was ``lag`` days before."""
+    """It is a coefficient of the variance, which multiplies a series as it was ``lag`` days before."""
 
     coefficient: Array
     lag: int
@@ -51,7 +51,7 @@ class _Lag(NamedTuple):
 
 
 class _Paths(NamedTuple):
-    """A model and what it makes of the data."""
+    """It holds a model and what it makes of the data."""
 
     mean: Mean
     variance: Variance
@@ -62,7 +62,7 @@ class _Paths(NamedTuple):
 
     @property
     def first_lag(self) -> int:
-        """The position of the first alpha, which follows the mean's terms and omega."""
+        """Give the position of the first alpha, which follows the mean's terms and omega."""
         return sum(term is not None for term in self.mean) + 1
 
     @property
@@ -77,7 +77,7 @@ class _Paths(NamedTuple):
 
 
 class _Sums:
-    """Daily terms of the gradient and of the Hessian's upper triangle, which one pass adds up."""
+    """It holds daily terms of the gradient and of the Hessian's upper triangle, which one pass adds up."""
 
     def __init__(self, size: int) -> None:
         self._size = size
@@ -87,7 +87,7 @@ class _Sums:
         self._terms[tuple(sorted(place))] += term
 
     def add_both_ways(self, i: int, slopes: Slopes, weight: Daily) -> None:
-        """The second derivatives of the product of parameter i and a series with these slopes."""
+        """Add the second derivatives of the product of parameter i and a series with these slopes."""
         for j, slope in slopes.items():
             self.add((i, j), (1 + (i == j)) * weight * slope)
 
@@ -104,7 +104,8 @@ def quadratic(
     data: Data,
     floor: Array | None,
 ) -> Quadratic:
-    """In the mean's terms, omega, alpha, gamma, beta and then ``shape``, from which ``innovation`` makes the law.
+    """Give the value and derivatives in the mean's terms, omega, alpha, gamma, beta and then ``shape``, from which
+    ``innovation`` makes the law.
 
     Where the value is below ``floor``, the derivatives may be left as zeros.
     """
@@ -131,7 +132,9 @@ def quadratic(
 
 
 def _daily_sums(paths: _Paths, terms: list[Daily], size: int) -> Array:
-    """The gradient and the Hessian's upper triangle, from the derivatives of each day's term in s, e and the shape."""
+    """Give the gradient and the Hessian's upper triangle, from the derivatives of each day's term in s, e and the
+    shape.
+    """
     shock_slopes = _shock_slopes(paths)
     variance_slopes = _variance_slopes(paths, shock_slopes)
     shape_slopes: list[Slopes] = [{i: 1.0} for i in range(len(variance_slopes), size)]
@@ -149,7 +152,8 @@ def _daily_sums(paths: _Paths, terms: list[Daily], size: int) -> Array:
 
 
 def _shock_slopes(paths: _Paths) -> Slopes:
-    mean, returns = paths.mean, paths.data.returns
+    mean = paths.mean
+    returns = paths.data.returns
     if mean.ar is None:
         return {} if mean.mu is None else {_MU: -1.0}
     by_mu = mean.ar * (np.arange(len(returns)) > 0).astype(returns.dtype) - 1
@@ -159,7 +163,8 @@ def _shock_slopes(paths: _Paths) -> Slopes:
 
 
 def _variance_slopes(paths: _Paths, shock_slopes: Slopes) -> Slopes:
-    variance, shocks = paths.variance, paths.shocks
+    variance = paths.variance
+    shocks = paths.shocks
     inputs = []
     for slope in shock_slopes.values():
         of_squares = 2 * shocks * slope
@@ -171,7 +176,10 @@ def _variance_slopes(paths: _Paths, shock_slopes: Slopes) -> Slopes:
 
 
 def _add_chain_rule(total: _Sums, slopes: list[Slopes], terms: list[Daily]) -> None:
-    """All that needs only first derivatives of the arguments of a day's term. ``terms`` come from `second_order`."""
+    """Add all that needs only first derivatives of the arguments of a day's term.
+
+    ``terms`` come from `second_order`.
+    """
     arguments = range(len(slopes))
     twice = dict(zip(combinations_with_replacement(arguments, 2), terms[len(slopes) :], strict=True))
     for a in arguments:
@@ -189,7 +197,8 @@ def _add_variance_bends(
     total: _Sums, paths: _Paths, by_variance: Daily, variance_slopes: Slopes, shock_slopes: Slopes
 ) -> Daily:
     """Add what the lags' coefficients bend, and return what later days gain from each day's squared shock."""
-    variance, shares = paths.variance, paths.data.shares
+    variance = paths.variance
+    shares = paths.data.shares
     gains = recurrence(variance.beta, [by_variance], reverse=True)[0]
     by_square = gains[0] * shares if variance.opens_at_level else jnp.zeros_like(gains)
     gains = variance.opening(gains, 0.0)
@@ -207,8 +216,9 @@ def _add_variance_bends(
 
 
 def _spread(terms: list[Array], count: int, size: int) -> Array:
-    """The output of `second_order` in the last ``count`` parameters, in the places that it has among ``size``."""
-    firsts, seconds = terms[1 : 1 + count], terms[1 + count :]
+    """Give the output of `second_order` in the last ``count`` parameters, in the places that it has among ``size``."""
+    firsts = terms[1 : 1 + count]
+    seconds = terms[1 + count :]
     dtype = terms[0].dtype
     skipped = size * (size + 1) // 2 - len(seconds)
     parts: list[Array | np.ndarray] = [

@@ -70,8 +70,12 @@ class GarchEstimator(MarginEstimator[Garch]):
             self._innovations = innovations
         check_choice(criterion, "criterion", CRITERIA)
         check_choice(start, "start", ("backcast", "sample"))
-        self.p, self.q, self.o = _orders(p, "p", 1), _orders(q, "q", 0), _orders(o, "o", 0)
-        self.mean, self.criterion, self.start = mean, criterion, start
+        self.p = _orders(p, "p", 1)
+        self.q = _orders(q, "q", 0)
+        self.o = _orders(o, "o", 0)
+        self.mean = mean
+        self.criterion = criterion
+        self.start = start
 
     @property
     def innovations(self) -> LawName | Distribution:

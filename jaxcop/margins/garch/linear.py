@@ -43,7 +43,10 @@ class Variance(NamedTuple):
         return recurrence(self.beta, [self.opening(driven, level)])[0]
 
     def drive(self, squares: Daily, negative: Array, level: Array | float) -> Daily:
-        """What earlier squared shocks, and the days before the first, add to each variance. It is linear in them."""
+        """Give what earlier squared shocks, and the days before the first, add to each variance.
+
+        It is linear in them.
+        """
         day = np.arange(len(squares))
         terms = [a * lagged(squares, i, level) for i, a in enumerate(self.alpha, 1)]
         terms += [g * lagged(jnp.where(negative, squares, 0), i, level / 2) for i, g in enumerate(self.gamma, 1)]
@@ -51,5 +54,5 @@ class Variance(NamedTuple):
         return sum(terms, jnp.zeros_like(squares))
 
     def opening(self, inputs: Daily, first: Array | float) -> Daily:
-        """The recursion's inputs, with the first day's replaced if the model opens at its level."""
+        """Give the recursion's inputs, with the first day's replaced if the model opens at its level."""
         return jnp.where(np.arange(len(inputs)) == 0, first, inputs) if self.opens_at_level else inputs

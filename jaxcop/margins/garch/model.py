@@ -39,7 +39,7 @@ Start = Literal["backcast", "sample"]
 
 
 class GarchState(NamedTuple):
-    """What is known on the eve of a day. The lags are tuples, latest first."""
+    """It holds what is known on the eve of a day. The lags are tuples, latest first."""
 
     variance: Array
     drift: Array
@@ -98,7 +98,8 @@ class Garch(Process[GarchState]):
         self.law = law
         for name, value in zip(BOXES, (mu, ar, ma, in_mean, omega, alpha, gamma, beta, df, skew), strict=True):
             if value is not None:
-                per_lag, (low, high) = name in ("alpha", "gamma", "beta"), BOXES[name]
+                per_lag = name in ("alpha", "gamma", "beta")
+                low, high = BOXES[name]
                 value = as_parameter(library(value).atleast_1d(value) if per_lag else value, name, int(per_lag))
                 if is_concrete(value) and not np.all((value >= low) & (value <= high) & np.isfinite(value)):
                     raise ValueError(f"{name} must lie in [{low}, {high}], not {value}.")

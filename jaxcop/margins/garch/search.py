@@ -72,7 +72,7 @@ class Search:
 
     @cached_property
     def _products(self) -> Products:
-        """The model's parameters in their own order, with the law's as they are searched."""
+        """Give the model's parameters in their own order, with the law's as they are searched."""
         shocks, betas, tilts = (
             np.flatnonzero(np.array(self.names) == name).tolist() for name in ("shock", "beta", "tilt")
         )
@@ -108,7 +108,7 @@ class Search:
         return replace(self.law, **{own.name: -invert(x) if own.reciprocal else x for own, x in searched})
 
     def best(self, series: Series) -> tuple[Optimum, Array, Array]:
-        """The best optimum over orders and starts, with its number of parameters and its (p, o, q)."""
+        """Give the best optimum over orders and starts, with its number of parameters and its (p, o, q)."""
         returns = series.values
         nobs = jnp.sum(series.weights)
         quadratic = self.quadratic(series)
@@ -164,8 +164,9 @@ class Search:
     def _bounded_start(
         self, order: tuple[int, int, int], alpha: float, beta: float, ar: float, late: float = 0.0
     ) -> np.ndarray:
-        """Rows of starting values, lower bounds and upper bounds."""
-        (p, o, q), reach = order, 0 if self.mean == "zero" else 10
+        """Give rows of starting values, lower bounds and upper bounds."""
+        p, o, q = order
+        reach = 0 if self.mean == "zero" else 10
         plain: dict[str, tuple[float, ...]] = {
             "mu": (0, -reach, reach),
             "ar": (ar, *BOXES["ar"]),

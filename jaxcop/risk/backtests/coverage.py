@@ -17,7 +17,7 @@ _COMPLETE = "the hits have missing values"
 
 
 class TrafficLight(NamedTuple):
-    """The number of hits, the probability of at least so many, and the zone as 0, 1 or 2."""
+    """It holds the number of hits, the probability of at least so many, and the zone as 0, 1 or 2."""
 
     statistic: Array
     pvalue: Array
@@ -29,23 +29,23 @@ class TrafficLight(NamedTuple):
 
 
 def kupiec(hits: ArrayLike, level: float) -> TestResult:
-    """Kupiec's (1995) likelihood-ratio test of the hit rate, with an exact binomial p-value."""
+    """Run Kupiec's (1995) likelihood-ratio test of the hit rate, with an exact binomial p-value."""
     hits = as_hits(hits)
     return TestResult(*_kupiec(hits, as_level(level, hits)), _COMPLETE)
 
 
 def independence(hits: ArrayLike, level: float, seed: Seed = 0, replicates: int = REPLICATES) -> TestResult:
-    """Christoffersen's (1998) test against a first-order Markov chain of hits."""
+    """Run Christoffersen's (1998) test against a first-order Markov chain of hits."""
     return hit_test(_independence, 1, _COMPLETE, hits, level, seed, replicates)
 
 
 def conditional_coverage(hits: ArrayLike, level: float, seed: Seed = 0, replicates: int = REPLICATES) -> TestResult:
-    """The sum of the statistics of `kupiec` and `independence`."""
+    """Test by the sum of the statistics of `kupiec` and `independence`."""
     return hit_test(_conditional_coverage, 2, _COMPLETE, hits, level, seed, replicates)
 
 
 def traffic_light(hits: ArrayLike, level: float = 0.01) -> TrafficLight:
-    """The Basel zone: yellow once the binomial cdf of the hits reaches 95%, and red at 99.99%."""
+    """Give the Basel zone: yellow once the binomial cdf of the hits reaches 95%, and red at 99.99%."""
     hits = as_hits(hits)
     return _traffic_light(hits, as_level(level, hits))
 
@@ -71,7 +71,8 @@ def _binomial(days: int, level: Array) -> tuple[Array, Array]:
 @compiled()
 def _kupiec(hits: Array, level: Array) -> tuple[Array, Array, Array]:
     days = hits.shape[-1]
-    (counts, mass), statistic = _binomial(days, level), _rate_statistic(hits.sum(axis=-1), days, level)
+    counts, mass = _binomial(days, level)
+    statistic = _rate_statistic(hits.sum(axis=-1), days, level)
     possible = jnp.broadcast_to(_rate_statistic(counts, days, level), (*statistic.shape, days + 1))
     as_large = (statistic - tie_margin(statistic))[..., None] <= possible
     return (
@@ -83,7 +84,8 @@ def _kupiec(hits: Array, level: Array) -> tuple[Array, Array, Array]:
 
 @compiled()
 def _traffic_light(hits: Array, level: Array) -> TrafficLight:
-    count, at_least = hits.sum(axis=-1), jnp.cumsum(jnp.append(_binomial(hits.shape[-1], level)[1], 0)[::-1])[::-1]
+    count = hits.sum(axis=-1)
+    at_least = jnp.cumsum(jnp.append(_binomial(hits.shape[-1], level)[1], 0)[::-1])[::-1]
     more = at_least[count.astype(jnp.int32) + 1]
     zone = jnp.where(jnp.isnan(count), 3, jnp.where(more <= 1e-4, 2, more <= 0.05))
     return TrafficLight(count, jnp.minimum(at_least[count.astype(jnp.int32)], 1) + 0 * count, zone)
@@ -94,7 +96,10 @@ def _independence(hits: Array, level: Array) -> Array:
         share = count / jnp.maximum(total, 1)
         return xlogy(count, share) + xlogy(total - count, 1 - share)
 
-    repeats, before, after, pairs = jnp.sum(hits[1:] * hits[:-1]), hits[:-1].sum(), hits[1:].sum(), len(hits) - 1
+    repeats = jnp.sum(hits[1:] * hits[:-1])
+    before = hits[:-1].sum()
+    after = hits[1:].sum()
+    pairs = len(hits) - 1
     return jnp.maximum(2 * (fit(repeats, before) + fit(after - repeats, pairs - before) - fit(after, pairs)), 0)
 
 

@@ -22,19 +22,19 @@ _TWO_HITS = "it needs at least two hits"
 
 
 class Spells(NamedTuple):
-    """Durations in order, padded with zeros, and which of them run from a hit to a hit."""
+    """It holds durations in order, padded with zeros, and which of them run from a hit to a hit."""
 
     days: Array
     complete: Array
 
 
 def weibull_duration(hits: ArrayLike, level: float, seed: Seed = 0, replicates: int = REPLICATES) -> TestResult:
-    """The likelihood ratio of Weibull durations, with shape at most 10, to exponential ones."""
+    """Test by the likelihood ratio of Weibull durations, with shape at most 10, to exponential ones."""
     return hit_test(_weibull, 1, _TWO_HITS, hits, level, seed, replicates)
 
 
 def eacd_duration(hits: ArrayLike, level: float, seed: Seed = 0, replicates: int = REPLICATES) -> TestResult:
-    """The likelihood ratio of exponential durations with mean ``omega + beta * previous`` to ``beta = 0``.
+    """Test by the likelihood ratio of exponential durations with mean ``omega + beta * previous`` to ``beta = 0``.
 
     beta lies in [0, 1], and the mean duration stands in for the one before the first.
     """
@@ -47,7 +47,8 @@ def spells(hits: Array) -> Spells:
         return (lax.dynamic_update_index_in_dim(ends, day[0], count, 0), count + day[1]), None
 
     # Each day is written at the current count, so a slot ends up holding its hit's day, and the last the final day.
-    days, index = len(hits), jnp.arange(len(hits) + 1)
+    days = len(hits)
+    index = jnp.arange(len(hits) + 1)
     start = (jnp.full(days + 1, days, hits.dtype), jnp.int32(0))
     ends, count = lax.scan(note, start, (jnp.arange(1, days + 1, dtype=hits.dtype), (hits > 0).astype(jnp.int32)))[0]
     lengths = jnp.diff(ends, prepend=0).at[0].multiply(1 - hits[0])
@@ -56,7 +57,8 @@ def spells(hits: Array) -> Spells:
 
 def _on_spells(statistic: Callable[[Spells], Array], hits: Array) -> Array:
     """Most series have few hits, and their padding need not be read."""
-    found, short = spells(hits), len(hits) // 8 + 1
+    found = spells(hits)
+    short = len(hits) // 8 + 1
     value = lax.cond(
         hits.sum() < short, lambda: statistic(Spells(*(part[:short] for part in found))), partial(statistic, found)
     )
@@ -72,7 +74,8 @@ def _eacd(hits: Array, level: Array) -> Array:
 
 
 def _weibull_ratio(found: Spells) -> Array:
-    real, count = found.days > 0, jnp.maximum(jnp.sum(found.complete), 1).astype(found.days.dtype)
+    real = found.days > 0
+    count = jnp.maximum(jnp.sum(found.complete), 1).astype(found.days.dtype)
     logs = log(jnp.where(real, found.days / found.days.max(), 1))
     mean_log = jnp.sum(jnp.where(found.complete, logs, 0)) / count
 

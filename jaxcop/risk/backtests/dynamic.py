@@ -38,7 +38,8 @@ def _test(hits: Array, var: Array, level: Array, key: Array, replicates: int, la
         def statistic(hits: Array) -> Array:
             past = [hits[lags - k : len(hits) - k] for k in range(1, lags + 1)]
             regressors = jnp.stack([jnp.ones_like(var), var, *past])
-            products, moments = matmul(regressors, regressors.T), matmul(regressors, hits[lags:] - level)
+            products = matmul(regressors, regressors.T)
+            moments = matmul(regressors, hits[lags:] - level)
             slopes, _ = solve_ascent(products, moments, jnp.diagonal(products) == 0, jnp.diagonal(products) + 1)
             return jnp.sum(moments * slopes) / (level * (1 - level))
 

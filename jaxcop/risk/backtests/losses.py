@@ -12,20 +12,20 @@ from jaxcop.runtime.xla import compiled
 
 
 def quantile_loss(losses: ArrayLike, var: ArrayLike, level: float) -> Array:
-    """Each day's pinball score, whose mean the true VaR minimises."""
+    """Give each day's pinball score, whose mean the true VaR minimises."""
     losses, var = as_series(losses=losses, var=var)
     return to_device(((losses > var) - as_level(level, losses)) * (losses - var))
 
 
 def fissler_ziegel_loss(losses: ArrayLike, var: ArrayLike, es: ArrayLike, level: float) -> Array:
-    """Each day's FZ0 score (Patton, Ziegel and Chen 2019), whose mean the true VaR and ES minimise together."""
+    """Give each day's FZ0 score (Patton, Ziegel and Chen 2019), whose mean the true VaR and ES minimise together."""
     losses, var, es = as_series(losses=losses, var=var, es=es)
     xp = library(losses)
     return to_device((xp.maximum(losses - var, 0) / as_level(level, losses) + var) / es + xp.log(es) - 1)
 
 
 def diebold_mariano(first: ArrayLike, second: ArrayLike, lags: int | None = None) -> TestResult:
-    """The two-sided, asymptotic test of equal mean scores. A negative statistic favours ``first``.
+    """Run the two-sided, asymptotic test of equal mean scores. A negative statistic favours ``first``.
 
     The variance is Newey and West's, by default with ``4 (days / 100)**(2 / 9)`` lags.
     """

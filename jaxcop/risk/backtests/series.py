@@ -20,7 +20,7 @@ REPLICATES = 9999
 
 
 def as_series(**named: ArrayLike) -> list[Array]:
-    """Float arrays of one shape (..., days)."""
+    """Give float arrays of one shape (..., days)."""
     indexes = [value.index for value in named.values() if is_labelled(value)]
     if any(not index.equals(indexes[0]) for index in indexes):
         raise ValueError(f"{' and '.join(named)} have different dates. Align them, or let jc.backtest do it.")
@@ -62,7 +62,7 @@ def over_series(function: Callable[..., Tree], *series: Array) -> Tree:
 
 
 def null_values(statistic: Callable[[Array], Array], key: Array, replicates: int, like: Array) -> Array:
-    """A statistic of each of many series of independent uniforms as long as ``like``."""
+    """Give a statistic of each of many series of independent uniforms as long as ``like``."""
     days = jnp.arange(like.shape[-1])
     keys = jax.random.split(key, replicates)
     return each(lambda key: statistic(uniforms(key, days, 1, like.dtype).value[0]), keys, width=1024)
@@ -71,7 +71,7 @@ def null_values(statistic: Callable[[Array], Array], key: Array, replicates: int
 def hit_test(
     statistic: Callable, df: int, requirement: str, hits: ArrayLike, level: float, seed: Seed, replicates: int
 ) -> TestResult:
-    """A likelihood-ratio test on hits alone, whose null distribution all the series share."""
+    """Run a likelihood-ratio test on hits alone, whose null distribution all the series share."""
     hits = as_hits(hits)
     return TestResult(
         *_simulated(hits, as_level(level, hits), *simulation(seed, replicates), statistic, df), requirement

@@ -17,7 +17,7 @@ from jaxcop.runtime.xla import compiled
 
 
 def wong(pit: ArrayLike, level: float) -> TestResult:
-    """Wong's (2008) saddlepoint test. The statistic is the mean normal score of the ``pit`` values below ``level``.
+    """Run Wong's (2008) saddlepoint test. The statistic is the mean normal score of the ``pit`` values below ``level``.
 
     ``pit`` is the forecast cdf at each day's return. Standardised returns will not do in its place.
     """
@@ -34,7 +34,7 @@ def mcneil_frey(
     seed: Seed = 0,
     replicates: int = REPLICATES,
 ) -> TestResult:
-    """McNeil and Frey's (2000) t test that ``(loss - es) / volatility`` has mean 0 on hit days, by bootstrap."""
+    """Run McNeil and Frey's (2000) t test that ``(loss - es) / volatility`` has mean 0 on hit days, by bootstrap."""
     losses, var, es, volatility = as_series(losses=losses, var=var, es=es, volatility=volatility)
     return TestResult(
         *_mcneil_frey(losses, var, es, volatility, *simulation(seed, replicates)), "it needs at least two unequal hits"
@@ -44,7 +44,8 @@ def mcneil_frey(
 def acerbi_szekely(
     losses: ArrayLike, var: ArrayLike, es: ArrayLike, level: float, seed: Seed = 0, replicates: int = REPLICATES
 ) -> TestResult:
-    """Acerbi and Szekely's (2014) ``Z2 = 1 - mean(loss * hit / (level * es))``, which is negative if ES is too low.
+    """Test by Acerbi and Szekely's (2014) ``Z2 = 1 - mean(loss * hit / (level * es))``, which is negative if ES is too
+    low.
 
     Under the null, losses beyond VaR are simulated from the exponential tail that has each day's VaR and ES.
     """
@@ -54,8 +55,12 @@ def acerbi_szekely(
 
 
 def _mills(x: Array) -> tuple[Array, Array]:
-    """``phi(x) / Phi(x) + x``, and the log of ``Phi(x) / phi(x)``. Far left, a continued fraction keeps the digits."""
-    left, right = jnp.maximum(-x, 3), jnp.maximum(x, -3)
+    """Give ``phi(x) / Phi(x) + x``, and the log of ``Phi(x) / phi(x)``.
+
+    Far left, a continued fraction keeps the digits.
+    """
+    left = jnp.maximum(-x, 3)
+    right = jnp.maximum(x, -3)
     fraction = lax.fori_loop(0, 59, lambda k, tail: left + (60 - k).astype(x.dtype) / tail, left)
     log_ratio = jnp.log(normal_tail(-right)) + right**2 / 2 + LOG_SQRT_2PI
     return jnp.where(x < -3, 1 / fraction, jnp.exp(-log_ratio) + x), jnp.where(
@@ -65,17 +70,20 @@ def _mills(x: Array) -> tuple[Array, Array]:
 
 @compiled()
 def _wong(pit: Array, level: Array) -> tuple[Array, Array, Array]:
-    hit, q = pit < level, ndtri(level)
+    hit = pit < level
+    q = ndtri(level)
     n = jnp.sum(hit, axis=-1).astype(pit.dtype)
     mean = jnp.sum(jnp.where(hit, Probability.of(pit).normal_score, 0 * pit), axis=-1) / n
     depth = jnp.maximum(q - mean, 1e-4)
     # With x = q - s, the saddlepoint equation K'(s) = mean is _mills(x)[0] = depth.
     x = increasing_root(lambda x: jnp.log(_mills(x)[0] / depth), depth - 1 / depth, (-2e4, 50.0))
-    (null_depth, null_log), s = _mills(q), q - x
+    null_depth, null_log = _mills(q)
+    s = q - x
     eta = s * jnp.sqrt(n * jnp.where(depth < 1e-2, depth**2, 1 - (depth - x) * depth))
     w = jnp.sign(s) * jnp.sqrt(2 * n * jnp.maximum(null_log - _mills(x)[1] - s * depth, 0))
     ratio = null_depth - q
-    variance, skew = 1 - ratio * null_depth, ratio * (1 - null_depth * (q + 2 * ratio))
+    variance = 1 - ratio * null_depth
+    skew = ratio * (1 - null_depth * (q + 2 * ratio))
     central = jnp.abs(s) < eps(pit.dtype) ** 0.2
     correction = jnp.where(central, -skew / (6 * jnp.sqrt(n) * variance**1.5), 1 / eta - 1 / w)
     w = jnp.where(central, eta, w)
@@ -96,7 +104,8 @@ def _mcneil_frey(
         def statistic(x: Array) -> Array:
             return jnp.mean(x, where=real) * jnp.sqrt(count) / jnp.std(x, ddof=1, where=real)
 
-        centred, observed = residuals - jnp.mean(residuals, where=real), statistic(residuals)
+        centred = residuals - jnp.mean(residuals, where=real)
+        observed = statistic(residuals)
         observed = jnp.where((count >= 2) & jnp.isfinite(observed), observed, jnp.nan) + 0 * jnp.sum(losses + var)
         null = null_values(lambda u: statistic(centred[(u * count).astype(np.int32)]), key, replicates, losses)
         return observed, simulated_pvalue(observed, null), normal_tail(observed)

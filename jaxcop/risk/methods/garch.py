@@ -1,6 +1,7 @@
 """The methods that fit volatility models: one for each asset under a copula, or one for each portfolio."""
 
 import dataclasses
+from abc import abstractmethod
 from pathlib import Path
 from typing import Self, final
 
@@ -34,6 +35,9 @@ from jaxcop.runtime.tracing import host, stack
 
 class _Simulated(Method):
     """A subclass fits `Models` in stages of its own, and `Paths` simulates from them."""
+
+    @abstractmethod
+    def outcome(self, job: Job, folder: str) -> Outcome: ...
 
     def state(self, fitted: Models, window: Window, settings: Settings) -> PyTree:
         return Paths().state(fitted, window, settings)

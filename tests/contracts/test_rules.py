@@ -1,0 +1,92 @@
+"""Rules that the whole source keeps."""
+
+import ast
+import inspect
+import re
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcop as jc
+from jaxcop.core.module import Module, assemble, replace
+from jaxcop.runtime import xla
+
+PACKAGE = Path(jc.__file__).parent
+SOURCES = {path.relative_to(PACKAGE).as_posix(): path.read_text() for path in PACKAGE.rglob("*.py")}
+
+
+def test_a_wrong_or_missing_field_is_refused():
+    with pytest.raises(TypeError, match="no field 'kind'"):
+        replace(jc.VineEstimator(), kind="given")
+    with pytest.raises(TypeError, match="no field 'rotation'"):
+        assemble(jc.Gaussian, rho=0.5, rotation=90)
+    with pytest.raises(TypeError, match="field 'df'"):
+        assemble(jc.StudentT, rho=0.5)
+    assert assemble(jc.Clayton, theta=2.0).rotation == 0
+
+
+def test_classes_are_abstract_or_final():
+    classes = {
+        kind
+        for name, module in sys.modules.items()
+        if name.startswith("jaxcop.")
+        for kind in vars(module).values()
+        if inspect.isclass(kind) and issubclass(kind, Module) and kind.__module__ == name
+    }
+    abstract = {kind for kind in classes if inspect.isabstract(kind) or kind.__abstractclassvars__}
+    undecided = {kind.__name__ for kind in classes - abstract if "__final__" not in vars(kind)}
+    assert len(classes) > 50
+    # A Fit is a record that users build, and that two kinds of estimator add fields to. The rest are bases in
+    # which every method has a default.
+    assert undecided == {"Fit", "Module", "Description", "Parametric", "Family"}
+
+
+def test_no_private_name_is_imported_and_no_method_is_called_by_string():
+    imported = [
+        alias.name
+        for text in SOURCES.values()
+        for node in ast.walk(ast.parse(text))
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+    ]
+    assert [name for name in imported if re.match("_[^_]", name)] == []
+    assert [name for name, text in SOURCES.items() if re.search(r'(get|has)attr\([^)]*, "_[^_]', text)] == []
+
+
+def test_at_most_20_anys_in_a_thousand_lines():
+    text = "".join(SOURCES.values())
+    assert len(re.findall(r"\bAny\b", text)) <= 0.02 * text.count("\n")
+
+
+def test_one_file_touches_the_internals_of_jax_and_the_options_of_xla():
+    internal = r"jax\.(core|extend|_src|interpreters|experimental|make_user_context)|\"xla_"
+    assert [name for name, text in SOURCES.items() if re.search(internal, text)] == ["runtime/xla.py"]
+
+
+@pytest.mark.parametrize("option", xla.CPU_OPTIONS)
+def test_xla_still_has_each_option_or_it_is_known_to_be_gone(option):
+    gone = jax.__version_info__ >= xla.GONE_FROM.get(option, (np.inf,))
+    assert (option in xla.compiler_options(jax.devices("cpu")[0])) != gone
+
+
+def test_the_internals_still_do_what_is_relied_on():
+    seen = []
+    jax.jit(lambda x: seen.append((xla.on_host(), xla.is_tracer(x))))(1.0)
+    assert seen == [(False, True)]
+    assert xla.on_host()
+    assert not xla.is_tracer(np.ones(1))
+
+    closed_over = np.arange(30.0)
+    function = xla.hoisted(lambda x: jax.numpy.dot(closed_over, x), np.ones(30))
+    assert jax.tree.map(lambda leaf: 2 * leaf, function)(np.ones(30)) == 870
+
+    def reading(factor):
+        def body(total, x):
+            return total + jax.jit(lambda x: factor * jax.nn.relu(x))(x), None
+
+        return xla.fingerprint(lambda x: jax.lax.scan(body, 0.0, x), np.ones(3))
+
+    assert reading(2.0) == reading(2.0) != reading(3.0)
