@@ -57,7 +57,8 @@ def test_a_volatility_model_matches_arch_and_serves_every_consumer(tmp_path):
     round_trip(fit.model, tmp_path, classes=[page.Egarch])
 
     boot = jc.bootstrap(0, estimator, returns, 60, "parametric")
-    close(np.median(boot.replicates[:, 1:4], axis=0), covariance.estimate[1:4], atol=0.04)
+    assert np.all(np.abs(np.median(boot.replicates, axis=0) - boot.estimate) < boot.stderr)
+    close(boot.stderr[1:3], covariance.stderr[1:3], rtol=0.5)
 
     forecast = jc.forecast_risk(returns, margins=estimator, days=0, horizon=2, draws=200_000)
     df = float(fit.model.innovation.df)
