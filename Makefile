@@ -2,7 +2,7 @@ PYTHON ?= python3
 CUDA_EXTRA ?= cuda13
 BIN := .venv/bin
 CUDA := $(CURDIR)/.venv/cuda-compiler
-BENCHMARKS := main_job vines garch bernstein mixture inference scale
+BENCHMARKS := main_job vines garch bernstein mixture inference scale reading
 STUDIES := calibration backtest_size coverage paper_bernstein_vines paper_grid_size paper_mixtures
 
 .PHONY: demo test test-slow test-gpu lint gpu-check bench studies notebooks docs wheel

@@ -15,6 +15,7 @@ ON_HITS = (
     backtests.weibull_duration,
     backtests.eacd_duration,
 )
+CLUSTERING = (backtests.independence, backtests.weibull_duration, backtests.eacd_duration)
 
 
 def rejected(pvalues):
@@ -41,6 +42,14 @@ def size(rng, days, level):
     record(f"size at T = {days}, level {level}", **{name: rejected(each) for name, each in pvalues.items()})
 
 
+def size_at_wrong_rates(rng, days, level):
+    """A test of clustering must not reject independent hits, whatever their rate."""
+    for factor in (0.5, 2, 4):
+        hits = rng.random((SAMPLES, days)) < factor * level
+        found = {test.__name__: rejected(test(hits, level).pvalue) for test in CLUSTERING}
+        record(f"size at T = {days}, level {level}, {factor} times the rate", **found)
+
+
 def power(rng):
     coins = rng.random((SAMPLES, 1000))
     clustered = coins < 0.05
@@ -57,6 +66,9 @@ def power(rng):
 if __name__ == "__main__":
     jc.setup()
     generator = np.random.default_rng(0)
-    for case in ((250, 0.01), (250, 0.05), (1000, 0.01), (1000, 0.05)):
+    cases = ((250, 0.01), (250, 0.05), (1000, 0.01), (1000, 0.05))
+    for case in cases:
         size(generator, *case)
     power(generator)
+    for case in cases:
+        size_at_wrong_rates(generator, *case)

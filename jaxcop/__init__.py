@@ -27,6 +27,7 @@ from jaxcop.copulas.parametric.gaussian import Gaussian
 from jaxcop.copulas.parametric.gumbel import Gumbel
 from jaxcop.copulas.parametric.independence import Independence
 from jaxcop.copulas.parametric.joe import Joe
+from jaxcop.copulas.parametric.selected import pair_from_tau
 from jaxcop.copulas.parametric.student import StudentT
 from jaxcop.copulas.parametric.tail_estimator import TailEstimator
 from jaxcop.copulas.parametric.tawn import Tawn
@@ -159,6 +160,7 @@ __all__ = [
     "log_returns",
     "measures",
     "named_gradient",
+    "pair_from_tau",
     "parameter_names",
     "parameters",
     "plots",

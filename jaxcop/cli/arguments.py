@@ -9,6 +9,7 @@ from jaxcop._version import __version__
 from jaxcop.cli.models import COPULAS
 from jaxcop.margins.garch.estimator import LawName
 from jaxcop.margins.garch.search import MEANS
+from jaxcop.prices.options import Layout
 from jaxcop.runtime.route import ROUTE_NAMES
 
 _EXAMPLES = """examples:
@@ -49,6 +50,12 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     add("--monthfirst", action="store_false", default=None, dest="dayfirst", help="01/02/2024 is 2 January")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
     add("--sheet", help="the sheet of a workbook")
+    add("--layout", choices=get_args(Layout), help="a column per asset, a row per date and asset, or a row per asset")
+    add("--date-column", type=_column, metavar="NAME", help="the header of the dates, or their position from 0")
+    add("--name-column", type=_column, metavar="NAME", help="the same for the assets of a long table")
+    add("--delimiter", type=lambda text: "\t" if text in ("tab", r"\t") else text, metavar="C", help="such as ; or tab")
+    add("--na-values", type=lambda text: text.strip().split(","), metavar="A,B", help="values that mark a gap")
+    add("--timezone", metavar="ZONE", help="date times in this zone, such as Europe/Berlin")
     add("--encoding", help="if not UTF-8, UTF-16 or Windows-1252")
 
     add = command.add_argument_group("model").add_argument
@@ -130,6 +137,10 @@ def _numbers(text: str) -> list[float]:
         return [float(word) for word in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers, such as 0.01,0.05") from None
+
+
+def _column(text: str) -> str | int:
+    return int(text) if text.isdigit() else text
 
 
 def _orders(text: str) -> tuple[int, ...]:

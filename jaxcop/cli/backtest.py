@@ -1,5 +1,6 @@
 """``jaxcop backtest``: read, forecast, test, write and print."""
 
+import dataclasses
 import sys
 from argparse import Namespace
 from typing import TYPE_CHECKING
@@ -9,6 +10,7 @@ from jaxcop.cli.arguments import weights
 from jaxcop.cli.models import chosen_copulas
 from jaxcop.core.inputs import position
 from jaxcop.margins.garch.estimator import GarchEstimator
+from jaxcop.prices.options import Options
 from jaxcop.prices.reading import example_prices, read_prices
 from jaxcop.prices.returns import log_returns
 from jaxcop.risk.forecast import forecast_risk
@@ -20,6 +22,7 @@ from jaxcop.vines.estimator import VineEstimator
 if TYPE_CHECKING:
     import pandas as pd
 
+_NOTES_SHOWN = 4
 _OF_WINDOWS = ("window", "expanding", "horizon", "levels", "side")
 _OF_DRAWS = ("draws", "seed", "compounding", "sampler", "quantile", "intervals")
 
@@ -62,8 +65,11 @@ def _returns(options: Namespace) -> "pd.DataFrame":
         raise ValueError("--returns describes a FILE, and none was given.")
     if options.compounding == "decimal" and not options.returns:
         raise ValueError("Returns made from prices are in percent. Say --compounding percent.")
-    reading = {name: getattr(options, name) for name in ("field", "dayfirst", "decimal", "sheet", "encoding")}
+    reading = {field.name: getattr(options, field.name) for field in dataclasses.fields(Options)}
     table = read_prices(options.files, **reading) if options.files else example_prices()
+    if notes := table.attrs.get("notes"):
+        more = f" {len(notes) - _NOTES_SHOWN} more notes are in run.json." if len(notes) > _NOTES_SHOWN else ""
+        print(" ".join(f"Read {table.shape[1]} asset(s). {' '.join(notes[:_NOTES_SHOWN])}{more}".split()))
     if options.assets:
         chosen = [position(name, list(table.columns), table.shape[1]) for name in dict.fromkeys(options.assets)]
         table = table.iloc[:, chosen]

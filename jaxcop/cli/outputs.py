@@ -14,7 +14,7 @@ from jaxcop import plots
 from jaxcop._version import __version__
 from jaxcop.risk.result import Forecast
 from jaxcop.runtime.devices import devices_in_use
-from jaxcop.runtime.files import atomic_write
+from jaxcop.runtime.files import write_together
 from jaxcop.runtime.route import current_route
 
 if TYPE_CHECKING:
@@ -70,15 +70,12 @@ def write(
     options: Namespace,
     returns: "pd.DataFrame",
 ) -> list[str]:
-    """Everything is made before anything is replaced, and run.json comes last."""
+    """Write all of a run's files, or none."""
     contents = {f"{name}.csv": table.to_csv(index=False).encode() for name, table in tables.items()}
     contents["forecast.png"] = _figure(forecasts)
     contents["run.json"] = json.dumps(_record(options, returns) | {"files": list(contents)}, indent=2).encode()
-    for name in _written_earlier(folder) - set(contents):  # it would pass for a result of this run
-        (folder / name).unlink(missing_ok=True)
-    for name, content in contents.items():
-        with atomic_write(folder / name) as file:
-            file.write(content)
+    outdated = _written_earlier(folder) - set(contents)  # they would pass for results of this run
+    write_together({folder / name: content for name, content in contents.items()}, [folder / name for name in outdated])
     return list(contents)
 
 
@@ -107,6 +104,7 @@ def _record(options: Namespace, returns: "pd.DataFrame") -> dict[str, Any]:
         "first": f"{returns.index[0]:%Y-%m-%d}",
         "last": f"{returns.index[-1]:%Y-%m-%d}",
         "returns": len(returns),
+        "notes": returns.attrs.get("notes", []),
         "sha256": hashlib.sha256(returns.to_numpy().tobytes()).hexdigest(),
     }
     versions = {"jaxcop": __version__, "python": platform.python_version()}

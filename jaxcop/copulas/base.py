@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.rows import draw, evaluate, measure
+from jaxcop.core.door import Order, arranged, in_column_order
 from jaxcop.core.inputs import Labels, Seed, as_floats, as_key, check_unit_interval
 from jaxcop.core.likelihood import Likelihood, Rows
 from jaxcop.dependence.sample import Sample, moved_inside
@@ -22,6 +23,8 @@ class RankModel(Likelihood[Sample]):
     """A model of rows in the unit cube is either a `Copula` or a `CopulaProcess`. This is how both read their data."""
 
     takes_ranks: ClassVar[bool] = True
+    row_order: ClassVar[Order] = "kept"
+    """What becomes of dated rows."""
 
     @property
     @abstractmethod
@@ -34,17 +37,15 @@ class RankModel(Likelihood[Sample]):
 
     def read_points(self, data: ArrayLike) -> Float[Array, "... d"]:
         """Check that users' points lie in the unit cube, and have this model's columns."""
+        data = in_column_order(data, self.variable_names, "u")
         u = as_floats(data, "u")
         if u.shape[-1:] != (self.dim,):
             raise ValueError(f"u must have shape (..., {self.dim}), with a column per variable, not {u.shape}.")
-        labels = Labels.of(data)
-        names = self.variable_names
-        if names and labels.names and names != labels.names and set(names) == set(labels.names):
-            raise ValueError(f"The columns of u are {labels.names}, but the model's are {names}. Reorder them.")
-        check_unit_interval(u, labels)
+        check_unit_interval(u, Labels.of(data))
         return u
 
     def read(self, data: ArrayLike, weights: ArrayLike | None = None) -> Rows:
+        data, weights = arranged(data, "u", self.row_order, weights, self.variable_names)
         return Rows.of(self.read_points(data), weights, Labels.of(data))
 
     def as_data(self, rows: Rows) -> Sample:
@@ -120,6 +121,10 @@ class Copula(RankModel):
         """Give the probability that no variable exceeds its entry of ``u``."""
         points = self.read_points(u)
         return within_frechet_bounds(evaluate(self, type(self).joint_cdf, points), points)
+
+    def rough_cdf(self, u: ArrayLike) -> Float[Array, "..."]:
+        """Give the cdf at very many points, where only its absolute error matters. A vine has a quicker way."""
+        return self.cdf(u)
 
     def sample(self, key: Seed, n: int) -> Float[Array, "n d"]:
         """Draw ``n`` rows. They are differentiable in the parameters, and a larger n extends them."""

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import RankModel
+from jaxcop.core.door import Order, arranged
 from jaxcop.core.estimator import Estimator, Maximand, as_estimator, checked_fit, failed_if, finished, is_built_in
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Names, as_floats
@@ -44,6 +45,7 @@ class CopulaEstimator(Estimator[Sample, R]):
         ``weights``, of shape (n,) or (..., n), count each row that many times. Bad values in one sample raise a
         ``ValueError``; in a batch, or under a trace, they give that member a status and NaN results.
         """
+        data, weights = arranged(data, "u", row_order(self), weights, self.column_order)
         labels = Labels.of(data)
         u = as_floats(data, "u")
         check_shape(u.shape)
@@ -57,7 +59,7 @@ class CopulaEstimator(Estimator[Sample, R]):
             fit = self._fit_single(estimator, u, row_weights)
         return finished(fit, self, labels.names)
 
-    def conditioned_on(self, variables: tuple[int, ...]) -> Self:
+    def conditioned_on(self, variables: tuple[int, ...], names: Names) -> Self:
         """Give an estimator whose models can hold these variables fixed, as a stress scenario needs."""
         raise ValueError(NO_STRESS)
 
@@ -66,6 +68,10 @@ class CopulaEstimator(Estimator[Sample, R]):
 
 
 NO_STRESS = "A stress scenario needs copula=jc.VineEstimator(...), and an asset that is left free."
+
+
+def row_order(estimator: Estimator) -> Order:
+    return "time" if estimator.rows_are_ordered else "sorted"
 
 
 class BuiltInEstimator(CopulaEstimator[R]):

@@ -1,7 +1,7 @@
 """The contract of a copula that changes from day to day."""
 
 from abc import abstractmethod
-from typing import Generic, TypeVar, final
+from typing import ClassVar, Generic, TypeVar, final
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcop.copulas.base import Copula, RankModel
+from jaxcop.core.door import Order
 from jaxcop.core.inputs import Seed, as_key
 from jaxcop.core.model import dtype_of
 from jaxcop.dependence.sample import Sample
@@ -28,6 +29,8 @@ class CopulaProcess(RankModel, Generic[State]):
     likelihood, the filter and simulation follow. A forecast filters the state up to each day, also between refits, and
     carries it along each simulated path. The state is any pytree of arrays.
     """
+
+    row_order: ClassVar[Order] = "time"
 
     @abstractmethod
     def first_state(self) -> State:

@@ -16,7 +16,7 @@ from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.likelihood import refit_family
 from jaxcop.copulas.parametric.selected import SelectedPair
 from jaxcop.copulas.union import UnionPair, union_of_fits
-from jaxcop.core.estimator import Maximand
+from jaxcop.core.estimator import Maximand, remember_columns
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names
 from jaxcop.core.model import anonymous, parts_of
@@ -62,6 +62,7 @@ class SequentialEstimator(BuiltInEstimator[Copula]):
 
     def __init__(self, vine: Copula) -> None:
         self.vine = template(vine)
+        remember_columns(self, vine)
 
     @property
     def maximises(self) -> Maximand:

@@ -19,10 +19,11 @@ from jaxcop.core.module import Module, replace
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import uniforms
 from jaxcop.runtime.batching import run_over
-from jaxcop.runtime.blocks import map_blocks
+from jaxcop.runtime.blocks import map_blocks, map_rows
 from jaxcop.runtime.memory import check_memory
-from jaxcop.runtime.tracing import cast, host, library, reshape_leading, to_device
-from jaxcop.runtime.xla import compiled
+from jaxcop.runtime.messages import warn
+from jaxcop.runtime.tracing import cast, host, is_concrete, is_float, library, poisoned, reshape_leading, to_device
+from jaxcop.runtime.xla import compiled, on_host
 
 Hook = Callable[..., Array | Probability]
 """A method that takes a `Probability` of shape (d, n), and gives arrays with the rows along their last axis."""
@@ -34,7 +35,8 @@ class _AtPoints(Module):
     extra: tuple
 
     def __call__(self, model: Model, u: Float[Array, "n d"]) -> Array:
-        return _as_rows(self.hook(cast(model, u.dtype), Probability.of(u.T), *cast(self.extra, u.dtype)))
+        model = cast(model, u.dtype)
+        return poisoned(_as_rows(self.hook(model, Probability.of(u.T), *cast(self.extra, u.dtype))), ~model.is_valid())
 
 
 @final
@@ -48,7 +50,8 @@ class _AtNoise(Module):
     def __call__(self, model: Model, rows: Int[Array, " n"]) -> Array:
         dtype = dtype_of(model)
         noise = uniforms(self.key, rows, self.columns, dtype)
-        return _as_rows(self.hook(cast(model, dtype), noise), inside=True)
+        model = cast(model, dtype)
+        return poisoned(_as_rows(self.hook(model, noise), inside=True), ~model.is_valid())
 
 
 def _as_rows(result: Array | Probability, inside: bool = False) -> Array:
@@ -56,8 +59,8 @@ def _as_rows(result: Array | Probability, inside: bool = False) -> Array:
     return (jnp.minimum(values, 1 - jnp.finfo(values.dtype).epsneg) if inside else values).T
 
 
-def evaluate(model: Model, hook: Hook, u: Float[Array, "... d"], *extra: ArrayLike) -> Array:
-    """Call a hook of the model at points whose leading axes match those of a batch."""
+def evaluate(model: Model, hook: Hook, u: Float[Array, "... d"], *extra: ArrayLike, costly: bool = False) -> Array:
+    """Call a hook of the model at points whose leading axes match a batch's. A ``costly`` one gets no padding."""
     model = anonymous(model)
     batch = model.batch_shape
     leading = u.shape[: len(batch)]
@@ -69,7 +72,8 @@ def evaluate(model: Model, hook: Hook, u: Float[Array, "... d"], *extra: ArrayLi
     points = u.shape[len(batch) : -1]
     rows = library(u).broadcast_to(u, batch + u.shape[len(batch) :]).reshape(*batch, math.prod(points), u.shape[-1])
     method = _AtPoints(hook, extra)
-    result = run_over(batch, Partial(map_blocks, method), model, rows) if batch else map_blocks(method, model, rows)
+    over_rows = Partial(map_rows if costly else map_blocks, method)
+    result = run_over(batch, over_rows, model, rows) if batch else over_rows(model, rows)
     return to_device(reshape_leading(result, len(batch) + 1, batch + points))
 
 
@@ -93,7 +97,8 @@ def _draw_member(template: _AtNoise, n: int, model: Model, key: Array) -> Array:
 @compiled("hook")
 def _measure(hook: Callable[..., Array], model: Model) -> Array:
     dtype = dtype_of(model)
-    return cast(hook(cast(model, dtype), dtype), dtype)
+    model = cast(model, dtype)
+    return poisoned(cast(hook(model, dtype), dtype), ~model.is_valid())
 
 
 def measure(model: AnyModel, hook: Callable[[AnyModel, DTypeLike], Array]) -> Array:
@@ -102,3 +107,23 @@ def measure(model: AnyModel, hook: Callable[[AnyModel, DTypeLike], Array]) -> Ar
     if model.batch_shape:
         return to_device(run_over(model.batch_shape, Partial(_measure, hook), model))
     return _measure(hook, model)
+
+
+def beyond_floors(model: Model, hook: Hook, points: Float[Array, "... d"], lay_out: Callable[..., Array]) -> Array:
+    """Give a log density whose ``hook`` adds a last axis, with 1 where a probability was floored on the way.
+
+    Concrete points that meet the floor of float32 are taken again in float64. A floor that remains is warned of.
+    """
+    found = lay_out(model, hook, points)
+    if not is_concrete(found) or not on_host():
+        return found[..., 0]
+    values, floored = np.moveaxis(np.asarray(found), -1, 0)
+    if values.dtype == np.float32 and np.any(floored == 1):
+        with jax.enable_x64(True), jax.default_device("cpu"):
+            wider = jax.tree.map(lambda leaf: np.asarray(leaf, float if is_float(leaf) else None), (model, points))
+            exact, still_floored = np.moveaxis(np.asarray(lay_out(wider[0], hook, wider[1])), -1, 0)
+        values = np.asarray(np.where(floored == 1, exact, values), np.float32)
+        floored = still_floored
+    if count := np.sum(floored == 1):
+        warn(f"At {count:,} point(s) a probability near 0 or 1 was floored, so the density is inexact there.")
+    return to_device(host(values))

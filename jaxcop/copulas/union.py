@@ -67,6 +67,9 @@ class UnionPair(PairCopula):
     def corner_tails(self, dtype: DTypeLike) -> Array:
         return self._chosen(lambda pair: pair.corner_tails(dtype))
 
+    def is_valid(self) -> Array:
+        return jnp.stack([option.is_valid() for option in self.options])[self.index]
+
     def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
         return self._chosen(lambda pair: jnp.asarray(pair.count_parameters(dtype), dtype))
 

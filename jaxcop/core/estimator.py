@@ -79,6 +79,11 @@ class Estimator(Description, Generic[Data, M]):
         return None
 
     @property
+    def column_order(self) -> Names:
+        """Give the names of the columns that its `kept_form` was fitted to, by which it matches a DataFrame's."""
+        return vars(self).get("_columns")
+
+    @property
     def held_slots(self) -> Bool[Array, " slots"] | None:
         """Mark those of the model's first slots that it holds at given values."""
         return None
@@ -101,6 +106,11 @@ def as_estimator(candidate: object, argument: str, example: str = "jc.VineEstima
     if isinstance(candidate, type) or not callable(getattr(candidate, "fit", None)):
         raise ValueError(f"{argument} must be an estimator instance, such as {example}, not {candidate!r}.")
     return candidate if isinstance(candidate, Estimator) else _Foreign(candidate)
+
+
+def remember_columns(estimator: Estimator, model: Model) -> None:
+    """Keep a model's names outside the estimator's pytree, where they would make each table compile again."""
+    object.__setattr__(estimator, "_columns", model.variable_names)
 
 
 def is_built_in(estimator: Estimator) -> bool:

@@ -78,7 +78,7 @@ class Fit(Batchable, Generic[M]):
         model = self.padded_model
         if not isinstance(model, Model):
             return model
-        return (model.named(self.names) if self.names else model).presented()
+        return model.presented().named(self.names) if self.names else model.presented()
 
     @property
     def status(self) -> Status | Array:

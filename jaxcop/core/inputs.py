@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxcop.runtime.messages import warn
 from jaxcop.runtime.tracing import default_float, host, is_concrete, is_float, library
+from jaxcop.runtime.xla import refuse_after_fork
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,8 +51,13 @@ class Labels:
     def column(self, j: int | np.integer) -> str:
         return f"column {self.names[j]!r}" if self.names else f"column {j}"
 
-    def row(self, i: int) -> str:
+    def row(self, i: int | np.integer) -> str:
         return f"row {i}" if self.index is None else f"row {str(self.index[i]).removesuffix(' 00:00:00')}"
+
+    def place(self, i: int | np.integer, j: int | np.integer) -> str:
+        """Name a cell briefly, as in "AAPL on 2024-01-31"."""
+        day = self.row(i) if self.index is None else self.row(i).removeprefix("row ")
+        return f"{self.names[j] if self.names else self.column(j)} on {day}"
 
     def first(self, mask: ArrayLike) -> str:
         """Give the place of the first true entry of a (..., rows, columns) mask."""
@@ -88,6 +94,7 @@ def as_parameter(value: ArrayLike, name: str, ndim: int | None = 0) -> Array:
 
 
 def as_key(key: Seed) -> Array:
+    refuse_after_fork()
     if isinstance(key, int | np.integer):
         return jax.random.key(key)
     if hasattr(key, "dtype") and key.dtype == np.uint32 and key.shape[-1:] == (2,):
@@ -123,13 +130,18 @@ def check_finite(x: Array, labels: Labels, argument: str) -> None:
 
 
 def position(variable: object, names: Sequence[str] | None, dim: int) -> int:
-    """Give the index of a variable that is given by name or by position."""
-    if names and isinstance(variable, str) and variable in names:
-        return list(names).index(variable)
-    if isinstance(variable, int | np.integer) and 0 <= variable < dim:
+    """Find a variable by its label, or else by its position. Where the labels are numbers, a number is a label."""
+    labels = list(names or ())
+    if labels.count(str(variable)) > 1:
+        raise ValueError(f"Several columns are called {variable!r}. Rename or drop all but one.")
+    if str(variable) in labels:
+        return labels.index(str(variable))
+    numbered = bool(labels) and all(label.isdigit() for label in labels)
+    if isinstance(variable, int | np.integer) and 0 <= variable < dim and not numbered:
         return int(variable)
-    known = f", or one of {', '.join(names)}" if names else ""
-    raise ValueError(f"There is no variable {variable!r}. Give a position from 0 to {dim - 1}{known}.")
+    ways = [] if numbered else [f"a position from 0 to {dim - 1}"]
+    ways += [f"one of {', '.join(labels)}"] if labels else []
+    raise ValueError(f"There is no variable {variable!r}. Give {', or '.join(ways)}.")
 
 
 def as_weights(given: ArrayLike | None, shape: tuple[int, ...], dtype: DTypeLike) -> Array:

@@ -48,6 +48,10 @@ class Model(Batchable):
         margin = 8 * jnp.finfo(slots.values.dtype).eps * jnp.abs(slots.values)
         return (slots.values - margin <= slots.lower) | (slots.values + margin >= slots.upper)
 
+    def is_valid(self) -> Bool[Array, ""]:
+        """Tell whether one model's values lie in its domain, which an optimiser's steps can leave."""
+        return jnp.all(jnp.array([part.is_valid() for part in _children(self)], bool))
+
     def unconstrained(self, on: bool = True) -> Self:
         """Set the model so that bounds are the only constraints on its slots, or set it back."""
 
@@ -58,12 +62,20 @@ class Model(Batchable):
 
     @property
     def variable_names(self) -> Names:
-        """Give the names of its variables, if it keeps any."""
-        return None
+        """Give the names of the columns that it was fitted to, by which it matches those of a DataFrame."""
+        return vars(self).get("_columns")
 
     def named(self, names: Names) -> Self:
-        """Give the model with these names for its variables, if it keeps any."""
-        return self
+        """Give the model with these names for its variables.
+
+        They are no part of the pytree, so that models of different columns can be stacked. A transformation drops them.
+        """
+        if names == self.variable_names:
+            return self
+        model = replace(self)
+        if names is not None:
+            object.__setattr__(model, "_columns", names)
+        return model
 
     def summary(self) -> Summary:
         """Describe one model."""
@@ -110,6 +122,10 @@ class Parametric(Model):
     def with_values(self, values: Float[Array, " slots"]) -> Self:
         return replace(self, **{parameter.name: values[i] for i, parameter in enumerate(self.parameters)})
 
+    def is_valid(self) -> Bool[Array, ""]:
+        own = [jnp.all(parameter.admits(value)) for parameter, value in zip(self.parameters, self.values, strict=True)]
+        return jnp.all(jnp.array(own, bool)) & super().is_valid()
+
     def slot_names(self) -> list[str]:
         return [parameter.name for parameter in self.parameters]
 
@@ -121,9 +137,13 @@ class Parametric(Model):
 def parts_of(model: Model) -> Iterator[Model]:
     """Yield the model and every model inside it."""
     yield model
-    for part in jax.tree.leaves(model, is_leaf=lambda part: part is not model and isinstance(part, Model)):
-        if part is not model and isinstance(part, Model):
-            yield from parts_of(part)
+    for part in _children(model):
+        yield from parts_of(part)
+
+
+def _children(model: Model) -> list[Model]:
+    parts = jax.tree.leaves(model, is_leaf=lambda part: part is not model and isinstance(part, Model))
+    return [part for part in parts if part is not model and isinstance(part, Model)]
 
 
 def dtype_of(model: object) -> np.dtype:

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxcop.core.inputs import as_floats
 from jaxcop.core.model import AnyModel, Model, anonymous, dtype_of
 from jaxcop.core.slots import Slots
-from jaxcop.runtime.tracing import host, is_concrete, is_float, take, to_device
+from jaxcop.runtime.tracing import host, is_concrete, is_float, poisoned, take, to_device
 from jaxcop.runtime.xla import compiled
 
 Choice = str | int | Iterable[str | int | bool]
@@ -22,8 +22,9 @@ Choice = str | int | Iterable[str | int | bool]
 def parameters(model: AnyModel, unconstrained: bool = False) -> tuple[Float[Array, " p"], Callable[[Array], AnyModel]]:
     """Give the vector of a model's free parameters, in the order of `parameter_names`, and a function that rebuilds it.
 
-    With ``unconstrained``, any vector is valid: the logistic function maps it into the estimators' boxes. A model that
-    is itself traced gives a longer vector, whose extra entries come last and have no effect.
+    A vector outside the model's domain gives NaN. With ``unconstrained``, any vector is valid: the logistic
+    function maps it into the estimators' boxes. A model that is itself traced gives a longer vector, whose extra
+    entries come last and have no effect.
 
     Examples
     --------
@@ -130,7 +131,16 @@ def _rebuilt(model: AnyModel, values: Array, index: Array, box: tuple[Array, Arr
         raise ValueError(f"This model takes a vector of {len(index)} parameters, not shape {theta.shape}.")
     theta = theta if box is None else _into_box(theta, *box)
     rebuilt = with_values(model, jnp.asarray(values, theta.dtype).at[index].set(theta))
-    return rebuilt if box is None else rebuilt.unconstrained(False)
+    return _nan_if_invalid(rebuilt) if box is None else rebuilt.unconstrained(False)
+
+
+def _nan_if_invalid(model: AnyModel) -> AnyModel:
+    return poisoned(model, ~_is_valid(model))
+
+
+@compiled()
+def _is_valid(model: Model) -> Array:
+    return model.is_valid()
 
 
 @compiled()

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
+from jaxcop.core.door import arranged
 from jaxcop.core.inputs import Labels, as_weights
 from jaxcop.dependence.ranks import as_observations, midranks
 from jaxcop.dependence.sample import Sample
@@ -67,6 +68,7 @@ def pairwise(
     statistic: PairStatistic, data: ArrayLike, weights: ArrayLike | None = None, ranked: bool = False
 ) -> Array:
     """Give a symmetric statistic for every two columns of users' data, with 1 on the diagonal."""
+    data, weights = arranged(data, "x", "kept", weights)
     x = as_observations(data)
     counts = as_weights(weights, x.shape[:-1], x.dtype)
     if is_concrete(x) and x.ndim == 2:

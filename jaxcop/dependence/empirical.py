@@ -6,6 +6,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
+from jaxcop.core.door import in_column_order
 from jaxcop.core.inputs import Labels, as_floats, check_unit_interval
 from jaxcop.dependence.ranks import as_observations
 from jaxcop.runtime.blocks import map_blocks
@@ -16,7 +17,7 @@ from jaxcop.runtime.tracing import to_device
 def empirical_copula(u: ArrayLike, at: ArrayLike) -> Array:
     """Give the share of the rows of pseudo-observations ``u``, of shape (n, d), that exceed no entry of each point."""
     rows = as_observations(u)
-    points = as_floats(at, "at")
+    points = as_floats(in_column_order(at, Labels.of(u).names, "at"), "at")
     if rows.ndim != 2 or points.shape[-1:] != rows.shape[-1:]:
         raise ValueError(f"u must have shape (n, d) and at shape (..., d), not {rows.shape} and {points.shape}.")
     check_unit_interval(rows, Labels.of(u))

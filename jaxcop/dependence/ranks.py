@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxcop.core.inputs import Labels, Seed, as_floats, as_key, check_finite, is_labelled
@@ -13,7 +14,7 @@ from jaxcop.dependence.sample import warn_about_ties
 from jaxcop.numerics.ordering import weight_below_and_above
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_choice
-from jaxcop.runtime.tracing import is_concrete, to_device
+from jaxcop.runtime.tracing import host, is_concrete, to_device
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,6 +69,18 @@ def ranks(x: Array) -> Array:
     columns = jnp.moveaxis(x, -2, -1)
     flat = each(lambda column: midranks(column, jnp.ones_like(column)), columns.reshape(-1, x.shape[-2]))
     return jnp.moveaxis(flat.reshape(columns.shape), -1, -2)
+
+
+def tie_sizes(x: Float[Array, "*batch n d"]) -> Float[Array, "*batch n d"]:
+    """Count the rows that share each value of (..., n, d) data, its own among them."""
+    if is_concrete(x):
+        from scipy.stats import rankdata
+
+        return host(rankdata(x, "max", axis=-2) - rankdata(x, "min", axis=-2) + 1.0)
+    columns = jnp.moveaxis(x, -2, -1)
+    ones = jnp.ones(x.shape[-2], x.dtype)
+    untied = each(lambda column: weight_below_and_above(column, ones).sum(axis=0), columns.reshape(-1, len(ones)))
+    return jnp.moveaxis(len(ones) - untied.reshape(columns.shape), -1, -2)
 
 
 def midranks(x: Array, weights: Array) -> Array:

@@ -195,12 +195,16 @@ def warn_about_margins(u: Array, labels: Labels) -> None:
 
 
 def warn_about_ties(ordered: np.ndarray, labels: Labels) -> bool:
-    """Warn if one value fills over a quarter of a sorted column."""
-    span = max(len(ordered) // 4, 8)
-    tied = np.flatnonzero(np.any(ordered[span:] == ordered[: max(len(ordered) - span, 0)], axis=0))
+    """Warn if over one in twenty pairs of rows are tied in a sorted column."""
+    n = len(ordered)
+    row = np.arange(n)[:, None]
+    starts_a_run = np.vstack([np.ones_like(ordered[:1], bool), ordered[1:] != ordered[:-1]])
+    pairs = np.sum(row - np.maximum.accumulate(row * starts_a_run, axis=0), axis=0)
+    tied = np.flatnonzero(pairs > max(0.05 * n * (n - 1) / 2, 30))
     if tied.size:
         warn(
-            f"Over a quarter of {', '.join(map(labels.column, tied[:5]))} is one tied value, and ties distort a fitted "
-            'copula. Break them with jc.pseudo_obs(x, ties="random", key=...).'
+            f"Many values of {', '.join(map(labels.column, tied[:5]))} are tied, and ties distort a fitted copula. "
+            'jc.pseudo_obs(x, ties="random", key=...) breaks them, but that weakens the dependence. A discrete '
+            "variable needs a discrete likelihood, on the interval of each value, which jaxcop does not offer."
         )
     return bool(tied.size)

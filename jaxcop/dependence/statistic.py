@@ -8,6 +8,7 @@ from jax import Array
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
+from jaxcop.core.door import arranged
 from jaxcop.core.inputs import Labels, as_floats
 from jaxcop.dependence.sample import Sample, check_shape, checked_rows, guarded_sample
 from jaxcop.runtime.batching import run_over
@@ -21,6 +22,7 @@ def sample_statistic(
     function: Callable[[Options, Sample], Tree], settings: Options, data: ArrayLike, weights: ArrayLike | None
 ) -> Tree:
     """Give ``function(settings, sample)``. Bad data give NaN, or integer 0."""
+    data, weights = arranged(data, "u", "sorted", weights)
     labels = Labels.of(data)
     u = as_floats(data, "u")
     check_shape(u.shape)

@@ -11,7 +11,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
-from jaxcop.copulas.estimator import CopulaEstimator
+from jaxcop.copulas.estimator import CopulaEstimator, row_order
+from jaxcop.core.door import arranged
 from jaxcop.core.estimator import Estimator, as_estimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Seed, as_floats, as_key
@@ -24,7 +25,7 @@ from jaxcop.core.status import Status, describe_failures, flagged
 from jaxcop.inference.intervals import Interval, bca_interval, check_confidence, percentile_interval
 from jaxcop.inference.resampling import prepared_for, refitted, reranked, resampled_rows, same_shapes
 from jaxcop.margins.estimator import MarginEstimator
-from jaxcop.runtime.batching import Batching, run
+from jaxcop.runtime.batching import Batching, check_options, run
 from jaxcop.runtime.messages import check_choice, check_count, warn
 from jaxcop.runtime.tracing import host, is_concrete, is_float, library, to_device
 from jaxcop.runtime.xla import compiled
@@ -131,8 +132,12 @@ def bootstrap(
     check_choice(method, "method", get_args(Resampling))
     key = as_key(key)
     count = check_count(replicates, "replicates", 2)
-    table = as_floats(data, "data")
+    check_options(batching, bootstrap)
     estimator = as_estimator(estimator, "estimator")
+    data, _ = arranged(
+        data, "data", "time" if method == "block" else row_order(estimator), columns=estimator.column_order
+    )
+    table = as_floats(data, "data")
     _check_request(estimator, table, method, block)
     if statistic is None and estimator.chooses_form:
         raise ValueError(_VARYING_FORM)

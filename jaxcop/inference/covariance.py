@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxcop.core.inputs import Names
@@ -60,6 +61,7 @@ class Covariance(Batchable):
     slots: Array
     padded_estimate: Array
     reciprocal: Array
+    limits: Float[Array, "*batch p 2"]
     padded_matrix: Array
     variance_noise: Array
     codes: Array
@@ -97,9 +99,9 @@ class Covariance(Batchable):
         return self.model.named(self.columns).slot_names()
 
     def interval(self, confidence: float = 0.95) -> Array:
-        """Give (lower, upper) along a last axis.
+        """Give (lower, upper) along a last axis, cut to the range that each parameter is fitted in.
 
-        For degrees of freedom they are symmetric in 1 / df, maybe infinite.
+        For degrees of freedom they are symmetric in 1 / df, and the upper end may be infinite.
         """
         value = self.estimate
         z = _critical(confidence)
@@ -110,9 +112,10 @@ class Covariance(Batchable):
         reach = xp.where(inverted, z + (z**3 + z) * noise / 8, z) * self.stderr
         share = reach / xp.where(inverted, value, 1)
         highest = xp.where(share >= 1, np.inf, value / xp.where(share >= 1, 1, 1 - share))
-        return xp.stack(
-            [xp.where(inverted, value / (1 + share), value - reach), xp.where(inverted, highest, value + reach)], -1
-        )
+        least, most = xp.moveaxis(xp.asarray(self.limits)[..., : self._size, :], -1, 0)
+        lower = xp.maximum(xp.where(inverted, value / (1 + share), value - reach), xp.minimum(least, value))
+        upper = xp.where(inverted, highest, xp.minimum(value + reach, xp.maximum(most, value)))
+        return xp.stack([lower, upper], -1)
 
     def table(self, confidence: float = 0.95) -> "pd.DataFrame":
         """Give a DataFrame with a row per parameter."""

@@ -31,6 +31,7 @@ class _Sandwich(NamedTuple):
     slots: Int[Array, " p"]
     estimate: Float[Array, " p"]
     reciprocal: Bool[Array, " p"]
+    limits: Float[Array, "p 2"]
     matrix: Float[Array, "p p"]
     variance_noise: Float[Array, " p"]
     flags: Int[Array, " p"]
@@ -68,7 +69,7 @@ def covariance(fit: Fit, u: ArrayLike, ranks: bool = True, weights: ArrayLike | 
     model = fit.padded_model
     check_likelihood(model)
     batch = fit.batch_shape
-    rows = model.read(u, weights)
+    rows = model.named(fit.names or model.variable_names).read(u, weights)
     if rows.columns.shape[:-2] != batch:
         raise ValueError(
             f"The fit has batch shape {batch}, but the data have shape {np.shape(u)}. Pass the data that were fitted."
@@ -97,8 +98,8 @@ def covariance(fit: Fit, u: ArrayLike, ranks: bool = True, weights: ArrayLike | 
         found = _near_a_maximum(found if model.stages == 1 else _nearer(found, solved(False)))
     if is_concrete(fit.status_code) and not batch and not fit.converged:
         warn(f"The fit is no optimum, so its covariance may be off: {Status(int(fit.status_code)).message}.")
-    index, estimate, reciprocal, matrix, noise, flags, _, _ = to_device(found)
-    return Covariance(model, index, estimate, reciprocal, matrix, noise, flags, fit.names)
+    index, estimate, reciprocal, limits, matrix, noise, flags, _, _ = to_device(found)
+    return Covariance(model, index, estimate, reciprocal, limits, matrix, noise, flags, fit.names)
 
 
 def _nearer(first: _Sandwich, second: _Sandwich) -> _Sandwich:
@@ -143,12 +144,15 @@ def _sandwich(
     slots = slots_of(model)
     estimate = slots.values[index]
     reciprocal = slots.reciprocal[index]
+    limits = jnp.stack([slots.lower[index], slots.upper[index]], axis=-1)
     if not size:
         nothing = jnp.zeros((0, 0), rows.weights.dtype)
-        return _Sandwich(index, estimate, reciprocal, nothing, estimate, flags, nothing.sum(), mismatch)
+        return _Sandwich(index, estimate, reciprocal, limits, nothing, estimate, flags, nothing.sum(), mismatch)
     count = library(flags).sum(flags != Flag.UNUSED.value)
     equations = run_first(count, Partial(equation, model, rows, ordering), index, stages, width=EQUATIONS_AT_ONCE)
-    return _Sandwich(index, estimate, reciprocal, *_solve(equations, rows.weights, index, stages, flags), mismatch)
+    return _Sandwich(
+        index, estimate, reciprocal, limits, *_solve(equations, rows.weights, index, stages, flags), mismatch
+    )
 
 
 @compiled("size", "ranks")

@@ -60,6 +60,8 @@ def save(model: Model, path: str | os.PathLike) -> None:
     if not dataclasses.is_dataclass(model) or not is_concrete(model):
         raise ValueError(f"save takes a model with concrete values, not a {type(model).__name__}.")
     body = _encoded(model)
+    if isinstance(model, Model) and isinstance(body, dict) and model.variable_names:
+        body["columns"] = list(model.variable_names)
     text = json.dumps(
         {"format": FORMAT, "version": migrations.VERSION, "sha256": _digest(body), "model": body}, allow_nan=False
     )
@@ -87,7 +89,9 @@ def load(path: str | os.PathLike, families: Sequence[type[Family]] = (), classes
     if stored.get("sha256") != _digest(stored.get("model")):
         raise ValueError(f"{path} was damaged or edited: its checksum does not match. Save the model again.")
     try:
-        model = _decoded(stored["model"], SAVED_TYPES | {_name(kind): kind for kind in (*families, *classes)}, version)
+        model: Any = _decoded(
+            stored["model"], SAVED_TYPES | {_name(kind): kind for kind in (*families, *classes)}, version
+        )
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} does not hold a whole model ({error!r}). Save the model again.") from None
     try:
@@ -96,7 +100,7 @@ def load(path: str | os.PathLike, families: Sequence[type[Family]] = (), classes
         raise ValueError(
             f"{path} does not hold a valid model: {error}. Fit or build it again, and save that."
         ) from None
-    return model
+    return model.named(tuple(stored["model"]["columns"])) if "columns" in stored["model"] else model
 
 
 def _digest(body: object) -> str:

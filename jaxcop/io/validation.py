@@ -179,5 +179,6 @@ def _garch(model: Garch, used: Used = True) -> None:
     _require(model.start in get_args(Start), True, f"start is {model.start!r}")
     for name, value in model.present.items():
         _check_range(value, BOXES[name], used, name)
+    _check_range(model.response_to_falls, (-_ROUNDING, np.inf), used, "alpha + gamma")
     if model.law is not None:
         validate(model.law, used)

@@ -1,5 +1,6 @@
 """A copula together with normal or t margins."""
 
+from collections.abc import Callable
 from typing import Self, final
 
 import jax.numpy as jnp
@@ -11,8 +12,11 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import Copula
+from jaxcop.copulas.rows import beyond_floors
+from jaxcop.core.door import arranged, in_column_order
 from jaxcop.core.inputs import Labels, Seed, as_floats, as_parameter
 from jaxcop.core.likelihood import Likelihood, Rows
+from jaxcop.core.model import anonymous
 from jaxcop.core.module import replace, show
 from jaxcop.core.slots import Slots
 from jaxcop.numerics import student
@@ -21,7 +25,7 @@ from jaxcop.numerics.normal import LOG_SQRT_2PI
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.blocks import map_blocks
 from jaxcop.runtime.mapping import each
-from jaxcop.runtime.tracing import cast, is_concrete, to_device
+from jaxcop.runtime.tracing import cast, is_concrete, poisoned, to_device
 
 
 @final
@@ -57,10 +61,10 @@ class JointDistribution(Likelihood[Rows]):
 
     def logpdf(self, x: ArrayLike) -> Float[Array, "..."]:
         """Give the log density of one model at points of shape (..., d)."""
-        points = as_floats(x, "x")
+        points = as_floats(in_column_order(x, self.variable_names, "x"), "x")
         if points.shape[-1:] != (self.dim,) or self.batch_shape:
             raise ValueError(f"This takes one model, and x of shape (..., {self.dim}), not {points.shape}.")
-        return to_device(map_blocks(Partial(_logpdf), self, points.reshape(-1, self.dim)).reshape(points.shape[:-1]))
+        return beyond_floors(anonymous(self), _logpdf, points, _by_blocks)
 
     def sample(self, key: Seed, n: int) -> Array:
         """Draw ``n`` rows from one model, differentiable in every parameter."""
@@ -74,7 +78,7 @@ class JointDistribution(Likelihood[Rows]):
         )
         return f"JointDistribution({margins}, copula={self.copula!r})"
 
-    def _margins(self, x: Array) -> tuple[Probability, Array]:
+    def _margins(self, x: Array, floor: float) -> tuple[Probability, Array]:
         """Give the cdfs of (d, n) columns, and the sum of their log densities."""
         z = (x - self.loc[:, None]) / self.scale[:, None]
         if self.df is None:
@@ -82,9 +86,10 @@ class JointDistribution(Likelihood[Rows]):
             logs = -0.5 * z * z - LOG_SQRT_2PI
         else:
             u, logs = each(lambda z, df: (student.cdf(z, df), student.logpdf(z, df)), z, self.df)
-        return u.floored(tiny(x.dtype) ** (1 / 3)), logs.sum(axis=0) - log(self.scale).sum()
+        return u.floored(floor), logs.sum(axis=0) - log(self.scale).sum()
 
     def read(self, data: ArrayLike, weights: ArrayLike | None = None) -> Rows:
+        data, weights = arranged(data, "data", "kept", weights, self.variable_names)
         rows = Rows.of(as_floats(data, "data"), weights, Labels.of(data))
         if rows.columns.shape[-2] != self.dim:
             raise ValueError(f"The model has {self.dim} variables, but the data have shape {np.shape(data)}.")
@@ -97,8 +102,12 @@ class JointDistribution(Likelihood[Rows]):
         return self.sample(key, len(table))
 
     def row_logliks(self, data: Rows) -> Float[Array, " n"]:
-        u, logs = self._margins(data.columns)
+        # Second derivatives stay finite above this floor.
+        u, logs = self._margins(data.columns, tiny(data.columns.dtype) ** (1 / 3))
         return logs + self.copula.log_density(u)
+
+    def is_valid(self) -> Array:
+        return super().is_valid() & jnp.all(self.scale > 0) & (self.df is None or jnp.all(self.df >= 1))
 
     def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
         return self.copula.count_parameters(dtype) + self.dim * len(self._boxes)
@@ -123,8 +132,15 @@ class JointDistribution(Likelihood[Rows]):
         return self.copula.slot_names() + [f"{j} {name}" for name in self._boxes for j in range(self.dim)]
 
 
-def _logpdf(model: JointDistribution, x: Array) -> Array:
-    return cast(model, x.dtype).row_logliks(Rows(x.T, jnp.ones(len(x), x.dtype)))
+def _by_blocks(model: JointDistribution, hook: Callable[..., Array], points: Array) -> Array:
+    return map_blocks(Partial(hook), model, points.reshape(-1, model.dim)).reshape(*points.shape[:-1], 2)
+
+
+def _logpdf(model: JointDistribution, x: Array) -> Float[Array, "n 2"]:
+    model = cast(model, x.dtype)
+    u, logs = model._margins(x.T, tiny(x.dtype))
+    floored = jnp.any(jnp.abs(u.signed) <= tiny(x.dtype), axis=0)
+    return jnp.stack([poisoned(logs + model.copula.log_density(u), ~model.is_valid()), floored], axis=1)
 
 
 def _quantiles(model: JointDistribution, u: Array) -> Array:

@@ -16,7 +16,8 @@ from jaxcop.copulas.base import Copula
 from jaxcop.copulas.estimator import BuiltInEstimator, NoFixedForm
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.refit import check_template, refit, template
-from jaxcop.core.estimator import Maximand, failed_if, finished
+from jaxcop.core.door import arranged
+from jaxcop.core.estimator import Maximand, failed_if, finished, remember_columns
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Names, as_floats, as_weights
 from jaxcop.core.likelihood import Data, Likelihood, Observations, Rows
@@ -83,6 +84,7 @@ class JointEstimator(BuiltInEstimator[Any]):
         seed: int = 0,
         margins: Margins | None = None,
     ) -> None:
+        given = vine
         self._start = None
         if isinstance(vine, JointDistribution):
             self._start = replace(vine, copula=None)
@@ -92,6 +94,7 @@ class JointEstimator(BuiltInEstimator[Any]):
         if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise ValueError(f"optimizer must come from optax, as optax.adam(0.01) does, not {optimizer!r}.")
         self.vine = template(vine)
+        remember_columns(self, given)
         self.optimizer = optimizer
         self.margins = margins
         self._mask = host(chosen_slots(vine, fixed)) if len(fixed) else None
@@ -134,6 +137,7 @@ class JointEstimator(BuiltInEstimator[Any]):
         """Fit as any estimator does. With ``margins``, the data are raw observations."""
         if self.takes_ranks:
             return super().fit(data, weights)
+        data, weights = arranged(data, "x", "sorted", weights, self.column_order)
         check_shape(as_floats(data, "x").shape, "x")
         x = as_observations(data)
         labels = Labels.of(data)
@@ -148,18 +152,23 @@ class JointEstimator(BuiltInEstimator[Any]):
     def fit_one(self, sample: Sample, /) -> Fit:
         if not self.takes_ranks:
             raise ValueError("With margins, JointEstimator fits raw data, so it cannot serve as a copula estimator.")
-        return self._maximize(self.vine, self._sequential(sample), replace(sample, tau=None), sample.row_weights)
+        sequential, count = self._sequential(sample)
+        return self._maximize(self.vine, sequential, count, replace(sample, tau=None), sample.row_weights)
 
     def _held(self, count: int) -> Array | np.ndarray:
         return np.zeros(count, bool) if self._mask is None else jnp.pad(self._mask, (0, count - len(self._mask)))
 
-    def _sequential(self, sample: Sample) -> Copula:
+    def _sequential(self, sample: Sample) -> tuple[Copula, Array]:
+        """Give the sequential estimate, and its effective number of parameters."""
         try:
-            return refit(self.vine, sample).padded_model
+            fit = refit(self.vine, sample)
         except NoFixedForm:
-            return self.vine
+            return self.vine, self.vine.count_parameters(sample.dtype)
+        return fit.padded_model, fit.n_parameters
 
-    def _maximize(self, given: Likelihood[Data], sequential: Likelihood[Data], data: Data, weights: Array) -> Fit:
+    def _maximize(
+        self, given: Likelihood[Data], sequential: Likelihood[Data], count: Array, data: Data, weights: Array
+    ) -> Fit:
         model = given.unconstrained()
         nobs = jnp.sum(weights)
         values, lower, upper, reciprocal = slots = model.slots(weights.dtype)
@@ -176,7 +185,7 @@ class JointEstimator(BuiltInEstimator[Any]):
             return jnp.sum(weights * model.with_values(search_scale(x, reciprocal)).row_logliks(data))
 
         if not len(values):
-            return Fit(given, objective(values, weights), nobs)
+            return Fit(given, objective(values, weights), nobs, count)
         plain = self.optimizer is None and self.batch_size is None
         best = lbfgs(objective, weights, starts, low, high, self.steps if plain else 0)
         best = best if plain else self._descended(objective, best, data, weights, low, high)
@@ -184,9 +193,7 @@ class JointEstimator(BuiltInEstimator[Any]):
         at_bound = jnp.any(free & ((x <= low) | (x >= high)))
         fitted = model.with_values(jnp.clip(search_scale(x, reciprocal), lower, upper))
         status = status_of(Optimum(x, loglik, best.converged, at_bound, loglik))
-        return Fit(
-            fitted.unconstrained(False), loglik, nobs, given.count_parameters() - jnp.sum(slots.used & ~free), status
-        )
+        return Fit(fitted.unconstrained(False), loglik, nobs, count - jnp.sum(slots.used & ~free), status)
 
     def _descended(
         self, objective: Callable, start: Ascent, data: Observations, weights: Array, low: Array, high: Array
@@ -228,11 +235,13 @@ def _fit_with_margins(estimator: JointEstimator, x: Array, weights: Array) -> Fi
         "df": jnp.full_like(loc, 6) if heavy else None,
     }
     given = assemble(JointDistribution, copula=estimator.vine, **unit)
-    sequential = replace(given, copula=estimator._sequential(sample))
+    copula, count = estimator._sequential(sample)
+    sequential = replace(given, copula=copula)
+    count += len(loc) * (3 if heavy else 2)
     if (start := estimator._start) is not None:
         given = replace(given, loc=(start.loc - loc) / scale, scale=start.scale / scale, df=start.df)
     standard = Rows((columns - loc[:, None]) / scale[:, None], sample.weights)
-    fit = estimator._maximize(given, sequential, standard, sample.weights)
+    fit = estimator._maximize(given, sequential, count, standard, sample.weights)
     found = fit.padded_model
     model = assemble(
         JointDistribution, copula=found.copula, loc=loc + scale * found.loc, scale=scale * found.scale, df=found.df

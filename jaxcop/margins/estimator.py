@@ -9,19 +9,23 @@ from jax.tree_util import Partial
 from jaxtyping import Float, Int, PyTree
 from numpy.typing import ArrayLike
 
+from jaxcop.core.door import arranged
 from jaxcop.core.estimator import Estimator, checked_fit, finished
 from jaxcop.core.fit import Fit
-from jaxcop.core.inputs import Labels, as_floats, as_weights, check_finite
+from jaxcop.core.inputs import Labels, as_floats, as_weights, check_finite, is_labelled
 from jaxcop.core.module import replace
+from jaxcop.core.screens import screen_returns
 from jaxcop.core.status import Status, flagged
 from jaxcop.margins.fit import MarginFit, P
 from jaxcop.margins.process import Process, Series
 from jaxcop.runtime.batching import run_over
+from jaxcop.runtime.messages import warn
 from jaxcop.runtime.tracing import cast, host, is_concrete, library, pad_rows, padded_length, poisoned, take
 from jaxcop.runtime.xla import compiled, on_host
 
 MIN_RETURNS = 30
 _STALE_RUN = 10
+_LATEST_DAYS = 20
 
 
 class MarginEstimator(Estimator[Series, P]):
@@ -51,8 +55,9 @@ class MarginEstimator(Estimator[Series, P]):
     def fit(self, data: ArrayLike, weights: ArrayLike | None = None) -> MarginFit[P]:
         """Fit returns of shape (n,), or each column of returns of shape (..., n, d), oldest first.
 
-        ``weights`` scale each day's term of the likelihood.
+        Dated rows are sorted, and the residuals follow that order. ``weights`` scale each day's term.
         """
+        data, weights = arranged(data, "returns", "time", weights)
         labels = Labels.of(data)
         returns = as_floats(data, "returns")
         rows = returns.shape[:-1] or returns.shape
@@ -64,7 +69,7 @@ class MarginEstimator(Estimator[Series, P]):
             raise ValueError(f"returns has shape {returns.shape}, which holds no series.")
         n = rows[-1]
         if is_concrete(returns) and returns.ndim <= 2:
-            check_returns(returns.reshape(n, -1), labels)
+            check_returns(returns.reshape(n, -1), data)
         counts = as_weights(weights, rows, returns.dtype)
         if returns.ndim > 1:
             returns = returns.swapaxes(-1, -2)
@@ -75,7 +80,10 @@ class MarginEstimator(Estimator[Series, P]):
         batch = returns.shape[:-1]
         fit = run_over(batch, function, returns, counts, progress=None) if batch else function(returns, counts)
         residuals, volatility = take((fit.residuals, fit.volatility), np.s_[..., :n])
-        return finished(replace(fit, residuals=residuals, volatility=volatility).swapped(), self, labels.names)
+        fit = finished(replace(fit, residuals=residuals, volatility=volatility).swapped(), self, labels.names)
+        if is_concrete(fit) and len(batch) <= 1:
+            _warn_if_shocks_matter(fit, labels)
+        return fit
 
 
 class HostMargins(ABC):
@@ -85,7 +93,14 @@ class HostMargins(ABC):
     def fit_windows(
         self, windows: Float[Array, "days d n"], lengths: Int[Array, " days"], refit_every: int
     ) -> MarginFit:
-        """Give a fit for each day and asset. Between refits, the last parameters filter each new window."""
+        """Give a fit for each day and asset. Between refits, the last parameters filter each new window.
+
+        If the model leaves out a window's first days, ``nobs`` says so, and the residuals begin after them.
+        """
+
+    @abstractmethod
+    def description(self) -> str:
+        """Say what is fitted, so that a checkpoint of other models is refused."""
 
 
 @compiled()
@@ -129,13 +144,20 @@ def fit_with_states(
     return poisoned((fit, states), ~usable | (status == Status.DEGENERATE.value))
 
 
-def check_returns(returns: Array, labels: Labels) -> None:
+def _warn_if_shocks_matter(fit: MarginFit, labels: Labels) -> None:
+    """Warn about a variance that ignores shocks, if the latest ones have been much larger than it expects."""
+    latest = np.reshape(np.asarray(fit.residuals)[-_LATEST_DAYS:], (_LATEST_DAYS, -1))
+    for j in np.flatnonzero((np.ravel(fit.status_code) == Status.IGNORES_SHOCKS) & (np.mean(latest**2, axis=0) > 2)):
+        warn(f"The fit to {labels.column(j)} {Status.IGNORES_SHOCKS.message}.")
+
+
+def check_returns(returns: Float[Array, "n d"], data: object) -> None:
+    """Check and screen the values of users' ``data``."""
+    labels = Labels.of(data)
     check_finite(returns, labels, "returns")
-    dates = labels.index
-    if dates is not None and dates.inferred_type.startswith("date") and not dates.is_monotonic_increasing:
-        raise ValueError("The returns are not in order of date. Sort them, oldest first, with .sort_index().")
     for j in np.flatnonzero((returns > 0).all(axis=0)):
         raise ValueError(
             f"Every value of {labels.column(j)} is positive, so it looks like prices and not returns. "
             "Convert prices with jc.log_returns."
         )
+    screen_returns(returns, labels, data.attrs.get("screened", ()) if is_labelled(data) else ())

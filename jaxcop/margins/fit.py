@@ -88,4 +88,5 @@ class MarginFit(Fit[P]):
         if self._history is None:
             return np.asarray(self.residuals)
         returns = np.stack([self._history.series(day, column) for day, column in places], axis=1)
-        return np.asarray(self.padded_model.filter(returns if self.batch_shape else returns[:, 0]).residuals)
+        residuals = self.padded_model.filter(returns if self.batch_shape else returns[:, 0]).residuals
+        return np.asarray(residuals)[: int(np.min(self.nobs))]

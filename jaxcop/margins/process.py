@@ -14,7 +14,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxcop.core.inputs import Labels, Seed, as_floats, as_key, check_unit_interval
+from jaxcop.core.door import arranged, in_column_order
+from jaxcop.core.inputs import Labels, Names, Seed, as_floats, as_key, check_unit_interval
 from jaxcop.core.likelihood import Likelihood, Rows
 from jaxcop.core.model import Parametric, dtype_of
 from jaxcop.core.module import Module, replace
@@ -156,6 +157,7 @@ class Process(Likelihood[Series], Generic[State]):
         return self.filtered(data)[0].loglik
 
     def read(self, data: ArrayLike, weights: ArrayLike | None = None) -> Rows:
+        data, weights = arranged(data, "data", "time", weights, self._columns_of_batch)
         table = as_floats(data, "data")
         rows = Rows.of(table[:, None] if table.ndim == 1 else table, weights, Labels.of(data))
         if not self.batch_shape and rows.columns.shape[:-1] == (1,):
@@ -172,7 +174,11 @@ class Process(Likelihood[Series], Generic[State]):
         return _path(model, model.first_state(Series.of(table).backcast), noise)
 
     def filter(self, returns: ArrayLike) -> Filtered:
-        """Run the recursion over returns of shape (n,) or (..., n, d)."""
+        """Run the recursion over returns of shape (n,) or (..., n, d).
+
+        Dated rows are sorted, and the results run oldest first, with the columns in the model's order.
+        """
+        returns, _ = arranged(returns, "returns", "time", columns=self._columns_of_batch)
         return _per_series(_filter, self, as_floats(returns, "returns"))
 
     def simulate(self, u: ArrayLike) -> Array:
@@ -180,6 +186,7 @@ class Process(Likelihood[Series], Generic[State]):
 
         Draws of a copula, of shape (n, d), give d dependent series.
         """
+        u = in_column_order(u, self._columns_of_batch, "u")
         values = as_floats(u, "u")
         check_unit_interval(values, Labels.of(u))
         return _per_series(_simulate, self, values)
@@ -197,6 +204,10 @@ class Process(Likelihood[Series], Generic[State]):
         levels = as_floats(p, "p")
         check_unit_interval(levels, Labels(), "p")
         return _innovation_quantile(self, levels)
+
+    @property
+    def _columns_of_batch(self) -> Names:
+        return self.variable_names if self.batch_shape else None
 
 
 class ParametricProcess(Process[State], Parametric):

@@ -1,68 +1,104 @@
-"""Dates as people spell them. A time of day and a zone are dropped, so the date is the local one."""
+"""The dates of a price file. A time of day and a zone are dropped, unless a timezone is asked for."""
 
-import re
-from datetime import date
+from collections.abc import Sequence
+from datetime import date, datetime
+from zoneinfo import ZoneInfo
 
+import numpy as np
 import pandas as pd
 
-_MONTHS = ("jan", "feb", "m(?:ar|är|rz)", "apr", "ma[iy]", "jun", "jul", "aug", "sep", "o[ck]t", "nov", "de[cz]")
-_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
-_DAY = r"\d{1,2}(?:st|nd|rd|th)?"
-_WEEKDAY = r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +"
-_TIME = r"(?:,?[ t_]+\d{1,2}:\d\d[\d:.,]* ?(?:[ap]m)? ?(?:[a-z]{1,4})? ?(?:[+-]\d\d:?\d{0,2})?|t\d{6}z?|\.0+)$"
-_NUMERIC = r"(?:\d{4}[-/. ]\d\d?[-/. ]\d\d?|\d\d?(?:[-/]|\. ?)\d\d?(?:[-/]|\. ?)(?:\d{4}|\d\d))\.?"
-_COMPACT = r"(?:18|19|20)\d\d[01]\d[0-3]\d"
-_NAMED = (
-    rf"(?:{_DAY}[-/. ]*{_MONTH}[-/, ]*\d{{2,4}}|{_MONTH}[-/ ]*{_DAY}[-/, ]+\d{{2,4}}|\d{{4}}[-/ ]{_MONTH}[-/ ]{_DAY})"
-)
-DATE = rf"'?(?:{_WEEKDAY[1:]})?(?:{_NUMERIC}|{_COMPACT}|{_NAMED})(?:{_TIME[:-1]})?"
-COUNT = r"(?:[1-7]\d{4}|\d{9,10}|\d{12,13})(?:[.,]\d+(?:e0)?)?"
-"""A spreadsheet's day number, or Unix seconds or milliseconds. It is a date only under a header that says so."""
+from jaxcop.core.spelling import MONTHLY, spelled_days
+from jaxcop.prices.options import Notes, Options
+
+_ZONED = r"(\d\d?):(\d\d)[\d:.,]* ?([ap]m)? ?(?:(?:utc|gmt|z)? ?([+-])(\d\d):?(\d\d)?|utc|gmt|z)$"
+_TICKS_A_DAY = {1e8: 864e2, 1e11: 864e5, 1e14: 864e8, 1e17: 864e11}
+"""Of Unix time in seconds and its thousandths, by the least value of each."""
+_UNIX_DAY = 25569
+"""A spreadsheet's number for 1 January 1970."""
+
+Cell = str | float | date
 
 
-def parse_dates(cells: pd.Series, dayfirst: bool | None) -> pd.DatetimeIndex:
-    """``cells`` is indexed by line number, for the errors."""
-    if cells.str.fullmatch(COUNT).all() and not cells.str.fullmatch(DATE).any():
-        counts = cells.str.replace(",", ".").astype(float)
-        days = (counts / 86400).where(counts < 1e11, counts / 864e5).where(counts > 1e5, counts - 25569)
-        return pd.DatetimeIndex(pd.to_datetime(days // 1, unit="D"), name="date").as_unit("us")
-    distinct = cells.drop_duplicates()
-    text = distinct.str.lower().str.lstrip("'").str.replace(_WEEKDAY, "", regex=True).str.replace(_TIME, "", regex=True)
-    parts = [_parts(each) for each in text]
-    orders = {True: ["dmy"], False: ["mdy"], None: ["dmy", "mdy", "ymd"]}[dayfirst]
-    readings = {order: _read(parts, order).set_axis(distinct.index) for order in orders}
-    best = max(readings.values(), key=pd.Series.count)
-    if best.isna().any():
-        line = best.index[best.isna()][0]
-        raise ValueError(f"Line {line} has {cells[line]!r}, which is no date in the order of the others. Correct it.")
-    valid = [dates for dates in readings.values() if dates.notna().all()]
-    # A reading that takes the day for a two-digit year scatters the rows over decades.
-    shortest = min(dates.max() - dates.min() for dates in valid) + pd.Timedelta(days=366)
-    valid = [d for d in valid if d.max() - d.min() <= shortest]
-    for other in valid[1:]:
-        if (differ := other != valid[0]).any():
-            line = differ.idxmax()
-            raise ValueError(
-                f"Day and month are ambiguous: {cells[line]!r} on line {line} could be {valid[0][line]:%d %B %Y} or "
-                f"{other[line]:%d %B %Y}. Pass dayfirst=True or False (--dayfirst or --monthfirst)."
+def counted_moments(numbers: np.ndarray) -> pd.DatetimeIndex | None:
+    """Read a column as a spreadsheet's day numbers, as months like 202401, or as Unix time, if it can be one."""
+    low = numbers.min()
+    high = numbers.max()
+    if low >= 10_000 and high < 80_000:
+        return pd.to_datetime((numbers - _UNIX_DAY) // 1, unit="D")
+    if low >= 180_001 and high < 210_000 and np.isin(numbers % 100, range(1, 13)).all():
+        return pd.to_datetime(numbers.astype(int), format="%Y%m")
+    for least, ticks in _TICKS_A_DAY.items():
+        if low >= least and high < 42 * least:
+            return pd.to_datetime(numbers * 864e2 // ticks, unit="s", utc=True)
+    return None
+
+
+def dates_of_counts(numbers: np.ndarray, options: Options, notes: Notes) -> pd.DatetimeIndex:
+    moments = counted_moments(numbers)
+    assert moments is not None
+    notes.add(f"Numbers such as {numbers[0]:.15g} are read as dates, that one as {moments[0]:%Y-%m-%d}.")
+    if moments.tz is None:
+        return moments.as_unit("us")
+    local = pd.Series(moments.tz_localize(None))
+    return _in_zone(
+        local.dt.normalize(), local - local.dt.normalize(), pd.Series(pd.Timedelta(0), local.index), options, notes
+    )
+
+
+def parse_dates(cells: Sequence[Cell], lines: np.ndarray, options: Options, notes: Notes) -> pd.DatetimeIndex:
+    """Read typed dates and text alike. ``lines`` are for the errors."""
+    keys = [(cell, cell.utcoffset() if isinstance(cell, datetime) else None) for cell in cells]
+    numbers: dict[tuple, int] = {}
+    codes = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+    first_lines = lines[np.unique(codes, return_index=True)[1]]
+    distinct = pd.Series([cell for cell, _ in numbers], dtype=object)
+    typed = distinct.map(lambda cell: isinstance(cell, date)).astype(bool)
+    parts = [_typed(distinct[typed])] if typed.any() else []
+    if not typed.all():
+        texts = distinct[~typed].map(lambda cell: cell if isinstance(cell, str) else f"{cell:.0f}")
+        parts.append(_spelled(texts.astype(object), first_lines, options.dayfirst, notes))
+    found = pd.concat(parts).loc[codes].reset_index(drop=True)
+    return _in_zone(found["day"], found["time"], found["offset"], options, notes)
+
+
+def _in_zone(days: pd.Series, times: pd.Series, offsets: pd.Series, options: Options, notes: Notes) -> pd.DatetimeIndex:
+    """Give the dates as they are written, or else in the zone that was asked for. An offset is NaT without a zone."""
+    zoned = offsets.notna()
+    if options.timezone is not None and zoned.any():
+        try:
+            zone = ZoneInfo(options.timezone)
+        except (KeyError, ValueError):
+            raise ValueError(f"There is no timezone {options.timezone!r}. Give one such as 'Europe/Berlin'.") from None
+        moments = (days + times - offsets).dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)
+        days = moments.dt.normalize().where(zoned, days)
+    elif options.timezone is not None:
+        notes.add("The dates have no zone, so timezone= changes nothing.")
+    elif (late := (offsets == pd.Timedelta(0)) & (times >= pd.Timedelta(hours=10))).any():
+        weekdays = set(days[late].dt.day_of_week)
+        if 6 in weekdays and not weekdays >= {4, 5}:
+            notes.warn(
+                "The times are in UTC, and some fall on Sundays. Local midnight written in UTC puts each price a day "
+                "early. Pass the market's timezone= (--timezone), such as 'Europe/Berlin'."
             )
-    return pd.DatetimeIndex(cells.map(valid[0].set_axis(distinct)), name="date").as_unit("us")
+        else:
+            notes.add("The times are in UTC, and so are the dates. Pass timezone= for those of another zone.")
+    return pd.DatetimeIndex(days, name=None).as_unit("us")
 
 
-def _parts(text: str) -> tuple[list[str], str | None]:
-    """Three numbers, and their order if the spelling shows it."""
-    numbers = [text[:4], text[4:6], text[6:]] if re.fullmatch(_COMPACT, text) else re.findall(r"\d+", text)
-    month = [str(i) for i, name in enumerate(_MONTHS, 1) if re.search(name, text)][:1]
-    if len(numbers + month) != 3:
-        return ["0"] * 3, None
-    if month:
-        return numbers + month, "ydm" if len(numbers[0]) == 4 else "dym"
-    return numbers, "ymd" if len(numbers[0]) == 4 else None
+def _typed(cells: pd.Series) -> pd.DataFrame:
+    moments = [cell if isinstance(cell, datetime) else datetime(cell.year, cell.month, cell.day) for cell in cells]
+    local = pd.Series([moment.replace(tzinfo=None) for moment in moments], cells.index, "datetime64[us]")
+    offsets = pd.Series([moment.utcoffset() for moment in moments], cells.index, "timedelta64[us]")
+    return pd.DataFrame({"day": local.dt.normalize(), "time": local - local.dt.normalize(), "offset": offsets})
 
 
-def _read(parts: list[tuple[list[str], str | None]], order: str) -> pd.Series:
-    rows = [dict(zip(known or order, map(int, numbers), strict=True)) for numbers, known in parts]
-    table = pd.DataFrame(rows).rename(columns={"y": "year", "m": "month", "d": "day"})
-    century = 100 * (19 + (table.year <= date.today().year % 100 + 1))
-    table["year"] += century.where(table.year < 100, 0)
-    return pd.to_datetime(table.where(table.day.between(1, 31) & table.month.between(1, 12)), errors="coerce")
+def _spelled(cells: pd.Series, lines: np.ndarray, dayfirst: bool | None, notes: Notes) -> pd.DataFrame:
+    text = cells.str.lower()
+    hour, minute, half, sign, hours, minutes = (part for _, part in text.str.extract(_ZONED).items())
+    hour = hour.astype(float).where(half.isna(), hour.astype(float) % 12 + 12 * (half == "pm"))
+    time = pd.to_timedelta(60 * hour + minute.astype(float), unit="m")
+    offset = (60 * hours.astype(float).fillna(0) + minutes.astype(float).fillna(0)) * np.where(sign == "-", -1, 1)
+    if (monthly := text.str.fullmatch(f"'?{MONTHLY}")).any():
+        notes.add(f"A month such as {cells[monthly].iloc[0]!r} is dated its first day.")
+    day = spelled_days(cells, lines, dayfirst)
+    return pd.DataFrame({"day": day, "time": time, "offset": pd.to_timedelta(offset, unit="m").where(time.notna())})

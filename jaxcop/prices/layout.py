@@ -1,163 +1,160 @@
-"""Finding the dates, the names and the prices in a grid of text."""
+"""From a grid to a table of prices. Every row and column is accounted for, and what is left out is noted."""
 
-import re
-
+import numpy as np
 import pandas as pd
 
-from jaxcop.prices.dates import COUNT, DATE, parse_dates
-from jaxcop.prices.numbers import is_gap, is_number, parse_numbers
-from jaxcop.runtime.messages import warn
-
-_PRICES = (
-    *("adjclose", "adjustedclose", "adjusted", "closeadj", "close", "closelast"),
-    *("closingprice", "pxlast", "price", "last", "value", "return"),
-)
-_OTHER_FIELDS = ("open", "high", "low", "volume", "vol")
-_TICKERS = ("ticker", "symbol", "asset", "instrument", "security", "stock", "isin", "permno", "id", "name")
-_DATES = ("date", "datum", "day", "time", "timestamp", "datetime", "tradedate")
+from jaxcop.core.screens import MISSING_CODES
+from jaxcop.prices.columns import Columns
+from jaxcop.prices.dates import dates_of_counts, parse_dates
+from jaxcop.prices.grid import GAP, NUMBER, Grid
+from jaxcop.prices.headers import Heading, headings
+from jaxcop.prices.numbers import BadNumber, parse_numbers
+from jaxcop.prices.options import Notes, Options
+from jaxcop.prices.rows import Body, find_body, numbers_in, runs_across, second_table, turned
 
 
-def price_table(
-    grid: pd.DataFrame, asset: str, delimiter: str, field: str | None, dayfirst: bool | None, decimal: str | None
-) -> pd.DataFrame:
-    """A column per asset. ``asset`` names the only one of a file that has just fields, such as Open and Close."""
-    when, dated = _date_column(grid)
-    others = grid.drop(columns=when)
-    numeric = others.apply(is_number)
-    if not (dated & numeric.any(axis=1)).any():
-        raise ValueError(
-            "No row has both a date and a number. It needs a column of dates, and one of prices per asset."
-        )
-    head = others[(grid.index < (dated & numeric.any(axis=1)).idxmax()) & ~dated]
-    below = grid.index > max(head.index, default=0)
-    body = _data_rows(grid[below], dated, numeric, grid[~below])
-    dates = parse_dates(body[when], dayfirst)
-    filled = ~others.loc[body.index].apply(is_gap)
-    header = _header(head.loc[:, filled.any()])
-    if len(header) and (header.iloc[-1] == "").any():
-        body = body.drop(columns=_row_counters(body, header))
-    columns = [j for j in others if j in body and (filled[j].any() or (len(header) and head.loc[header.index[-1], j]))]
-    names, fields = _names(head.loc[header.index, columns], asset)
-    text = [j for j in columns if numeric.loc[body.index, j].sum() < 0.5 * filled[j].sum()]
-    tickers = [j for word in _TICKERS for j in columns if _word(names[j]) == word] or (
-        text if dates.has_duplicates else []
-    )
-    values = _price_columns(
-        {j: fields[j] for j in columns if j not in tickers and (j not in text or not tickers)}, field
-    )
-    if not tickers and (stray := [j for j in values if j in text and not numeric.loc[body.index, j].any()]):
-        warn(f"Columns without numbers are left out: {', '.join(repr(names[j]) for j in stray)}.")
-        values = [j for j in values if j not in stray]
-    if unnamed := [j for j in values if not names[j]]:
-        line = filled[unnamed[0]].idxmax()
-        raise ValueError(
-            f"Line {line} has a value under no name. Name the column, or quote numbers that contain the delimiter."
-        )
-    prices = parse_numbers(body[values].set_axis([names[j] for j in values], axis=1), decimal, delimiter)
-    if tickers:
-        if len(values) != 1:
-            raise ValueError(f"Which column holds the prices: {[names[j] for j in values]}? Pass field= (--field).")
-        return _widened(prices[:, 0], dates, body[tickers[0]])
-    _check_distinct(dates, body.index)
-    alone = len(values) == 1 and fields == names and _word(names[values[0]]) in (*_PRICES, *_OTHER_FIELDS)
-    return pd.DataFrame(prices, dates, [asset] if alone else [names[j] for j in values])
+def price_table(grid: Grid, alone: str, options: Options, notes: Notes) -> pd.DataFrame:
+    """Give a column per asset. ``alone`` names the only one of a file that has just fields, such as Open and Close."""
+    if options.layout == "transposed" or (options.layout is None and options.date_column is None and runs_across(grid)):
+        grid = turned(grid, notes)
+    body = find_body(grid, options, notes)
+    main = next(iter(body.dated))
+    columns = _columns(grid, body, alone, options, notes)
+    owners = _owners(grid, body, list(columns.headings))
+    rows = {j: body.rows[body.dated[j][body.rows]] for j in {main, *owners.values()}}
+    dates = _dates(grid, body, rows, options, notes)
+    names = columns.take_names(dates[main]) if len(rows) == 1 and len(rows[main]) == len(body.rows) else None
+    assets = columns.take_prices(alone, long=names is not None)
+    columns.report()
+    for j in body.dated.keys() - {owners[j] for j in assets}:
+        notes.add(f"The dates in column {j + 1} are left out. Pass date_column= to use them.")
+
+    prices = _numbers(grid, body.rows, assets, options)
+    tables = []
+    for owner in dict.fromkeys(owners[j] for j in assets):
+        own = [owners[j] == owner for j in assets]
+        dated = body.dated[owner][body.rows]
+        if (stray := ~dated & ~np.isnan(prices[:, own]).all(axis=1)).any():
+            raise ValueError(f"{grid.line(body.rows[stray][0])} has a price but no date beside it. Fill it in.")
+        if names is None:
+            _check_distinct(dates[owner], grid, body, rows[owner])
+            titles = [name for j, name in assets.items() if owners[j] == owner]
+            tables.append(pd.DataFrame(prices[dated][:, own], dates[owner], titles, copy=False))
+        else:
+            tables.append(_widened(prices[:, 0], dates[owner], names, grid, body))
+    if len(tables) > 1:
+        notes.add("Each price is dated by the column of dates beside it.")
+    return _without_codes(pd.concat(tables, axis=1, sort=True) if len(tables) > 1 else tables[0], options, notes)
 
 
-def _word(name: str) -> str:
-    return re.sub(r"\W|_", "", name.lower())
+def _columns(grid: Grid, body: Body, alone: str, options: Options, notes: Notes) -> Columns:
+    used = grid.kinds[body.rows].any(axis=0)
+    titled = grid.kinds[body.head[-1]] > 0 if len(body.head) else used
+    candidates = [j for j in np.flatnonzero(used | titled).tolist() if j not in body.dated]
+    found = headings(grid, body, candidates, options.field, notes)
+    if found is None:
+        columns = Columns(grid, body, {j: Heading("") for j in candidates if used[j]}, options, notes)
+        if len(columns.headings) > 1:
+            columns.drop_counters(before=min(body.dated))
+        single = len(columns.headings) == 1
+        columns.headings = {j: Heading(alone if single else f"{alone} {i + 1}") for i, j in enumerate(columns.headings)}
+        notes.add("There is no header, so the assets are named after the file.")
+        return columns
+    filled = (grid.kinds[body.rows] > GAP).any(axis=0)
+    columns = Columns(grid, body, {j: found[j] for j in candidates if filled[j] or found[j].title}, options, notes)
+    columns.drop_dates()
+    columns.drop_counters()
+    columns.refuse_unnamed()
+    return columns
 
 
-def _date_column(grid: pd.DataFrame) -> tuple[int, pd.Series]:
-    top = grid[:200]
-    counts = top.apply(lambda column: column.str.fullmatch(DATE, case=False).sum())
-    titled = [j for j in grid if top[j][:30].map(_word).isin(_DATES).any()]
-    for j in titled:
-        if counts[j] > 0.5 * counts.max():
-            return j, grid[j].str.fullmatch(DATE, case=False)
-        if top[j].str.fullmatch(COUNT).sum() > counts.max():
-            return j, grid[j].str.fullmatch(COUNT)
-    if titled and len(grid) == 1:
-        raise ValueError("It has a header but no prices. Export it again, with its rows.")
-    if not counts.any():
-        raise ValueError("No column of dates was found. Add one, spelled like 2024-01-31.")
-    return counts.idxmax(), grid[counts.idxmax()].str.fullmatch(DATE, case=False)
+def _owners(grid: Grid, body: Body, columns: list[int]) -> dict[int, int]:
+    """Give each column its column of dates: its own, where every asset has one, and otherwise the main one."""
+    main = next(iter(body.dated))
+    dated = np.array(sorted(body.dated))
+    if len(dated) == 1:
+        return dict.fromkeys(columns, main)
+    numeric = [j for j in columns if (grid.kinds[body.rows, j] & NUMBER).any()]
+    dates_follow = bool(numeric) and numeric[0] < dated[0] and numeric[-1] < dated[-1]
+    nearest = np.searchsorted(dated, columns) - (not dates_follow)
+    owners = dict(zip(columns, dated[np.clip(nearest, 0, len(dated) - 1)].tolist(), strict=True))
+
+    def is_a_history(j: int) -> bool:
+        cells = grid.cells(body.rows[body.dated[j][body.rows]], j)
+        return len(set(cells)) > 0.9 * len(cells)
+
+    owning = {owners[j] for j in numeric}
+    histories = {j for j in owning if is_a_history(j)}
+    return {j: owner if len(histories) > 1 and owner in histories else main for j, owner in owners.items()}
 
 
-def _data_rows(rows: pd.DataFrame, dated: pd.Series, numeric: pd.DataFrame, above: pd.DataFrame) -> pd.DataFrame:
-    """Without notes, repeated headers and totals."""
-    last = dated[::-1].idxmax()
-    headers = set(above.itertuples(index=False))
-    for line in rows.index[~dated[rows.index] & numeric.loc[rows.index].any(axis=1)]:
-        label = next(cell for cell in rows.loc[line] if cell)
-        if tuple(rows.loc[line]) in headers:
-            continue
-        if line < last or re.search(r"\d", label):
-            raise ValueError(
-                f"Line {line} has numbers but no readable date; it begins {label!r}. Correct or delete it."
+def _dates(
+    grid: Grid, body: Body, rows: dict[int, np.ndarray], options: Options, notes: Notes
+) -> dict[int, pd.DatetimeIndex]:
+    """Read all the columns of dates together, so that one which settles the order of day and month does so for all."""
+    if body.counted:
+        return {j: dates_of_counts(numbers_in(grid, own, j), options, notes) for j, own in rows.items()}
+    cells = [cell for j, own in rows.items() for cell in grid.cells(own, j)]
+    dates = parse_dates(cells, grid.lines[np.concatenate(list(rows.values()))], options, notes)
+    ends = np.cumsum([len(own) for own in rows.values()])
+    return {j: dates[end - len(own) : end] for (j, own), end in zip(rows.items(), ends, strict=True)}
+
+
+def _numbers(grid: Grid, rows: np.ndarray, assets: dict[int, str], options: Options) -> np.ndarray:
+    cells = np.ix_(rows, np.array(list(assets)))
+    prices = grid.typed[cells]
+    written = (grid.kinds[cells] > GAP) & np.isnan(prices)
+    if written.any():
+        try:
+            prices[written] = parse_numbers(
+                grid.words.take(grid.places[cells][written]), options.decimal, grid.delimiter
             )
-        warn(f"Line {line} ({label!r}) has no date, and is left out.")
-    return rows[dated[rows.index]]
+        except BadNumber as bad:
+            place, message = bad.args
+            i, k = np.argwhere(written)[place]
+            j, name = list(assets.items())[k]
+            where = f"{grid.text(rows[i], j)!r} on {grid.line(rows[i]).lower()}, column {name!r},"
+            raise ValueError(message.replace("{}", where)) from None
+    return prices
 
 
-def _header(head: pd.DataFrame) -> pd.DataFrame:
-    """The last one or two rows above the data that have text over its columns."""
-    full = head[(head != "").any(axis=1)]
-    if len(full) > 1:
-        upper = full.iloc[-2]
-        lower = full.iloc[-1]
-        layered = any(row.map(_word).isin(_OTHER_FIELDS + _PRICES[:5]).any() for row in (upper, lower))
-        complete = (upper != "").all()
-        if layered and (complete or lower[lower != ""].duplicated().any()):
-            return full[-2:]
-        if complete and not upper.duplicated().any() and lower.duplicated().any():  # the last row gives units
-            return full[-2:-1]
-    return full[-1:]
-
-
-def _row_counters(body: pd.DataFrame, header: pd.DataFrame) -> list[int]:
-    """Unnamed columns that only number the rows, as pandas and R write them."""
-    unnamed = [j for j in header if not header[j].any() and body[j].str.fullmatch(r"\d{1,9}").all()]
-    return [j for j in unnamed if body[j].astype(int).diff().abs().median() == 1]
-
-
-def _names(header: pd.DataFrame, asset: str) -> tuple[dict[int, str], dict[int, str]]:
-    """Each column's asset and its field. With one row of names they are the same."""
-    if header.empty:
-        names = {j: asset if header.shape[1] == 1 else f"{asset} {i + 1}" for i, j in enumerate(header)}
-        return names, names
-    if len(header) == 1:
-        return (header.iloc[0].to_dict(),) * 2
-    rows = [row.mask(row == "").ffill().fillna("") for _, row in header.iterrows()]  # merged cells
-    rows.sort(key=lambda row: row.map(_word).isin(_OTHER_FIELDS + _PRICES).sum())
-    return rows[0].to_dict(), rows[1].to_dict()
-
-
-def _price_columns(fields: dict[int, str], field: str | None) -> list[int]:
-    words = {j: _word(name) for j, name in fields.items()}
-    if field is not None:
-        if _word(field) not in words.values():
-            raise ValueError(f"There is no field {field!r}, only {list(dict.fromkeys(fields.values()))}.")
-        return [j for j in words if words[j] == _word(field)]
-    known = [word in _PRICES + _OTHER_FIELDS for word in words.values()]
-    # One such word among other names is a ticker, as LOW and OPEN are.
-    for price in _PRICES if sum(known) >= min(2, len(known)) or {*_PRICES[:9]} & {*words.values()} else ():
-        if price in words.values():
-            return [j for j in words if words[j] == price]
-    return list(words)
-
-
-def _widened(prices: object, dates: pd.DatetimeIndex, tickers: pd.Series) -> pd.DataFrame:
-    if (tickers == "").any():
-        raise ValueError(f"Line {(tickers == '').idxmax()} has no ticker. Fill it in.")
-    keys = pd.MultiIndex.from_arrays([dates, tickers.rename(None)])
-    _check_distinct(keys, tickers.index)
-    return pd.Series(prices, keys).unstack()[tickers.unique()]
-
-
-def _check_distinct(keys: pd.Index, lines: pd.Index) -> None:
-    if keys.has_duplicates:
-        again = keys.duplicated().argmax()
-        day = keys.get_level_values(0)[again]
-        raise ValueError(
-            f"Line {lines[again]} has the duplicate date {day:%Y-%m-%d}. Keep one price per asset and day."
+def _without_codes(table: pd.DataFrame, options: Options, notes: Notes) -> pd.DataFrame:
+    given = options.na_values
+    codes = MISSING_CODES if given is None else pd.to_numeric(pd.Series(given, dtype=object), errors="coerce").dropna()
+    coded = np.isin(table.to_numpy(), codes)
+    if not coded.any():
+        return table
+    if given is None:
+        rows = coded.argmax(axis=0)
+        places = [
+            f"{table.iat[rows[j], j]:g} in {table.columns[j]} on {table.index[rows[j]]:%Y-%m-%d}"
+            for j in np.flatnonzero(coded.any(axis=0))[:5]
+        ]
+        notes.warn(
+            f"{coded.sum():,} cell(s) hold a usual code for a missing value, and are read as gaps: "
+            f"{', '.join(places)}. "
+            "Pass na_values= to name the codes yourself."
         )
+    return table.mask(coded)
+
+
+def _widened(prices: np.ndarray, dates: pd.DatetimeIndex, names: list[str], grid: Grid, body: Body) -> pd.DataFrame:
+    if "" in names:
+        raise ValueError(f"{grid.line(body.rows[names.index('')])} has no ticker. Fill it in.")
+    keys = pd.MultiIndex.from_arrays([dates, names])
+    _check_distinct(keys, grid, body, body.rows)
+    return pd.Series(prices, keys).unstack()[list(dict.fromkeys(names))]
+
+
+def _check_distinct(keys: pd.Index, grid: Grid, body: Body, rows: np.ndarray) -> None:
+    if not keys.has_duplicates:
+        return
+    again = keys.duplicated().argmax()
+    between = body.breaks[(body.breaks > rows[again - 1]) & (body.breaks < rows[again])]
+    if len(between):
+        raise second_table(grid, between[0])
+    day = keys.get_level_values(0)[again]
+    raise ValueError(
+        f"{grid.line(rows[again])} has the duplicate date {day:%Y-%m-%d}. Keep one price per asset and day, "
+        "or give the column of assets with name_column=."
+    )

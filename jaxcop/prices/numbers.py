@@ -1,9 +1,12 @@
 """Numbers as people spell them, with one decimal mark for a whole file."""
 
-import numpy as np
-import pandas as pd
+import re
 
-_GAPS = (
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+GAPS = (
     *("", ".", "..", "-", "--", "\u2013", "\u2014", "?", "na"),
     *("n/a", "n.a.", "n.a", "nd", "nan", "null", "none", "<na>", "\\n"),
 )
@@ -20,43 +23,63 @@ def _pattern(point: str, group: str) -> str:
 _FORMS = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
 
 
-def is_gap(cells: pd.Series) -> pd.Series:
-    return cells.str.lower().isin(_GAPS) | cells.str.startswith("#")
+class BadNumber(Exception):
+    """It carries the position of a cell that cannot be read, and the rest of a message about it."""
 
 
-def is_number(cells: pd.Series) -> pd.Series:
-    return _plain(cells).str.fullmatch(f"(?:{_FORMS['.']}|{_FORMS[',']})")
+def matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    return np.asarray(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
 
 
-def parse_numbers(table: pd.DataFrame, decimal: str | None, delimiter: str) -> np.ndarray:
-    """``table`` has line numbers for its index, for the errors."""
-    cells = pd.concat([table.iloc[:, j] for j in range(table.shape[1])], ignore_index=True)
-    gaps = is_gap(cells)
+def is_number(cells: pa.Array) -> np.ndarray:
+    return matches(_plain(cells), f"{_FORMS['.']}|{_FORMS[',']}")
+
+
+def rough_numbers(cells: pa.Array) -> np.ndarray:
+    """Read numbers by whichever decimal mark fits more of them, which is enough to tell what a column is."""
     text = _plain(cells)
-    settled = gaps | text.str.fullmatch(_EXPONENT)
-    fits = {mark: settled | text.str.fullmatch(_FORMS[mark]) for mark in decimal or ".,"}
+    fits = {mark: matches(text, form) for mark, form in _FORMS.items()}
     mark = max(fits, key=lambda mark: fits[mark].sum())
+    return _floats(pc.if_else(fits[mark], text, "nan"), mark)
 
-    def place(mask: pd.Series) -> str:
-        column, row = divmod(int(mask.to_numpy().argmax()), len(table))
-        return f"{table.iloc[row, column]!r} on line {table.index[row]}, column {table.columns[column]!r},"
 
+def parse_numbers(cells: pa.Array, decimal: str | None, delimiter: str) -> np.ndarray:
+    """Read cells that are neither empty nor gaps."""
+    for mark in decimal or ".,":
+        # The usual file has plain numbers, and soon shows one that rules the other mark out.
+        written = re.escape(mark)
+        settles = decimal or matches(cells[:: 1 + len(cells) // 1000], rf"-?\d+{written}(?:\d\d?|\d{{4,}})").any()
+        if settles and matches(cells, rf"-?\d+(?:{written}\d+)?").all():
+            return _floats(cells, mark, grouped=False)
+    text = _plain(cells)
+    settled = matches(text, _EXPONENT)
+    fits = {mark: settled | matches(text, _FORMS[mark]) for mark in decimal or ".,"}
+    mark = max(fits, key=lambda mark: fits[mark].sum())
     if not fits[mark].all():
-        raise ValueError(
-            f"{place(~fits[mark])} is not a number with the decimal mark {mark!r}. Correct it, or leave it empty."
+        raise BadNumber(
+            fits[mark].argmin(),
+            f"{{}} is not a number with the decimal mark {mark!r}. Correct or empty it, or list it in na_values=.",
         )
-    marked = ~settled & text.str.contains("[.,]")
-    pointed = delimiter != ";" and (settled | text.str.contains(".", regex=False)).all()
-    usual = pointed or (delimiter == "," and not text.str.contains(",").any())
+    has_point, has_comma = (np.asarray(pc.match_substring(text, each)) for each in ".,")
+    marked = ~settled & (has_point | has_comma)
+    usual = (delimiter != ";" and (settled | has_point).all()) or (delimiter == "," and not has_comma.any())
     if decimal is None and all(fit.all() for fit in fits.values()) and marked.any() and not usual:
-        raise ValueError(
-            f"The decimal mark is ambiguous: {place(marked)} could be in thousands. "
-            "Pass decimal='.' or ',' (--decimal)."
+        raise BadNumber(
+            marked.argmax(),
+            "The decimal mark is ambiguous: {} could be in thousands. Pass decimal='.' or ',' (--decimal).",
         )
-    text = text.where(settled, text.str.replace("," if mark == "." else ".", "").str.replace(",", "."))
-    return text.where(~gaps, "nan").to_numpy(dtype=object).astype(float).reshape(table.shape[::-1]).T
+    return _floats(text if mark == "." else pc.if_else(settled, pc.replace_substring(text, ".", ","), text), mark)
 
 
-def _plain(cells: pd.Series) -> pd.Series:
-    text = cells.str.lower().str.replace(_ORNAMENTS, "", regex=True).str.replace("\u2212", "-")
-    return text.str.replace(r"^\((.*)\)$|^(.*\d)-$", r"-\1\2", regex=True)
+def _floats(text: pa.Array, mark: str, grouped: bool = True) -> np.ndarray:
+    if grouped:
+        text = pc.replace_substring(text, "," if mark == "." else ".", "")
+    if mark == ",":
+        text = pc.replace_substring(text, ",", ".")
+    return np.asarray(pc.cast(text, pa.float64()))
+
+
+def _plain(cells: pa.Array) -> pa.Array:
+    text = pc.replace_substring_regex(pc.utf8_lower(cells), _ORNAMENTS, "")
+    text = pc.replace_substring(text, "\u2212", "-")
+    return pc.replace_substring_regex(text, r"^\((.*)\)$|^(.*\d)-$", r"-\1\2")

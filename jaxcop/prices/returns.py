@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcop.core.dates import in_date_order
-from jaxcop.core.inputs import Labels
-from jaxcop.prices.screens import screen
+from jaxcop.core.door import in_date_order
+from jaxcop.core.inputs import Labels, is_labelled
+from jaxcop.core.screens import screen_prices
 from jaxcop.runtime.messages import warn
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 def log_returns(prices: ArrayLike, percent: bool = False) -> "pd.DataFrame":
     """Log returns between the days on which every asset has a price, as decimals or in percent.
 
-    Warnings count the days dropped, and name prices under 1, stale runs, likely splits and huge moves that reverse.
+    Warnings count the days dropped, and name coarse prices, stale runs, absent rows, splits and other huge moves.
     """
     import pandas as pd
 
@@ -44,7 +44,8 @@ def log_returns(prices: ArrayLike, percent: bool = False) -> "pd.DataFrame":
     if len(aligned) < len(table):
         warn(f"{len(table) - len(aligned):,} of {len(table):,} days were dropped because a price is missing ({worst}).")
     returns = np.log(aligned).diff().iloc[1:]
-    screen(aligned, returns)
+    said = screen_prices(aligned)
     returns = returns * (100 if percent else 1)
     returns = returns.iloc[:, 0].rename(getattr(prices, "name", None)) if np.ndim(prices) == 1 else returns
+    returns.attrs = {**(prices.attrs if is_labelled(prices) else {}), "screened": said}
     return returns if labelled else returns.to_numpy()

@@ -14,7 +14,7 @@ from jaxcop.margins.process import Process, Series
 from jaxcop.risk.days import Window
 from jaxcop.risk.settings import ToUniform
 from jaxcop.runtime.mapping import each
-from jaxcop.runtime.tracing import pad_rows, take
+from jaxcop.runtime.tracing import cast, pad_rows, take
 
 
 class Filtering(NamedTuple):
@@ -45,6 +45,12 @@ def filter_window(window: Window, margins: Process) -> Filtering:
         return Filtering(filtered.residuals, take(states, window.today))
 
     return each(asset, margins, window.known)
+
+
+def moments_today(window: Window, margins: Process) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+    """Give each asset's mean and volatility for the day that is forecast."""
+    moments = each(lambda model, state: model.moments(state), margins, filter_window(window, margins).state)
+    return cast(moments, window.returns.dtype)
 
 
 def uniforms_of(

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Unpack
 
 import jax
@@ -10,20 +11,23 @@ from numpy.typing import ArrayLike
 
 from jaxcop.copulas.estimator import NO_STRESS
 from jaxcop.core.inputs import Seed, as_key, position
-from jaxcop.core.status import Status, describe_failures
+from jaxcop.core.status import Status
 from jaxcop.margins.estimator import HostMargins, MarginEstimator
 from jaxcop.risk.choices import MethodChoice, chosen_margins, chosen_method
+from jaxcop.risk.findings import reported, statuses
 from jaxcop.risk.job import Job
-from jaxcop.risk.methods.base import Outcome
-from jaxcop.risk.portfolios import portfolio_weights
+from jaxcop.risk.methods.base import Method, Outcome
+from jaxcop.risk.portfolios import PortfolioRows, portfolio_weights, without_repeats
 from jaxcop.risk.result import Forecast
 from jaxcop.risk.schedule import Schedule
 from jaxcop.risk.settings import Compounding, FromUniform, Position, Quantile, Sampler, Settings, ToUniform
-from jaxcop.runtime.batching import Placement
+from jaxcop.risk.unheld import without_unheld
+from jaxcop.runtime.batching import Placement, check_options
 from jaxcop.runtime.devices import platform_in_use
 from jaxcop.runtime.memory import check_memory
-from jaxcop.runtime.messages import warn
-from jaxcop.runtime.tracing import Tree, host
+from jaxcop.runtime.tracing import Tree
+
+_MOST_LEVERAGE = 50
 
 
 def forecast_risk(
@@ -49,6 +53,7 @@ def forecast_risk(
     sampler: Sampler = "random",
     intervals: float | None = None,
     given: Mapping[int | str, float] | None = None,
+    portfolio_rows: PortfolioRows = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
     **batching: Unpack[Placement],
@@ -69,9 +74,10 @@ def forecast_risk(
     levels
         Tail probabilities.
     portfolio
-        Weights, which are used as given; equal ones by default. A vector, or a dict or Series by asset. A DataFrame
-        with a date index, or an array with a row per row of the returns, changes them over time. A matrix with a row
-        per portfolio, or a dict of any of these, values many portfolios on the same draws.
+        Weights, which are used as given; equal ones by default. A vector, or a dict or Series by asset, in which
+        repeated labels add up. A DataFrame with a date index changes them over time: those dated t are held during day
+        t and until the next date, so they must be known the evening before. An array with a row per row of the returns
+        does the same. A matrix with a row per portfolio, or a dict of any of these, values many on the same draws.
     side
         "long" or "short".
     days
@@ -98,14 +104,17 @@ def forecast_risk(
         A confidence level, such as 0.95, for BCa intervals of the Monte Carlo error.
     given
         A stress scenario: the quantile of its forecast at which each chosen asset sits. It needs a vine.
+    portfolio_rows
+        "days" or "portfolios": what the rows of a matrix are, where it has as many as the returns.
     progress, checkpoint, **batching
         As in `batched`.
 
     Returns
     -------
     Forecast
-        Days whose window failed are NaN, and one warning counts them.
+        Days whose window failed are NaN, and a warning names their assets and dates.
     """
+    check_options(batching, forecast_risk)
     settings = Settings(
         levels=tuple(float(level) for level in np.ravel(levels)),
         side=side,
@@ -119,12 +128,12 @@ def forecast_risk(
         intervals=intervals,
     )
     schedule = Schedule.of(returns, window, days, expanding, in_sample, refit_every)
-    weights, names = portfolio_weights(portfolio, schedule.labels, schedule.returns.shape, schedule.rows)
+    weights, names = portfolio_weights(portfolio, portfolio_rows, schedule)
     job = Job(
         schedule=schedule,
         settings=settings,
         margins=chosen_margins(margins),
-        weights=host(weights.astype(schedule.returns.dtype)),
+        weights=weights,
         key=as_key(seed),
         held=_held_assets(given or {}, schedule),
         checkpoint=checkpoint,
@@ -132,15 +141,19 @@ def forecast_risk(
     )
     _check_job(job)
     several = copula if isinstance(copula, Mapping) else {None: copula}
-    assets = schedule.returns.shape[1]
-    methods = {name: chosen_method(choice, assets).prepared(job) for name, choice in several.items()}
+    methods = {name: _method(choice, job).prepared(job) for name, choice in several.items()}
     for method in methods.values():
         method.start_compiling(job)
-    forecasts = {
-        name: _forecast(job, method.outcome(job, f"model-{i}"), names)
-        for i, (name, method) in enumerate(methods.items())
-    }
+    forecasts = {}
+    for i, (name, method) in enumerate(methods.items()):
+        outcome = method.outcome(job, f"model-{i}")
+        outcome = without_unheld(job, partial(_method, several[name]), f"model-{i}", outcome)
+        forecasts[name] = _forecast(job, outcome, names)
     return forecasts if isinstance(copula, Mapping) else forecasts[None]
+
+
+def _method(choice: MethodChoice, job: Job) -> Method:
+    return chosen_method(choice, job.schedule.returns.shape[1])
 
 
 def _held_assets(given: Mapping[int | str, float], schedule: Schedule) -> dict[int, float]:
@@ -160,6 +173,17 @@ def _check_job(job: Job) -> None:
     sharing_memory = jax.local_device_count() if platform_in_use() == "cpu" else 1
     needed = 32 * settings.draws * schedule.returns.shape[1] * sharing_memory
     check_memory(needed, f"draws={settings.draws:,}", "Use fewer draws.")
+    portfolios, days, assets = job.weights.shape
+    figures = 3 + len(settings.levels) * (assets + (8 if settings.intervals else 4))
+    # The figures are held twice: as they are gathered, and as they are given.
+    needed = 2 * portfolios * days * figures * schedule.returns.itemsize
+    check_memory(needed, f"{portfolios:,} portfolio(s) on {days:,} days", "Take fewer portfolios or days at a time.")
+    gross = np.abs(without_repeats(job.weights)).sum(axis=-1).max()
+    if settings.compounding and gross >= _MOST_LEVERAGE:
+        raise ValueError(
+            f"The weights add up to {gross:,.4g} in size, so they look like positions in currency, and compounding "
+            "needs shares of the portfolio's value. Divide the positions by that value, or leave compounding out."
+        )
     if settings.compounding == "decimal" and schedule.returns.std(axis=0).min() > 0.3:
         raise ValueError(
             'compounding="decimal", but every asset moves by over 30% a day. If they are in percent, say "percent".'
@@ -167,13 +191,10 @@ def _check_job(job: Job) -> None:
 
 
 def _forecast(job: Job, outcome: Outcome, portfolios: tuple | None) -> Forecast:
-    status = np.where(outcome.status == Status.AT_BOUND, Status.CONVERGED, outcome.status)
-    unexplained = ~np.isfinite(outcome.risk.es).all(axis=(1, 2)) & (status < Status.STEP_LIMIT)
-    if job.held and unexplained.all():
+    status = statuses(outcome)
+    if job.held and np.all((status == Status.DEGENERATE) & (outcome.status < Status.STEP_LIMIT)):
         raise ValueError('This structure cannot hold the given assets fixed together. Use structure="rvine".')
-    status = np.where(unexplained, Status.DEGENERATE, status).astype(np.int32)
-    if failures := describe_failures(status, "windows"):
-        warn(f"{failures}. Their forecasts are NaN, and backtests leave them out; see forecast.status.")
+    status = reported(job, outcome, status, portfolios)
 
     def on(days: slice | int, figures: Tree) -> Tree:
         held = 0 if portfolios is None else slice(None)

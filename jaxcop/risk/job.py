@@ -14,14 +14,17 @@ from jax.tree_util import Partial
 from jaxtyping import Float, PyTree
 
 from jaxcop.core.estimator import Estimator, signed
+from jaxcop.core.module import replace
 from jaxcop.core.padding import ignores_padding
 from jaxcop.dependence.ranks import ranks
 from jaxcop.margins.estimator import HostMargins, MarginEstimator
 from jaxcop.margins.fit import MarginFit
 from jaxcop.risk.days import Day, Window
-from jaxcop.risk.filtering import Filtering, fit_margins
+from jaxcop.risk.filtering import Filtering, fit_margins, moments_today
+from jaxcop.risk.host import fit_on_host
 from jaxcop.risk.measures import position_returns
 from jaxcop.risk.migration import StoredMargins
+from jaxcop.risk.portfolios import without_repeats
 from jaxcop.risk.schedule import Schedule
 from jaxcop.risk.settings import Compounding, Settings
 from jaxcop.runtime.batching import Running, run
@@ -47,8 +50,10 @@ class Job:
     @cached_property
     def days(self) -> Day:
         returns = self.schedule.realized(self.settings.horizon)
-        realized = position_returns(returns, self.weights, self.settings.compounding)
-        return Day(host(self.schedule.rows), self.weights.swapaxes(0, 1), realized.sum(axis=-1).T)
+        step = max(1, 2**20 // returns.size)  # portfolios at a time, so that constant weights are never expanded
+        blocks = (self.weights[first : first + step] for first in range(0, len(self.weights), step))
+        realized = [position_returns(returns, block, self.settings.compounding).sum(axis=-1) for block in blocks]
+        return Day(host(self.schedule.rows), self.weights.swapaxes(0, 1), host(np.concatenate(realized).T))
 
     @cached_property
     def asset_margins(self) -> tuple[MarginFit, Filtering]:
@@ -57,9 +62,20 @@ class Job:
     def run(self, keeping: Keeping, function: Callable[..., Tree], *items: PyTree, retrace: bool = False) -> Tree:
         """Map one stage over the days. The folder of ``keeping`` lies inside the checkpoint, and ends in its name."""
         options = self.options.copy()
-        if self.checkpoint is not None:
-            options["checkpoint"] = dataclasses.replace(keeping, folder=Path(self.checkpoint, keeping.folder))
+        options["checkpoint"] = self._inside(keeping)
         return run(function, *items, label=Path(keeping.folder).name, retrace=retrace, **options)
+
+    def _inside(self, keeping: Keeping) -> Keeping | None:
+        if self.checkpoint is None:
+            return None
+        return dataclasses.replace(keeping, folder=Path(self.checkpoint, keeping.folder))
+
+    def with_residuals(self, windows: Window, margins: MarginFit) -> Window:
+        """Shorten the windows to the days that have residuals, which margins on the host may not give for all."""
+        if not isinstance(self.margins, HostMargins):
+            return windows
+        lengths = host(np.min(margins.nobs, axis=1).astype(np.int32))
+        return Window(windows.returns, lengths, lengths)
 
     def on_refit_days(self, daily: Tree) -> Tree:
         return take(daily, slice(None, None, self.schedule.refit_every))
@@ -87,7 +103,9 @@ class Job:
     def fit_margins(self, folder: str, windows: Window) -> tuple[MarginFit, Filtering]:
         """Give the margins of each day, and what they make of the windows of the refit days."""
         if isinstance(self.margins, HostMargins):
-            return self.margins.fit_windows(windows.returns, windows.length, self.schedule.refit_every), Filtering()
+            keeping = self._inside(Keeping(Path(folder, "margins")))
+            return fit_on_host(self.margins, windows, self.schedule.refit_every, keeping), Filtering()
+        daily = windows
         windows = self.on_refit_days(windows)
         hands_on_residuals = windows.returns.nbytes <= _MOST_RESIDUAL_BYTES
         estimator = self.margins.prepared(int(windows.length[0]), 1, None)
@@ -96,14 +114,20 @@ class Job:
         vouch = stored.are_own_fits if estimator.optima_have_moved else None
         keeping = Keeping(Path(folder, "margins"), migrate=stored.with_filtering, vouch=vouch)
         fits, filtering = self.run(keeping, function, windows)
-        return self.on_all_days(fits), filtering
+        fits = self.on_all_days(fits)
+        if self.schedule.refit_every > 1:
+            options: Running = {**self.options, "checkpoint": None}
+            mean, volatility = run(moments_today, daily, fits.padded_model, label="volatility", **options)
+            fits = replace(fits, next_mean=mean, next_volatility=volatility)
+        return fits, filtering
 
     def presented(self, margins: MarginFit, of_portfolios: bool = False) -> MarginFit:
         """Give each day's margins their estimator and names, and the way back to the data that they were fitted to."""
         days = np.arange(len(self.schedule.rows))
         estimator = self.margins if isinstance(self.margins, MarginEstimator) else None
         weights = self.weights if of_portfolios else None
-        arrays = (self.schedule.returns, self.schedule.rows, self.schedule.lengths, weights)
+        held = None if weights is None else without_repeats(weights)
+        arrays = (self.schedule.returns, self.schedule.rows, self.schedule.lengths, held)
         digest = hashlib.sha256(b"".join(array.tobytes() for array in arrays if array is not None)).digest()
         history = _History(digest, self.schedule, weights, self.settings.compounding)
         margins = margins.remembering(

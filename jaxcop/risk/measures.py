@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcop.inference.intervals import bca_interval
 from jaxcop.numerics.elementary import matmul
@@ -21,6 +21,7 @@ from jaxcop.risk.settings import UNITS, Compounding, Settings, loss_sign
 from jaxcop.runtime.tracing import library
 
 _RESAMPLES = 999
+_LEAST_WORTH = 1e-9
 
 
 class Risk(NamedTuple):
@@ -62,7 +63,12 @@ def position_returns(returns: Array, weights: Array, compounding: Compounding) -
     gain = parts.sum(axis=-1, keepdims=True)
     safe = xp.where(gain == 0, 1, gain)
     # A leveraged portfolio can lose everything, and then has no log return: count it as keeping a billionth.
-    return unit * parts * xp.where(gain == 0, 1, xp.log(xp.maximum(1 + safe, 1e-9)) / safe)
+    return unit * parts * xp.where(gain == 0, 1, xp.log(xp.maximum(1 + safe, _LEAST_WORTH)) / safe)
+
+
+def is_ruined(compounding: str, scenarios: Float[Array, "d n"], count: Array | int, weights: Array) -> Bool[Array, ""]:
+    worth = 1 + matmul(weights, jnp.expm1(scenarios / UNITS[compounding]))
+    return jnp.any((worth <= _LEAST_WORTH) & (jnp.arange(len(worth)) < count))
 
 
 def portfolio_risk(

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcop.core.dates import in_date_order
-from jaxcop.core.inputs import Seed, as_floats, check_level, is_labelled
+from jaxcop.core.door import on_common_days
+from jaxcop.core.inputs import Seed, as_floats, check_level
 from jaxcop.risk import backtests
 from jaxcop.risk.backtests.series import REPLICATES, as_series
 from jaxcop.risk.result import Forecast
@@ -118,17 +118,7 @@ def _outside(
     check_level(level)
     check_choice(side, "side", ("long", "short"))
     given = {"returns": returns, "var": var, "es": es, "pit": pit}
-    named = {name: in_date_order(value, name) for name, value in given.items() if value is not None}
-    if all(is_labelled(value) or np.ndim(value) == 0 for value in named.values()):
-        dates = named["returns"].index
-        for value in named.values():
-            dates = dates[dates.isin(value.index)] if np.ndim(value) else dates
-        named = {name: value.loc[dates] if np.ndim(value) else value for name, value in named.items()}
-    elif any(
-        is_labelled(value) and not named[name].index.equals(value.index)
-        for name, value in {"returns": returns, "var": var}.items()
-    ):
-        raise ValueError("One series is not in order of date, and another has no dates. Give them all a date index.")
+    named = on_common_days({name: value for name, value in given.items() if value is not None})
     series = {name: np.asarray(as_floats(value, name)).squeeze() for name, value in named.items()}
     shapes = {name: values.shape for name, values in series.items() if values.ndim}
     if len(set(shapes.values())) != 1 or series["returns"].ndim != 1:

@@ -32,7 +32,8 @@ class Forecast:
     realized
         The portfolio's return over the horizon that begins on each day.
     status
-        Each day's `Status` code: the worst of its margins' and its copula's.
+        Each day's `Status` code: the worst of its margins' and its copula's. It is "at bound" only where a bound or a
+        floor decides the figures.
     next_day
         The `Risk` for the day after the data, whose status is ``next_status``.
     margins, copulas

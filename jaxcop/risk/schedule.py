@@ -1,5 +1,6 @@
 """Which days are forecast, and from which rows."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -9,8 +10,8 @@ from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
-from jaxcop.core.dates import in_date_order
-from jaxcop.core.inputs import Labels, as_floats
+from jaxcop.core.door import dates_of, in_date_order
+from jaxcop.core.inputs import Labels, as_floats, is_labelled
 from jaxcop.margins.estimator import MIN_RETURNS, check_returns
 from jaxcop.risk.days import Window
 from jaxcop.runtime.messages import check_count
@@ -30,11 +31,14 @@ class Schedule:
     """The length of a rolling window; None if windows start at the first row."""
     in_sample: bool
     refit_every: int
+    was_sorted: bool = False
+    """Whether the rows came in another order."""
 
     @staticmethod
     def of(
         data: ArrayLike, window: int, days: int | None, expanding: bool, in_sample: bool, refit_every: int
     ) -> "Schedule":
+        dates = dates_of(data.index, "returns") if is_labelled(data) else None
         data = in_date_order(data, "returns")
         labels = Labels.of(data)
         returns = as_floats(data, "returns")
@@ -49,12 +53,13 @@ class Schedule:
                 f"returns has shape {returns.shape}, too few rows for window={window}. Shorten the window."
             )
         returns = returns.reshape(length, -1)
-        check_returns(returns, labels)
+        check_returns(returns, data)
         if days is not None and check_count(days, "days", 0) > length - first:
             raise ValueError(f"days={days} is more than the {length - first} rows after the first window. Lower it.")
         rows = np.arange(first if days is None else length - days, length + 1, dtype=np.int32)
+        was_sorted = dates is not None and not dates.is_monotonic_increasing
         every = len(rows) if in_sample else check_count(refit_every, "refit_every")
-        return Schedule(returns, labels, rows, None if expanding or in_sample else window, in_sample, every)
+        return Schedule(returns, labels, rows, None if expanding or in_sample else window, in_sample, every, was_sorted)
 
     @property
     def lengths(self) -> Int[np.ndarray, " days"]:
@@ -66,6 +71,10 @@ class Schedule:
     def window_of(self, day: int) -> Float[Array, "n d"]:
         stop = len(self.returns) if self.in_sample else self.rows[day]
         return self.returns[stop - self.lengths[day] : stop]
+
+    def of_assets(self, columns: np.ndarray) -> "Schedule":
+        names = self.labels.names and tuple(self.labels.names[j] for j in columns)
+        return dataclasses.replace(self, returns=self.returns[:, columns], labels=Labels(names, self.labels.index))
 
     def windows(self) -> Window:
         """Give views of the returns, so that memory does not grow with the number of days."""

@@ -1,5 +1,6 @@
 """The options of a forecast that shape its compiled code."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -50,8 +51,8 @@ class Settings:
             check_confidence(self.intervals)
 
     def check_enough(self, count: int, argument: str) -> None:
-        if count * min(self.levels) < 1:
-            needed = round(1 / min(self.levels))
+        needed = math.ceil(1 / min(self.levels) - 1e-6)  # a level such as 1 - 0.9999 is a hair off
+        if count < needed:
             raise ValueError(
                 f"{argument}={count} leaves no outcome beyond level {min(self.levels)}. Use at least {needed}."
             )

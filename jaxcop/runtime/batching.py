@@ -1,10 +1,12 @@
 """Mapping a function over a leading axis in the way that suits the hardware."""
 
+import difflib
+import inspect
 import math
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from enum import Enum, auto
@@ -17,7 +19,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from jaxcop.runtime.checkpoint import Checkpoint, Keeping
+from jaxcop.runtime.checkpoint import Checkpoint, Keeping, gaps
 from jaxcop.runtime.code import Code, apply, unwrap_keys, wrap_keys
 from jaxcop.runtime.devices import Device, advise_on_precision, devices_in_use
 from jaxcop.runtime.mapping import each
@@ -51,6 +53,15 @@ class Batching(Placement, total=False):
 
 class Running(Batching, total=False):
     progress: bool | None
+
+
+def check_options(options: Iterable[str], function: Callable) -> None:
+    """Refuse a keyword that belongs neither to the function nor to `batched`, and name the nearest that does."""
+    passed_on = Running.__optional_keys__
+    for name in sorted(set(options) - passed_on):
+        known = [*inspect.signature(function).parameters, *passed_on]
+        nearest = difflib.get_close_matches(name, known, 1, 0)[0]
+        raise TypeError(f"There is no argument {name!r}. Did you mean {nearest!r}?")
 
 
 class Rehearsal(Enum):
@@ -186,20 +197,24 @@ def _work_through(
     size = len(items[0])
     devices = len(program.task.devices)
     compute = partial(program.run, program.share(shared), items)
-    done = 0
-    for start, done, arrays in store.resume(compute, program.capacity * devices) if store else ():
-        results.write(start, done, arrays)
-        bar.update(done - start)
-    while done < size:
-        start = done
-        began = time.perf_counter()
-        done = min(size, start + _chunk_length(program) * devices)
-        arrays = compute(start, done)
-        results.write(start, done, arrays)
-        program.rate = (done - start) / (time.perf_counter() - began)
-        if store:
-            store.store(start, done, arrays)
-        bar.update(done - start)
+    finished = []
+    for start, stop, arrays in (
+        store.resume(compute, program.capacity * devices, results.outputs, size) if store else ()
+    ):
+        results.write(start, stop, arrays)
+        finished.append((start, stop))
+        bar.update(stop - start)
+    for start, end in gaps(finished, size):
+        while start < end:
+            began = time.perf_counter()
+            stop = min(end, start + _chunk_length(program) * devices)
+            arrays = compute(start, stop)
+            results.write(start, stop, arrays)
+            program.rate = (stop - start) / (time.perf_counter() - began)
+            if store:
+                store.store(start, stop, arrays)
+            bar.update(stop - start)
+            start = stop
 
 
 def _chunk_length(program: Program) -> int:

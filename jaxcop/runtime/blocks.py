@@ -41,3 +41,10 @@ def map_blocks(function: Callable[..., Tree], model: PyTree, rows: Array) -> Tre
     else:
         results = run(Partial(_call, function, model), blocks, chunk_size=_FEW_BLOCKS if is_wide() else None)
     return jax.tree.map(lambda whole: whole[:n], reshape_leading(results, 2, (count * size,)))
+
+
+def map_rows(function: Callable[..., Tree], model: PyTree, rows: Array) -> Tree:
+    """Do the same one row at a time, for a function whose every row is a block's worth of work."""
+    if not on_host() or not len(rows):
+        return _call(function, model, rows)
+    return reshape_leading(run(Partial(_call, function, model), rows[:, None], progress=None), 2, (len(rows),))

@@ -1,12 +1,15 @@
 """The finished part of a batch on disk: ``manifest.json``, and one ``START-STOP.npz`` per chunk."""
 
 import hashlib
+import io
 import json
 import os
+import re
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import NoReturn
 
@@ -19,6 +22,7 @@ from jaxcop.runtime.messages import warn
 
 FORMAT_VERSION = 1
 _PROBES = 8
+_NAME = re.compile(r"(\d+)-(\d+)\.npz")
 Chunk = tuple[int, int, list[np.ndarray]]
 Compute = Callable[[int, int], list]
 """Gives arrays that begin with the results of the items from a start to a stop."""
@@ -38,6 +42,8 @@ class Keeping:
         Brings the arrays of a chunk that an earlier release stored to today's outputs.
     vouch
         Says whether stored results are sound although today's differ, as where a search has since been improved.
+    corrected
+        The places of the outputs in which an earlier release may differ, because they have been corrected since.
     """
 
     folder: str | os.PathLike
@@ -45,13 +51,15 @@ class Keeping:
     derived: bool = False
     migrate: Callable[[int, int, list[np.ndarray]], list] | None = None
     vouch: Callable[[int, int, list[np.ndarray]], bool] | None = None
+    corrected: tuple[int, ...] = ()
 
 
 class Checkpoint:
     """Its manifest holds a digest each of the items, of the program with its shared arrays, and of the software.
 
     Other software traces another program for the same call, so its chunks are accepted by computing some items again.
-    Where derived items differ, every stored item is computed again, and must agree.
+    Where derived items differ, every stored item is computed again, and must agree. Each chunk carries a copy of the
+    manifest as its zip comment, in case that file is damaged.
     """
 
     def __init__(self, place: str | os.PathLike | Keeping, program: str, shared: list, items: list) -> None:
@@ -65,28 +73,31 @@ class Checkpoint:
             "program": _digest(program, shared),
             "software": _software(),
         }
-        if not (self._folder / "manifest.json").exists() and not any(self._folder.glob("*-*.npz")):
+        self._differences: set[str] = set()
+        if not (self._folder / "manifest.json").exists() and not self._paths():
             self._adopt()
-            self._differences = set()
             return
-        try:
-            found = dict(json.loads((self._folder / "manifest.json").read_text()))
-        except (OSError, ValueError, TypeError):
-            found = {}
+        found = self._stored_manifest()
         self._differences = {key for key, value in self._manifest.items() if found.get(key) != value}
         excused = {"software", "program"} if "software" in self._differences else set()
         if self._differences - excused - ({"items"} if self._keeping.derived else set()):
             self._refuse()
 
-    def resume(self, compute: Compute, most: int) -> Iterable[Chunk]:
-        """Give the finished chunks. ``compute`` takes at ``most`` so many items at a time."""
+    def resume(
+        self, compute: Compute, most: int, outputs: Sequence[jax.ShapeDtypeStruct], size: int
+    ) -> Iterable[Chunk]:
+        """Give the finished chunks of a batch of this size. ``compute`` takes at ``most`` so many items at a time."""
         if not self._differences - {"software"}:
-            return self._chunks()
-        chunks = list(self._chunks())
+            if not _manifest_in((self._folder / "manifest.json").read_bytes):
+                self._adopt()
+            return self._chunks(outputs, size)
+        chunks = list(self._chunks(None, size))
         for start, stop, stored in _slices(chunks, most) if "items" in self._differences else _probes(chunks):
             fresh = _first_rows(compute(start, stop), stop - start)
             if [array.shape for array in stored] != [array.shape for array in fresh]:
                 self._refuse()
+            for place in self._keeping.corrected:
+                fresh[place] = stored[place]
             if not _agree(stored, fresh) and not (self._keeping.vouch and self._keeping.vouch(start, stop, stored)):
                 self._refuse()
         self._adopt()
@@ -94,8 +105,30 @@ class Checkpoint:
 
     def store(self, start: int, stop: int, arrays: list) -> None:
         if self._writes:
+            content = io.BytesIO()
+            np.savez(content, *_first_rows(arrays, stop - start))
+            with zipfile.ZipFile(content, "a") as archive:
+                archive.comment = json.dumps(self._manifest).encode()
             with atomic_write(self._folder / f"{start}-{stop}.npz") as file:
-                np.savez(file, *_first_rows(arrays, stop - start))
+                file.write(content.getbuffer())
+
+    def _stored_manifest(self) -> dict:
+        path = self._folder / "manifest.json"
+        if found := _manifest_in(path.read_bytes):
+            return found
+        for _, _, chunk in self._paths():
+            if found := _manifest_in(partial(_comment, chunk)):
+                warn(f"{path} is missing or damaged, so its copy in {chunk.name} is used.")
+                return found
+        if self._paths():
+            warn(
+                f"{path} is missing or damaged, so the stored chunks are used if {_PROBES} of their items still agree."
+            )
+        return self._manifest | {"software": None, "program": None}
+
+    def _paths(self) -> list[tuple[int, int, Path]]:
+        named = [(found, path) for path in self._folder.glob("*.npz") if (found := _NAME.fullmatch(path.name))]
+        return sorted((int(found[1]), int(found[2]), path) for found, path in named)
 
     def _adopt(self) -> None:
         if self._writes:
@@ -109,26 +142,55 @@ class Checkpoint:
             "results. Repeat the original call to resume it, or give another folder."
         )
 
-    def _chunks(self) -> Iterator[Chunk]:
-        """Give the unbroken run of stored chunks from the start of the batch."""
+    def _chunks(self, outputs: Sequence[jax.ShapeDtypeStruct] | None, size: int) -> Iterator[Chunk]:
+        """Yield the sound chunks in order, without overlaps. If ``outputs`` are given, they must have those shapes."""
         done = 0
-        while paths := sorted(self._folder.glob(f"{done}-*.npz")):
-            try:
-                with np.load(paths[0], allow_pickle=False) as stored:
-                    arrays = [stored[f"arr_{i}"] for i in range(len(stored.files))]
-            except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-                warn(f"{paths[0]} is damaged, so the run resumes from item {done}.")
-                paths[0].unlink(missing_ok=True)
+        for start, stop, path in self._paths():
+            if start < done:
                 continue
-            start = done
-            done = int(paths[0].stem.split("-")[1])
-            yield start, done, self._keeping.migrate(start, done, arrays) if self._keeping.migrate else arrays
+            try:
+                with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+                    arrays = [stored[f"arr_{i}"] for i in range(len(stored.files))]
+                if not (start < stop <= size and arrays and all(len(array) == stop - start for array in arrays)):
+                    raise ValueError("it holds other items than its name says")
+                arrays = self._keeping.migrate(start, stop, arrays) if self._keeping.migrate else arrays
+                if outputs is not None and [a.shape[1:] for a in arrays] != [output.shape for output in outputs]:
+                    raise ValueError("it holds other results than this run gives")
+            except (OSError, ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+                warn(f"{path} is damaged, or is no chunk of this run ({error}). Its items are computed again.")
+                if self._writes:
+                    path.replace(path.with_suffix(".damaged"))
+                continue
+            done = stop
+            yield start, stop, arrays
+
+
+def gaps(spans: Iterable[tuple[int, int]], size: int) -> list[tuple[int, int]]:
+    """List the runs of items that no finished chunk covers."""
+    ends = [0, *(end for span in sorted(spans) for end in span), size]
+    return [(start, stop) for start, stop in zip(ends[::2], ends[1::2], strict=True) if start < stop]
+
+
+def _comment(path: Path) -> bytes:
+    with zipfile.ZipFile(path) as archive:
+        return archive.comment
+
+
+def _manifest_in(read: Callable[[], bytes]) -> dict | None:
+    try:
+        found = json.loads(read())
+    except (OSError, ValueError, zipfile.BadZipFile):
+        return None
+    return found if isinstance(found, dict) and found.keys() >= {"version", "items", "program", "software"} else None
 
 
 def _probes(chunks: list[Chunk]) -> Iterator[Chunk]:
-    """Give a few single items, spread over the stored ones."""
-    for item in np.unique(np.linspace(0, chunks[-1][1] - 1, _PROBES).astype(int)) if chunks else ():
-        start, _, arrays = next(chunk for chunk in chunks if item < chunk[1])
+    """Yield a few single items, spread over the stored ones."""
+    ends = np.cumsum([stop - start for start, stop, _ in chunks])
+    for place in np.unique(np.linspace(0, ends[-1] - 1, _PROBES).astype(int)) if chunks else ():
+        which = np.searchsorted(ends, place, side="right")
+        start, stop, arrays = chunks[which]
+        item = int(stop - (ends[which] - place))
         yield item, item + 1, [array[item - start][None] for array in arrays]
 
 

@@ -1,8 +1,9 @@
-"""Writes that leave either the old file or the whole new one."""
+"""Writes that leave either the old files or the whole new ones."""
 
 import os
+import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -13,12 +14,64 @@ def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it first.")
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    partial = _beside(target)
     try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
+        with _naming(target):
+            with _staged(partial, target) as file:
+                yield file
+            partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_together(contents: Mapping[Path, bytes], removing: Iterable[Path] = ()) -> None:
+    """Write some files and remove others. If any step fails, every one of them is as it was."""
+    targets = {path.resolve(): content for path, content in contents.items()}
+    staged = {target: _beside(target) for target in targets}
+    backups: dict[Path, Path] = {}
+    placed = []
+    try:
+        for target, content in targets.items():
+            with _naming(target), _staged(staged[target], target) as file:
+                file.write(content)
+        for target in (*removing, *targets):
+            with _naming(target):
+                if target.exists():
+                    backups[target] = target.replace(_beside(target))
+                if target in staged:
+                    placed.append(staged[target].replace(target))
+    except BaseException:
+        for target in placed:
+            target.unlink()
+        while backups:
+            target, backup = backups.popitem()
+            backup.replace(target)
+        raise
+    else:
+        for backup in backups.values():
+            backup.unlink()
+    finally:
+        for partial in staged.values():
+            partial.unlink(missing_ok=True)
+
+
+def _beside(target: Path) -> Path:
+    return target.with_name(f".{uuid.uuid4().hex}.partial")
+
+
+@contextmanager
+def _staged(partial: Path, target: Path) -> Iterator[BinaryIO]:
+    with partial.open("wb") as file:
+        if target.exists():
+            shutil.copymode(target, partial)
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def _naming(target: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise type(error)(f"Cannot write {target} ({error.strerror or error}). Nothing was changed.") from None

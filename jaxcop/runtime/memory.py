@@ -1,25 +1,62 @@
 """How much memory there is, and refusing work that cannot fit in it."""
 
 import os
+import sys
+from functools import cache
 from pathlib import Path
 
 import jax
 
 from jaxcop.runtime.devices import Device, devices_in_use
 
+_GROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+
 
 def control_group(name: str) -> list[int]:
-    """Give a container's limit, if there is one."""
+    """Give a container's limit, if there is one. ``name`` is a file below the root of the control groups."""
     try:
-        return [int(word) for word in Path("/sys/fs/cgroup", name).read_text().split()]
+        return [int(word) for word in (_GROUPS / name).read_text().split()]
     except (OSError, ValueError):
         return []
 
 
 def machine_memory() -> int:
-    """Give bytes of main memory that this process may use."""
-    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 16 << 30
-    return min([installed, *control_group("memory.max")])
+    """Give the bytes of main memory that this process may use."""
+    import psutil
+
+    limits = [psutil.virtual_memory().total, *_group_limits(), *_slurm_limits()]
+    if sys.platform != "win32":
+        import resource
+
+        soft = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+        limits += [limit for limit in soft if limit != resource.RLIM_INFINITY]
+    return min(limits)
+
+
+@cache
+def _group_limits() -> list[int]:
+    """Give the limits of this process's control groups, of either version, and of every group above them."""
+    try:
+        lines = _MEMBERSHIP.read_text().splitlines()
+    except OSError:
+        return []
+    limits = []
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if controllers == "" or "memory" in controllers.split(","):
+            root, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+            inner = Path(group.lstrip("/"))
+            limits += [limit for place in (inner, *inner.parents) for limit in control_group(str(root / place / name))]
+    return limits
+
+
+def _slurm_limits() -> list[int]:
+    def number(name: str) -> int:
+        text = os.environ.get(f"SLURM_{name}", "")
+        return int(text) if text.isdigit() else 0
+
+    megabytes = number("MEM_PER_NODE") or number("MEM_PER_CPU") * (number("CPUS_ON_NODE") or 1)
+    return [megabytes << 20] if megabytes else []
 
 
 def own_memory(devices: tuple[Device, ...]) -> int | None:

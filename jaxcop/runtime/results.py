@@ -16,6 +16,7 @@ class Results:
     """It holds an array for each output, with a row per item."""
 
     def __init__(self, size: int, outputs: Sequence[jax.ShapeDtypeStruct], device: Device) -> None:
+        self.outputs = outputs
         self._device = device if keeps_results(device) else None
         empty = _aligned_empty if self._device is None else partial(jnp.zeros, device=device)
         self.arrays: list = [empty((size, *output.shape), output.dtype) for output in outputs]

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import os
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
 from weakref import WeakKeyDictionary
@@ -9,6 +10,7 @@ from weakref import WeakKeyDictionary
 import jax
 import numpy as np
 from jax import Array
+from jax._src import xla_bridge
 from jax.experimental.compilation_cache import compilation_cache
 from jax.extend import core
 from jax.tree_util import Partial
@@ -39,8 +41,24 @@ GONE_FROM = {"xla_cpu_use_fusion_emitters": (0, 11)}
 """The first JAX that rejects an option. Any that is rejected is left out, which costs speed and no accuracy."""
 
 
+_FORKED_AFTER_START: list[bool] = []
+if hasattr(os, "register_at_fork"):
+    # The child reads a plain flag, since the lock around JAX's own test may be held by a thread that it lacks.
+    os.register_at_fork(after_in_child=lambda: _FORKED_AFTER_START.append(bool(xla_bridge._backends)))
+
+
+def refuse_after_fork() -> None:
+    """Raise in a process that was forked after JAX had started. Its threads are gone, so any work would hang."""
+    if any(_FORKED_AFTER_START):
+        raise RuntimeError(
+            "This process was forked after JAX had started, and would hang. Use jc.batched, which runs on all cores, "
+            'or start processes by multiprocessing.get_context("spawn").'
+        )
+
+
 def on_host() -> bool:
     """Tell whether no JAX transformation is in progress."""
+    refuse_after_fork()
     with core.take_current_trace() as trace:
         return type(trace).__name__ == "EvalTrace"
 

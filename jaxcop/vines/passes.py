@@ -1,19 +1,21 @@
 """Walking a vine's trees: up for the density and the Rosenblatt transform, down for its inverse."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
+from jaxtyping import Float, Int
 
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.core.module import replace
 from jaxcop.dependence.sample import Columns, Sample
-from jaxcop.numerics.probability import Probability
+from jaxcop.numerics.probability import Probability, select
 from jaxcop.runtime.mapping import nan_unless
-from jaxcop.runtime.tracing import Tree, take
+from jaxcop.runtime.tracing import Tree, host, take
 from jaxcop.vines.step import first_columns, floored, tree_step
 from jaxcop.vines.structure import Structure, edge_mask
 
@@ -72,24 +74,50 @@ def rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, u: Probabi
     return Probability(ascend(structure, pairs, depth, Sample.of(u), collect, u.signed, densities=False))
 
 
-def inverse_rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, w: Probability) -> Probability:
-    """Draw each variable in turn, inverting its edges from the highest tree down."""
+class _Wiring(NamedTuple):
+    """For each edge, it holds its place and the rows that it reads and writes in one table.
+
+    The table holds the variables, and then two rows for each edge.
+    """
+
+    level: Array
+    slot: Array
+    side: Array
+    own: Array
+    """The row of the variable that is drawn later, given the edge's conditioning variables."""
+    given: Array
+    """That of the other variable."""
+    output: Array
+    """That of the later variable, given the other too."""
+    partner: Array
+    wanted: Array
+    """Whether a later edge reads ``partner``."""
+
+
+def _wiring(structure: Structure) -> tuple[_Wiring, Int[Array, " edges"], Int[Array, " d"]]:
+    """Give the wiring, each edge's later variable, and each variable's row given all that are drawn before it."""
     dim = structure.dim
-    trees = structure.trees
-    level, slot = (part.astype(np.int32) for part in np.nonzero(edge_mask(trees, dim)))
+    level, slot = (part.astype(np.int32) for part in np.nonzero(edge_mask(structure.trees, dim)))
     side = _later_side(structure)[level, slot]
     owner = structure.conditioned[level, slot, side]
-    # One table holds the variables, then two rows per edge. Each edge reads two rows and writes up to two.
-    offset = (dim + 2 * np.searchsorted(level, np.arange(trees))).astype(np.int32)
+    offset = (dim + 2 * np.searchsorted(level, np.arange(structure.trees))).astype(np.int32)
     feeds = structure.feeds[level, slot]
     inputs = jnp.where(level[:, None] == 0, feeds // 2, offset[level - 1][:, None] + feeds)
     own, given = (inputs[np.arange(len(level)), s] for s in (side, 1 - side))
     output = offset[level] + 2 * slot + side
-    height = dim + 2 * len(level)
     partner = output + 1 - 2 * side
-    wanted = jnp.zeros(height, bool).at[given].set(True)[partner]
+    wanted = jnp.zeros(dim + 2 * len(level), bool).at[given].set(True)[partner]
     top = jnp.arange(dim, dtype=jnp.int32).at[owner].max(output)
-    schedule = jnp.argsort(jnp.argsort(structure.order)[owner] * trees - level)
+    return _Wiring(host(level), host(slot), side, own, given, output, partner, wanted), owner, top
+
+
+def _pair_at(pairs: PairCopula, edge: _Wiring, variables: Float[Array, "d n"]) -> PairCopula:
+    known = Sample.of(Probability(variables))
+    return take(pairs, (edge.level, edge.slot)).at_rows(replace(known, variables=known.columns))
+
+
+def _descend(pairs: PairCopula, depth: Array, dim: int, table: Array, edge: _Wiring) -> Array:
+    """Invert one edge."""
 
     @jax.checkpoint
     def invert(
@@ -106,17 +134,58 @@ def inverse_rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, w:
         )
         return drawn, h
 
-    def edge(table: Array, step: tuple) -> tuple[Array, None]:
-        t, e, side, own, given, output, partner, wanted = step
-        known = Sample.of(Probability(table[:dim]))
-        pair = take(pairs, (t, e)).at_rows(replace(known, variables=known.columns))
-        drawn, h = invert(pair, table[given], table[output], side == 1, t < depth, wanted)
-        table = lax.dynamic_update_index_in_dim(table, drawn, own, 0)
-        return lax.dynamic_update_index_in_dim(table, h, partner, 0), None
+    pair = _pair_at(pairs, edge, table[:dim])
+    drawn, h = invert(pair, table[edge.given], table[edge.output], edge.side == 1, edge.level < depth, edge.wanted)
+    table = lax.dynamic_update_index_in_dim(table, drawn, edge.own, 0)
+    return lax.dynamic_update_index_in_dim(table, h, edge.partner, 0)
 
-    table = jnp.full((height, w.signed.shape[1]), 0.5, w.signed.dtype).at[top].set(w.signed)
-    steps = take((level, slot, side, own, given, output, partner, wanted), schedule)
-    return Probability(lax.scan(edge, table, steps)[0][:dim])
+
+def inverse_rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, w: Probability) -> Probability:
+    """Draw each variable in turn, inverting its edges from the highest tree down."""
+    dim = structure.dim
+    wiring, owner, top = _wiring(structure)
+    schedule = jnp.argsort(jnp.argsort(structure.order)[owner] * structure.trees - wiring.level)
+    table = jnp.full((dim + 2 * len(owner), w.signed.shape[1]), 0.5, w.signed.dtype).at[top].set(w.signed)
+    table, _ = lax.scan(
+        lambda table, edge: (_descend(pairs, depth, dim, table, edge), None), table, take(wiring, schedule)
+    )
+    return Probability(table[:dim])
+
+
+def cdf(structure: Structure, pairs: PairCopula, depth: Array, u: Probability, noise: Float[Array, "d draws"]) -> Array:
+    """Integrate the density below one point, by Genz's separation of variables.
+
+    Each variable in turn gives the chance that it is below its limit, and is then drawn below it. The mean product of
+    those chances is smooth in the point and the parameters, and keeps its relative accuracy in the tail.
+    """
+    dim = structure.dim
+    wiring, owner, top = _wiring(structure)
+    first = structure.order[0]
+    turn = 2 * structure.trees * jnp.argsort(structure.order)[owner]
+    schedule = jnp.argsort(jnp.concatenate([turn + wiring.level, turn + 2 * structure.trees - 1 - wiring.level]))
+    edges = schedule % len(owner)
+
+    def climb(table: Array, chance: Array, edge: _Wiring, variable: Array) -> tuple[Array, Array]:
+        pair = _pair_at(pairs, edge, table[:dim])
+        own = Probability(table[edge.own])
+        given = Probability(table[edge.given])
+        limit = lax.cond(edge.level < depth, lambda: pair.conditional_cdf(given, own, edge.side == 1), lambda: own)
+        is_last = edge.output == top[variable]
+        passed = select(is_last, Probability.of(noise[variable] * limit.value), limit)
+        return table.at[edge.output].set(passed.signed), chance * jnp.where(is_last, limit.value, 1)
+
+    def descend(table: Array, chance: Array, edge: _Wiring, variable: Array) -> tuple[Array, Array]:
+        return _descend(pairs, depth, dim, table, edge), chance
+
+    def step(state: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], None]:
+        upward, *where = inputs
+        return lax.cond(upward, climb, descend, *state, *where), None
+
+    table = jnp.full((dim + 2 * len(owner), noise.shape[1]), 0.5, noise.dtype).at[:dim].set(u.signed[:, None])
+    table = table.at[first].set(Probability.of(noise[first] * u.value[first]).signed)
+    start = table, jnp.full(noise.shape[1], u.value[first])
+    (_, chance), _ = lax.scan(step, start, (schedule < len(owner), take(wiring, edges), owner[edges]))
+    return chance.mean()
 
 
 def _later_side(structure: Structure) -> Array:

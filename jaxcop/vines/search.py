@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxcop.copulas.estimator import ready
 from jaxcop.copulas.pair import PairCopula
+from jaxcop.core.door import arranged
 from jaxcop.core.estimator import Estimator, finished
 from jaxcop.core.fit import CRITERIA, Criterion, Fit
 from jaxcop.core.inputs import Labels, as_floats
@@ -58,6 +59,7 @@ def search_structures(
     criterion
         "aic", "aicc", "bic", "caic", "loglik", or a pure function of one fit. Lower is better.
     """
+    u, weights = arranged(u, "u", "sorted", weights)
     labels = Labels.of(u)
     values = as_floats(u, "u")
     estimator = VineEstimator(pairs)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
+from jax.typing import DTypeLike
 from jaxtyping import Int
 
 from jaxcop.copulas.pair import PairCopula
@@ -80,4 +81,8 @@ _recomputed_edge_step = jax.checkpoint(edge_step)
 
 def floored(p: Probability) -> Probability:
     """Keep an h-value far enough from 0 and 1 that second derivatives stay finite."""
-    return p.floored(tiny(p.signed.dtype) ** (1 / 3))
+    return p.floored(h_floor(p.signed.dtype))
+
+
+def h_floor(dtype: DTypeLike) -> float:
+    return tiny(dtype) ** (1 / 3)

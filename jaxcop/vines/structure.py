@@ -1,7 +1,7 @@
 """The trees of a regular vine, as integer arrays."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import nullcontext
 from typing import final
 
@@ -129,6 +129,12 @@ class Structure(Model):
         if not self.batch_shape:
             raise TypeError("One structure has no length; use len(structure.edges()).")
         return self.batch_shape[0]
+
+    def _identity(self) -> Hashable:
+        """Make two structures equal if they have the same edges, however those are ordered."""
+        if self.batch_shape or not holds_numbers(self.feeds, self.conditioned, kinds="i"):
+            return super()._identity()
+        return frozenset((frozenset(pair), given) for pair, given in self.edges())
 
     def holds_together(self, variables: Sequence[int]) -> bool:
         """Tell whether these variables can be drawn before all others, in every member of a batch."""

@@ -1,6 +1,7 @@
 """The vine copula."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple, Self, final
 
 import equinox as eqx
@@ -13,12 +14,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxcop.copulas.base import Copula, within_frechet_bounds
+from jaxcop.copulas.base import Copula, nan_where_missing, within_frechet_bounds
 from jaxcop.copulas.pair import PairCopula
-from jaxcop.copulas.rows import draw, evaluate
+from jaxcop.copulas.rows import beyond_floors, draw, evaluate
 from jaxcop.copulas.stacking import stacked
 from jaxcop.core.inputs import Names, Seed, as_floats, as_key, position
-from jaxcop.core.model import dtype_of
+from jaxcop.core.model import anonymous, dtype_of
 from jaxcop.core.module import holds_numbers, replace
 from jaxcop.core.slots import Slots
 from jaxcop.core.summary import Summary
@@ -27,12 +28,15 @@ from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.random import sobol_points
 from jaxcop.runtime.blocks import map_blocks
+from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import host, is_concrete, is_float, library, poisoned, reshape_leading, take
 from jaxcop.vines import passes
+from jaxcop.vines.step import h_floor
 from jaxcop.vines.structure import Structure, drawing_order, edge_mask, edge_name
 
-_CDF_DRAWS = 2**15
+_CDF_DRAWS = 2**11
+_ROUGH_CDF_DRAWS = 2**15
 
 
 class Edge(NamedTuple):
@@ -98,7 +102,7 @@ class Vine(Copula):
         structure = Structure.from_edges(listed)
         if names is not None and len(set(names)) != structure.dim:
             raise ValueError(f"names must hold {structure.dim} different names, not {names}.")
-        copulas = [edge.copula.presented().on_edge(tuple(edge.given)) for edge in listed]
+        copulas = [anonymous(edge.copula.presented()).on_edge(tuple(edge.given)) for edge in listed]
         mask = edge_mask(structure.trees, structure.dim)
         pairs = take(stacked(copulas, dtype_of(copulas)), np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, 0))
         return Vine(
@@ -142,10 +146,23 @@ class Vine(Copula):
         return Summary([heading], ("tree", "edge", "copula", "tau"), rows)
 
     def cdf(self, u: ArrayLike, seed: int = 0, draws: int = _CDF_DRAWS) -> Float[Array, "..."]:
-        """Estimate the cdf from ``draws`` scrambled Sobol points. Its error is about 0.001 at the default."""
+        """Integrate the cdf on ``draws`` scrambled Sobol points for each point of ``u``.
+
+        It is differentiable, and its relative error is about 0.001 at the default, in the lower tail too.
+        """
         points = self.read_points(u)
         noise = _spread_noise(check_count(draws, "draws"), self.dim, check_count(seed, "seed", 0))
+        return within_frechet_bounds(evaluate(self, _integral, points, noise, costly=True), points)
+
+    def rough_cdf(self, u: ArrayLike) -> Float[Array, "..."]:
+        """Give the share of 2**15 draws below each point. Its absolute error is about 0.001, and it has no gradient."""
+        points = self.read_points(u)
+        noise = _spread_noise(_ROUGH_CDF_DRAWS, self.dim, 0)
         return within_frechet_bounds(evaluate(self, _share_of_draws, points, noise), points)
+
+    def logpdf(self, u: ArrayLike) -> Float[Array, "..."]:
+        """Give the log of the density. Conditional cdfs are floored at 2e-102, with a warning."""
+        return beyond_floors(self, _logpdf_and_floors, self.read_points(u), evaluate)
 
     def sample_conditional(self, key: Seed, n: int, given: Mapping[int | str, ArrayLike]) -> Array:
         """Make ``n`` exact draws with some variables, by position or name, held at values in (0, 1), or at n values
@@ -200,7 +217,7 @@ class Vine(Copula):
         return passes.ascend(self.structure, self.pairs, depth, data, add, jnp.zeros_like(data.row_weights))
 
     def joint_cdf(self, u: Probability) -> Float[Array, " n"]:
-        return _share_of_draws(self, u, jnp.asarray(_spread_noise(_CDF_DRAWS, self.dim, 0), u.signed.dtype))
+        return _integral(self, u, jnp.asarray(_spread_noise(_CDF_DRAWS, self.dim, 0), u.signed.dtype))
 
     def to_independent(self, u: Probability) -> Probability:
         return Probability(passes.rosenblatt(self.structure, self.pairs, self.truncation, u).signed + self._failure)
@@ -225,6 +242,10 @@ class Vine(Copula):
     def _flat_pairs(self) -> tuple[PairCopula, Array]:
         active = passes.active_edges(self.structure, self.truncation).ravel()
         return reshape_leading(self.pairs, 2, active.shape), active
+
+    def is_valid(self) -> Array:
+        pairs, active = self._flat_pairs()
+        return jnp.all(jax.vmap(lambda pair, used: pair.is_valid() | ~used)(pairs, active))
 
     def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
         pairs, active = self._flat_pairs()
@@ -252,6 +273,24 @@ def _unchanged(vine: Vine, w: Probability) -> Probability:
 
 def _spread_noise(draws: int, dim: int, seed: int) -> np.ndarray:
     return sobol_points(draws, dim, seed) / 2.0**32 + 2.0**-33
+
+
+def _logpdf_and_floors(vine: Vine, u: Probability) -> Float[Array, "2 n"]:
+    floor = h_floor(u.signed.dtype)
+
+    def add(state: tuple[Array, Array], tree: Array, densities: Array, h: Array) -> tuple[Array, Array]:
+        total, met = state
+        return total + densities.sum(axis=0), met | jnp.any(jnp.abs(h) == floor, axis=(0, 1))
+
+    nothing = jnp.zeros_like(u.signed[0])
+    start = nothing + vine._failure, nothing > 0
+    total, met = passes.ascend(vine.structure, vine.pairs, vine.truncation, Sample.of(u), add, start)
+    return jnp.stack([nan_where_missing(u, total), met])
+
+
+def _integral(vine: Vine, u: Probability, noise: Float[Array, "draws d"]) -> Float[Array, " n"]:
+    at = partial(passes.cdf, vine.structure, vine.pairs, vine.truncation, noise=noise.T)
+    return each(at, Probability(u.signed.T), width=max(1, 2**17 // len(noise))) + vine._failure
 
 
 def _share_of_draws(vine: Vine, u: Probability, noise: Float[Array, "draws d"]) -> Float[Array, " n"]:

@@ -44,6 +44,7 @@ def test_h_is_the_derivative_of_the_cdf(name, points):
     close(copula.hfunc2(np.c_[copula.hinv2(u), u[:, 1]]), u[:, 0], atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:.*was floored")
 @pytest.mark.parametrize("name", COPULAS)
 def test_corners_give_no_nan_and_a_nan_gives_no_number(name):
     copula = COPULAS[name]

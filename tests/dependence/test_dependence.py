@@ -92,3 +92,18 @@ def test_distances_have_their_closed_forms():
     close(jc.measures.integrated_squared_error(fgm, flat), 1 / 9, atol=1e-12)
     close([jc.measures.relative_distance(fgm, flat, norm) for norm in (1, 2, "sup")], [1 / 4, 1 / 3, 1], atol=2e-3)
     close(jc.measures.average_squared_error(fgm, flat, m=1), 1 / 256, atol=1e-15)
+
+
+def test_the_test_of_independence_allows_for_ties():
+    x = np.repeat([[0, 0], [0, 1], [1, 0], [1, 1]], [24, 6, 5, 5], axis=0).astype(float)
+    close([jc.gof.independence(x).pvalue, jax.jit(jc.gof.independence)(x).pvalue], [0.0692] * 2, atol=5e-5)
+    dice = np.random.default_rng(0).integers(6, size=(80, 2))
+    close(jc.gof.independence(dice).pvalue, stats.kendalltau(*dice.T, method="asymptotic").pvalue, rtol=1e-9)
+
+
+def test_dice_get_a_warning_about_their_ties_with_honest_advice():
+    dice = pd.DataFrame(np.random.default_rng(0).integers(6, size=(1000, 2)), columns=["red", "blue"])
+    with pytest.warns(
+        jc.JaxcopWarning, match="'red', column 'blue' are tied.*weakens the dependence.*discrete likelihood"
+    ):
+        jc.pseudo_obs(dice)

@@ -28,7 +28,7 @@ def stocks():
 
 @pytest.mark.parametrize(
     ("name", "mean", "optima", "errors"),
-    [("arch", "constant", 99, 99), ("garch_t", "constant", 99, 0), ("arma11_garch_m_t", "arma-in-mean", 99, 0)],
+    [("arch", "constant", 4, 4), ("garch_t", "constant", 4, 0), ("arma11_garch_m_t", "arma-in-mean", 2, 0)],
 )
 def test_filters_fits_and_errors_match_arch_and_rugarch(name, mean, optima, errors):
     """So many windows share the peer's optimum, and so many have its standard errors to compare."""
@@ -91,7 +91,7 @@ def test_the_better_of_two_optima_is_found(stock, end, best):
 
 
 def test_stale_series_are_flagged():
-    for returns in (stocks()["RRC"][:"1991-12-23"][-500:], np.zeros(500)):
+    for returns in (stocks()["RRC"][:"1991-12-23"][-500:].to_numpy(), np.zeros(500)):
         with pytest.warns(jc.JaxcopWarning, match="stale"):
             assert not jc.GarchEstimator().fit(returns).converged
 

@@ -1,3 +1,5 @@
+from itertools import combinations
+
 import jax
 import numpy as np
 import pandas as pd
@@ -114,8 +116,8 @@ def clustered_hits():
 
 
 def test_the_eacd_statistic_is_a_plain_likelihood_ratio_and_finds_clusters():
-    hits = clustered_hits()
-    days = np.diff([0, *np.flatnonzero(hits) + 1, 600])
+    hits = np.r_[clustered_hits(), False]
+    days = np.diff([0, *np.flatnonzero(hits) + 1, len(hits)])
     complete = np.r_[False, np.ones(len(days) - 2, bool), False]
     mean = days.sum() / complete.sum()
 
@@ -175,3 +177,22 @@ def test_a_comparison_matches_scores_by_hand_and_statsmodels():
             [*test.tvalues, *test.pvalues],
             rtol=1e-9,
         )
+
+
+@pytest.mark.parametrize("test", [backtests.independence, backtests.weibull_duration, backtests.eacd_duration])
+def test_a_test_of_clustering_holds_its_size_at_any_hit_rate(test):
+    rates = np.array([0.005, 0.02, 0.03, 0.04])
+    hits = np.random.default_rng(1).uniform(size=(4, 2000, 253)) < rates[:, None, None]
+    pvalues = np.asarray(test(hits, 0.01, replicates=1999).pvalue)
+    assert np.all(np.sum(pvalues <= 0.05, axis=1) <= 0.065 * np.isfinite(pvalues).sum(axis=1))
+
+
+def test_the_independence_p_value_is_the_share_of_placements_at_least_as_clustered():
+    placements = np.array([np.isin(np.arange(12), days) for days in combinations(range(12), 4)])
+    found = backtests.independence(placements, 0.01)
+    statistic = np.asarray(found.statistic)
+    close(found.pvalue, np.mean(statistic[None] >= statistic[:, None] - 1e-9, axis=1), atol=0.02)
+
+
+def test_no_hit_is_green_however_few_the_days():
+    assert str(backtests.traffic_light(np.zeros(5, bool)).zone) == "green"

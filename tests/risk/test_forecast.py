@@ -36,14 +36,16 @@ def normal_moments(forecast):
 
 def test_hit_rates_are_calibrated_where_the_truth_is_known():
     """Without the scaling of t to unit variance, the rates fall to 0.4% and 2.5%."""
-    rates = jc.forecast_risk(series(6500), VINE, refit_every=20).hits.mean(axis=0)
+    with pytest.warns(jc.JaxcopWarning, match="ignores shocks"):
+        rates = jc.forecast_risk(series(6500), VINE, refit_every=20).hits.mean(axis=0)
     assert 0.007 < rates[0] < 0.016 and 0.042 < rates[1] < 0.06
 
 
 def test_no_look_ahead_and_the_same_seed_gives_the_same_bits():
     crashed = series().copy()
     crashed.iloc[510] = -50
-    again = jc.forecast_risk(crashed[::-1], VINE)
+    with pytest.warns(jc.JaxcopWarning, match="ignores shocks"):
+        again = jc.forecast_risk(crashed[::-1], VINE)
     assert (
         np.array_equal(again.var[:11], plain().var[:11])
         and (again.var[11] > 3 * plain().var[11]).all()

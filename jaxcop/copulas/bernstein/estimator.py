@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxcop.copulas.bernstein import smooth, tables
+from jaxcop.copulas.bernstein import freedom, smooth, tables
 from jaxcop.copulas.bernstein.em import em_table
 from jaxcop.copulas.bernstein.grid import GridCopula
 from jaxcop.copulas.bernstein.grid_size import RULES, Concordance, OverPairs, Rule, RuleName
@@ -34,6 +34,8 @@ Fitting = Literal["histogram", "pfeifer", "em", "smooth"]
 @final
 class BernsteinEstimator(BuiltInEstimator[GridCopula]):
     """Fit a `Bernstein` copula of any dimension. Every result has uniform margins.
+
+    A fit's ``n_parameters``, and so its criteria, count effective degrees of freedom, which are fewer than the cells.
 
     Parameters
     ----------
@@ -163,11 +165,12 @@ def fit_table(
         table, converged = project(table, grid)
     if method == "em":
         table, converged = em_table(table, grid, densities, sample)
-    return fit_of(kind.unchecked(table, sizes), sample, flagged(jnp.int32(0), ~converged, Status.STEP_LIMIT), count)
-
-
-def fit_of(model: GridCopula, sample: Sample, status: Array, count: Array | None = None) -> Fit:
-    return Fit(model, sample.total(model.log_density(sample.u)), sample.nobs, count, status)
+        count = freedom.of_maximum(table, grid, sample)
+    model = kind.unchecked(table, sizes)
+    log_density = model.log_density(sample.u)
+    count = freedom.of_histogram(grid, densities, log_density, sample) if count is None else count
+    status = flagged(jnp.int32(0), ~converged, Status.STEP_LIMIT)
+    return Fit(model, sample.total(log_density), sample.nobs, count, status)
 
 
 def _fit_ranks(kind: type[GridCopula], sample: Sample) -> Fit:
@@ -178,4 +181,8 @@ def _fit_ranks(kind: type[GridCopula], sample: Sample) -> Fit:
     cells = jnp.where(real[None], ranks, 0).T.astype(jnp.int32)
     model = kind.unchecked(sample.weights / sample.nobs, jnp.full(sample.dim, count), cells, (length,) * sample.dim)
     uneven = jnp.any(real & (sample.weights != sample.weights.max()))  # the margins would not be uniform
-    return fit_of(model, sample, flagged(jnp.int32(0), uneven, Status.DEGENERATE))
+    log_density = model.log_density(sample.u)
+    effective = freedom.of_ranks(cells.T, count, log_density, sample)
+    return Fit(
+        model, sample.total(log_density), sample.nobs, effective, flagged(jnp.int32(0), uneven, Status.DEGENERATE)
+    )

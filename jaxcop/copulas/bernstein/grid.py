@@ -181,6 +181,9 @@ class GridCopula(PairCopula):
         self._require_pair()
         return jnp.zeros((2, 2), dtype) * self.table.ravel()[0]
 
+    def is_valid(self) -> Array:
+        return (jnp.min(self.table) > -1e-5) & (jnp.abs(jnp.sum(self.table) - 1) < 0.01)
+
     def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
         return tables.free_cells(self.m, dtype) if self.cells is None else jnp.sum(self.table > 0).astype(dtype)
 

@@ -8,9 +8,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxcop.copulas.bernstein import tables
+from jaxcop.copulas.bernstein import freedom, tables
 from jaxcop.copulas.bernstein.basis import elevation
-from jaxcop.copulas.bernstein.estimator import fit_of
 from jaxcop.copulas.bernstein.grid import GridCopula
 from jaxcop.copulas.bernstein.grid_size import Concordance, OverPairs, Rule, penalized_grid
 from jaxcop.copulas.bernstein.models import Bernstein
@@ -111,6 +110,7 @@ class LocalBernsteinEstimator(BuiltInEstimator[GridCopula]):
             sample.weights if self.at is None else jnp.ones_like(self.at[:, 0]) if self.shares is None else self.shares
         )
         by_size = jnp.zeros(cap + 1, sample.dtype).at[jnp.minimum(wanted, cap)].add(shares / shares.sum())
+        coarsest = jnp.argmax(by_size > 0).astype(jnp.int32)
         finest = jnp.max(jnp.where(by_size > 0, jnp.arange(cap + 1, dtype=jnp.int32), 0))
 
         def add(m: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -121,9 +121,18 @@ class LocalBernsteinEstimator(BuiltInEstimator[GridCopula]):
             return total + by_size[m] * table, all_reached & reached
 
         empty = jnp.zeros((cap,) * dim, sample.dtype), jnp.array(True)
-        table, reached = lax.fori_loop(jnp.argmax(by_size > 0).astype(jnp.int32), finest + 1, add, empty)
+        table, reached = lax.fori_loop(coarsest, finest + 1, add, empty)
         status = flagged(flagged(jnp.int32(0), finest >= cap, Status.AT_BOUND), ~reached, Status.STEP_LIMIT)
-        return fit_of(Bernstein.unchecked(table, jnp.full(dim, finest)), sample, status)
+        model = Bernstein.unchecked(table, jnp.full(dim, finest))
+        log_density = model.log_density(sample.u)
+
+        def add_freedom(m: Array, total: Array) -> Array:
+            sizes = jnp.full(dim, m)
+            densities = Bernstein.unchecked(table, sizes).cell_densities(sample.u)
+            return total + by_size[m] * freedom.of_histogram(sizes, densities, log_density, sample)
+
+        count = lax.fori_loop(coarsest, finest + 1, add_freedom, jnp.zeros((), sample.dtype))
+        return Fit(model, sample.total(log_density), sample.nobs, count, status)
 
 
 def _sizes(estimator: LocalBernsteinEstimator, sample: Sample) -> Array:

@@ -74,7 +74,7 @@ class _Constructed(GridCopula):
         shape = grid_shape(m, copula.dim)
         tables.check_dense(shape)
         corners = np.stack(np.meshgrid(*(np.arange(1, size + 1) / size for size in shape), indexing="ij"), axis=-1)
-        table = copula.cdf(corners.tolist() if corners.size < 2**16 else corners)
+        table = copula.rough_cdf(corners.tolist() if corners.size < 2**16 else corners)
         xp = library(table)
         for axis in range(len(shape)):
             table = xp.diff(xp.asarray(table), axis=axis, prepend=0)

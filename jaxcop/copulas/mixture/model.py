@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.pair import PairCopula, Side
@@ -80,17 +80,25 @@ class Mixture(PairCopula):
         terms = zip(np.asarray(self.weights).round(4), self.components, strict=True)
         return f"Mixture({' + '.join(f'{show(weight)} {component!r}' for weight, component in terms)})"
 
+    @property
+    def _shares(self) -> Float[Array, " k"]:
+        """Give the weights over their sum, which an optimiser's steps move away from 1."""
+        return self.weights / jnp.sum(self.weights)
+
+    def is_valid(self) -> Array:
+        return super().is_valid() & jnp.all(self.weights >= 0)
+
     def _average(self, function: Callable[[PairCopula], Tree]) -> Tree:
         def weighted(*parts: Array) -> Array | int:
-            return sum(self.weights[k] * part for k, part in enumerate(parts))
+            return sum(self._shares[k] * part for k, part in enumerate(parts))
 
         return jax.tree.map(weighted, *map(function, self.components))
 
     def _responsibilities(self, u: Probability) -> Array:
-        return self.weights[:, None] * jnp.stack(mixed(self.weights, [c.log_density(u) for c in self.components])[1])
+        return self._shares[:, None] * jnp.stack(mixed(self._shares, [c.log_density(u) for c in self.components])[1])
 
     def pair_log_density(self, u: Probability, v: Probability) -> Array:
-        return mixed(self.weights, [component.pair_log_density(u, v) for component in self.components])[0]
+        return mixed(self._shares, [component.pair_log_density(u, v) for component in self.components])[0]
 
     def conditional_cdf(self, given: Probability, other: Probability, first: Side) -> Probability:
         def tails(component: PairCopula) -> tuple[Array, Array]:
@@ -123,7 +131,7 @@ class Mixture(PairCopula):
         return positive & (positive[::-1].cumsum()[::-1] == 1)
 
     def slots(self, dtype: DTypeLike) -> Slots:
-        weights = jnp.asarray(self.weights, dtype)
+        weights = jnp.asarray(self._shares, dtype)
         shares = Slots.within(weights, (0, _MAX_RATIO if self.relative else 1))
         parts = [component.slots(dtype).used_if(self.kept[k]) for k, component in enumerate(self.components)]
         return Slots.joined([*parts, shares.used_if(self.kept & ~self._implied)])
@@ -131,7 +139,7 @@ class Mixture(PairCopula):
     def with_values(self, values: Array) -> Self:
         *parts, weights = jnp.split(values, np.cumsum([len(c.slots(values.dtype).values) for c in self.components]))
         free = jnp.where(self._implied, 0, weights)
-        weights = jnp.where(self._implied, self.weights if self.relative else 1 - free.sum(), free)
+        weights = jnp.where(self._implied, self._shares if self.relative else 1 - free.sum(), free)
         components = tuple(component.with_values(part) for component, part in zip(self.components, parts, strict=True))
         return replace(self, components=components, weights=weights / weights.sum())
 

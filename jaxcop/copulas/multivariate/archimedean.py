@@ -120,6 +120,9 @@ class Archimedean(Multivariate):
         later = lax.scan(step, self._log_generator(points[0]), (jnp.arange(1, self.dim), points.signed[1:]))[1]
         return Probability(jnp.concatenate([points.signed[:1], later]))
 
+    def is_valid(self) -> Array:
+        return self.theta >= self.independent_at
+
     def slots(self, dtype: DTypeLike) -> Slots:
         slots = self._pair(0, 1).slots(dtype)
         return slots._replace(lower=jnp.full(1, self.independent_at + eps(dtype) ** 0.25, dtype))

@@ -180,6 +180,9 @@ class MultivariateStudentT(Elliptical):
         kernels = 0.5 * (df + 1) * logs.sum(axis=0) - 0.5 * (df + dim) * (shift + log(form))
         return constant - half_log_determinant + kernels, x * jnp.sqrt((df + dim) / form)[None]
 
+    def is_valid(self) -> Array:
+        return self._pair(0, 1).is_valid()
+
     def slots(self, dtype: DTypeLike) -> Slots:
         own = Slots(*(column[1:] for column in self._pair(0, 1).slots(dtype)))
         return Slots.joined([super().slots(dtype), own])

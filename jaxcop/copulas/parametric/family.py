@@ -117,6 +117,9 @@ class Family(Rotated, Parametric):
     def from_tau(cls, tau: ArrayLike, rotation: int | None = None, **others: ArrayLike) -> Self:
         """Give the member with this Kendall's tau. A negative tau turns a one-sided family by 90 degrees by default.
 
+        A rotation cannot depend on a traced value. So under ``jit`` or ``vmap`` a negative tau gives NaN for such a
+        family, unless you pass the rotation. `pair_from_tau` handles both signs there.
+
         Examples
         --------
         >>> jc.Clayton.from_tau(-0.5), jc.StudentT.from_tau(0.5, df=4)

@@ -10,10 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.pair import PairCopula
+from jaxcop.copulas.parametric.catalogue import FamilyName, family_named
 from jaxcop.copulas.parametric.family import Family, boxes
 from jaxcop.copulas.parametric.rotation import Rotated, mirrored
+from jaxcop.core.model import dtype_of
 from jaxcop.core.module import holds_numbers, replace, show
 from jaxcop.core.slots import Slots
 from jaxcop.runtime.tracing import Tree, host, is_concrete, library, pad_rows, poisoned
@@ -97,6 +100,14 @@ class SelectedPair(Rotated):
     def with_values(self, values: Array) -> Self:
         return replace(self, values=values)
 
+    def is_valid(self) -> Array:
+        return jnp.stack([family.unchecked(self.values).is_valid() for family in self.families])[self.index]
+
+    def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
+        return jnp.stack([family.unchecked(self.values).count_parameters(dtype) for family in self.families])[
+            self.index
+        ]
+
     def slot_names(self) -> list[str]:
         return [parameter.name for parameter in self.families[int(self.index)].parameters]
 
@@ -105,3 +116,20 @@ class SelectedPair(Rotated):
         if readable and not self.batch_shape and self.compacted() is not self:
             return repr(self.compacted())
         return f"SelectedPair({' | '.join(family.name for family in self.families)}, values={show(self.values)})"
+
+
+def pair_from_tau(family: FamilyName, tau: ArrayLike, **others: ArrayLike) -> PairCopula:
+    """Do what `Family.from_tau` does, also under ``jit`` and ``vmap``, where the sign of tau is not known yet.
+
+    Examples
+    --------
+    >>> pairs = jax.vmap(lambda tau: jc.pair_from_tau("clayton", tau))(jax.numpy.array([-0.5, 0.5]))
+    >>> pairs[0], pairs[1]
+    (Clayton(theta=2, rotation=90), Clayton(theta=2))
+    """
+    kind = family_named(family)
+    if is_concrete(tau) or not kind.rotatable():
+        return kind.from_tau(tau, None, **others)
+    signed = jnp.asarray(tau)
+    plain = kind.from_tau(jnp.abs(signed), None, **others)
+    return replace(SelectedPair.of(plain, (kind,), dtype_of(plain)), rotation=jnp.int32(90) * (signed < 0))

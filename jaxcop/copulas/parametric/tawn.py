@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import Self, final
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxcop.copulas.pair import Side
 from jaxcop.copulas.parametric.family import Family
@@ -74,6 +76,10 @@ class Tawn(Family):
 
     def base_tails(self) -> tuple[float, Array]:
         return 0.0, 2 - self._exponent(jnp.ones_like(self.theta), jnp.ones_like(self.theta))
+
+    def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
+        """Count two if exactly one psi is 1, as in the two Tawn types of R's VineCopula."""
+        return jnp.where((self.psi1 == 1) != (self.psi2 == 1), 2, 3).astype(int)
 
     def transposed_if(self, flag: Side) -> Self:
         psi1, psi2 = select(flag, (self.psi2, self.psi1), (self.psi1, self.psi2))

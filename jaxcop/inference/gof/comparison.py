@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import betainc
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxcop.core.significance import TestResult, normal_tail
 from jaxcop.dependence.concordance import kendall_tau
+from jaxcop.dependence.ranks import as_observations, tie_sizes
 from jaxcop.inference.gof.null import Tested, copula_and_rows
 from jaxcop.runtime.messages import check_choice
 
@@ -18,10 +20,13 @@ _SAME = "the two models have the same density"
 
 
 def independence(x: ArrayLike) -> TestResult:
-    """Run the two-sided test of Kendall's tau, for data of shape (..., n, 2); more columns give a matrix of tests."""
+    """Run the two-sided test of Kendall's tau, for data of shape (..., n, 2); more columns give a matrix of tests.
+
+    The variance allows for ties.
+    """
     tau = kendall_tau(x)
-    n, dim = np.shape(x)[-2:]
-    statistic = jnp.abs(tau[..., 0, 1] if dim == 2 else tau) * (9 * n * (n - 1) / (2 * (2 * n + 5))) ** 0.5
+    statistic = jnp.abs(tau) * _tau_precision(as_observations(x))
+    statistic = statistic[..., 0, 1] if tau.shape[-1] == 2 else statistic
     pvalue = 2 * normal_tail(statistic)
     return TestResult(statistic, pvalue, pvalue)
 
@@ -53,7 +58,22 @@ def clarke(first: Tested, second: Tested, u: ArrayLike, correction: Correction =
 def _gaps(first: Tested, second: Tested, u: ArrayLike, correction: Correction) -> tuple[Array, Array | float]:
     check_choice(correction, "correction", (None, "akaike", "schwarz"))
     one, rows = copula_and_rows(first, u)
-    other, _ = copula_and_rows(second, u)
+    other, its_rows = copula_and_rows(second, u)
     rate = {None: 0, "akaike": 1, "schwarz": float(np.log(len(rows))) / 2}[correction] / len(rows)
     cost = rate and rate * (first.n_parameters - second.n_parameters).astype(rows.dtype)
-    return one.logpdf(rows) - other.logpdf(rows), cost
+    return one.logpdf(rows) - other.logpdf(its_rows), cost
+
+
+def _tau_precision(x: Float[Array, "*batch n d"]) -> Float[Array, "*batch d d"]:
+    """Give one over the standard deviation of tau-b under independence (Kendall 1970), for each two columns."""
+    n = float(x.shape[-2])
+    tied = tie_sizes(x)
+    # A sum over the groups of tied rows is one over the rows, with each term divided by the size of its group.
+    pairs, triples, spread = (((tied - 1) * factor).sum(axis=-2) for factor in (1, tied - 2, 2 * tied + 5))
+
+    def both(sums: Array) -> Array:
+        return sums[..., :, None] * sums[..., None, :]
+
+    variance = (n * (n - 1) * (2 * n + 5) - spread[..., :, None] - spread[..., None, :]) / 18
+    variance += both(triples) / (9 * n * (n - 1) * max(n - 2, 1)) + both(pairs) / (2 * n * (n - 1))
+    return (both(((n * (n - 1) - pairs) / 2) ** 0.5) / variance**0.5).astype(x.dtype)

@@ -72,7 +72,7 @@ def _result(observed: Array, null: Array, asymptotic: Array | None = None) -> Te
 
 
 def _on_cdf(model: Copula, u: Array) -> Array:
-    return jnp.sum((share_below(u.T, u.T) - model.cdf(u)) ** 2)
+    return jnp.sum((share_below(u.T, u.T) - model.rough_cdf(u)) ** 2)
 
 
 def _points_at_once() -> int:

@@ -12,13 +12,14 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import Copula
+from jaxcop.core.door import arranged
 from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Seed, as_key, check_finite
 from jaxcop.core.model import anonymous
 from jaxcop.inference.resampling import prepared_for, refitted, reranked, same_shapes
 from jaxcop.numerics.probability import select
-from jaxcop.runtime.batching import Running, run
+from jaxcop.runtime.batching import Running, check_options, run
 from jaxcop.runtime.messages import check_count, warn
 from jaxcop.runtime.tracing import cast, is_concrete
 
@@ -45,7 +46,9 @@ def copula_and_rows(tested: Tested, u: ArrayLike) -> tuple[Copula, Float[Array, 
         )
     if model.batch_shape:
         raise ValueError("Give one copula, or its fit. Index a batch, or map over it with jc.batched.")
-    rows = (tested.model if isinstance(tested, Fit) else tested).read_points(u)
+    names = tested.names if isinstance(tested, Fit) else tested.variable_names
+    u, _ = arranged(u, "u", "sorted", columns=names)
+    rows = model.read_points(u)
     if rows.ndim != 2 or len(rows) < 2:
         raise ValueError(f"u must have shape (rows, {model.dim}), not {rows.shape}.")
     if is_concrete(rows):
@@ -64,6 +67,7 @@ def observed_and_null(
     estimator: Estimator | None = None,
 ) -> tuple[Array, Array]:
     """Give the statistic of the data, and that of each replicate, which is NaN where its fit failed."""
+    check_options(batching, observed_and_null)
     model, rows = copula_and_rows(tested, u)
     draws = check_count(replicates, "replicates", 0) > 0
     if isinstance(tested, Fit) and draws:

@@ -41,6 +41,9 @@ class GarchEstimator(MarginEstimator[Garch]):
         "normal", "t" or "skew-t", each with variance 1; or any `Distribution`, whose parameters start at its values.
     start
         "backcast" begins the variance recursion as arch does, and "sample" as rugarch does.
+    min_alpha
+        The least response to yesterday's shock, ``alpha + gamma / 2``. Some windows have their best likelihood at a
+        variance that ignores shocks, and so is slow in a crisis; about 0.03 rules that out.
     """
 
     p: int | tuple[int, ...] = eqx.field(static=True)
@@ -50,6 +53,7 @@ class GarchEstimator(MarginEstimator[Garch]):
     _innovations: LawName | Constant[Distribution] = eqx.field(static=True)
     criterion: Criterion = eqx.field(static=True)
     start: Start = eqx.field(static=True)
+    min_alpha: float = eqx.field(static=True)
 
     def __init__(
         self,
@@ -60,6 +64,7 @@ class GarchEstimator(MarginEstimator[Garch]):
         innovations: LawName | Distribution = "t",
         criterion: Criterion = "bic",
         start: Start = "backcast",
+        min_alpha: float = 0.0,
     ) -> None:
         check_choice(mean, "mean", MEANS)
         if isinstance(innovations, Distribution):
@@ -76,6 +81,9 @@ class GarchEstimator(MarginEstimator[Garch]):
         self.mean = mean
         self.criterion = criterion
         self.start = start
+        if not 0 <= min_alpha <= 0.5:
+            raise ValueError(f"min_alpha must lie in [0, 0.5], such as 0.03, not {min_alpha}.")
+        self.min_alpha = float(min_alpha)
 
     @property
     def innovations(self) -> LawName | Distribution:
@@ -106,7 +114,7 @@ class GarchEstimator(MarginEstimator[Garch]):
     def _search(self) -> Search:
         p, o, q = (orders if isinstance(orders, tuple) else (orders,) for orders in (self.p, self.o, self.q))
         law = _LAWS[self.innovations] if isinstance(self.innovations, str) else self.innovations
-        return Search(p, o, q, self.mean, law, self.start, self.criterion)
+        return Search(p, o, q, self.mean, law, self.start, self.criterion, self.min_alpha)
 
 
 def _orders(value: int | Sequence[int], name: str, least: int) -> int | tuple[int, ...]:

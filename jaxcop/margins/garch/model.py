@@ -11,6 +11,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxcop.core.inputs import as_parameter
+from jaxcop.core.model import dtype_of
 from jaxcop.core.module import assemble, replace, show
 from jaxcop.core.slots import Slots
 from jaxcop.distributions.base import Distribution
@@ -21,7 +22,7 @@ from jaxcop.margins.process import Process, Series, with_innovation_names
 from jaxcop.numerics.elementary import eps
 from jaxcop.numerics.recurrence import lagged
 from jaxcop.runtime.messages import check_choice
-from jaxcop.runtime.tracing import is_concrete, library
+from jaxcop.runtime.tracing import is_concrete, library, pad_rows
 
 BOXES = {
     "mu": (-np.inf, np.inf),
@@ -104,6 +105,10 @@ class Garch(Process[GarchState]):
                 if is_concrete(value) and not np.all((value >= low) & (value <= high) & np.isfinite(value)):
                     raise ValueError(f"{name} must lie in [{low}, {high}], not {value}.")
             setattr(self, name, value)
+        if is_concrete(self) and np.any(self.response_to_falls < 0):
+            raise ValueError(
+                f"alpha + gamma is {self.response_to_falls}, so a fall could give a negative variance. Raise gamma."
+            )
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -113,6 +118,19 @@ class Garch(Process[GarchState]):
     def persistence(self) -> Array:
         alpha, gamma, beta = (library(self).asarray(part).sum(axis=-1) for part in (self.alpha, self.gamma, self.beta))
         return alpha + gamma / 2 + beta
+
+    @property
+    def response_to_falls(self) -> Array:
+        """Give ``alpha + gamma`` at each lag of gamma."""
+        lags = np.shape(self.gamma)[-1]
+        alpha = library(self).asarray(self.alpha)[..., :lags]
+        return pad_rows(alpha, lags, -1) + self.gamma
+
+    def is_valid(self) -> Array:
+        slots = self.slots(dtype_of(self))
+        slack = 1e3 * eps(slots.values.dtype) * (1 + jnp.abs(slots.values))
+        inside = (slots.values >= slots.lower - slack) & (slots.values <= slots.upper + slack)
+        return jnp.all(inside) & jnp.all(self.response_to_falls > -1e-6)
 
     @property
     def long_run_variance(self) -> Array:
@@ -213,8 +231,7 @@ class Garch(Process[GarchState]):
         names = np.array([name.split("[")[0] for name in self.slot_names()])
         slack = 1e3 * eps(slots.values.dtype)
         integrated = np.isin(names, ("alpha", "gamma", "beta")) & (self.persistence > 1 - slack)
-        gamma, alpha = (jnp.pad(part, (0, 10 - len(part))) for part in (self.gamma, self.alpha))
-        ignores_falls = (alpha + gamma < slack)[: len(self.gamma)]
+        ignores_falls = self.response_to_falls < slack
         one_sided = jnp.zeros(len(names), bool).at[np.flatnonzero(names == "gamma")].set(ignores_falls)
         return super().on_bound(slots) | integrated | one_sided
 

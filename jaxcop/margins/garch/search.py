@@ -60,6 +60,7 @@ class Search:
     """The innovations, at the values from which their parameters are searched."""
     start: Start
     criterion: Criterion
+    min_alpha: float
 
     @cached_property
     def names(self) -> list[str]:
@@ -166,6 +167,9 @@ class Search:
     ) -> np.ndarray:
         """Give rows of starting values, lower bounds and upper bounds."""
         p, o, q = order
+        if alpha < self.min_alpha:
+            beta *= (1 - self.min_alpha) / (1 - alpha)
+            alpha = self.min_alpha
         reach = 0 if self.mean == "zero" else 10
         plain: dict[str, tuple[float, ...]] = {
             "mu": (0, -reach, reach),
@@ -185,7 +189,7 @@ class Search:
             elif name == "tilt":
                 columns.append((0, 0, 0) if lag >= o else (1, 1, 1) if lag >= p else (0.2, -1, 1))
             elif name == "shock":
-                columns.append((alpha * (lag == 0), 0, lag < max(p, o)))
+                columns.append((alpha * (lag == 0), self.min_alpha * (lag == 0), lag < max(p, o)))
             else:
                 columns.append((beta / (1 - alpha) if lag == 0 else late, 0, lag < q))
         return np.array(columns, float).T

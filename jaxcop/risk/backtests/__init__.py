@@ -2,7 +2,10 @@
 
 ``pvalue`` holds its size in small samples. It is exact where that is possible, and otherwise comes from ``replicates``
 simulated series: ``(1 + k) / (1 + n)`` for k of n at least as extreme, so that ties count against rejection. Only
-simulated series on which the test is defined are counted. ``level`` is the tail probability, and losses, VaR and ES
+simulated series on which the test is defined are counted. The tests of clustering (`independence` and the two of
+durations) simulate series with the observed number of hits, so a wrong hit rate does not make them reject.
+
+``level`` is the tail probability, and losses, VaR and ES
 are positive when money is lost.
 """
 

@@ -35,17 +35,17 @@ def kupiec(hits: ArrayLike, level: float) -> TestResult:
 
 
 def independence(hits: ArrayLike, level: float, seed: Seed = 0, replicates: int = REPLICATES) -> TestResult:
-    """Run Christoffersen's (1998) test against a first-order Markov chain of hits."""
+    """Run Christoffersen's (1998) test against a first-order Markov chain of hits, given their number."""
     return hit_test(_independence, 1, _COMPLETE, hits, level, seed, replicates)
 
 
 def conditional_coverage(hits: ArrayLike, level: float, seed: Seed = 0, replicates: int = REPLICATES) -> TestResult:
     """Test by the sum of the statistics of `kupiec` and `independence`."""
-    return hit_test(_conditional_coverage, 2, _COMPLETE, hits, level, seed, replicates)
+    return hit_test(_conditional_coverage, 2, _COMPLETE, hits, level, seed, replicates, given_count=False)
 
 
 def traffic_light(hits: ArrayLike, level: float = 0.01) -> TrafficLight:
-    """Give the Basel zone: yellow once the binomial cdf of the hits reaches 95%, and red at 99.99%."""
+    """Give the Basel zone: yellow once the binomial cdf of the hits reaches 95%, and red at 99.99%. No hit is green."""
     hits = as_hits(hits)
     return _traffic_light(hits, as_level(level, hits))
 
@@ -87,7 +87,7 @@ def _traffic_light(hits: Array, level: Array) -> TrafficLight:
     count = hits.sum(axis=-1)
     at_least = jnp.cumsum(jnp.append(_binomial(hits.shape[-1], level)[1], 0)[::-1])[::-1]
     more = at_least[count.astype(jnp.int32) + 1]
-    zone = jnp.where(jnp.isnan(count), 3, jnp.where(more <= 1e-4, 2, more <= 0.05))
+    zone = jnp.where(jnp.isnan(count), 3, jnp.where(more <= 1e-4, 2, more <= 0.05) * (count > 0))
     return TrafficLight(count, jnp.minimum(at_least[count.astype(jnp.int32)], 1) + 0 * count, zone)
 
 

@@ -20,7 +20,8 @@ def dynamic_quantile(
 
     The null distribution is simulated with each series' VaR held fixed.
     """
-    hits, var = as_series(hits=as_hits(hits), var=var)
+    hits, var = as_series(hits=hits, var=var)
+    hits = as_hits(hits)
     lags = check_count(lags, "lags", 0, 20)
     if hits.shape[-1] < 2 * lags + 4:
         nothing = jnp.full(hits.shape[:-1], jnp.nan, hits.dtype)

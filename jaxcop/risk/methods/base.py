@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxcop.copulas.estimator import NO_STRESS
 from jaxcop.core.fit import Fit
@@ -17,7 +17,7 @@ from jaxcop.core.module import Module
 from jaxcop.margins.fit import MarginFit
 from jaxcop.risk.days import Day, Window
 from jaxcop.risk.job import Job
-from jaxcop.risk.measures import Risk, portfolio_risk
+from jaxcop.risk.measures import Risk, is_ruined, portfolio_risk
 from jaxcop.risk.settings import Settings
 from jaxcop.runtime.checkpoint import Keeping
 from jaxcop.runtime.mapping import each
@@ -43,10 +43,17 @@ class Simulation(NamedTuple):
     """The probability at which each variable is held on the first day, or NaN."""
 
 
+class DayResults(NamedTuple):
+    risk: Risk
+    ruined: Bool[Array, " portfolios"] | None
+    """With exact compounding, whether some scenario loses everything, so that a floor decides its loss."""
+
+
 class Outcome(NamedTuple):
     """It holds a method's results, with a first axis over the days."""
 
     risk: Risk
+    ruined: Bool[Array, "days portfolios"] | None
     status: Int[np.ndarray, " days"]
     margins: MarginFit | None = None
     copulas: Fit | None = None
@@ -93,13 +100,13 @@ class Method(Module):
             keeping = Keeping(Path(folder, "fits"))
             fitted = job.run(keeping, Partial(type(self).fit, self), job.on_refit_days(windows), retrace=True)
             fitted = job.on_all_days(fitted)
-        keeping = Keeping(Path(folder, self.stage), derived=fitted is not None)
+        keeping = scenario_keeping(job, Path(folder, self.stage), None, derived=fitted is not None)
         function = Partial(risk_of_day, self, Simulation(job.settings, job.key))
-        risk = job.run(keeping, function, windows, job.days, fitted, retrace=True)
-        return Outcome(jax.device_get(risk), worst_status(fitted, len(job.schedule.rows)))
+        risk, ruined = jax.device_get(job.run(keeping, function, windows, job.days, fitted, retrace=True))
+        return Outcome(risk, ruined, worst_status(fitted, len(job.schedule.rows)))
 
 
-def risk_of_day(method: Method, simulation: Simulation, window: Window, day: Day, fitted: PyTree) -> Risk:
+def risk_of_day(method: Method, simulation: Simulation, window: Window, day: Day, fitted: PyTree) -> DayResults:
     """Give the risk of each portfolio, from one set of scenarios."""
     settings = simulation.settings
     key = jax.random.fold_in(simulation.key, day.row)
@@ -110,7 +117,21 @@ def risk_of_day(method: Method, simulation: Simulation, window: Window, day: Day
     settings.check_enough(returns.shape[1], "scenarios")
     count = returns.shape[1] if count is None else count
     of_portfolio = partial(portfolio_risk, settings, returns, count, jax.random.fold_in(key, settings.horizon))
-    return each(of_portfolio, day.weights, day.realized, width=64)
+    risk = each(of_portfolio, day.weights, day.realized, width=64)
+    if settings.compounding is None:
+        return DayResults(risk, None)
+    return DayResults(risk, each(partial(is_ruined, settings.compounding, returns, count), day.weights, width=64))
+
+
+def scenario_keeping(job: Job, folder: Path, identity: PyTree, derived: bool) -> Keeping:
+    """Describe the checkpoint of a stage that gives `DayResults`. The first release did not store ``ruined``."""
+    if job.settings.compounding is None:
+        return Keeping(folder, identity, derived)
+
+    def with_ruin(start: int, stop: int, arrays: list[np.ndarray]) -> list[np.ndarray]:
+        return arrays if arrays[-1].dtype == bool else [*arrays, np.zeros(arrays[-1].shape, bool)]
+
+    return Keeping(folder, identity, derived, migrate=with_ruin, corrected=(-1,))
 
 
 def worst_status(fitted: PyTree, days: int) -> Int[np.ndarray, " days"]:

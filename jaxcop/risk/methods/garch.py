@@ -24,13 +24,16 @@ from jaxcop.margins.process import Process
 from jaxcop.risk.days import Day, Window
 from jaxcop.risk.filtering import filter_window, uniforms_of
 from jaxcop.risk.job import Job
-from jaxcop.risk.measures import Risk, position_returns
-from jaxcop.risk.methods.base import Method, Outcome, Scenarios, Simulation, worst_status
+from jaxcop.risk.measures import position_returns
+from jaxcop.risk.methods.base import DayResults, Method, Outcome, Scenarios, Simulation, worst_status
 from jaxcop.risk.methods.paths import Models, Paths, simulated_risk
 from jaxcop.risk.settings import Settings, ToUniform
 from jaxcop.runtime.batching import Rehearsal, rehearsing
 from jaxcop.runtime.checkpoint import Keeping
 from jaxcop.runtime.tracing import host, stack
+
+_N_PARAMETERS = -2
+"""Its place among the arrays of a fit. The first release counted every cell of a Bernstein copula."""
 
 
 class _Simulated(Method):
@@ -59,7 +62,7 @@ class CopulaGarch(_Simulated):
         if job.held:
             if not isinstance(estimator, CopulaEstimator):
                 raise ValueError(NO_STRESS)
-            estimator = estimator.conditioned_on(tuple(job.held))
+            estimator = estimator.conditioned_on(tuple(job.held), job.schedule.labels.names)
         job.settings.check_enough(job.settings.draws, "draws")
         schedule = job.schedule
         checked = ready(estimator, int(schedule.lengths[0]), schedule.returns.shape[1], schedule.labels.names)
@@ -72,16 +75,19 @@ class CopulaGarch(_Simulated):
                     self._stages(dataclasses.replace(job), "")
 
     def outcome(self, job: Job, folder: str) -> Outcome:
-        risk, margins, copulas = jax.device_get(self._stages(job, folder))
+        (risk, ruined), margins, copulas = jax.device_get(self._stages(job, folder))
         status = worst_status((margins, copulas), len(job.schedule.rows))
-        return Outcome(risk, status, job.presented(margins), signed(copulas, self.estimator, job.schedule.labels.names))
+        return Outcome(
+            risk, ruined, status, job.presented(margins), signed(copulas, self.estimator, job.schedule.labels.names)
+        )
 
-    def _stages(self, job: Job, folder: str) -> tuple[Risk, MarginFit, Fit]:
-        windows = job.schedule.windows()
+    def _stages(self, job: Job, folder: str) -> tuple[DayResults, MarginFit, Fit]:
         margins, filtering = job.asset_margins
-        function = Partial(fit_copula, self._ready, job.settings.to_uniform, self._rows)
+        windows = job.with_residuals(job.schedule.windows(), margins)
+        rows = self._rows and int(windows.length[0])
+        function = Partial(fit_copula, self._ready, job.settings.to_uniform, rows)
         inputs = job.on_refit_days((windows, margins.padded_model))
-        keeping = Keeping(Path(folder, "copulas"), inputs, derived=True)
+        keeping = Keeping(Path(folder, "copulas"), inputs, derived=True, corrected=(_N_PARAMETERS,))
         copulas = job.on_all_days(job.run(keeping, function, *inputs, filtering.residuals))
         models = Models(margins.padded_model, copulas.padded_model, filtering)
         return simulated_risk(job, folder, windows, job.days, models), margins, copulas
@@ -105,11 +111,11 @@ class PortfolioGarch(_Simulated):
 
     def outcome(self, job: Job, folder: str) -> Outcome:
         parts = [self._of_portfolio(job, f"{folder}-{i}", i) for i in range(len(job.weights))]
-        risk, margins = jax.tree.map(lambda array: array[:, :, 0].swapaxes(0, 1), stack(parts))
+        (risk, ruined), margins = jax.tree.map(lambda array: array[:, :, 0].swapaxes(0, 1), stack(parts))
         status = worst_status(margins, len(job.schedule.rows))
-        return Outcome(risk._replace(contributions=None), status, job.presented(margins, of_portfolios=True))
+        return Outcome(risk._replace(contributions=None), ruined, status, job.presented(margins, of_portfolios=True))
 
-    def _of_portfolio(self, job: Job, folder: str, i: int) -> tuple[Risk, MarginFit]:
+    def _of_portfolio(self, job: Job, folder: str, i: int) -> tuple[DayResults, MarginFit]:
         windows = job.schedule.windows()
         weights = job.weights[i]
         history = [
@@ -119,5 +125,7 @@ class PortfolioGarch(_Simulated):
         own = windows._replace(returns=host(np.stack(history)[:, None]))
         days = Day(job.days.row, host(np.ones_like(weights[:, None, :1])), job.days.realized[:, i : i + 1])
         margins, filtering = job.fit_margins(folder, own)
-        risk = simulated_risk(job, folder, own, days, Models(margins.padded_model, None, filtering))
+        risk = simulated_risk(
+            job, folder, job.with_residuals(own, margins), days, Models(margins.padded_model, None, filtering)
+        )
         return jax.device_get((risk, margins))

@@ -24,11 +24,9 @@ from jaxcop.numerics.random import shifted, sobol_points, uniforms
 from jaxcop.risk.days import Day, Window
 from jaxcop.risk.filtering import Filtering, filter_window, uniforms_of
 from jaxcop.risk.job import Job
-from jaxcop.risk.measures import Risk
-from jaxcop.risk.methods.base import Method, Scenarios, Simulation, risk_of_day
+from jaxcop.risk.methods.base import DayResults, Method, Scenarios, Simulation, risk_of_day, scenario_keeping
 from jaxcop.risk.settings import Settings
 from jaxcop.runtime.blocks import block_length
-from jaxcop.runtime.checkpoint import Keeping
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.tracing import host
 
@@ -78,7 +76,7 @@ class Paths(Method):
         return Scenarios(sums.transpose(1, 0, 2).reshape(len(window.returns), -1)[:, :draws])
 
 
-def simulated_risk(job: Job, folder: str, windows: Window, days: Day, models: Models) -> Risk:
+def simulated_risk(job: Job, folder: str, windows: Window, days: Day, models: Models) -> DayResults:
     """Run the last stage on all the days."""
     settings = job.settings
     if job.schedule.refit_every > 1:  # the days between refits have not been filtered
@@ -94,7 +92,9 @@ def simulated_risk(job: Job, folder: str, windows: Window, days: Day, models: Mo
         held = host(np.array([job.held.get(j, np.nan) for j in assets], windows.returns.dtype))
     function = Partial(risk_of_day, Paths(), Simulation(settings, job.key, sobol, held))
     identity = (windows, days, models.margins, models.copula)
-    return job.run(Keeping(Path(folder, Paths.stage), identity, derived=True), function, windows, days, models)
+    return job.run(
+        scenario_keeping(job, Path(folder, Paths.stage), identity, derived=True), function, windows, days, models
+    )
 
 
 def _reads_residuals(settings: Settings, copula: RankModel | None) -> bool:

@@ -1,0 +1,129 @@
+"""Each day's status, and warnings that name the assets and the days."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Int
+
+from jaxcop.core.model import Model
+from jaxcop.core.status import Status, describe_failures
+from jaxcop.risk.job import Job
+from jaxcop.risk.methods.base import Outcome
+from jaxcop.runtime.batching import run
+from jaxcop.runtime.messages import warn
+
+_CLOSE = 0.98
+"""From this correlation on, a bound on the dependence decides the risk of a hedge."""
+_SHOWN = 5
+Days = Bool[np.ndarray, " days"]
+
+
+def statuses(outcome: Outcome) -> Int[np.ndarray, " days"]:
+    """Give each day's status. A parameter on a bound is usually harmless, and counts only where it decides the risk."""
+    status = np.where(outcome.status == Status.AT_BOUND, Status.CONVERGED, outcome.status)
+    unexplained = ~np.isfinite(outcome.risk.es).all(axis=(1, 2)) & (status < Status.STEP_LIMIT)
+    return np.where(unexplained, Status.DEGENERATE, status).astype(np.int32)
+
+
+def reported(job: Job, outcome: Outcome, status: np.ndarray, portfolios: tuple | None) -> Int[np.ndarray, " days"]:
+    """Warn about whatever deserves it, and give the statuses with the bounds and floors that decide a number."""
+    if failures := describe_failures(status, "windows"):
+        causes = _causes(job, outcome, status >= Status.STEP_LIMIT, portfolios)
+        warn(f"{failures}. {causes}Their forecasts are NaN, and backtests leave them out; see forecast.status.")
+    sound = status < Status.STEP_LIMIT
+    if slow := _by_margin(job, outcome, sound, Status.IGNORES_SHOCKS, portfolios):
+        warn(f"These margins {Status.IGNORES_SHOCKS.message}: {_listed(slow)}.")
+    bound = np.zeros_like(sound)
+    if capped := _capped_pairs(job, outcome, sound):
+        bound = np.any(list(capped.values()), axis=0)
+        pairs = [f"{pair} {_span(job, days)}" for pair, days in capped.items()]
+        warn(
+            f"The copula's dependence is on its upper bound for {_listed(pairs)}. The risk of a hedge between them is "
+            'overstated, and these days have the status "at bound". Model their difference as one asset.'
+        )
+    if outcome.ruined is not None and (ruined := sound & np.any(outcome.ruined, axis=1)).any():
+        bound = bound | ruined
+        warn(
+            f"Some scenarios lose the whole portfolio {_span(job, ruined)}. Such a loss has no log return, and is "
+            'floored, so these days have the status "at bound". Leave compounding out.'
+        )
+    return np.where(bound, np.maximum(status, Status.AT_BOUND), status).astype(np.int32)
+
+
+def _causes(job: Job, outcome: Outcome, failed: Days, portfolios: tuple | None) -> str:
+    causes = []
+    for status in Status:
+        if status >= Status.STEP_LIMIT:
+            causes += [f"{entry} ({status})" for entry in _by_margin(job, outcome, failed, status, portfolios)]
+    if outcome.margins is not None:
+        failed = failed & (np.max(outcome.margins.status_code, axis=1) < Status.STEP_LIMIT)
+    for pair, days in _close_pairs(job, failed, 1 - 1e-9).items():
+        causes.append(f"{pair} {_span(job, days)} (one repeats the other)")
+        failed = failed & ~days
+    if failed.any():
+        causes.append(f"the {'forecast' if outcome.copulas is None else 'copula'} {_span(job, failed)}")
+    return f"The cause is {_listed(causes)}. "
+
+
+def _by_margin(job: Job, outcome: Outcome, days: Days, status: Status, portfolios: tuple | None) -> list[str]:
+    if outcome.margins is None:
+        return []
+    found = (np.asarray(outcome.margins.status_code) == status) & days[:, None]
+    labels = job.schedule.labels
+    of_assets = outcome.copulas is not None or (job.schedule.returns.shape[1] == 1 and portfolios is None)
+
+    def name(j: np.integer) -> str:
+        if of_assets:
+            return labels.names[j] if labels.names else labels.column(j)
+        return "the portfolio" if portfolios is None else f"portfolio {portfolios[j]}"
+
+    return [f"{name(j)} {_span(job, found[:, j])}" for j in np.flatnonzero(found.any(axis=0))]
+
+
+def _close_pairs(job: Job, days: Days, least: float) -> dict[str, Days]:
+    """Find the pairs of assets whose returns have at least this correlation in size, in these days' windows."""
+    labels = job.schedule.labels
+    found: dict[str, Days] = {}
+    for day in np.flatnonzero(days) if job.schedule.returns.shape[1] > 1 else ():
+        with np.errstate(invalid="ignore", divide="ignore"):
+            sizes = np.abs(np.corrcoef(job.schedule.window_of(int(day)), rowvar=False))
+        for pair in np.argwhere(np.triu(sizes >= least, 1)):
+            name = " and ".join(labels.names[j] if labels.names else labels.column(j) for j in pair)
+            found.setdefault(name, np.zeros_like(days))[day] = True
+    return found
+
+
+def _capped_pairs(job: Job, outcome: Outcome, sound: Days) -> dict[str, Days]:
+    if outcome.copulas is None:
+        return {}
+    close = _close_pairs(job, sound & (np.asarray(outcome.copulas.status_code) == Status.AT_BOUND), _CLOSE)
+    if not close:
+        return {}
+    capped = np.asarray(run(_is_capped, outcome.copulas.padded_model, jnp.asarray(outcome.copulas.loglik)))
+    return {pair: days & capped for pair, days in close.items() if (days & capped).any()}
+
+
+def _is_capped(model: Model, loglik: Array) -> Array:
+    """Tell whether a parameter is at the strong end of its box. A model without any is at the cap of its grid."""
+    slots = model.slots(loglik.dtype)
+    at_the_far_end = jnp.abs(slots.values) >= 0.999999 * jnp.maximum(slots.upper, -slots.lower)
+    return jnp.any(slots.used & at_the_far_end & ~slots.reciprocal) | ~jnp.any(slots.used)
+
+
+def _span(job: Job, days: Days) -> str:
+    def name(day: np.integer) -> str:
+        row = job.schedule.rows[day]
+        if row == len(job.schedule.returns):
+            return "the next day"
+        return job.schedule.labels.row(row).removeprefix("" if job.schedule.labels.index is None else "row ")
+
+    found = np.flatnonzero(days)
+    return (
+        f"on {name(found[0])}"
+        if len(found) == 1
+        else f"on {len(found):,} days from {name(found[0])} to {name(found[-1])}"
+    )
+
+
+def _listed(entries: list[str]) -> str:
+    return "; ".join(entries[:_SHOWN]) + (f"; and {len(entries) - _SHOWN} more" if len(entries) > _SHOWN else "")
