@@ -73,7 +73,7 @@ def mixture():
 
 def real_windows(assets):
     """The last windows of skfolio's first stocks, as a forecast lays them out."""
-    schedule = Schedule.of(stock_returns().iloc[:, :assets], 500, WINDOWS - 1, False, False, 1)
+    schedule = Schedule.of(stock_returns().iloc[-1000:, :assets], 500, WINDOWS - 1, False, False, 1)
     return schedule.windows(), schedule.rows
 
 

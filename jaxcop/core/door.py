@@ -138,15 +138,19 @@ def keys_of(first: "pd.Index", second: "pd.Index", argument: str) -> "tuple[pd.I
     return days if days[0].nunique() == ours.nunique() and days[1].nunique() == theirs.nunique() else (ours, theirs)
 
 
+def _are_same(first: "pd.Index", second: "pd.Index") -> bool:
+    return first.inferred_type == second.inferred_type and first.equals(second)
+
+
 def _weights_by_label(weights: "pd.Series", index: "pd.Index") -> np.ndarray:
     import pandas as pd
 
-    if weights.index.equals(index) or weights.ndim != 1:
+    if _are_same(weights.index, index) or weights.ndim != 1:
         return weights.to_numpy()
     wanted, given = keys_of(index, weights.index, "weights")
     if given.is_unique and wanted.isin(given).all():
         return weights.to_numpy()[given.get_indexer(wanted)]
-    if weights.index.equals(pd.RangeIndex(len(index))):
+    if _are_same(weights.index, pd.RangeIndex(len(index))):
         return weights.to_numpy()
     raise ValueError("weights must have one entry for each label of the data's index. Pass an array to go by position.")
 
@@ -170,7 +174,7 @@ def on_common_days(series: Mapping[str, Any]) -> dict[str, Any]:
     if not labelled:
         return ordered
     first = next(iter(labelled.values())).index
-    if all(value.index.equals(first) for value in labelled.values()):
+    if all(_are_same(value.index, first) for value in labelled.values()):
         return ordered
     keys = {name: keys_of(first, value.index, name) for name, value in labelled.items()}
     for name, (_, own) in keys.items():

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from functools import reduce
 from typing import ClassVar, Self, TypeVar
 
 import jax
@@ -50,7 +51,7 @@ class Model(Batchable):
 
     def is_valid(self) -> Bool[Array, ""]:
         """Tell whether one model's values lie in its domain, which an optimiser's steps can leave."""
-        return jnp.all(jnp.array([part.is_valid() for part in _children(self)], bool))
+        return reduce(jnp.logical_and, [part.is_valid() for part in _children(self)], jnp.asarray(True))
 
     def unconstrained(self, on: bool = True) -> Self:
         """Set the model so that bounds are the only constraints on its slots, or set it back."""
@@ -124,7 +125,7 @@ class Parametric(Model):
 
     def is_valid(self) -> Bool[Array, ""]:
         own = [jnp.all(parameter.admits(value)) for parameter, value in zip(self.parameters, self.values, strict=True)]
-        return jnp.all(jnp.array(own, bool)) & super().is_valid()
+        return reduce(jnp.logical_and, own, super().is_valid())
 
     def slot_names(self) -> list[str]:
         return [parameter.name for parameter in self.parameters]

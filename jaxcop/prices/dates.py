@@ -93,6 +93,9 @@ def _typed(cells: pd.Series) -> pd.DataFrame:
 
 
 def _spelled(cells: pd.Series, lines: np.ndarray, dayfirst: bool | None, notes: Notes) -> pd.DataFrame:
+    if cells.str.fullmatch(r"\d{4}-\d\d-\d\d").all():
+        no_time = pd.Series(pd.NaT, cells.index, "timedelta64[us]")
+        return pd.DataFrame({"day": spelled_days(cells, lines, dayfirst), "time": no_time, "offset": no_time})
     text = cells.str.lower()
     hour, minute, half, sign, hours, minutes = (part for _, part in text.str.extract(_ZONED).items())
     hour = hour.astype(float).where(half.isna(), hour.astype(float) % 12 + 12 * (half == "pm"))

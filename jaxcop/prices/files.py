@@ -14,6 +14,8 @@ from typing import Any
 import charset_normalizer
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxcop.core.spelling import DATE
 from jaxcop.prices.grid import MAX_CELLS, Grid, check_size
@@ -82,15 +84,27 @@ def _text_grid(text: str, options: Options) -> Grid:
 
     head = "\n".join(line[:2000] for line in text[:1_000_000].splitlines()[:300])
     try:
-        counts = {} if options.delimiter else {delimiter: dated_rows(delimiter) for delimiter in _DELIMITERS}
-        splitting = (delimiter for delimiter, count in counts.items() if count > 0.6 * max(counts.values()))
+        counts = {} if options.delimiter else {mark: dated_rows(mark) for mark in _DELIMITERS if mark in head}
+        splitting = (mark for mark, count in counts.items() if count > 0.6 * max(counts.values()))
         delimiter = options.delimiter or next(splitting, max(_DELIMITERS[:4], key=head.count))
         check_size(text.count(delimiter) if delimiter != " " else 0, MAX_CELLS, "cells")
-        source = reader(text, delimiter)
-        rows = {source.line_num: row for row in source}  # noqa: B035
+        if '"' in text or delimiter == " ":
+            source = reader(text, delimiter)
+            numbered = {source.line_num: tuple(row) for row in source}  # noqa: B035
+            rows = pa.array(list(numbered.values()), pa.list_(pa.large_string()))
+            lines = np.array(list(numbered), int)
+        else:
+            rows = pc.split_pattern(_lines(text), delimiter)
+            lines = np.arange(len(rows)) + 1
     except csv.Error as error:
         raise ValueError(f"It is not a table ({error}). Look for a quotation mark that is never closed.") from None
-    return Grid.of_text(list(rows.values()), list(rows), delimiter, options.na_values or ())
+    return Grid.of_text(rows, lines, delimiter, options.na_values or ())
+
+
+def _lines(text: str) -> pa.Array:
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return pc.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()
 
 
 def _typed_grid(content: bytes, options: Options, notes: Notes) -> Grid:

@@ -37,15 +37,15 @@ class Grid:
     """How many cells each line of a text file has."""
 
     @staticmethod
-    def of_text(rows: Sequence[list[str]], lines: Sequence[int], delimiter: str, gaps: Sequence[str]) -> "Grid":
-        lengths = np.fromiter(map(len, rows), int, len(rows))
+    def of_text(rows: pa.ListArray, lines: np.ndarray, delimiter: str, gaps: Sequence[str]) -> "Grid":
+        lengths = np.asarray(rows.value_lengths(), int)
         width = lengths.max(initial=0)
         check_size(len(rows) * width, MAX_CELLS, "cells")
-        words, kinds = _classified(pa.array([[""], *rows], pa.list_(pa.large_string())).flatten(), gaps)
+        words, kinds = _classified(pa.concat_arrays([pa.array([""], pa.large_string()), rows.flatten()]), gaps)
         places = np.zeros((len(rows), width), np.int32)
         places[np.arange(width) < lengths[:, None]] = np.arange(1, len(words))
         typed = np.broadcast_to(np.nan, places.shape)
-        return Grid(words, places, kinds[places], typed, {}, np.array(lines, int), "Line", delimiter, lengths)
+        return Grid(words, places, kinds[places], typed, {}, lines, "Line", delimiter, lengths)
 
     @staticmethod
     def of_typed(
@@ -91,6 +91,14 @@ class Grid:
         if np.isnan(self.typed[rows, column]).all() and not self.stamps:
             return self.words.take(self.places[rows, column]).to_pylist()
         return [self.text(row, column) for row in rows]
+
+    def distinct(self, rows: np.ndarray, column: int) -> tuple[np.ndarray, np.ndarray]:
+        """Give the rows in which a text first stands, and each row's place among those. Typed cells are all kept."""
+        if self.lengths is None:
+            return rows, np.arange(len(rows))
+        codes = np.asarray(self.words.take(self.places[rows, column]).dictionary_encode().indices)
+        is_first = np.diff(np.maximum.accumulate(codes), prepend=-1) > 0
+        return rows[is_first], codes
 
     def cells(self, rows: np.ndarray, column: int) -> list[str | float | date | datetime]:
         """Give cells in their own types."""

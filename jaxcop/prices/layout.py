@@ -29,7 +29,7 @@ def price_table(grid: Grid, alone: str, options: Options, notes: Notes) -> pd.Da
     for j in body.dated.keys() - {owners[j] for j in assets}:
         notes.add(f"The dates in column {j + 1} are left out. Pass date_column= to use them.")
 
-    prices = _numbers(grid, body.rows, assets, options)
+    prices = _numbers(grid, body.rows, {j: columns.name(j) for j in assets}, options)
     tables = []
     for owner in dict.fromkeys(owners[j] for j in assets):
         own = [owners[j] == owner for j in assets]
@@ -94,14 +94,15 @@ def _dates(
     """Read all the columns of dates together, so that one which settles the order of day and month does so for all."""
     if body.counted:
         return {j: dates_of_counts(numbers_in(grid, own, j), options, notes) for j, own in rows.items()}
-    cells = [cell for j, own in rows.items() for cell in grid.cells(own, j)]
-    dates = parse_dates(cells, grid.lines[np.concatenate(list(rows.values()))], options, notes)
-    ends = np.cumsum([len(own) for own in rows.values()])
-    return {j: dates[end - len(own) : end] for (j, own), end in zip(rows.items(), ends, strict=True)}
+    firsts, codes = zip(*(grid.distinct(own, j) for j, own in rows.items()), strict=True)
+    cells = [cell for j, own in zip(rows, firsts, strict=True) for cell in grid.cells(own, j)]
+    dates = parse_dates(cells, grid.lines[np.concatenate(firsts)], options, notes)
+    starts = np.cumsum([0, *map(len, firsts[:-1])])
+    return {j: dates[start + own] for j, start, own in zip(rows, starts, codes, strict=True)}
 
 
-def _numbers(grid: Grid, rows: np.ndarray, assets: dict[int, str], options: Options) -> np.ndarray:
-    cells = np.ix_(rows, np.array(list(assets)))
+def _numbers(grid: Grid, rows: np.ndarray, titles: dict[int, str], options: Options) -> np.ndarray:
+    cells = np.ix_(rows, np.array(list(titles)))
     prices = grid.typed[cells]
     written = (grid.kinds[cells] > GAP) & np.isnan(prices)
     if written.any():
@@ -112,7 +113,7 @@ def _numbers(grid: Grid, rows: np.ndarray, assets: dict[int, str], options: Opti
         except BadNumber as bad:
             place, message = bad.args
             i, k = np.argwhere(written)[place]
-            j, name = list(assets.items())[k]
+            j, name = list(titles.items())[k]
             where = f"{grid.text(rows[i], j)!r} on {grid.line(rows[i]).lower()}, column {name!r},"
             raise ValueError(message.replace("{}", where)) from None
     return prices

@@ -168,7 +168,7 @@ def _without_events(grid: Grid, rows: np.ndarray, has_number: np.ndarray, notes:
     events = [row for row in suspects if _EVENT.search(grid.text(row, int(np.argmax(grid.kinds[row] == TEXT))))]
     if events:
         notes.add(f"{_listed(grid, events)} a dividend or a split, and no prices.")
-    return np.setdiff1d(rows, events).astype(int)
+    return rows[~np.isin(rows, events)]
 
 
 def _listed(grid: Grid, rows: list) -> str:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 
 def _listed(text: str) -> tuple[str, ...]:
@@ -44,6 +45,7 @@ def word(header: str) -> str:
     return unicodedata.normalize("NFC", re.sub(r"[\W_]", "", letters))
 
 
+@lru_cache(4096)
 def field_word(header: str) -> str | None:
     """Give the known field that a header names, such as "close" for "Trade Close", or None."""
     # A table that is copied from a web page can have a field's explanation after its name.

@@ -106,8 +106,11 @@ def _wiring(structure: Structure) -> tuple[_Wiring, Int[Array, " edges"], Int[Ar
     own, given = (inputs[np.arange(len(level)), s] for s in (side, 1 - side))
     output = offset[level] + 2 * slot + side
     partner = output + 1 - 2 * side
-    wanted = jnp.zeros(dim + 2 * len(level), bool).at[given].set(True)[partner]
-    top = jnp.arange(dim, dtype=jnp.int32).at[owner].max(output)
+    # One scatter serves twice, to save launches: it finds each variable's last row, and marks the rows that are read.
+    places = jnp.concatenate([owner, dim + given])
+    marks = jnp.zeros(2 * dim + 2 * len(level), jnp.int32).at[places].max(jnp.concatenate([output, output]))
+    top = jnp.maximum(marks[:dim], np.arange(dim, dtype=np.int32))
+    wanted = marks[dim + partner] > 0
     return _Wiring(host(level), host(slot), side, own, given, output, partner, wanted), owner, top
 
 
@@ -144,7 +147,7 @@ def inverse_rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, w:
     """Draw each variable in turn, inverting its edges from the highest tree down."""
     dim = structure.dim
     wiring, owner, top = _wiring(structure)
-    schedule = jnp.argsort(jnp.argsort(structure.order)[owner] * structure.trees - wiring.level)
+    schedule = jnp.argsort(_turns(structure)[owner] * structure.trees - wiring.level)
     table = jnp.full((dim + 2 * len(owner), w.signed.shape[1]), 0.5, w.signed.dtype).at[top].set(w.signed)
     table, _ = lax.scan(
         lambda table, edge: (_descend(pairs, depth, dim, table, edge), None), table, take(wiring, schedule)
@@ -161,7 +164,7 @@ def cdf(structure: Structure, pairs: PairCopula, depth: Array, u: Probability, n
     dim = structure.dim
     wiring, owner, top = _wiring(structure)
     first = structure.order[0]
-    turn = 2 * structure.trees * jnp.argsort(structure.order)[owner]
+    turn = 2 * structure.trees * _turns(structure)[owner]
     schedule = jnp.argsort(jnp.concatenate([turn + wiring.level, turn + 2 * structure.trees - 1 - wiring.level]))
     edges = schedule % len(owner)
 
@@ -188,7 +191,13 @@ def cdf(structure: Structure, pairs: PairCopula, depth: Array, u: Probability, n
     return chance.mean()
 
 
+def _turns(structure: Structure) -> Array:
+    """Give each variable's place in the order. A comparison fuses with its neighbours, where a sort is a launch."""
+    places = jnp.arange(structure.dim)
+    return jnp.sum(jnp.where(structure.order[None] == places[:, None], places[None], 0), axis=1)
+
+
 def _later_side(structure: Structure) -> Array:
     """Tell, for each edge, which of its conditioned variables is drawn later."""
-    turn = jnp.argsort(structure.order)[structure.conditioned]
+    turn = _turns(structure)[structure.conditioned]
     return (turn[..., 1] > turn[..., 0]).astype(jnp.int32)

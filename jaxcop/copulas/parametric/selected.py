@@ -1,7 +1,7 @@
 """A pair-copula whose family and rotation are data, so that one compiled program serves every choice."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Self, final
 
 import equinox as eqx
@@ -101,7 +101,8 @@ class SelectedPair(Rotated):
         return replace(self, values=values)
 
     def is_valid(self) -> Array:
-        return jnp.stack([family.unchecked(self.values).is_valid() for family in self.families])[self.index]
+        each = [(self.index != k) | family.unchecked(self.values).is_valid() for k, family in enumerate(self.families)]
+        return reduce(jnp.logical_and, each)
 
     def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
         return jnp.stack([family.unchecked(self.values).count_parameters(dtype) for family in self.families])[
