@@ -11,6 +11,11 @@ import jaxcop as jc
 from benchmarks.harness import record, timed
 
 
+def widened(path):
+    """What a user of pandas does to get the same table from a long file."""
+    return pd.read_csv(path, parse_dates=["Date"]).pivot(index="Date", columns="Ticker", values="Close")
+
+
 def compare(name, ours, theirs):
     seconds = [timed(read)[0] for read in (ours, theirs)]
     record(name, seconds=round(seconds[0], 3), pandas=round(seconds[1], 3), times=round(seconds[0] / seconds[1], 1))
@@ -30,5 +35,6 @@ if __name__ == "__main__":
         ):
             table.to_csv(path, **style)
             compare(name, ours, partial(pd.read_csv, path, **style))
+        compare("CSV, long, with dates and a pivot", ours, partial(widened, path))
         wide.to_parquet(path)
         compare("Parquet", ours, partial(pd.read_parquet, path))

@@ -73,7 +73,7 @@ class Columns:
                 ):
                     raise _unnamed(grid, row)
 
-    def take_names(self, dates: pd.DatetimeIndex) -> list[str] | None:
+    def take_names(self, dates: pd.DatetimeIndex) -> pd.Categorical | None:
         """Find the column that names each row's asset, if the table is long."""
         chosen: int | None
         if self.options.name_column is not None:
@@ -89,7 +89,7 @@ class Columns:
         if self.options.name_column is None:
             self.notes.add(f"The column {self.name(chosen)!r} names each row's asset.")
         del self.headings[chosen]
-        return self.grid.texts(self.body.rows, chosen)
+        return self.grid.names(self.body.rows, chosen)
 
     def take_prices(self, alone: str, long: bool) -> dict[int, str]:
         """Give the columns of prices, with their assets. ``alone`` is the asset of a file that has only fields."""
@@ -152,7 +152,7 @@ class Columns:
             is_code = self._is_code(j) and (mostly_repeated or title in ("permno", "id", "code"))
             if not is_text and not (is_code and len(self.headings) > 1):
                 continue
-            names = pd.Series(self.grid.texts(self.body.rows, j))
+            names = pd.Series(self.grid.names(self.body.rows, j))
             repeats = names.nunique() < len(names) or dates.nunique() == 1
             if not (repeats or (known and is_text)) or not (known or (names != "").all()):
                 continue

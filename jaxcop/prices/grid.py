@@ -6,6 +6,7 @@ from datetime import date, datetime
 from typing import Self
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -99,6 +100,12 @@ class Grid:
         codes = np.asarray(self.words.take(self.places[rows, column]).dictionary_encode().indices)
         is_first = np.diff(np.maximum.accumulate(codes), prepend=-1) > 0
         return rows[is_first], codes
+
+    def names(self, rows: np.ndarray, column: int) -> pd.Categorical:
+        """Give a column's texts, with the categories in the order in which they first appear."""
+        firsts, places = self.distinct(rows, column)
+        codes, categories = pd.factorize(pd.Index(self.texts(firsts, column)))
+        return pd.Categorical.from_codes(codes[places], categories)
 
     def cells(self, rows: np.ndarray, column: int) -> list[str | float | date | datetime]:
         """Give cells in their own types."""

@@ -139,12 +139,16 @@ def _without_codes(table: pd.DataFrame, options: Options, notes: Notes) -> pd.Da
     return table.mask(coded)
 
 
-def _widened(prices: np.ndarray, dates: pd.DatetimeIndex, names: list[str], grid: Grid, body: Body) -> pd.DataFrame:
-    if "" in names:
-        raise ValueError(f"{grid.line(body.rows[names.index('')])} has no ticker. Fill it in.")
-    keys = pd.MultiIndex.from_arrays([dates, names])
-    _check_distinct(keys, grid, body, body.rows)
-    return pd.Series(prices, keys).unstack()[list(dict.fromkeys(names))]
+def _widened(
+    prices: np.ndarray, dates: pd.DatetimeIndex, names: pd.Categorical, grid: Grid, body: Body
+) -> pd.DataFrame:
+    if "" in names.categories:
+        raise ValueError(f"{grid.line(body.rows[np.argmax(names == '')])} has no ticker. Fill it in.")
+    places, days = pd.factorize(dates, sort=True)
+    _check_distinct(pd.MultiIndex([days, names.categories], [places, names.codes]), grid, body, body.rows)
+    table = np.full((len(days), len(names.categories)), np.nan)
+    table[places, names.codes] = prices
+    return pd.DataFrame(table, days, names.categories)
 
 
 def _check_distinct(keys: pd.Index, grid: Grid, body: Body, rows: np.ndarray) -> None:
