@@ -7,3 +7,4 @@ default_role = "py:obj"
 myst_heading_anchors = 3
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 napoleon_use_ivar = True
+napoleon_attr_annotations = False  # shapes such as "*batch d" are not markup

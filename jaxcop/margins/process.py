@@ -41,8 +41,10 @@ class Series(Module):
 
     Attributes
     ----------
-    values, weights
-        Each day's return, and how much its term of the likelihood counts. Both are 0 in the padding.
+    values
+        Each day's return, and 0 in the padding.
+    weights
+        How much each day's term of the likelihood counts, and 0 in the padding.
     length
         How many of the first days are real.
     deviation
