@@ -23,7 +23,8 @@ from jaxcop.prices.options import Notes, Options
 
 MAX_BYTES = 200_000_000
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+"""The library gives UTF-8 precedence only if ASCII is among them."""
 _NOT_TEXT = "It is not text in a known encoding, nor xlsx or Parquet. Save it as UTF-8, or name its encoding=."
 _Cells = dict[tuple[int, int], object]
 

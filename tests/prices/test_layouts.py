@@ -199,6 +199,13 @@ def test_another_alphabet_gets_a_word_about_the_encoding(tmp_path):
     assert_holds(read(tmp_path, content, encoding="cp1251"), {"Лукойл": A})
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("name", ["A", "Müller €"])
+def test_a_single_row_shows_its_encoding(name, encoding, tmp_path):
+    prices = read(tmp_path, f"Datum;{name}\n2021-03-22;1542.17\n".encode(encoding))
+    assert prices.to_dict("list") == {name: [1542.17]}
+
+
 def workbook(change):
     book = openpyxl.Workbook()
     for row in [("Date", "A", "B"), *zip(DAYS.to_pydatetime(), A.tolist(), B.tolist(), strict=True)]:
