@@ -90,7 +90,7 @@ def test_the_better_of_two_optima_is_found(stock, end, best):
     assert fit.loglik > best - 0.01 and (fit.status == jc.Status.IGNORES_SHOCKS) == (fit.model.alpha[0] < 0.005)
 
 
-@pytest.mark.filterwarnings("ignore:A huge move")
+@pytest.mark.filterwarnings("ignore:A (huge|jump).*RRC")
 def test_stale_series_are_flagged():
     for returns in (stocks()["RRC"][:"1991-12-23"][-500:], np.zeros(500)):
         with pytest.warns(jc.JaxcopWarning, match="stale"):
