@@ -101,7 +101,7 @@ def dates_of(index: "pd.Index", argument: str) -> "pd.DatetimeIndex | None":
 def _spelled(text: "pd.Series", argument: str) -> "pd.DatetimeIndex | None":
     import pandas as pd
 
-    from jaxcop.core.spelling import DATE, AmbiguousDates, spelled_days
+    from jaxcop.core.spelling import DATE, AmbiguousDates, hour_of_day, spelled_days
 
     is_date = text.str.fullmatch(DATE, case=False).to_numpy(bool)
     if not len(text) or is_date.mean() <= 0.5:
@@ -123,7 +123,7 @@ def _spelled(text: "pd.Series", argument: str) -> "pd.DatetimeIndex | None":
     except ValueError:
         raise ValueError(f"The index of {argument} has text that is no date in the others' order. {mend}") from None
     hour, minute, second, half = (part for _, part in text.str.lower().str.extract(_CLOCK).items())
-    hours = hour.astype(float).where(half.isna(), hour.astype(float) % 12 + 12 * (half == "pm"))
+    hours = hour_of_day(hour, half)
     seconds = (3600 * hours + 60 * minute.astype(float)).fillna(0) + second.astype(float).fillna(0)
     return pd.DatetimeIndex(days + pd.to_timedelta(seconds, unit="s"))
 

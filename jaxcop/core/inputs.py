@@ -51,6 +51,9 @@ class Labels:
     def column(self, j: int | np.integer) -> str:
         return f"column {self.names[j]!r}" if self.names else f"column {j}"
 
+    def name(self, j: int | np.integer) -> str:
+        return self.names[j] if self.names else self.column(j)
+
     def row(self, i: int | np.integer) -> str:
         return f"row {i}" if self.index is None else f"row {str(self.index[i]).removesuffix(' 00:00:00')}"
 

@@ -54,6 +54,11 @@ def spelled_days(cells: pd.Series, lines: np.ndarray, dayfirst: bool | None) -> 
     return valid[0]
 
 
+def hour_of_day(hour: pd.Series, half: pd.Series) -> pd.Series:
+    """Read hours on a clock of 24, or of 12 where ``half`` is "am" or "pm"."""
+    return hour.astype(float).where(half.isna(), hour.astype(float) % 12 + 12 * (half == "pm"))
+
+
 def _parts(text: str) -> tuple[list[str], str | None]:
     """Give three numbers, and their order if the spelling shows it."""
     numbers = [text[:4], text[4:6], text[6:]] if re.fullmatch(COMPACT, text) else re.findall(r"\d+", text)

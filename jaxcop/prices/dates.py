@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from jaxcop.core.spelling import MONTHLY, spelled_days
+from jaxcop.core.spelling import MONTHLY, hour_of_day, spelled_days
 from jaxcop.prices.options import Notes, Options
 
 _ZONED = r"(\d\d?):(\d\d)[\d:.,]* ?([ap]m)? ?(?:(?:utc|gmt|z)? ?([+-])(\d\d):?(\d\d)?|utc|gmt|z)$"
@@ -26,7 +26,7 @@ def counted_moments(numbers: np.ndarray) -> pd.DatetimeIndex | None:
     if low >= 10_000 and high < 80_000:
         return pd.to_datetime((numbers - _UNIX_DAY) // 1, unit="D")
     if low >= 180_001 and high < 210_000 and np.isin(numbers % 100, range(1, 13)).all():
-        return pd.to_datetime(numbers.astype(int), format="%Y%m")
+        return pd.to_datetime(numbers.astype(int).astype(str), format="%Y%m")
     for least, ticks in _TICKS_A_DAY.items():
         if low >= least and high < 42 * least:
             return pd.to_datetime(numbers * 864e2 // ticks, unit="s", utc=True)
@@ -98,8 +98,7 @@ def _spelled(cells: pd.Series, lines: np.ndarray, dayfirst: bool | None, notes: 
         return pd.DataFrame({"day": spelled_days(cells, lines, dayfirst), "time": no_time, "offset": no_time})
     text = cells.str.lower()
     hour, minute, half, sign, hours, minutes = (part for _, part in text.str.extract(_ZONED).items())
-    hour = hour.astype(float).where(half.isna(), hour.astype(float) % 12 + 12 * (half == "pm"))
-    time = pd.to_timedelta(60 * hour + minute.astype(float), unit="m")
+    time = pd.to_timedelta(60 * hour_of_day(hour, half) + minute.astype(float), unit="m")
     offset = (60 * hours.astype(float).fillna(0) + minutes.astype(float).fillna(0)) * np.where(sign == "-", -1, 1)
     if (monthly := text.str.fullmatch(f"'?{MONTHLY}")).any():
         notes.add(f"A month such as {cells[monthly].iloc[0]!r} is dated its first day.")

@@ -74,7 +74,7 @@ def _by_margin(job: Job, outcome: Outcome, days: Days, status: Status, portfolio
 
     def name(j: np.integer) -> str:
         if of_assets:
-            return labels.names[j] if labels.names else labels.column(j)
+            return labels.name(j)
         return "the portfolio" if portfolios is None else f"portfolio {portfolios[j]}"
 
     return [f"{name(j)} {_span(job, found[:, j])}" for j in np.flatnonzero(found.any(axis=0))]
@@ -88,7 +88,7 @@ def _close_pairs(job: Job, days: Days, least: float) -> dict[str, Days]:
         with np.errstate(invalid="ignore", divide="ignore"):
             sizes = np.abs(np.corrcoef(job.schedule.window_of(int(day)), rowvar=False))
         for pair in np.argwhere(np.triu(sizes >= least, 1)):
-            name = " and ".join(labels.names[j] if labels.names else labels.column(j) for j in pair)
+            name = " and ".join(map(labels.name, pair))
             found.setdefault(name, np.zeros_like(days))[day] = True
     return found
 

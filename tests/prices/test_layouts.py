@@ -169,6 +169,7 @@ def test_explicit_options_win(tmp_path):
 def test_months_and_one_file_per_year(tmp_path):
     months = read(tmp_path, text("Date,A", [f"2022-0{month}" for month in COUNT], A))
     assert list(months.index) == list(pd.date_range("2022-01-01", periods=7, freq="MS"))
+    assert read(tmp_path, text("Date,A", 202200 + COUNT, A)).equals(months)
     for head, name in (("Date,A", "A"), ("Date,Close", "oil")):
         (folder := tmp_path / name).mkdir()
         (folder / "oil_2022.csv").write_text(text(head, ISO.str.replace("2023", "2022"), B))
