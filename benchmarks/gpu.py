@@ -41,7 +41,7 @@ def work(pipe, name, precision, on_cpu, small):
 
     import jaxcop as jc
     from benchmarks.gpu_workloads import workloads
-    from jaxcop.runtime.batching import Rehearsal, rehearsing
+    from jaxcop.runtime.rehearsal import Rehearsal, rehearsing
 
     jc.setup(x64=precision == "float64", cache=small, route="loop" if on_cpu else "wide")
     warnings.simplefilter("ignore", jc.JaxcopWarning)  # a failed fit is NaN, which counts as a disagreement

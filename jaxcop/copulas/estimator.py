@@ -21,8 +21,9 @@ from jaxcop.core.status import Status
 from jaxcop.dependence.sample import Sample, check_shape, check_values, checked_rows, guarded_sample
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run_over
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.tracing import cast, default_float, is_concrete
-from jaxcop.runtime.xla import compiled, fingerprint
+from jaxcop.runtime.xla import fingerprint
 
 R = TypeVar("R", bound=RankModel, covariant=True)
 

@@ -15,9 +15,9 @@ from jaxcop.core.model import dtype_of
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.random import uniforms
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import cast, take
-from jaxcop.runtime.xla import compiled
 
 State = TypeVar("State")
 

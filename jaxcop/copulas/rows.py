@@ -20,10 +20,11 @@ from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import uniforms
 from jaxcop.runtime.batching import run_over
 from jaxcop.runtime.blocks import map_blocks, map_rows
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import warn
 from jaxcop.runtime.tracing import cast, host, is_concrete, is_float, library, poisoned, reshape_leading, to_device
-from jaxcop.runtime.xla import compiled, on_host
+from jaxcop.runtime.xla import on_host
 
 Hook = Callable[..., Array | Probability]
 """A method that takes a `Probability` of shape (d, n), and gives arrays with the rows along their last axis."""

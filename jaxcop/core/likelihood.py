@@ -103,6 +103,10 @@ class Likelihood(Model, Generic[Data]):
         """Change one sample's rows in whatever way an estimator does before it fits them."""
         return rows
 
+    def expanded_at(self, rows: Rows) -> "Likelihood[Data]":
+        """Give a stand-in with the same slots, value, gradient and Hessian at these rows, if a cheaper one is known."""
+        return self
+
     @property
     def stages(self) -> int:
         """Count the stages of a sequential fit, such as the trees of a vine. Each has an equal share of the slots."""

@@ -6,8 +6,9 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcop.core.estimator import Estimator
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.tracing import host, is_concrete
-from jaxcop.runtime.xla import compiled, on_host
+from jaxcop.runtime.xla import on_host
 
 _LEFT_OUT = 3
 """One row in so many is left out."""

@@ -12,8 +12,8 @@ from jaxtyping import Float
 from jaxcop.core.inputs import as_floats
 from jaxcop.core.model import AnyModel, Model, anonymous, dtype_of
 from jaxcop.core.slots import Slots
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.tracing import host, is_concrete, is_float, poisoned, take, to_device
-from jaxcop.runtime.xla import compiled
 
 Choice = str | int | Iterable[str | int | bool]
 """Some parameters: by name, by the last word of a name, by position, or as a mask."""

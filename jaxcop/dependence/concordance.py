@@ -15,9 +15,10 @@ from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.ordering import pair_counts
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run, run_over
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.tracing import host, is_concrete, library, pad_rows, padded_length, to_device
-from jaxcop.runtime.xla import compiled, on_host
+from jaxcop.runtime.xla import on_host
 
 PairStatistic = Callable[[Array, Array, Array], Array]
 """Of two columns and the weights of their rows."""

@@ -12,8 +12,8 @@ from jaxcop.core.door import arranged
 from jaxcop.core.inputs import Labels, as_floats
 from jaxcop.dependence.sample import Sample, check_shape, checked_rows, guarded_sample
 from jaxcop.runtime.batching import run_over
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.tracing import Tree, cast, is_float, poisoned, to_device
-from jaxcop.runtime.xla import compiled
 
 Options = TypeVar("Options")
 

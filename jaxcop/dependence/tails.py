@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from jaxcop.dependence.concordance import pairwise
 from jaxcop.dependence.ranks import as_observations, ranks
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_choice, check_count
 from jaxcop.runtime.tracing import host
-from jaxcop.runtime.xla import compiled
 
 Tail = Literal["lower", "upper"]
 

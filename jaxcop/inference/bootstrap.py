@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxcop.copulas.estimator import CopulaEstimator, row_order
 from jaxcop.core.door import arranged
-from jaxcop.core.estimator import Estimator, as_estimator
+from jaxcop.core.estimator import Estimator, as_estimator, is_built_in
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Seed, as_floats, as_key
 from jaxcop.core.likelihood import Likelihood
@@ -22,18 +22,32 @@ from jaxcop.core.module import Module
 from jaxcop.core.padding import ignores_padding
 from jaxcop.core.parameters import listed_slots
 from jaxcop.core.status import Status, describe_failures, flagged
+from jaxcop.dependence.sample import check_shape
 from jaxcop.inference.intervals import Interval, bca_interval, check_confidence, percentile_interval
-from jaxcop.inference.resampling import prepared_for, refitted, reranked, resampled_rows, same_shapes
+from jaxcop.inference.resampling import (
+    Stages,
+    is_short,
+    over_replicates,
+    prepared_for,
+    refit_all,
+    refitted,
+    reranked,
+    resampled_rows,
+    same_shapes,
+)
 from jaxcop.margins.estimator import MarginEstimator
-from jaxcop.runtime.batching import Batching, check_options, run
+from jaxcop.runtime.batching import Batching, Running, check_options, run
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_choice, check_count, warn
+from jaxcop.runtime.rehearsal import rehearse
 from jaxcop.runtime.tracing import host, is_concrete, is_float, library, to_device
-from jaxcop.runtime.xla import compiled
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Resampling = Literal["nonparametric", "parametric", "block"]
+_Outcome = tuple[Array, Array, Array]
+"""A replicate's statistic, its status, and whether its model has the form of the first fit's."""
 _GROUPS = 40
 _VARYING_FORM = (
     "This estimator chooses a structure, family or rotation anew in each replicate, so their parameters do not line "
@@ -88,17 +102,15 @@ class Bootstrap(Module):
         return f"{len(self.status):,} replicates, of which {self.failed} failed\n{self.table()!r}"
 
 
-class _Plan(NamedTuple):
-    estimator: Estimator
-    statistic: Callable[[Fit], Array]
-    model: Likelihood
+class _Drawing(NamedTuple):
+    model: Likelihood | None
+    """The model of a parametric bootstrap."""
     data: Array
     key: Array
     block: Array
-    method: Resampling
+    in_runs: bool
+    """Whether the jackknife's groups are runs of consecutive rows."""
     ranks: bool
-    weighs_out: bool
-    """Whether the jackknife may leave rows out by giving them weight 0."""
 
 
 def bootstrap(
@@ -141,6 +153,9 @@ def bootstrap(
     _check_request(estimator, table, method, block)
     if statistic is None and estimator.chooses_form:
         raise ValueError(_VARYING_FORM)
+    options: Running = {"progress": progress, **batching}
+    numbers = np.arange(-_GROUPS - 1, count, dtype=np.int32)
+    _start_compiling(estimator, data, table, len(numbers), options)
     fit = _first_fit(estimator, data, table)
     model = anonymous(fit.padded_model)
     if not isinstance(model, Likelihood) and (statistic is None or method == "parametric"):
@@ -148,20 +163,24 @@ def bootstrap(
     names = tuple(fit.model.slot_names()) if statistic is None and is_concrete(fit) else None
     if names == ():
         warn("This model has no parameters to list. Pass a statistic, such as lambda fit: fit.loglik.")
-    plan = _Plan(
-        estimator=prepared_for(estimator, table, Labels.of(data).names),
-        statistic=_all_parameters(estimator, model) if statistic is None else statistic,
-        model=model,
+    drawing = _Drawing(
+        model=model if method == "parametric" else None,
         data=table,
         key=key,
         block=host(np.asarray((block or len(table) ** (1 / 3)) if method == "block" else 1, table.dtype)),
-        method=method,
+        in_runs=method == "block",
         ranks=bool(ranks) and isinstance(model, Likelihood) and model.takes_ranks,
-        weighs_out=ignores_padding(estimator, table),
     )
-    numbers = np.arange(-_GROUPS - 1, count, dtype=np.int32)
-    replicate = Partial(_replicate, plan)
-    found, status, same_form = run(replicate, numbers, progress=progress, retrace=statistic is not None, **batching)
+    measure = Partial(_measure, _all_parameters(estimator, model) if statistic is None else statistic, model)
+    prepared = prepared_for(estimator, table, Labels.of(data).names)
+    retrace = statistic is not None
+    if ignores_padding(estimator, table):  # so the jackknife may leave rows out by giving them weight 0
+        stages = Stages(Partial(_weighted_sample, drawing), prepared, measure)
+        found, status, same_form = over_replicates(stages, numbers, table, retrace, **options)
+    else:
+        found, status, same_form = run(
+            Partial(_cut_replicate, drawing, prepared, measure), numbers, retrace=retrace, **options
+        )
     if names and not same_form[status < Status.STEP_LIMIT].all():
         raise ValueError(_VARYING_FORM)
     status = status[_GROUPS + 1 :]
@@ -187,6 +206,17 @@ def _check_request(estimator: Estimator, table: Array, method: Resampling, block
         raise ValueError(f'block is a mean length from 1 to {len(table)}, and goes with method="block".')
 
 
+def _start_compiling(estimator: Estimator, data: ArrayLike, table: Array, count: int, options: Running) -> None:
+    """Have the replicates' fit compiled while the first fit is."""
+    if not is_built_in(estimator) or not is_concrete((estimator, table)) or not is_short(count, table, options):
+        return
+    if isinstance(estimator, CopulaEstimator) and estimator.honours_weights:
+        check_shape(table.shape)
+        prepared = prepared_for(estimator, table, Labels.of(data).names)
+        samples = host(np.broadcast_to(table, (count, *table.shape)))
+        rehearse(lambda: refit_all(prepared, samples, samples[:, :, 0], options))
+
+
 def _first_fit(estimator: Estimator, data: ArrayLike, table: Array) -> Fit:
     if isinstance(estimator, CopulaEstimator | MarginEstimator):
         return estimator.fit(data)
@@ -203,33 +233,54 @@ def _parameters(index: Array, fit: Fit) -> Array:
     return fit.padded_model.slots(fit.loglik.dtype).values[index]
 
 
-def _replicate(plan: _Plan, number: Array) -> tuple[Array, Array, Array]:
-    """Negative numbers stand for the data as they are: the lowest whole, and each other without one group of rows."""
-    data = jnp.asarray(plan.data)
-    n = len(data)
-    key = jax.random.fold_in(plan.key, number)
-    is_whole = number < -_GROUPS
-    parametric = plan.method == "parametric"
-    fresh = plan.model.simulate_like(key, data) if parametric else data[resampled_rows(key, n, plan.block)]
-    sample = jnp.where(number < 0, data, fresh.astype(data.dtype))
-    group = np.arange(n) * _GROUPS // n if plan.method == "block" else np.arange(n) % _GROUPS
-    kept = group != -1 - number
+def _sample(drawing: _Drawing, number: Array) -> tuple[Array, Array]:
+    """Give a replicate's rows, and which of them are kept.
 
-    def outcome(table: Array, weights: Array) -> tuple[Array, Array, Array]:
-        if plan.ranks:
-            table = jnp.where(is_whole, table, reranked(table, weights))
-        fit = refitted(plan.estimator, table, weights)
-        value = jnp.asarray(plan.statistic(fit), data.dtype)
-        status = flagged(fit.status_code, jnp.isnan(value).any(), Status.DEGENERATE)
-        failed = (status >= Status.STEP_LIMIT.value) & ~is_whole
-        return jnp.where(failed, jnp.nan, value), status, _same_form(fit.padded_model, plan.model)
+    Negative numbers stand for the data as they are: the lowest whole, and each other without one group of rows.
+    """
+    data = jnp.asarray(drawing.data)
+    key = jax.random.fold_in(drawing.key, number)
+    model = drawing.model
+    fresh = data[resampled_rows(key, len(data), drawing.block)] if model is None else model.simulate_like(key, data)
+    return jnp.where(number < 0, data, fresh.astype(data.dtype)), _groups(drawing) != -1 - number
 
-    if plan.weighs_out:
-        return outcome(sample, kept.astype(data.dtype))
-    ones = jnp.ones(n, data.dtype)
-    rows = jnp.argsort(~kept, stable=True)[: n - np.bincount(group).max()]
-    in_jackknife = (number < 0) & ~is_whole
-    return lax.cond(in_jackknife, lambda: outcome(sample[rows], ones[rows]), lambda: outcome(sample, ones))
+
+def _groups(drawing: _Drawing) -> np.ndarray:
+    rows = np.arange(len(drawing.data))
+    return rows * _GROUPS // len(rows) if drawing.in_runs else rows % _GROUPS
+
+
+def _ranked(drawing: _Drawing, number: Array, table: Array, weights: Array) -> Array:
+    return jnp.where(number < -_GROUPS, table, reranked(table, weights)) if drawing.ranks else table
+
+
+def _weighted_sample(drawing: _Drawing, number: Array) -> tuple[Array, Array]:
+    table, kept = _sample(drawing, number)
+    weights = kept.astype(table.dtype)
+    return _ranked(drawing, number, table, weights), weights
+
+
+def _cut_replicate(
+    drawing: _Drawing, estimator: Estimator, measure: Callable[..., _Outcome], number: Array
+) -> _Outcome:
+    """Run a whole replicate, for an estimator from which the jackknife must cut rows out."""
+    sample, kept = _sample(drawing, number)
+
+    def outcome(table: Array) -> _Outcome:
+        ones = jnp.ones(len(table), table.dtype)
+        table = _ranked(drawing, number, table, ones)
+        return measure(number, table, refitted(estimator, table, ones))
+
+    rows = jnp.argsort(~kept, stable=True)[: len(sample) - np.bincount(_groups(drawing)).max()]
+    in_jackknife = (number < 0) & (number >= -_GROUPS)
+    return lax.cond(in_jackknife, lambda: outcome(sample[rows]), lambda: outcome(sample))
+
+
+def _measure(statistic: Callable[[Fit], Array], model: Model, number: Array, table: Array, fit: Fit) -> _Outcome:
+    value = jnp.asarray(statistic(fit), table.dtype)
+    status = flagged(fit.status_code, jnp.isnan(value).any(), Status.DEGENERATE)
+    failed = (status >= Status.STEP_LIMIT.value) & (number >= -_GROUPS)
+    return jnp.where(failed, jnp.nan, value), status, _same_form(fit.padded_model, model)
 
 
 def _same_form(new: Model, old: Model) -> Array:

@@ -14,6 +14,7 @@ from jaxcop.core.likelihood import Likelihood, Rows
 from jaxcop.core.model import anonymous
 from jaxcop.core.parameters import check_model, listed_slots
 from jaxcop.runtime.batching import run_first
+from jaxcop.runtime.rehearsal import rehearse
 from jaxcop.runtime.tracing import cast, library, to_device
 
 EQUATIONS_AT_ONCE = 16
@@ -106,6 +107,11 @@ def _all_equations(
     if not len(index):
         by_row = jnp.zeros((0, len(rows.weights)), rows.weights.dtype)
         return Equation(by_row, jnp.zeros((0, count), by_row.dtype), by_row), index
-    function = Partial(equation, anonymous(model), rows, None)
     stages = stages_of(model, index, count, sequential)
-    return run_first(len(index), function, index, stages, width=EQUATIONS_AT_ONCE), index
+
+    def equations() -> Equation:
+        function = Partial(equation, anonymous(model).expanded_at(rows), rows, None)
+        return run_first(len(index), function, index, stages, width=EQUATIONS_AT_ONCE)
+
+    rehearse(equations)
+    return equations(), index

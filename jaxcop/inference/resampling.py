@@ -1,10 +1,14 @@
 """New samples like a given one, and fits to them."""
 
+from collections.abc import Callable
+from typing import NamedTuple, Unpack
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 from jaxtyping import Float, PyTree
 
 from jaxcop.copulas.estimator import guarded_fit, ready
@@ -14,6 +18,11 @@ from jaxcop.core.inputs import Names
 from jaxcop.core.module import replace
 from jaxcop.dependence.concordance import ranked_columns
 from jaxcop.numerics.random import uniforms
+from jaxcop.runtime.batching import Running, run
+from jaxcop.runtime.rehearsal import rehearse
+from jaxcop.runtime.xla import on_host
+
+_MOST_SAMPLE_BYTES = 1 << 27
 
 
 def resampled_rows(key: Array, n: int, block: Array) -> Array:
@@ -45,3 +54,47 @@ def refitted(estimator: Estimator, table: Float[Array, "n ..."], weights: Float[
 def same_shapes(first: PyTree, second: PyTree) -> bool:
     """Tell whether two models can stand in for each other. One that keeps its rows cannot, if only one was padded."""
     return bool(eqx.tree_equal(jax.tree.map(np.shape, first), jax.tree.map(np.shape, second)))
+
+
+class Stages(NamedTuple):
+    """It holds the steps of one replicate, each a pytree."""
+
+    draw: Callable[[Array], tuple[Array, Array]]
+    """From the replicate's number to a sample and its weights."""
+    estimator: Estimator | None
+    measure: Callable[[Array, Array, Fit | None], PyTree]
+    """From the number, the sample and its fit to the result."""
+
+
+def over_replicates(
+    stages: Stages, numbers: np.ndarray, table: Array, retrace: bool = False, **options: Unpack[Running]
+) -> PyTree:
+    """Run the replicates with these numbers, whose samples are like ``table``.
+
+    A short job takes a program for each stage. Those compile side by side, and other tests of the same model share
+    them. A long job or a checkpoint takes one program, so that no sample is kept.
+    """
+    if not is_short(len(numbers), table, options):
+        return run(Partial(_whole_replicate, stages), numbers, retrace=retrace, **options)
+
+    def job() -> PyTree:
+        samples, weights = run(stages.draw, numbers, label="samples", **options)
+        fits = None if stages.estimator is None else refit_all(stages.estimator, samples, weights, options)
+        return run(stages.measure, numbers, samples, fits, retrace=retrace, label="statistics", **options)
+
+    rehearse(job)
+    return job()
+
+
+def is_short(replicates: int, table: Array, options: Running) -> bool:
+    return on_host() and options.get("checkpoint") is None and replicates * table.nbytes <= _MOST_SAMPLE_BYTES
+
+
+def refit_all(estimator: Estimator, samples: Array, weights: Array, options: Running) -> Fit:
+    return run(Partial(refitted, estimator), samples, weights, label="fits", **options)
+
+
+def _whole_replicate(stages: Stages, number: Array) -> PyTree:
+    sample, weights = stages.draw(number)
+    fit = None if stages.estimator is None else refitted(stages.estimator, sample, weights)
+    return stages.measure(number, sample, fit)

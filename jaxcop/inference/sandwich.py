@@ -12,15 +12,17 @@ from numpy.typing import ArrayLike
 
 from jaxcop.core.fit import Fit
 from jaxcop.core.likelihood import Likelihood, Rows
-from jaxcop.core.parameters import listed_slots, slots_of, used_first
+from jaxcop.core.parameters import listed_slots, used_first
+from jaxcop.core.slots import Slots
 from jaxcop.core.status import Status
 from jaxcop.inference.covariance import Covariance, Flag
 from jaxcop.inference.derivatives import EQUATIONS_AT_ONCE, Equation, Ordering, check_likelihood, equation, stages_of
 from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.runtime.batching import run_first, run_over
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import warn
+from jaxcop.runtime.rehearsal import rehearse
 from jaxcop.runtime.tracing import cast, is_concrete, library, take, to_device
-from jaxcop.runtime.xla import compiled
 
 _AT_MAXIMUM = 0.05
 _NEAR_MAXIMUM = 2.0
@@ -87,7 +89,10 @@ def covariance(fit: Fit, u: ArrayLike, ranks: bool = True, weights: ArrayLike | 
             fit.loglik,
             np.full(batch, sequential),
         )
-        return run_over(batch, function, *items, progress=None) if batch else function(*items)
+        if batch:
+            return run_over(batch, function, *items, progress=None)
+        rehearse(lambda: function(*items))
+        return function(*items)
 
     found = solved(maximand != "joint")
     if is_concrete(found.mismatch) and np.any(found.mismatch):
@@ -128,40 +133,42 @@ def _capacity(fit: Fit) -> int:
     """Decide how many parameters to make room for: as few as are known to suffice."""
     first = (0,) * len(fit.batch_shape)
     model = take(fit.padded_model, first)
-    count = jax.eval_shape(slots_of, model).values.size
     form = None if fit.estimator is None else fit.estimator.kept_form
     if form is not None and is_concrete(form):
         return len(listed_slots(take(form, first))[1])
-    if is_concrete(model) and not fit.batch_shape:
-        return min(count, -(-len(listed_slots(model)[1]) // 16) * 16)
-    return count
+    slots, index = listed_slots(model)
+    return len(slots.values) if fit.batch_shape else min(len(slots.values), -(-len(index) // 16) * 16)
 
 
 def _sandwich(
     size: int, ranks: bool, model: Likelihood, held: Array | None, rows: Rows, loglik: Array, sequential: Array
 ) -> _Sandwich:
-    rows, ordering, index, stages, flags, mismatch = _prepare(model, held, rows, loglik, sequential, size, ranks)
-    slots = slots_of(model)
-    estimate = slots.values[index]
-    reciprocal = slots.reciprocal[index]
-    limits = jnp.stack([slots.lower[index], slots.upper[index]], axis=-1)
+    rows = _as_fitted(model, rows)
+    model = model.expanded_at(rows)
+    ordering, index, stages, flags, mismatch, slots = _prepare(model, held, rows, loglik, sequential, size, ranks)
+    estimate, lower, upper, reciprocal = slots
+    limits = library(lower).stack([lower, upper], axis=-1)
     if not size:
         nothing = jnp.zeros((0, 0), rows.weights.dtype)
         return _Sandwich(index, estimate, reciprocal, limits, nothing, estimate, flags, nothing.sum(), mismatch)
-    count = library(flags).sum(flags != Flag.UNUSED.value)
+    count = library(flags).sum(library(flags).asarray(flags) != Flag.UNUSED.value)
     equations = run_first(count, Partial(equation, model, rows, ordering), index, stages, width=EQUATIONS_AT_ONCE)
     return _Sandwich(
         index, estimate, reciprocal, limits, *_solve(equations, rows.weights, index, stages, flags), mismatch
     )
 
 
+@compiled()
+def _as_fitted(model: Likelihood, rows: Rows) -> Rows:
+    return cast(model, rows.columns.dtype).as_fitted(rows)
+
+
 @compiled("size", "ranks")
 def _prepare(
     model: Likelihood, held: Array | None, rows: Rows, loglik: Array, sequential: Array, size: int, ranks: bool
-) -> tuple[Rows, Ordering | None, Array, Array, Array, Array]:
+) -> tuple[Ordering | None, Array, Array, Array, Array, Slots]:
     dtype = rows.columns.dtype
     model = cast(model, dtype)
-    rows = model.as_fitted(rows)
     slots = model.slots(dtype)
     flags = jnp.where(model.on_bound(slots), Flag.AT_BOUND.value, Flag.FINE.value)
     if held is not None:
@@ -172,7 +179,7 @@ def _prepare(
     index = used_first(slots.used)[:size]
     flags = jnp.where(slots.used, flags, Flag.UNUSED.value)[index].astype(jnp.int32)
     stages = stages_of(model, index, len(slots.values), sequential)
-    return rows, Ordering.of(rows.columns) if ranks else None, index, stages, flags, mismatch
+    return Ordering.of(rows.columns) if ranks else None, index, stages, flags, mismatch, take(slots, index)
 
 
 @compiled()

@@ -32,9 +32,9 @@ from jaxcop.numerics.implicit import at_maximum_of
 from jaxcop.numerics.lbfgs import Ascent, descend, lbfgs, projected
 from jaxcop.numerics.newton import Optimum
 from jaxcop.runtime.batching import run_over
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_choice, check_count
 from jaxcop.runtime.tracing import cast, host, is_concrete, take
-from jaxcop.runtime.xla import compiled
 
 if TYPE_CHECKING:
     import optax

@@ -19,9 +19,10 @@ from jaxcop.core.status import Status, flagged
 from jaxcop.margins.fit import MarginFit, P
 from jaxcop.margins.process import Process, Series
 from jaxcop.runtime.batching import run_over
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import warn
 from jaxcop.runtime.tracing import cast, host, is_concrete, library, pad_rows, padded_length, poisoned, take
-from jaxcop.runtime.xla import compiled, on_host
+from jaxcop.runtime.xla import on_host
 
 MIN_RETURNS = 30
 _STALE_RUN = 10

@@ -25,10 +25,10 @@ from jaxcop.numerics.elementary import log
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import uniforms
 from jaxcop.runtime.batching import run_over
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import Tree, cast, library, to_device
-from jaxcop.runtime.xla import compiled
 
 State = TypeVar("State")
 _BACKCAST_DAYS = 75

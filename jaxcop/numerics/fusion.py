@@ -1,27 +1,32 @@
 """Steering how XLA groups elementwise work into loops on the CPU."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
+from jaxcop.runtime.kernels import fenced, one_kernel
 from jaxcop.runtime.route import is_wide
+from jaxcop.runtime.tracing import Tree
+from jaxcop.runtime.xla import VECTORISES_SUMS
 
 _SMALLEST_BYTES = 512
-"""XLA makes one kernel of a loop whose steps read and write under twice this, and then fails on a barrier in it."""
+"""A smaller array is not worth a loop of its own."""
 
 
 def stored(x: Array) -> Array:
-    """The same array, computed by a loop of its own.
+    """Give the same array, computed by a loop of its own.
 
     Left alone, XLA recomputes a long formula in each of its consumers, and does not vectorise a loop that is very long
     or that ends in a write to part of an array. Nor does it vectorise one that overwrites its own input, which the
-    change of shape rules out. This takes effect under the options in `runtime.xla`, and on the looped
-    route only: an accelerator wants few kernels.
+    change of shape rules out. This is for the looped route only: an accelerator wants few kernels.
     """
     if not _is_steered(x):
         return x
-    return lax.optimization_barrier(x.reshape(1, *x.shape)).reshape(x.shape)
+    return fenced(x.reshape(1, *x.shape)).reshape(x.shape)
 
 
 def joined(parts: Sequence[Array], axis: int) -> Array:
@@ -29,7 +34,31 @@ def joined(parts: Sequence[Array], axis: int) -> Array:
     if not any(map(_is_steered, parts)):
         return jnp.concatenate(parts, axis)
     # Fused with a neighbour, a joint would be a test on every entry, in a loop that is not vectorised.
-    return lax.optimization_barrier(jnp.concatenate(lax.optimization_barrier(list(parts)), axis))
+    return fenced(jnp.concatenate([fenced(part) for part in parts], axis))
+
+
+def ready_to_sum(terms: Sequence[Array]) -> Sequence[Array]:
+    """Give vectors with the same sums, computed together by a loop that XLA vectorises."""
+    if VECTORISES_SUMS or terms[0].ndim != 1 or not _is_steered(terms[0]):
+        return terms
+    return _together(list(terms))
+
+
+@jax.custom_jvp
+def _together(terms: list[Array]) -> list[Array]:
+    # A window of one entry is the only elementwise loop with several results. Its padding keeps it from vanishing.
+    zeros = [np.zeros((), terms[0].dtype)] * len(terms)
+    return list(lax.reduce_window(terms, zeros, lambda a, b: list(map(jnp.add, a, b)), (1,), (1,), ((0, 1),)))
+
+
+@_together.defjvp
+def _tangents_together(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
+    return _together(*primals), [jnp.pad(tangent, (0, 1)) for tangent in tangents[0]]
+
+
+def in_one_piece(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
+    """Call a function of many small loops, which the looped route runs as one kernel."""
+    return function(*arguments) if is_wide() else one_kernel(function, *arguments)
 
 
 def _is_steered(x: Array) -> bool:

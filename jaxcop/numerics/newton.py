@@ -1,6 +1,7 @@
 """Projected, damped Newton ascent for a few parameters in a box."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jax.tree_util import Partial
 from jaxtyping import Float, PyTree
 
 from jaxcop.numerics.elementary import eps
+from jaxcop.numerics.fusion import in_one_piece, ready_to_sum
 from jaxcop.numerics.implicit import at_maximum
 from jaxcop.numerics.probability import select
 from jaxcop.runtime.mapping import only_if
@@ -137,7 +139,7 @@ def _ascend(
     if is_wide() and isinstance(max_steps, int) and max_steps <= _FEW_STEPS:
         end = lax.fori_loop(0, max_steps, lambda _, state: select(state.stopped, state, step(state)), first)
     else:
-        end = lax.while_loop(lambda state: ~state.stopped, step, first)
+        end = in_one_piece(partial(lax.while_loop, lambda state: ~state.stopped, step), first)
     # The last proposal squares the error in x, and moves the value by less than the tolerance.
     polish = end.converged & jnp.all(jnp.abs(end.trial - end.x) < 1e-2 * (1 + jnp.abs(end.x)))
     x = jnp.where(polish, end.trial, end.x)
@@ -228,7 +230,7 @@ def second_order(function: Callable[..., Array], x: Sequence[Array]) -> list[Arr
 
 
 def weighted_sums(terms: Sequence[Array], weights: Array) -> Array:
-    return sums([term * weights for term in terms])
+    return sums(ready_to_sum([term * weights for term in terms]))
 
 
 def sums(terms: Sequence[Array]) -> Array:

@@ -1,11 +1,20 @@
 """Counting how weighted entries compare, with ties."""
 
+from collections.abc import Callable
+from functools import partial
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.newton import sums
 from jaxcop.runtime.route import is_wide
+
+Tables = Callable[[Array, Array], list[Array]]
+"""From columns and weights to n by n tables, whose entry (i, j) is plus or minus weight j, or 0."""
 
 _ALL_PAIRS_LIMIT = 2560
 """Up to this length, comparing everything with everything beats XLA's sort."""
@@ -14,7 +23,7 @@ _ALL_PAIRS_LIMIT = 2560
 def weight_below_and_above(x: Float[Array, " n"], weights: Float[Array, " n"]) -> Float[Array, "2 n"]:
     """For each entry, the total weight of the smaller entries and of the larger ones."""
     if len(x) <= _ALL_PAIRS_LIMIT:
-        return sums([jnp.where(side, weights[None], 0) for side in (x[None] < x[:, None], x[None] > x[:, None])])
+        return _summed_over_pairs(_below_and_above, x[None], weights)
     ascending, moved, origin = lax.sort((x, weights, jnp.arange(len(x), dtype=jnp.int32)), num_keys=1)
     starts = run_starts(ascending)
     running = jnp.cumsum(moved)
@@ -26,13 +35,7 @@ def weight_below_and_above(x: Float[Array, " n"], weights: Float[Array, " n"]) -
 def pair_counts(x: Float[Array, " n"], y: Float[Array, " n"], weights: Float[Array, " n"]) -> Float[Array, " 3"]:
     """Concordant less discordant pairs, then the pairs that differ in x, then those that differ in y."""
     if len(x) <= _ALL_PAIRS_LIMIT:
-        in_x = jnp.where(x[None] < x[:, None], weights[None], 0)
-        y_below = y[None] < y[:, None]
-        net = jnp.where(y_below, in_x, jnp.where(y[None] > y[:, None], -in_x, 0))
-        untied = [in_x, jnp.where(y_below, weights[None], 0)]
-        if is_wide():  # a GPU would store an n by n table of each comparison that is used twice
-            untied = [jnp.where(v[None] != v[:, None], weights[None] / 2, 0) for v in (x, y)]
-        return jnp.sum(sums([net, *untied]) * weights[None], axis=1)
+        return jnp.sum(_summed_over_pairs(_net_and_untied, jnp.stack([x, y]), weights) * weights[None], axis=1)
     # Knight's method: with the rows ordered by x and then y, the discordant pairs are the inversions in y.
     y, x, weights = lax.sort((y, x, weights), num_keys=1)
     new_y = run_starts(y)
@@ -44,6 +47,39 @@ def pair_counts(x: Float[Array, " n"], y: Float[Array, " n"], weights: Float[Arr
     tied_x, tied_both = (jnp.sum(weights * sum_earlier_in_run(weights, s)) for s in (new_x, new_x | run_starts(levels)))
     net = pairs - tied_x - tied_y + tied_both - 2 * weighted_inversions(levels, weights)
     return jnp.stack([net, pairs - tied_x, pairs - tied_y])
+
+
+def _below_and_above(columns: Float[Array, "1 n"], weights: Array) -> list[Array]:
+    (x,) = columns
+    return [jnp.where(side, weights[None], 0) for side in (x[None] < x[:, None], x[None] > x[:, None])]
+
+
+def _net_and_untied(columns: Float[Array, "2 n"], weights: Array) -> list[Array]:
+    x, y = columns
+    in_x = jnp.where(x[None] < x[:, None], weights[None], 0)
+    y_below = y[None] < y[:, None]
+    net = jnp.where(y_below, in_x, jnp.where(y[None] > y[:, None], -in_x, 0))
+    if is_wide():  # a GPU would store an n by n table of each comparison that is used twice
+        return [net, *(jnp.where(v[None] != v[:, None], weights[None] / 2, 0) for v in (x, y))]
+    return [net, in_x, jnp.where(y_below, weights[None], 0)]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _summed_over_pairs(tables: Tables, columns: Float[Array, "k n"], weights: Float[Array, " n"]) -> Array:
+    """Add up each row of each table. A CPU counts in fixed point, since only integer sums vectorise in every XLA."""
+    if is_wide():
+        return sums(tables(columns, weights))
+    whole = np.int64 if weights.dtype == np.float64 else np.int32
+    # The unit is a power of two, so whole weights stay exact, and others keep all the digits that their sum has.
+    total = jnp.sum(jnp.abs(weights))
+    unit = jnp.ldexp(jnp.ones_like(total), jnp.frexp(total)[1] - (np.iinfo(whole).bits - 2))
+    counts = sums(tables(columns, stored(jnp.rint(weights / unit).astype(whole))))
+    return jnp.where(jnp.isfinite(total), counts.astype(weights.dtype) * unit, jnp.nan)
+
+
+@_summed_over_pairs.defjvp
+def _linear_in_weights(tables: Tables, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _summed_over_pairs(tables, *primals), sums(tables(primals[0], tangents[1]))
 
 
 def run_starts(x: Array) -> Array:

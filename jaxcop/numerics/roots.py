@@ -1,6 +1,7 @@
 """Elementwise roots of increasing functions, with implicit derivatives."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,13 @@ from jaxcop.numerics.elementary import eps
 from jaxcop.runtime.mapping import rarely
 
 _MAX_STEPS = 100
+_MOST_CORRECTION = 0.3
+
+
+class _Descent(NamedTuple):
+    x: Array
+    busy: Array | bool
+    steps: Array | int
 
 
 def increasing_root(
@@ -21,15 +29,14 @@ def increasing_root(
     """Solve ``function(x) = 0`` by Newton's method, for a function that increases in each element on its own.
 
     With a ``bracket``, a step that leaves it or gains too little is replaced by bisection. Without one, the
-    function must be convex and ``start`` not below the root, so that plain Newton descends to it; the tolerance is
-    then purely relative. Derivatives with respect to whatever ``function`` closes over are implicit, to any order.
+    function must be convex and ``start`` not below the root, so that Halley's method descends to it; the tolerance
+    is then purely relative. Derivatives with respect to whatever ``function`` closes over are implicit, to any order.
     ``solved`` says that another method has made every element of ``start`` exact, which leaves only those to add.
     """
-    tolerance = eps(start.dtype) ** 0.55  # the step after this one would be lost in rounding
 
     def solve(f: Callable[[Array], Array], x: Array) -> Array:
         def search() -> Array:
-            return _descend(f, x, tolerance) if bracket is None else _safeguarded(f, x, bracket, tolerance)
+            return _descend(f, x) if bracket is None else _safeguarded(f, x, bracket)
 
         return search() if solved is None else rarely(~solved, search, x)
 
@@ -37,17 +44,28 @@ def increasing_root(
     return lax.custom_root(function, lax.stop_gradient(start), solve, lambda g, y: y / g(jnp.ones_like(y)))
 
 
-def _descend(f: Callable[[Array], Array], start: Array, tolerance: float) -> Array:
-    def step(state: tuple) -> tuple:
-        x, _, count = state
-        value, slope = jax.jvp(f, (x,), (jnp.ones_like(x),))
-        moved = x - value / slope
-        return moved, jnp.any(jnp.abs(moved - x) > tolerance * jnp.abs(moved)), count + 1
+def _descend(f: Callable[[Array], Array], start: Array) -> Array:
+    tolerance = eps(start.dtype) ** 0.37  # each step cubes the error, so the next would be lost in rounding
 
-    return lax.while_loop(lambda s: s[1] & (s[2] < _MAX_STEPS), step, (start, True, 0))[0]
+    def value_and_slope(x: Array) -> tuple[Array, Array]:
+        return jax.jvp(f, (x,), (jnp.ones_like(x),))
+
+    def step(state: _Descent) -> _Descent:
+        x = state.x
+        (value, slope), (_, bend) = jax.jvp(value_and_slope, (x,), (jnp.ones_like(x),))
+        # Halley's correction, except far from the root, where it could throw the search below it.
+        inverse = 1 / slope
+        newton = value * inverse
+        correction = 0.5 * newton * bend * inverse
+        moved = x - newton / (1 - jnp.where(jnp.abs(correction) < _MOST_CORRECTION, correction, 0))
+        return _Descent(moved, jnp.any(jnp.abs(moved - x) > tolerance * jnp.abs(moved)), state.steps + 1)
+
+    return lax.while_loop(lambda state: state.busy & (state.steps < _MAX_STEPS), step, _Descent(start, True, 0)).x
 
 
-def _safeguarded(f: Callable[[Array], Array], start: Array, bracket: tuple, tolerance: float) -> Array:
+def _safeguarded(f: Callable[[Array], Array], start: Array, bracket: tuple) -> Array:
+    tolerance = eps(start.dtype) ** 0.55  # each step squares the error
+
     def step(state: tuple) -> tuple:
         x, low, high, last, before_last, busy, count = state
         value, slope = jax.jvp(f, (x,), (jnp.ones_like(x),))

@@ -4,12 +4,9 @@ import difflib
 import inspect
 import math
 import os
-import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from contextvars import ContextVar
-from enum import Enum, auto
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, TypedDict, Unpack
 
@@ -25,7 +22,9 @@ from jaxcop.runtime.devices import Device, advise_on_precision, devices_in_use
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.memory import check_memory, working_memory
 from jaxcop.runtime.messages import check_count
+from jaxcop.runtime.notice import is_interactive
 from jaxcop.runtime.programs import Program, Programs, Task, programs_for
+from jaxcop.runtime.rehearsal import Rehearsal, current_rehearsal, zeros_like
 from jaxcop.runtime.results import Results
 from jaxcop.runtime.route import Route, current_route, following
 from jaxcop.runtime.tracing import Tree, default_float, is_resident, pad_rows, reshape_leading, take
@@ -62,27 +61,6 @@ def check_options(options: Iterable[str], function: Callable) -> None:
         known = [*inspect.signature(function).parameters, *passed_on]
         nearest = difflib.get_close_matches(name, known, 1, 0)[0]
         raise TypeError(f"There is no argument {name!r}. Did you mean {nearest!r}?")
-
-
-class Rehearsal(Enum):
-    """It says how far to go in compiling a batch. Batches that take each step together compile side by side."""
-
-    FIRST_PROGRAM = auto()
-    FINAL_PROGRAM = auto()
-    COMPILED = auto()
-
-
-_REHEARSAL: ContextVar[Rehearsal | None] = ContextVar("rehearsal", default=None)
-
-
-@contextmanager
-def rehearsing(step: Rehearsal) -> Iterator[None]:
-    """Open a context in which a batch does not run, and gives zeros in the shape of its results."""
-    token = _REHEARSAL.set(step)
-    try:
-        yield
-    finally:
-        _REHEARSAL.reset(token)
 
 
 def run(
@@ -133,7 +111,7 @@ def run(
     )
     with following(task.route):
         programs = programs_for(task)
-        if step := _REHEARSAL.get():
+        if step := current_rehearsal():
             return _rehearsed(programs, size, step)
         result_bytes = size * sum(out.size * out.dtype.itemsize for out in programs.outputs)
         check_memory(result_bytes, f"{size:,} results", "Return less per item, or split the batch.", chosen)
@@ -174,8 +152,7 @@ def _rehearsed(programs: Programs, size: int, step: Rehearsal) -> PyTree:
         program = programs.serving(size)
         if step is Rehearsal.COMPILED:
             program.executable()
-    zeros = [np.broadcast_to(np.zeros((), out.dtype), (size, *out.shape)) for out in programs.outputs]
-    return programs.structure.unflatten(zeros)
+    return programs.structure.unflatten(zeros_like(programs.outputs, (size,)))
 
 
 def _program_text(task: Task) -> str:
@@ -242,7 +219,6 @@ def _signature(arrays: Sequence[Array | np.ndarray], skip: int) -> tuple:
 def _progress_bar(size: int, progress: bool | None, label: str | None) -> "tqdm":
     from tqdm import tqdm
 
-    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = (interactive if progress is None else progress) and jax.process_index() == 0
+    shown = (is_interactive() if progress is None else progress) and jax.process_index() == 0
     quiet = {} if shown else {"disable": True}  # and otherwise as TQDM_DISABLE says
     return tqdm(total=size, desc=label, delay=0 if progress else 2, leave=False, unit="", **quiet)

@@ -8,9 +8,10 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from jaxcop.runtime.batching import run
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import Tree, is_float, pad_rows, reshape_leading, stack
-from jaxcop.runtime.xla import compiled, on_host
+from jaxcop.runtime.xla import on_host
 
 BLOCK = 1024
 _SMALL_BLOCK = 64

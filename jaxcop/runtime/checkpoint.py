@@ -9,7 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxcop.runtime.files import atomic_write
+from jaxcop.runtime.identity import software
 from jaxcop.runtime.messages import warn
 
 FORMAT_VERSION = 1
@@ -71,7 +72,7 @@ class Checkpoint:
             "version": FORMAT_VERSION,
             "items": _digest("", map(np.asarray, jax.tree.leaves(self._keeping.identity) or items)),
             "program": _digest(program, shared),
-            "software": _software(),
+            "software": software(),
         }
         self._differences: set[str] = set()
         if not (self._folder / "manifest.json").exists() and not self._paths():
@@ -212,12 +213,6 @@ def _digest(text: str, arrays: Iterable[np.ndarray]) -> str:
         for part in np.array_split(array, 1 + array.nbytes // 2**26) if array.ndim else [array]:
             digest.update(np.ascontiguousarray(part).tobytes())
     return digest.hexdigest()
-
-
-@cache
-def _software() -> str:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return _digest(jax.__version__, (np.frombuffer(path.read_bytes(), np.uint8) for path in sources))
 
 
 def _agree(stored: list[np.ndarray], fresh: list[np.ndarray]) -> bool:

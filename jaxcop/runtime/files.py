@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 
 @contextmanager
-def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
+def atomic_write(path: str | os.PathLike, mode: int | None = None) -> Iterator[BinaryIO]:
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it first.")
@@ -18,6 +18,8 @@ def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
     try:
         with _naming(target):
             with _staged(partial, target) as file:
+                if mode is not None:
+                    partial.chmod(mode)
                 yield file
             partial.replace(target)
     finally:

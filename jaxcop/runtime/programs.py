@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache, partial
 from typing import final
@@ -14,12 +14,14 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree, PyTreeDef
 
+from jaxcop.runtime import store
 from jaxcop.runtime.code import Code, apply
 from jaxcop.runtime.devices import Device
 from jaxcop.runtime.mapping import plain_loop
+from jaxcop.runtime.rehearsal import plain_shapes
 from jaxcop.runtime.route import Route
 from jaxcop.runtime.tracing import is_resident
-from jaxcop.runtime.xla import compiler_options
+from jaxcop.runtime.xla import compiler_options, default_device
 
 _BUFFER_BYTES = 4 << 20
 """What a device's items, or their results, may take in a batch's first program."""
@@ -29,8 +31,6 @@ _NARROW_CAPACITY_ON_CPU = 8
 _WIDEST_CAPACITY = 4096
 _WIDE_BYTES_ON_CPU = 64 << 20
 """A core gains nothing from a wider chunk, and would take too long over it for progress and Ctrl-C."""
-_COMPILER = ThreadPoolExecutor(3)
-"""XLA compiles a program on one core, so programs that are asked for together are compiled side by side."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,11 @@ class Task:
     chunk_size: int | None
     memory: int
     precision: np.dtype
+
+    @property
+    def recipe(self) -> tuple:
+        """Give what its programs compute. The memory and the chunk size only decide their capacity."""
+        return self.code, self.shared, self.item, self.route, self.threaded
 
 
 class Program(ABC):
@@ -71,7 +76,7 @@ class Program(ABC):
 
     def executable(self) -> jax.stages.Compiled:
         """It waits for the compiler."""
-        return self._compiling.result()
+        return store.finished(self._compiling)
 
     @cached_property
     def workspace(self) -> int:
@@ -82,10 +87,16 @@ class Program(ABC):
     def share(self, arrays: list[np.ndarray]) -> list[Array]:
         """Place the arrays that all items read."""
 
-    def _compile(self, jitted: jax.stages.Wrapped, copies: int) -> None:
-        chunk = [jax.ShapeDtypeStruct((copies * self.capacity, *a.shape), a.dtype) for a in self.task.item]
-        lowered = jitted.lower(list(self.task.shared), chunk, jax.ShapeDtypeStruct((copies,), np.int32))
-        self._compiling: Future = _COMPILER.submit(lowered.compile)
+    def _compile(self, jit: Callable[[dict], jax.stages.Wrapped], devices: tuple[Device, ...]) -> None:
+        """``jit`` takes the compiler's options."""
+        copies = len(devices)
+
+        def lower() -> jax.stages.Lowered:
+            chunk = [jax.ShapeDtypeStruct((copies * self.capacity, *a.shape), a.dtype) for a in self.task.item]
+            counts = jax.ShapeDtypeStruct((copies,), np.int32)
+            return jit(compiler_options(devices[0])).lower(list(self.task.shared), chunk, counts)
+
+        self._compiling = store.executable("batch", (self.task.recipe, self.capacity), devices, lower)
 
     def _shares(self, size: int) -> np.ndarray:
         """Tell how many items each device takes. A wide chunk costs the same however full, so those fill up in turn."""
@@ -114,13 +125,19 @@ class ShardedProgram(Program):
         split = PartitionSpec("items")
         self._whole = NamedSharding(mesh, whole)
         self._split = NamedSharding(mesh, split)
-        jitted = jax.jit(
-            jax.shard_map(self._mapped, mesh=mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False),
-            in_shardings=(self._whole, self._split, self._split),
-            out_shardings=self._whole if jax.process_count() > 1 else self._split,
-            compiler_options=compiler_options(task.devices[0]),
+        mapped = jax.shard_map(
+            self._mapped, mesh=mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False
         )
-        self._compile(jitted, mesh.size)
+
+        def jit(options: dict) -> jax.stages.Wrapped:
+            return jax.jit(
+                mapped,
+                in_shardings=(self._whole, self._split, self._split),
+                out_shardings=self._whole if jax.process_count() > 1 else self._split,
+                compiler_options=options,
+            )
+
+        self._compile(jit, task.devices)
 
     def share(self, arrays: list[np.ndarray]) -> list[Array]:
         return [_place(array, self._whole) for array in arrays]
@@ -140,7 +157,9 @@ class ThreadedProgram(Program):
 
     def __init__(self, task: Task, capacity: int) -> None:
         super().__init__(task, capacity)
-        self._compile(jax.jit(self._mapped, compiler_options=compiler_options(task.devices[0])), 1)
+        self._compile(
+            lambda options: jax.jit(self._mapped, compiler_options=options), (default_device(task.devices[0]),)
+        )
 
     def share(self, arrays: list[np.ndarray]) -> list[Array]:
         return jax.device_put(arrays)
@@ -169,9 +188,9 @@ class Programs:
     def __init__(self, task: Task) -> None:
         self._task = task
         self._on_cpu = task.devices[0].platform == "cpu"
-        shapes = apply.eval_shape(task.code, list(task.shared), list(task.item))
-        self.structure: PyTreeDef = jax.tree.structure(shapes)
-        self.outputs: list[jax.ShapeDtypeStruct] = jax.tree.leaves(shapes)
+        outputs, structure = store.remembered("shapes", task.recipe, task.devices[:1], partial(_result_shapes, task))
+        self.structure: PyTreeDef = structure
+        self.outputs: list[jax.ShapeDtypeStruct] = outputs
         """The shapes of one item's results."""
         narrow = _NARROW_CAPACITY_ON_CPU if self._on_cpu else _NARROW_CAPACITY
         most = task.chunk_size or (narrow if task.route is Route.WIDE else _LOOPED_CAPACITY)
@@ -213,6 +232,10 @@ programs_for = lru_cache(maxsize=128)(Programs)
 @cache
 def _workers(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count)
+
+
+def _result_shapes(task: Task) -> tuple[list[jax.ShapeDtypeStruct], PyTreeDef]:
+    return plain_shapes(apply.eval_shape(task.code, list(task.shared), list(task.item)))
 
 
 def _looped(code: Code, shared: list, items: list, count: Array) -> PyTree:

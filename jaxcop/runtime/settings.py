@@ -1,15 +1,16 @@
 """Setting up precision, devices, the route and the compile cache."""
 
+import math
 import os
-import sys
-from pathlib import Path
 from typing import Literal
 
 import jax
 
+from jaxcop.runtime.cache import Cache
 from jaxcop.runtime.memory import control_group
 from jaxcop.runtime.messages import check_count, warn
 from jaxcop.runtime.route import RouteName, choose_route
+from jaxcop.runtime.store import cache_in_use, keep_programs_in
 from jaxcop.runtime.xla import forget_cache_folder
 
 
@@ -29,6 +30,7 @@ def setup(
         How many CPU devices to make. Batches are spread over them, so "all" uses every core.
     cache
         Keep compiled programs on disk for later processes: in the user's cache folder, or in the folder given.
+        It is held to 2 GB, and ``jaxcop cache`` shows or clears it.
     route
         The shape of every program, also under your own ``jit`` and ``vmap``. "loop" solves one small problem at a
         time, and "wide" solves them all at once. "auto" loops on a CPU, and goes wide on a GPU or a TPU.
@@ -45,7 +47,9 @@ def setup(
                 "Call jc.setup() before creating any array."
             )
     if cache:
-        _enable_cache(Path(_configured_cache() or _user_cache()) if cache is True else Path(cache))
+        _enable_cache(_chosen_cache(None if cache is True else cache))
+    else:
+        keep_programs_in(None)
 
 
 def _usable_cores() -> int:
@@ -58,22 +62,25 @@ def _configured_cache() -> str:
     return jax.config.values["jax_compilation_cache_dir"] or ""
 
 
-def _user_cache() -> Path:
-    configured = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
-    return Path(configured or os.path.expanduser("~/.cache"), "jaxcop")
+def _chosen_cache(folder: str | os.PathLike | None) -> Cache:
+    present = cache_in_use()
+    if folder is None and present and str(present.folder) == _configured_cache():
+        return present
+    return Cache.at(folder, _configured_cache())
 
 
-def _enable_cache(folder: Path) -> None:
-    if "://" not in _configured_cache():
-        try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # Whoever can write to the cache can run code in this process.
-            if hasattr(os, "getuid") and (folder.stat().st_uid != os.getuid() or folder.stat().st_mode & 0o022):
-                raise PermissionError("other users can write to it")
-        except OSError as error:
-            warn(f"The compile cache {folder} is not used ({error}). Pass jc.setup(cache=...) a private folder.")
-            return
-        if _configured_cache() != str(folder):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            forget_cache_folder()
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+def _enable_cache(cache: Cache) -> None:
+    try:
+        cache.open()
+    except OSError as error:
+        warn(f"The compile cache {cache.folder} is not used ({error}). Pass jc.setup(cache=...) a private folder.")
+        keep_programs_in(None)
+        return
+    keep_programs_in(cache)
+    is_remote = "://" in _configured_cache()
+    if not is_remote and _configured_cache() != str(cache.folder):
+        jax.config.update("jax_compilation_cache_dir", str(cache.folder))
+        forget_cache_folder()
+    # JAX would warn of every entry that it cannot write.
+    least_seconds = 0.05 if is_remote or os.access(cache.folder, os.W_OK) else math.inf
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", least_seconds)

@@ -1,28 +1,36 @@
-"""All that leans on JAX's internals or on XLA's options. A test fails if one of them disappears."""
+"""All that leans on JAX's internals or on XLA's options, but for `kernels`. A test fails if one of them disappears."""
 
 import functools
+import gc
 import hashlib
+import math
 import os
-from collections.abc import Callable, Hashable
-from typing import Any, ParamSpec, TypeVar
+import platform
+import re
+import sys
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 from jax import Array
-from jax._src import xla_bridge
+from jax._src import config, xla_bridge
+from jax._src.lib import xla_client
+from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 from jax.extend import core
+from jax.extend.mlir import ir
 from jax.tree_util import Partial
 from jaxtyping import PyTree
+from numpy._core._multiarray_umath import __cpu_features__
 
-from jaxcop.runtime.devices import Device, advise_on_precision, devices_in_use
+from jaxcop.runtime.devices import Device
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
-
+_NO_EFFECT = re.compile("cache|logg|log_compiles|traceback_filtering|jax_num_cpu_devices|jax_platform")
+"""Settings that change no program, or that the description of the hardware covers."""
 _UNWANTED_PASSES = (
-    "cse_barrier_expander",  # would undo `numerics.fusion.stored`
     "cpu-parallel-task-assigner",  # hands half of a 2 µs loop to another thread, which takes 20 µs
     "while-loop-invariant-code-motion",  # with the next, a quarter of the compile time for no gain
     "simplify-while-loops",
@@ -39,6 +47,8 @@ CPU_OPTIONS: dict[str, str | int] = {
 }
 GONE_FROM = {"xla_cpu_use_fusion_emitters": (0, 11)}
 """The first JAX that rejects an option. Any that is rejected is left out, which costs speed and no accuracy."""
+VECTORISES_SUMS = jax.__version_info__ < (0, 11)
+"""Later versions add floats strictly in order, so a formula that is fused into a sum takes one row at a time."""
 
 
 _FORKED_AFTER_START: list[bool] = []
@@ -164,31 +174,90 @@ def compiler_options(device: Device) -> dict[str, str | int]:
 def _known_cpu_options() -> dict[str, str | int]:
     with jax.default_device("cpu"):
         probe = jax.jit(lambda x: x).lower(np.float32(0))
-    known = {}
-    for name, value in CPU_OPTIONS.items():
+
+    def are_accepted(options: dict) -> bool:
         try:
-            probe.compile({name: value})  # type: ignore[dict-item]
+            probe.compile(options)
         except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+            return False
+        return True
+
+    gone = [name for name, version in GONE_FROM.items() if jax.__version_info__ >= version]
+    expected = {name: value for name, value in CPU_OPTIONS.items() if name not in gone}
+    if are_accepted(expected):
+        return expected
+    return {name: value for name, value in expected.items() if are_accepted({name: value})}
 
 
-def compiled(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """Apply ``jax.jit`` with static arguments by name, and with the tuning options when it is the outermost call."""
+def default_device(first_in_use: Device) -> Device:
+    """Give the device on which a program runs whose inputs are not tied to one."""
+    chosen = config.default_device.value
+    return jax.local_devices(backend=first_in_use.platform)[0] if isinstance(chosen, str | None) else chosen
 
-    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        inner = jax.jit(function, static_argnames=static)
 
-        @functools.cache
-        def outer(device: Device) -> Callable[..., Result]:
-            advise_on_precision(device)
-            return jax.jit(function, static_argnames=static, compiler_options=compiler_options(device))
+def runs_programs() -> bool:
+    """Tell whether calls are compiled whole, which they are not while JAX's debugging aids are on."""
+    return not (config.disable_jit.value or config.debug_nans.value or config.debug_infs.value)
 
-        @functools.wraps(function)
-        def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-            return (outer(devices_in_use()[0]) if on_host() else inner)(*args, **kwargs)
 
-        return call
+def trace_context() -> Hashable:
+    """Give the settings that JAX adds to the key of each trace, which hold the route. It is valid in this process."""
+    return config.trace_context()
 
-    return decorate
+
+def settings() -> str:
+    """Give every setting of JAX that can change a program, in words that mean the same in another process."""
+    named = {name: value for name, value in jax.config.values.items() if not _NO_EFFECT.search(name)}
+    unnamed = [text for text in map(repr, config.trace_context()) if " at 0x" not in text]  # such as a mesh
+    return repr((sorted(named.items()), unnamed, CPU_OPTIONS))
+
+
+@functools.cache
+def hardware(devices: tuple[Device, ...]) -> str:
+    """Describe the devices, their driver, and the instructions that this machine's CPU has."""
+    client = devices[0].client
+    kinds = [(device.id, device.device_kind, getattr(device, "compute_capability", None)) for device in devices]
+    features = sorted(name for name, is_present in __cpu_features__.items() if is_present)
+    topology = xla_client.get_topology_for_devices(list(devices)).fingerprint()
+    return repr((client.platform, client.platform_version, kinds, topology, platform.machine(), features))
+
+
+def marker_name(value: object) -> str | None:
+    """Give the name of a marker that Equinox puts in a pytree's structure, and knows again by its identity."""
+    if type(value).__name__ != "_Missing" or not (module := type(value).__module__).startswith("equinox."):
+        return None
+    return next(f"{module}:{name}" for name, known in vars(sys.modules[module]).items() if known is value)
+
+
+@contextmanager
+def tracing_quickly() -> Iterator[None]:
+    """Open a context without tracebacks in the lowered program, and without collections among its many new objects."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with config.include_full_tracebacks_in_locations(False):
+            yield
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
+def compiled_afresh(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """Compile a program that JAX's own cache must not hold: one that was read from there cannot be stored again."""
+    module: Any = lowered.compiler_ir()
+    module.operation.attributes["sym_name"] = ir.StringAttr.get("stored", module.context)  # which no entry there has
+    with config.persistent_cache_min_compile_time_secs(math.inf):
+        return lowered.compile()
+
+
+def serialized(program: jax.stages.Compiled) -> tuple | None:
+    """Give what `deserialized` takes, or None where the runtime cannot store this program."""
+    try:
+        return serialize_executable.serialize(program)
+    except (ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+        return None
+
+
+def deserialized(stored: tuple, devices: tuple[Device, ...]) -> jax.stages.Compiled:
+    content, inputs, outputs = stored
+    return serialize_executable.deserialize_and_load(content, inputs, outputs, devices[0].client, devices)

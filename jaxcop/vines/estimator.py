@@ -23,11 +23,12 @@ from jaxcop.core.module import replace
 from jaxcop.dependence.concordance import sample_tau
 from jaxcop.dependence.sample import Columns, Sample, guarded_sample
 from jaxcop.runtime.batching import run_first
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_choice, check_count
 from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import host, library, stack, take
-from jaxcop.runtime.xla import compiled, on_host
+from jaxcop.runtime.xla import on_host
 from jaxcop.vines import trees
 from jaxcop.vines.edge_fits import fit_edge, not_for_pairs, vine_fit
 from jaxcop.vines.step import first_columns, tree_step

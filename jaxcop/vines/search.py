@@ -19,10 +19,10 @@ from jaxcop.core.inputs import Labels, as_floats
 from jaxcop.core.module import replace
 from jaxcop.dependence.sample import Columns, Sample, check_shape, checked_rows, guarded_sample
 from jaxcop.runtime.batching import run
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_choice
 from jaxcop.runtime.tracing import is_concrete, reshape_leading, stack, take
-from jaxcop.runtime.xla import compiled
 from jaxcop.vines.edge_fits import fit_edge, vine_fit
 from jaxcop.vines.estimator import VineEstimator
 from jaxcop.vines.step import edge_step

@@ -16,9 +16,10 @@ from jaxcop.core.inputs import Seed, as_key
 from jaxcop.core.model import Model
 from jaxcop.core.module import holds_numbers
 from jaxcop.runtime.batching import run
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import host
-from jaxcop.runtime.xla import compiled, on_host
+from jaxcop.runtime.xla import on_host
 
 Label = tuple[tuple[int, int], tuple[int, ...]]
 """An edge's conditioned pair and its conditioning variables."""

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.tracing import host
-from jaxcop.runtime.xla import compiled
 
 _EXACT_PATH_LIMIT = 7
 

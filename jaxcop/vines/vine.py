@@ -19,6 +19,7 @@ from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.rows import beyond_floors, draw, evaluate
 from jaxcop.copulas.stacking import stacked
 from jaxcop.core.inputs import Names, Seed, as_floats, as_key, position
+from jaxcop.core.likelihood import Rows
 from jaxcop.core.model import anonymous, dtype_of
 from jaxcop.core.module import holds_numbers, replace
 from jaxcop.core.slots import Slots
@@ -32,6 +33,7 @@ from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import host, is_concrete, is_float, library, poisoned, reshape_leading, take
 from jaxcop.vines import passes
+from jaxcop.vines.expansion import expanded_pairs
 from jaxcop.vines.step import h_floor
 from jaxcop.vines.structure import Structure, drawing_order, edge_mask, edge_name
 
@@ -215,6 +217,9 @@ class Vine(Copula):
 
         depth = jnp.where(stage < 0, self.truncation, jnp.minimum(self.truncation, stage + 1))
         return passes.ascend(self.structure, self.pairs, depth, data, add, jnp.zeros_like(data.row_weights))
+
+    def expanded_at(self, rows: Rows) -> Self:
+        return replace(self, pairs=expanded_pairs(self.structure, self.pairs, self.truncation, rows.columns))
 
     def joint_cdf(self, u: Probability) -> Float[Array, " n"]:
         return _integral(self, u, jnp.asarray(_spread_noise(_CDF_DRAWS, self.dim, 0), u.signed.dtype))

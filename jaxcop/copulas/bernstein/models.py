@@ -15,9 +15,9 @@ from jaxcop.copulas.bernstein.kernels import BetaCells, UniformCells
 from jaxcop.copulas.bernstein.projection import project
 from jaxcop.core.inputs import as_parameter
 from jaxcop.dependence.ranks import as_observations
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import host, is_concrete, library
-from jaxcop.runtime.xla import compiled
 
 _project = compiled()(project)
 

@@ -22,9 +22,9 @@ from jaxcop.core.slots import Parameter
 from jaxcop.numerics.elementary import at_least, at_most
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.roots import increasing_root
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_choice
 from jaxcop.runtime.tracing import Tree, cast, default_float, is_concrete
-from jaxcop.runtime.xla import compiled
 
 
 class Family(Rotated, Parametric):

@@ -20,10 +20,10 @@ from jaxcop.inference.gof.distances import REPLICATES
 from jaxcop.inference.gof.null import Tested, copula_and_rows, observed_and_null
 from jaxcop.numerics.elementary import matmul
 from jaxcop.runtime.batching import Running
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import is_concrete
-from jaxcop.runtime.xla import compiled
 
 
 def white(
@@ -59,8 +59,10 @@ def white(
 def _discrepancy(index: Array, model: Copula, u: Array) -> Array:
     ones = jnp.ones(len(u), u.dtype)
     used = model.slots(u.dtype).used[index]
+    rows = Rows(u.T, ones)
+    local = model.expanded_at(rows)
     scores, slopes, _ = each(
-        lambda slot: equation(model, Rows(u.T, ones), None, slot, jnp.int32(-1)), index, width=EQUATIONS_AT_ONCE
+        lambda slot: equation(local, rows, None, slot, jnp.int32(-1)), index, width=EQUATIONS_AT_ONCE
     )
     products = matmul(scores, scores.T)
     scale = jnp.where(used, lax.rsqrt(jnp.diagonal(products) + 1e-12), 0)

@@ -1,7 +1,6 @@
 """A statistic of a model and its data, and its values on samples from that model."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,24 +16,14 @@ from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Seed, as_key, check_finite
 from jaxcop.core.model import anonymous
-from jaxcop.inference.resampling import prepared_for, refitted, reranked, same_shapes
+from jaxcop.inference.resampling import Stages, over_replicates, prepared_for, reranked, same_shapes
 from jaxcop.numerics.probability import select
-from jaxcop.runtime.batching import Running, check_options, run
+from jaxcop.runtime.batching import Running, check_options
 from jaxcop.runtime.messages import check_count, warn
 from jaxcop.runtime.tracing import cast, is_concrete
 
 Tested = Fit | Copula
 Statistic = Callable[[Copula, Float[Array, "n d"]], Array]
-
-
-class _Plan(NamedTuple):
-    statistic: Statistic
-    estimator: Estimator | None
-    model: Copula
-    u: Float[Array, "n d"]
-    key: Array
-    ranks: bool
-    draws: bool
 
 
 def copula_and_rows(tested: Tested, u: ArrayLike) -> tuple[Copula, Float[Array, "n d"]]:
@@ -78,29 +67,34 @@ def observed_and_null(
                 "define fit_one, or pass fit.model to test that very model."
             )
         estimator = prepared_for(estimator, rows, tested.names)
-    plan = _Plan(statistic, estimator, model, rows, as_key(seed), bool(ranks), draws)
     options: Running = {"progress": None, **batching}
-    values = run(Partial(_replicate, plan), np.arange(-1, replicates, dtype=np.int32), **options)
+    numbers = np.arange(-1, replicates, dtype=np.int32)
+    draw = Partial(_sample, model, rows, as_key(seed), bool(ranks)) if draws else Partial(_data, rows)
+    estimator = estimator if draws else None
+    values = over_replicates(Stages(draw, estimator, Partial(_measure, statistic, model)), numbers, rows, **options)
     if is_concrete(values) and (failed := np.isnan(values[1:].reshape(replicates, values[0].size)).any(axis=1).sum()):
         warn(f"{failed} of {replicates} bootstrap fits failed, and are left out of the p-value.")
     return jnp.asarray(values[0]), jnp.asarray(values[1:])
 
 
-def _replicate(plan: _Plan, number: Array) -> Array:
+def _data(u: Array, number: Array) -> tuple[Array, Array]:
+    return jnp.asarray(u), jnp.ones(len(u), u.dtype)
+
+
+def _sample(model: Copula, u: Array, key: Array, ranks: bool, number: Array) -> tuple[Array, Array]:
     """Number -1 is the data themselves."""
-    u = jnp.asarray(plan.u)
-    model = cast(plan.model, u.dtype)
-    if not plan.draws:
-        return plan.statistic(model, u)
+    u, ones = _data(u, number)
+    sample = cast(model, u.dtype).simulate_like(jax.random.fold_in(key, number), u)
+    return jnp.where(number < 0, u, reranked(sample, ones) if ranks else sample), ones
+
+
+def _measure(statistic: Statistic, model: Copula, number: Array, sample: Array, fit: Fit | None) -> Array:
+    model = cast(model, sample.dtype)
+    if fit is None:
+        return statistic(model, sample)
     is_data = number < 0
-    ones = jnp.ones(len(u), u.dtype)
-    sample = model.simulate_like(jax.random.fold_in(plan.key, number), u)
-    sample = jnp.where(is_data, u, reranked(sample, ones) if plan.ranks else sample)
-    if plan.estimator is None:
-        return plan.statistic(model, sample)
-    fit = refitted(plan.estimator, sample, ones)
     if same_shapes(model, fit.padded_model):
-        value = plan.statistic(select(is_data, model, fit.padded_model), sample)
+        value = statistic(select(is_data, model, fit.padded_model), sample)
     else:
-        value = lax.cond(is_data, lambda: plan.statistic(model, u), lambda: plan.statistic(fit.padded_model, sample))
+        value = lax.cond(is_data, lambda: statistic(model, sample), lambda: statistic(fit.padded_model, sample))
     return jnp.where(fit.converged | is_data, value, jnp.nan)

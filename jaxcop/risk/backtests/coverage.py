@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxcop.core.inputs import Seed
 from jaxcop.core.significance import TestResult, chi_square_tail, tie_margin
 from jaxcop.risk.backtests.series import REPLICATES, as_hits, as_level, hit_test
-from jaxcop.runtime.xla import compiled
+from jaxcop.runtime.compiling import compiled
 
 _COMPLETE = "the hits have missing values"
 

@@ -9,8 +9,8 @@ from jaxcop.core.significance import TestResult, chi_square_tail, simulated_pval
 from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.numerics.newton import solve_ascent
 from jaxcop.risk.backtests.series import REPLICATES, as_hits, as_level, as_series, null_values, over_series, simulation
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_count
-from jaxcop.runtime.xla import compiled
 
 
 def dynamic_quantile(

@@ -6,9 +6,9 @@ from numpy.typing import ArrayLike
 
 from jaxcop.core.significance import TestResult, normal_tail
 from jaxcop.risk.backtests.series import as_level, as_series
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import library, to_device
-from jaxcop.runtime.xla import compiled
 
 
 def quantile_loss(losses: ArrayLike, var: ArrayLike, level: float) -> Array:

@@ -13,11 +13,11 @@ from jaxcop.core.door import on_common_days
 from jaxcop.core.inputs import Seed, as_floats, as_key, check_level, is_labelled
 from jaxcop.core.significance import TestResult, chi_square_tail, simulated_pvalue
 from jaxcop.numerics.random import uniforms
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import Tree, is_concrete, library
-from jaxcop.runtime.xla import compiled
 
 REPLICATES = 9999
 

@@ -13,7 +13,7 @@ from jaxcop.numerics.normal import LOG_SQRT_2PI
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.roots import increasing_root
 from jaxcop.risk.backtests.series import REPLICATES, as_level, as_series, null_values, over_series, simulation
-from jaxcop.runtime.xla import compiled
+from jaxcop.runtime.compiling import compiled
 
 
 def wong(pit: ArrayLike, level: float) -> TestResult:

@@ -28,8 +28,8 @@ from jaxcop.risk.measures import position_returns
 from jaxcop.risk.methods.base import DayResults, Method, Outcome, Scenarios, Simulation, worst_status
 from jaxcop.risk.methods.paths import Models, Paths, simulated_risk
 from jaxcop.risk.settings import Settings, ToUniform
-from jaxcop.runtime.batching import Rehearsal, rehearsing
 from jaxcop.runtime.checkpoint import Keeping
+from jaxcop.runtime.rehearsal import rehearse
 from jaxcop.runtime.tracing import host, stack
 
 _N_PARAMETERS = -2
@@ -70,9 +70,7 @@ class CopulaGarch(_Simulated):
 
     def start_compiling(self, job: Job) -> None:
         if isinstance(job.margins, MarginEstimator):
-            for step in (Rehearsal.FIRST_PROGRAM, Rehearsal.FINAL_PROGRAM):
-                with rehearsing(step):  # on a copy, which forgets the zeros
-                    self._stages(dataclasses.replace(job), "")
+            rehearse(lambda: self._stages(dataclasses.replace(job), ""))  # on a copy, which forgets the zeros
 
     def outcome(self, job: Job, folder: str) -> Outcome:
         (risk, ruined), margins, copulas = jax.device_get(self._stages(job, folder))

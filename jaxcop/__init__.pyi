@@ -1,0 +1,175 @@
+from . import distributions, plots
+from ._version import __version__
+from .copulas import measures
+from .copulas.base import Copula
+from .copulas.bernstein.dynamic import DynamicBernsteinEstimator
+from .copulas.bernstein.estimator import BernsteinEstimator, grid_size
+from .copulas.bernstein.local import LocalBernsteinEstimator
+from .copulas.bernstein.models import Bernstein, Checkerboard
+from .copulas.estimator import CopulaEstimator
+from .copulas.mixture.estimator import MixtureEstimator
+from .copulas.mixture.model import Mixture
+from .copulas.multivariate.archimedean import MultivariateClayton, MultivariateFrank, MultivariateGumbel
+from .copulas.multivariate.elliptical import MultivariateGaussian, MultivariateStudentT
+from .copulas.multivariate.estimator import MultivariateEstimator
+from .copulas.pair import PairCopula
+from .copulas.parametric.bb1 import BB1
+from .copulas.parametric.bb6 import BB6
+from .copulas.parametric.bb7 import BB7
+from .copulas.parametric.bb8 import BB8
+from .copulas.parametric.clayton import Clayton
+from .copulas.parametric.estimator import ParametricEstimator
+from .copulas.parametric.family import Family
+from .copulas.parametric.frank import Frank
+from .copulas.parametric.gaussian import Gaussian
+from .copulas.parametric.gumbel import Gumbel
+from .copulas.parametric.independence import Independence
+from .copulas.parametric.joe import Joe
+from .copulas.parametric.selected import pair_from_tau
+from .copulas.parametric.student import StudentT
+from .copulas.parametric.tail_estimator import TailEstimator
+from .copulas.parametric.tawn import Tawn
+from .copulas.process import CopulaProcess
+from .copulas.refit import SequentialEstimator
+from .core.batching import batched
+from .core.estimator import Estimator
+from .core.fit import Fit
+from .core.likelihood import Likelihood, Rows
+from .core.model import Model, Parametric
+from .core.parameters import named_gradient, parameter_names, parameters
+from .core.slots import Parameter, Slots
+from .core.status import Status
+from .dependence.concordance import kendall_tau, spearman_rho
+from .dependence.ranks import pseudo_obs
+from .dependence.sample import Columns, Sample
+from .dependence.tails import tail_curve, tail_dependence
+from .distributions.base import Distribution
+from .inference import gof
+from .inference.bootstrap import bootstrap
+from .inference.derivatives import hessian, scores
+from .inference.sandwich import covariance
+from .io.exchange import from_pyvinecopulib, from_vinecopula, to_pyvinecopulib
+from .io.storage import load, save
+from .joint.distribution import JointDistribution
+from .joint.estimator import JointEstimator
+from .margins.arch_adapter import ArchMargins
+from .margins.estimator import MarginEstimator
+from .margins.garch.estimator import GarchEstimator
+from .margins.garch.model import Garch
+from .margins.process import ParametricProcess, Process, Series
+from .numerics.probability import Probability
+from .prices.reading import example_prices, read_prices
+from .prices.returns import log_returns
+from .risk import backtests
+from .risk.forecast import forecast_risk
+from .risk.methods.base import Method, Scenarios
+from .risk.report import backtest, compare_forecasts
+from .risk.result import Forecast
+from .runtime.messages import JaxcopWarning
+from .runtime.settings import setup
+from .vines.estimator import VineEstimator
+from .vines.search import search_structures
+from .vines.structure import Structure
+from .vines.varying import VaryingPair
+from .vines.vine import Edge, Vine
+
+__all__ = [
+    "BB1",
+    "BB6",
+    "BB7",
+    "BB8",
+    "ArchMargins",
+    "Bernstein",
+    "BernsteinEstimator",
+    "Checkerboard",
+    "Clayton",
+    "Columns",
+    "Copula",
+    "CopulaEstimator",
+    "CopulaProcess",
+    "Distribution",
+    "DynamicBernsteinEstimator",
+    "Edge",
+    "Estimator",
+    "Family",
+    "Fit",
+    "Forecast",
+    "Frank",
+    "Garch",
+    "GarchEstimator",
+    "Gaussian",
+    "Gumbel",
+    "Independence",
+    "JaxcopWarning",
+    "Joe",
+    "JointDistribution",
+    "JointEstimator",
+    "Likelihood",
+    "LocalBernsteinEstimator",
+    "MarginEstimator",
+    "Method",
+    "Mixture",
+    "MixtureEstimator",
+    "Model",
+    "MultivariateClayton",
+    "MultivariateEstimator",
+    "MultivariateFrank",
+    "MultivariateGaussian",
+    "MultivariateGumbel",
+    "MultivariateStudentT",
+    "PairCopula",
+    "Parameter",
+    "Parametric",
+    "ParametricEstimator",
+    "ParametricProcess",
+    "Probability",
+    "Process",
+    "Rows",
+    "Sample",
+    "Scenarios",
+    "SequentialEstimator",
+    "Series",
+    "Slots",
+    "Status",
+    "Structure",
+    "StudentT",
+    "TailEstimator",
+    "Tawn",
+    "VaryingPair",
+    "Vine",
+    "VineEstimator",
+    "__version__",
+    "backtest",
+    "backtests",
+    "batched",
+    "bootstrap",
+    "compare_forecasts",
+    "covariance",
+    "distributions",
+    "example_prices",
+    "forecast_risk",
+    "from_pyvinecopulib",
+    "from_vinecopula",
+    "gof",
+    "grid_size",
+    "hessian",
+    "kendall_tau",
+    "load",
+    "log_returns",
+    "measures",
+    "named_gradient",
+    "pair_from_tau",
+    "parameter_names",
+    "parameters",
+    "plots",
+    "pseudo_obs",
+    "read_prices",
+    "save",
+    "scores",
+    "search_structures",
+    "setup",
+    "spearman_rho",
+    "tail_curve",
+    "tail_dependence",
+    "to_pyvinecopulib",
+]

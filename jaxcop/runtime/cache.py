@@ -1,0 +1,97 @@
+"""The private folder of compiled programs. It imports no JAX, so that ``jaxcop cache`` answers at once."""
+
+import hashlib
+import os
+import sys
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from jaxcop.runtime.files import atomic_write
+
+MOST_BYTES = 2 * 10**9
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+@dataclass(frozen=True)
+class Cache:
+    """Stored programs lie in ``folder/programs``. JAX keeps its own entries, for all other code, in the folder."""
+
+    folder: Path
+    owns_folder: bool = True
+    """False if the user gave the folder to JAX, whose entries are then not ours to remove."""
+    most_bytes: int = MOST_BYTES
+
+    @staticmethod
+    def at(folder: str | os.PathLike | None, folder_of_jax: str | None) -> "Cache":
+        """Choose the folder given; or else the one that JAX has been told of, if it is local; or else the user's."""
+        if folder is not None:
+            return Cache(Path(folder).expanduser().absolute())
+        if folder_of_jax and "://" not in folder_of_jax:
+            return Cache(Path(folder_of_jax).absolute(), owns_folder=False)
+        configured = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
+        return Cache(Path(configured or os.path.expanduser("~/.cache"), "jaxcop"))
+
+    @property
+    def programs(self) -> Path:
+        return self.folder / "programs"
+
+    def open(self) -> None:
+        """Make the folders, and raise an ``OSError`` unless they are private."""
+        for folder in (self.folder, self.programs):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            _check_private(folder)
+
+    def read(self, name: str) -> bytes | None:
+        """Give an entry, unless it is missing, damaged or open to other users."""
+        path = self.programs / name
+        try:
+            _check_private(path)
+            entry = path.read_bytes()
+        except OSError:
+            return None
+        content = entry[_CHECKSUM_BYTES:]
+        if entry[:_CHECKSUM_BYTES] != _checksum(name, content):
+            return None
+        with suppress(OSError):
+            path.touch()  # so that those used longest ago go first
+        return content
+
+    def write(self, name: str, content: bytes) -> None:
+        with atomic_write(self.programs / name, mode=0o600) as file:
+            file.write(_checksum(name, content))
+            file.write(content)
+        self.prune()
+
+    def entries(self) -> dict[Path, os.stat_result]:
+        """List every file that is ours to remove, from the one used last."""
+        patterns = ("programs/*", *(("jit_*-cache", "jit_*-atime") if self.owns_folder else ()))
+        found = {}
+        for path in (path for pattern in patterns for path in self.folder.glob(pattern)):
+            with suppress(FileNotFoundError):  # another process may be pruning
+                found[path] = path.stat()
+        return dict(sorted(found.items(), key=lambda entry: -entry[1].st_mtime_ns))
+
+    def prune(self) -> None:
+        total = 0
+        for path, facts in self.entries().items():
+            total += facts.st_size
+            if total > self.most_bytes:
+                path.unlink(missing_ok=True)
+
+    def clear(self) -> None:
+        for path in self.entries():
+            path.unlink(missing_ok=True)
+
+
+def _checksum(name: str, content: bytes) -> bytes:
+    digest = hashlib.sha256(name.encode())
+    digest.update(content)
+    return digest.digest()
+
+
+def _check_private(path: Path) -> None:
+    # Whoever can write here can run code in this process. Root, who fills the cache of an image, can do so anyway.
+    facts = path.stat()
+    if hasattr(os, "getuid") and (facts.st_uid not in (0, os.getuid()) or facts.st_mode & 0o022):
+        raise PermissionError("other users can write to it")

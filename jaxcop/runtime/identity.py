@@ -1,0 +1,131 @@
+"""Words for everything that decides a compiled program, which mean the same in every process."""
+
+import dataclasses
+import hashlib
+import os
+import re
+import sys
+from enum import Enum
+from functools import cache, partial
+from importlib import metadata
+from pathlib import Path
+from types import FunctionType, MethodType
+
+import jax
+import numpy as np
+
+from jaxcop import _version
+from jaxcop.runtime import xla
+from jaxcop.runtime.devices import Device
+from jaxcop.runtime.route import current_route
+
+_PLAIN = (type(None), bool, int, float, str, bytes, type(...))
+_LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy")
+_TRUSTED = {"jaxcop", "jaxtyping", *_LIBRARIES, *sys.stdlib_module_names} - {"unittest"}
+_FLAGS = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
+
+
+class Foreign(Exception):
+    """It is not built in, so its name does not tell what it computes."""
+
+
+def program_name(recipe: object, devices: tuple[Device, ...]) -> str:
+    """Give a digest of what is compiled, by which software, for which hardware and under which settings."""
+    if any(path.stat().st_ctime_ns > _version.IMPORTED_AT for path in _sources()):
+        raise Foreign("jaxcop's files have changed since they were imported")
+    flags = [os.environ.get(name) for name in _FLAGS]
+    parts = (software(), _versions(), xla.hardware(devices), xla.settings(), flags, current_route(), described(recipe))
+    return _digest(repr(parts))
+
+
+def described(value: object) -> str:
+    """Spell a value out in full, or raise `Foreign`."""
+    kind = type(value)
+    if kind in _PLAIN or isinstance(value, np.dtype):
+        return repr(value)
+    if marker := xla.marker_name(value):
+        return marker
+    if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+        return f"{value.dtype}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
+    if isinstance(value, jax.ShapeDtypeStruct):
+        return f"{value.dtype}{value.shape}{value.weak_type}"
+    if isinstance(value, type | FunctionType):
+        return _name(value)
+    return f"{_name(kind)}({','.join(map(described, _parts(value)))})"
+
+
+def _parts(value: object) -> list:
+    if isinstance(value, tuple | list):
+        return list(value)
+    if isinstance(value, dict):
+        return list(value.items())
+    if isinstance(value, Enum):
+        return [value.name]
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return [value.node_data(), *value.children()]
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, MethodType):
+        return [value.__func__, value.__self__]
+    if dataclasses.is_dataclass(value):
+        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    raise Foreign(type(value).__name__)
+
+
+def _name(code: type | FunctionType) -> str:
+    """A name stands for its code only where the code is found under it, which a closure is not."""
+    package = code.__module__.partition(".")[0]
+    name = f"{code.__module__}.{code.__qualname__}"
+    if isinstance(code, type) and package in _TRUSTED - {"jaxcop"}:
+        return name
+    found: object = sys.modules.get(code.__module__)
+    for part in code.__qualname__.split("."):
+        found = getattr(found, part, None)
+    if package != "jaxcop" or code not in (found, getattr(found, "__wrapped__", None)):
+        raise Foreign(name)
+    return name
+
+
+def module_states() -> dict[str, str]:
+    """Give a digest of the constants of each imported module of jaxcop. Raise `Foreign` if a function was replaced."""
+    modules = {name: module for name, module in sys.modules.copy().items() if re.match(r"jaxcop\.[a-z]", name)}
+    return {name: _digest(repr(_constants(module, name))) for name, module in modules.items()}
+
+
+def _constants(holder: object, module: str) -> list:
+    found: list = []
+    for name, value in vars(holder).copy().items():
+        if name.startswith("__"):
+            continue
+        code = getattr(value, "fget", None) if isinstance(value, property) else value
+        code = code.__func__ if isinstance(code, staticmethod | classmethod) else code
+        if isinstance(code, FunctionType) and (code.__module__ or "jaxcop").partition(".")[0] not in _TRUSTED:
+            raise Foreign(f"{module}.{name}")
+        if isinstance(value, type) and value.__module__ == module and not isinstance(holder, type):
+            found.append(_constants(value, module))
+        elif isinstance(value, int | float | str | tuple):
+            found.append((name, value))
+    return found
+
+
+@cache
+def software() -> str:
+    """Give a digest of jaxcop's source, with the version of JAX."""
+    digest = hashlib.sha256(jax.__version__.encode())
+    for path in _sources():
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+@cache
+def _sources() -> list[Path]:
+    return sorted(Path(__file__).parents[1].rglob("*.py"))
+
+
+@cache
+def _versions() -> list[str]:
+    return [sys.version, *map(metadata.version, _LIBRARIES)]
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()

@@ -1,0 +1,56 @@
+"""Going through a job without running it, so that its programs are compiled side by side."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from enum import Enum, auto
+
+import jax
+import numpy as np
+from jaxtyping import PyTree, PyTreeDef
+
+from jaxcop.runtime.xla import on_host
+
+
+class Rehearsal(Enum):
+    """It says how far to go in compiling a batch. Batches that take each step together compile side by side."""
+
+    FIRST_PROGRAM = auto()
+    FINAL_PROGRAM = auto()
+    COMPILED = auto()
+
+
+_REHEARSAL: ContextVar[Rehearsal | None] = ContextVar("rehearsal", default=None)
+
+
+@contextmanager
+def rehearsing(step: Rehearsal) -> Iterator[None]:
+    """Open a context in which no program runs, and each gives zeros in the shape of its results."""
+    token = _REHEARSAL.set(step)
+    try:
+        yield
+    finally:
+        _REHEARSAL.reset(token)
+
+
+def current_rehearsal() -> Rehearsal | None:
+    return _REHEARSAL.get()
+
+
+def rehearse(job: Callable[[], object]) -> None:
+    """Hand every program of a job to the compiler. What the job does must not depend on their values."""
+    if not on_host() or current_rehearsal():
+        return
+    for step in (Rehearsal.FIRST_PROGRAM, Rehearsal.FINAL_PROGRAM):
+        with rehearsing(step):
+            job()
+
+
+def plain_shapes(shapes: PyTree) -> tuple[list[jax.ShapeDtypeStruct], PyTreeDef]:
+    """Flatten the result of ``eval_shape``, and drop its ties to devices, so that it can be stored."""
+    leaves, structure = jax.tree.flatten(shapes)
+    return [jax.ShapeDtypeStruct(like.shape, like.dtype) for like in leaves], structure
+
+
+def zeros_like(shapes: PyTree, leading: tuple[int, ...] = ()) -> PyTree:
+    return jax.tree.map(lambda like: np.broadcast_to(np.zeros((), like.dtype), (*leading, *like.shape)), shapes)
