@@ -4,16 +4,18 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 
 from jaxcop.cli.arguments import parse
-from jaxcop.cli.backtest import run_backtest
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
-            run_backtest(parse(sys.argv[1:] if arguments is None else arguments))
+            options = parse(sys.argv[1:] if arguments is None else arguments)
+            # A command is imported only now, so that help and a mistyped option do not wait for JAX.
+            import_module(f"jaxcop.cli.{options.command}").run(options)
         except KeyboardInterrupt:
             print("jaxcop: interrupted. A run with --checkpoint DIR resumes where it stopped.", file=sys.stderr)
             if arguments is None:

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from typing import Any, NoReturn, get_args
 
 from jaxcop._version import __version__
-from jaxcop.cli.models import COPULAS
-from jaxcop.margins.garch.estimator import LawName
-from jaxcop.margins.garch.search import MEANS
-from jaxcop.prices.options import Layout
-from jaxcop.runtime.route import ROUTE_NAMES
+from jaxcop._words import LawName, Layout, MeanName, RouteName
 
+_VINES = ("vine", "mixture-vine", "bernstein-vine", "tail-vine")
+_WHOLE = ("bernstein", "bernstein-dynamic", "gaussian", "student", "clayton", "gumbel", "frank")
+COPULAS = (*_VINES, *_WHOLE, "historical", "portfolio-garch")
+CALLS = ("fit", "forecast", "inference")
 _EXAMPLES = """examples:
   jaxcop backtest                                  S&P 500, NASDAQ and WTI, last 500 days
   jaxcop backtest prices.csv --weights AAPL=0.7,XOM=-0.3 --levels 0.01,0.025
@@ -19,6 +19,7 @@ _EXAMPLES = """examples:
   jaxcop backtest prices.xlsx --copula vine --copula student --copula historical
   jaxcop backtest returns.csv --returns --garch 1,1,1 --innovations skew-t --horizon 10
   jaxcop backtest --stress WTI=0.01                also tomorrow's risk if oil has a 1-in-100 fall
+  jaxcop warm --assets 10                          compile ahead for ten assets
 """
 
 
@@ -31,11 +32,47 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     style: dict[str, Any] = {"epilog": _EXAMPLES, "formatter_class": argparse.RawDescriptionHelpFormatter}
     parser = _Parser(prog="jaxcop", description="Copula-GARCH forecasts of portfolio risk.", **style)
     parser.add_argument("--version", action="version", version=f"jaxcop {__version__}")
-    summary = "forecast VaR and ES on rolling windows, and test the forecasts"
-    command = parser.add_subparsers(required=True, metavar="backtest").add_parser(
-        "backtest", help=summary, description=summary, **style
-    )
+    commands = parser.add_subparsers(required=True, dest="command", metavar="COMMAND")
+    for name, summary, add_options in (
+        ("backtest", "forecast VaR and ES on rolling windows, and test the forecasts", _backtest_options),
+        ("warm", "compile the common calls now, so that later processes only load them", _warm_options),
+        ("cache", "show or clear the compiled programs", _cache_options),
+    ):
+        add_options(
+            commands.add_parser(name, help=summary, description=summary, **(style if name == "backtest" else {}))
+        )
+    # A leading space stops argparse from taking "-0.5,1.5" for an option.
+    return parser.parse_args([f" {word}" if re.match(r"-[\d.]", word) else word for word in arguments])
 
+
+def _warm_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--assets", type=int, nargs="+", default=[3, 5], metavar="N", help="numbers of variables (default: 3 5)")
+    add("--window", type=int, default=500, metavar="N", help="rows in each fit (default: 500)")
+    add(
+        "--calls", choices=CALLS, nargs="+", default=CALLS, metavar="CALL", help=f"of {', '.join(CALLS)} (default: all)"
+    )
+    _folder_option(command)
+    _hardware_options(command)
+
+
+def _cache_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--clear", action="store_true", help="remove every compiled program")
+    _folder_option(command)
+
+
+def _folder_option(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--folder", metavar="DIR", help="as given to jc.setup(cache=...) (default: the user's cache)")
+
+
+def _hardware_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("hardware").add_argument
+    routes = get_args(RouteName)
+    add("--route", choices=routes, default="auto", help="loop suits a CPU, and wide a GPU or TPU (default: auto)")
+    add("--float32", action="store_true", help="single precision, for cards whose float64 is slow")
+
+
+def _backtest_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("data").add_argument
     add("files", nargs="*", metavar="FILE", help="CSV, TSV, xlsx or Parquet files of prices, or a folder")
     add("--returns", action="store_true", help="the files hold log returns; results are then in their units")
@@ -80,7 +117,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         metavar="P,Q[,O]",
         help="the margins' orders; O gives GJR (default: 1,1)",
     )
-    add("--mean", choices=MEANS, default="constant", help="(default: constant)")
+    add("--mean", choices=get_args(MeanName), default="constant", help="(default: constant)")
     add("--innovations", choices=get_args(LawName), default="t", help="(default: t)")
 
     add = command.add_argument_group("forecast").add_argument
@@ -105,15 +142,11 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     add("--intervals", type=float, metavar="0.95", help="add BCa intervals for the Monte Carlo error")
     add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
 
-    add = command.add_argument_group("hardware").add_argument
-    add("--route", choices=ROUTE_NAMES, default="auto", help="loop suits a CPU, and wide a GPU or TPU (default: auto)")
-    add("--float32", action="store_true", help="single precision, for cards whose float64 is slow")
+    _hardware_options(command)
 
     add = command.add_argument_group("output").add_argument
     add("--out", default="jaxcop-output", metavar="DIR", help="(default: jaxcop-output)")
     add("--checkpoint", metavar="DIR", help="keep finished work here, and resume from it")
-    # A leading space stops argparse from taking "-0.5,1.5" for an option.
-    return parser.parse_args([f" {word}" if re.match(r"-[\d.]", word) else word for word in arguments])
 
 
 def weights(words: list[str] | None) -> list[float] | dict[str, float] | None:

@@ -27,7 +27,7 @@ _OF_WINDOWS = ("window", "expanding", "horizon", "levels", "side")
 _OF_DRAWS = ("draws", "seed", "compounding", "sampler", "quantile", "intervals")
 
 
-def run_backtest(options: Namespace) -> None:
+def run(options: Namespace) -> None:
     setup(x64=not options.float32, route=options.route)
     copulas = chosen_copulas(options)
     p, q, o = options.garch

@@ -18,7 +18,6 @@ _PAIRS = {
     "tail-vine": TailEstimator,
 }
 _GRIDS = {"bernstein": BernsteinEstimator, "bernstein-dynamic": DynamicBernsteinEstimator}
-COPULAS = (*_PAIRS, *_GRIDS, "gaussian", "student", "clayton", "gumbel", "frank", *BASELINES)
 
 
 def chosen_copulas(options: Namespace) -> dict[str, MethodChoice]:

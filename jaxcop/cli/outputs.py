@@ -110,4 +110,5 @@ def _record(options: Namespace, returns: "pd.DataFrame") -> dict[str, Any]:
     versions = {"jaxcop": __version__, "python": platform.python_version()}
     versions |= {name: version(name) for name in ("jax", "numpy", "pandas", "scipy")}
     hardware = {"device": devices_in_use()[0].device_kind, "route": current_route()}
-    return {"settings": vars(options), "data": data, "versions": versions, **hardware}
+    settings = {name: value for name, value in vars(options).items() if name != "command"}
+    return {"settings": settings, "data": data, "versions": versions, **hardware}

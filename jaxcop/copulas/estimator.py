@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Hashable
-from typing import Self, TypeVar, final
+from typing import Self, TypeVar, Unpack, final
 
 import equinox as eqx
 import jax
@@ -20,12 +20,15 @@ from jaxcop.core.inputs import Labels, Names, as_floats
 from jaxcop.core.status import Status
 from jaxcop.dependence.sample import Sample, check_shape, check_values, checked_rows, guarded_sample
 from jaxcop.numerics.probability import Probability
-from jaxcop.runtime.batching import run_over
+from jaxcop.runtime.batching import Running, run, run_over
 from jaxcop.runtime.compiling import compiled
-from jaxcop.runtime.tracing import cast, default_float, is_concrete
-from jaxcop.runtime.xla import fingerprint
+from jaxcop.runtime.route import is_wide
+from jaxcop.runtime.tracing import cast, default_float, is_concrete, pad_rows, padded_length, take
+from jaxcop.runtime.xla import fingerprint, on_host
 
 R = TypeVar("R", bound=RankModel, covariant=True)
+
+_SHARED_CHUNK = 32
 
 
 class CopulaEstimator(Estimator[Sample, R]):
@@ -65,7 +68,9 @@ class CopulaEstimator(Estimator[Sample, R]):
         raise ValueError(NO_STRESS)
 
     def _fit_single(self, prepared: Estimator, u: Float[Array, "n d"], weights: Float[Array, " n"]) -> Fit[R]:
-        return guarded_fit(prepared, u, weights)
+        if not _shares_program(prepared, u.shape[-1]):
+            return guarded_fit(prepared, u, weights)
+        return take(fit_each(prepared, u[None], weights[None]), 0)
 
 
 NO_STRESS = "A stress scenario needs copula=jc.VineEstimator(...), and an asset that is left free."
@@ -150,6 +155,26 @@ def guarded_fit(estimator: Estimator[Sample, R], u: Float[Array, "n d"], weights
     """Fit one sample of ranks, or give NaN and a status if it is degenerate."""
     sample, degenerate = guarded_sample(u, weights)
     return failed_if(degenerate, cast(estimator, u.dtype).fit_one(sample))
+
+
+def fit_each(
+    estimator: Estimator[Sample, R],
+    u: Float[Array, "samples n d"],
+    weights: Float[Array, "samples n"],
+    **options: Unpack[Running],
+) -> Fit[R]:
+    """Map `guarded_fit` over samples; where that is possible, by the very program that fits a single one."""
+    if _shares_program(estimator, u.shape[-1]):
+        length = padded_length(u.shape[1], batch=False)
+        u = pad_rows(u, length, 1, 0.5)
+        weights = pad_rows(weights, length, 1)
+        options["chunk_size"] = options.get("chunk_size") or _SHARED_CHUNK
+    return run(Partial(guarded_fit, estimator), u, weights, **options)
+
+
+def _shares_program(estimator: Estimator, dim: int) -> bool:
+    """A pair is fitted too quickly to bear the cost of a batch, and a wide batch would pay for its spare places."""
+    return dim > 2 and estimator.honours_weights and on_host() and not is_wide()
 
 
 class NoFixedForm(ValueError):

@@ -2,8 +2,9 @@
 
 from abc import abstractmethod
 from functools import partial
-from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar, final
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, as_weights, check_finite
 from jaxcop.core.model import Model
+from jaxcop.core.module import Module
 from jaxcop.core.slots import search_scale
 from jaxcop.core.status import status_of
 from jaxcop.numerics.newton import by_forward_mode, maximize
@@ -103,9 +105,9 @@ class Likelihood(Model, Generic[Data]):
         """Change one sample's rows in whatever way an estimator does before it fits them."""
         return rows
 
-    def expanded_at(self, rows: Rows) -> "Likelihood[Data]":
-        """Give a stand-in with the same slots, value, gradient and Hessian at these rows, if a cheaper one is known."""
-        return self
+    def derivatives_at(self, rows: Rows) -> "Derivatives":
+        """Give the derivatives that inference needs. A model may know a quicker way than differentiating twice."""
+        return _Differentiated(self, rows)
 
     @property
     def stages(self) -> int:
@@ -115,3 +117,52 @@ class Likelihood(Model, Generic[Data]):
     def stage_logliks(self, data: Data, stage: Int[Array, ""]) -> Float[Array, " n"]:
         """Give the part of `row_logliks` that one stage maximises, or all of it for a negative stage."""
         return self.row_logliks(data)
+
+
+class Slopes(NamedTuple):
+    """It holds the derivatives of one slot's score."""
+
+    scores: Float[Array, " n"]
+    """Each row's term, without its weight."""
+    by_slots: Float[Array, " slots"]
+    """The derivative of their weighted sum in every slot."""
+    by_data: Float[Array, "d n"] | None
+
+
+class Derivatives(Module):
+    """It stands for a likelihood near one model and one sample."""
+
+    @abstractmethod
+    def row_logliks(self) -> Float[Array, " n"]:
+        """Give each row's log-likelihood, without its weight."""
+
+    @abstractmethod
+    def along(self, slot: Array, stage: Array, by_data: bool) -> Slopes:
+        """Differentiate the score of a slot in the likelihood of a stage, or in all of it for a negative stage."""
+
+
+@final
+class _Differentiated(Derivatives):
+    model: Likelihood
+    rows: Rows
+
+    def row_logliks(self) -> Float[Array, " n"]:
+        model = cast(self.model, self.rows.columns.dtype)
+        return model.row_logliks(model.as_data(self.rows))
+
+    def along(self, slot: Array, stage: Array, by_data: bool) -> Slopes:
+        # One product of the Hessian with a unit vector, taken in the parameters and the data together, gives it all.
+        columns, weights = self.rows
+        model = cast(self.model, columns.dtype)
+        values = model.slots(columns.dtype).values
+
+        def total(values: Array, columns: Array) -> tuple[Array, Array]:
+            terms = model.with_values(values).stage_logliks(model.as_data(Rows(columns, weights)), stage)
+            return jnp.sum(weights * terms), terms
+
+        def gradients(values: Array) -> tuple[tuple[Array, ...], Array]:
+            return jax.grad(total, (0, 1) if by_data else (0,), has_aux=True)(values, columns)
+
+        unit = (jnp.arange(len(values)) == slot).astype(values.dtype)
+        _, (slopes, terms) = jax.jvp(gradients, (values,), (unit,))
+        return Slopes(terms, slopes[0], slopes[1] if by_data else None)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxcop.copulas.estimator import CopulaEstimator, row_order
 from jaxcop.core.door import arranged
-from jaxcop.core.estimator import Estimator, as_estimator, is_built_in
+from jaxcop.core.estimator import Estimator, as_estimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Seed, as_floats, as_key
 from jaxcop.core.likelihood import Likelihood
@@ -22,14 +22,11 @@ from jaxcop.core.module import Module
 from jaxcop.core.padding import ignores_padding
 from jaxcop.core.parameters import listed_slots
 from jaxcop.core.status import Status, describe_failures, flagged
-from jaxcop.dependence.sample import check_shape
 from jaxcop.inference.intervals import Interval, bca_interval, check_confidence, percentile_interval
 from jaxcop.inference.resampling import (
     Stages,
-    is_short,
     over_replicates,
     prepared_for,
-    refit_all,
     refitted,
     reranked,
     resampled_rows,
@@ -39,7 +36,6 @@ from jaxcop.margins.estimator import MarginEstimator
 from jaxcop.runtime.batching import Batching, Running, check_options, run
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_choice, check_count, warn
-from jaxcop.runtime.rehearsal import rehearse
 from jaxcop.runtime.tracing import host, is_concrete, is_float, library, to_device
 
 if TYPE_CHECKING:
@@ -155,7 +151,6 @@ def bootstrap(
         raise ValueError(_VARYING_FORM)
     options: Running = {"progress": progress, **batching}
     numbers = np.arange(-_GROUPS - 1, count, dtype=np.int32)
-    _start_compiling(estimator, data, table, len(numbers), options)
     fit = _first_fit(estimator, data, table)
     model = anonymous(fit.padded_model)
     if not isinstance(model, Likelihood) and (statistic is None or method == "parametric"):
@@ -204,17 +199,6 @@ def _check_request(estimator: Estimator, table: Array, method: Resampling, block
         raise ValueError(f'The order of the rows matters to {estimator!r}. Use method="parametric" or "block".')
     if block is not None and not (method == "block" and 1 <= block <= len(table)):
         raise ValueError(f'block is a mean length from 1 to {len(table)}, and goes with method="block".')
-
-
-def _start_compiling(estimator: Estimator, data: ArrayLike, table: Array, count: int, options: Running) -> None:
-    """Have the replicates' fit compiled while the first fit is."""
-    if not is_built_in(estimator) or not is_concrete((estimator, table)) or not is_short(count, table, options):
-        return
-    if isinstance(estimator, CopulaEstimator) and estimator.honours_weights:
-        check_shape(table.shape)
-        prepared = prepared_for(estimator, table, Labels.of(data).names)
-        samples = host(np.broadcast_to(table, (count, *table.shape)))
-        rehearse(lambda: refit_all(prepared, samples, samples[:, :, 0], options))
 
 
 def _first_fit(estimator: Estimator, data: ArrayLike, table: Array) -> Fit:

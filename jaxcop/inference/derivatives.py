@@ -10,12 +10,12 @@ from jax.tree_util import Partial
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 
-from jaxcop.core.likelihood import Likelihood, Rows
+from jaxcop.core.likelihood import Derivatives, Likelihood
 from jaxcop.core.model import anonymous
 from jaxcop.core.parameters import check_model, listed_slots
 from jaxcop.runtime.batching import run_first
 from jaxcop.runtime.rehearsal import rehearse
-from jaxcop.runtime.tracing import cast, library, to_device
+from jaxcop.runtime.tracing import library, to_device
 
 EQUATIONS_AT_ONCE = 16
 """On the wide route. Each takes the memory of a gradient."""
@@ -68,25 +68,14 @@ def stages_of(model: Likelihood, slots: Array, count: int, sequential: Array | b
     return library(slots, sequential).where(sequential, own, -1).astype(np.int32)
 
 
-def equation(model: Likelihood, rows: Rows, ordering: Ordering | None, slot: Array, stage: Array) -> Equation:
-    """One product of the Hessian with a unit vector, taken in the parameters and the data together, gives it all."""
-    columns, weights = rows
-    model = cast(model, columns.dtype)
-    values = model.slots(columns.dtype).values
-
-    def total(values: Array, columns: Array) -> tuple[Array, Array]:
-        terms = model.with_values(values).stage_logliks(model.as_data(Rows(columns, weights)), stage)
-        return jnp.sum(weights * terms), terms
-
-    def gradients(values: Array) -> tuple[tuple[Array, ...], Array]:
-        return jax.grad(total, (0,) if ordering is None else (0, 1), has_aux=True)(values, columns)
-
-    unit = (jnp.arange(len(values)) == slot).astype(values.dtype)
-    _, ((slopes, *by_data), terms) = jax.jvp(gradients, (values,), (unit,))
-    if ordering is None:
-        return Equation(terms, slopes, jnp.zeros_like(terms))
-    above = jnp.cumsum(jnp.take_along_axis(by_data[0], ordering.descending, axis=1), axis=1)
-    return Equation(terms, slopes, jnp.take_along_axis(above, ordering.last, axis=1).sum(axis=0) / jnp.sum(weights))
+def equation(
+    derivatives: Derivatives, weights: Array, ordering: Ordering | None, slot: Array, stage: Array
+) -> Equation:
+    scores, slopes, by_data = derivatives.along(slot, stage, ordering is not None)
+    if ordering is None or by_data is None:
+        return Equation(scores, slopes, jnp.zeros_like(scores))
+    above = jnp.cumsum(jnp.take_along_axis(by_data, ordering.descending, axis=1), axis=1)
+    return Equation(scores, slopes, jnp.take_along_axis(above, ordering.last, axis=1).sum(axis=0) / jnp.sum(weights))
 
 
 def check_likelihood(model: object) -> None:
@@ -110,7 +99,7 @@ def _all_equations(
     stages = stages_of(model, index, count, sequential)
 
     def equations() -> Equation:
-        function = Partial(equation, anonymous(model).expanded_at(rows), rows, None)
+        function = Partial(equation, anonymous(model).derivatives_at(rows), rows.weights, None)
         return run_first(len(index), function, index, stages, width=EQUATIONS_AT_ONCE)
 
     rehearse(equations)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import Float, PyTree
 
-from jaxcop.copulas.estimator import guarded_fit, ready
+from jaxcop.copulas.estimator import fit_each, guarded_fit, ready
 from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names
@@ -71,27 +71,34 @@ def over_replicates(
 ) -> PyTree:
     """Run the replicates with these numbers, whose samples are like ``table``.
 
-    A short job takes a program for each stage. Those compile side by side, and other tests of the same model share
-    them. A long job or a checkpoint takes one program, so that no sample is kept.
+    A short job takes a program for each stage. Those compile side by side, and are shared with the fit and
+    with other tests. A long job or a checkpoint takes one program, so that no sample is kept.
     """
-    if not is_short(len(numbers), table, options):
+    is_long = len(numbers) * table.nbytes > _MOST_SAMPLE_BYTES
+    if is_long or options.get("checkpoint") is not None or not on_host():
         return run(Partial(_whole_replicate, stages), numbers, retrace=retrace, **options)
+
+    measure = Partial(_measure_fit, stages.estimator, stages.measure)
 
     def job() -> PyTree:
         samples, weights = run(stages.draw, numbers, label="samples", **options)
-        fits = None if stages.estimator is None else refit_all(stages.estimator, samples, weights, options)
-        return run(stages.measure, numbers, samples, fits, retrace=retrace, label="statistics", **options)
+        fits = None if stages.estimator is None else _fit_all(stages.estimator, samples, weights, options)
+        return run(measure, numbers, samples, fits, retrace=retrace, label="statistics", **options)
 
     rehearse(job)
     return job()
 
 
-def is_short(replicates: int, table: Array, options: Running) -> bool:
-    return on_host() and options.get("checkpoint") is None and replicates * table.nbytes <= _MOST_SAMPLE_BYTES
+def _fit_all(estimator: Estimator, samples: Array, weights: Array, options: Running) -> Fit:
+    if estimator.takes_ranks:
+        return fit_each(estimator, samples, weights, **options)
+    return run(Partial(refitted, estimator), samples, weights, **options)
 
 
-def refit_all(estimator: Estimator, samples: Array, weights: Array, options: Running) -> Fit:
-    return run(Partial(refitted, estimator), samples, weights, label="fits", **options)
+def _measure_fit(
+    estimator: Estimator | None, measure: Callable, number: Array, sample: Array, fit: Fit | None
+) -> PyTree:
+    return measure(number, sample, None if fit is None else replace(fit, estimator=estimator))
 
 
 def _whole_replicate(stages: Stages, number: Array) -> PyTree:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxcop.core.fit import Fit
-from jaxcop.core.likelihood import Likelihood, Rows
+from jaxcop.core.likelihood import Derivatives, Likelihood, Rows
 from jaxcop.core.parameters import listed_slots, used_first
 from jaxcop.core.slots import Slots
 from jaxcop.core.status import Status
@@ -144,15 +144,17 @@ def _sandwich(
     size: int, ranks: bool, model: Likelihood, held: Array | None, rows: Rows, loglik: Array, sequential: Array
 ) -> _Sandwich:
     rows = _as_fitted(model, rows)
-    model = model.expanded_at(rows)
-    ordering, index, stages, flags, mismatch, slots = _prepare(model, held, rows, loglik, sequential, size, ranks)
+    derivatives = model.derivatives_at(rows)
+    prepared = _prepare(model, derivatives, held, rows, loglik, sequential, size, ranks)
+    ordering, index, stages, flags, mismatch, slots = prepared
     estimate, lower, upper, reciprocal = slots
     limits = library(lower).stack([lower, upper], axis=-1)
     if not size:
         nothing = jnp.zeros((0, 0), rows.weights.dtype)
         return _Sandwich(index, estimate, reciprocal, limits, nothing, estimate, flags, nothing.sum(), mismatch)
     count = library(flags).sum(library(flags).asarray(flags) != Flag.UNUSED.value)
-    equations = run_first(count, Partial(equation, model, rows, ordering), index, stages, width=EQUATIONS_AT_ONCE)
+    function = Partial(equation, derivatives, rows.weights, ordering)
+    equations = run_first(count, function, index, stages, width=EQUATIONS_AT_ONCE)
     return _Sandwich(
         index, estimate, reciprocal, limits, *_solve(equations, rows.weights, index, stages, flags), mismatch
     )
@@ -165,7 +167,14 @@ def _as_fitted(model: Likelihood, rows: Rows) -> Rows:
 
 @compiled("size", "ranks")
 def _prepare(
-    model: Likelihood, held: Array | None, rows: Rows, loglik: Array, sequential: Array, size: int, ranks: bool
+    model: Likelihood,
+    derivatives: Derivatives,
+    held: Array | None,
+    rows: Rows,
+    loglik: Array,
+    sequential: Array,
+    size: int,
+    ranks: bool,
 ) -> tuple[Ordering | None, Array, Array, Array, Array, Slots]:
     dtype = rows.columns.dtype
     model = cast(model, dtype)
@@ -173,7 +182,7 @@ def _prepare(
     flags = jnp.where(model.on_bound(slots), Flag.AT_BOUND.value, Flag.FINE.value)
     if held is not None:
         flags = jnp.where(jnp.pad(held, (0, len(flags) - len(held))), Flag.FIXED.value, flags)
-    gap = jnp.abs(jnp.sum(rows.weights * model.row_logliks(model.as_data(rows))) - loglik)
+    gap = jnp.abs(jnp.sum(rows.weights * derivatives.row_logliks()) - loglik)
     mismatch = gap > eps(dtype) ** 0.4 * (jnp.sum(rows.weights) + jnp.abs(loglik))
     flags = jnp.where(mismatch | jnp.isnan(loglik), Flag.FAILED.value, flags)
     index = used_first(slots.used)[:size]

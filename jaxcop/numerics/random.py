@@ -1,5 +1,7 @@
 """Uniform draws addressed by row and column, so that no way of chunking or padding the rows changes them."""
 
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +39,8 @@ def sobol_points(n: int, columns: int, seed: int) -> np.ndarray:
     """The first n points of a scrambled Sobol sequence, as (n, columns) 32-bit fractions."""
     from scipy.stats import qmc
 
-    points = qmc.Sobol(columns, bits=32, rng=seed).random_base2((n - 1).bit_length())
+    keyword = "rng" if "rng" in inspect.signature(qmc.Sobol).parameters else "seed"  # as SciPy 1.14 calls it
+    points = qmc.Sobol(columns, bits=32, **{keyword: np.random.default_rng(seed)}).random_base2((n - 1).bit_length())
     return (points[:n] * 2.0**32).astype(np.uint32)
 
 

@@ -1,11 +1,10 @@
 """What the user settled about a file, and what the reader says that it did."""
 
 from dataclasses import dataclass, field
-from typing import Literal, get_args
+from typing import get_args
 
+from jaxcop._words import Layout
 from jaxcop.runtime.messages import check_choice, warn
-
-Layout = Literal["wide", "long", "transposed"]
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,13 @@
 
 from contextlib import AbstractContextManager
 from enum import StrEnum
-from typing import Literal, get_args
+from typing import get_args
 
+from jaxcop._words import RouteName
 from jaxcop.runtime.devices import platform_in_use
 from jaxcop.runtime.messages import check_choice
 from jaxcop.runtime.xla import user_context
 
-RouteName = Literal["auto", "loop", "wide"]
 ROUTE_NAMES = get_args(RouteName)
 
 # JAX puts a user context in the key of each of its caches, so no trace of one route is ever reused for the other.

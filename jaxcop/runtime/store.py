@@ -44,8 +44,7 @@ class _Entry:
             return None
         try:
             return _Entry(_IN_USE[0], f"{label}-{program_name(recipe, devices)}", module_states())
-        except (Foreign, OSError) as e:
-            print("FOREIGN", label, e)
+        except (Foreign, OSError):
             return None
 
     def read(self) -> Any:

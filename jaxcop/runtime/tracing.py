@@ -1,5 +1,6 @@
 """The boundary between host code and compiled code."""
 
+import itertools
 import typing
 from types import EllipsisType, ModuleType
 from typing import TypeVar
@@ -88,7 +89,5 @@ def padded_length(n: int, batch: bool) -> int:
     if batch:
         step = max(64, 1 << max(0, n.bit_length() - 4))
         return -(-n // step) * step
-    length = 576.0
-    while length < n:
-        length *= 2**0.5
-    return -(-round(length) // 64) * 64
+    lengths = (-(-round(576 * 2 ** (k / 2)) // 64) * 64 for k in itertools.count())
+    return next(length for length in lengths if length >= n)

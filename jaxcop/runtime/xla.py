@@ -35,10 +35,12 @@ _UNWANTED_PASSES = (
     "while-loop-invariant-code-motion",  # with the next, a quarter of the compile time for no gain
     "simplify-while-loops",
 )
-# The first two halve the run time and the compile time of long elementwise formulas. The third keeps such formulas
-# out of the matrix library, which is several times slower at them. The fourth orders kernels so that few are ready at
-# once, which keeps XLA from handing microsecond ones to other threads.
+# The first saves an eighth of the compile time at no cost in speed. The next two halve the run time and the compile
+# time of long elementwise formulas. The fourth keeps such formulas out of the matrix library, which is several times
+# slower at them. The fifth orders kernels so that few are ready at once, which keeps XLA from handing microsecond ones
+# to other threads.
 CPU_OPTIONS: dict[str, str | int] = {
+    "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",

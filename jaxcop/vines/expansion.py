@@ -1,134 +1,147 @@
-"""Replacing each edge of a vine by its Taylor polynomial of second order, at given parameters and rows.
+"""The derivatives of a parametric vine's likelihood, by the chain rule from those of each edge.
 
-The vine then has the same value, gradient and Hessian there. Each family is differentiated once, forwards and on its
-own, which compiles and runs several times as fast as differentiating the whole vine twice.
+Each family is differentiated once, forwards and on its own, which compiles and runs several times as fast as
+differentiating the whole vine twice.
 """
 
-from typing import NoReturn, Self, final
+from typing import NamedTuple, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import Partial
-from jax.typing import DTypeLike
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.selected import SelectedPair, width_of
-from jaxcop.core.module import replace
-from jaxcop.core.slots import Slots
-from jaxcop.dependence.sample import Columns, Sample
+from jaxcop.core.likelihood import Derivatives, Rows, Slopes
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.compiling import compiled
-from jaxcop.runtime.mapping import each
-from jaxcop.runtime.tracing import cast, host, is_concrete, pad_rows, padded_length, take
+from jaxcop.runtime.mapping import each, only_if
+from jaxcop.runtime.tracing import cast, host, is_concrete, pad_rows, padded_length
 from jaxcop.runtime.xla import on_host
-from jaxcop.vines.step import first_columns, floored, tree_step
+from jaxcop.vines.step import floored
 from jaxcop.vines.structure import Structure
 
 _MOST_BYTES = 1 << 29
 _OUTPUTS = 3
-"""The log density, and the two conditional cdfs."""
 
 
-@final
-class ExpandedPair(PairCopula):
-    """It serves only the rows and the parameters at which it was made, and only up to second derivatives.
+class _Edge(NamedTuple):
+    """It holds an edge's outputs, which are its log density and its two conditional cdfs, with their derivatives.
 
-    Its variables are the relative changes in the two columns' tails, and then the parameters. ``bends`` holds the
-    lower triangle of the second derivatives, by rows.
+    The variables are its two columns and then its parameters. A change in any probability is counted as a share of
+    its tail, which keeps every term finite.
     """
 
-    pair: SelectedPair
-    centre: Float[Array, " slots"]
-    inputs: Float[Array, "2 n"]
     outputs: Float[Array, "outputs n"]
     slopes: Float[Array, "variables outputs n"]
     bends: Float[Array, "pairs outputs n"]
+    """The lower triangle of the second derivatives, by rows."""
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.pair.batch_shape
+    def pushed(self, moves: Float[Array, "variables n"]) -> Float[Array, "outputs n"]:
+        return sum(slope * move[None] for slope, move in zip(self.slopes, moves, strict=True))  # type: ignore[return-value]
 
-    def slots(self, dtype: DTypeLike) -> Slots:
-        return self.pair.slots(dtype)
+    def pulled(self, worth: Float[Array, "outputs n"]) -> Float[Array, "variables n"]:
+        return sum(self.slopes[:, k] * worth[k][None] for k in range(_OUTPUTS))  # type: ignore[return-value]
 
-    def with_values(self, values: Array) -> Self:
-        return replace(self, pair=self.pair.with_values(values))
-
-    def pair_log_density(self, u: Probability, v: Probability) -> Array:
-        return self._at(u.signed, v.signed, 0)
-
-    def both_conditionals(self, u: Probability) -> Probability:
-        return Probability(jnp.stack([self._at(*u.signed, 1), self._at(*u.signed, 2)]))
-
-    def conditional_cdf(self, *_: object) -> NoReturn:  # type: ignore[override]
-        raise NotImplementedError("An expansion gives both conditional cdfs at once.")
-
-    def flip(self) -> NoReturn:
-        raise NotImplementedError("An expansion belongs to its edge.")
-
-    def _at(self, u: Array, v: Array, output: int) -> Array:
-        moves = [(new - old) / jnp.abs(old) for new, old in zip((u, v), self.inputs, strict=True)]
-        moves += list(self.pair.values - self.centre)
-        total = self.outputs[output]
-        for j, move in enumerate(moves):
-            first = j * (j + 1) // 2
-            across = sum(self.bends[first + i, output] * moves[i] for i in range(j))
-            total += move * (self.slopes[j, output] + across + self.bends[first + j, output] * move / 2)
-        return total
+    def bent(self, worth: Float[Array, "outputs n"], moves: Float[Array, "variables n"]) -> Float[Array, "variables n"]:
+        """Give the change in `pulled` as the variables move."""
+        lower = stored(sum(self.bends[:, k] * worth[k][None] for k in range(_OUTPUTS)))  # type: ignore[arg-type]
+        places = np.zeros((len(moves), len(moves)), int)
+        places[np.tril_indices(len(moves))] = np.arange(len(lower))
+        places = np.maximum(places, places.T)
+        return jnp.stack([stored(sum(lower[k] * move for k, move in zip(row, moves, strict=True))) for row in places])  # type: ignore[arg-type]
 
 
-def expanded_pairs(structure: Structure, pairs: PairCopula, depth: Array, u: Float[Array, "d n"]) -> PairCopula:
-    """Give the expansions of a vine's pairs; or the pairs, if they are not parametric or there are too many rows."""
+@final
+class _Expansion(Derivatives):
+    edges: _Edge
+    """With two first axes, laid out like the feeds. Those that are not in use are zeros."""
+    feeds: Int[Array, "trees d 2"]
+    rows: Rows
+
+    def row_logliks(self) -> Float[Array, " n"]:
+        return jnp.sum(self.edges.outputs[:, :, 0], axis=(0, 1))
+
+    def along(self, slot: Array, stage: Array, by_data: bool) -> Slopes:
+        trees, dim, variables, _, n = self.edges.slopes.shape
+        columns, weights = self.rows
+        units = (np.arange(trees * dim * (variables - 2)) == slot).astype(columns.dtype).reshape(trees, dim, -1)
+        levels = jnp.arange(trees)
+        counts = (stage < 0) | (levels == stage)
+        is_reached = (stage < 0) | (levels <= stage)
+        nothing = jnp.zeros((2 * dim, n), columns.dtype)
+
+        def upward(moved: Array, tree: tuple) -> tuple[Array, tuple[Array, Array]]:
+            edges, feeds, unit = tree
+            moves = jnp.concatenate([moved[feeds], jnp.broadcast_to(unit[..., None], (*unit.shape, n))], axis=1)
+            changes = stored(jax.vmap(_Edge.pushed)(edges, stored(moves)))
+            return changes[:, 1:].reshape(nothing.shape), (moves, changes[:, 0].sum(axis=0))
+
+        def downward(later: Float[Array, "2 columns n"], tree: tuple) -> tuple[Array, Array]:
+            """Carry what each column is worth to the likelihood, and the change in that."""
+            t, feeds, is_counted = tree
+
+            def visit() -> tuple[Array, Array]:
+                edges, own_moves = jax.tree.map(lambda table: jnp.asarray(table)[t], (self.edges, moves))
+                own = jnp.broadcast_to(jnp.stack([weights * is_counted, 0 * weights])[:, None, None], (2, dim, 1, n))
+                worth, change = stored(jnp.concatenate([own, later.reshape(2, dim, 2, n)], axis=2))
+                pulled = jax.vmap(_Edge.pulled)
+                bent = jax.vmap(_Edge.bent)(edges, worth, own_moves)
+                found = jnp.stack([stored(pulled(edges, worth)), stored(pulled(edges, change) + bent)])
+                return jnp.zeros_like(later).at[:, feeds].add(found[:, :, :2]), found[1, :, 2:].sum(axis=-1)
+
+            return only_if(is_reached[t], visit, (later, jnp.zeros_like(units[0])))
+
+        _, (moves, scores) = lax.scan(upward, nothing, (self.edges, self.feeds, units))
+        start = jnp.stack([nothing, nothing])
+        (_, change), slopes = lax.scan(downward, start, (levels, self.feeds, counts), reverse=True)
+        data = change.reshape(dim, 2, n).sum(axis=1) / jnp.abs(Probability.of(columns).signed) if by_data else None
+        return Slopes(jnp.sum(jnp.where(counts[:, None], scores, 0), axis=0), slopes.ravel(), data)
+
+
+def expansion(structure: Structure, pairs: PairCopula, depth: Array, rows: Rows) -> Derivatives | None:
+    """Give None unless the pairs are parametric, and their derivatives at all the rows fit in memory."""
     if not isinstance(pairs, SelectedPair):
-        return pairs
+        return None
+    u = rows.columns
     variables = 2 + width_of(pairs.families)
-    numbers = _OUTPUTS * (variables + 1) * (variables + 2) // 2
-    if structure.trees * u.size * u.dtype.itemsize * numbers > _MOST_BYTES:
-        return pairs
+    if structure.trees * u.size * u.dtype.itemsize * _OUTPUTS * (variables + 1) * (variables + 2) // 2 > _MOST_BYTES:
+        return None
     if on_host() and is_concrete((structure, pairs, depth, u)):
-        return _family_by_family(*jax.device_get((structure.feeds, pairs, depth, u)))
-    sample = Sample.of(Probability.of(jnp.asarray(u)))
+        return _Expansion(_family_by_family(*jax.device_get((structure.feeds, pairs, depth, u))), structure.feeds, rows)
 
-    def tree(columns: Columns, inputs: tuple) -> tuple[Columns, ExpandedPair]:
+    def tree(columns: Array, inputs: tuple) -> tuple[Array, _Edge]:
         t, feeds, own = inputs
-        count = (structure.dim - 1 - t) * (t < depth)
-        found, following = tree_step(Partial(_visit), sample, columns, feeds, own, count)
-        return following, found
+        edges = each(_expanded, own, columns[feeds], count=(structure.dim - 1 - t) * (t < depth))
+        following = edges.outputs[:, 1:].reshape(columns.shape)
+        return jnp.where(following == 0, 0.5, following), edges
 
-    pairs = cast(pairs, u.dtype)
-    found = lax.scan(tree, first_columns(sample), (jnp.arange(structure.trees), structure.feeds, pairs))[1]
-    return replace(found, pair=pairs, inputs=jnp.where(found.inputs == 0, 1, found.inputs))
-
-
-def _visit(edge: Sample, pair: SelectedPair) -> tuple[ExpandedPair, PairCopula]:
-    found = _expanded(pair, edge.u.signed)
-    return found, found
+    trees = (jnp.arange(structure.trees), structure.feeds, cast(pairs, u.dtype))
+    return _Expansion(lax.scan(tree, jnp.repeat(_signed(u), 2, axis=0), trees)[1], structure.feeds, rows)
 
 
-def _family_by_family(feeds: np.ndarray, pairs: SelectedPair, depth: np.ndarray, u: np.ndarray) -> ExpandedPair:
-    """Only the families in use are compiled, each into a program that serves every vine."""
+def _family_by_family(feeds: np.ndarray, pairs: SelectedPair, depth: np.ndarray, u: np.ndarray) -> _Edge:
+    """Compile only the families in use, each into a program that serves every vine."""
     dim, n = u.shape
     values = np.asarray(pairs.values, u.dtype)
     variables = 2 + values.shape[-1]
-    sizes = ((2,), (_OUTPUTS,), (variables, _OUTPUTS), (variables * (variables + 1) // 2, _OUTPUTS))
+    sizes = ((_OUTPUTS,), (variables, _OUTPUTS), (variables * (variables + 1) // 2, _OUTPUTS))
     tables = [np.zeros((*feeds.shape[:2], *size, n), u.dtype) for size in sizes]
-    tables[0] += 1
-    columns = np.repeat(np.asarray(_signed(pad_rows(u, padded_length(n, batch=False), 1, 0.5))), 2, axis=0)
+    columns = np.repeat(np.asarray(_signed(host(pad_rows(u, padded_length(n, batch=False), 1, 0.5)))), 2, axis=0)
     for t in range(int(depth)):
         inputs = columns[feeds[t]]
         for slot in range(dim - 1 - t):
             families = (pairs.families[pairs.index[t, slot]],)
             own = host(values[t, slot, : width_of(families)])
             pair = SelectedPair(families, host(np.int32(0)), host(np.int32(pairs.rotation[t, slot])), own)
-            found = jax.device_get(_expanded(pair, host(inputs[slot])))
-            for table, part in zip(tables, (found.inputs, found.outputs, found.slopes, found.bends), strict=True):
+            edge = jax.device_get(_expanded(pair, host(inputs[slot])))
+            for table, part in zip(tables, edge, strict=True):
                 table[t, slot, : len(part)] = part[..., :n]
-            columns[2 * slot : 2 * slot + 2] = found.outputs[1:]
-    return ExpandedPair(replace(pairs, values=values), *map(host, (values, *tables)))
+            columns[2 * slot : 2 * slot + 2] = edge.outputs[1:]
+    return _Edge(*map(host, tables))
 
 
 @compiled()
@@ -137,7 +150,7 @@ def _signed(u: Array) -> Array:
 
 
 @compiled()
-def _expanded(pair: SelectedPair, inputs: Float[Array, "2 n"]) -> ExpandedPair:
+def _expanded(pair: SelectedPair, inputs: Float[Array, "2 n"]) -> _Edge:
     variables = 2 + len(pair.values)
     later, earlier = np.tril_indices(variables)
 
@@ -147,18 +160,18 @@ def _expanded(pair: SelectedPair, inputs: Float[Array, "2 n"]) -> ExpandedPair:
         return stored(moved.log_density(u)), stored(floored(moved.both_conditionals(u)).signed)
 
     def direction(variable: Array) -> tuple[Array, Array]:
-        # A column moves in proportion to its tail, which keeps every term finite.
         chosen = (np.arange(variables) == variable).astype(inputs.dtype)
         return chosen[:2, None] * jnp.abs(inputs), chosen[2:]
 
-    def terms(i: Array, j: Array) -> Float[Array, "3 outputs n"]:
+    def terms(i: Array, j: Array) -> list[Float[Array, "outputs n"]]:
         def along_j(*at: Array) -> tuple:
             return jax.jvp(outputs, at, direction(j))
 
         (value, slope), (_, bend) = jax.jvp(along_j, (inputs, pair.values), direction(i))
-        return jnp.stack([jnp.concatenate([density[None], h]) for density, h in (value, slope, bend)])
+        tail = jnp.abs(value[1])
+        parts = [value, (slope[0], slope[1] / tail), (bend[0], bend[1] / tail)]
+        return [jnp.concatenate([density[None], h]) for density, h in parts]
 
     in_use = 2 + jnp.asarray([len(family.parameters) for family in pair.families])[pair.index]
-    found = each(terms, earlier, later, count=in_use * (in_use + 1) // 2)
-    slopes = take(found, np.flatnonzero(earlier == later))[:, 1]
-    return ExpandedPair(pair, pair.values, inputs, found[0, 0], slopes, found[:, 2])
+    values, slopes, bends = each(terms, earlier, later, count=in_use * (in_use + 1) // 2)
+    return _Edge(values[0], slopes[np.flatnonzero(earlier == later)], bends)

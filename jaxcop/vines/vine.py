@@ -19,7 +19,7 @@ from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.rows import beyond_floors, draw, evaluate
 from jaxcop.copulas.stacking import stacked
 from jaxcop.core.inputs import Names, Seed, as_floats, as_key, position
-from jaxcop.core.likelihood import Rows
+from jaxcop.core.likelihood import Derivatives, Rows
 from jaxcop.core.model import anonymous, dtype_of
 from jaxcop.core.module import holds_numbers, replace
 from jaxcop.core.slots import Slots
@@ -29,11 +29,11 @@ from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.random import sobol_points
 from jaxcop.runtime.blocks import map_blocks
-from jaxcop.runtime.mapping import each
+from jaxcop.runtime.mapping import each, only_if
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import host, is_concrete, is_float, library, poisoned, reshape_leading, take
 from jaxcop.vines import passes
-from jaxcop.vines.expansion import expanded_pairs
+from jaxcop.vines.expansion import expansion
 from jaxcop.vines.step import h_floor
 from jaxcop.vines.structure import Structure, drawing_order, edge_mask, edge_name
 
@@ -218,8 +218,8 @@ class Vine(Copula):
         depth = jnp.where(stage < 0, self.truncation, jnp.minimum(self.truncation, stage + 1))
         return passes.ascend(self.structure, self.pairs, depth, data, add, jnp.zeros_like(data.row_weights))
 
-    def expanded_at(self, rows: Rows) -> Self:
-        return replace(self, pairs=expanded_pairs(self.structure, self.pairs, self.truncation, rows.columns))
+    def derivatives_at(self, rows: Rows) -> Derivatives:
+        return expansion(self.structure, self.pairs, self.truncation, rows) or super().derivatives_at(rows)
 
     def joint_cdf(self, u: Probability) -> Float[Array, " n"]:
         return _integral(self, u, jnp.asarray(_spread_noise(_CDF_DRAWS, self.dim, 0), u.signed.dtype))
@@ -285,12 +285,18 @@ def _logpdf_and_floors(vine: Vine, u: Probability) -> Float[Array, "2 n"]:
 
     def add(state: tuple[Array, Array], tree: Array, densities: Array, h: Array) -> tuple[Array, Array]:
         total, met = state
-        return total + densities.sum(axis=0), met | jnp.any(jnp.abs(h) == floor, axis=(0, 1))
+        return total + densities.sum(axis=0), met | _meets(floor, h)
 
     nothing = jnp.zeros_like(u.signed[0])
     start = nothing + vine._failure, nothing > 0
     total, met = passes.ascend(vine.structure, vine.pairs, vine.truncation, Sample.of(u), add, start)
     return jnp.stack([nan_where_missing(u, total), met])
+
+
+def _meets(floor: float, h: Float[Array, "d 2 n"]) -> Bool[Array, " n"]:
+    at_floor = jnp.abs(h) == floor
+    # A CPU is slow at reducing all but the last axis, and nearly every block has nothing to find.
+    return only_if(jnp.any(at_floor), lambda: jnp.any(jnp.abs(h) == floor, axis=(0, 1)), jnp.zeros(h.shape[-1], bool))
 
 
 def _integral(vine: Vine, u: Probability, noise: Float[Array, "draws d"]) -> Float[Array, " n"]:

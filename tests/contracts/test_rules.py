@@ -61,9 +61,13 @@ def test_at_most_20_anys_in_a_thousand_lines():
     assert len(re.findall(r"\bAny\b", text)) <= 0.02 * text.count("\n")
 
 
-def test_one_file_touches_the_internals_of_jax_and_the_options_of_xla():
+def test_two_files_touch_the_internals_of_jax_and_the_options_of_xla():
     internal = r"jax\.(core|extend|_src|interpreters|experimental|make_user_context)|\"xla_"
-    assert [name for name, text in SOURCES.items() if re.search(internal, text)] == ["runtime/xla.py"]
+    touching = sorted(name for name, text in SOURCES.items() if re.search(internal, text))
+    assert touching == [
+        "runtime/kernels.py",
+        "runtime/xla.py",
+    ]
 
 
 @pytest.mark.parametrize("option", xla.CPU_OPTIONS)

@@ -158,7 +158,7 @@ def fit_table(
     converged = jnp.array(True)
     densities = kind.unchecked(table, sizes).cell_densities(sample.u)
     if method == "smooth":
-        table, converged, count = smooth.smooth_table(shape, grid, densities, sample)
+        table, converged, count = smooth.smooth_table(shape, grid, sample)
     elif method == "pfeifer":
         table = pfeifer(table, grid)
     else:

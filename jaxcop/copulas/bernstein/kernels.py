@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 
 from jaxcop.copulas.bernstein.basis import UNROLL_LIMIT, basis, crossing_odds, log_basis, overlap, polynomials
 from jaxcop.numerics.elementary import at_least, log, tiny
+from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.roots import increasing_root
 
@@ -118,7 +119,7 @@ class BetaCells:
         solved = None
         if len(totals[0]) <= UNROLL_LIMIT:
             gaps = jnp.where(q.signed[None] > 0, totals[0], -totals[1]) - q.signed[None]
-            odds, converged = crossing_odds(m, lax.stop_gradient(gaps))
+            odds, converged = crossing_odds(m, stored(lax.stop_gradient(gaps)))
             start = jnp.where(converged, log(odds), start)
             solved = jnp.all(converged)
         return Probability.from_logit(increasing_root(excess, start, (np.log(floor), -np.log(floor)), solved))

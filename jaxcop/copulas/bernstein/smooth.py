@@ -1,26 +1,33 @@
 """The penalised likelihood ``loglik - weight * sum_j integral (d2c / du_j**2)**2``, with the weight chosen by AICc."""
 
+import math
+from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import DTypeLike
+from jaxtyping import Bool, Float
 
 from jaxcop.copulas.bernstein import tables
-from jaxcop.copulas.bernstein.basis import overlap
+from jaxcop.copulas.bernstein.basis import basis, overlap
+from jaxcop.copulas.bernstein.kernels import BetaCells
 from jaxcop.copulas.bernstein.projection import project
 from jaxcop.copulas.bernstein.tables import Sizes
 from jaxcop.core.fit import penalty
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import eps, log, matmul
+from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.probability import select
+from jaxcop.runtime.route import is_wide
 
 MAX_CELLS = 2500
 _WEIGHTS = 10.0 ** np.arange(1, -7.5, -0.75)
 _MAX_STEPS = 60
+_FEW_CELLS = 150
 
 
 class _Smoothed(NamedTuple):
@@ -30,29 +37,92 @@ class _Smoothed(NamedTuple):
     effective: Array
 
 
-def smooth_table(shape: tuple[int, ...], sizes: Sizes, densities: list[Array], sample: Sample) -> tuple[Array, ...]:
+class _Problem(NamedTuple):
+    """It holds what every weight of the penalty shares."""
+
+    sample: Sample
+    basis: Float[Array, "cells n"]
+    information: Callable[[Array], Array]
+    fixed: Float[Array, "constraints cells"]
+    real: Bool[Array, " cells"]
+
+
+class _Point(NamedTuple):
+    table: Array
+    duals: Array
+    gap: Array
+    steps: Array
+
+
+class _System(NamedTuple):
+    """It holds Newton's matrix as ``factor @ factor.T``, and the constraints in the coordinates of that factor."""
+
+    factor: Float[Array, "cells cells"]
+    bound: Float[Array, "cells constraints"]
+    schur: Float[Array, "constraints constraints"]
+
+    def whitened(self, right: Float[Array, "cells k"]) -> Float[Array, "cells k"]:
+        """Give the half of a solve that also removes whatever would change a margin."""
+        free = solve_triangular(self.factor, right, lower=True)
+        return free - matmul(self.bound, cho_solve((self.schur, True), matmul(self.bound.T, free)))
+
+    def solved(self, right: Float[Array, " cells"]) -> Float[Array, " cells"]:
+        return solve_triangular(self.factor, self.whitened(right[:, None]), trans="T", lower=True)[:, 0]
+
+
+def smooth_table(shape: tuple[int, ...], sizes: Sizes, sample: Sample) -> tuple[Array, ...]:
     """Give the table, whether it converged, and its effective number of parameters."""
+    smaller = int(0.65 * min(shape))
+    if isinstance(sizes, tuple) or is_wide() or math.prod(shape) <= _FEW_CELLS or smaller < 2:
+        return _smooth_table(shape, sizes, sample)
+
+    def in_smaller_table() -> tuple[Array, ...]:
+        table, *rest = _smooth_table((smaller,) * len(shape), sizes, sample)
+        return jnp.pad(table, [(0, cap - smaller) for cap in shape]), *rest
+
+    # The work grows as the cube of the cells, so a grid well under its cap is worth a program of its own.
+    fits = jnp.max(jnp.asarray(sizes)) <= smaller
+    return lax.cond(fits, in_smaller_table, lambda: _smooth_table(shape, sizes, sample))
+
+
+def _smooth_table(shape: tuple[int, ...], sizes: Sizes, sample: Sample) -> tuple[Array, ...]:
     dtype = sample.dtype
     real = tables.inside(sizes, shape).ravel()
-    basis = tables.outer(densities)
+    basis = tables.outer([BetaCells.densities(sizes[j], cap, sample.u[j]) for j, cap in enumerate(shape)])
+    problem = _Problem(sample, basis, _information(shape, sizes, sample), _constraints(shape, real, dtype), real)
     rough = roughness(shape, sizes, dtype)
-    fixed = _constraints(shape, real, dtype)
-    cells = jnp.sum(real).astype(dtype)
-    uniform = jnp.where(real, 1 / cells, 0)
+    uniform = jnp.where(real, 1 / jnp.sum(real).astype(dtype), 0)
 
     def attempt(state: tuple, weight: Array) -> tuple[tuple, None]:
         previous, best = state
-        table, converged, count = _maximize(
-            basis, sample, 2 * weight * rough, fixed, real, 0.9 * previous + 0.1 * uniform
-        )
-        score = penalty("aicc", count, sample.nobs) - 2 * sample.total(log(matmul(table, basis)))
-        following = jnp.where(jnp.isfinite(score), table, previous)
-        return (following, select(score < best.score, _Smoothed(score, table, converged, count), best)), None
+        table = 0.9 * previous.table + 0.1 * uniform
+        duals = previous.duals + jnp.where(real, uniform / table, 0)
+        point, converged, count = _maximize(problem, 2 * weight * rough, table, duals)
+        score = penalty("aicc", count, sample.nobs) - 2 * sample.total(log(matmul(point.table, basis)))
+        found = _Smoothed(score, point.table, converged, count)
+        return (select(jnp.isfinite(score), point, previous), select(score < best.score, found, best)), None
 
     nothing = _Smoothed(jnp.full((), jnp.inf, dtype), uniform, jnp.array(False), jnp.zeros((), dtype))
-    (_, best), _ = lax.scan(attempt, (uniform, nothing), jnp.asarray(_WEIGHTS, dtype))
+    first = _Point(uniform, jnp.zeros_like(uniform), nothing.score, jnp.int32(0))
+    (_, best), _ = lax.scan(attempt, (first, nothing), jnp.asarray(_WEIGHTS, dtype))
     table, reached = project(best.table.reshape(shape), sizes)
     return table, best.converged & reached, best.effective
+
+
+def _information(shape: tuple[int, ...], sizes: Sizes, sample: Sample) -> Callable[[Array], Array]:
+    """Give the function from a weight for each row to the weighted sums of the products of two cells' densities.
+
+    Such a product is a Bernstein polynomial of twice the degree, so the rows are summed over far fewer terms.
+    """
+    doubled = tuple(2 * cap - 1 for cap in shape)
+    bases = [basis(2 * sizes[j] - 2, count, sample.u[j]) for j, count in enumerate(doubled)]
+    scales = [
+        overlap(m - 1, m - 1, cap, sample.dtype) * jnp.asarray(m * m * (2 * m - 1), sample.dtype)
+        for m, cap in zip(sizes, shape, strict=True)
+    ]
+    scale = stored(reduce(jnp.kron, scales))
+    places = jnp.asarray(np.ravel_multi_index(np.indices(shape).reshape(len(shape), -1), doubled), jnp.int32)
+    return lambda weights: scale * tables.gather(doubled, bases, weights).ravel()[places[:, None] + places[None]]
 
 
 def roughness(shape: tuple[int, ...], sizes: Sizes, dtype: DTypeLike) -> Array:
@@ -75,42 +145,50 @@ def _constraints(shape: tuple[int, ...], real: Array, dtype: DTypeLike) -> Array
     return (rows & real[None]).astype(dtype)
 
 
-def _maximize(
-    basis: Array, sample: Sample, curvature: Array, fixed: Array, real: Array, start: Array
-) -> tuple[Array, ...]:
-    """Use a primal-dual interior-point method. Every step keeps the margins of ``start``."""
+def _maximize(problem: _Problem, curvature: Array, start: Array, first_duals: Array) -> tuple[_Point, Array, Array]:
+    """Use Mehrotra's primal-dual interior-point method. Every step keeps the margins of ``start``."""
+    sample, basis, information, fixed, real = problem
     dtype = start.dtype
-    cells = jnp.sum(real).astype(start.dtype)
+    cells = jnp.sum(real).astype(dtype)
     tolerance = sample.nobs * max(1e-9, 10 * eps(dtype))
 
-    def information(table: Array) -> tuple[Array, Array]:
-        ratios = basis / matmul(table, basis)[None]
-        return matmul(ratios, sample.weights), matmul(ratios * sample.weights[None], ratios.T)
-
-    def solve(fisher: Array, table: Array, duals: Array, right: Array) -> Array:
-        matrix = fisher + curvature + jnp.diag(jnp.where(real, duals / jnp.where(real, table, 1), 1))
-        factor = jnp.linalg.cholesky(matrix + 30 * eps(dtype) * jnp.diag(jnp.diagonal(matrix)))
-        free, bound = jnp.split(
-            cho_solve((factor, True), jnp.concatenate([right, fixed.T], axis=1)), [right.shape[1]], 1
-        )
-        schur = matmul(fixed, bound) + jnp.diag((fixed.sum(axis=1) == 0).astype(dtype))
-        return free - matmul(bound, cho_solve((jnp.linalg.cholesky(schur), True), matmul(fixed, free)))
+    def system(density: Array, table: Array, duals: Array) -> _System:
+        matrix = information(sample.weights / density**2) + curvature
+        extra = jnp.where(real, duals / jnp.where(real, table, 1), 1)
+        matrix = jnp.where(jnp.eye(len(real), dtype=bool), (matrix + extra[None]) * (1 + 30 * eps(dtype)), matrix)
+        factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+        bound = solve_triangular(factor, fixed.T, lower=True)
+        schur = matmul(bound.T, bound)
+        # Where many cells are empty, the constraints nearly repeat each other. Those of padding are rows of zeros.
+        schur += jnp.diag(30 * eps(dtype) * jnp.diagonal(schur) + (fixed.sum(axis=1) == 0).astype(dtype))
+        return _System(factor, bound, jnp.linalg.cholesky(schur))
 
     def longest(x: Array, move: Array) -> Array:
-        return 1 / jnp.max(-move / (0.99 * jnp.where(real, x, 1)), where=real, initial=1)
+        return 1 / jnp.max(-move / (0.995 * jnp.where(real, x, 1)), where=real, initial=1)
 
-    def step(state: tuple) -> tuple:
-        table, duals, _, count = state
-        gradient, fisher = information(table)
+    def step(point: _Point) -> _Point:
+        table, duals, _, steps = point
+        density = matmul(table, basis)
+        newton = system(density, table, duals)
         safe = jnp.where(real, table, 1)
-        barrier = jnp.maximum(0.1 * jnp.sum(table * duals), 0.1 * tolerance) / cells
-        pull = jnp.where(real, gradient - sample.nobs - matmul(curvature, table) + barrier / safe, 0)
-        move = jnp.where(real, solve(fisher, table, duals, pull[:, None])[:, 0], 0)
-        change = jnp.where(real, (barrier - duals * (table + move)) / safe, 0)
-        gap = jnp.sum(table * duals) + jnp.abs(jnp.sum(move * pull))
-        return table + longest(table, move) * move, duals + longest(duals, change) * change, gap, count + 1
+        slope = matmul(basis, sample.weights / density) - sample.nobs - matmul(curvature, table)
 
-    first = (start, jnp.where(real, 1 / (cells * start), 0), jnp.full((), jnp.inf, dtype), 0)
-    table, duals, gap, _ = lax.while_loop(lambda s: (s[2] > tolerance) & (s[3] < _MAX_STEPS), step, first)
-    fisher = information(table)[1]
-    return table, gap <= tolerance, jnp.trace(solve(fisher, table, duals, fisher))
+        def towards(barrier: Array) -> _Point:
+            pull = jnp.where(real, slope + barrier / safe, 0)
+            move = jnp.where(real, newton.solved(pull), 0)
+            change = jnp.where(real, (barrier - duals * (table + move)) / safe, 0)
+            gap = jnp.sum(table * duals) + jnp.abs(jnp.sum(move * pull))
+            return _Point(table + longest(table, move) * move, duals + longest(duals, change) * change, gap, steps + 1)
+
+        now = jnp.sum(table * duals)
+        trial = towards(jnp.zeros_like(table))
+        aim = jnp.maximum(now * jnp.minimum(jnp.sum(trial.table * trial.duals) / now, 1) ** 3, 0.1 * tolerance)
+        return towards(aim / cells - (trial.table - table) * (trial.duals - duals))
+
+    def unfinished(point: _Point) -> Array:
+        return (point.gap > tolerance) & (point.steps < _MAX_STEPS)
+
+    end = lax.while_loop(unfinished, step, _Point(start, first_duals, jnp.full((), jnp.inf, dtype), jnp.int32(0)))
+    density = matmul(end.table, basis)
+    scores = basis * (jnp.sqrt(sample.weights) / density)[None]
+    return end, end.gap <= tolerance, jnp.sum(system(density, end.table, end.duals).whitened(scores) ** 2)

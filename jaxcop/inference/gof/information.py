@@ -1,5 +1,6 @@
 """White's information-matrix test."""
 
+from functools import partial
 from typing import Unpack
 
 import jax.numpy as jnp
@@ -59,11 +60,8 @@ def white(
 def _discrepancy(index: Array, model: Copula, u: Array) -> Array:
     ones = jnp.ones(len(u), u.dtype)
     used = model.slots(u.dtype).used[index]
-    rows = Rows(u.T, ones)
-    local = model.expanded_at(rows)
-    scores, slopes, _ = each(
-        lambda slot: equation(local, rows, None, slot, jnp.int32(-1)), index, width=EQUATIONS_AT_ONCE
-    )
+    of_slot = partial(equation, model.derivatives_at(Rows(u.T, ones)), ones, None, stage=jnp.int32(-1))
+    scores, slopes, _ = each(of_slot, index, width=EQUATIONS_AT_ONCE)
     products = matmul(scores, scores.T)
     scale = jnp.where(used, lax.rsqrt(jnp.diagonal(products) + 1e-12), 0)
     return ((slopes[:, index] + products) * scale[:, None] * scale[None])[np.triu_indices(len(index))]

@@ -1,13 +1,14 @@
 """Fitting GARCH models."""
 
 from collections.abc import Sequence
-from typing import Literal, final
+from typing import final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcop._words import LawName, MeanName
 from jaxcop.core.estimator import Maximand
 from jaxcop.core.fit import CRITERIA, Criterion, Fit
 from jaxcop.core.module import Constant, assemble, replace
@@ -18,11 +19,10 @@ from jaxcop.distributions.student import SkewStudent, UnitStudent
 from jaxcop.margins.estimator import MarginEstimator
 from jaxcop.margins.fit import MarginFit
 from jaxcop.margins.garch.model import Garch, Start
-from jaxcop.margins.garch.search import MEANS, MeanName, Search
+from jaxcop.margins.garch.search import MEANS, Search
 from jaxcop.margins.process import Series
 from jaxcop.runtime.messages import check_choice, check_count
 
-LawName = Literal["normal", "t", "skew-t"]
 _LAWS = {"normal": Normal(), "t": assemble(UnitStudent, df=7.0), "skew-t": assemble(SkewStudent, df=7.0, skew=0.0)}
 
 

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
-from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop._words import MeanName
 from jaxcop.core.fit import Criterion, penalty
 from jaxcop.core.module import assemble, replace
 from jaxcop.distributions.base import Distribution
@@ -25,7 +25,6 @@ from jaxcop.numerics.starts import best_from, first_best, merit
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.tracing import take
 
-MeanName = Literal["constant", "zero", "arma", "in-mean", "arma-in-mean"]
 MEANS: dict[MeanName, tuple[str, ...]] = {
     "constant": ("mu",),
     "zero": (),

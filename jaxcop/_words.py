@@ -1,0 +1,8 @@
+"""The words that options take. It imports no JAX, so that the command line can check them at once."""
+
+from typing import Literal
+
+MeanName = Literal["constant", "zero", "arma", "in-mean", "arma-in-mean"]
+LawName = Literal["normal", "t", "skew-t"]
+Layout = Literal["wide", "long", "transposed"]
+RouteName = Literal["auto", "loop", "wide"]
