@@ -2,10 +2,12 @@ PYTHON ?= python3
 CUDA_EXTRA ?= cuda13
 BIN := .venv/bin
 CUDA := $(CURDIR)/.venv/cuda-compiler
-BENCHMARKS := main_job vines garch bernstein mixture inference scale reading
+NEWEST := $(CURDIR)/.venv/newest
+OLDEST := $(CURDIR)/.venv/oldest
+BENCHMARKS := main_job first_call vines garch bernstein mixture inference scale reading
 STUDIES := calibration backtest_size coverage paper_bernstein_vines paper_grid_size paper_mixtures
 
-.PHONY: demo test test-slow test-gpu lint gpu-check bench studies notebooks docs wheel
+.PHONY: demo test test-slow test-newest test-oldest test-gpu lint gpu-check bench studies notebooks docs wheel
 
 demo: .venv/installed
 	$(BIN)/jaxcop backtest
@@ -15,6 +17,13 @@ test: .venv/installed-dev
 
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
+
+# TESTS="tests/prices tests/io" runs a part.
+test-newest: $(NEWEST)/installed
+	$(NEWEST)/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow" $(TESTS)
+
+test-oldest: $(OLDEST)/installed
+	$(OLDEST)/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow" $(TESTS)
 
 test-gpu: .venv/installed-dev .venv/installed-$(CUDA_EXTRA)
 	$(BIN)/python -c "import jax; jax.devices('gpu')"
@@ -54,6 +63,18 @@ wheel: .venv/installed-dev
 .venv/installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -e . && touch $@
+
+# The newest JAX needs a newer Python: the one that NEWER_PYTHON names, or else conda-forge's.
+$(NEWEST)/installed: pyproject.toml
+	rm -rf $(NEWEST)
+	$(if $(NEWER_PYTHON),$(NEWER_PYTHON) -m venv $(NEWEST),micromamba create -q -y -p $(NEWEST) -c conda-forge python=3.13 pip)
+	$(NEWEST)/bin/python -m pip install -q -e '.[dev]' && touch $@
+
+# Each dependency is held to the release that its lower bound names.
+$(OLDEST)/installed: pyproject.toml
+	rm -rf $(OLDEST) && $(PYTHON) -m venv $(OLDEST)
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2.*/p' pyproject.toml > $(OLDEST)/constraints.txt
+	$(OLDEST)/bin/python -m pip install -q -c $(OLDEST)/constraints.txt -e '.[dev]' && touch $@
 
 $(CUDA)/installed: .venv/installed-dev
 	rm -rf $(CUDA) && jaxlib=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \

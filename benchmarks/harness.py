@@ -1,5 +1,6 @@
 """Timing and reporting. It imports no JAX, so that a peer's processes do not pay for it."""
 
+import compileall
 import json
 import multiprocessing
 import os
@@ -36,6 +37,14 @@ def real_windows(count, columns, seed=0):
         if np.mean(window == 0, axis=0).max() < 0.25:
             windows.append(window)
     return np.array(windows)
+
+
+def factor_ranks(n, dim):
+    rng = np.random.default_rng(0)
+    x = (rng.normal(size=(n, 3)) @ rng.uniform(0, 1, (3, dim)) + rng.normal(size=(n, dim))) / np.sqrt(
+        rng.chisquare(8, (n, 1))
+    )
+    return (x.argsort(axis=0).argsort(axis=0) + 1) / (n + 1)
 
 
 @contextmanager
@@ -105,10 +114,17 @@ def ratio(name, ours, peer, target, agree, **evidence):
 
 def in_process(function, *arguments):
     """The dict that a function of the running benchmark returns in a fresh process, with that process's seconds."""
-    module, began = sys.modules["__main__"].__spec__.name, time.perf_counter()
+    module = sys.modules["__main__"].__spec__.name
     call = f"import json, {module} as m; print(json.dumps(m.{function.__name__}(*{arguments!r})))"
+    compileall.compile_dir(Path(__file__).parents[1] / "jaxcop", quiet=1)  # as an install does
+    began = time.perf_counter()
     output = subprocess.run([sys.executable, "-c", call], check=True, stdout=subprocess.PIPE).stdout
     return json.loads(output.splitlines()[-1]) | {"process": time.perf_counter() - began}
+
+
+def median_process(count, function, *arguments):
+    """The run with the median time among so many fresh processes."""
+    return sorted((in_process(function, *arguments) for _ in range(count)), key=lambda run: run["process"])[count // 2]
 
 
 def run_chosen(*functions):

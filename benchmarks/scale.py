@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from benchmarks.harness import in_process, peak_gigabytes, record, run_chosen, stock_returns, timed
-from benchmarks.vines import factor_ranks
+from benchmarks.harness import factor_ranks, in_process, peak_gigabytes, record, run_chosen, stock_returns, timed
 
 
 def work(kind, size):

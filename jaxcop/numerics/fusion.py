@@ -1,20 +1,18 @@
 """Steering how XLA groups elementwise work into loops on the CPU."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
 
-from jaxcop.runtime.kernels import fenced, one_kernel
+from jaxcop.runtime.fence import fenced
 from jaxcop.runtime.route import is_wide
-from jaxcop.runtime.tracing import Tree
 from jaxcop.runtime.xla import VECTORISES_SUMS
 
 _SMALLEST_BYTES = 512
-"""A smaller array is not worth a loop of its own."""
+"""XLA makes one kernel of a loop whose steps read and write under twice this, and can then fail on a fence in it."""
 
 
 def stored(x: Array) -> Array:
@@ -54,11 +52,6 @@ def _together(terms: list[Array]) -> list[Array]:
 @_together.defjvp
 def _tangents_together(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
     return _together(*primals), [jnp.pad(tangent, (0, 1)) for tangent in tangents[0]]
-
-
-def in_one_piece(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
-    """Call a function of many small loops, which the looped route runs as one kernel."""
-    return function(*arguments) if is_wide() else one_kernel(function, *arguments)
 
 
 def _is_steered(x: Array) -> bool:

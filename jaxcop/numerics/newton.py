@@ -1,7 +1,6 @@
 """Projected, damped Newton ascent for a few parameters in a box."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Float, PyTree
 
 from jaxcop.numerics.elementary import eps
-from jaxcop.numerics.fusion import in_one_piece, ready_to_sum
+from jaxcop.numerics.fusion import ready_to_sum
 from jaxcop.numerics.implicit import at_maximum
 from jaxcop.numerics.probability import select
 from jaxcop.runtime.mapping import only_if
@@ -139,7 +138,7 @@ def _ascend(
     if is_wide() and isinstance(max_steps, int) and max_steps <= _FEW_STEPS:
         end = lax.fori_loop(0, max_steps, lambda _, state: select(state.stopped, state, step(state)), first)
     else:
-        end = in_one_piece(partial(lax.while_loop, lambda state: ~state.stopped, step), first)
+        end = lax.while_loop(lambda state: ~state.stopped, step, first)
     # The last proposal squares the error in x, and moves the value by less than the tolerance.
     polish = end.converged & jnp.all(jnp.abs(end.trial - end.x) < 1e-2 * (1 + jnp.abs(end.x)))
     x = jnp.where(polish, end.trial, end.x)

@@ -79,7 +79,8 @@ def _summed_over_pairs(tables: Tables, columns: Float[Array, "k n"], weights: Fl
 
 @_summed_over_pairs.defjvp
 def _linear_in_weights(tables: Tables, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return _summed_over_pairs(tables, *primals), sums(tables(primals[0], tangents[1]))
+    changes = [table.sum(axis=1) for table in tables(primals[0], tangents[1])]
+    return _summed_over_pairs(tables, *primals), jnp.stack(changes)
 
 
 def run_starts(x: Array) -> Array:

@@ -31,7 +31,7 @@ def _named_without_years(tables: list[tuple[str, pd.DataFrame]]) -> list[pd.Data
             pieces[_YEAR.sub(" ", file).strip() or "price"].append(i)
     frames = [table for _, table in tables]
     for name, places in pieces.items():
-        dates = pd.DatetimeIndex([]).append([frames[i].index for i in places])
+        dates = frames[places[0]].index.append([frames[i].index for i in places[1:]])
         if len(places) > 1 and not dates.has_duplicates:
             for i in places:
                 frames[i] = frames[i].set_axis([name], axis=1)

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcop.prices.options import Layout, Notes, Options
+from jaxcop._words import Layout
+from jaxcop.prices.options import Notes, Options
 
 if TYPE_CHECKING:
     import pandas as pd

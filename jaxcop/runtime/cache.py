@@ -37,10 +37,12 @@ class Cache:
         return self.folder / "programs"
 
     def open(self) -> None:
-        """Make the folders, and raise an ``OSError`` unless they are private."""
+        """Make the folders, raise an ``OSError`` unless they are private, and bring them within the limit."""
         for folder in (self.folder, self.programs):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             _check_private(folder)
+        with suppress(OSError):  # it may be read-only
+            self.prune()
 
     def read(self, name: str) -> bytes | None:
         """Give an entry, unless it is missing, damaged or open to other users."""
@@ -91,7 +93,7 @@ def _checksum(name: str, content: bytes) -> bytes:
 
 
 def _check_private(path: Path) -> None:
-    # Whoever can write here can run code in this process. Root, who fills the cache of an image, can do so anyway.
+    # Whoever can write here can run code in this process.
     facts = path.stat()
-    if hasattr(os, "getuid") and (facts.st_uid not in (0, os.getuid()) or facts.st_mode & 0o022):
+    if hasattr(os, "getuid") and (facts.st_uid != os.getuid() or facts.st_mode & 0o022):
         raise PermissionError("other users can write to it")

@@ -14,7 +14,7 @@ from types import FunctionType, MethodType
 import jax
 import numpy as np
 
-from jaxcop import _version
+from jaxcop._version import IMPORTED_AT
 from jaxcop.runtime import xla
 from jaxcop.runtime.devices import Device
 from jaxcop.runtime.route import current_route
@@ -22,6 +22,9 @@ from jaxcop.runtime.route import current_route
 _PLAIN = (type(None), bool, int, float, str, bytes, type(...))
 _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy")
 _TRUSTED = {"jaxcop", "jaxtyping", *_LIBRARIES, *sys.stdlib_module_names} - {"unittest"}
+_CONTAINERS = ("builtins", "functools", "jax", "equinox", "numpy")
+"""Their classes only hold things, or name a dtype."""
+_NAMELESS = (type(None), MethodType, jax.tree_util.PyTreeDef)
 _FLAGS = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
 
 
@@ -31,7 +34,7 @@ class Foreign(Exception):
 
 def program_name(recipe: object, devices: tuple[Device, ...]) -> str:
     """Give a digest of what is compiled, by which software, for which hardware and under which settings."""
-    if any(path.stat().st_ctime_ns > _version.IMPORTED_AT for path in _sources()):
+    if any(path.stat().st_ctime_ns > IMPORTED_AT for path in _sources()):
         raise Foreign("jaxcop's files have changed since they were imported")
     flags = [os.environ.get(name) for name in _FLAGS]
     parts = (software(), _versions(), xla.hardware(devices), xla.settings(), flags, current_route(), described(recipe))
@@ -76,12 +79,13 @@ def _name(code: type | FunctionType) -> str:
     """A name stands for its code only where the code is found under it, which a closure is not."""
     package = code.__module__.partition(".")[0]
     name = f"{code.__module__}.{code.__qualname__}"
-    if isinstance(code, type) and package in _TRUSTED - {"jaxcop"}:
+    if code in _NAMELESS:
         return name
     found: object = sys.modules.get(code.__module__)
     for part in code.__qualname__.split("."):
         found = getattr(found, part, None)
-    if package != "jaxcop" or code not in (found, getattr(found, "__wrapped__", None)):
+    is_trusted = package == "jaxcop" or (isinstance(code, type) and package in _CONTAINERS)
+    if not is_trusted or code not in (found, getattr(found, "__wrapped__", None)):
         raise Foreign(name)
     return name
 
@@ -103,7 +107,7 @@ def _constants(holder: object, module: str) -> list:
             raise Foreign(f"{module}.{name}")
         if isinstance(value, type) and value.__module__ == module and not isinstance(holder, type):
             found.append(_constants(value, module))
-        elif isinstance(value, int | float | str | tuple):
+        elif isinstance(value, int | float | str | tuple) and name != "IMPORTED_AT":
             found.append((name, value))
     return found
 

@@ -6,10 +6,11 @@ from typing import Literal
 
 import jax
 
+from jaxcop._words import RouteName
 from jaxcop.runtime.cache import Cache
 from jaxcop.runtime.memory import control_group
 from jaxcop.runtime.messages import check_count, warn
-from jaxcop.runtime.route import RouteName, choose_route
+from jaxcop.runtime.route import choose_route
 from jaxcop.runtime.store import cache_in_use, keep_programs_in
 from jaxcop.runtime.xla import forget_cache_folder
 

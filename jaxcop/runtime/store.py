@@ -75,7 +75,7 @@ def remembered(label: str, recipe: object, devices: tuple[Device, ...], trace: C
     entry = _Entry.of(label, recipe, devices)
     if entry and (found := entry.read()) is not None:
         return found
-    with compiling(), xla.tracing_quickly():
+    with compiling(), xla.preparing_program():
         value = trace()
     if entry:
         entry.write(value)
@@ -92,7 +92,7 @@ def executable(
             loaded: Future = Future()
             loaded.set_result(xla.deserialized(found, devices))
             return loaded
-    with compiling(), xla.tracing_quickly():
+    with compiling(), xla.preparing_program():
         lowered = lower()
     return _COMPILER.submit(_compile_and_store, lowered, entry)
 

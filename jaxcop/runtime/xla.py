@@ -1,4 +1,4 @@
-"""All that leans on JAX's internals or on XLA's options, but for `kernels`. A test fails if one of them disappears."""
+"""All that leans on JAX's internals or on XLA's options, but for `fence`. A test fails if one of them disappears."""
 
 import functools
 import gc
@@ -10,6 +10,7 @@ import re
 import sys
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -31,6 +32,7 @@ from jaxcop.runtime.devices import Device
 _NO_EFFECT = re.compile("cache|logg|log_compiles|traceback_filtering|jax_num_cpu_devices|jax_platform")
 """Settings that change no program, or that the description of the hardware covers."""
 _UNWANTED_PASSES = (
+    "cse_barrier_expander",  # would undo `fence.fenced`
     "cpu-parallel-task-assigner",  # hands half of a 2 µs loop to another thread, which takes 20 µs
     "while-loop-invariant-code-motion",  # with the next, a quarter of the compile time for no gain
     "simplify-while-loops",
@@ -231,15 +233,28 @@ def marker_name(value: object) -> str | None:
     return next(f"{module}:{name}" for name, known in vars(sys.modules[module]).items() if known is value)
 
 
+_IS_OURS: ContextVar[bool] = ContextVar("is_ours", default=False)
+
+
+def has_our_options() -> bool:
+    """Tell whether the program that is being lowered will be compiled with `compiler_options`."""
+    return _IS_OURS.get()
+
+
 @contextmanager
-def tracing_quickly() -> Iterator[None]:
-    """Open a context without tracebacks in the lowered program, and without collections among its many new objects."""
+def preparing_program() -> Iterator[None]:
+    """Open the context in which our own programs are traced and lowered.
+
+    It keeps tracebacks out of them, and pauses the garbage collector, which would only search their many new objects.
+    """
     was_collecting = gc.isenabled()
     gc.disable()
+    token = _IS_OURS.set(True)
     try:
         with config.include_full_tracebacks_in_locations(False):
             yield
     finally:
+        _IS_OURS.reset(token)
         if was_collecting:
             gc.enable()
 

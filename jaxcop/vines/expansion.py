@@ -4,6 +4,8 @@ Each family is differentiated once, forwards and on its own, which compiles and 
 differentiating the whole vine twice.
 """
 
+from collections.abc import Iterable
+from functools import reduce
 from typing import NamedTuple, final
 
 import jax
@@ -41,18 +43,25 @@ class _Edge(NamedTuple):
     """The lower triangle of the second derivatives, by rows."""
 
     def pushed(self, moves: Float[Array, "variables n"]) -> Float[Array, "outputs n"]:
-        return sum(slope * move[None] for slope, move in zip(self.slopes, moves, strict=True))  # type: ignore[return-value]
+        return _added(slope * move[None] for slope, move in zip(self.slopes, moves, strict=True))
 
     def pulled(self, worth: Float[Array, "outputs n"]) -> Float[Array, "variables n"]:
-        return sum(self.slopes[:, k] * worth[k][None] for k in range(_OUTPUTS))  # type: ignore[return-value]
+        return _added(self.slopes[:, k] * worth[k][None] for k in range(_OUTPUTS))
 
     def bent(self, worth: Float[Array, "outputs n"], moves: Float[Array, "variables n"]) -> Float[Array, "variables n"]:
         """Give the change in `pulled` as the variables move."""
-        lower = stored(sum(self.bends[:, k] * worth[k][None] for k in range(_OUTPUTS)))  # type: ignore[arg-type]
+        lower = stored(_added(self.bends[:, k] * worth[k][None] for k in range(_OUTPUTS)))
         places = np.zeros((len(moves), len(moves)), int)
         places[np.tril_indices(len(moves))] = np.arange(len(lower))
         places = np.maximum(places, places.T)
-        return jnp.stack([stored(sum(lower[k] * move for k, move in zip(row, moves, strict=True))) for row in places])  # type: ignore[arg-type]
+        return jnp.stack(
+            [stored(_added(lower[k] * move for k, move in zip(row, moves, strict=True))) for row in places]
+        )
+
+
+def _added(terms: Iterable[Array]) -> Array:
+    """Add a few arrays elementwise, since a CPU is slow at reducing all but the last axis."""
+    return reduce(jnp.add, terms)
 
 
 @final
@@ -74,11 +83,13 @@ class _Expansion(Derivatives):
         is_reached = (stage < 0) | (levels <= stage)
         nothing = jnp.zeros((2 * dim, n), columns.dtype)
 
-        def upward(moved: Array, tree: tuple) -> tuple[Array, tuple[Array, Array]]:
+        def upward(moved: Array, tree: tuple) -> tuple[Array, tuple]:
             edges, feeds, unit = tree
             moves = jnp.concatenate([moved[feeds], jnp.broadcast_to(unit[..., None], (*unit.shape, n))], axis=1)
             changes = stored(jax.vmap(_Edge.pushed)(edges, stored(moves)))
             return changes[:, 1:].reshape(nothing.shape), (moves, changes[:, 0].sum(axis=0))
+
+        moves, scores = lax.scan(upward, nothing, (self.edges, self.feeds, units))[1]
 
         def downward(later: Float[Array, "2 columns n"], tree: tuple) -> tuple[Array, Array]:
             """Carry what each column is worth to the likelihood, and the change in that."""
@@ -95,7 +106,6 @@ class _Expansion(Derivatives):
 
             return only_if(is_reached[t], visit, (later, jnp.zeros_like(units[0])))
 
-        _, (moves, scores) = lax.scan(upward, nothing, (self.edges, self.feeds, units))
         start = jnp.stack([nothing, nothing])
         (_, change), slopes = lax.scan(downward, start, (levels, self.feeds, counts), reverse=True)
         data = change.reshape(dim, 2, n).sum(axis=1) / jnp.abs(Probability.of(columns).signed) if by_data else None

@@ -65,7 +65,7 @@ def test_two_files_touch_the_internals_of_jax_and_the_options_of_xla():
     internal = r"jax\.(core|extend|_src|interpreters|experimental|make_user_context)|\"xla_"
     touching = sorted(name for name, text in SOURCES.items() if re.search(internal, text))
     assert touching == [
-        "runtime/kernels.py",
+        "runtime/fence.py",
         "runtime/xla.py",
     ]
 

@@ -107,6 +107,7 @@ def test_approximation_converges_to_the_copula():
     assert errors[1] < errors[0] / 3 < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # from SciPy 1.14's own search
 def test_em_reaches_the_constrained_maximum_and_smoothing_beats_it_out_of_sample():
     truth = jc.Frank(4.0)
     u = np.asarray(jc.pseudo_obs(truth.sample(KEY, 300)))

@@ -40,8 +40,10 @@ def test_draws_transforms_and_fit_agree(model):
 
 def test_gaussian_cdf_matches_scipy():
     point = np.array([0.2, 0.7, 0.5, 0.9])
-    expected = stats.multivariate_normal.cdf(stats.norm.ppf(point), cov=CORR, abseps=1e-7, releps=0, rng=0)
-    close(MODELS[0].cdf(point), expected, atol=1e-6)
+    law = stats.multivariate_normal(cov=CORR, seed=0)
+    law.abseps = 1e-7
+    law.releps = 0
+    close(MODELS[0].cdf(point), law.cdf(stats.norm.ppf(point)), atol=1e-6)
 
 
 @pytest.mark.parametrize(

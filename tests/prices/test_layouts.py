@@ -267,7 +267,12 @@ def random_file(rng, path):
         fields = fields.set_axis(days.strftime(spelling).rename(rng.choice(["Date", "Quando"])))
     fields = fields[:: rng.choice([1, -1])]
     close_only = fields["Close"]
-    long = fields.stack().rename_axis(["Date", rng.choice(["Ticker", "Papier"])]).reset_index().assign(Ccy="USD")
+    long = (
+        fields.stack(future_stack=True)
+        .rename_axis(["Date", rng.choice(["Ticker", "Papier"])])
+        .reset_index()
+        .assign(Ccy="USD")
+    )
     layouts = [
         close_only.reset_index(),
         close_only.reset_index().reset_index(names=rng.choice(["index", "Nr", "Posizione"])),

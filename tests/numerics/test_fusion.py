@@ -1,0 +1,69 @@
+"""What steers XLA's loops on a CPU takes effect, and changes no value or derivative."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxcop.numerics.newton import weighted_sums
+from jaxcop.numerics.ordering import pair_counts
+from jaxcop.runtime.fence import fenced
+from tests.support import close
+
+X = np.linspace(0.1, 0.9, 200)
+MATRIX = np.outer(X, X[::-1])
+
+
+def plain(x):
+    return lax.fori_loop(0, 3, lambda _, y: fenced(jnp.exp(-y)) + jnp.dot(MATRIX, x) / 100, x)
+
+
+def by_hand(x):
+    y = x
+    for _ in range(3):
+        y = jnp.exp(-y) + jnp.dot(MATRIX, x) / 100
+    return y
+
+
+def test_a_fence_holds_under_a_users_own_jit():
+    with jax.default_device("cpu"):
+        program = jax.jit(plain).lower(X).compile()
+    assert 'inlineable="false"' in program.as_text()
+    close(program(X), by_hand(X), rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        lambda f: lambda x: jax.vmap(f)(jnp.stack([x, x * x])),
+        lambda f: jax.grad(lambda x: jnp.sum(f(x) ** 2)),
+        lambda f: lambda x: jax.hessian(lambda t: jnp.sum(f(t * x)))(0.7),
+    ],
+)
+def test_a_fence_can_be_transformed(transform):
+    close(jax.jit(transform(plain))(X), transform(by_hand)(X), rtol=1e-12)
+
+
+def test_weighted_sums_and_their_gradient():
+    weights = X[::-1].copy()
+    close(weighted_sums([jnp.exp(X), jnp.asarray(X)], weights), [np.exp(X) @ weights, X @ weights], rtol=1e-13)
+    close(jax.grad(lambda x: weighted_sums([jnp.exp(x), x], weights).sum())(X), (np.exp(X) + 1) * weights, rtol=1e-13)
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1.0, 1e100])
+def test_counts_in_fixed_point_keep_every_digit_and_the_gradient(scale):
+    rng = np.random.default_rng(1)
+    x, y = rng.integers(0, 30, (2, 120)).astype(float)
+    weights = scale * rng.lognormal(0, 3, 120)
+    signs = np.sign(x[:, None] - x[None]) * np.sign(y[:, None] - y[None])
+    close(pair_counts(x, y, weights)[0], weights @ signs @ weights / 2, rtol=1e-12)
+    close(jax.grad(lambda w: pair_counts(x, y, w)[0])(weights) / scale, signs @ weights / scale, rtol=1e-10)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_fence_may_stand_in_a_small_loop_of_a_user(dtype):
+    def total(x):
+        return lax.fori_loop(0, 200, lambda i, so_far: so_far + fenced(x)[i], jnp.zeros((), dtype))
+
+    close(jax.jit(total)(X.astype(dtype)), X.sum(), rtol=1e-5)
