@@ -35,6 +35,16 @@ class _Smoothed(NamedTuple):
     table: Array
     converged: Array
     effective: Array
+    weight: Array
+    start: Array
+
+
+class _Path(NamedTuple):
+    """It holds the solution for the latest weight, and the best so far."""
+
+    table: Array
+    duals: Array
+    best: _Smoothed
 
 
 class _Problem(NamedTuple):
@@ -93,18 +103,23 @@ def _smooth_table(shape: tuple[int, ...], sizes: Sizes, sample: Sample) -> tuple
     rough = roughness(shape, sizes, dtype)
     uniform = jnp.where(real, 1 / jnp.sum(real).astype(dtype), 0)
 
-    def attempt(state: tuple, weight: Array) -> tuple[tuple, None]:
-        previous, best = state
-        table = 0.9 * previous.table + 0.1 * uniform
-        duals = previous.duals + jnp.where(real, uniform / table, 0)
-        point, converged, count = _maximize(problem, 2 * weight * rough, table, duals)
+    def attempt(path: _Path, weight: Array) -> tuple[_Path, None]:
+        # The best weight is solved once more by the cautious method, so that a stored checkpoint finds the same table.
+        is_final = jnp.isnan(weight)
+        weight = jnp.where(is_final, path.best.weight, weight)
+        start = jnp.where(is_final, path.best.start, 0.9 * path.table + 0.1 * uniform)
+        duals = jnp.where(is_final, 0, path.duals) + jnp.where(real, uniform / start, 0)
+        point, converged, count = _maximize(problem, 2 * weight * rough, start, duals, cautious=is_final)
         score = penalty("aicc", count, sample.nobs) - 2 * sample.total(log(matmul(point.table, basis)))
-        found = _Smoothed(score, point.table, converged, count)
-        return (select(jnp.isfinite(score), point, previous), select(score < best.score, found, best)), None
+        is_sound = jnp.isfinite(score)
+        is_best = (score < path.best.score) | (is_final & is_sound & converged)
+        best = select(is_best, _Smoothed(score, point.table, converged, count, weight, start), path.best)
+        return _Path(*select(is_sound, (point.table, point.duals), (path.table, path.duals)), best), None
 
-    nothing = _Smoothed(jnp.full((), jnp.inf, dtype), uniform, jnp.array(False), jnp.zeros((), dtype))
-    first = _Point(uniform, jnp.zeros_like(uniform), nothing.score, jnp.int32(0))
-    (_, best), _ = lax.scan(attempt, (first, nothing), jnp.asarray(_WEIGHTS, dtype))
+    zero = jnp.zeros((), dtype)
+    nothing = _Smoothed(zero + jnp.inf, uniform, jnp.array(False), zero, zero, uniform)
+    weights = jnp.asarray([*_WEIGHTS, np.nan], dtype)
+    best = lax.scan(attempt, _Path(uniform, jnp.zeros_like(uniform), nothing), weights)[0].best
     table, reached = project(best.table.reshape(shape), sizes)
     return table, best.converged & reached, best.effective
 
@@ -145,8 +160,13 @@ def _constraints(shape: tuple[int, ...], real: Array, dtype: DTypeLike) -> Array
     return (rows & real[None]).astype(dtype)
 
 
-def _maximize(problem: _Problem, curvature: Array, start: Array, first_duals: Array) -> tuple[_Point, Array, Array]:
-    """Use Mehrotra's primal-dual interior-point method. Every step keeps the margins of ``start``."""
+def _maximize(
+    problem: _Problem, curvature: Array, start: Array, first_duals: Array, cautious: Array
+) -> tuple[_Point, Array, Array]:
+    """Use a primal-dual interior-point method, in which every step keeps the margins of ``start``.
+
+    A step aims where Mehrotra's predictor points, or if ``cautious`` at a tenth of the gap.
+    """
     sample, basis, information, fixed, real = problem
     dtype = start.dtype
     cells = jnp.sum(real).astype(dtype)
@@ -164,7 +184,7 @@ def _maximize(problem: _Problem, curvature: Array, start: Array, first_duals: Ar
         return _System(factor, bound, jnp.linalg.cholesky(schur))
 
     def longest(x: Array, move: Array) -> Array:
-        return 1 / jnp.max(-move / (0.995 * jnp.where(real, x, 1)), where=real, initial=1)
+        return 1 / jnp.max(-move / (0.99 * jnp.where(real, x, 1)), where=real, initial=1)
 
     def step(point: _Point) -> _Point:
         table, duals, _, steps = point
@@ -183,7 +203,8 @@ def _maximize(problem: _Problem, curvature: Array, start: Array, first_duals: Ar
         now = jnp.sum(table * duals)
         trial = towards(jnp.zeros_like(table))
         aim = jnp.maximum(now * jnp.minimum(jnp.sum(trial.table * trial.duals) / now, 1) ** 3, 0.1 * tolerance)
-        return towards(aim / cells - (trial.table - table) * (trial.duals - duals))
+        bold = aim / cells - (trial.table - table) * (trial.duals - duals)
+        return towards(jnp.where(cautious, 0.1 * jnp.maximum(now, tolerance) / cells, bold))
 
     def unfinished(point: _Point) -> Array:
         return (point.gap > tolerance) & (point.steps < _MAX_STEPS)
