@@ -70,11 +70,11 @@ $(NEWEST)/installed: pyproject.toml
 	$(if $(NEWER_PYTHON),$(NEWER_PYTHON) -m venv $(NEWEST),micromamba create -q -y -p $(NEWEST) -c conda-forge python=3.13 pip)
 	$(NEWEST)/bin/python -m pip install -q -e '.[dev]' && touch $@
 
-# Each dependency is held to the release that its lower bound names.
+# Each dependency is held to the release that its lower bound names. The skfolio of that time needs an older cvxpy.
 $(OLDEST)/installed: pyproject.toml
 	rm -rf $(OLDEST) && $(PYTHON) -m venv $(OLDEST)
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2.*/p' pyproject.toml > $(OLDEST)/constraints.txt
-	$(OLDEST)/bin/python -m pip install -q -c $(OLDEST)/constraints.txt -e '.[dev]' && touch $@
+	$(OLDEST)/bin/python -m pip install -q -c $(OLDEST)/constraints.txt -e '.[dev]' 'cvxpy<1.7' && touch $@
 
 $(CUDA)/installed: .venv/installed-dev
 	rm -rf $(CUDA) && jaxlib=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \

@@ -22,6 +22,7 @@ from jaxcop.dependence.sample import Sample, check_shape, check_values, checked_
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import Running, run, run_over
 from jaxcop.runtime.compiling import compiled
+from jaxcop.runtime.devices import platform_in_use
 from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import cast, default_float, is_concrete, pad_rows, padded_length, take
 from jaxcop.runtime.xla import fingerprint, on_host
@@ -173,8 +174,11 @@ def fit_each(
 
 
 def _shares_program(estimator: Estimator, dim: int) -> bool:
-    """A pair is fitted too quickly to bear the cost of a batch, and a wide batch would pay for its spare places."""
-    return dim > 2 and estimator.honours_weights and on_host() and not is_wide()
+    """A pair is too quick to bear the cost of a batch. A wide batch pays for its spare places, and one on several hosts
+    would wait for the others.
+    """
+    is_local_loop = on_host() and not is_wide() and platform_in_use() == "cpu" and jax.process_count() == 1
+    return dim > 2 and estimator.honours_weights and is_local_loop
 
 
 class NoFixedForm(ValueError):

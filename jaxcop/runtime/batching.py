@@ -24,7 +24,7 @@ from jaxcop.runtime.memory import check_memory, working_memory
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.notice import is_interactive
 from jaxcop.runtime.programs import Program, Programs, Task, programs_for
-from jaxcop.runtime.rehearsal import Rehearsal, current_rehearsal, zeros_like
+from jaxcop.runtime.rehearsal import Rehearsal, current_rehearsal, rehearsing, zeros_like
 from jaxcop.runtime.results import Results
 from jaxcop.runtime.route import Route, current_route, following
 from jaxcop.runtime.tracing import Tree, default_float, is_resident, pad_rows, reshape_leading, take
@@ -96,7 +96,7 @@ def run(
         # A batched LAPACK call waits for XLA's other threads, so one on every core at once would never end.
         chosen = chosen[:1]
     if retrace:
-        with following(route):
+        with following(route), rehearsing(None):
             code = code.retraced(_signature(shared, 0), _signature(items, 1))
     task = Task(
         code=code,

@@ -24,7 +24,7 @@ _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy")
 _TRUSTED = {"jaxcop", "jaxtyping", *_LIBRARIES, *sys.stdlib_module_names} - {"unittest"}
 _CONTAINERS = ("builtins", "functools", "jax", "equinox", "numpy")
 """Their classes only hold things, or name a dtype."""
-_NAMELESS = (type(None), MethodType, jax.tree_util.PyTreeDef)
+_NAMELESS = (type(None), FunctionType, MethodType, jax.tree_util.PyTreeDef)
 _FLAGS = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
 
 

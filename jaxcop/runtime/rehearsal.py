@@ -24,8 +24,11 @@ _REHEARSAL: ContextVar[Rehearsal | None] = ContextVar("rehearsal", default=None)
 
 
 @contextmanager
-def rehearsing(step: Rehearsal) -> Iterator[None]:
-    """Open a context in which no program runs, and each gives zeros in the shape of its results."""
+def rehearsing(step: Rehearsal | None) -> Iterator[None]:
+    """Open a context in which no program runs, and each gives zeros in the shape of its results.
+
+    None suspends it, as tracing must: a zero that a trace takes for a real value would stay in the program.
+    """
     token = _REHEARSAL.set(step)
     try:
         yield

@@ -16,6 +16,7 @@ from jaxcop.runtime.cache import Cache
 from jaxcop.runtime.devices import Device
 from jaxcop.runtime.identity import Foreign, module_states, program_name
 from jaxcop.runtime.notice import compiling
+from jaxcop.runtime.rehearsal import rehearsing
 
 Value = TypeVar("Value")
 
@@ -75,7 +76,7 @@ def remembered(label: str, recipe: object, devices: tuple[Device, ...], trace: C
     entry = _Entry.of(label, recipe, devices)
     if entry and (found := entry.read()) is not None:
         return found
-    with compiling(), xla.preparing_program():
+    with compiling(), rehearsing(None), xla.preparing_program():
         value = trace()
     if entry:
         entry.write(value)
@@ -92,7 +93,7 @@ def executable(
             loaded: Future = Future()
             loaded.set_result(xla.deserialized(found, devices))
             return loaded
-    with compiling(), xla.preparing_program():
+    with compiling(), rehearsing(None), xla.preparing_program():
         lowered = lower()
     return _COMPILER.submit(_compile_and_store, lowered, entry)
 

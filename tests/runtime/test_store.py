@@ -18,7 +18,9 @@ import jaxcop as jc
 from jaxcop.copulas.parametric import clayton
 from jaxcop.numerics import roots
 from jaxcop.runtime import compiling, identity, notice, store, xla
+from jaxcop.runtime.batching import run
 from jaxcop.runtime.cache import Cache
+from jaxcop.runtime.rehearsal import rehearse
 from jaxcop.runtime.route import Route, following
 from tests.support import close
 
@@ -240,3 +242,13 @@ def test_a_long_compilation_says_so_once_to_a_person(monkeypatch, is_terminal, p
         with notice.compiling():
             time.sleep(0.2)
     assert screen.getvalue().count("compiling") == notices
+
+
+def test_a_value_worked_out_while_tracing_is_real_in_a_rehearsal():
+    def scaled(x):
+        with jax.core.eval_context():
+            tau = float(jc.Clayton(2.0).kendall_tau())
+        return tau * x
+
+    rehearse(lambda: run(scaled, np.ones(3)))
+    close(run(scaled, np.ones(3)), [0.5] * 3)

@@ -104,5 +104,8 @@ def test_a_joint_fit_starts_from_the_margins_that_it_is_given():
     from_given = jc.JointEstimator(truth, steps=1)
     with pytest.warns(jc.JaxcopWarning, match="stopped before converging"):
         fit = from_given.fit(x)
-    assert fit.loglik >= truth.logpdf(x).sum()
+    start = truth.logpdf(x).sum()
+    assert fit.loglik >= start - 8 * np.spacing(
+        abs(start)
+    )  # it may stay at the start, whose terms it adds in another order
     close(fit.model.df, truth.df, rtol=0.3)
