@@ -41,7 +41,7 @@ class _Entry:
 
     @staticmethod
     def of(label: str, recipe: object, devices: tuple[Device, ...]) -> "_Entry | None":
-        if not _IN_USE or jax.process_count() > 1:
+        if not _IN_USE or jax.process_count() > 1 or xla.has_mesh():
             return None
         try:
             return _Entry(_IN_USE[0], f"{label}-{program_name(recipe, devices)}", module_states())

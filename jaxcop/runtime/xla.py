@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from jax import Array
 from jax._src import config, xla_bridge
-from jax._src.lib import xla_client
+from jax._src.lib import lapack, xla_client
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 from jax.extend import core
@@ -204,6 +204,11 @@ def runs_programs() -> bool:
     return not (config.disable_jit.value or config.debug_nans.value or config.debug_infs.value)
 
 
+def has_mesh() -> bool:
+    """Tell whether a user's mesh is in force, which decides the devices of every program."""
+    return not jax.sharding.get_abstract_mesh().empty
+
+
 def trace_context() -> Hashable:
     """Give the settings that JAX adds to the key of each trace, which hold the route. It is valid in this process."""
     return config.trace_context()
@@ -277,4 +282,6 @@ def serialized(program: jax.stages.Compiled) -> tuple | None:
 
 def deserialized(stored: tuple, devices: tuple[Device, ...]) -> jax.stages.Compiled:
     content, inputs, outputs = stored
+    if b"lapack_" in content:  # JAX binds that library only when it lowers a call to it, and a call would crash
+        lapack.prepare_lapack_call("potrf_ffi", np.dtype(np.float32))
     return serialize_executable.deserialize_and_load(content, inputs, outputs, devices[0].client, devices)

@@ -31,7 +31,8 @@ jax.monitoring.register_event_duration_secs_listener(lambda *_, fun_name="", **_
 jc.setup(cache=sys.argv[1], cpu_devices=2)
 u = np.random.default_rng(0).uniform(size=(3, 60, 2))
 estimator = jc.ParametricEstimator("gaussian", method="itau")
-print(repr(estimator.fit(u[0]).model), np.asarray(estimator.fit(u).loglik).tolist())
+by_lapack = jc.covariance(jc.ParametricEstimator("gaussian").fit(u[0]), u[0]).stderr
+print(repr(estimator.fit(u[0]).model), np.asarray(estimator.fit(u).loglik).tolist(), by_lapack)
 print(float(jc.Clayton(2.0).kendall_tau()))
 print(sorted({"guarded_fit", "_call", "_measure"} & set(traced)))
 """
@@ -105,6 +106,12 @@ def test_users_code_is_never_stored(cache):
 
     assert tau_afresh(Own(2.0))[0] == 0.25
     close(jc.batched(lambda x: x + 1)(np.arange(3.0)), [1, 2, 3])
+    assert not cache.entries()
+
+
+def test_nothing_is_stored_under_a_users_mesh(cache):
+    with jax.set_mesh(jax.sharding.Mesh(np.array(jax.devices()), ("all",))):
+        assert tau_afresh()[0] == 0.5
     assert not cache.entries()
 
 
