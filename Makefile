@@ -4,13 +4,13 @@ BIN := .venv/bin
 CUDA := $(CURDIR)/.venv/cuda-compiler
 NEWEST := $(CURDIR)/.venv/newest
 OLDEST := $(CURDIR)/.venv/oldest
-BENCHMARKS := main_job first_call vines garch bernstein mixture inference scale reading
-STUDIES := calibration backtest_size coverage paper_bernstein_vines paper_grid_size paper_mixtures
+BENCHMARKS := main_job first_call vines garch dynamic bernstein mixture inference scale reading
+STUDIES := league calibration backtest_size coverage paper_bernstein_vines paper_grid_size paper_mixtures
 
 .PHONY: demo test test-slow test-newest test-oldest test-gpu lint gpu-check bench studies notebooks docs wheel
 
 demo: .venv/installed
-	$(BIN)/jaxcop backtest
+	$(BIN)/jaxcop backtest --preset recommended --copula vine
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"

@@ -40,6 +40,20 @@ def other_models():
         ratio(f"1,000 windows of {name}", ours, peer, 20, evidence["at_least_arch"] >= 0.99, **evidence)
 
 
+def other_families():
+    """Optima are compared where arch's lies in the box that jaxcop searches: alpha >= 0, and delta >= 0.25."""
+    windows = real_windows(1000, 1)
+    for name, estimator in {"EGARCH": jc.EgarchEstimator(), "APARCH": jc.AparchEstimator()}.items():
+        ours, fit = timed(partial(estimator.fit, windows))
+        peer, estimates = time_peer(partial(peers.garch_estimate, vol=name, o=1), windows[..., 0])
+        gain = np.asarray(fit.loglik)[:, 0] - [loglik for loglik, _ in estimates]
+        inside = np.array([own["alpha[1]"] >= 0 and own.get("delta", 1) >= 0.25 for _, own in estimates])
+        evidence = {"at_least_arch": np.mean(gain[inside] >= -0.01), "higher_by_0.01": np.mean(gain[inside] > 0.01)}
+        evidence |= {"lower_by_1": np.mean(gain[inside] < -1), "arch_outside": int(np.sum(~inside))}
+        evidence |= {"not_converged": int(np.sum(~fit.converged))}
+        ratio(f"1,000 windows of {name}, t", ours, peer, 15, np.median(gain[inside]) >= -0.01, **evidence)
+
+
 def peer_loglik(estimate, returns):
     """arch leaves the first day out of an AR model's likelihood, so that estimate is scored on every day here."""
     loglik, values = estimate
@@ -83,4 +97,4 @@ if __name__ == "__main__":
     import jaxcop as jc
 
     jc.setup()
-    run_chosen(speed, other_models, corner)
+    run_chosen(speed, other_models, other_families, corner)

@@ -7,6 +7,7 @@ import multiprocessing
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from unittest import mock
 
 import jax
 import numpy as np
@@ -21,6 +22,8 @@ from jaxcop.risk.methods.garch import fit_copula
 from jaxcop.risk.methods.paths import Models, Paths
 from jaxcop.risk.schedule import Schedule
 from jaxcop.risk.settings import Settings
+from jaxcop.runtime.batching import run as run_stage
+from jaxcop.runtime.rehearsal import current_rehearsal
 
 WINDOWS = 32
 MAIN_JOB_LAUNCHES = 25_000
@@ -45,6 +48,41 @@ def garch():
 def gjr():
     estimator = jc.GarchEstimator(o=1, innovations="skew-t")
     return report("gjr", cost(jax.vmap(lambda r: estimator.fit(r).residuals), SAMPLES), launches=4_000)
+
+
+def egarch():
+    return report("egarch", cost(jax.vmap(lambda r: jc.EgarchEstimator().fit(r).residuals), SAMPLES), launches=4_000)
+
+
+def aparch():
+    return report("aparch", cost(jax.vmap(lambda r: jc.AparchEstimator().fit(r).residuals), SAMPLES), launches=4_000)
+
+
+def dcc():
+    return report("dcc", cost(jax.vmap(lambda u: jc.DccEstimator().fit(u).model), SAMPLES), launches=6_000)
+
+
+def gas_vine():
+    estimator = jc.VineEstimator(jc.GasEstimator(), gaussian_after=1)
+    return report("gas_vine", cost(jax.vmap(lambda u: estimator.fit(u).model), SAMPLES), launches=25_000)
+
+
+def recommended():
+    """Every stage that the recommended forecast runs, on 32 real windows. A loop of unknown length is ten trips."""
+    counted = []
+
+    def counting(function, *items, **options):
+        if current_rehearsal() is None:
+            counted.append(cost(jax.vmap(function), *items))
+        return run_stage(function, *items, **options)
+
+    with mock.patch("jaxcop.risk.job.run", counting):
+        jc.forecast_risk(stock_returns().iloc[:, :5], **jc.recommended(), days=WINDOWS - 1)
+    return report("recommended", summed(counted), launches=MAIN_JOB_LAUNCHES)
+
+
+def summed(stages):
+    return {key: (max if key == "gigabytes" else sum)(stage[key] for stage in stages) for key in stages[0]}
 
 
 def select():
@@ -95,8 +133,7 @@ def main_job():
     simulate = partial(risk_of_day, Paths(), Simulation(settings, jax.random.key(0)))
     days = Day(rows, np.full((WINDOWS, 1, 5), 0.2), np.zeros((WINDOWS, 1)))
     stage("draws", simulate, windows, days, Models(margins.padded_model, copulas.padded_model, filtering))
-    total = {key: (max if key == "gigabytes" else sum)(part[key] for part in counted) for key in counted[0]}
-    return report("main job", total, launches=MAIN_JOB_LAUNCHES)
+    return report("main job", summed(counted), launches=MAIN_JOB_LAUNCHES)
 
 
 def more_assets():
@@ -113,7 +150,8 @@ def more_assets():
 
 
 # The slowest come first, so that the cores finish together.
-CHECKS = (main_job, mixture, select, one_large_vine, more_assets, draws, gjr, garch, bernstein)
+CHECKS = (main_job, recommended, mixture, select, one_large_vine, more_assets, gas_vine, draws)
+CHECKS += (dcc, egarch, aparch, gjr, garch, bernstein)
 
 
 def run(check):

@@ -1,4 +1,4 @@
-"""Bernstein and mixture vines as one would write them with NumPy, SciPy, quadprog and pyvinecopulib's densities."""
+"""Bernstein and mixture vines, and DCC, as one would write them with NumPy, SciPy, quadprog and pyvinecopulib."""
 
 import itertools
 from functools import cache
@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pyvinecopulib as pv
 import quadprog
-from scipy import optimize, special, stats
+from scipy import optimize, signal, special, stats
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 COMPONENTS = {
@@ -137,3 +137,32 @@ def mixture_pair(x, y):
 
 def mixture_vine(u):
     return fit_vine(u, mixture_pair)
+
+
+def dcc_t_loglik(ranks):
+    """The maximum of a DCC-t likelihood. Quantiles are a table, the recursion a linear filter, the days one batch."""
+    n, d = ranks.shape
+    lower_half = np.arange(1, (n + 1) // 2 + 1) / (n + 1)
+
+    @cache
+    def shocks(df):
+        half = special.stdtrit(df, lower_half)
+        x = np.r_[half, -half[: n // 2][::-1]][ranks - 1]
+        products = x[:, :, None] * x[:, None] * (df - 2) / df
+        gammas = special.gammaln([(df + d) / 2, df / 2, (df + 1) / 2]) @ [1, d - 1, -d]
+        return x, products, n * gammas + (df + 1) / 2 * np.log1p(x * x / df).sum()
+
+    def loss(point):
+        a, share, df = point[0] / 10, point[1], 1 / point[2]
+        x, products, constant = shocks(df)
+        target = products.mean(axis=0)
+        q = target + signal.lfilter([0, a], [1, -(1 - a) * share], products - target, axis=0)
+        factor, scale = np.linalg.cholesky(q), np.sqrt(np.einsum("tii->ti", q))
+        y = x * scale
+        for j in range(d):
+            y[:, j] = (y[:, j] - np.einsum("ti,ti->t", factor[:, j, :j], y[:, :j])) / factor[:, j, j]
+        determinants = np.log(np.einsum("tii->ti", factor) / scale).sum()
+        return (determinants + (df + d) / 2 * np.log1p((y * y).sum(axis=1) / df).sum() - constant) / n
+
+    bounds = [(0, 5), (0, 0.9995), (1 / 50, 1 / 2.5)]
+    return -n * optimize.minimize(loss, [0.15, 0.975, 1 / 9], method="L-BFGS-B", bounds=bounds).fun

@@ -6,6 +6,10 @@ from .copulas.bernstein.dynamic import DynamicBernsteinEstimator
 from .copulas.bernstein.estimator import BernsteinEstimator, grid_size
 from .copulas.bernstein.local import LocalBernsteinEstimator
 from .copulas.bernstein.models import Bernstein, Checkerboard
+from .copulas.dynamic.dcc import Dcc
+from .copulas.dynamic.dcc_estimator import DccEstimator
+from .copulas.dynamic.gas import Gas
+from .copulas.dynamic.gas_estimator import GasEstimator
 from .copulas.estimator import CopulaEstimator
 from .copulas.mixture.estimator import MixtureEstimator
 from .copulas.mixture.model import Mixture
@@ -52,22 +56,31 @@ from .io.exchange import from_pyvinecopulib, from_vinecopula, to_pyvinecopulib
 from .io.storage import load, save
 from .joint.distribution import JointDistribution
 from .joint.estimator import JointEstimator
+from .margins.aparch import Aparch, AparchEstimator
 from .margins.arch_adapter import ArchMargins
+from .margins.egarch import Egarch, EgarchEstimator
 from .margins.estimator import MarginEstimator
+from .margins.ewma import Ewma, EwmaEstimator
 from .margins.garch.estimator import GarchEstimator
 from .margins.garch.model import Garch
 from .margins.process import ParametricProcess, Process, Series
+from .margins.regressors import RegressionEstimator
 from .numerics.probability import Probability
 from .prices.reading import example_prices, read_prices
 from .prices.returns import log_returns
 from .risk import backtests
+from .risk.choices import recommended
+from .risk.comparison import compare_forecasts, model_confidence_set
 from .risk.forecast import forecast_risk
 from .risk.methods.base import Method, Scenarios
-from .risk.report import backtest, compare_forecasts
+from .risk.methods.rescaled import Rescaled
+from .risk.report import backtest
 from .risk.result import Forecast
+from .risk.revision import combine_forecasts, track_hit_rate
 from .runtime.messages import JaxcopWarning
 from .runtime.settings import setup
 from .vines.estimator import VineEstimator
+from .vines.process import VineProcess
 from .vines.search import search_structures
 from .vines.structure import Structure
 from .vines.varying import VaryingPair
@@ -78,6 +91,8 @@ __all__ = [
     "BB6",
     "BB7",
     "BB8",
+    "Aparch",
+    "AparchEstimator",
     "ArchMargins",
     "Bernstein",
     "BernsteinEstimator",
@@ -87,16 +102,24 @@ __all__ = [
     "Copula",
     "CopulaEstimator",
     "CopulaProcess",
+    "Dcc",
+    "DccEstimator",
     "Distribution",
     "DynamicBernsteinEstimator",
     "Edge",
+    "Egarch",
+    "EgarchEstimator",
     "Estimator",
+    "Ewma",
+    "EwmaEstimator",
     "Family",
     "Fit",
     "Forecast",
     "Frank",
     "Garch",
     "GarchEstimator",
+    "Gas",
+    "GasEstimator",
     "Gaussian",
     "Gumbel",
     "Independence",
@@ -124,6 +147,8 @@ __all__ = [
     "ParametricProcess",
     "Probability",
     "Process",
+    "RegressionEstimator",
+    "Rescaled",
     "Rows",
     "Sample",
     "Scenarios",
@@ -138,11 +163,13 @@ __all__ = [
     "VaryingPair",
     "Vine",
     "VineEstimator",
+    "VineProcess",
     "__version__",
     "backtest",
     "backtests",
     "batched",
     "bootstrap",
+    "combine_forecasts",
     "compare_forecasts",
     "covariance",
     "distributions",
@@ -157,6 +184,7 @@ __all__ = [
     "load",
     "log_returns",
     "measures",
+    "model_confidence_set",
     "named_gradient",
     "pair_from_tau",
     "parameter_names",
@@ -164,6 +192,7 @@ __all__ = [
     "plots",
     "pseudo_obs",
     "read_prices",
+    "recommended",
     "save",
     "scores",
     "search_structures",
@@ -172,4 +201,5 @@ __all__ = [
     "tail_curve",
     "tail_dependence",
     "to_pyvinecopulib",
+    "track_hit_rate",
 ]

@@ -3,6 +3,8 @@
 from typing import Literal
 
 MeanName = Literal["constant", "zero", "arma", "in-mean", "arma-in-mean"]
-LawName = Literal["normal", "t", "skew-t"]
+LawName = Literal["normal", "t", "skew-t", "ged"]
+FromUniform = Literal["fitted", "empirical", "pareto"]
+Sampler = Literal["random", "sobol", "importance"]
 Layout = Literal["wide", "long", "transposed"]
 RouteName = Literal["auto", "loop", "wide"]

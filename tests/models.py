@@ -48,4 +48,7 @@ EVERYTHING = COPULAS | {
     "structure": jc.Structure.dvine([2, 0, 1]),
     "distribution": jc.JointDistribution(jc.Frank(2.0), [0, 1], [1, 2], [4, 5]),
     "garch": jc.Garch(0.05, 0.05, 0.85, 0.1, mu=0.02, ar=0.3, ma=-0.2, df=5, skew=-0.1),
+    "egarch": jc.Egarch(0.02, 0.01, 0.2, -0.1, 0.95, innovation=jc.distributions.Ged(1.4)),
+    "aparch": jc.Aparch(0.02, 0.04, 0.1, 0.5, 0.85, 1.3),
+    "ewma": jc.Ewma(0.94),
 }

@@ -80,3 +80,7 @@ def square_rule(nodes=64):
     """Gauss-Legendre points and weights on the unit square."""
     x, w = np.polynomial.legendre.leggauss(nodes)
     return np.stack(np.meshgrid((x + 1) / 2, (x + 1) / 2, indexing="ij"), -1).reshape(-1, 2), np.outer(w, w).ravel() / 4
+
+
+def values_of(model):
+    return np.asarray(jc.parameters(model)[0])

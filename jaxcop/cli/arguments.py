@@ -6,14 +6,16 @@ from collections.abc import Sequence
 from typing import Any, NoReturn, get_args
 
 from jaxcop._version import __version__
-from jaxcop._words import LawName, Layout, MeanName, RouteName
+from jaxcop._words import FromUniform, LawName, Layout, MeanName, RouteName, Sampler
 
-_VINES = ("vine", "mixture-vine", "bernstein-vine", "tail-vine")
-_WHOLE = ("bernstein", "bernstein-dynamic", "gaussian", "student", "clayton", "gumbel", "frank")
-COPULAS = (*_VINES, *_WHOLE, "historical", "portfolio-garch")
+_VINES = ("vine", "mixture-vine", "bernstein-vine", "tail-vine", "gas-vine")
+_WHOLE = ("bernstein", "bernstein-dynamic", "gaussian", "student", "clayton", "gumbel", "frank", "dcc", "cdcc")
+COPULAS = (*_VINES, *_WHOLE, "historical", "filtered-historical", "portfolio-garch")
+VOLATILITIES = ("garch", "egarch", "aparch", "ewma")
 CALLS = ("fit", "forecast", "inference")
 _EXAMPLES = """examples:
   jaxcop backtest                                  S&P 500, NASDAQ and WTI, last 500 days
+  jaxcop backtest --preset recommended             the model that forecasts best
   jaxcop backtest prices.csv --weights AAPL=0.7,XOM=-0.3 --levels 0.01,0.025
   jaxcop backtest AAPL.csv MSFT.csv --days 250     one download per asset
   jaxcop backtest prices.xlsx --copula vine --copula student --copula historical
@@ -96,6 +98,7 @@ def _backtest_options(command: argparse.ArgumentParser) -> None:
     add("--encoding", help="if not UTF-8, UTF-16 or Windows-1252")
 
     add = command.add_argument_group("model").add_argument
+    add("--preset", choices=("recommended",), help="a whole model, alone or beside those that --copula names")
     add(
         "--copula",
         action="append",
@@ -110,18 +113,15 @@ def _backtest_options(command: argparse.ArgumentParser) -> None:
         metavar="N",
         help="trees to fit, or aic, bic or caic",
     )
-    add(
-        "--garch",
-        type=_orders,
-        default=(1, 1, 0),
-        metavar="P,Q[,O]",
-        help="the margins' orders; O gives GJR (default: 1,1)",
-    )
-    add("--mean", choices=get_args(MeanName), default="constant", help="(default: constant)")
-    add("--innovations", choices=get_args(LawName), default="t", help="(default: t)")
+    add("--volatility", choices=VOLATILITIES, help="the margins' model (default: garch)")
+    add("--garch", type=_orders, metavar="P,Q[,O]", help="its orders; O gives GJR (default: 1,1)")
+    add("--mean", choices=get_args(MeanName), help="(default: constant)")
+    add("--innovations", choices=get_args(LawName), help="(default: t, and normal for ewma)")
+    add("--min-alpha", type=float, metavar="0.03", help="the least response of a variance to a shock (default: 0)")
+    add("--from-uniform", choices=get_args(FromUniform), help="the law of the simulated residuals (default: fitted)")
 
     add = command.add_argument_group("forecast").add_argument
-    add("--window", type=int, default=500, metavar="N", help="days in each fit (default: 500)")
+    add("--window", type=int, metavar="N", help="days in each fit (default: 500, or the preset's)")
     add("--days", type=int, metavar="N", help="forecast the last N days (default: up to 500)")
     add("--levels", type=_numbers, default=[0.01, 0.05], metavar="A,B", help="tail probabilities (default: 0.01,0.05)")
     add("--weights", nargs="+", metavar="W", help="0.5,0.3,0.2 or NAME=0.5,OTHER=-0.5 (default: equal)")
@@ -137,9 +137,9 @@ def _backtest_options(command: argparse.ArgumentParser) -> None:
         help="also tomorrow's risk with these assets at these quantiles",
     )
     add("--draws", type=int, default=10_000, metavar="N", help="(default: 10000)")
-    add("--sampler", choices=("random", "sobol"), default="random")
+    add("--sampler", choices=get_args(Sampler), help="(default: random, or the preset's)")
     add("--quantile", choices=("empirical", "epanechnikov"), default="empirical")
-    add("--intervals", type=float, metavar="0.95", help="add BCa intervals for the Monte Carlo error")
+    add("--intervals", type=float, metavar="0.95", help="add intervals for the Monte Carlo error")
     add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
 
     _hardware_options(command)

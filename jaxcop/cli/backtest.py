@@ -3,52 +3,59 @@
 import dataclasses
 import sys
 from argparse import Namespace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxcop.cli import outputs
 from jaxcop.cli.arguments import weights
-from jaxcop.cli.models import chosen_copulas
+from jaxcop.cli.models import chosen_models, takes_stress
 from jaxcop.core.inputs import position
-from jaxcop.margins.garch.estimator import GarchEstimator
 from jaxcop.prices.options import Options
 from jaxcop.prices.reading import example_prices, read_prices
 from jaxcop.prices.returns import log_returns
+from jaxcop.risk.comparison import compare_forecasts
 from jaxcop.risk.forecast import forecast_risk
-from jaxcop.risk.report import backtest, compare_forecasts
+from jaxcop.risk.report import backtest
+from jaxcop.risk.result import Forecast
 from jaxcop.runtime.messages import check_count, warn
 from jaxcop.runtime.settings import setup
-from jaxcop.vines.estimator import VineEstimator
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _NOTES_SHOWN = 4
-_OF_WINDOWS = ("window", "expanding", "horizon", "levels", "side")
-_OF_DRAWS = ("draws", "seed", "compounding", "sampler", "quantile", "intervals")
+_OF_WINDOWS = ("expanding", "horizon", "levels", "side")
+_OF_DRAWS = ("draws", "seed", "compounding", "quantile", "intervals")
 
 
 def run(options: Namespace) -> None:
     setup(x64=not options.float32, route=options.route)
-    copulas = chosen_copulas(options)
-    p, q, o = options.garch
-    margins = GarchEstimator(p, q, o, options.mean, options.innovations)
+    models = chosen_models(options)
     check_count(options.seed, "--seed", 0, 2**32 - 1)
     common = {name: getattr(options, name) for name in _OF_WINDOWS + _OF_DRAWS}
-    common |= {"margins": margins, "portfolio": weights(options.weights)}
+    common["portfolio"] = weights(options.weights)
     folder = outputs.checked_folder(options.out, options.files)
     returns = _returns(options).astype("float32" if options.float32 else "float64")
-    days = _days(options, len(returns))
-    vines = {name: copula for name, copula in copulas.items() if isinstance(copula, VineEstimator)}
-    stressed = forecast_risk(returns, vines, days=0, given=options.stress, **common) if options.stress else {}
-    running = {"refit_every": options.refit_every, "checkpoint": options.checkpoint, "progress": sys.stderr.isatty()}
-    forecasts = forecast_risk(returns, copulas, days=days, **common, **running)
+    days = _days(options, max(model["window"] for model in models), len(returns))
+    stressed: dict[str, Forecast] = {}
+    for model in models if options.stress else ():
+        copulas = {name: copula for name, copula in model["copula"].items() if takes_stress(name)}
+        others = {name: value for name, value in model.items() if name != "copula"}
+        stressed |= forecast_risk(returns, copulas, **others, days=0, given=options.stress, **common)
+    forecasts: dict[str, Forecast] = {}
+    for model in models:
+        checkpoint = options.checkpoint
+        if checkpoint and options.preset in model["copula"]:  # it has margins of its own
+            checkpoint = Path(checkpoint, options.preset)
+        running = {"refit_every": options.refit_every, "checkpoint": checkpoint, "progress": sys.stderr.isatty()}
+        forecasts |= forecast_risk(returns, **model, days=days, **common, **running)
 
     several = len(forecasts) > 1
     tables = {"forecast": outputs.forecast_table(forecasts), "next_day": outputs.next_day_table(forecasts, stressed)}
     tables["backtests"] = backtest(forecasts if several else next(iter(forecasts.values())), seed=options.seed)
     if several:
         tables["comparison"] = compare_forecasts(forecasts)
-    written = outputs.write(folder, tables, forecasts, options, returns)
+    written = outputs.write(folder, tables, forecasts, outputs.record(options, models, returns))
     units = "the units of the returns" if options.returns else "percent"
     print(f"VaR and ES for the {options.horizon} day(s) after {returns.index[-1]:%Y-%m-%d}, as losses in {units}")
     print(outputs.shown(tables["next_day"].loc[:, :"es_stderr"]))
@@ -80,11 +87,11 @@ def _returns(options: Namespace) -> "pd.DataFrame":
     return table.dropna()
 
 
-def _days(options: Namespace, length: int) -> int:
+def _days(options: Namespace, window: int, length: int) -> int:
     least = 2 * max(options.horizon, 1)
-    if length < options.window + least:
+    if length < window + least:
         raise ValueError(
-            f"There are {length:,} returns, too few to backtest with --window {options.window}. Shorten the window."
+            f"There are {length:,} returns, too few to backtest with --window {window}. Shorten the window."
         )
-    available = length - options.window
+    available = length - window
     return min(500, available) if options.days is None else check_count(options.days, "--days", least, available)

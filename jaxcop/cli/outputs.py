@@ -64,16 +64,12 @@ def shown(table: "pd.DataFrame") -> str:
 
 
 def write(
-    folder: Path,
-    tables: dict[str, "pd.DataFrame"],
-    forecasts: dict[str, Forecast],
-    options: Namespace,
-    returns: "pd.DataFrame",
+    folder: Path, tables: dict[str, "pd.DataFrame"], forecasts: dict[str, Forecast], run: dict[str, Any]
 ) -> list[str]:
     """Write all of a run's files, or none."""
     contents = {f"{name}.csv": table.to_csv(index=False).encode() for name, table in tables.items()}
     contents["forecast.png"] = _figure(forecasts)
-    contents["run.json"] = json.dumps(_record(options, returns) | {"files": list(contents)}, indent=2).encode()
+    contents["run.json"] = json.dumps(run | {"files": list(contents)}, indent=2).encode()
     outdated = _written_earlier(folder) - set(contents)  # they would pass for results of this run
     write_together({folder / name: content for name, content in contents.items()}, [folder / name for name in outdated])
     return list(contents)
@@ -98,7 +94,7 @@ def _figure(forecasts: dict[str, Forecast]) -> bytes:
     return picture.getvalue()
 
 
-def _record(options: Namespace, returns: "pd.DataFrame") -> dict[str, Any]:
+def record(options: Namespace, models: list[dict[str, Any]], returns: "pd.DataFrame") -> dict[str, Any]:
     data: dict[str, Any] = {
         "assets": list(returns.columns),
         "first": f"{returns.index[0]:%Y-%m-%d}",
@@ -111,4 +107,13 @@ def _record(options: Namespace, returns: "pd.DataFrame") -> dict[str, Any]:
     versions |= {name: version(name) for name in ("jax", "numpy", "pandas", "scipy")}
     hardware = {"device": devices_in_use()[0].device_kind, "route": current_route()}
     settings = {name: value for name, value in vars(options).items() if name != "command"}
-    return {"settings": settings, "data": data, "versions": versions, **hardware}
+    settings |= {name: models[-1][name] for name in ("window", "sampler", "from_uniform")}
+    described = {
+        name: {
+            option: value if isinstance(value, int | str) else repr(value)
+            for option, value in (model | {"copula": copula}).items()
+        }
+        for model in models
+        for name, copula in model["copula"].items()
+    }
+    return {"settings": settings, "models": described, "data": data, "versions": versions, **hardware}

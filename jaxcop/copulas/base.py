@@ -98,7 +98,7 @@ class Copula(RankModel):
 
     def from_noise_given(self, w: Probability, held: Bool[Array, " d"]) -> Probability:
         """Do the same with some variables held, whose rows of ``w`` hold their values instead."""
-        raise ValueError(f"A {type(self).__name__} cannot hold variables fixed. Use a vine.")
+        raise ValueError(f"A {type(self).__name__} cannot hold variables fixed. Use a vine or an elliptical copula.")
 
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
         return data.if_complete(self.log_density(data.u))

@@ -74,7 +74,7 @@ class CopulaEstimator(Estimator[Sample, R]):
         return take(fit_each(prepared, u[None], weights[None]), 0)
 
 
-NO_STRESS = "A stress scenario needs copula=jc.VineEstimator(...), and an asset that is left free."
+NO_STRESS = "A stress scenario needs a vine, a DCC, Gaussian or Student copula, and an asset that is left free."
 
 
 def row_order(estimator: Estimator) -> Order:

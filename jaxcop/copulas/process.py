@@ -1,23 +1,30 @@
 """The contract of a copula that changes from day to day."""
 
 from abc import abstractmethod
-from typing import ClassVar, Generic, TypeVar, final
+from itertools import combinations
+from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar, final
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import Copula, RankModel
-from jaxcop.core.door import Order
-from jaxcop.core.inputs import Seed, as_key
-from jaxcop.core.model import dtype_of
+from jaxcop.core.door import Order, in_date_order
+from jaxcop.core.inputs import Labels, Seed, as_key
+from jaxcop.core.likelihood import Rows
+from jaxcop.core.model import anonymous, dtype_of
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.random import uniforms
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import cast, take
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 State = TypeVar("State")
 
@@ -43,6 +50,41 @@ class CopulaProcess(RankModel, Generic[State]):
     @abstractmethod
     def advance(self, state: State, u: Probability) -> State:
         """Give the state after one more row, of shape (d,)."""
+
+    def draw_at(self, state: State, noise: Probability) -> Probability:
+        """Turn independent uniforms into draws of the next row."""
+        return self.copula_at(state).from_noise(noise)
+
+    def taus_at(self, state: State) -> Float[Array, " pairs"]:
+        """Give the next row's Kendall's tau for each of `tau_names`."""
+        copula = self.copula_at(state)
+        if not hasattr(copula, "kendall_tau"):
+            raise ValueError(f"A {type(copula).__name__} has no kendall_tau. Define taus_at and tau_names.")
+        taus = copula.kendall_tau()
+        return taus[np.triu_indices(self.dim, 1)] if taus.ndim else taus[None]
+
+    def tau_names(self) -> list[str]:
+        """Name the pairs whose tau is followed."""
+        return [",".join(pair) for pair in combinations(self.variable_names or map(str, range(self.dim)), 2)]
+
+    def tau_path(self, u: ArrayLike) -> "pd.DataFrame":
+        """Give a DataFrame of each pair's Kendall's tau on each day of ``u``, as the days before it forecast it."""
+        import pandas as pd
+
+        u = in_date_order(u, "u")
+        names = self.tau_names()
+        taus = np.asarray(_taus(anonymous(self), self._one_sample(u)))
+        return pd.DataFrame(taus[:, : len(names)], Labels.of(u).index, names)
+
+    def copula_after(self, u: ArrayLike) -> Copula:
+        """Give the copula of the day after ``u``."""
+        return _copula_after(anonymous(self), self._one_sample(u)).presented().named(self.variable_names)
+
+    def _one_sample(self, u: ArrayLike) -> Rows:
+        rows = self.read(u)
+        if self.batch_shape or rows.columns.ndim != 2:
+            raise ValueError("This takes one model and one sample. Index the batch, or map over it with jc.batched.")
+        return rows
 
     def state_after(self, sample: Sample) -> State:
         """Filter the state through a sample. Rows of weight 0 leave it as it is."""
@@ -112,13 +154,30 @@ def _by_row(sample: Sample) -> Probability:
     return Probability(sample.u.signed.T)
 
 
+@compiled()
+def _taus(process: CopulaProcess[State], rows: Rows) -> Float[Array, "n pairs"]:
+    process = cast(process, rows.columns.dtype)
+
+    def day(state: State, u: Probability) -> tuple[State, Array]:
+        return process.advance(state, u), process.taus_at(state)
+
+    sample = process.as_data(process.as_fitted(rows))
+    return lax.scan(day, cast(process.first_state(), sample.dtype), _by_row(sample))[1]
+
+
+@compiled()
+def _copula_after(process: CopulaProcess, rows: Rows) -> Copula:
+    process = cast(process, rows.columns.dtype)
+    return process.copula_at(process.state_after(process.as_data(process.as_fitted(rows))))
+
+
 @compiled("n")
 def _path(process: CopulaProcess[State], key: Array, n: int) -> Float[Array, "n d"]:
     dtype = dtype_of(process)
     process = cast(process, dtype)
 
     def day(state: State, noise: Array) -> tuple[State, Array]:
-        u = process.copula_at(state).from_noise(Probability(noise[:, None]))[:, 0]
+        u = process.draw_at(state, Probability(noise[:, None]))[:, 0]
         return process.advance(state, u), u.value
 
     noise = uniforms(key, jnp.arange(n, dtype=jnp.int32), noise_dim(process), dtype)

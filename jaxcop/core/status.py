@@ -35,12 +35,12 @@ _MESSAGES = {
     Status.AT_BOUND: "converged with a parameter on its bound, where standard errors do not apply",
     Status.IGNORES_SHOCKS: (
         "converged to a variance that ignores shocks (alpha near 0); "
-        "rule that out with jc.GarchEstimator(min_alpha=0.03)"
+        "rule that out with min_alpha, as in jc.GarchEstimator(min_alpha=0.03)"
     ),
     Status.STEP_LIMIT: "stopped before converging; try a simpler model or more data",
     Status.STALE: "stale series (most returns are zero); drop it or use a lower frequency",
     Status.DEGENERATE: "degenerate data (missing, out of range, constant or duplicated columns); the results are NaN",
-    Status.UNSTABLE: "the volatility forecast is out of all proportion to the fitted one; try a simpler model",
+    Status.UNSTABLE: "the volatility filter is unstable, or its forecast out of all proportion; try a simpler model",
 }
 
 

@@ -147,6 +147,8 @@ def bootstrap(
     )
     table = as_floats(data, "data")
     _check_request(estimator, table, method, block)
+    if isinstance(estimator, MarginEstimator):
+        estimator = estimator.aligned(Labels.of(data).index, len(table))
     if statistic is None and estimator.chooses_form:
         raise ValueError(_VARYING_FORM)
     options: Running = {"progress": progress, **batching}
@@ -191,6 +193,8 @@ def _check_request(estimator: Estimator, table: Array, method: Resampling, block
                 'A GARCH or other volatility bootstrap takes one series, whose order matters: use method="parametric" '
                 'or "block".'
             )
+        if method == "block" and estimator.regressors is not None:
+            raise ValueError('Resampled returns would part from their regressors. Use method="parametric".')
     elif table.ndim != 2:
         raise ValueError(
             f"data must be one sample of shape (n, d), not {table.shape}. Map over samples with jc.batched."

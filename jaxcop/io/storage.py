@@ -12,6 +12,8 @@ import equinox as eqx
 import numpy as np
 
 from jaxcop.copulas.bernstein.models import Bernstein, Checkerboard
+from jaxcop.copulas.dynamic.dcc import Dcc
+from jaxcop.copulas.dynamic.gas import Gas
 from jaxcop.copulas.mixture.model import Mixture
 from jaxcop.copulas.multivariate.archimedean import MultivariateClayton, MultivariateFrank, MultivariateGumbel
 from jaxcop.copulas.multivariate.elliptical import MultivariateGaussian, MultivariateStudentT
@@ -21,14 +23,20 @@ from jaxcop.copulas.parametric.selected import SelectedPair
 from jaxcop.copulas.union import UnionPair
 from jaxcop.core.model import Model
 from jaxcop.core.module import assemble
+from jaxcop.distributions.ged import Ged
 from jaxcop.distributions.normal import Normal
 from jaxcop.distributions.student import SkewStudent, UnitStudent
 from jaxcop.io import migrations
 from jaxcop.io.validation import validate
 from jaxcop.joint.distribution import JointDistribution
+from jaxcop.margins.aparch import Aparch
+from jaxcop.margins.egarch import Egarch
+from jaxcop.margins.ewma import Ewma
 from jaxcop.margins.garch.model import Garch
+from jaxcop.margins.regressors import Regression
 from jaxcop.runtime.files import atomic_write
 from jaxcop.runtime.tracing import is_concrete
+from jaxcop.vines.process import GasEdge, VineProcess
 from jaxcop.vines.structure import Structure
 from jaxcop.vines.varying import VaryingPair
 from jaxcop.vines.vine import Vine
@@ -50,6 +58,15 @@ _OTHERS = (
     Normal,
     UnitStudent,
     SkewStudent,
+    Ged,
+    Egarch,
+    Aparch,
+    Ewma,
+    Regression,
+    Dcc,
+    Gas,
+    GasEdge,
+    VineProcess,
 )
 _KINDS: tuple[type, ...] = (*FAMILIES.values(), *_MULTIVARIATE, *_OTHERS)
 SAVED_TYPES = {kind.__name__: kind for kind in _KINDS}

@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.bernstein.grid import GridCopula
+from jaxcop.copulas.dynamic.dcc import Dcc, Origin
+from jaxcop.copulas.dynamic.gas import Gas, checked_family
 from jaxcop.copulas.mixture.model import Mixture
 from jaxcop.copulas.multivariate.archimedean import Archimedean
 from jaxcop.copulas.multivariate.elliptical import Elliptical, MultivariateStudentT
@@ -24,6 +26,8 @@ from jaxcop.core.model import Model, Parametric
 from jaxcop.joint.distribution import JointDistribution
 from jaxcop.margins.garch.model import BOXES, Garch, Start
 from jaxcop.margins.process import Process
+from jaxcop.margins.regressors import Regression
+from jaxcop.vines.process import GasEdge, VineProcess
 from jaxcop.vines.structure import Structure, edge_mask
 from jaxcop.vines.varying import VaryingPair
 from jaxcop.vines.vine import Vine
@@ -56,8 +60,9 @@ def _check_integers(values: ArrayLike, allowed: Iterable[int], used: Used, name:
     _require(np.asarray(values).dtype.kind in "iu" and np.isin(values, list(allowed)), used, f"{name} is out of range")
 
 
-def _check_parameters(kind: type[Parametric], values: Sequence[ArrayLike], used: Used) -> None:
-    for parameter, value in zip(kind.parameters, values, strict=False):
+def _check_parameters(owner: Parametric | type[Parametric], values: Sequence[ArrayLike], used: Used) -> None:
+    kind = owner if isinstance(owner, type) else type(owner)
+    for parameter, value in zip(owner.parameters, values, strict=False):
         name = f"{kind.__name__}'s {parameter.name}"
         _require(np.shape(value) == np.shape(values[0]), True, f"{name} has the wrong shape")
         _check_range(value, parameter.limits, used, name)
@@ -65,7 +70,7 @@ def _check_parameters(kind: type[Parametric], values: Sequence[ArrayLike], used:
 
 @validate.register
 def _parametric(model: Parametric, used: Used = True) -> None:
-    _check_parameters(type(model), model.values, used)
+    _check_parameters(model, model.values, used)
     if isinstance(model, Family):
         _check_integers(model.rotation, ROTATIONS, True, "a rotation")
     if isinstance(model, Process):
@@ -128,6 +133,29 @@ def _elliptical(model: Elliptical, used: Used = True) -> None:
     _require(np.linalg.eigvalsh(corr) > -_ROUNDING, used, "corr is not positive definite")
     if isinstance(model, MultivariateStudentT):
         _check_range(model.df, DEGREES_OF_FREEDOM.limits, used, "df")
+
+
+@validate.register
+def _dcc(model: Dcc, used: Used = True) -> None:
+    _parametric(model, used)
+    _require(model.origin in get_args(Origin), True, f"origin is {model.origin!r}")
+    _check_range(model.a + model.b, (0, 1), used, "a + b")
+    target = np.where(np.isnan(model.target).any(axis=(-2, -1), keepdims=True), np.eye(model.dim), model.target)
+    _require(np.abs(target - target.swapaxes(-1, -2)) < _ROUNDING, used, "the target is not symmetric")
+    _require(np.linalg.eigvalsh(target) > 0, used, "the target is not positive definite")
+
+
+@validate.register
+def _gas(model: Gas, used: Used = True) -> None:
+    checked_family(model.family, model.rotation, model.scaling)
+    _parametric(model, used)
+
+
+@validate.register
+def _wrapper(model: GasEdge | VineProcess | Regression, used: Used = True) -> None:
+    for part in jax.tree.leaves(model, is_leaf=lambda part: part is not model and isinstance(part, Model)):
+        if isinstance(part, Model):
+            validate(part, used)
 
 
 @validate.register

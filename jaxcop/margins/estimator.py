@@ -1,6 +1,7 @@
 """What the estimators of volatility models share."""
 
 from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,9 +25,15 @@ from jaxcop.runtime.messages import warn
 from jaxcop.runtime.tracing import cast, host, is_concrete, library, pad_rows, padded_length, poisoned, take
 from jaxcop.runtime.xla import on_host
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 MIN_RETURNS = 30
 _STALE_RUN = 10
 _LATEST_DAYS = 20
+_LEAST_VOLATILITY = 1e-4
+_MOST_VOLATILITY = 5
+"""A forecast outside these multiples of the largest return comes from a filter that has run away."""
 
 
 class MarginEstimator(Estimator[Series, P]):
@@ -53,6 +60,15 @@ class MarginEstimator(Estimator[Series, P]):
         """Tell whether an earlier release found other optima, which a forecast's checkpoint may hold and keep."""
         return False
 
+    @property
+    def regressors(self) -> Float[Array, "k n+1"] | None:
+        """Give any outside variables that it reads, on the eve of each day and of the next."""
+        return None
+
+    def aligned(self, index: "pd.Index | None", rows: int) -> Self:
+        """Match those to returns with this index."""
+        return self
+
     def fit(self, data: ArrayLike, weights: ArrayLike | None = None) -> MarginFit[P]:
         """Fit returns of shape (n,), or each column of returns of shape (..., n, d), oldest first.
 
@@ -71,17 +87,18 @@ class MarginEstimator(Estimator[Series, P]):
         n = rows[-1]
         if is_concrete(returns) and returns.ndim <= 2:
             check_returns(returns.reshape(n, -1), data)
+        estimator = self.aligned(labels.index, n)
         counts = as_weights(weights, rows, returns.dtype)
         if returns.ndim > 1:
             returns = returns.swapaxes(-1, -2)
             counts = library(counts).broadcast_to(counts[..., None, :], returns.shape)
         if self.honours_weights and on_host():
             returns, counts = (pad_rows(part, padded_length(n, returns.ndim > 1), -1) for part in (returns, counts))
-        function = Partial(_fit_series, self.prepared(n, 1, None), host(np.int32(n)))
+        function = Partial(_fit_series, estimator.prepared(n, 1, None), host(np.int32(n)))
         batch = returns.shape[:-1]
         fit = run_over(batch, function, returns, counts, progress=None) if batch else function(returns, counts)
         residuals, volatility = take((fit.residuals, fit.volatility), np.s_[..., :n])
-        fit = finished(replace(fit, residuals=residuals, volatility=volatility).swapped(), self, labels.names)
+        fit = finished(replace(fit, residuals=residuals, volatility=volatility).swapped(), estimator, labels.names)
         if is_concrete(fit) and len(batch) <= 1:
             _warn_if_shocks_matter(fit, labels)
         return fit
@@ -111,7 +128,11 @@ def _fit_series(estimator: MarginEstimator[P], length: Array, returns: Array, we
 
 @compiled()
 def fit_with_states(
-    estimator: MarginEstimator[P], length: Int[Array, ""], returns: Float[Array, " n"], weights: Float[Array, " n"]
+    estimator: MarginEstimator[P],
+    length: Int[Array, ""],
+    returns: Float[Array, " n"],
+    weights: Float[Array, " n"],
+    regressors: Float[Array, "k n+1"] | None = None,
 ) -> tuple[MarginFit[P], PyTree]:
     """Fit the first ``length`` returns. Give the fit, and the filter's state before each day and after the last."""
     day = jnp.arange(len(returns))
@@ -121,19 +142,19 @@ def fit_with_states(
     usable = jnp.isfinite(scale) & (scale > 1e-6 * jnp.max(jnp.abs(returns)))
     # Harmless returns stand in for bad ones, so that the search still ends early.
     stand_in = jnp.where(day % 3 == 0, 1.4, -0.7).astype(returns.dtype)
-    series = Series(
-        jnp.where(usable, returns, stand_in), jnp.where(real, weights, 0), length, jnp.where(usable, scale, 1)
-    )
+    counts = jnp.where(real, weights, 0)
+    series = Series(jnp.where(usable, returns, stand_in), counts, length, jnp.where(usable, scale, 1), regressors)
     found = checked_fit(cast(estimator, returns.dtype), series)
     if not isinstance(found.padded_model, Process):
         raise ValueError(f"{estimator!r} must fit a jc.Process, not a {type(found.padded_model).__name__}.")
     model = cast(found.padded_model, returns.dtype)
-    filtered, states = model.filtered(Series(returns, series.weights, length))
+    filtered, states = model.filtered(Series(returns, counts, length, None, regressors))
 
     still = real & (returns == 0)
     stale = (2 * jnp.sum(still) > length) | (jnp.sum(still & (day >= length - _STALE_RUN)) == _STALE_RUN)
     status = flagged(found.status_code, stale | (filtered.next_volatility < 0.02 * scale), Status.STALE)
     status = flagged(status, ~usable & ~(stale & jnp.isfinite(scale)), Status.DEGENERATE)
+    status = flagged_if_run_away(status, filtered.next_volatility, returns)
     fit = replace(
         MarginFit(model, found.loglik, found.nobs, found.n_parameters, status),
         residuals=filtered.residuals,
@@ -143,6 +164,12 @@ def fit_with_states(
         order=found.order if isinstance(found, MarginFit) else None,
     )
     return poisoned((fit, states), ~usable | (status == Status.DEGENERATE.value))
+
+
+def flagged_if_run_away(status: Int[Array, "*d"], volatility: Float[Array, "*d"], returns: Array) -> Int[Array, "*d"]:
+    largest = jnp.max(jnp.abs(returns), axis=-1)
+    in_proportion = (volatility < _MOST_VOLATILITY * largest) & (volatility > _LEAST_VOLATILITY * largest)
+    return flagged(status, (status < Status.STALE.value) & ~in_proportion, Status.UNSTABLE)
 
 
 def _warn_if_shocks_matter(fit: MarginFit, labels: Labels) -> None:

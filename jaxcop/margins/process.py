@@ -49,18 +49,23 @@ class Series(Module):
         How many of the first days are real.
     deviation
         Their standard deviation, where the caller already has it. Read `scale` instead.
+    regressors
+        In a forecast, the outside variables on the eve of each day and of the next.
     """
 
     values: Float[Array, " n"]
     weights: Float[Array, " n"]
     length: Int[Array, ""] | int
     deviation: Float[Array, ""] | None = None
+    regressors: Float[Array, "k n+1"] | None = None
 
     @staticmethod
-    def of(values: Float[Array, " n"], length: Int[Array, ""] | int | None = None) -> "Series":
+    def of(
+        values: Float[Array, " n"], length: Int[Array, ""] | int | None = None, regressors: Array | None = None
+    ) -> "Series":
         """Make a series whose first ``length`` days, by default all, count once each."""
         length = len(values) if length is None else length
-        return Series(values, (jnp.arange(len(values)) < length).astype(values.dtype), length)
+        return Series(values, (jnp.arange(len(values)) < length).astype(values.dtype), length, None, regressors)
 
     @property
     def table(self) -> Float[Array, " n"]:
@@ -80,9 +85,14 @@ class Series(Module):
     def backcast(self) -> Float[Array, ""]:
         """Give arch's first variance: a mean of the first 75 squared deviations, with weights that decay by 0.94."""
         head = self.values[:_BACKCAST_DAYS] - jnp.mean(self.values, where=self.real)
-        decay = (_BACKCAST_DECAY ** np.arange(len(head))).astype(self.values.dtype)
-        weights = jnp.where(self.real[:_BACKCAST_DAYS], decay, 0)
-        return jnp.sum(weights * head * head) / jnp.sum(weights)
+        return weighted_head(head * head, self.real)
+
+
+def weighted_head(squares: Float[Array, " n"], real: Bool[Array, " n"]) -> Float[Array, ""]:
+    head = squares[:_BACKCAST_DAYS]
+    decay = (_BACKCAST_DECAY ** np.arange(len(head))).astype(head.dtype)
+    weights = jnp.where(real[:_BACKCAST_DAYS], decay, 0)
+    return jnp.sum(weights * head) / jnp.sum(weights)
 
 
 class Filtered(NamedTuple):

@@ -38,6 +38,37 @@ def recurrence(coefficients: Float[Array, " q"], inputs: Sequence[Daily], revers
     return [y for i in range(0, len(rows), group) for y in _scanned(coefficients, rows[i : i + group], reverse)]
 
 
+def discounted(factor: Array, inputs: Rows) -> Rows:
+    """Solve ``y[t] = x[t] + factor y[t-1]`` for any number of rows."""
+    return _doubled(factor, stored(inputs), False)
+
+
+def varying_recurrence(factors: Daily, inputs: Sequence[Daily], reverse: bool = False) -> list[Daily]:
+    """Solve ``y[t] = x[t] + factors[t] y[t-1]`` for a few inputs. With ``reverse``, y[t+1] stands for y[t-1]."""
+    if is_wide():
+        return list(doubled_varying(factors[None], jnp.stack(inputs), reverse))
+
+    def step(past: list[Array], day: tuple[Array, list[Array]]) -> tuple[list[Array], list[Array]]:
+        factor, xs = day
+        ys = [x + factor * y for x, y in zip(xs, past, strict=True)]
+        return ys, ys
+
+    nothing = [jnp.zeros_like(factors[0])] * len(inputs)
+    return [stored(y) for y in lax.scan(step, nothing, (factors, list(inputs)), reverse=reverse)[1]]
+
+
+def doubled_varying(factors: Rows, inputs: Rows, reverse: bool = False) -> Rows:
+    """Solve the same without a loop, for any number of rows. The factors have one row, or one for each."""
+    length = inputs.shape[-1]
+    for stride in (2**k for k in range((length - 1).bit_length())):
+        far_factors, far_inputs = (
+            _windows(_extended(rows, stride, 0.0, reverse), stride, 2, reverse)[1] for rows in (factors, inputs)
+        )
+        inputs = stored(inputs + factors * far_inputs)
+        factors = stored(factors * far_factors)
+    return inputs
+
+
 def lagged(series: Daily, lag: int, before: Array | float = 0.0) -> Daily:
     """The series as it was ``lag`` steps earlier, and ``before`` where it had not begun."""
     return _extended(series[None], lag, before, False)[0, : len(series)]

@@ -1,7 +1,8 @@
 """Figures, in matplotlib. Each draws on the axes it is given, or on new ones, and returns them."""
 
 from jaxcop.plots.copulas import contour, pairs, trees
+from jaxcop.plots.dynamics import tau_path
 from jaxcop.plots.estimation import em_path, estimates, grid_criterion, tail_curve
 from jaxcop.plots.risk import forecast
 
-__all__ = ["contour", "em_path", "estimates", "forecast", "grid_criterion", "pairs", "tail_curve", "trees"]
+__all__ = ["contour", "em_path", "estimates", "forecast", "grid_criterion", "pairs", "tail_curve", "tau_path", "trees"]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxcop.plots.axes import axes_or_new, literal
+from jaxcop.plots.axes import along_days, axes_or_new, literal
 from jaxcop.risk.result import Forecast
 from jaxcop.runtime.messages import check_choice
 
@@ -17,8 +17,6 @@ def forecast(
     forecasts: Forecast | Mapping[Any, Forecast], level: float | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """Plot losses with VaR (solid), ES (dotted) and hits at one level, by default the first. A dict compares models."""
-    from matplotlib.dates import ConciseDateFormatter
-
     named = forecasts if isinstance(forecasts, Mapping) else {"": forecasts}
     first = next(iter(named.values()))
     if not isinstance(first, Forecast) or first.portfolios is not None:
@@ -26,12 +24,12 @@ def forecast(
     level = first.levels[0] if level is None else level
     check_choice(str(level), "level", map(str, first.levels))
     ax = axes_or_new(ax, (10, 4))
-    days = first.dates.to_timestamp() if hasattr(first.dates, "to_timestamp") else np.asarray(first.dates)
-    ax.vlines(days, 0, first.losses, color="0.72", linewidth=0.8)
+    ax.vlines(along_days(ax, first.dates), 0, first.losses, color="0.72", linewidth=0.8)
     for i, (name, each) in enumerate(named.items()):
         column = each.levels.index(level)
         color = f"C{i}"
         hits = each.hits[:, column]
+        days = along_days(ax, each.dates)
         label = f"{literal(name)} " if name else ""
         ax.plot(days, each.var[:, column], color=color, linewidth=1.2, label=f"{label}VaR")
         ax.plot(days, each.es[:, column], ":", color=color, linewidth=1, label=None if name else "ES")
@@ -46,8 +44,5 @@ def forecast(
     ax.set(
         ylabel="loss", title=f"{assets}: {first.horizon}-day risk at {100 * level:g}% ({expected:.1f} hits expected)"
     )
-    ax.margins(x=0.01)
-    if days.dtype.kind == "M":
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     ax.legend(frameon=False, ncols=3 if "" in named else min(len(named), 5), loc="lower left", fontsize=9)
     return ax

@@ -15,6 +15,8 @@ class Window(NamedTuple):
     length: Int[Array, ""]
     today: Int[Array, ""]
     """The column that is forecast, which is ``length`` unless the forecast is in-sample."""
+    regressors: Float[Array, "k n+1"] | None = None
+    """Any outside variables of the margins, on the eve of each column and of one more."""
 
     @property
     def real(self) -> Bool[Array, " n"]:
@@ -27,8 +29,16 @@ class Window(NamedTuple):
         return jnp.where(self.real[None], self.returns, 0)
 
 
+class Anchor(NamedTuple):
+    """A portfolio's scenarios are scaled so that their ES becomes ``kept * ES + added``."""
+
+    kept: Float[Array, " portfolios"]
+    added: Float[Array, " portfolios"]
+
+
 class Day(NamedTuple):
     row: Int[Array, ""]
     """Its place in the whole series, which seeds its draws."""
     weights: Float[Array, "portfolios d"]
     realized: Float[Array, " portfolios"]
+    anchor: Anchor | None = None

@@ -70,7 +70,7 @@ def _by_margin(job: Job, outcome: Outcome, days: Days, status: Status, portfolio
         return []
     found = (np.asarray(outcome.margins.status_code) == status) & days[:, None]
     labels = job.schedule.labels
-    of_assets = outcome.copulas is not None or (job.schedule.returns.shape[1] == 1 and portfolios is None)
+    of_assets = outcome.has_asset_margins or (job.schedule.returns.shape[1] == 1 and portfolios is None)
 
     def name(j: np.integer) -> str:
         if of_assets:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcop._words import FromUniform, Sampler
 from jaxcop.copulas.estimator import NO_STRESS
 from jaxcop.core.inputs import Seed, as_key, position
 from jaxcop.core.status import Status
@@ -20,7 +21,7 @@ from jaxcop.risk.methods.base import Method, Outcome
 from jaxcop.risk.portfolios import PortfolioRows, portfolio_weights, without_repeats
 from jaxcop.risk.result import Forecast
 from jaxcop.risk.schedule import Schedule
-from jaxcop.risk.settings import Compounding, FromUniform, Position, Quantile, Sampler, Settings, ToUniform
+from jaxcop.risk.settings import Compounding, Position, Quantile, Settings, ToUniform
 from jaxcop.risk.unheld import without_unheld
 from jaxcop.runtime.batching import Placement, check_options
 from jaxcop.runtime.devices import platform_in_use
@@ -28,6 +29,7 @@ from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.tracing import Tree
 
 _MOST_LEVERAGE = 50
+_FEWEST_FOR_TAILS = 100
 
 
 def forecast_risk(
@@ -67,8 +69,9 @@ def forecast_risk(
     returns
         (days, assets) log returns in any units. A date index is sorted.
     copula
-        Any copula estimator (`VineEstimator` by default); a baseline, "historical" or "portfolio-garch"; or a `Method`.
-        A dict of these fits the margins once, and gives a dict of forecasts.
+        Any copula estimator (`VineEstimator` by default); a baseline, "historical", "filtered-historical" or
+        "portfolio-garch"; or a `Method`, such as `Rescaled`. A dict of these fits the margins once, and gives a dict
+        of forecasts.
     margins
         A `GarchEstimator` (the default), another `MarginEstimator`, or `ArchMargins`.
     levels
@@ -95,15 +98,19 @@ def forecast_risk(
         returns: "percent" or "decimal".
     to_uniform, from_uniform
         Residuals reach the copula as "ranks" or through the "fitted" cdf, and return by the "fitted" or the
-        "empirical" quantile.
+        "empirical" quantile; or by "pareto", which is the empirical one with a generalised Pareto law in each outer
+        tenth.
     quantile
         "empirical", or "epanechnikov" to smooth the simulated losses.
     sampler
-        "random", or "sobol" for scrambled Sobol points.
+        "random", or "sobol" for scrambled Sobol points. "importance" aims weighted draws at each portfolio's losses,
+        which is by far the most exact, and takes a set of draws for each portfolio.
     intervals
-        A confidence level, such as 0.95, for BCa intervals of the Monte Carlo error.
+        A confidence level, such as 0.95, for intervals of the Monte Carlo error: BCa, or Student's if draws are
+        weighted.
     given
-        A stress scenario: the quantile of its forecast at which each chosen asset sits. It needs a vine.
+        A stress scenario: the quantile of its forecast at which each chosen asset sits. It needs a vine, or a Gaussian,
+        Student or DCC copula.
     portfolio_rows
         "days" or "portfolios": what the rows of a matrix are, where it has as many as the returns.
     progress, checkpoint, **batching
@@ -128,11 +135,12 @@ def forecast_risk(
         intervals=intervals,
     )
     schedule = Schedule.of(returns, window, days, expanding, in_sample, refit_every)
+    schedule, margins = schedule.beside(chosen_margins(margins))
     weights, names = portfolio_weights(portfolio, portfolio_rows, schedule)
     job = Job(
         schedule=schedule,
         settings=settings,
-        margins=chosen_margins(margins),
+        margins=margins,
         weights=weights,
         key=as_key(seed),
         held=_held_assets(given or {}, schedule),
@@ -170,6 +178,8 @@ def _check_job(job: Job) -> None:
     settings = job.settings
     if isinstance(job.margins, HostMargins) and (schedule.in_sample or settings.horizon > 1):
         raise ValueError("ArchMargins serve one-day, out-of-sample forecasts only. Use jc.GarchEstimator.")
+    if settings.from_uniform == "pareto" and schedule.lengths[0] < _FEWEST_FOR_TAILS:
+        raise ValueError(f'from_uniform="pareto" needs a window of at least {_FEWEST_FOR_TAILS} days. Lengthen it.')
     sharing_memory = jax.local_device_count() if platform_in_use() == "cpu" else 1
     needed = 32 * settings.draws * schedule.returns.shape[1] * sharing_memory
     check_memory(needed, f"draws={settings.draws:,}", "Use fewer draws.")

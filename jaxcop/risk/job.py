@@ -19,7 +19,7 @@ from jaxcop.core.padding import ignores_padding
 from jaxcop.dependence.ranks import ranks
 from jaxcop.margins.estimator import HostMargins, MarginEstimator
 from jaxcop.margins.fit import MarginFit
-from jaxcop.risk.days import Day, Window
+from jaxcop.risk.days import Anchor, Day, Window
 from jaxcop.risk.filtering import Filtering, fit_margins, moments_today
 from jaxcop.risk.host import fit_on_host
 from jaxcop.risk.measures import position_returns
@@ -46,6 +46,8 @@ class Job:
     """The quantile at which a stress scenario holds each of its assets."""
     checkpoint: str | os.PathLike | None
     options: Running
+    anchor: Anchor | None = None
+    _fitted: list[tuple[MarginFit, Filtering]] = field(default_factory=list, init=False)
 
     @cached_property
     def days(self) -> Day:
@@ -53,11 +55,19 @@ class Job:
         step = max(1, 2**20 // returns.size)  # portfolios at a time, so that constant weights are never expanded
         blocks = (self.weights[first : first + step] for first in range(0, len(self.weights), step))
         realized = [position_returns(returns, block, self.settings.compounding).sum(axis=-1) for block in blocks]
-        return Day(host(self.schedule.rows), self.weights.swapaxes(0, 1), host(np.concatenate(realized).T))
+        return Day(host(self.schedule.rows), self.weights.swapaxes(0, 1), host(np.concatenate(realized).T), self.anchor)
 
-    @cached_property
+    @property
     def asset_margins(self) -> tuple[MarginFit, Filtering]:
-        return self.fit_margins("all-models", self.schedule.windows())
+        if not self._fitted:
+            self._fitted.append(self.fit_margins("all-models", self.schedule.windows()))
+        return self._fitted[0]
+
+    def anchored(self, anchor: Anchor) -> "Job":
+        """Give the job whose scenarios are rescaled. It shares the assets' margins with this one."""
+        job = dataclasses.replace(self, anchor=anchor)
+        object.__setattr__(job, "_fitted", self._fitted)
+        return job
 
     def run(self, keeping: Keeping, function: Callable[..., Tree], *items: PyTree, retrace: bool = False) -> Tree:
         """Map one stage over the days. The folder of ``keeping`` lies inside the checkpoint, and ends in its name."""
@@ -117,8 +127,8 @@ class Job:
         fits = self.on_all_days(fits)
         if self.schedule.refit_every > 1:
             options: Running = {**self.options, "checkpoint": None}
-            mean, volatility = run(moments_today, daily, fits.padded_model, label="volatility", **options)
-            fits = replace(fits, next_mean=mean, next_volatility=volatility)
+            today = run(moments_today, daily, fits.padded_model, fits.status_code, label="volatility", **options)
+            fits = replace(fits, next_mean=today[0], next_volatility=today[1], status_code=today[2])
         return fits, filtering
 
     def presented(self, margins: MarginFit, of_portfolios: bool = False) -> MarginFit:

@@ -30,11 +30,11 @@ class Risk(NamedTuple):
     Attributes
     ----------
     var_stderr, es_stderr
-        Monte Carlo standard errors for independent draws. Sobol draws do better than they say.
+        Monte Carlo standard errors. With ``sampler="sobol"`` the real errors are smaller.
     contributions
         Each asset's part of the ES, with a further axis over the assets.
     var_interval, es_interval
-        BCa intervals for the Monte Carlo error, with a further axis for (lower, upper); None unless asked for.
+        Intervals for the Monte Carlo error, with a further axis for (lower, upper); None unless asked for.
     volatility, pit
         The standard deviation of the position's return, and the probability of one below the realised; no level axis.
     """
@@ -71,6 +71,13 @@ def is_ruined(compounding: str, scenarios: Float[Array, "d n"], count: Array | i
     return jnp.any((worth <= _LEAST_WORTH) & (jnp.arange(len(worth)) < count))
 
 
+def losses_and_parts(settings: Settings, scenarios: Float[Array, "d n"], weights: Array) -> tuple[Array, Array]:
+    """Give each scenario's loss, and each asset's part of it along a last axis."""
+    sign = loss_sign(settings.side)
+    parts = sign * position_returns(scenarios.T, weights[None], settings.compounding)
+    return sign * matmul(weights, scenarios) if settings.compounding is None else parts.sum(axis=1), parts
+
+
 def portfolio_risk(
     settings: Settings, scenarios: Array, count: Array | int, key: Array, weights: Array, realized: Array
 ) -> Risk:
@@ -78,8 +85,7 @@ def portfolio_risk(
     size = scenarios.shape[1]
     sign = loss_sign(settings.side)
     dtype = scenarios.dtype
-    parts = sign * position_returns(scenarios.T, weights[None], settings.compounding)
-    losses = sign * matmul(weights, scenarios) if settings.compounding is None else parts.sum(axis=1)
+    losses, parts = losses_and_parts(settings, scenarios, weights)
     real = jnp.arange(size) < count
     levels = jnp.array(settings.levels, dtype)
     count = jnp.asarray(count, dtype)

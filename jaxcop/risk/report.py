@@ -1,4 +1,4 @@
-"""All the backtests of a forecast in one table, and forecasts compared."""
+"""All the backtests of a forecast in one table."""
 
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, TypedDict
@@ -60,46 +60,23 @@ def backtest(
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
-def compare_forecasts(forecasts: Mapping[Any, Forecast]) -> "pd.DataFrame":
-    """Give a DataFrame of each model's mean scores at each level, with Diebold-Mariano tests against the first model.
-
-    A negative ``dm_statistic`` favours the model in the row. Only days that every model forecast are scored.
-    """
-    import pandas as pd
-
-    if not isinstance(forecasts, Mapping) or len(forecasts) < 2:
-        raise ValueError("Give a dict of at least two forecasts, as forecast_risk returns for a dict of copulas.")
-    first, *others = forecasts.values()
-    if first.portfolios is not None:
-        raise ValueError("Compare one portfolio at a time: index each forecast first.")
-    if any(o.levels != first.levels or not np.array_equal(o.losses, first.losses, equal_nan=True) for o in others):
-        raise ValueError("The forecasts must be for the same days, portfolio, side, horizon and levels.")
-    rows = []
-    for i, level in enumerate(first.levels):
-        series = [_series(forecast, i) for forecast in forecasts.values()]
-        kept = np.isfinite([s["losses"] + s["es"] for s in series]).all(axis=0)
-        losses, var, es = (np.stack([s[name][kept] for s in series]) for name in ("losses", "var", "es"))
-        scores = backtests.quantile_loss(losses, var, level), backtests.fissler_ziegel_loss(losses, var, es, level)
-        for score, daily in zip(("quantile", "fissler_ziegel"), map(np.asarray, scores), strict=True):
-            test = backtests.diebold_mariano(daily, daily[0])
-            figures = zip(
-                forecasts, daily.mean(axis=1), np.asarray(test.statistic), np.asarray(test.pvalue), strict=True
-            )
-            rows += [(level, score, *row, kept.sum()) for row in figures]
-    return pd.DataFrame(rows, columns=["level", "score", "model", "mean", "dm_statistic", "dm_pvalue", "days"])
-
-
 def _stacked(tables: dict[Hashable, "pd.DataFrame"], name: str) -> "pd.DataFrame":
     import pandas as pd
 
     return pd.concat(tables, names=[name]).reset_index(level=0).reset_index(drop=True)
 
 
-def _series(forecast: Forecast, level: int) -> dict[str, np.ndarray]:
+def check_unstressed(forecast: Forecast) -> None:
     if forecast.stressed:
         raise ValueError("A stressed forecast is about a scenario that did not occur, so it cannot be backtested.")
+
+
+def _series(forecast: Forecast, level: int) -> dict[str, np.ndarray]:
+    check_unstressed(forecast)
     series = {"losses": forecast.losses, "var": forecast.var[:, level], "es": forecast.es[:, level]}
-    series |= {"pit": forecast.pit, "volatility": forecast.volatility}
+    series["volatility"] = forecast.volatility
+    if np.isfinite(forecast.pit).any():  # a revised forecast has none
+        series["pit"] = forecast.pit
     return {
         name: values[: max(0, len(values) - forecast.horizon + 1) : forecast.horizon] for name, values in series.items()
     }
@@ -125,17 +102,20 @@ def _outside(
         raise ValueError(f"Give one value per day in each series, or give them a common date index. Shapes: {shapes}.")
     series = dict(zip(series, np.broadcast_arrays(*series.values()), strict=True))
     series["losses"] = loss_sign(side) * series.pop("returns")
-    _check_units(series, level)
+    check_units(series, level)
     return series
 
 
-def _check_units(series: dict[str, np.ndarray], level: float) -> None:
+def check_units(series: dict[str, np.ndarray], level: float, owner: str = "") -> None:
     for name in sorted({"var", "es"} & set(series)) if np.isfinite(series["losses"] + series["var"]).any() else ():
-        as_series(**{name: np.full(2, np.nanmedian(series[name]))})
+        try:
+            as_series(**{name: np.full(2, np.nanmedian(series[name]))})
+        except ValueError as error:
+            raise ValueError(f"{owner}{error}") from None
         ratio = np.nanmedian(series[name]) / np.nanquantile(np.abs(series["losses"]), 1 - 2 * min(level, 0.25))
         if not 0.1 < ratio < 15:
             raise ValueError(
-                f"{name} is typically {ratio:.3g} times the returns' own quantile, so their units differ. "
+                f"{owner}{name} is typically {ratio:.3g} times the returns' own quantile, so their units differ. "
                 "Give both in percent, or both as decimals."
             )
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from jax import Array
@@ -12,13 +12,15 @@ from numpy.typing import ArrayLike
 
 from jaxcop.core.door import dates_of, in_date_order
 from jaxcop.core.inputs import Labels, as_floats, is_labelled
-from jaxcop.margins.estimator import MIN_RETURNS, check_returns
+from jaxcop.margins.estimator import MIN_RETURNS, HostMargins, MarginEstimator, check_returns
 from jaxcop.risk.days import Window
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import host, is_concrete, pad_rows, padded_length
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Margins = TypeVar("Margins", bound=MarginEstimator | HostMargins)
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Schedule:
     refit_every: int
     was_sorted: bool = False
     """Whether the rows came in another order."""
+    regressors: Float[Array, "k days+1"] | None = None
 
     @staticmethod
     def of(
@@ -76,17 +79,28 @@ class Schedule:
         names = self.labels.names and tuple(self.labels.names[j] for j in columns)
         return dataclasses.replace(self, returns=self.returns[:, columns], labels=Labels(names, self.labels.index))
 
+    def beside(self, margins: Margins) -> tuple["Schedule", Margins]:
+        """Match any regressors of the margins to these days. Give a schedule that holds them, and the margins."""
+        if not isinstance(margins, MarginEstimator):
+            return self, margins
+        aligned = margins.aligned(self.labels.index, len(self.returns))
+        eves = None if aligned.regressors is None else host(np.asarray(aligned.regressors, self.returns.dtype))
+        return dataclasses.replace(self, regressors=eves), aligned
+
     def windows(self) -> Window:
         """Give views of the returns, so that memory does not grow with the number of days."""
         length = self.window or len(self.returns)
         width = padded_length(length, batch=True)
-        columns = pad_rows(self.returns, len(self.returns) + width, 0).T
         lengths = host(self.lengths)
-        if self.window:
-            views = sliding_window_view(columns, width, axis=1).swapaxes(0, 1)
-            return Window(host(views[self.rows[0] - length : self.rows[-1] - length + 1]), lengths, lengths)
-        views = np.broadcast_to(columns[:, :width], (len(self.rows), len(columns), width))
-        return Window(host(views), lengths, host(self.rows))
+        eves = None if self.regressors is None else self._views(self.regressors.T, width + 1)
+        return Window(self._views(self.returns, width), lengths, lengths if self.window else host(self.rows), eves)
+
+    def _views(self, table: Float[Array, "rows k"], width: int) -> Float[Array, "days k width"]:
+        columns = pad_rows(table, len(table) + width, 0).T
+        if not self.window:
+            return host(np.broadcast_to(columns[:, :width], (len(self.rows), len(columns), width)))
+        views = sliding_window_view(columns, width, axis=1).swapaxes(0, 1)
+        return host(views[self.rows[0] - self.window : self.rows[-1] - self.window + 1])
 
     def realized(self, horizon: int) -> Array:
         """Give each asset's return over the horizon that begins on each row; NaN where the data end before it does."""

@@ -1,11 +1,12 @@
 """The options of a forecast that shape its compiled code."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 import jax
 
+from jaxcop._words import FromUniform, Sampler
 from jaxcop.core.inputs import check_level
 from jaxcop.inference.intervals import check_confidence
 from jaxcop.runtime.messages import check_choice, check_count
@@ -13,10 +14,9 @@ from jaxcop.runtime.messages import check_choice, check_count
 Position = Literal["long", "short"]
 Compounding = Literal["decimal", "percent"] | None
 ToUniform = Literal["ranks", "fitted"]
-FromUniform = Literal["fitted", "empirical"]
 Quantile = Literal["empirical", "epanechnikov"]
-Sampler = Literal["random", "sobol"]
 UNITS = {"decimal": 1.0, "percent": 100.0}
+_ANCHOR_LEVEL = 0.025
 
 
 @jax.tree_util.register_static
@@ -49,6 +49,16 @@ class Settings:
         check_choice(self.sampler, "sampler", get_args(Sampler))
         if self.intervals is not None:
             check_confidence(self.intervals)
+        if self.sampler == "importance":
+            self.check_weights_are_allowed()
+
+    def check_weights_are_allowed(self) -> None:
+        if self.quantile != "empirical":
+            raise ValueError('Weighted scenarios, as sampler="importance" gives, are not smoothed. Leave quantile out.')
+
+    def for_anchor(self) -> "Settings":
+        """Give those that measure the ES by which scenarios are rescaled."""
+        return replace(self, levels=(_ANCHOR_LEVEL,), quantile="empirical", intervals=None)
 
     def check_enough(self, count: int, argument: str) -> None:
         needed = math.ceil(1 / min(self.levels) - 1e-6)  # a level such as 1 - 0.9999 is a hair off

@@ -21,7 +21,7 @@ _MOST_SUBSETS = 8
 def without_unheld(job: Job, method_for: Callable[[Job], Method], folder: str, outcome: Outcome) -> Outcome:
     """Forecast the days that failed again, from the assets that are held on them. The other days stay as they are."""
     failed = statuses(outcome) >= Status.STEP_LIMIT
-    if outcome.copulas is None or not failed.any():
+    if not outcome.has_asset_margins or not failed.any():
         return outcome
     needed = np.broadcast_to(np.any(without_repeats(job.weights) != 0, axis=0), job.weights.shape[1:]).copy()
     needed[:, list(job.held)] = True

@@ -1,29 +1,34 @@
 """From the fits of a vine's edges to the fit of the vine."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
+from jaxcop.copulas.dynamic.gas import Gas
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.refit import refit
 from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Fit
-from jaxcop.dependence.sample import Columns, Sample
-from jaxcop.vines.passes import active_edges
-from jaxcop.vines.step import first_columns, tree_step
+from jaxcop.core.module import replace
+from jaxcop.dependence.sample import Sample
+from jaxcop.vines.passes import active_edges, visit_edges
+from jaxcop.vines.process import GasEdge, with_its_dynamics
 from jaxcop.vines.structure import Structure
 from jaxcop.vines.vine import Vine
 
 
-def vine_fit(structure: Structure, fits: Fit, depth: Array, nobs: Array) -> Fit[Vine]:
+def vine_fit(structure: Structure, fits: Fit, depth: Array, nobs: Array) -> Fit:
     active = active_edges(structure, depth)
     loglik, count, status = (jnp.where(active, part, 0) for part in (fits.loglik, fits.n_parameters, fits.status_code))
-    return Fit(Vine(structure, fits.padded_model, depth), loglik.sum(), nobs, count.sum(), status.max())
+    vine = with_its_dynamics(Vine(structure, fits.padded_model, depth))
+    return Fit(vine, loglik.sum(), nobs, count.sum(), status.max())
 
 
 def fit_edge(pairs: Estimator, edge: Sample) -> Fit[PairCopula]:
     """Fit one edge, and drop what only one kind of estimator adds, which a vine does not keep."""
     fit = pairs.fit_one(edge)
+    if isinstance(fit.padded_model, Gas):
+        fit = replace(fit, padded_model=GasEdge(fit.padded_model))
     if not isinstance(fit.padded_model, PairCopula):
         raise not_for_pairs(pairs)
     return fit.plain()
@@ -38,13 +43,7 @@ def not_for_pairs(estimator: Estimator) -> ValueError:
 
 @refit.register
 def _refit_vine(vine: Vine, sample: Sample) -> Fit[Vine]:
-    def tree(columns: Columns, inputs: tuple) -> tuple[Columns, Fit]:
-        pairs, feeds, count = inputs
-        fits, following = tree_step(Partial(_refit_edge), sample, columns, feeds, pairs, count)
-        return following, fits
-
-    counts = active_edges(vine.structure, vine.truncation).sum(axis=1)
-    _, fits = lax.scan(tree, first_columns(sample), (vine.pairs, vine.structure.feeds, counts))
+    fits = visit_edges(vine.structure, vine.truncation, sample, Partial(_refit_edge), vine.pairs)
     return vine_fit(vine.structure, fits, vine.truncation, jnp.sum(sample.row_weights))
 
 

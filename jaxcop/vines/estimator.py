@@ -60,7 +60,7 @@ class VineEstimator(CopulaEstimator[Vine]):
     Parameters
     ----------
     pairs
-        Any estimator of a pair-copula; `ParametricEstimator` by default.
+        Any estimator of a pair-copula; `ParametricEstimator` by default. `GasEstimator` gives a `VineProcess`.
     structure
         "rvine" for maximum spanning trees on the absolute Kendall's tau, "cvine" or "dvine" with the order chosen from
         the data, or a `Structure`.
@@ -119,6 +119,10 @@ class VineEstimator(CopulaEstimator[Vine]):
     @property
     def honours_weights(self) -> bool:
         return self.pairs.honours_weights
+
+    @property
+    def rows_are_ordered(self) -> bool:
+        return self.pairs.rows_are_ordered
 
     @property
     def fits_pairs(self) -> bool:

@@ -16,7 +16,7 @@ from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.runtime.mapping import nan_unless
 from jaxcop.runtime.tracing import Tree, host, take
-from jaxcop.vines.step import first_columns, floored, tree_step
+from jaxcop.vines.step import Extras, Visit, first_columns, floored, tree_step
 from jaxcop.vines.structure import Structure, edge_mask
 
 
@@ -51,6 +51,17 @@ def ascend(
     trees = (jnp.arange(structure.trees), structure.feeds, pairs)
     (_, collected), _ = lax.scan(tree, (first_columns(sample), collected), trees)
     return collected
+
+
+def visit_edges(structure: Structure, depth: Array, sample: Sample, visit: Visit[Extras, Tree], extras: Extras) -> Tree:
+    """Visit every edge in use, tree by tree. The extras and the results are laid out like the structure's edges."""
+
+    def tree(columns: Columns, inputs: tuple) -> tuple[Columns, Tree]:
+        results, following = tree_step(visit, sample, columns, *inputs)
+        return following, results
+
+    counts = active_edges(structure, depth).sum(axis=1)
+    return lax.scan(tree, first_columns(sample), (structure.feeds, extras, counts))[1]
 
 
 def _density(edge: Sample, pair: PairCopula) -> tuple[Array, PairCopula]:

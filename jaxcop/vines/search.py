@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
-from jaxcop.copulas.estimator import ready
+from jaxcop.copulas.estimator import ready, row_order
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.core.door import arranged
 from jaxcop.core.estimator import Estimator, finished
@@ -59,10 +59,10 @@ def search_structures(
     criterion
         "aic", "aicc", "bic", "caic", "loglik", or a pure function of one fit. Lower is better.
     """
-    u, weights = arranged(u, "u", "sorted", weights)
+    estimator = VineEstimator(pairs)
+    u, weights = arranged(u, "u", row_order(estimator), weights)
     labels = Labels.of(u)
     values = as_floats(u, "u")
-    estimator = VineEstimator(pairs)
     check_shape(values.shape)
     if values.ndim != 2 or not is_concrete(values):
         raise ValueError("search_structures batches its own work. Give it one (n, d) sample, outside jit and vmap.")

@@ -30,21 +30,28 @@ ESTIMATORS = {
     "joint": jc.JointEstimator(PAIR),
     "joint with margins": jc.JointEstimator(PAIR, margins="normal"),
     "garch": jc.GarchEstimator(innovations="normal"),
+    "egarch": jc.EgarchEstimator("normal"),
+    "aparch": jc.AparchEstimator("normal"),
+    "ewma": jc.EwmaEstimator(None),
+    "regression": jc.RegressionEstimator(jc.EwmaEstimator(None), mean=np.sin(np.arange(ROWS))),
+    "dcc": jc.DccEstimator("gaussian"),
+    "gas": jc.GasEstimator(),
     "own law": page.with_jumps,
     "own volatility": page.EgarchEstimator(),
     "own pair": page.HistogramEstimator(),
     "own process": page.DriftingEstimator(),
     "own fit": Correlation(),
 }
-MARGINS = ["garch", "own law", "own volatility"]
+PROCESSES = ["dcc", "gas", "own process"]
+MARGINS = ["garch", "egarch", "aparch", "ewma", "regression", "own law", "own volatility"]
 RAW = [*MARGINS, "joint with margins"]
 GRIDS = ["bernstein", "empirical beta", "local bernstein", "dynamic bernstein"]
 NO_LIKELIHOOD = ["inverse tau", "tail", *GRIDS, "own pair"]
-NO_COPULA = dict.fromkeys([*RAW, "own process"], "take a copula or its fit")
+NO_COPULA = dict.fromkeys([*RAW, *PROCESSES], "take a copula or its fit")
 REFUSALS = {
     "vine": dict.fromkeys(RAW, "must fit a copula to ranks")
-    | dict.fromkeys(["multivariate", "vine", "own process"], "Use it in place of the vine"),
-    "resampling": dict.fromkeys([*MARGINS, "own process"], 'method="parametric"'),
+    | dict.fromkeys(["multivariate", "vine", "dcc", "own process"], "Use it in place of the vine"),
+    "resampling": dict.fromkeys([*MARGINS, *PROCESSES], 'method="parametric"'),
     "covariance": dict.fromkeys(NO_LIKELIHOOD, r"Use jc\.bootstrap"),
     "distance_test": NO_COPULA | {"own fit": r"Subclass jc\.CopulaEstimator"},
     "whites_test": NO_COPULA | dict.fromkeys([*NO_LIKELIHOOD, "own fit"], r"Use jc\.gof\.rosenblatt"),
@@ -96,8 +103,8 @@ def forecast(monkeypatch, **models):
         return zeros(jax.eval_shape(function, *jax.tree.map(lambda leaf: leaf[0], items)), 3)
 
     monkeypatch.setattr("jaxcop.risk.job.run", shapes_only)
-    returns = np.random.default_rng(0).normal(size=(ROWS + 2, 2))
-    assert jc.forecast_risk(returns, **models, window=ROWS, draws=128, horizon=2).var.shape == (2, 2)
+    returns = np.random.default_rng(0).normal(size=(ROWS, 2))
+    assert jc.forecast_risk(returns, **models, window=ROWS - 2, draws=128, horizon=2).var.shape == (2, 2)
 
 
 def forecast_copula(estimator, monkeypatch, **_):

@@ -44,6 +44,9 @@ MARGINS = {
     "orders": jc.GarchEstimator(p=(1, 2), q=(1, 2), innovations="normal", start="sample", criterion="aic"),
     "arma": jc.GarchEstimator(mean="arma"),
     "in-mean": jc.GarchEstimator(mean="in-mean", innovations="normal"),
+    "egarch": jc.EgarchEstimator("normal"),
+    "aparch": jc.AparchEstimator("normal"),
+    "ewma": jc.EwmaEstimator(None, "ged"),
 }
 
 
@@ -91,6 +94,23 @@ def test_copulas(name, record_property, tmp_path):
     assert jc.load(tmp_path / "models.json") == models
 
 
+PROCESSES = {
+    "dcc": (jc.DccEstimator(corrected=True), [0, 2, 3]),
+    "gas": (jc.VineEstimator(jc.GasEstimator(), gaussian_after=1), [0, 1, 2]),
+}
+
+
+@pytest.mark.parametrize("name", PROCESSES)
+def test_copulas_that_change_over_time(name, record_property):
+    estimator, columns = PROCESSES[name]
+
+    def figures(u):
+        fit = estimator.fit(u)
+        return fit.loglik, fit.status_code, fit.model.sample(0, 5)
+
+    check_agreement(*on_both_routes(figures, rankdata(windows()[..., columns], axis=1) / 501), record_property)
+
+
 def test_the_passes_of_a_vine_and_its_covariance():
     u = rankdata(windows()[0], axis=0) / 501
     fit = jc.VineEstimator(FEW, truncation=2).fit(u)
@@ -103,11 +123,12 @@ def test_the_passes_of_a_vine_and_its_covariance():
         close(wide, looped, rtol=1e-6)
 
 
-def test_the_main_job(record_property):
+@pytest.mark.parametrize("options", [{}, jc.recommended()], ids=["default", "recommended"])
+def test_the_main_job(options, record_property):
     returns = jc.log_returns(jc.example_prices(), percent=True)
     found = []
     for wide in (False, True):
-        forecast = jc.forecast_risk(returns, days=WINDOWS, vectorize=wide)
+        forecast = jc.forecast_risk(returns, **options, days=WINDOWS, vectorize=wide)
         loglik = forecast.margins.loglik.sum(axis=1) + forecast.copulas.loglik
         found.append((loglik[:-1], forecast.var, forecast.es, forecast.contributions, forecast.status))
     check_agreement(*found, record_property)

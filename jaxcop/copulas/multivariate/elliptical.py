@@ -21,7 +21,8 @@ from jaxcop.core.module import replace, show
 from jaxcop.core.slots import Slots
 from jaxcop.numerics import student
 from jaxcop.numerics.elementary import log, matmul, tiny
-from jaxcop.numerics.probability import Probability
+from jaxcop.numerics.matrices import lower_factor
+from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.quadrature import tanh_sinh
 from jaxcop.numerics.random import sobol_points
 from jaxcop.runtime.mapping import each
@@ -71,13 +72,33 @@ class Elliptical(Multivariate):
         return Probability(lax.scan(step, 0 * y[0], (jnp.arange(self.dim, dtype=y.dtype), y))[1])
 
     def from_independent(self, w: Probability) -> Probability:
+        return self.from_factor(jnp.linalg.cholesky(self.corr), w)
+
+    def from_factor(self, factor: Array, w: Probability) -> Probability:
+        """Compute `inverse_rosenblatt`, given the lower Cholesky factor of ``corr``."""
+
         def step(squares: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
             earlier, signed = row
             y = self._standard(Probability(signed), earlier, squares)
             return squares + y * y, y
 
         y = lax.scan(step, 0 * w.signed[0], (jnp.arange(self.dim, dtype=w.signed.dtype), w.signed))[1]
-        return self._probability(matmul(jnp.linalg.cholesky(self.corr), y), 0, 0)
+        return self._probability(matmul(factor, y), 0, 0)
+
+    def from_noise_given(self, w: Probability, held: Array) -> Probability:
+        order = jnp.argsort(~held, stable=True)
+        factor = lower_factor(self.corr[order][:, order])
+
+        def step(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
+            x, squares = state
+            is_held = held[order[j]]
+            earlier = jnp.where(is_held, 0, j).astype(x.dtype)
+            drawn = self._standard(w[order[j]], earlier, jnp.where(is_held, 0, squares))
+            y = jnp.where(is_held, (drawn - x[j]) / factor[j, j], drawn)
+            return (x + factor[:, j, None] * y[None], squares + y * y), None
+
+        (x, _), _ = lax.scan(step, (0 * w.signed, 0 * w.signed[0]), jnp.arange(self.dim))
+        return select(held[:, None], w, self._probability(x[jnp.argsort(order)], 0, 0))
 
     def joint_cdf(self, u: Probability) -> Array:
         if self.dim == 2:

@@ -30,6 +30,7 @@ from jaxcop.dependence.concordance import pair_matrix, sort_keys, tau_b
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.numerics.implicit import at_maximum_of
+from jaxcop.numerics.matrices import unit_diagonal
 from jaxcop.numerics.newton import Optimum, Quadratic, maximize, second_order, unpack
 from jaxcop.runtime.messages import check_choice
 
@@ -91,6 +92,9 @@ class MultivariateEstimator(BuiltInEstimator[Multivariate]):
             )
         return self
 
+    def conditioned_on(self, variables: tuple[int, ...], names: Names) -> Self:
+        return self if issubclass(self._kind, Elliptical) else super().conditioned_on(variables, names)
+
     @property
     def maximises(self) -> Maximand:
         return "joint" if self.method == "mle" else "other"
@@ -120,12 +124,7 @@ def _line_search(
 
 
 def _scatter_correlation(rows: Array, sample: Sample) -> Array:
-    return _unit_diagonal(matmul(rows * sample.weights[None], rows.T))
-
-
-def _unit_diagonal(matrix: Array) -> Array:
-    scale = lax.rsqrt(jnp.diagonal(matrix))
-    return jnp.where(np.eye(len(matrix), dtype=bool), 1, (matrix + matrix.T) / 2 * (scale[:, None] * scale[None]))
+    return unit_diagonal(matmul(rows * sample.weights[None], rows.T))
 
 
 def _archimedean(kind: type[Archimedean], sample: Sample, taus: Array | None) -> tuple[Multivariate, Array]:
@@ -160,7 +159,7 @@ def _elliptical(kind: type[Elliptical], sample: Sample, taus: Array | None) -> t
 
     if taus is not None:
         values, vectors = jnp.linalg.eigh(matrix := jnp.sin(np.pi / 2 * taus))
-        repaired = _unit_diagonal(matmul(vectors * jnp.maximum(values, 1e-3)[None], vectors.T))
+        repaired = unit_diagonal(matmul(vectors * jnp.maximum(values, 1e-3)[None], vectors.T))
         return with_best_df(starting_at(jnp.where(values[0] > 1e-5, matrix, repaired)))
 
     def step(state: _Scoring) -> _Scoring:
@@ -173,7 +172,7 @@ def _elliptical(kind: type[Elliptical], sample: Sample, taus: Array | None) -> t
         move = scatter - corr - matmul(corr * multipliers[None], corr)
 
         def moved(length: Array) -> Elliptical:
-            return replace(model, corr=_unit_diagonal(corr + length * move))
+            return replace(model, corr=unit_diagonal(corr + length * move))
 
         def worse(length: Array) -> Array:
             return (length > 1e-4) & ~(sample.total(moved(length).log_density(sample.u)) >= loglik - noise)

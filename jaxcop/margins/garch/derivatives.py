@@ -6,10 +6,9 @@ dl/de and dl/ds, which one backward recursion each gives without forming them. T
 differentiating the filter.
 """
 
-from collections import defaultdict
 from collections.abc import Callable
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,14 +16,12 @@ from jax import Array
 
 from jaxcop.distributions.base import Distribution
 from jaxcop.margins.garch.linear import Mean, Variance
+from jaxcop.numerics.chain import DailySums, Slopes
 from jaxcop.numerics.elementary import log
 from jaxcop.numerics.fusion import stored
-from jaxcop.numerics.newton import Quadratic, second_order, sums, unpack
+from jaxcop.numerics.newton import Quadratic, second_order, unpack
 from jaxcop.numerics.recurrence import Daily, lagged, led, recurrence
 from jaxcop.runtime.mapping import only_if
-
-Slopes = dict[int, Daily | float]
-"""A series' derivative in each parameter that moves it, by the parameter's position."""
 
 _MU, _AR, _MA = range(3)
 
@@ -76,26 +73,6 @@ class _Paths(NamedTuple):
         ]
 
 
-class _Sums:
-    """It holds daily terms of the gradient and of the Hessian's upper triangle, which one pass adds up."""
-
-    def __init__(self, size: int) -> None:
-        self._size = size
-        self._terms: dict[tuple[int, ...], Any] = defaultdict(float)
-
-    def add(self, place: tuple[int, ...], term: Daily | float) -> None:
-        self._terms[tuple(sorted(place))] += term
-
-    def add_both_ways(self, i: int, slopes: Slopes, weight: Daily) -> None:
-        """Add the second derivatives of the product of parameter i and a series with these slopes."""
-        for j, slope in slopes.items():
-            self.add((i, j), (1 + (i == j)) * weight * slope)
-
-    def totals(self) -> Array:
-        places = [place for order in (1, 2) for place in combinations_with_replacement(range(self._size), order)]
-        return sums([self._terms[place] for place in places])
-
-
 def quadratic(
     mean: Mean,
     variance: Variance,
@@ -139,8 +116,8 @@ def _daily_sums(paths: _Paths, terms: list[Daily], size: int) -> Array:
     variance_slopes = _variance_slopes(paths, shock_slopes)
     shape_slopes: list[Slopes] = [{i: 1.0} for i in range(len(variance_slopes), size)]
     by_variance, by_shock = terms[:2]
-    total = _Sums(size)
-    _add_chain_rule(total, [variance_slopes, shock_slopes, *shape_slopes], terms)
+    total = DailySums(size)
+    total.add_chain_rule([variance_slopes, shock_slopes, *shape_slopes], terms)
     by_square = _add_variance_bends(total, paths, by_variance, variance_slopes, shock_slopes)
     for i, j in combinations_with_replacement(shock_slopes, 2):
         total.add((i, j), 2 * by_square * shock_slopes[i] * shock_slopes[j])
@@ -175,26 +152,8 @@ def _variance_slopes(paths: _Paths, shock_slopes: Slopes) -> Slopes:
     return dict(enumerate(recurrence(variance.beta, inputs)))
 
 
-def _add_chain_rule(total: _Sums, slopes: list[Slopes], terms: list[Daily]) -> None:
-    """Add all that needs only first derivatives of the arguments of a day's term.
-
-    ``terms`` come from `second_order`.
-    """
-    arguments = range(len(slopes))
-    twice = dict(zip(combinations_with_replacement(arguments, 2), terms[len(slopes) :], strict=True))
-    for a in arguments:
-        pulls: Slopes = defaultdict(float)
-        for b in arguments:
-            for j, slope in slopes[b].items():
-                pulls[j] += twice[min(a, b), max(a, b)] * slope
-        for i, slope in slopes[a].items():
-            total.add((i,), terms[a] * slope)
-            for j in (j for j in pulls if j >= i):
-                total.add((i, j), slope * pulls[j])
-
-
 def _add_variance_bends(
-    total: _Sums, paths: _Paths, by_variance: Daily, variance_slopes: Slopes, shock_slopes: Slopes
+    total: DailySums, paths: _Paths, by_variance: Daily, variance_slopes: Slopes, shock_slopes: Slopes
 ) -> Daily:
     """Add what the lags' coefficients bend, and return what later days gain from each day's squared shock."""
     variance = paths.variance

@@ -4,26 +4,22 @@ from collections.abc import Sequence
 from typing import final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcop._words import LawName, MeanName
 from jaxcop.core.estimator import Maximand
 from jaxcop.core.fit import CRITERIA, Criterion, Fit
-from jaxcop.core.module import Constant, assemble, replace
+from jaxcop.core.module import replace
 from jaxcop.core.status import Status, flagged, status_of
 from jaxcop.distributions.base import Distribution
-from jaxcop.distributions.normal import Normal
-from jaxcop.distributions.student import SkewStudent, UnitStudent
+from jaxcop.margins import laws
 from jaxcop.margins.estimator import MarginEstimator
 from jaxcop.margins.fit import MarginFit
 from jaxcop.margins.garch.model import Garch, Start
 from jaxcop.margins.garch.search import MEANS, Search
 from jaxcop.margins.process import Series
 from jaxcop.runtime.messages import check_choice, check_count
-
-_LAWS = {"normal": Normal(), "t": assemble(UnitStudent, df=7.0), "skew-t": assemble(SkewStudent, df=7.0, skew=0.0)}
 
 
 @final
@@ -38,7 +34,8 @@ class GarchEstimator(MarginEstimator[Garch]):
     mean
         "constant", "zero", "arma" for ARMA(1,1), "in-mean" for a term in the volatility, or "arma-in-mean".
     innovations
-        "normal", "t" or "skew-t", each with variance 1; or any `Distribution`, whose parameters start at its values.
+        "normal", "t", "skew-t" or "ged", each with variance 1; or any `Distribution`, whose parameters start at its
+        values.
     start
         "backcast" begins the variance recursion as arch does, and "sample" as rugarch does.
     min_alpha
@@ -50,7 +47,7 @@ class GarchEstimator(MarginEstimator[Garch]):
     q: int | tuple[int, ...] = eqx.field(static=True)
     o: int | tuple[int, ...] = eqx.field(static=True)
     mean: MeanName = eqx.field(static=True)
-    _innovations: LawName | Constant[Distribution] = eqx.field(static=True)
+    _innovations: laws.StaticLaw = eqx.field(static=True)
     criterion: Criterion = eqx.field(static=True)
     start: Start = eqx.field(static=True)
     min_alpha: float = eqx.field(static=True)
@@ -67,12 +64,7 @@ class GarchEstimator(MarginEstimator[Garch]):
         min_alpha: float = 0.0,
     ) -> None:
         check_choice(mean, "mean", MEANS)
-        if isinstance(innovations, Distribution):
-            innovations.require_single("innovations=")
-            self._innovations = Constant(jax.device_get(innovations))
-        else:
-            check_choice(innovations, "innovations (unless it is a jc.Distribution)", _LAWS)
-            self._innovations = innovations
+        self._innovations = laws.as_static(innovations)
         check_choice(criterion, "criterion", CRITERIA)
         check_choice(start, "start", ("backcast", "sample"))
         self.p = _orders(p, "p", 1)
@@ -87,7 +79,7 @@ class GarchEstimator(MarginEstimator[Garch]):
 
     @property
     def innovations(self) -> LawName | Distribution:
-        return self._innovations.value if isinstance(self._innovations, Constant) else self._innovations
+        return laws.as_chosen(self._innovations)
 
     @property
     def maximises(self) -> Maximand:
@@ -113,7 +105,7 @@ class GarchEstimator(MarginEstimator[Garch]):
     @property
     def _search(self) -> Search:
         p, o, q = (orders if isinstance(orders, tuple) else (orders,) for orders in (self.p, self.o, self.q))
-        law = _LAWS[self.innovations] if isinstance(self.innovations, str) else self.innovations
+        law = laws.starting_law(self._innovations)
         return Search(p, o, q, self.mean, law, self.start, self.criterion, self.min_alpha)
 
 

@@ -11,14 +11,14 @@ from jax import Array
 
 from jaxcop._words import MeanName
 from jaxcop.core.fit import Criterion, penalty
-from jaxcop.core.module import assemble, replace
+from jaxcop.core.module import assemble
 from jaxcop.distributions.base import Distribution
 from jaxcop.distributions.normal import Normal
 from jaxcop.distributions.student import SkewStudent, UnitStudent
 from jaxcop.margins.garch import derivatives
 from jaxcop.margins.garch.model import BOXES, Garch, Start
+from jaxcop.margins.laws import law_at, search_rows
 from jaxcop.margins.process import Series
-from jaxcop.numerics.elementary import reciprocal
 from jaxcop.numerics.newton import Optimum, Quadratic, by_forward_mode, maximize
 from jaxcop.numerics.products import ITSELF, REST, TWICE, Products
 from jaxcop.numerics.starts import best_from, first_best, merit
@@ -97,15 +97,11 @@ class Search:
         fields["omega"] *= scale**2
         if "mu" in fields:
             fields["mu"] *= scale
-        law = self._law_at(*(values[place + i] for i in range(len(self._shape))), invert=lambda x: 1 / x)
+        law = law_at(self.law, *(values[place + i] for i in range(len(self._shape))), invert=lambda x: 1 / x)
         built_in = isinstance(law, Normal | UnitStudent | SkewStudent)
         if built_in:
             fields |= dict(zip(law.slot_names(), law.values, strict=True))
         return assemble(Garch, start=self.start, law=None if built_in else law, **(dict.fromkeys(BOXES) | fields))
-
-    def _law_at(self, *shape: Array, invert: Callable[[Array], Array] = reciprocal) -> Distribution:
-        searched = zip(self.law.parameters, shape, strict=True)
-        return replace(self.law, **{own.name: -invert(x) if own.reciprocal else x for own, x in searched})
 
     def best(self, series: Series) -> tuple[Optimum, Array, Array]:
         """Give the best optimum over orders and starts, with its number of parameters and its (p, o, q)."""
@@ -155,7 +151,8 @@ class Search:
     def _derived(self, data: derivatives.Data, x: Array, floor: Array | None = None) -> Quadratic:
         model = self.model(x)
         shape = [x[self.names.index(name)] for name in self._shape]
-        found = derivatives.quadratic(model.linear_mean, model.linear_variance, self._law_at, shape, data, floor)
+        law = partial(law_at, self.law)
+        found = derivatives.quadratic(model.linear_mean, model.linear_variance, law, shape, data, floor)
         return self._products.pulled_back(found, x)
 
     def _differentiated(self, series: Series, x: Array, floor: Array | None = None) -> Quadratic:
@@ -177,9 +174,7 @@ class Search:
             "in_mean": (0, *BOXES["in_mean"]),
             "omega": (1 - alpha - beta * (q > 0), 1e-8, 10),
         }
-        for name, parameter, value in zip(self._shape, self.law.parameters, self.law.values, strict=True):
-            row = (float(value), *parameter.box)
-            plain[name] = tuple(-1 / entry for entry in row) if parameter.reciprocal else row
+        plain |= dict(zip(self._shape, search_rows(self.law), strict=True))
         columns = []
         for place, name in enumerate(self.names):
             lag = place - self.names.index(name)

@@ -5,10 +5,11 @@ simulated series: ``(1 + k) / (1 + n)`` for k of n at least as extreme, so that 
 simulated series on which the test is defined are counted. The tests of clustering (`independence` and the two of
 durations) simulate series with the observed number of hits, so a wrong hit rate does not make them reject.
 
-``level`` is the tail probability, and losses, VaR and ES
-are positive when money is lost.
+``level`` is the tail probability, and losses, VaR and ES are positive when money is lost.
 """
 
+from jaxcop.risk.backtests.betting import e_backtest
+from jaxcop.risk.backtests.confidence import confidence_set_pvalues
 from jaxcop.risk.backtests.coverage import conditional_coverage, independence, kupiec, traffic_light
 from jaxcop.risk.backtests.durations import eacd_duration, weibull_duration
 from jaxcop.risk.backtests.dynamic import dynamic_quantile
@@ -18,8 +19,10 @@ from jaxcop.risk.backtests.shortfall import acerbi_szekely, mcneil_frey, wong
 __all__ = [
     "acerbi_szekely",
     "conditional_coverage",
+    "confidence_set_pvalues",
     "diebold_mariano",
     "dynamic_quantile",
+    "e_backtest",
     "eacd_duration",
     "fissler_ziegel_loss",
     "independence",

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import ClassVar, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
@@ -15,20 +16,28 @@ from jaxcop.copulas.estimator import NO_STRESS
 from jaxcop.core.fit import Fit
 from jaxcop.core.module import Module
 from jaxcop.margins.fit import MarginFit
-from jaxcop.risk.days import Day, Window
+from jaxcop.risk.days import Anchor, Day, Window
 from jaxcop.risk.job import Job
 from jaxcop.risk.measures import Risk, is_ruined, portfolio_risk
 from jaxcop.risk.settings import Settings
+from jaxcop.risk.weighted import weighted_risk
 from jaxcop.runtime.checkpoint import Keeping
 from jaxcop.runtime.mapping import each
 
 
 class Scenarios(NamedTuple):
-    """It holds equally likely outcomes of the assets' returns, summed over the horizon."""
+    """It holds outcomes of the assets' returns, summed over the horizon."""
 
     returns: Float[Array, "d scenarios"]
     real: Int[Array, ""] | int | None = None
     """How many of the first ones are real, if not all."""
+    probabilities: Float[Array, "..."] | None = None
+    """Their probabilities, if they are not equally likely. The shape (strata, blocks, size), in place of (scenarios,),
+    says that only whole blocks are independent draws of their stratum."""
+
+    @property
+    def count_real(self) -> Int[Array, ""] | int:
+        return self.returns.shape[1] if self.real is None else self.real
 
 
 class Simulation(NamedTuple):
@@ -41,6 +50,8 @@ class Simulation(NamedTuple):
     sobol: Int[Array, "draws columns"] | None = None
     held: Float[Array, " d"] | None = None
     """The probability at which each variable is held on the first day, or NaN."""
+    portfolio: Float[Array, " d"] | None = None
+    """The weights that importance sampling aims at."""
 
 
 class DayResults(NamedTuple):
@@ -58,6 +69,10 @@ class Outcome(NamedTuple):
     margins: MarginFit | None = None
     copulas: Fit | None = None
 
+    @property
+    def has_asset_margins(self) -> bool:
+        return self.margins is not None and self.risk.contributions is not None
+
 
 class Method(Module):
     """A method turns a `Window` of returns into `Scenarios`. Pass one to `forecast_risk` as ``copula``.
@@ -69,6 +84,8 @@ class Method(Module):
 
     stage: ClassVar[str] = "draws"
     """What the progress bar and a checkpoint call the making of scenarios."""
+    aims: ClassVar[bool] = False
+    """Whether ``sampler="importance"`` makes it draw for each portfolio apart."""
 
     def fit(self, window: Window) -> PyTree:
         """Estimate whatever is estimated only on refit days."""
@@ -107,20 +124,47 @@ class Method(Module):
 
 
 def risk_of_day(method: Method, simulation: Simulation, window: Window, day: Day, fitted: PyTree) -> DayResults:
-    """Give the risk of each portfolio, from one set of scenarios."""
+    """Give the risk of each portfolio: from one set of scenarios, unless they are aimed at it."""
     settings = simulation.settings
-    key = jax.random.fold_in(simulation.key, day.row)
-    state = method.state(fitted, window, settings)
-    returns, count = method.scenarios(state, window, simulation._replace(key=key))
+    simulation = simulation._replace(key=jax.random.fold_in(simulation.key, day.row))
+    draw = partial(_checked_scenarios, method, method.state(fitted, window, settings), window)
+    is_aimed = method.aims and settings.sampler == "importance"
+    wanted = (
+        [simulation] if day.anchor is None or simulation.held is None else [simulation, simulation._replace(held=None)]
+    )
+    shared = None if is_aimed else list(map(draw, wanted))
+    key = jax.random.fold_in(simulation.key, settings.horizon)
+
+    def of_portfolio(weights: Array, realized: Array, anchor: Anchor | None) -> DayResults:
+        drawn = shared or [draw(own._replace(portfolio=weights)) for own in wanted]
+        scenarios = drawn[0]
+        if anchor is not None:
+            unstressed = _measured(settings.for_anchor(), drawn[-1], key, weights, realized).es[0]
+            factor = anchor.kept + jnp.where(anchor.added == 0, 0, anchor.added / unstressed)
+            scenarios = scenarios._replace(returns=jnp.where(factor > 0, factor, jnp.nan) * scenarios.returns)
+        risk = _measured(settings, scenarios, key, weights, realized)
+        if settings.compounding is None:
+            return DayResults(risk, None)
+        return DayResults(risk, is_ruined(settings.compounding, scenarios.returns, scenarios.count_real, weights))
+
+    return each(of_portfolio, day.weights, day.realized, day.anchor, width=8 if is_aimed else 64)
+
+
+def _checked_scenarios(method: Method, state: PyTree, window: Window, simulation: Simulation) -> Scenarios:
+    scenarios = Scenarios(*method.scenarios(state, window, simulation))
+    returns, _, probabilities = scenarios
     if returns.ndim != 2 or len(returns) != len(window.returns):
         raise ValueError(f"Scenarios must have shape ({len(window.returns)} assets, scenarios), not {returns.shape}.")
-    settings.check_enough(returns.shape[1], "scenarios")
-    count = returns.shape[1] if count is None else count
-    of_portfolio = partial(portfolio_risk, settings, returns, count, jax.random.fold_in(key, settings.horizon))
-    risk = each(of_portfolio, day.weights, day.realized, width=64)
-    if settings.compounding is None:
-        return DayResults(risk, None)
-    return DayResults(risk, each(partial(is_ruined, settings.compounding, returns, count), day.weights, width=64))
+    if probabilities is not None and (probabilities.size != returns.shape[1] or scenarios.real is not None):
+        raise ValueError("Scenarios need a probability each, with 0 for those that are not real.")
+    simulation.settings.check_enough(returns.shape[1], "scenarios")
+    return scenarios
+
+
+def _measured(settings: Settings, scenarios: Scenarios, key: Array, weights: Array, realized: Array) -> Risk:
+    if scenarios.probabilities is None:
+        return portfolio_risk(settings, scenarios.returns, scenarios.count_real, key, weights, realized)
+    return weighted_risk(settings, scenarios.returns, scenarios.probabilities, weights, realized)
 
 
 def scenario_keeping(job: Job, folder: Path, identity: PyTree, derived: bool) -> Keeping:

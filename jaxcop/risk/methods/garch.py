@@ -30,7 +30,7 @@ from jaxcop.risk.methods.paths import Models, Paths, simulated_risk
 from jaxcop.risk.settings import Settings, ToUniform
 from jaxcop.runtime.checkpoint import Keeping
 from jaxcop.runtime.rehearsal import rehearse
-from jaxcop.runtime.tracing import host, stack
+from jaxcop.runtime.tracing import host, stack, take
 
 _N_PARAMETERS = -2
 """Its place among the arrays of a fit. The first release counted every cell of a Bernstein copula."""
@@ -107,6 +107,10 @@ def fit_copula(
 class PortfolioGarch(_Simulated):
     """It fits one volatility model to the history of each portfolio, at each day's weights."""
 
+    def start_compiling(self, job: Job) -> None:
+        if isinstance(job.margins, MarginEstimator):
+            rehearse(lambda: self._of_portfolio(job, "", 0))
+
     def outcome(self, job: Job, folder: str) -> Outcome:
         parts = [self._of_portfolio(job, f"{folder}-{i}", i) for i in range(len(job.weights))]
         (risk, ruined), margins = jax.tree.map(lambda array: array[:, :, 0].swapaxes(0, 1), stack(parts))
@@ -121,7 +125,8 @@ class PortfolioGarch(_Simulated):
             for returns, held in zip(windows.returns, weights, strict=True)
         ]
         own = windows._replace(returns=host(np.stack(history)[:, None]))
-        days = Day(job.days.row, host(np.ones_like(weights[:, None, :1])), job.days.realized[:, i : i + 1])
+        realized, anchor = take((job.days.realized, job.days.anchor), np.s_[:, i : i + 1])
+        days = Day(job.days.row, host(np.ones_like(weights[:, None, :1])), realized, anchor)
         margins, filtering = job.fit_margins(folder, own)
         risk = simulated_risk(
             job, folder, job.with_residuals(own, margins), days, Models(margins.padded_model, None, filtering)

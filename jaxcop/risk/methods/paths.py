@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, final
+from typing import ClassVar, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,15 @@ from jaxcop.copulas.base import RankModel
 from jaxcop.copulas.process import CopulaProcess, as_process, noise_dim
 from jaxcop.dependence.sample import Sample
 from jaxcop.distributions.base import Distribution
-from jaxcop.distributions.tables import Empirical
 from jaxcop.margins.process import Process
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.random import shifted, sobol_points, uniforms
 from jaxcop.risk.days import Day, Window
-from jaxcop.risk.filtering import Filtering, filter_window, uniforms_of
+from jaxcop.risk.filtering import Filtering, filter_window, innovations_of, uniforms_of
 from jaxcop.risk.job import Job
 from jaxcop.risk.methods.base import DayResults, Method, Scenarios, Simulation, risk_of_day, scenario_keeping
+from jaxcop.risk.methods.importance import aimed_scenarios, block_size
 from jaxcop.risk.settings import Settings
 from jaxcop.runtime.blocks import block_length
 from jaxcop.runtime.mapping import each
@@ -51,16 +51,15 @@ class _Today(NamedTuple):
 class Paths(Method):
     """It simulates from `Models`. The methods that fit those models hand their last stage to it."""
 
+    aims: ClassVar[bool] = True
+
     def state(self, fitted: Models, window: Window, settings: Settings) -> _Today:
         margins, model, handed = fitted
         copula = None if model is None else as_process(model)
         lacking = handed.state is None or (handed.residuals is None and _reads_residuals(settings, model))
         filtering = filter_window(window, margins) if lacking else handed
         dtype = window.returns.dtype
-        innovations = margins.innovation
-        if settings.from_uniform == "empirical":
-            ordered = jnp.sort(jnp.where(window.real[None], jnp.asarray(filtering.residuals), jnp.inf), axis=1)
-            innovations = Empirical(ordered, jnp.full(len(ordered), window.length, dtype))
+        innovations = innovations_of(filtering.residuals, window, margins, settings.from_uniform)
         copula_state = None
         if isinstance(model, CopulaProcess):
             u = uniforms_of(jnp.asarray(filtering.residuals), window, margins, settings.to_uniform)
@@ -70,54 +69,80 @@ class Paths(Method):
 
     def scenarios(self, state: _Today, window: Window, simulation: Simulation) -> Scenarios:
         draws = simulation.settings.draws
+        dtype = window.returns.dtype
+        columns = 1 if state.copula is None else noise_dim(state.copula)
+
+        def from_scores(scores: Array) -> Array:
+            noise = Probability.from_normal_score(scores.reshape(simulation.settings.horizon, columns, -1))
+            return _summed_paths(state, simulation, Probability(stored(noise.signed)).__getitem__, scores.shape[1])
+
+        def from_rows(rows: Int[Array, " paths"]) -> Array:
+            return _summed_paths(state, simulation, partial(_noise, simulation, rows, columns, dtype), len(rows))
+
+        if simulation.settings.sampler == "importance":
+            return aimed_scenarios(from_scores, simulation, dtype)
         blocks = -(-draws // block_length())
         rows = jnp.arange(blocks * 16 * -(-draws // (16 * blocks)), dtype=jnp.int32).reshape(blocks, -1)
-        sums = lax.map(partial(_summed_paths, state, simulation, window.returns.dtype), rows)
-        return Scenarios(sums.transpose(1, 0, 2).reshape(len(window.returns), -1)[:, :draws])
+        return Scenarios(lax.map(from_rows, rows).transpose(1, 0, 2).reshape(len(window.returns), -1)[:, :draws])
 
 
 def simulated_risk(job: Job, folder: str, windows: Window, days: Day, models: Models) -> DayResults:
-    """Run the last stage on all the days."""
+    """Run `Paths` on all the days."""
     settings = job.settings
-    if job.schedule.refit_every > 1:  # the days between refits have not been filtered
-        models = models._replace(handed=Filtering())
-    elif not _reads_residuals(settings, models.copula):
+    if not _reads_residuals(settings, models.copula):
         models = models._replace(handed=models.handed._replace(residuals=None))
     sobol = held = None
-    if settings.sampler == "sobol":
+    if settings.sampler != "random":
         columns = 1 if models.copula is None else noise_dim(as_process(models.copula))
-        sobol = host(sobol_points(settings.draws, columns * settings.horizon, seed=0))
+        points = settings.draws if settings.sampler == "sobol" else block_size(settings.draws)
+        sobol = host(sobol_points(points, columns * settings.horizon, seed=0))
     if job.held:
         assets = range(windows.returns.shape[1])
         held = host(np.array([job.held.get(j, np.nan) for j in assets], windows.returns.dtype))
-    function = Partial(risk_of_day, Paths(), Simulation(settings, job.key, sobol, held))
+    return run_scenarios(job, folder, Paths(), Simulation(settings, job.key, sobol, held), windows, days, models)
+
+
+def run_scenarios(
+    job: Job, folder: str, method: Method, simulation: Simulation, windows: Window, days: Day, models: Models
+) -> DayResults:
+    """Run the last stage of a method that has fitted `Models`."""
+    if job.schedule.refit_every > 1:  # the days between refits have not been filtered
+        models = models._replace(handed=Filtering())
     identity = (windows, days, models.margins, models.copula)
-    return job.run(
-        scenario_keeping(job, Path(folder, Paths.stage), identity, derived=True), function, windows, days, models
-    )
+    keeping = scenario_keeping(job, Path(folder, method.stage), identity, derived=True)
+    return job.run(keeping, Partial(risk_of_day, method, simulation), windows, days, models)
+
+
+def one_day(model: Process, state: PyTree, z: Array) -> tuple[PyTree, Array]:
+    """Give an asset's next state, and its return."""
+    mean, volatility = model.moments(state)
+    simulated = mean + volatility * z
+    return model.advance(state, simulated), simulated
+
+
+def for_each_path(states: PyTree, paths: int) -> PyTree:
+    """Repeat each asset's state along a second axis."""
+    return jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], paths, axis=1), states)
 
 
 def _reads_residuals(settings: Settings, copula: RankModel | None) -> bool:
-    return settings.from_uniform == "empirical" or isinstance(copula, CopulaProcess)
+    return settings.from_uniform != "fitted" or isinstance(copula, CopulaProcess)
 
 
-def _summed_paths(today: _Today, simulation: Simulation, dtype: np.dtype, rows: Int[Array, " paths"]) -> Array:
-    """Give each asset's return over the horizon, on the paths with these numbers."""
+def _summed_paths(today: _Today, simulation: Simulation, noise_on: Callable[[Array], Probability], paths: int) -> Array:
+    """Give each asset's return over the horizon, from each day's noise."""
     horizon = simulation.settings.horizon
-    columns = 1 if today.copula is None else noise_dim(today.copula)
 
     def asset(model: Process, innovation: Distribution, state: PyTree, u: Probability) -> tuple[PyTree, Array]:
-        def step(state: PyTree, z: Array) -> tuple[PyTree, Array]:
-            mean, volatility = model.moments(state)
-            simulated = mean + volatility * z
-            return model.advance(state, simulated) if horizon > 1 else state, simulated
-
         z = stored(innovation.quantile(u))
-        return step(state, z) if horizon == 1 else jax.vmap(step)(state, z)
+        if horizon > 1:
+            return jax.vmap(partial(one_day, model))(state, z)
+        mean, volatility = model.moments(state)
+        return state, mean + volatility * z
 
     def day(states: tuple[PyTree, PyTree], step: Array) -> tuple[tuple[PyTree, PyTree], Array]:
         margin_states, copula_states = states
-        u = _noise(simulation, step, rows, columns, dtype)
+        u = noise_on(step)
         if today.copula is not None:
             draw = partial(_draw, today.copula, simulation, step)
             if horizon == 1 or copula_states is None:
@@ -129,12 +154,12 @@ def _summed_paths(today: _Today, simulation: Simulation, dtype: np.dtype, rows: 
 
     if horizon == 1:
         return day((today.margin_states, today.copula_state), jnp.int32(0))[1]
-    margin_states = jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], len(rows), axis=1), today.margin_states)
-    copula_states = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], len(rows), axis=0), today.copula_state)
-    return lax.scan(day, (margin_states, copula_states), jnp.arange(horizon, dtype=jnp.int32))[1].sum(axis=0)
+    copula_states = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], paths, axis=0), today.copula_state)
+    first = for_each_path(today.margin_states, paths), copula_states
+    return lax.scan(day, first, jnp.arange(horizon, dtype=jnp.int32))[1].sum(axis=0)
 
 
-def _noise(simulation: Simulation, step: Array, rows: Array, columns: int, dtype: np.dtype) -> Probability:
+def _noise(simulation: Simulation, rows: Array, columns: int, dtype: np.dtype, step: Array) -> Probability:
     key = jax.random.fold_in(simulation.key, step)
     if simulation.sobol is None:
         return uniforms(key, rows, columns, dtype)
@@ -144,9 +169,9 @@ def _noise(simulation: Simulation, step: Array, rows: Array, columns: int, dtype
 def _draw(
     process: CopulaProcess, simulation: Simulation, step: Array, state: PyTree, noise: Probability
 ) -> Probability:
-    copula = process.copula_at(state)
     if simulation.held is None:
-        return copula.from_noise(noise)
+        return process.draw_at(state, noise)
+    copula = process.copula_at(state)
     held = ~jnp.isnan(simulation.held) & (step == 0)
     return copula.from_noise_given(select(held[:, None], Probability.of(simulation.held)[:, None], noise), held)
 

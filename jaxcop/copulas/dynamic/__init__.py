@@ -1,0 +1,1 @@
+"""Copulas whose dependence changes from day to day."""

@@ -1,0 +1,152 @@
+"""The copula with dynamic conditional correlations."""
+
+import math
+from typing import Literal, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxcop.copulas.dynamic.correlations import Shocks, corrected_shocks, group_logliks, mean_products
+from jaxcop.copulas.multivariate.elliptical import Elliptical, MultivariateGaussian, MultivariateStudentT
+from jaxcop.copulas.process import CopulaProcess
+from jaxcop.core.inputs import as_parameter
+from jaxcop.core.likelihood import Derivatives, Rows
+from jaxcop.core.model import Parametric
+from jaxcop.core.module import assemble, replace, show
+from jaxcop.core.slots import Parameter, Slots
+from jaxcop.dependence.sample import Sample
+from jaxcop.numerics import student
+from jaxcop.numerics.elementary import eps, matmul
+from jaxcop.numerics.matrices import lower_factor, unit_diagonal
+from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.tracing import is_concrete
+
+NEWS = Parameter("a", box=(0, 0.5), valid=(0, 1), exclude=(1,))
+MEMORY = Parameter("b", box=(0, 0.9995), valid=(0, 1), exclude=(1,))
+DF = Parameter("df", box=(2.5, 50), valid=(2, student.MAX_DF), exclude=(2,), reciprocal=True)
+Origin = Literal["given", "sample", "shrunk", "following"]
+"""The last is for derivatives only, in which the target follows the data and the parameters."""
+
+
+@final
+class Dcc(CopulaProcess[Array], Parametric):
+    """Its copula on day t is Gaussian, or Student's t if it has ``df``, with ``Q[t]`` scaled to a unit diagonal, where
+
+    ``Q[t+1] = (1 - a - b) target + a z[t] z[t]' + b Q[t]``, and ``Q[0] = target``.
+
+    z holds the day's normal or t quantiles, scaled to variance 1. If ``corrected``, it is Aielli's (2013) cDCC, in
+    which ``sqrt(diag Q[t]) z[t]`` stands for z.
+
+    Attributes
+    ----------
+    origin
+        Whether the target was "given", or estimated from the "sample", or also "shrunk".
+    """
+
+    a: Array
+    b: Array
+    target: Float[Array, "d d"]
+    df: Array | None = None
+    corrected: bool = eqx.field(static=True, default=False)
+    origin: Origin = eqx.field(static=True, default="given")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        target = as_parameter(self.target, "target", 2)
+        object.__setattr__(self, "target", target)
+        if target.shape[0] != target.shape[1] or len(target) < 2:
+            raise ValueError(f"target must be a square matrix of at least 2 variables, not shape {target.shape}.")
+        if not is_concrete(self):
+            return
+        if self.a + self.b >= 1:
+            raise ValueError(f"a + b must be below 1, not {self.a + self.b:g}. Lower one of them.")
+        if not np.allclose(target, target.T) or np.linalg.eigvalsh(target)[0] <= 0:
+            raise ValueError("target must be symmetric and positive definite, as a correlation matrix is.")
+        if self.df is not None:
+            MultivariateStudentT(np.eye(self.dim), self.df)  # checks that df suits the dimension
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
+        return (NEWS, MEMORY) if self.df is None else (NEWS, MEMORY, DF)
+
+    @property
+    def dim(self) -> int:
+        return np.shape(self.target)[-1]
+
+    def first_state(self) -> Array:
+        return self.target
+
+    def copula_at(self, state: Array) -> Elliptical:
+        if self.df is None:
+            return assemble(MultivariateGaussian, corr=unit_diagonal(state))
+        return assemble(MultivariateStudentT, corr=unit_diagonal(state), df=self.df)
+
+    def draw_at(self, state: Array, noise: Probability) -> Probability:
+        copula = self.copula_at(state)
+        return copula.from_factor(lower_factor(copula.corr), noise)
+
+    def advance(self, state: Array, u: Probability) -> Array:
+        z = Shocks.of(u, self.df).standard
+        z = z * jnp.sqrt(jnp.diagonal(state)) if self.corrected else z
+        return self.target + self.a * (z[:, None] * z[None] - self.target) + self.b * (state - self.target)
+
+    def taus_at(self, state: Array) -> Array:
+        return 2 / math.pi * jnp.arcsin(unit_diagonal(state)[np.triu_indices(self.dim, 1)])
+
+    def state_after(self, sample: Sample) -> Array:
+        real = sample.weights > 0
+        drivers = self._drivers(Shocks.of(sample.u, self.df), real, jnp.diagonal(self.target))
+        later = (jnp.sum(real) - jnp.cumsum(real)).astype(sample.dtype)
+        discounts = jnp.where(real, self.b**later, 0)
+        return self.target + self.a * (matmul(drivers * discounts[None], drivers.T) - jnp.sum(discounts) * self.target)
+
+    def row_logliks(self, data: Sample) -> Float[Array, " n"]:
+        packed, places = without_gaps(data)
+        if self.origin == "following":
+            return self.targeted_logliks(packed, None)[0][0, places]
+        shocks = Shocks.of(packed.u, self.df)
+        drivers = self._drivers(shocks, packed.weights > 0, jnp.diagonal(self.target))
+        return group_logliks(shocks, drivers, self.target, None, self.a, self.b, self.df)[0, places]
+
+    def targeted_logliks(self, sample: Sample, groups: Int[Array, "size groups"] | None) -> tuple[Array, Array]:
+        """Give each group's daily log density, and the target that these parameters find in a sample without gaps."""
+        shocks = Shocks.of(sample.u, self.df)
+        drivers = self._drivers(shocks, sample.weights > 0, jnp.ones(self.dim, sample.dtype))
+        target = mean_products(drivers, sample.weights)
+        target = unit_diagonal(target) if self.corrected else target
+        return group_logliks(shocks, drivers, target, groups, self.a, self.b, self.df), target
+
+    def derivatives_at(self, rows: Rows) -> Derivatives:
+        if self.origin == "shrunk":
+            raise ValueError('A composite fit is no maximum of the likelihood. Use jc.bootstrap(method="parametric").')
+        if self.origin == "sample":  # as in the likelihood that was maximised
+            return replace(self, origin="following").derivatives_at(rows)
+        return super().derivatives_at(rows)
+
+    def is_valid(self) -> Bool[Array, ""]:
+        return super().is_valid() & (self.a + self.b < 1)
+
+    def on_bound(self, slots: Slots) -> Bool[Array, " slots"]:
+        is_longest = self.b >= (1 - self.a) * MEMORY.box[1] - 8 * eps(slots.values.dtype)
+        return super().on_bound(slots).at[1].max(is_longest | (self.a == 0))
+
+    def __repr__(self) -> str:
+        fields = [f"{name}={show(getattr(self, name))}" for name in (*self.slot_names(), "target")]
+        return f"Dcc({', '.join(fields + ['corrected=True'] * self.corrected)})"
+
+    def _drivers(self, shocks: Shocks, real: Bool[Array, " n"], levels: Float[Array, " d"]) -> Float[Array, "d n"]:
+        z = jnp.where(real[None], shocks.standard, 0)
+        return corrected_shocks(z, self.a, self.b, levels, real) if self.corrected else z
+
+
+def without_gaps(sample: Sample) -> tuple[Sample, Int[Array, " n"]]:
+    """Move the rows of weight 0 to the end. Give the sample, and the new place of each row."""
+    real = sample.weights > 0
+    passed = jnp.cumsum(real, dtype=jnp.int32)
+    rows = jnp.arange(len(real), dtype=jnp.int32)
+    places = jnp.where(real, passed - 1, passed[-1] + rows - passed)
+    order = rows.at[places].set(rows, unique_indices=True)
+    return Sample.of(sample.u[:, order], sample.weights[order]), places
