@@ -5,11 +5,13 @@ latest m inputs; the next pass adds entries that lie m, 2 m, ... back, which mul
 """
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
 from jaxcop.numerics.fusion import joined, stored
@@ -38,9 +40,18 @@ def recurrence(coefficients: Float[Array, " q"], inputs: Sequence[Daily], revers
     return [y for i in range(0, len(rows), group) for y in _scanned(coefficients, rows[i : i + group], reverse)]
 
 
+@jax.custom_jvp
 def discounted(factor: Array, inputs: Rows) -> Rows:
-    """Solve ``y[t] = x[t] + factor y[t-1]`` for any number of rows."""
-    return _doubled(factor, stored(inputs), False)
+    """Solve ``y[t+1] = x[t] + factor y[t]`` from ``y[0] = 0``, for any number of rows."""
+    return _doubled_from_eve(factor, stored(inputs), False)[:, : inputs.shape[-1]]
+
+
+@partial(discounted.defjvp, symbolic_zeros=True)
+def _discounted_tangent(primals: tuple[Array, Rows], tangents: tuple[Array, Rows]) -> tuple[Rows, Rows]:
+    """A derivative follows the same recursion, which costs far less than differentiating every pass."""
+    sums = discounted(*primals)
+    terms = [weight * own for weight, own in zip((sums, 1), tangents, strict=True) if not isinstance(own, SymbolicZero)]
+    return sums, discounted(primals[0], reduce(jnp.add, terms))
 
 
 def varying_recurrence(factors: Daily, inputs: Sequence[Daily], reverse: bool = False) -> list[Daily]:
@@ -98,6 +109,12 @@ def _windows(padded: Array, stride: int, terms: int, reverse: bool) -> list[Arra
 
 
 def _doubled(factor: Array, inputs: Rows, reverse: bool) -> Rows:
+    length = inputs.shape[-1]
+    total = _doubled_from_eve(factor, inputs, reverse)
+    return total[:, :length] if reverse else total[:, 1 : length + 1]
+
+
+def _doubled_from_eve(factor: Array, inputs: Rows, reverse: bool) -> Rows:
     """With one coefficient the passes commute. The longest goes first, and leaves the zeros that the others read."""
     length = inputs.shape[-1]
     *shorter, (stride, blocks) = _passes(length) or [(1, 1)]
@@ -106,7 +123,7 @@ def _doubled(factor: Array, inputs: Rows, reverse: bool) -> Rows:
     total = stored(_over_blocks(factor**stride, inputs.reshape(-1, blocks, stride), reverse).reshape(len(inputs), -1))
     for stride, terms in reversed(shorter):
         total = stored(_horner(factor**stride, _windows(total, stride, terms, reverse)))
-    return total[:, :length] if reverse else total[:, 1 : length + 1]
+    return total
 
 
 def _horner(factor: Array, terms: list[Array]) -> Array:

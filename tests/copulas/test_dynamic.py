@@ -51,7 +51,7 @@ def test_dcc_gradients_and_optima_are_the_references(name):
     close(fit.loglik, case["optimum"]["loglik"], atol=1e-3)
     close(values_of(fit.model), case["optimum"]["parameters"], rtol=2e-3)
     close(daily_logliks(fit.model, U).sum(), fit.loglik, atol=1e-8)
-    slopes = jax.jit(jax.grad(lambda model: model.targeted_logliks(sample_of(U), None)[0].sum()))(dcc_of(case))
+    slopes = jax.jit(jax.grad(lambda model: model.targeted_logliks(sample_of(U), None).sum()))(dcc_of(case))
     close([getattr(slopes, name) for name in case["names"]], case["gradient"], atol=1e-5)
 
 

@@ -46,6 +46,13 @@ class Shocks(NamedTuple):
         return Shocks(x, x * jnp.sqrt(df - 2), surprise)
 
 
+class Targeting(NamedTuple):
+    """It stands for the target that is the mean of the products, of which a group needs only its own entries."""
+
+    shares: Float[Array, " n"]
+    unit_diagonal: bool
+
+
 def corrected_shocks(z: Float[Array, "d n"], a: Array, b: Array, levels: Float[Array, " d"], real: Array) -> Array:
     """Give Aielli's ``sqrt(diag Q) z``. The diagonal needs only its own ``levels`` of the target."""
     factors = jnp.where(real[None], a * z * z + b, 1)
@@ -56,7 +63,7 @@ def corrected_shocks(z: Float[Array, "d n"], a: Array, b: Array, levels: Float[A
 def group_logliks(
     shocks: Shocks,
     drivers: Float[Array, "d n"],
-    target: Float[Array, "d d"],
+    target: Float[Array, "d d"] | Targeting,
     groups: Int[Array, "size groups"] | None,
     a: Array,
     b: Array,
@@ -70,9 +77,14 @@ def group_logliks(
     scores = grouped(shocks.scores)
     size, _, days = scores.shape
     columns, rows = np.triu_indices(size)
-    levels = target[rows, columns][:, None] if groups is None else target[groups[rows], groups[columns]]
-    earlier = grouped(_delayed(drivers))
-    news = jnp.where(np.arange(days)[None, None] > 0, earlier[rows] * earlier[columns] - levels[..., None], 0)
+    products = stored(stored(grouped(drivers)[rows]) * stored(grouped(drivers)[columns]))
+    if isinstance(target, Targeting):
+        levels = jnp.sum(products * target.shares[None, None], axis=-1)
+        diagonal = levels[rows == columns]
+        levels = levels * lax.rsqrt(diagonal[rows] * diagonal[columns]) if target.unit_diagonal else levels
+    else:
+        levels = target[rows, columns][:, None] if groups is None else target[groups[rows], groups[columns]]
+    news = products - levels[..., None]
     entries = levels[..., None] + a * discounted(b, news.reshape(-1, days)).reshape(news.shape)
     log_determinant, form = (_eliminated if size <= MOST_UNROLLED else _factored)(entries, scores)
     common = grouped(shocks.surprise).sum(axis=0) - 0.5 * log_determinant

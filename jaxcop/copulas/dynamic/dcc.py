@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxcop.copulas.dynamic.correlations import Shocks, corrected_shocks, group_logliks, mean_products
+from jaxcop.copulas.dynamic.correlations import Shocks, Targeting, corrected_shocks, group_logliks, mean_products
 from jaxcop.copulas.multivariate.elliptical import Elliptical, MultivariateGaussian, MultivariateStudentT
 from jaxcop.copulas.process import CopulaProcess
 from jaxcop.core.inputs import as_parameter
@@ -106,18 +106,23 @@ class Dcc(CopulaProcess[Array], Parametric):
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
         packed, places = without_gaps(data)
         if self.origin == "following":
-            return self.targeted_logliks(packed, None)[0][0, places]
+            return self.targeted_logliks(packed, None)[0, places]
         shocks = Shocks.of(packed.u, self.df)
         drivers = self._drivers(shocks, packed.weights > 0, jnp.diagonal(self.target))
         return group_logliks(shocks, drivers, self.target, None, self.a, self.b, self.df)[0, places]
 
-    def targeted_logliks(self, sample: Sample, groups: Int[Array, "size groups"] | None) -> tuple[Array, Array]:
-        """Give each group's daily log density, and the target that these parameters find in a sample without gaps."""
+    def target_in(self, sample: Sample) -> Float[Array, "d d"]:
+        """Give the target that these parameters find in a sample without gaps."""
+        drivers = self._drivers(Shocks.of(sample.u, self.df), sample.weights > 0, jnp.ones(self.dim, sample.dtype))
+        target = mean_products(drivers, sample.weights)
+        return unit_diagonal(target) if self.corrected else target
+
+    def targeted_logliks(self, sample: Sample, groups: Int[Array, "size groups"] | None) -> Float[Array, "groups n"]:
+        """Give each group's daily log density under that target."""
         shocks = Shocks.of(sample.u, self.df)
         drivers = self._drivers(shocks, sample.weights > 0, jnp.ones(self.dim, sample.dtype))
-        target = mean_products(drivers, sample.weights)
-        target = unit_diagonal(target) if self.corrected else target
-        return group_logliks(shocks, drivers, target, groups, self.a, self.b, self.df), target
+        target = Targeting(sample.weights / sample.nobs, self.corrected)
+        return group_logliks(shocks, drivers, target, groups, self.a, self.b, self.df)
 
     def derivatives_at(self, rows: Rows) -> Derivatives:
         if self.origin == "shrunk":

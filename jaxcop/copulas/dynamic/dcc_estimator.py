@@ -89,7 +89,7 @@ class DccEstimator(BuiltInEstimator[Dcc]):
             return assemble(Dcc, a=a, b=(1 - a) * share, target=unknown, df=df, corrected=self.corrected)
 
         def daily(*x: Array) -> Array:
-            return model_at(*x).targeted_logliks(sample, groups)[0].sum(axis=0)
+            return model_at(*x).targeted_logliks(sample, groups).sum(axis=0)
 
         def quadratic(x: Array) -> Quadratic:
             return unpack(weighted_sums(second_order(daily, list(x)), sample.weights), count)
@@ -98,7 +98,7 @@ class DccEstimator(BuiltInEstimator[Dcc]):
         gentle = _GENTLE_ABOVE[:count].astype(sample.dtype)
         optimum = maximize(quadratic, start, lower, upper, size=sample.nobs * sample.dim, gentle_above=gentle)
         model = model_at(*optimum.x)
-        _, target = model.targeted_logliks(sample, groups)
+        target = model.target_in(sample)
         if composite:
             scale = jnp.sqrt(jnp.diagonal(target))
             target = shrunk(unit_diagonal(target), sample.nobs) * scale[:, None] * scale[None]
