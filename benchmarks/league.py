@@ -52,6 +52,8 @@ def candidates():
         "GJR, vine, rescaled": joint(jc.Rescaled(vine)),
         "GJR, DCC-t, rescaled": joint(jc.Rescaled(dcc)),
         "EGARCH, DCC-t, rescaled": joint(jc.Rescaled(dcc), jc.EgarchEstimator()),
+        "APARCH, DCC-t, rescaled": joint(jc.Rescaled(dcc), jc.AparchEstimator()),
+        "GJR, DCC-t, rescaled by APARCH": joint(jc.Rescaled(dcc, jc.AparchEstimator("skew-t"))),
     }
 
 

@@ -49,7 +49,7 @@ def _pvalues(scores: Float[Array, "models days"], block: Array, key: Array, repl
     errors = each(resampled, jax.random.split(key, replicates), width=256)
     gap_errors = errors[:, :, None] - errors[:, None]
     spreads = jnp.sqrt(jnp.mean(gap_errors**2, axis=0))
-    gaps = means[:, None] - means[None]
+    gaps = jnp.mean(scores[:, None] - scores[None], axis=2)  # a fused gap of two equal means need not be 0
     statistics = jnp.where(gaps == 0, 0, gaps / spreads)  # equal models have neither a gap nor a spread
     null = gap_errors / jnp.where(spreads > 0, spreads, 1)[None]
 
