@@ -66,8 +66,10 @@ from .margins.garch.model import Garch
 from .margins.process import ParametricProcess, Process, Series
 from .margins.regressors import RegressionEstimator
 from .numerics.probability import Probability
+from .prices.positions import market_values, read_positions
 from .prices.reading import example_prices, read_prices
 from .prices.returns import log_returns
+from .reporting.page import report
 from .risk import backtests
 from .risk.choices import recommended
 from .risk.comparison import compare_forecasts, model_confidence_set
@@ -77,6 +79,7 @@ from .risk.methods.rescaled import Rescaled
 from .risk.report import backtest
 from .risk.result import Forecast
 from .risk.revision import combine_forecasts, track_hit_rate
+from .risk.simulation import simulate_returns
 from .runtime.messages import JaxcopWarning
 from .runtime.settings import setup
 from .vines.estimator import VineEstimator
@@ -183,6 +186,7 @@ __all__ = [
     "kendall_tau",
     "load",
     "log_returns",
+    "market_values",
     "measures",
     "model_confidence_set",
     "named_gradient",
@@ -191,12 +195,15 @@ __all__ = [
     "parameters",
     "plots",
     "pseudo_obs",
+    "read_positions",
     "read_prices",
     "recommended",
+    "report",
     "save",
     "scores",
     "search_structures",
     "setup",
+    "simulate_returns",
     "spearman_rho",
     "tail_curve",
     "tail_dependence",

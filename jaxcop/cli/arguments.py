@@ -1,6 +1,7 @@
 """The command line's options."""
 
 import argparse
+import math
 import re
 from collections.abc import Sequence
 from typing import Any, NoReturn, get_args
@@ -13,7 +14,10 @@ _WHOLE = ("bernstein", "bernstein-dynamic", "gaussian", "student", "clayton", "g
 COPULAS = (*_VINES, *_WHOLE, "historical", "filtered-historical", "portfolio-garch")
 VOLATILITIES = ("garch", "egarch", "aparch", "ewma")
 CALLS = ("fit", "forecast", "inference")
+_STRESS = "also the next day's risk with assets held at price moves or quantiles, as in JPM=-10%%,XOM=0.01"
 _EXAMPLES = """examples:
+  jaxcop forecast prices.csv --positions book.csv --horizon 1,10 --stress JPM=-10% --state run/
+  jaxcop backtest prices.csv --positions book.csv --copula vine --copula historical
   jaxcop backtest                                  S&P 500, NASDAQ and WTI, last 500 days
   jaxcop backtest --preset recommended             the model that forecasts best
   jaxcop backtest prices.csv --weights AAPL=0.7,XOM=-0.3 --levels 0.01,0.025
@@ -36,12 +40,15 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=f"jaxcop {__version__}")
     commands = parser.add_subparsers(required=True, dest="command", metavar="COMMAND")
     for name, summary, add_options in (
+        ("forecast", "give the next day's VaR and ES, each position's part, and stress results", _forecast_options),
         ("backtest", "forecast VaR and ES on rolling windows, and test the forecasts", _backtest_options),
         ("warm", "compile the common calls now, so that later processes only load them", _warm_options),
         ("cache", "show or clear the compiled programs", _cache_options),
     ):
         add_options(
-            commands.add_parser(name, help=summary, description=summary, **(style if name == "backtest" else {}))
+            commands.add_parser(
+                name, help=summary, description=summary, **(style if name in ("forecast", "backtest") else {})
+            )
         )
     # A leading space stops argparse from taking "-0.5,1.5" for an option.
     return parser.parse_args([f" {word}" if re.match(r"-[\d.]", word) else word for word in arguments])
@@ -74,7 +81,7 @@ def _hardware_options(command: argparse.ArgumentParser) -> None:
     add("--float32", action="store_true", help="single precision, for cards whose float64 is slow")
 
 
-def _backtest_options(command: argparse.ArgumentParser) -> None:
+def _data_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("data").add_argument
     add("files", nargs="*", metavar="FILE", help="CSV, TSV, xlsx or Parquet files of prices, or a folder")
     add("--returns", action="store_true", help="the files hold log returns; results are then in their units")
@@ -96,7 +103,13 @@ def _backtest_options(command: argparse.ArgumentParser) -> None:
     add("--na-values", type=lambda text: text.strip().split(","), metavar="A,B", help="values that mark a gap")
     add("--timezone", metavar="ZONE", help="date times in this zone, such as Europe/Berlin")
     add("--encoding", help="if not UTF-8, UTF-16 or Windows-1252")
+    add("--gaps", choices=("drop", "keep"), help="days that lack a price (default: keep, but drop to backtest weights)")
+    add("--positions", metavar="FILE", help="the book, in money or in shares; results are then in money")
+    add("--weights", nargs="+", metavar="W", help="or else 0.5,0.3,0.2 or NAME=0.5,OTHER=-0.5 (default: equal)")
+    add("--compounding", choices=("percent", "decimal"), help="compound exactly, in these units; from prices, percent")
 
+
+def _model_options(command: argparse.ArgumentParser, choice: str) -> None:
     add = command.add_argument_group("model").add_argument
     add("--preset", choices=("recommended",), help="a whole model, alone or beside those that --copula names")
     add(
@@ -104,7 +117,7 @@ def _backtest_options(command: argparse.ArgumentParser) -> None:
         action="append",
         choices=COPULAS,
         metavar="NAME",
-        help=f"repeat to compare: {', '.join(COPULAS)} (default: vine)",
+        help=f"{choice}: {', '.join(COPULAS)}",
     )
     add("--families", metavar="A,B", help="a vine's candidate families, or all (default: the seven usual ones)")
     add(
@@ -119,28 +132,42 @@ def _backtest_options(command: argparse.ArgumentParser) -> None:
     add("--innovations", choices=get_args(LawName), help="(default: t, and normal for ewma)")
     add("--min-alpha", type=float, metavar="0.03", help="the least response of a variance to a shock (default: 0)")
     add("--from-uniform", choices=get_args(FromUniform), help="the law of the simulated residuals (default: fitted)")
-
-    add = command.add_argument_group("forecast").add_argument
     add("--window", type=int, metavar="N", help="days in each fit (default: 500, or the preset's)")
+    add("--draws", type=int, default=10_000, metavar="N", help="(default: 10000)")
+    add("--sampler", choices=get_args(Sampler), help="(default: random, or the preset's)")
+    add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
+
+
+def _forecast_options(command: argparse.ArgumentParser) -> None:
+    _data_options(command)
+    _model_options(command, "in place of the recommended model")
+    add = command.add_argument_group("forecast").add_argument
+    add(
+        "--levels", type=_numbers, default=[0.01, 0.025], metavar="A,B", help="tail probabilities (default: 0.01,0.025)"
+    )
+    add("--horizon", type=_horizons, default=[1], metavar="N,M", help="days ahead, such as 1,10 (default: 1)")
+    add("--stress", type=_stress, action="append", metavar="NAME=X", help=f"{_STRESS}; repeat for more scenarios")
+    add("--replay", type=_period, action="append", metavar="FROM:TO", help="the book's loss over these past dates")
+    _hardware_options(command)
+    add = command.add_argument_group("output").add_argument
+    add("--out", default="jaxcop-output", metavar="DIR", help="(default: jaxcop-output)")
+    add("--state", metavar="DIR", help="keep the record of one-day forecasts here, and carry it on the next day")
+    add("--accept-revisions", action="store_true", help="if past prices have changed, forecast those days again")
+
+
+def _backtest_options(command: argparse.ArgumentParser) -> None:
+    _data_options(command)
+    _model_options(command, "vine by default; repeat to compare")
+    add = command.add_argument_group("forecast").add_argument
     add("--days", type=int, metavar="N", help="forecast the last N days (default: up to 500)")
     add("--levels", type=_numbers, default=[0.01, 0.05], metavar="A,B", help="tail probabilities (default: 0.01,0.05)")
-    add("--weights", nargs="+", metavar="W", help="0.5,0.3,0.2 or NAME=0.5,OTHER=-0.5 (default: equal)")
     add("--side", choices=("long", "short"), default="long")
     add("--horizon", type=int, default=1, metavar="N", help="days ahead (default: 1)")
     add("--expanding", action="store_true", help="start every window at the first day")
     add("--refit-every", type=int, default=1, metavar="N", help="days between refits (default: 1)")
-    add("--compounding", choices=("percent", "decimal"), help="compound exactly; from prices, say percent")
-    add(
-        "--stress",
-        type=named_numbers,
-        metavar="NAME=Q",
-        help="also tomorrow's risk with these assets at these quantiles",
-    )
-    add("--draws", type=int, default=10_000, metavar="N", help="(default: 10000)")
-    add("--sampler", choices=get_args(Sampler), help="(default: random, or the preset's)")
+    add("--stress", type=_stress, metavar="NAME=X", help=_STRESS)
     add("--quantile", choices=("empirical", "epanechnikov"), default="empirical")
     add("--intervals", type=float, metavar="0.95", help="add intervals for the Monte Carlo error")
-    add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
 
     _hardware_options(command)
 
@@ -163,6 +190,30 @@ def named_numbers(text: str) -> dict[str, float]:
     if "" in named or len(named) < len(entries):
         raise argparse.ArgumentTypeError(f"{text!r} must name each asset once, as in SP500=0.01")
     return named
+
+
+def _stress(text: str) -> dict[str, float | str]:
+    """A quantile is a number, and a price move keeps its percent sign."""
+    named = named_numbers(re.sub(r"%\s*(,|$)", r"\1", text))
+    moves = [entry.rstrip().endswith("%") for entry in text.split(",")]
+    if any(is_move and not -100 < value < math.inf for value, is_move in zip(named.values(), moves, strict=True)):
+        raise argparse.ArgumentTypeError(f"a price can fall by less than 100% only, unlike in {text!r}")
+    return {
+        name: f"{value:+.10g}%" if is_move else value
+        for (name, value), is_move in zip(named.items(), moves, strict=True)
+    }
+
+
+def _horizons(text: str) -> list[int]:
+    if not re.fullmatch(r"[1-9]\d*(, ?[1-9]\d*)*", text.strip()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of days, such as 1,10")
+    return sorted(set(map(int, text.split(","))))
+
+
+def _period(text: str) -> tuple[str, str]:
+    if not (found := re.fullmatch(r"(\d{4}-\d\d-\d\d)(?::(\d{4}-\d\d-\d\d))?", text.strip())):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a date or two, such as 2008-09-15:2008-10-10")
+    return found[1], found[2] or found[1]
 
 
 def _numbers(text: str) -> list[float]:

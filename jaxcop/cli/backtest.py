@@ -1,97 +1,142 @@
 """``jaxcop backtest``: read, forecast, test, write and print."""
 
-import dataclasses
+import json
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from jaxcop.cli import outputs
-from jaxcop.cli.arguments import weights
+from jaxcop.cli import inputs, outputs, printing
 from jaxcop.cli.models import chosen_models, takes_stress
-from jaxcop.core.inputs import position
-from jaxcop.prices.options import Options
-from jaxcop.prices.reading import example_prices, read_prices
-from jaxcop.prices.returns import log_returns
+from jaxcop.reporting import figures
+from jaxcop.reporting.page import page
+from jaxcop.reporting.verdicts import METHOD, thinning, verdict
 from jaxcop.risk.comparison import compare_forecasts
 from jaxcop.risk.forecast import forecast_risk
 from jaxcop.risk.report import backtest
 from jaxcop.risk.result import Forecast
-from jaxcop.runtime.messages import check_count, warn
+from jaxcop.runtime.files import write_together
+from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.settings import setup
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_FILES = ("forecast.csv", "next_day.csv", "backtests.csv", "comparison.csv", "forecast.png", "report.html", "run.json")
 _NOTES_SHOWN = 4
-_OF_WINDOWS = ("expanding", "horizon", "levels", "side")
-_OF_DRAWS = ("draws", "seed", "compounding", "quantile", "intervals")
+_COMMON = ("expanding", "horizon", "levels", "side", "draws", "seed", "quantile", "intervals")
 
 
 def run(options: Namespace) -> None:
+    import pandas as pd
+
     setup(x64=not options.float32, route=options.route)
     models = chosen_models(options)
-    check_count(options.seed, "--seed", 0, 2**32 - 1)
-    common = {name: getattr(options, name) for name in _OF_WINDOWS + _OF_DRAWS}
-    common["portfolio"] = weights(options.weights)
-    folder = outputs.checked_folder(options.out, options.files)
-    returns = _returns(options).astype("float32" if options.float32 else "float64")
-    days = _days(options, max(model["window"] for model in models), len(returns))
+    folder = outputs.checked_folder(options.out, [*options.files, options.positions], _FILES)
+    given = inputs.read(options, keeps_gaps=bool(options.positions))
+    returns = given.returns
+    forecasts, stressed = _forecasts(options, models, given)
+
+    tests = {name: backtest(own, seed=options.seed) for name, own in forecasts.items()}
+    tables = {"forecast": _by_model({name: own.to_frame().rename_axis("date") for name, own in forecasts.items()})}
+    next_days = forecasts | {f"{name}, stressed": own for name, own in stressed.items()}
+    tables["next_day"] = pd.concat(
+        {name: own.next_day_frame() for name, own in next_days.items()}, names=["model"]
+    ).reset_index()
+    tables["backtests"] = _by_model({name: own.set_index("level") for name, own in tests.items()})
+    if len(forecasts) > 1:
+        tables["comparison"] = compare_forecasts(forecasts)
+    contents = {f"{name}.csv": table.to_csv(index=False).encode() for name, table in tables.items()}
+    contents["forecast.png"] = figures.losses(forecasts, given.units)
+    contents["report.html"] = page(
+        forecasts, tests, "Backtest of VaR and ES", given.units, options.seed, given.notes
+    ).encode()
+    written = _write(folder, contents, outputs.record(options, models, returns))
+
+    first = next(iter(forecasts.values()))
+    print(f"Verdict on the forecasts from {first.dates[0]:%Y-%m-%d} to {first.dates[-1]:%Y-%m-%d}")
+    for name, own in tests.items():
+        found = verdict(own)
+        print(f"\n{name}: {found.word}")
+        printing.lines(found.lines)
+    print()
+    printing.lines([METHOD, thinning(first)], indent="")
+    print(f"\nVaR and ES for the {options.horizon} day(s) after {first.as_of:%Y-%m-%d}, as losses in {given.units}")
+    printing.table(tables["next_day"].loc[:, :"es_stderr"], first.in_money)
+    printing.lines([f"{name}: {own.stress}" for name, own in stressed.items()], indent="")
+    if len(forecasts) > 1:
+        print(f"\nMean quantile loss (lower is better), tested against {next(iter(forecasts))}")
+        scores = tables["comparison"].query("score == 'quantile'")
+        printing.table(scores[["level", "model", "mean", "dm_pvalue"]], first.in_money)
+    if notes := [*returns.attrs.get("notes", ()), *given.notes]:
+        print(f"\nRead {returns.shape[1]} asset(s)")
+        printing.lines(
+            notes[:_NOTES_SHOWN]
+            + [f"{len(notes) - _NOTES_SHOWN} more notes are in the report."] * (len(notes) > _NOTES_SHOWN)
+        )
+    print(f"\nWrote {', '.join(written)} to {folder}")
+
+
+def _forecasts(
+    options: Namespace, models: list[dict[str, Any]], given: inputs.Inputs
+) -> tuple[dict[str, Forecast], dict[str, Forecast]]:
+    """Give each model's forecasts, and any stressed ones for the next day."""
+    common = {name: getattr(options, name) for name in _COMMON} | given.book
+    days = _days(options, max(model["window"] for model in models), given)
     stressed: dict[str, Forecast] = {}
     for model in models if options.stress else ():
         copulas = {name: copula for name, copula in model["copula"].items() if takes_stress(name)}
-        others = {name: value for name, value in model.items() if name != "copula"}
-        stressed |= forecast_risk(returns, copulas, **others, days=0, given=options.stress, **common)
+        stress = inputs.stress_options(options.stress, options)
+        model = model | {"copula": copulas}
+        stressed |= forecast_risk(given.returns, **model, days=0, **stress, **common)
     forecasts: dict[str, Forecast] = {}
     for model in models:
         checkpoint = options.checkpoint
         if checkpoint and options.preset in model["copula"]:  # it has margins of its own
             checkpoint = Path(checkpoint, options.preset)
         running = {"refit_every": options.refit_every, "checkpoint": checkpoint, "progress": sys.stderr.isatty()}
-        forecasts |= forecast_risk(returns, **model, days=days, **common, **running)
-
-    several = len(forecasts) > 1
-    tables = {"forecast": outputs.forecast_table(forecasts), "next_day": outputs.next_day_table(forecasts, stressed)}
-    tables["backtests"] = backtest(forecasts if several else next(iter(forecasts.values())), seed=options.seed)
-    if several:
-        tables["comparison"] = compare_forecasts(forecasts)
-    written = outputs.write(folder, tables, forecasts, outputs.record(options, models, returns))
-    units = "the units of the returns" if options.returns else "percent"
-    print(f"VaR and ES for the {options.horizon} day(s) after {returns.index[-1]:%Y-%m-%d}, as losses in {units}")
-    print(outputs.shown(tables["next_day"].loc[:, :"es_stderr"]))
-    print(f"\nBacktests from {returns.index[-days]:%Y-%m-%d} (a small pvalue rejects the model)")
-    print(outputs.shown(tables["backtests"].drop(columns=["pvalue_asymptotic", "left_out"])))
-    if several:
-        print(f"\nMean scores (lower is better), tested against {next(iter(forecasts))}")
-        print(outputs.shown(tables["comparison"]))
-    print(f"\nWrote {', '.join(written)} to {folder}")
+        forecasts |= forecast_risk(given.returns, **model, days=days, **common, **running)
+    return forecasts, stressed
 
 
-def _returns(options: Namespace) -> "pd.DataFrame":
-    if options.returns and not options.files:
-        raise ValueError("--returns describes a FILE, and none was given.")
-    if options.compounding == "decimal" and not options.returns:
-        raise ValueError("Returns made from prices are in percent. Say --compounding percent.")
-    reading = {field.name: getattr(options, field.name) for field in dataclasses.fields(Options)}
-    table = read_prices(options.files, **reading) if options.files else example_prices()
-    if notes := table.attrs.get("notes"):
-        more = f" {len(notes) - _NOTES_SHOWN} more notes are in run.json." if len(notes) > _NOTES_SHOWN else ""
-        print(" ".join(f"Read {table.shape[1]} asset(s). {' '.join(notes[:_NOTES_SHOWN])}{more}".split()))
-    if options.assets:
-        chosen = [position(name, list(table.columns), table.shape[1]) for name in dict.fromkeys(options.assets)]
-        table = table.iloc[:, chosen]
-    if not options.returns:
-        return log_returns(table, percent=True)
-    if dropped := table.isna().any(axis=1).sum():
-        warn(f"{dropped:,} of {len(table):,} days were dropped because a return is missing.")
-    return table.dropna()
-
-
-def _days(options: Namespace, window: int, length: int) -> int:
+def _days(options: Namespace, window: int, given: inputs.Inputs) -> int:
     least = 2 * max(options.horizon, 1)
+    length = len(given.returns)
     if length < window + least:
         raise ValueError(
             f"There are {length:,} returns, too few to backtest with --window {window}. Shorten the window."
         )
     available = length - window
-    return min(500, available) if options.days is None else check_count(options.days, "--days", least, available)
+    if options.days is not None:
+        return check_count(options.days, "--days", least, available)
+    positions = given.book.get("positions")
+    if positions is not None and positions.ndim == 2:
+        available = min(available, int((given.returns.index > positions.index[0]).sum()))
+        if available < least:
+            raise ValueError(
+                f"The positions begin on {positions.index[0]:%Y-%m-%d}, too late to backtest. Give earlier ones, or "
+                "leave their dates out to test this book on all the days."
+            )
+    return min(500, available)
+
+
+def _by_model(frames: dict[str, "pd.DataFrame"]) -> "pd.DataFrame":
+    import pandas as pd
+
+    table = pd.concat(frames, names=["model"]).reset_index()
+    return table if len(frames) > 1 else table.drop(columns="model")
+
+
+def _write(folder: Path, contents: dict[str, bytes], run: dict[str, Any]) -> list[str]:
+    """Write all of a run's files, or none."""
+    contents = contents | {"run.json": json.dumps(run | {"files": list(contents)}, indent=2).encode()}
+    outdated = _written_earlier(folder) - set(contents)  # they would pass for results of this run
+    write_together({folder / name: content for name, content in contents.items()}, [folder / name for name in outdated])
+    return list(contents)
+
+
+def _written_earlier(folder: Path) -> set[str]:
+    try:
+        return set(json.loads((folder / "run.json").read_text())["files"]) & set(_FILES)
+    except (OSError, ValueError, KeyError, TypeError):
+        return set()

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import RankModel
@@ -96,6 +96,10 @@ class BuiltInEstimator(CopulaEstimator[R]):
 class PairEstimator(BuiltInEstimator[R]):
     """It fits two variables only."""
 
+    @property
+    def takes_gaps(self) -> bool:
+        return True
+
     def prepared(self, n: int, dim: int, names: Names) -> Self:
         if dim != 2:
             name = type(self).__name__
@@ -152,9 +156,17 @@ def ready(estimator: Estimator, n: int, dim: int, names: Names) -> Estimator:
 
 
 @compiled()
-def guarded_fit(estimator: Estimator[Sample, R], u: Float[Array, "n d"], weights: Float[Array, " n"]) -> Fit[R]:
-    """Fit one sample of ranks, or give NaN and a status if it is degenerate."""
+def guarded_fit(
+    estimator: Estimator[Sample, R],
+    u: Float[Array, "n d"],
+    weights: Float[Array, " n"],
+    present: Bool[Array, "d n"] | None = None,
+) -> Fit[R]:
+    """Fit one sample of ranks, or give NaN and a status if it is degenerate. Values not ``present`` were filled in."""
     sample, degenerate = guarded_sample(u, weights)
+    # A grid of many variables could use only the rows that all of them share.
+    if present is not None and estimator.takes_gaps and (len(present) == 2 or not estimator.fits_pairs):
+        sample = sample.with_columns(sample.columns._replace(present=present | degenerate))
     return failed_if(degenerate, cast(estimator, u.dtype).fit_one(sample))
 
 

@@ -59,6 +59,11 @@ class Estimator(Description, Generic[Data, M]):
         return False
 
     @property
+    def takes_gaps(self) -> bool:
+        """Tell whether it reads a `Sample`'s mask of present values. If not, a forecast gives it the gaps filled in."""
+        return False
+
+    @property
     def fits_pairs(self) -> bool:
         """Tell whether it can give a `PairCopula`, as an edge of a vine needs."""
         return self.takes_ranks

@@ -57,10 +57,12 @@ class Labels:
     def row(self, i: int | np.integer) -> str:
         return f"row {i}" if self.index is None else f"row {str(self.index[i]).removesuffix(' 00:00:00')}"
 
+    def day(self, i: int | np.integer) -> str:
+        return self.row(i) if self.index is None else self.row(i).removeprefix("row ")
+
     def place(self, i: int | np.integer, j: int | np.integer) -> str:
         """Name a cell briefly, as in "AAPL on 2024-01-31"."""
-        day = self.row(i) if self.index is None else self.row(i).removeprefix("row ")
-        return f"{self.names[j] if self.names else self.column(j)} on {day}"
+        return f"{self.name(j)} on {self.day(i)}"
 
     def first(self, mask: ArrayLike) -> str:
         """Give the place of the first true entry of a (..., rows, columns) mask."""

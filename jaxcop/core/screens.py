@@ -27,9 +27,9 @@ Findings = dict[str, np.ndarray]
 
 
 def screen_prices(prices: "pd.DataFrame") -> list[str]:
-    """Screen prices with no gaps, and give what was said, so that their returns need not say it again."""
+    """Screen prices, and give what was said, so that their returns need not say it again."""
     values = prices.to_numpy()
-    returns = np.diff(np.log(values), axis=0)
+    returns = np.where(np.isnan(values[1:]), np.nan, np.diff(np.log(prices.ffill().to_numpy()), axis=0))
     labels = Labels.of(prices)
     _report(
         {"Prices under 1, or with so few digits that their returns may be mostly rounding": _coarse(values)}, labels
@@ -43,8 +43,9 @@ def screen_prices(prices: "pd.DataFrame") -> list[str]:
 def screen_returns(returns: Float[Array, "n d"], labels: Labels, said: Sequence[str] = ()) -> None:
     """Screen returns in any units. The fits themselves report stale ones."""
     values = np.asarray(returns, float)
-    spread = np.quantile(np.abs(values), 0.7, axis=0)
-    typical = np.median(spread)
+    has_any = ~np.isnan(values).all(axis=0)
+    spread = np.nanquantile(np.abs(np.where(has_any, values, 0)), 0.7, axis=0)
+    typical = np.median(spread[has_any]) if has_any.any() else 0
     unit = 1 if typical < 0.15 else 100 if typical < 10 else typical / 0.015
     coded = np.isin(values.round(2), MISSING_CODES) & (unit <= 100)
     unusual = np.abs(values) > 12 * spread
@@ -83,7 +84,7 @@ def _coarse(prices: np.ndarray) -> np.ndarray:
     """Mark prices whose last digit is over half a percent of them. Above 1, that must show as days with no change."""
     tick = np.zeros(prices.shape[1])
     for decimals in range(8, -1, -1):
-        tick[np.all(np.abs(prices.round(decimals) - prices) < 1e-12 * prices, axis=0)] = 10.0**-decimals
+        tick[~np.any(np.abs(prices.round(decimals) - prices) >= 1e-12 * prices, axis=0)] = 10.0**-decimals
     often_still = (np.mean(np.diff(prices, axis=0) == 0, axis=0) > 0.2) & (len(prices) > 30)
     return (tick > _COARSE_TICK * prices) & ((prices < 1) | often_still)
 

@@ -20,6 +20,7 @@ class Status(IntEnum):
     STALE = 4
     DEGENERATE = 5
     UNSTABLE = 6
+    TOO_SHORT = 7
 
     @property
     def message(self) -> str:
@@ -41,6 +42,7 @@ _MESSAGES = {
     Status.STALE: "stale series (most returns are zero); drop it or use a lower frequency",
     Status.DEGENERATE: "degenerate data (missing, out of range, constant or duplicated columns); the results are NaN",
     Status.UNSTABLE: "the volatility filter is unstable, or its forecast out of all proportion; try a simpler model",
+    Status.TOO_SHORT: "too few returns in the window, as around a listing; hold none of the asset on those days",
 }
 
 

@@ -18,6 +18,8 @@ from jaxcop.runtime.tracing import host, is_concrete, pad_rows, padded_length
 from jaxcop.runtime.xla import on_host
 
 MIN_ROWS = 10
+FEWEST_SHARED = 30
+"""Variables that share fewer rows than this are not fitted on those alone."""
 
 
 class Columns(NamedTuple):

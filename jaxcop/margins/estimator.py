@@ -69,6 +69,10 @@ class MarginEstimator(Estimator[Series, P]):
         """Match those to returns with this index."""
         return self
 
+    def of_columns(self, columns: ArrayLike) -> Self:
+        """Give the estimator of one column of a forecast, or of some, if it treats them differently."""
+        return self
+
     def fit(self, data: ArrayLike, weights: ArrayLike | None = None) -> MarginFit[P]:
         """Fit returns of shape (n,), or each column of returns of shape (..., n, d), oldest first.
 
@@ -179,11 +183,11 @@ def _warn_if_shocks_matter(fit: MarginFit, labels: Labels) -> None:
         warn(f"The fit to {labels.column(j)} {Status.IGNORES_SHOCKS.message}.")
 
 
-def check_returns(returns: Float[Array, "n d"], data: object) -> None:
+def check_returns(returns: Float[Array, "n d"], data: object, with_gaps: bool = False) -> None:
     """Check and screen the values of users' ``data``."""
     labels = Labels.of(data)
-    check_finite(returns, labels, "returns")
-    for j in np.flatnonzero((returns > 0).all(axis=0)):
+    check_finite(host(np.where(np.isnan(returns), 0, returns)) if with_gaps else returns, labels, "returns")
+    for j in np.flatnonzero(~(returns <= 0).any(axis=0) & ((returns > 0).sum(axis=0) >= MIN_RETURNS)):
         raise ValueError(
             f"Every value of {labels.column(j)} is positive, so it looks like prices and not returns. "
             "Convert prices with jc.log_returns."

@@ -67,7 +67,10 @@ class MarginFit(Fit[P]):
     def diagnostics(self, lags: int = 10) -> "pd.DataFrame":
         """Tabulate Ljung-Box tests on the residuals and their squares, Jarque-Bera, and Engle-Ng sign bias."""
         terms = self.padded_model.arma_terms
-        return diagnostics_table(self._one_samples_residuals(), check_count(lags, "lags", 1 + terms), terms, self.names)
+        residuals = self._one_samples_residuals()
+        gaps = np.isnan(residuals.reshape(len(residuals), -1))
+        residuals = residuals[~gaps[:, ~gaps.all(axis=0)].any(axis=1)]
+        return diagnostics_table(residuals, check_count(lags, "lags", 1 + terms), terms, self.names)
 
     def swapped(self) -> Self:
         """Change between the data's layout (..., n, d) and a batch's (..., d, n)."""
@@ -81,6 +84,10 @@ class MarginFit(Fit[P]):
         places = np.broadcast_arrays(days[:, None], np.arange(self.batch_shape[1])[None])
         return replace(self, _place=np.stack(places, axis=-1).astype(np.int32), _history=history)
 
+    def forgetting(self) -> Self:
+        """Undo `remembering`, and drop the estimator and the names."""
+        return replace(self, _place=None, _history=None, estimator=None, names=None)
+
     def _one_samples_residuals(self) -> np.ndarray:
         places = np.zeros((1, 2)) if self._place is None else np.reshape(self._place, (-1, 2))
         if len(self.batch_shape) > 1 or np.ptp(places[:, 0]):
@@ -88,5 +95,11 @@ class MarginFit(Fit[P]):
         if self._history is None:
             return np.asarray(self.residuals)
         returns = np.stack([self._history.series(day, column) for day, column in places], axis=1)
-        residuals = self.padded_model.filter(returns if self.batch_shape else returns[:, 0]).residuals
-        return np.asarray(residuals)[: int(np.min(self.nobs))]
+        if not np.isnan(returns).any():
+            residuals = self.padded_model.filter(returns if self.batch_shape else returns[:, 0]).residuals
+            return np.asarray(residuals)[: int(np.min(self.nobs))]
+        for j in np.flatnonzero(np.isfinite(returns).any(axis=0)):
+            own = np.isfinite(returns[:, j])
+            model = self.padded_model[j] if self.batch_shape else self.padded_model
+            returns[own, j] = model.filter(returns[own, j]).residuals
+        return returns if self.batch_shape else returns[:, 0]

@@ -120,3 +120,11 @@ def largest(x: Float[Array, " n"], count: int) -> tuple[Float[Array, " count"], 
     _, shortlist = lax.top_k(lax.stop_gradient(x).astype(jnp.float32), min(count + 8, len(x)))
     positions = shortlist[jnp.argsort(-x[shortlist])[:count]]
     return x[positions], positions
+
+
+def marked_first(marked: Array) -> tuple[Array, Array]:
+    """Give the order that moves the marked entries to the front, each kind staying in turn, and their new places."""
+    passed = jnp.cumsum(marked, dtype=jnp.int32)
+    entries = jnp.arange(len(marked), dtype=jnp.int32)
+    places = jnp.where(marked, passed - 1, passed[-1] + entries - passed)
+    return entries.at[places].set(entries, unique_indices=True), places

@@ -50,7 +50,8 @@ def discounted(factor: Array, inputs: Rows) -> Rows:
 def _discounted_tangent(primals: tuple[Array, Rows], tangents: tuple[Array, Rows]) -> tuple[Rows, Rows]:
     """A derivative follows the same recursion, which costs far less than differentiating every pass."""
     sums = discounted(*primals)
-    terms = [weight * own for weight, own in zip((sums, 1), tangents, strict=True) if not isinstance(own, SymbolicZero)]
+    slopes: tuple[Array | int, ...] = sums, 1
+    terms = [jnp.multiply(slopes[i], own) for i, own in enumerate(tangents) if not isinstance(own, SymbolicZero)]
     return sums, discounted(primals[0], reduce(jnp.add, terms))
 
 

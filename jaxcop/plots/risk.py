@@ -44,5 +44,7 @@ def forecast(
     ax.set(
         ylabel="loss", title=f"{assets}: {first.horizon}-day risk at {100 * level:g}% ({expected:.1f} hits expected)"
     )
+    if first.in_money:
+        ax.yaxis.set_major_formatter("{x:,.10g}")
     ax.legend(frameon=False, ncols=3 if "" in named else min(len(named), 5), loc="lower left", fontsize=9)
     return ax

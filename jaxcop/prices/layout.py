@@ -29,7 +29,7 @@ def price_table(grid: Grid, alone: str, options: Options, notes: Notes) -> pd.Da
     for j in body.dated.keys() - {owners[j] for j in assets}:
         notes.add(f"The dates in column {j + 1} are left out. Pass date_column= to use them.")
 
-    prices = _numbers(grid, body.rows, {j: columns.name(j) for j in assets}, options)
+    prices = cell_numbers(grid, body.rows, {j: columns.name(j) for j in assets}, options)
     tables = []
     for owner in dict.fromkeys(owners[j] for j in assets):
         own = [owners[j] == owner for j in assets]
@@ -101,7 +101,7 @@ def _dates(
     return {j: dates[start + own] for j, start, own in zip(rows, starts, codes, strict=True)}
 
 
-def _numbers(grid: Grid, rows: np.ndarray, titles: dict[int, str], options: Options) -> np.ndarray:
+def cell_numbers(grid: Grid, rows: np.ndarray, titles: dict[int, str], options: Options) -> np.ndarray:
     cells = np.ix_(rows, np.array(list(titles)))
     prices = grid.typed[cells]
     written = (grid.kinds[cells] > GAP) & np.isnan(prices)

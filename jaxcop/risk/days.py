@@ -17,11 +17,19 @@ class Window(NamedTuple):
     """The column that is forecast, which is ``length`` unless the forecast is in-sample."""
     regressors: Float[Array, "k n+1"] | None = None
     """Any outside variables of the margins, on the eve of each column and of one more."""
+    present: Bool[Array, "d n"] | None = None
+    """Where there are gaps, which returns were observed. The others are 0."""
 
     @property
     def real(self) -> Bool[Array, " n"]:
         """Mark the columns that belong to the window."""
         return jnp.arange(self.returns.shape[1]) < self.length
+
+    @property
+    def observed(self) -> Bool[Array, "d n"]:
+        """Mark each asset's returns that belong to the window and are no gap."""
+        real = jnp.broadcast_to(self.real[None], self.returns.shape)
+        return real if self.present is None else real & self.present
 
     @property
     def known(self) -> Float[Array, "d n"]:

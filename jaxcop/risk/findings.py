@@ -9,19 +9,21 @@ from jaxcop.core.model import Model
 from jaxcop.core.status import Status, describe_failures
 from jaxcop.risk.job import Job
 from jaxcop.risk.methods.base import Outcome
+from jaxcop.risk.portfolios import without_repeats
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.messages import warn
 
 _CLOSE = 0.98
 """From this correlation on, a bound on the dependence decides the risk of a hedge."""
 _SHOWN = 5
+_HALT = 10
 Days = Bool[np.ndarray, " days"]
 
 
 def statuses(outcome: Outcome) -> Int[np.ndarray, " days"]:
     """Give each day's status. A parameter on a bound is usually harmless, and counts only where it decides the risk."""
     status = np.where(outcome.status == Status.AT_BOUND, Status.CONVERGED, outcome.status)
-    unexplained = ~np.isfinite(outcome.risk.es).all(axis=(1, 2)) & (status < Status.STEP_LIMIT)
+    unexplained = ~np.isfinite(outcome.risk.var + outcome.risk.es).all(axis=(1, 2)) & (status < Status.STEP_LIMIT)
     return np.where(unexplained, Status.DEGENERATE, status).astype(np.int32)
 
 
@@ -31,6 +33,11 @@ def reported(job: Job, outcome: Outcome, status: np.ndarray, portfolios: tuple |
         causes = _causes(job, outcome, status >= Status.STEP_LIMIT, portfolios)
         warn(f"{failures}. {causes}Their forecasts are NaN, and backtests leave them out; see forecast.status.")
     sound = status < Status.STEP_LIMIT
+    if halted := _halted(job, sound):
+        warn(
+            f"These assets are held, but have no return in the {_HALT} days before: {_listed(halted)}. Each is given "
+            "the risk of an ordinary day after its last return, and none for the move when it trades again."
+        )
     if slow := _by_margin(job, outcome, sound, Status.IGNORES_SHOCKS, portfolios):
         warn(f"These margins {Status.IGNORES_SHOCKS.message}: {_listed(slow)}.")
     bound = np.zeros_like(sound)
@@ -50,6 +57,15 @@ def reported(job: Job, outcome: Outcome, status: np.ndarray, portfolios: tuple |
     return np.where(bound, np.maximum(status, Status.AT_BOUND), status).astype(np.int32)
 
 
+def _halted(job: Job, days: Days) -> list[str]:
+    schedule = job.schedule
+    if not schedule.has_gaps or schedule.in_sample:
+        return []
+    halted = np.isnan(schedule.returns)[schedule.rows[:, None] - np.arange(1, _HALT + 1)].all(axis=1)
+    halted &= job.settings.valuation.needed(without_repeats(job.weights)).any(axis=0) & days[:, None]
+    return [f"{schedule.labels.name(j)} {_span(job, halted[:, j])}" for j in np.flatnonzero(halted.any(axis=0))]
+
+
 def _causes(job: Job, outcome: Outcome, failed: Days, portfolios: tuple | None) -> str:
     causes = []
     for status in Status:
@@ -60,7 +76,9 @@ def _causes(job: Job, outcome: Outcome, failed: Days, portfolios: tuple | None) 
     for pair, days in _close_pairs(job, failed, 1 - 1e-9).items():
         causes.append(f"{pair} {_span(job, days)} (one repeats the other)")
         failed = failed & ~days
-    if failed.any():
+    if failed.any() and job.schedule.has_gaps:
+        causes.append(f"most likely too few days that the assets share, {_span(job, failed)}")
+    elif failed.any():
         causes.append(f"the {'forecast' if outcome.copulas is None else 'copula'} {_span(job, failed)}")
     return f"The cause is {_listed(causes)}. "
 
@@ -115,7 +133,7 @@ def _span(job: Job, days: Days) -> str:
         row = job.schedule.rows[day]
         if row == len(job.schedule.returns):
             return "the next day"
-        return job.schedule.labels.row(row).removeprefix("" if job.schedule.labels.index is None else "row ")
+        return job.schedule.labels.day(row)
 
     found = np.flatnonzero(days)
     return (

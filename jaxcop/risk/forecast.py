@@ -2,40 +2,30 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any, Unpack
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcop._words import FromUniform, Sampler
-from jaxcop.copulas.estimator import NO_STRESS
-from jaxcop.core.inputs import Seed, as_key, position
-from jaxcop.core.status import Status
-from jaxcop.margins.estimator import HostMargins, MarginEstimator
-from jaxcop.risk.choices import MethodChoice, chosen_margins, chosen_method
-from jaxcop.risk.findings import reported, statuses
+from jaxcop.core.inputs import Seed, as_key
+from jaxcop.risk.choices import MarginChoice, MethodChoice, chosen_margins, chosen_method
 from jaxcop.risk.job import Job
-from jaxcop.risk.methods.base import Method, Outcome
-from jaxcop.risk.portfolios import PortfolioRows, portfolio_weights, without_repeats
-from jaxcop.risk.result import Forecast
-from jaxcop.risk.schedule import Schedule
-from jaxcop.risk.settings import Compounding, Position, Quantile, Settings, ToUniform
-from jaxcop.risk.unheld import without_unheld
+from jaxcop.risk.portfolios import PortfolioRows
+from jaxcop.risk.recipe import Recipe
+from jaxcop.risk.running import Positions, check_job, chosen_book, data_notes, forecast_of
+from jaxcop.risk.schedule import Missing, Schedule
+from jaxcop.risk.settings import Position, Quantile, Settings, ToUniform
+from jaxcop.risk.stress import Stress, held_assets
+from jaxcop.risk.valuation import Compounding, Revalue
 from jaxcop.runtime.batching import Placement, check_options
-from jaxcop.runtime.devices import platform_in_use
-from jaxcop.runtime.memory import check_memory
-from jaxcop.runtime.tracing import Tree
-
-_MOST_LEVERAGE = 50
-_FEWEST_FOR_TAILS = 100
+from jaxcop.runtime.messages import collecting
 
 
 def forecast_risk(
     returns: ArrayLike,
     copula: MethodChoice | Mapping[Any, MethodChoice] = None,
-    margins: MarginEstimator | HostMargins | None = None,
+    margins: MarginChoice = None,
     window: int = 500,
     levels: float | Sequence[float] = (0.01, 0.05),
     portfolio: ArrayLike | Mapping | None = None,
@@ -54,7 +44,11 @@ def forecast_risk(
     quantile: Quantile = "empirical",
     sampler: Sampler = "random",
     intervals: float | None = None,
-    given: Mapping[int | str, float] | None = None,
+    positions: Positions = None,
+    revalue: Revalue | None = None,
+    missing: Missing = None,
+    given: Stress = None,
+    shocks: Stress = None,
     portfolio_rows: PortfolioRows = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
@@ -70,10 +64,10 @@ def forecast_risk(
         (days, assets) log returns in any units. A date index is sorted.
     copula
         Any copula estimator (`VineEstimator` by default); a baseline, "historical", "filtered-historical" or
-        "portfolio-garch"; or a `Method`, such as `Rescaled`. A dict of these fits the margins once, and gives a dict
-        of forecasts.
+        "portfolio-garch"; a `Method`, such as `Rescaled`; or a fitted copula, which is used unchanged. A dict of these
+        fits the margins once, and gives a dict of forecasts.
     margins
-        A `GarchEstimator` (the default), another `MarginEstimator`, or `ArchMargins`.
+        A `GarchEstimator` (the default), another `MarginEstimator`, `ArchMargins`, or fitted models to use unchanged.
     levels
         Tail probabilities.
     portfolio
@@ -108,9 +102,21 @@ def forecast_risk(
     intervals
         A confidence level, such as 0.95, for intervals of the Monte Carlo error: BCa, or Student's if draws are
         weighted.
+    positions
+        Amounts of money, in place of ``portfolio`` and in any of its forms, or the path of a file. Every figure is then
+        an exact profit or loss in money, for which ``compounding`` must name the units of the returns. Positions dated
+        t stand at that day's close, and are held from the next day. `market_values` turns shares into amounts.
+    revalue
+        A pure function from the assets' log returns over the horizon, of shape (assets,), to a value in money, or to
+        one for each asset. Its change from returns of 0 is added to the profit of any ``positions``.
+    missing
+        "pairwise" takes NaN for a gap. Each margin uses its asset's own returns, and dependence the days that each pair
+        shares.
     given
         A stress scenario: the quantile of its forecast at which each chosen asset sits. It needs a vine, or a Gaussian,
         Student or DCC copula.
+    shocks
+        The same by each chosen asset's log return, in the units of the returns. Both act on the first day.
     portfolio_rows
         "days" or "portfolios": what the rows of a matrix are, where it has as many as the returns.
     progress, checkpoint, **batching
@@ -133,97 +139,30 @@ def forecast_risk(
         quantile=quantile,
         sampler=sampler,
         intervals=intervals,
+        in_money=positions is not None or revalue is not None,
+        revalue=revalue,
     )
-    schedule = Schedule.of(returns, window, days, expanding, in_sample, refit_every)
-    schedule, margins = schedule.beside(chosen_margins(margins))
-    weights, names = portfolio_weights(portfolio, portfolio_rows, schedule)
-    job = Job(
-        schedule=schedule,
-        settings=settings,
-        margins=margins,
-        weights=weights,
-        key=as_key(seed),
-        held=_held_assets(given or {}, schedule),
-        checkpoint=checkpoint,
-        options={"progress": progress, **batching},
-    )
-    _check_job(job)
     several = copula if isinstance(copula, Mapping) else {None: copula}
-    methods = {name: _method(choice, job).prepared(job) for name, choice in several.items()}
+    with collecting() as said:
+        schedule = Schedule.of(returns, window, days, expanding, in_sample, refit_every, missing)
+        schedule, estimator = schedule.beside(chosen_margins(margins, schedule))
+        book = chosen_book(portfolio, positions, portfolio_rows, schedule, settings)
+        job = Job(
+            schedule=schedule,
+            settings=settings,
+            margins=estimator,
+            weights=book.weights(schedule, may_be_empty=revalue is not None),
+            key=as_key(seed),
+            held=held_assets(given, shocks, schedule.labels, schedule.returns.shape[1]),
+            checkpoint=checkpoint,
+            options={"progress": progress, **batching},
+        )
+        check_job(job)
+        methods = {name: chosen_method(choice, job) for name, choice in several.items()}
     for method in methods.values():
         method.start_compiling(job)
     forecasts = {}
     for i, (name, method) in enumerate(methods.items()):
-        outcome = method.outcome(job, f"model-{i}")
-        outcome = without_unheld(job, partial(_method, several[name]), f"model-{i}", outcome)
-        forecasts[name] = _forecast(job, outcome, names)
+        forecast = forecast_of(job, method, several[name], f"model-{i}", book.names)
+        forecasts[name] = Recipe.of(job, several[name], book).behind(forecast, data_notes(returns) + said)
     return forecasts if isinstance(copula, Mapping) else forecasts[None]
-
-
-def _method(choice: MethodChoice, job: Job) -> Method:
-    return chosen_method(choice, job.schedule.returns.shape[1])
-
-
-def _held_assets(given: Mapping[int | str, float], schedule: Schedule) -> dict[int, float]:
-    assets = schedule.returns.shape[1]
-    if len(given) >= assets:
-        raise ValueError(NO_STRESS)
-    if not all(0 < value < 1 for value in given.values()):
-        raise ValueError(f"given holds assets at quantiles in (0, 1), such as 0.01, not {dict(given)}.")
-    return {position(asset, schedule.labels.names, assets): quantile for asset, quantile in given.items()}
-
-
-def _check_job(job: Job) -> None:
-    schedule = job.schedule
-    settings = job.settings
-    if isinstance(job.margins, HostMargins) and (schedule.in_sample or settings.horizon > 1):
-        raise ValueError("ArchMargins serve one-day, out-of-sample forecasts only. Use jc.GarchEstimator.")
-    if settings.from_uniform == "pareto" and schedule.lengths[0] < _FEWEST_FOR_TAILS:
-        raise ValueError(f'from_uniform="pareto" needs a window of at least {_FEWEST_FOR_TAILS} days. Lengthen it.')
-    sharing_memory = jax.local_device_count() if platform_in_use() == "cpu" else 1
-    needed = 32 * settings.draws * schedule.returns.shape[1] * sharing_memory
-    check_memory(needed, f"draws={settings.draws:,}", "Use fewer draws.")
-    portfolios, days, assets = job.weights.shape
-    figures = 3 + len(settings.levels) * (assets + (8 if settings.intervals else 4))
-    # The figures are held twice: as they are gathered, and as they are given.
-    needed = 2 * portfolios * days * figures * schedule.returns.itemsize
-    check_memory(needed, f"{portfolios:,} portfolio(s) on {days:,} days", "Take fewer portfolios or days at a time.")
-    gross = np.abs(without_repeats(job.weights)).sum(axis=-1).max()
-    if settings.compounding and gross >= _MOST_LEVERAGE:
-        raise ValueError(
-            f"The weights add up to {gross:,.4g} in size, so they look like positions in currency, and compounding "
-            "needs shares of the portfolio's value. Divide the positions by that value, or leave compounding out."
-        )
-    if settings.compounding == "decimal" and schedule.returns.std(axis=0).min() > 0.3:
-        raise ValueError(
-            'compounding="decimal", but every asset moves by over 30% a day. If they are in percent, say "percent".'
-        )
-
-
-def _forecast(job: Job, outcome: Outcome, portfolios: tuple | None) -> Forecast:
-    status = statuses(outcome)
-    if job.held and np.all((status == Status.DEGENERATE) & (outcome.status < Status.STEP_LIMIT)):
-        raise ValueError('This structure cannot hold the given assets fixed together. Use structure="rvine".')
-    status = reported(job, outcome, status, portfolios)
-
-    def on(days: slice | int, figures: Tree) -> Tree:
-        held = 0 if portfolios is None else slice(None)
-        return jax.tree.map(lambda array: array.swapaxes(0, 1)[held, days], figures)
-
-    risk = jax.tree.map(lambda array: np.where(status >= Status.STEP_LIMIT, np.nan, array.T).T, outcome.risk)
-    return Forecast(
-        **on(slice(-1), risk)._asdict(),
-        realized=np.asarray(on(slice(-1), job.days.realized)),
-        status=status[:-1],
-        next_day=on(-1, risk),
-        next_status=Status(status[-1]),
-        dates=job.schedule.dates(),
-        levels=job.settings.levels,
-        side=job.settings.side,
-        horizon=job.settings.horizon,
-        stressed=bool(job.held),
-        assets=job.schedule.labels.names,
-        portfolios=portfolios,
-        margins=outcome.margins,
-        copulas=outcome.copulas,
-    )

@@ -22,11 +22,12 @@ from jaxcop.margins.fit import MarginFit
 from jaxcop.risk.days import Anchor, Day, Window
 from jaxcop.risk.filtering import Filtering, fit_margins, moments_today
 from jaxcop.risk.host import fit_on_host
-from jaxcop.risk.measures import position_returns
 from jaxcop.risk.migration import StoredMargins
-from jaxcop.risk.portfolios import without_repeats
+from jaxcop.risk.portfolios import of_days, without_repeats
 from jaxcop.risk.schedule import Schedule
-from jaxcop.risk.settings import Compounding, Settings
+from jaxcop.risk.settings import Settings
+from jaxcop.risk.stress import Hold
+from jaxcop.risk.valuation import Valuation
 from jaxcop.runtime.batching import Running, run
 from jaxcop.runtime.checkpoint import Keeping
 from jaxcop.runtime.tracing import Tree, host, take
@@ -42,8 +43,8 @@ class Job:
     margins: MarginEstimator | HostMargins
     weights: Float[Array, "portfolios days d"]
     key: Array
-    held: dict[int, float]
-    """The quantile at which a stress scenario holds each of its assets."""
+    held: dict[int, Hold]
+    """Where a stress scenario holds each of its assets."""
     checkpoint: str | os.PathLike | None
     options: Running
     anchor: Anchor | None = None
@@ -54,7 +55,7 @@ class Job:
         returns = self.schedule.realized(self.settings.horizon)
         step = max(1, 2**20 // returns.size)  # portfolios at a time, so that constant weights are never expanded
         blocks = (self.weights[first : first + step] for first in range(0, len(self.weights), step))
-        realized = [position_returns(returns, block, self.settings.compounding).sum(axis=-1) for block in blocks]
+        realized = [self.settings.valuation.past_gains(returns, block) for block in blocks]
         return Day(host(self.schedule.rows), self.weights.swapaxes(0, 1), host(np.concatenate(realized).T), self.anchor)
 
     @property
@@ -68,6 +69,16 @@ class Job:
         job = dataclasses.replace(self, anchor=anchor)
         object.__setattr__(job, "_fitted", self._fitted)
         return job
+
+    def days_for(self, wanted: np.ndarray) -> np.ndarray:
+        """Give the days that must be run to forecast these."""
+        days = self.schedule.with_refit_days(wanted)
+        return np.arange(days[0], days[-1] + 1) if isinstance(self.margins, HostMargins) else days
+
+    def on_days(self, days: np.ndarray) -> "Job":
+        """Give the job of the days that `days_for` named."""
+        schedule = dataclasses.replace(self.schedule, rows=self.schedule.rows[days])
+        return dataclasses.replace(self, schedule=schedule, weights=of_days(self.weights, days))
 
     def run(self, keeping: Keeping, function: Callable[..., Tree], *items: PyTree, retrace: bool = False) -> Tree:
         """Map one stage over the days. The folder of ``keeping`` lies inside the checkpoint, and ends in its name."""
@@ -88,12 +99,12 @@ class Job:
         return Window(windows.returns, lengths, lengths)
 
     def on_refit_days(self, daily: Tree) -> Tree:
-        return take(daily, slice(None, None, self.schedule.refit_every))
+        schedule = self.schedule
+        return take(daily, np.s_[:: schedule.refit_every] if schedule.is_unbroken else schedule.is_refit)
 
     def on_all_days(self, fits: Tree) -> Tree:
         """Give each day the fit that was made on the latest refit day."""
-        every = self.schedule.refit_every
-        return fits if every == 1 else take(fits, np.arange(len(self.schedule.rows)) // every)
+        return fits if self.schedule.refit_every == 1 else take(fits, np.cumsum(self.schedule.is_refit) - 1)
 
     def rows_for(self, estimator: Estimator) -> int | None:
         """Give the number of rows to cut each window to, or None if this estimator may see the padding."""
@@ -102,7 +113,7 @@ class Job:
             return None
         if lengths[0] == lengths[-1]:
             return int(lengths[0])
-        table = self.schedule.window_of(0)
+        table = host(np.nan_to_num(self.schedule.window_of(0)))
         if ignores_padding(estimator, ranks(table) / (len(table) + 1) if estimator.takes_ranks else table[:, 0]):
             return None
         raise ValueError(
@@ -112,6 +123,8 @@ class Job:
 
     def fit_margins(self, folder: str, windows: Window) -> tuple[MarginFit, Filtering]:
         """Give the margins of each day, and what they make of the windows of the refit days."""
+        if windows.present is not None:
+            self._check_gaps_are_allowed()
         if isinstance(self.margins, HostMargins):
             keeping = self._inside(Keeping(Path(folder, "margins")))
             return fit_on_host(self.margins, windows, self.schedule.refit_every, keeping), Filtering()
@@ -131,6 +144,14 @@ class Job:
             fits = replace(fits, next_mean=today[0], next_volatility=today[1], status_code=today[2])
         return fits, filtering
 
+    def _check_gaps_are_allowed(self) -> None:
+        margins = self.margins
+        if isinstance(margins, HostMargins) or margins.regressors is not None or not margins.honours_weights:
+            raise ValueError(
+                "Returns with gaps need margins that honour weights and have no regressors, such as "
+                "jc.GarchEstimator(). Use those, or drop the rows with gaps."
+            )
+
     def presented(self, margins: MarginFit, of_portfolios: bool = False) -> MarginFit:
         """Give each day's margins their estimator and names, and the way back to the data that they were fitted to."""
         days = np.arange(len(self.schedule.rows))
@@ -139,7 +160,7 @@ class Job:
         held = None if weights is None else without_repeats(weights)
         arrays = (self.schedule.returns, self.schedule.rows, self.schedule.lengths, held)
         digest = hashlib.sha256(b"".join(array.tobytes() for array in arrays if array is not None)).digest()
-        history = _History(digest, self.schedule, weights, self.settings.compounding)
+        history = _History(digest, self.schedule, weights, self.settings.valuation)
         margins = margins.remembering(
             history, days if estimator is None else self.on_all_days(self.on_refit_days(days))
         )
@@ -153,10 +174,10 @@ class _History:
     digest: bytes
     schedule: Schedule = field(compare=False, repr=False)
     weights: Float[Array, "portfolios days d"] | None = field(compare=False, repr=False)
-    compounding: Compounding
+    valuation: Valuation
 
     def series(self, day: int, column: int) -> Float[Array, " n"]:
         window = self.schedule.window_of(day)
         if self.weights is None:
             return window[:, column]
-        return position_returns(window, self.weights[column, day], self.compounding).sum(axis=-1)
+        return host(self.valuation.past_gains(window, self.weights[column, day]))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxcop.inference.intervals import bca_interval
 from jaxcop.numerics.elementary import matmul
@@ -17,11 +17,9 @@ from jaxcop.numerics.interpolation import interpolate
 from jaxcop.numerics.ordering import largest
 from jaxcop.numerics.random import uniforms
 from jaxcop.numerics.roots import increasing_root
-from jaxcop.risk.settings import UNITS, Compounding, Settings, loss_sign
-from jaxcop.runtime.tracing import library
+from jaxcop.risk.settings import Settings, loss_sign
 
 _RESAMPLES = 999
-_LEAST_WORTH = 1e-9
 
 
 class Risk(NamedTuple):
@@ -50,32 +48,11 @@ class Risk(NamedTuple):
     pit: Float[Array, ""]
 
 
-def position_returns(returns: Array, weights: Array, compounding: Compounding) -> Array:
-    """Give each asset's part of the portfolio's return, along the last axis.
-
-    With exact compounding the rest is cash.
-    """
-    if compounding is None:
-        return returns * weights
-    xp = library(returns, weights)
-    unit = UNITS[compounding]
-    parts = weights * xp.expm1(returns / unit)
-    gain = parts.sum(axis=-1, keepdims=True)
-    safe = xp.where(gain == 0, 1, gain)
-    # A leveraged portfolio can lose everything, and then has no log return: count it as keeping a billionth.
-    return unit * parts * xp.where(gain == 0, 1, xp.log(xp.maximum(1 + safe, _LEAST_WORTH)) / safe)
-
-
-def is_ruined(compounding: str, scenarios: Float[Array, "d n"], count: Array | int, weights: Array) -> Bool[Array, ""]:
-    worth = 1 + matmul(weights, jnp.expm1(scenarios / UNITS[compounding]))
-    return jnp.any((worth <= _LEAST_WORTH) & (jnp.arange(len(worth)) < count))
-
-
 def losses_and_parts(settings: Settings, scenarios: Float[Array, "d n"], weights: Array) -> tuple[Array, Array]:
     """Give each scenario's loss, and each asset's part of it along a last axis."""
     sign = loss_sign(settings.side)
-    parts = sign * position_returns(scenarios.T, weights[None], settings.compounding)
-    return sign * matmul(weights, scenarios) if settings.compounding is None else parts.sum(axis=1), parts
+    parts = sign * settings.valuation.parts(scenarios.T, weights[None])
+    return sign * matmul(weights, scenarios) if settings.valuation.is_linear else parts.sum(axis=1), parts
 
 
 def portfolio_risk(

@@ -1,10 +1,12 @@
-"""The many ways of giving portfolio weights, as one array."""
+"""The many ways of giving weights or positions, as one array."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxcop.core.door import dates_of, keys_of
 from jaxcop.core.inputs import is_labelled, position
@@ -19,26 +21,65 @@ if TYPE_CHECKING:
 PortfolioRows = Literal["days", "portfolios"] | None
 
 
-def portfolio_weights(portfolio: Any, meaning: PortfolioRows, schedule: Schedule) -> tuple[Array, tuple | None]:
-    """Give weights of shape (portfolios, days, assets), and the portfolios' names, or None if there is just the one.
+class Holding(NamedTuple):
+    """It holds one portfolio: a vector, a row for each row of the returns, or a row for each of some dates."""
 
-    Weights that never change are a view of one row each.
-    """
-    check_choice(meaning, "portfolio_rows", (None, "days", "portfolios"))
-    many = _split(portfolio, meaning, schedule)
-    each = [np.atleast_2d(_one(one, schedule)) for one in ([portfolio] if many is None else many.values())]
-    days = max(map(len, each))
-    dim = schedule.returns.shape[1]
-    check_memory(8 * len(each) * days * dim, f"The weights of {len(each):,} portfolios", "Take fewer at a time.")
-    weights = np.stack([np.broadcast_to(one, (days, dim)) for one in each]).astype(schedule.returns.dtype)
-    if not np.isfinite(weights).all() or not weights.any(axis=(1, 2)).all():
-        raise ValueError("Portfolio weights must be finite and not all zero. Give 0 for an asset that is not held.")
-    return host(np.broadcast_to(weights, (len(each), len(schedule.rows), dim))), None if many is None else tuple(many)
+    values: np.ndarray
+    dates: "pd.Index | None" = None
+
+
+@dataclass(frozen=True)
+class Book:
+    holdings: tuple[Holding, ...]
+    names: tuple | None
+    """The portfolios' names, or None if there is just the one."""
+    in_money: bool = False
+    """Positions in money are dated by the close at which they stand, and weights by the day on which they are held."""
+
+    @staticmethod
+    def of(portfolio: Any, meaning: PortfolioRows, schedule: Schedule, in_money: bool = False) -> "Book":
+        check_choice(meaning, "portfolio_rows", (None, "days", "portfolios"))
+        many = _split(portfolio, meaning, schedule)
+        holdings = tuple(_holding(one, schedule) for one in ([portfolio] if many is None else many.values()))
+        return Book(holdings, None if many is None else tuple(many), in_money)
+
+    @property
+    def changes(self) -> bool:
+        return any(own.values.ndim > 1 for own in self.holdings)
+
+    def weights(self, schedule: Schedule, may_be_empty: bool = False) -> Float[Array, "portfolios days d"]:
+        """Give what is held on each day. Weights that never change are a view of one row each."""
+        each = [np.atleast_2d(self._daily(own, schedule)) for own in self.holdings]
+        days = max(map(len, each))
+        dim = schedule.returns.shape[1]
+        check_memory(8 * len(each) * days * dim, f"The weights of {len(each):,} portfolios", "Take fewer at a time.")
+        weights = np.stack([np.broadcast_to(one, (days, dim)) for one in each]).astype(schedule.returns.dtype)
+        if not np.isfinite(weights).all() or not (may_be_empty or weights.any(axis=(1, 2)).all()):
+            what = "Positions" if self.in_money else "Portfolio weights"
+            raise ValueError(f"{what} must be finite and not all zero. Give 0 for an asset that is not held.")
+        return host(np.broadcast_to(weights, (len(each), len(schedule.rows), dim)))
+
+    def _daily(self, holding: Holding, schedule: Schedule) -> np.ndarray:
+        values, dates = holding
+        if dates is not None:
+            return values[_rows_in_force(dates, schedule, self.in_money)]
+        _check_shape(values, schedule)
+        if values.ndim == 1:
+            return values
+        if self.in_money and not schedule.rows[0]:
+            raise ValueError("The first day has no positions from the close before it. Lower days.")
+        return values[np.minimum(schedule.rows - self.in_money, len(values) - 1)]
 
 
 def without_repeats(weights: Array) -> Array:
     """Give the one day that stands for all, if the weights never change."""
     return weights[:, :1] if np.asarray(weights).strides[1] == 0 else weights
+
+
+def of_days(weights: Array, days: np.ndarray) -> Array:
+    some = without_repeats(weights)
+    some = some if some.shape[1] == 1 else some[:, days]
+    return host(np.broadcast_to(some, (len(weights), len(days), weights.shape[2])))
 
 
 def _split(portfolio: Any, meaning: PortfolioRows, schedule: Schedule) -> dict | None:
@@ -81,48 +122,56 @@ def _follows_the_days(index: "pd.Index", schedule: Schedule) -> bool:
     return same
 
 
-def _one(portfolio: Any, schedule: Schedule) -> np.ndarray:
-    length, dim = schedule.returns.shape
+def _holding(portfolio: Any, schedule: Schedule) -> Holding:
+    dim = schedule.returns.shape[1]
     if portfolio is None:
-        return np.full(dim, 1 / dim)
-    if isinstance(portfolio, Mapping) or is_labelled(portfolio):
-        lots = [
-            (position(asset, schedule.labels.names, dim), np.asarray(lot, float)) for asset, lot in portfolio.items()
-        ]
-        weights = np.zeros((*np.broadcast_shapes(*(lot.shape for _, lot in lots)), dim))
-        for j, lot in lots:
-            weights[..., j] += lot
-        if not isinstance(portfolio, Mapping) and portfolio.ndim == 2:
-            return weights[_rows_in_force(portfolio.index, schedule)]
-    else:
-        weights = np.asarray(portfolio, float)
+        return Holding(np.full(dim, 1 / dim))
+    if not isinstance(portfolio, Mapping) and not is_labelled(portfolio):
+        return Holding(np.array(portfolio, float))
+    lots = [(position(asset, schedule.labels.names, dim), np.asarray(lot, float)) for asset, lot in portfolio.items()]
+    weights = np.zeros((*np.broadcast_shapes(*(lot.shape for _, lot in lots)), dim))
+    for j, lot in lots:
+        weights[..., j] += lot
+    if isinstance(portfolio, Mapping) or portfolio.ndim == 1:
+        return Holding(weights)
+    if schedule.labels.index is None or portfolio.index.has_duplicates:
+        raise ValueError("Weights by date need one row per date, and returns with a date index.")
+    if dates_of(schedule.labels.index, "returns") is not None:
+        return Holding(weights, portfolio.index)
+    if not portfolio.index.equals(schedule.labels.index):
+        raise ValueError("Weights by date need returns with a date index.")
+    return Holding(weights)
+
+
+def _check_shape(weights: np.ndarray, schedule: Schedule) -> None:
+    length, dim = schedule.returns.shape
     if weights.shape not in ((dim,), (length, dim), (length + 1, dim)):
         raise ValueError(
-            f"The portfolio has weights of shape {weights.shape}, but the returns have {dim} assets. Give one each."
+            f"The portfolio has weights of shape {weights.shape}, but the returns have {dim} assets and {length:,} "
+            "rows. Give one for each asset, or for each row and asset."
         )
     if weights.ndim == 2 and schedule.was_sorted:
         raise ValueError(
             "The returns were not in order of date, and the weights have no dates. Give them a date index."
         )
-    return weights if weights.ndim == 1 else weights[np.minimum(schedule.rows, len(weights) - 1)]
 
 
-def _rows_in_force(index: "pd.Index", schedule: Schedule) -> np.ndarray:
-    """Give each day the latest weights that are dated on or before it. They are held during that day."""
-    if schedule.labels.index is None or index.has_duplicates:
-        raise ValueError("Weights by date need one row per date, and returns with a date index.")
-    if dates_of(schedule.labels.index, "returns") is None:
-        if not index.equals(schedule.labels.index):
-            raise ValueError("Weights by date need returns with a date index.")
-        return np.minimum(schedule.rows, len(index) - 1)
+def _rows_in_force(index: "pd.Index", schedule: Schedule, at_close: bool) -> np.ndarray:
+    """Give each day the latest row that is dated on or before it; or, if rows stand at the close, before it."""
+    assert schedule.labels.index is not None
+    what = "positions" if at_close else "weights"
     days, dates = keys_of(schedule.labels.index, index, "portfolio")
     if dates.dtype.kind != "M" or dates.has_duplicates:
-        raise ValueError("Weights by date need one row per date. Give them a date index.")
+        raise ValueError(f"{what.capitalize()} by date need one row per date. Give them a date index.")
     order = dates.argsort()
-    latest = dates[order].searchsorted(days.insert(len(days), _next_day(days)), side="right")[schedule.rows] - 1
+    days = days.insert(len(days), _next_day(days))
+    latest = dates[order].searchsorted(days, side="left" if at_close else "right")[schedule.rows] - 1
     if latest[0] < 0:
-        first = schedule.labels.row(min(schedule.rows[0], len(days) - 1))
-        raise ValueError(f"The weights begin after the first forecast, {first}. Add earlier ones, or lower days.")
+        first = schedule.labels.row(min(schedule.rows[0], len(days) - 2))
+        rule = " Those dated a day stand at its close, and are held from the next." if at_close else ""
+        raise ValueError(f"The {what} begin after the first forecast, {first}.{rule} Add earlier ones, or lower days.")
+    if at_close and dates.max() >= days[-1]:
+        warn(f"The returns end on {days[-2]:%Y-%m-%d}, so the positions of later closes are not used.")
     return order[latest]
 
 

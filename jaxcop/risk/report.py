@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _COLUMNS = ["level", "test", "statistic", "pvalue", "pvalue_asymptotic", "hits", "expected", "days", "left_out", "note"]
-_BASEL_DAYS = 250
+BASEL_DAYS = 250
 
 
 class _Simulation(TypedDict):
@@ -77,9 +77,12 @@ def _series(forecast: Forecast, level: int) -> dict[str, np.ndarray]:
     series["volatility"] = forecast.volatility
     if np.isfinite(forecast.pit).any():  # a revised forecast has none
         series["pit"] = forecast.pit
-    return {
-        name: values[: max(0, len(values) - forecast.horizon + 1) : forecast.horizon] for name, values in series.items()
-    }
+    return {name: values[tested_days(forecast)] for name, values in series.items()}
+
+
+def tested_days(forecast: Forecast) -> np.ndarray:
+    """Give the places of the days whose horizons have ended, and do not overlap."""
+    return np.arange(0, len(forecast.dates) - forecast.horizon + 1, forecast.horizon)
 
 
 def _outside(
@@ -161,6 +164,6 @@ def _rows(series: dict[str, np.ndarray], level: Any, options: _Simulation) -> li
             note,
         )
 
-    light = backtests.traffic_light(hits[-_BASEL_DAYS:], level)
+    light = backtests.traffic_light(hits[-BASEL_DAYS:], level)
     rows = [row(name, (t.statistic, t.pvalue, t.pvalue_asymptotic), hits, t.reason) for name, t in tests.items()]
-    return [*rows, row("traffic_light", (light.statistic, light.pvalue, np.nan), hits[-_BASEL_DAYS:], str(light.zone))]
+    return [*rows, row("traffic_light", (light.statistic, light.pvalue, np.nan), hits[-BASEL_DAYS:], str(light.zone))]

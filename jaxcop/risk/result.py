@@ -1,11 +1,13 @@
 """The result of `forecast_risk`."""
 
-from collections.abc import Hashable
+import pickle
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names
@@ -18,10 +20,37 @@ from jaxcop.risk.settings import Position, loss_sign
 if TYPE_CHECKING:
     import pandas as pd
 
+Revised = Literal["error", "recompute"]
+
+
+class Origin(Protocol):
+    """It knows how a forecast was made, and so can make any part of it again. `Forecast` describes each method."""
+
+    def of_portfolio(self, i: int) -> "Origin": ...
+
+    def described(self) -> dict[str, str]: ...
+
+    def extended(self, forecast: "Forecast", returns: ArrayLike, revised: Revised, changes: Mapping) -> "Forecast": ...
+
+    def scenarios(self, forecast: "Forecast", day: Hashable, paths: bool, weights: bool) -> Any: ...
+
+    def breakdown(self, forecast: "Forecast", day: Hashable) -> "pd.DataFrame": ...
+
+    def covar(self, forecast: "Forecast", given: int | str, quantile: float, level: float) -> "pd.DataFrame": ...
+
+    def replay(self, forecast: "Forecast", first: Hashable, last: Hashable) -> "pd.DataFrame": ...
+
+
+def figure(value: float, in_money: bool) -> str:
+    """Print a risk figure: money with its thousands marked, and a return to four digits."""
+    if not np.isfinite(value):
+        return "-"
+    return f"{value + 0.0:,.{0 if abs(value) >= 100 or value == 0 else 2}f}" if in_money else f"{value + 0.0:.4g}"
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Forecast:
-    """It holds forecasts for a run of days. VaR and ES are positive losses in the units of the returns.
+    """It holds forecasts for a run of days. VaR and ES are positive losses in the units of the returns, or in money.
 
     Many portfolios add a leading axis to every array but ``status``; index the forecast to get one of them.
 
@@ -30,7 +59,7 @@ class Forecast:
     var, es, var_stderr, es_stderr
         Of shape (days, levels), and NaN on a day whose window failed. See `Risk` for these and their relatives.
     realized
-        The portfolio's return over the horizon that begins on each day.
+        The portfolio's return, or its profit if ``in_money``, over the horizon that begins on each day.
     status
         Each day's `Status` code: the worst of its margins' and its copula's. It is "at bound" only where a bound or a
         floor decides the figures.
@@ -38,6 +67,12 @@ class Forecast:
         The `Risk` for the day after the data, whose status is ``next_status``.
     margins, copulas
         Batches of the fits used on each day, with the next day's last.
+    as_of
+        The date of the last return.
+    stress
+        If it is ``stressed``: what is held where, and whether the copula was refitted for that.
+    notes
+        All that was assumed or warned about, from reading the prices on.
     """
 
     var: np.ndarray
@@ -62,6 +97,11 @@ class Forecast:
     portfolios: tuple | None
     margins: MarginFit | None
     copulas: Fit | None
+    in_money: bool = False
+    as_of: Hashable = None
+    stress: str | None = None
+    notes: tuple[str, ...] = ()
+    origin: Origin | None = None
 
     @property
     def losses(self) -> np.ndarray:
@@ -76,9 +116,90 @@ class Forecast:
     def __getitem__(self, portfolio: Hashable) -> "Forecast":
         if self.portfolios is None or portfolio not in (*self.portfolios, *range(len(self.portfolios))):
             raise KeyError(f"There is no portfolio {portfolio!r} among {self.portfolios or 'the single one held'}.")
-        i = self.portfolios.index(portfolio) if portfolio in self.portfolios else portfolio
+        names = self.portfolios if portfolio in self.portfolios else tuple(range(len(self.portfolios)))
+        i = names.index(portfolio)
         fields = {name: getattr(self, name) for name in (*Risk._fields, "realized", "next_day")}
-        return replace(self, portfolios=None, **jax.tree.map(lambda array: array[i], fields))
+        origin = self.origin and self.origin.of_portfolio(i)
+        return replace(self, portfolios=None, origin=origin, **jax.tree.map(lambda array: array[i], fields))
+
+    def __getstate__(self) -> dict[str, object]:
+        try:
+            pickle.dumps(self.origin)
+        except (pickle.PicklingError, AttributeError, TypeError):  # a lambda must not cost the figures
+            return vars(self) | {"origin": None}
+        return vars(self)
+
+    def extend(self, returns: ArrayLike, revised: Revised = "error", **changes: object) -> "Forecast":
+        """Give the forecast up to the end of these longer returns. Only the new days are computed.
+
+        It equals a fresh run from the same first day, whose refit days it keeps. Dated returns may begin later than
+        the earlier ones did.
+
+        Parameters
+        ----------
+        revised
+            If an earlier return has changed, an "error" names it. "recompute" names it in a warning, and forecasts
+            again every day that it affects.
+        **changes
+            New ``positions`` or a new ``portfolio``, which leave the earlier days as they are; ``missing``; a
+            ``copula``, ``margins`` or ``revalue`` that could not be saved; and any option of `batched`.
+        """
+        return self._origin.extended(self, returns, revised, changes)
+
+    def scenarios(self, day: Hashable = None, paths: bool = False, weights: bool = False) -> Any:
+        """Give the simulated log returns behind one day's figures, by default the next day's. They are drawn again.
+
+        The result is a DataFrame of shape (draws, assets), summed over the horizon; or with ``paths`` an array of shape
+        (draws, horizon, assets). With ``weights`` it comes as a pair with each draw's probability, which importance
+        sampling makes unequal.
+        """
+        return self._origin.scenarios(self, day, paths, weights)
+
+    def breakdown(self, day: Hashable = None) -> "pd.DataFrame":
+        """Give each position's risk on one day, by default the next, with a row per level and asset.
+
+        ``component_var`` and ``component_es`` add up to the total. ``incremental_var`` and ``incremental_es`` are what
+        the total would fall by without that position, on the same draws.
+        """
+        return self._origin.breakdown(self, day)
+
+    def covar(self, given: int | str, quantile: float = 0.05, level: float = 0.05) -> "pd.DataFrame":
+        """Give the next day's risk of each asset and of the portfolio, if one asset is at or below this quantile.
+
+        ``covar`` is the VaR at ``level`` in that event, and ``mes``, the marginal expected shortfall, is the mean loss
+        in it. The assets' rows are in the units of the returns. It needs a copula that takes a stress scenario.
+        """
+        return self._origin.covar(self, given, quantile, level)
+
+    def replay(self, first: Hashable, last: Hashable = None) -> "pd.DataFrame":
+        """Give each asset's log return over a past period, both ends included, and the next day's book's loss on it."""
+        return self._origin.replay(self, first, first if last is None else last)
+
+    @property
+    def settings(self) -> dict[str, str]:
+        """Give the options that it was made with, as text."""
+        return {} if self.origin is None else self.origin.described()
+
+    @property
+    def _origin(self) -> Origin:
+        if self.origin is None:
+            raise ValueError("This forecast was combined, revised or pickled without its model. Use one that made it.")
+        return self.origin
+
+    def next_day_frame(self) -> "pd.DataFrame":
+        """Give the next day's figures as a DataFrame with a row per level, and each asset's part of the ES."""
+        import pandas as pd
+
+        if self.portfolios is not None:
+            return pd.concat({name: self[name].next_day_frame() for name in self.portfolios}, names=["portfolio"])
+        day = self.next_day
+        columns = {name: getattr(day, name) for name in ("var", "es", "var_stderr", "es_stderr")}
+        if day.contributions is not None:
+            parts = day.contributions.T
+            columns |= {
+                f"es_from_{asset}": part for asset, part in zip(self.assets or range(len(parts)), parts, strict=True)
+            }
+        return pd.DataFrame(columns, pd.Index(self.levels, name="level"))
 
     def to_frame(self) -> "pd.DataFrame":
         """Give a DataFrame with a row per day, and columns such as ``var_0.01``."""
@@ -103,10 +224,11 @@ class Forecast:
             return Summary(first.heading, ("portfolio", *first.columns), rows)
         tested = np.sum(np.isfinite(self.var[:, 0] + self.realized))
         rows = [
-            (f"{level:g}", f"{var:.4g}", f"{es:.4g}", str(hits), f"{level * tested:.1f}")
+            (f"{level:g}", figure(var, self.in_money), figure(es, self.in_money), str(hits), f"{level * tested:.1f}")
             for level, var, es, hits in zip(self.levels, *self.next_day[:2], self.hits.sum(axis=0), strict=True)
         ]
         heading = [f"{len(self.dates)} forecasts of a {self.side} position over {self.horizon} day(s)"]
+        heading += [self.stress] if self.stress else []
         failures = describe_failures(np.append(self.status, self.next_status), "windows")
         return Summary(
             heading + [failures] * bool(failures), ("level", "next VaR", "next ES", "hits", "expected"), rows

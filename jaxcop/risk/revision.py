@@ -77,7 +77,8 @@ def _every_day(forecast: Forecast) -> Risk:
 
 def _with_figures(forecast: Forecast, risk: Risk) -> Forecast:
     risk = risk._replace(pit=risk.pit * np.nan)
-    return dataclasses.replace(forecast, **_on(forecast, slice(-1), risk)._asdict(), next_day=_on(forecast, -1, risk))
+    past = _on(forecast, slice(-1), risk)._asdict()
+    return dataclasses.replace(forecast, **past, next_day=_on(forecast, -1, risk), origin=None)
 
 
 def _on(forecast: Forecast, days: slice | int, figures: Any) -> Any:
@@ -91,7 +92,7 @@ def _on_same_days(forecasts: Mapping[Any, Forecast]) -> list[Forecast]:
     count = min(len(own.dates) for own in given)
     first, *others = members = [_last_days(own, count) for own in given]
     for other in others:
-        names = ("levels", "side", "horizon", "stressed", "assets", "portfolios")
+        names = ("levels", "side", "horizon", "stressed", "in_money", "assets", "portfolios")
         is_alike = all(getattr(other, name) == getattr(first, name) for name in names)
         if not is_alike or not np.array_equal(other.realized, first.realized, equal_nan=True):
             raise ValueError(

@@ -9,13 +9,12 @@ import jax
 from jaxcop._words import FromUniform, Sampler
 from jaxcop.core.inputs import check_level
 from jaxcop.inference.intervals import check_confidence
+from jaxcop.risk.valuation import UNITS, Compounding, Revalue, Valuation
 from jaxcop.runtime.messages import check_choice, check_count
 
 Position = Literal["long", "short"]
-Compounding = Literal["decimal", "percent"] | None
 ToUniform = Literal["ranks", "fitted"]
 Quantile = Literal["empirical", "epanechnikov"]
-UNITS = {"decimal": 1.0, "percent": 100.0}
 _ANCHOR_LEVEL = 0.025
 
 
@@ -34,6 +33,12 @@ class Settings:
     quantile: Quantile
     sampler: Sampler
     intervals: float | None
+    in_money: bool = False
+    revalue: Revalue | None = None
+    at_or_below: bool = False
+    """Whether a stressed asset lies anywhere up to its quantile, and not exactly at it."""
+    keeps: Literal["sums", "paths"] | None = None
+    """What is handed out of the scenarios themselves."""
 
     def __post_init__(self) -> None:
         check_level(self.levels, "Each of levels")
@@ -52,16 +57,28 @@ class Settings:
         if self.sampler == "importance":
             self.check_weights_are_allowed()
 
+    @property
+    def valuation(self) -> Valuation:
+        return Valuation(self.compounding, self.in_money, self.revalue)
+
     def check_weights_are_allowed(self) -> None:
         if self.quantile != "empirical":
             raise ValueError('Weighted scenarios, as sampler="importance" gives, are not smoothed. Leave quantile out.')
 
     def for_anchor(self) -> "Settings":
         """Give those that measure the ES by which scenarios are rescaled."""
-        return replace(self, levels=(_ANCHOR_LEVEL,), quantile="empirical", intervals=None)
+        return replace(self, levels=(_ANCHOR_LEVEL,), quantile="empirical", intervals=None, keeps=None)
+
+    def for_own_gains(self) -> "Settings":
+        """Give those that measure scenarios of a portfolio's own gain. Profits in money simply add up."""
+        return replace(self, compounding=None, revalue=None) if self.in_money else self
+
+    @property
+    def fewest_outcomes(self) -> int:
+        return math.ceil(1 / min(self.levels) - 1e-6)  # a level such as 1 - 0.9999 is a hair off
 
     def check_enough(self, count: int, argument: str) -> None:
-        needed = math.ceil(1 / min(self.levels) - 1e-6)  # a level such as 1 - 0.9999 is a hair off
+        needed = self.fewest_outcomes
         if count < needed:
             raise ValueError(
                 f"{argument}={count} leaves no outcome beyond level {min(self.levels)}. Use at least {needed}."

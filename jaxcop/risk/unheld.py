@@ -2,52 +2,95 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Int
 
 from jaxcop.core.status import Status
+from jaxcop.margins.estimator import MarginEstimator
+from jaxcop.risk.choices import MethodChoice, chosen_method
 from jaxcop.risk.findings import statuses
 from jaxcop.risk.job import Job
-from jaxcop.risk.methods.base import Method, Outcome
+from jaxcop.risk.methods.base import Outcome
 from jaxcop.risk.portfolios import without_repeats
-from jaxcop.runtime.tracing import host
-
-_MOST_SUBSETS = 8
+from jaxcop.runtime.tracing import host, take
 
 
-def without_unheld(job: Job, method_for: Callable[[Job], Method], folder: str, outcome: Outcome) -> Outcome:
-    """Forecast the days that failed again, from the assets that are held on them. The other days stay as they are."""
-    failed = statuses(outcome) >= Status.STEP_LIMIT
-    if not outcome.has_asset_margins or not failed.any():
-        return outcome
-    needed = np.broadcast_to(np.any(without_repeats(job.weights) != 0, axis=0), job.weights.shape[1:]).copy()
-    needed[:, list(job.held)] = True
-    subsets = [used for used in np.unique(needed[failed], axis=0) if len(job.held) < used.sum() < len(used)]
-    for used in subsets[:_MOST_SUBSETS]:
-        columns = np.flatnonzero(used)
-        held = {int(np.searchsorted(columns, j)): quantile for j, quantile in job.held.items()}
-        weights = np.broadcast_to(without_repeats(job.weights)[..., columns], (*job.weights.shape[:2], len(columns)))
-        smaller = dataclasses.replace(job, schedule=job.schedule.of_assets(columns), weights=host(weights), held=held)
-        name = f"{folder}-{hashlib.sha256(columns.tobytes()).hexdigest()[:8]}"
-        if job.checkpoint is not None:
-            smaller = dataclasses.replace(smaller, checkpoint=Path(job.checkpoint, name))
-        try:
-            method = method_for(smaller).prepared(smaller)
-        except ValueError:  # such as a given structure, which needs every asset
-            continue
-        again = method.outcome(smaller, folder)
-        days = failed & (needed == used).all(axis=1) & (statuses(again) < Status.STEP_LIMIT)
-        outcome = _spliced(outcome, again, days, columns)
+class Retry(NamedTuple):
+    """It holds the outcome of some days from fewer assets, without its fits."""
+
+    outcome: Outcome
+    days: Int[np.ndarray, " days"]
+    columns: Int[np.ndarray, " assets"]
+
+
+def without_unheld(job: Job, choice: MethodChoice, folder: str, outcome: Outcome) -> Outcome:
+    """Forecast the days that failed again, without the assets that spoil them. The other days stay as they are."""
+    for retry in retries(job, choice, folder, outcome):
+        outcome = _spliced(outcome, retry)
     return outcome
 
 
-def _spliced(outcome: Outcome, again: Outcome, days: np.ndarray, columns: np.ndarray) -> Outcome:
-    contributions = np.zeros_like(outcome.risk.contributions)
+def retries(job: Job, choice: MethodChoice, folder: str, outcome: Outcome) -> Iterator[Retry]:
+    failed = statuses(outcome) >= Status.STEP_LIMIT
+    if outcome.margins is None or not outcome.has_asset_margins or not failed.any():
+        return
+    by_any = job.settings.valuation.needed(without_repeats(job.weights)).any(axis=0)
+    needed = np.broadcast_to(by_any, job.weights.shape[1:]).copy()
+    needed[:, list(job.held)] = True
+    codes = np.asarray(outcome.margins.status_code)
+    failed &= ~np.any(needed & (codes >= Status.STEP_LIMIT), axis=1)
+    # Around a listing all the sound assets stay, so that the choice does not change with the book.
+    around_a_listing = (codes == Status.TOO_SHORT).any(axis=1, keepdims=True)
+    for used in (needed | (around_a_listing & (codes < Status.STEP_LIMIT)), needed):
+        for subset in np.unique(used[failed], axis=0):
+            if retry := _retried(job, choice, folder, subset, np.flatnonzero(failed & (used == subset).all(axis=1))):
+                failed[retry.days] = False
+                yield retry
+        failed &= (used != needed).any(axis=1)
+
+
+def _retried(
+    job: Job, choice: MethodChoice, folder: str, used: Bool[np.ndarray, " d"], wanted: Int[np.ndarray, " days"]
+) -> Retry | None:
+    if not len(job.held) < used.sum() < len(used):
+        return None
+    columns = np.flatnonzero(used)
+    days = job.days_for(wanted)
+    weights = np.broadcast_to(without_repeats(job.weights)[..., columns], (*job.weights.shape[:2], len(columns)))
+    name = f"{folder}-{hashlib.sha256(columns.tobytes() + days.tobytes()).hexdigest()[:8]}"
+    smaller = dataclasses.replace(
+        job,
+        schedule=job.schedule.of_assets(columns),
+        margins=job.margins.of_columns(columns) if isinstance(job.margins, MarginEstimator) else job.margins,
+        weights=host(weights),
+        held={int(np.searchsorted(columns, j)): hold for j, hold in job.held.items()},
+        checkpoint=None if job.checkpoint is None else Path(job.checkpoint, name),
+    )
+    try:
+        method = chosen_method(choice, smaller)
+    except ValueError:  # such as a given structure, which needs every asset
+        return None
+    again = method.outcome(smaller.on_days(days), folder)._replace(margins=None, copulas=None)
+    mended = np.isin(days, wanted) & (statuses(again) < Status.STEP_LIMIT)
+    return Retry(take(again, mended), days[mended], columns) if mended.any() else None
+
+
+def _spliced(outcome: Outcome, retry: Retry) -> Outcome:
+    again, days, columns = retry
+    contributions = np.zeros_like(np.asarray(outcome.risk.contributions)[days])
     own = again.risk.contributions
     contributions[..., columns] = np.asarray(again.risk.es)[..., None] if own is None else own
+
+    def put(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
+        whole = np.array(whole)
+        whole[days] = part
+        return whole
+
     new = (again.risk._replace(contributions=host(contributions)), again.ruined, again.status)
-    risk, ruined, status = jax.tree.map(lambda first, second: np.where(days, second.T, first.T).T, outcome[:3], new)
+    risk, ruined, status = jax.tree.map(put, outcome[:3], new)
     return outcome._replace(risk=risk, ruined=ruined, status=status)

@@ -4,19 +4,35 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import jax
 import numpy as np
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_LISTENERS: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
 
 
 class JaxcopWarning(UserWarning):
     """A result was returned, but something about the input or the fit deserves a look."""
 
 
+@contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Give a list that gains each warning of this context, so that a result can keep them."""
+    said: list[str] = []
+    token = _LISTENERS.set((*_LISTENERS.get(), said))
+    try:
+        yield said
+    finally:
+        _LISTENERS.reset(token)
+
+
 def warn(message: str) -> None:
+    for said in _LISTENERS.get():
+        said.append(message)
     frame = sys._getframe()
     depth = 1
     while frame.f_back and (frame.f_code.co_filename.startswith(_PACKAGE) or "equinox" in frame.f_code.co_filename):

@@ -21,7 +21,7 @@ from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names, position
 from jaxcop.core.module import replace
 from jaxcop.dependence.concordance import sample_tau
-from jaxcop.dependence.sample import Columns, Sample, guarded_sample
+from jaxcop.dependence.sample import FEWEST_SHARED, Columns, Sample, guarded_sample
 from jaxcop.runtime.batching import run_first
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.memory import check_memory
@@ -121,6 +121,10 @@ class VineEstimator(CopulaEstimator[Vine]):
         return self.pairs.honours_weights
 
     @property
+    def takes_gaps(self) -> bool:
+        return self.pairs.takes_gaps
+
+    @property
     def rows_are_ordered(self) -> bool:
         return self.pairs.rows_are_ordered
 
@@ -198,11 +202,19 @@ class VineEstimator(CopulaEstimator[Vine]):
 
 
 def _tau(tree: Sample, feeds: Int[Array, " 2"]) -> Array:
-    return sample_tau(tree.with_columns(take(tree.columns, feeds)))
+    return sample_tau(_with_enough_rows(tree.with_columns(take(tree.columns, feeds))))
+
+
+def _with_enough_rows(edge: Sample) -> Sample:
+    """Let an edge whose variables share too few rows count those that were filled in too."""
+    present = edge.columns.present
+    if present is None:
+        return edge
+    return edge.with_columns(edge.columns._replace(present=present | (edge.nobs < FEWEST_SHARED)))
 
 
 def _fit_edge(estimator: VineEstimator, t: Array, edge: Sample, tau: Array | None) -> tuple[Fit, PairCopula]:
-    edge = replace(edge, tau=tau)
+    edge = replace(_with_enough_rows(edge), tau=tau)
     if estimator.gaussian_after is None:
         fit = fit_edge(estimator.pairs, edge)
     else:

@@ -10,7 +10,7 @@ import pytest
 
 import jaxcop as jc
 from jaxcop.io import migrations
-from jaxcop.io.storage import SAVED_TYPES
+from jaxcop.io.encoding import SAVED_TYPES
 from tests.models import EVERYTHING
 from tests.support import FEW, close, small_sample
 

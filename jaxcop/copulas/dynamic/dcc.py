@@ -21,6 +21,7 @@ from jaxcop.dependence.sample import Sample
 from jaxcop.numerics import student
 from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.numerics.matrices import lower_factor, unit_diagonal
+from jaxcop.numerics.ordering import marked_first
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.tracing import is_concrete
 
@@ -149,9 +150,5 @@ class Dcc(CopulaProcess[Array], Parametric):
 
 def without_gaps(sample: Sample) -> tuple[Sample, Int[Array, " n"]]:
     """Move the rows of weight 0 to the end. Give the sample, and the new place of each row."""
-    real = sample.weights > 0
-    passed = jnp.cumsum(real, dtype=jnp.int32)
-    rows = jnp.arange(len(real), dtype=jnp.int32)
-    places = jnp.where(real, passed - 1, passed[-1] + rows - passed)
-    order = rows.at[places].set(rows, unique_indices=True)
+    order, places = marked_first(sample.weights > 0)
     return Sample.of(sample.u[:, order], sample.weights[order]), places

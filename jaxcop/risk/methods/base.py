@@ -18,7 +18,7 @@ from jaxcop.core.module import Module
 from jaxcop.margins.fit import MarginFit
 from jaxcop.risk.days import Anchor, Day, Window
 from jaxcop.risk.job import Job
-from jaxcop.risk.measures import Risk, is_ruined, portfolio_risk
+from jaxcop.risk.measures import Risk, portfolio_risk
 from jaxcop.risk.settings import Settings
 from jaxcop.risk.weighted import weighted_risk
 from jaxcop.runtime.checkpoint import Keeping
@@ -34,6 +34,8 @@ class Scenarios(NamedTuple):
     probabilities: Float[Array, "..."] | None = None
     """Their probabilities, if they are not equally likely. The shape (strata, blocks, size), in place of (scenarios,),
     says that only whole blocks are independent draws of their stratum."""
+    paths: Float[Array, "horizon d scenarios"] | None = None
+    """Each day's returns, if the settings ask to keep them."""
 
     @property
     def count_real(self) -> Int[Array, ""] | int:
@@ -52,12 +54,15 @@ class Simulation(NamedTuple):
     """The probability at which each variable is held on the first day, or NaN."""
     portfolio: Float[Array, " d"] | None = None
     """The weights that importance sampling aims at."""
+    shocks: Float[Array, " d"] | None = None
+    """The return at which each variable is held in place of that probability, or NaN."""
 
 
 class DayResults(NamedTuple):
     risk: Risk
     ruined: Bool[Array, " portfolios"] | None
     """With exact compounding, whether some scenario loses everything, so that a floor decides its loss."""
+    scenarios: Scenarios | None = None
 
 
 class Outcome(NamedTuple):
@@ -68,6 +73,8 @@ class Outcome(NamedTuple):
     status: Int[np.ndarray, " days"]
     margins: MarginFit | None = None
     copulas: Fit | None = None
+    scenarios: Scenarios | None = None
+    """Each portfolio's, if the settings ask to keep them."""
 
     @property
     def has_asset_margins(self) -> bool:
@@ -86,6 +93,8 @@ class Method(Module):
     """What the progress bar and a checkpoint call the making of scenarios."""
     aims: ClassVar[bool] = False
     """Whether ``sampler="importance"`` makes it draw for each portfolio apart."""
+    takes_gaps: ClassVar[bool] = False
+    """Whether it allows for the returns that a window marks as not ``present``."""
 
     def fit(self, window: Window) -> PyTree:
         """Estimate whatever is estimated only on refit days."""
@@ -106,6 +115,19 @@ class Method(Module):
         job.settings.check_enough(job.settings.draws, "draws")
         return self
 
+    @property
+    def refits_for_stress(self) -> bool:
+        """Tell whether, once prepared, it fits another copula than it would without a stress scenario."""
+        return False
+
+    def draws_apart(self, settings: Settings, has_gaps: bool) -> bool:
+        """Tell whether each portfolio gets scenarios of its own."""
+        return self.aims and settings.sampler == "importance"
+
+    def presented(self, job: Job, margins: MarginFit, copulas: Fit | None) -> tuple[MarginFit, Fit | None]:
+        """Give any fits of its `outcome` their names and estimators."""
+        return job.presented(margins), copulas
+
     def start_compiling(self, job: Job) -> None:
         """Hand its stages to the compiler together, if it has several."""
 
@@ -119,8 +141,14 @@ class Method(Module):
             fitted = job.on_all_days(fitted)
         keeping = scenario_keeping(job, Path(folder, self.stage), None, derived=fitted is not None)
         function = Partial(risk_of_day, self, Simulation(job.settings, job.key))
-        risk, ruined = jax.device_get(job.run(keeping, function, windows, job.days, fitted, retrace=True))
-        return Outcome(risk, ruined, worst_status(fitted, len(job.schedule.rows)))
+        risk, ruined, kept = jax.device_get(job.run(keeping, function, windows, job.days, fitted, retrace=True))
+        return Outcome(risk, ruined, worst_status(fitted, len(job.schedule.rows)), scenarios=kept)
+
+    def outcome_of(self, job: Job, results: DayResults, margins: MarginFit, copulas: Fit | None = None) -> Outcome:
+        """Gather the results of stages that fitted margins, and maybe copulas."""
+        (risk, ruined, kept), margins, copulas = jax.device_get((results, margins, copulas))
+        status = worst_status((margins, copulas), len(job.schedule.rows))
+        return Outcome(risk, ruined, status, *self.presented(job, margins, copulas), kept)
 
 
 def risk_of_day(method: Method, simulation: Simulation, window: Window, day: Day, fitted: PyTree) -> DayResults:
@@ -128,31 +156,36 @@ def risk_of_day(method: Method, simulation: Simulation, window: Window, day: Day
     settings = simulation.settings
     simulation = simulation._replace(key=jax.random.fold_in(simulation.key, day.row))
     draw = partial(_checked_scenarios, method, method.state(fitted, window, settings), window)
-    is_aimed = method.aims and settings.sampler == "importance"
-    wanted = (
-        [simulation] if day.anchor is None or simulation.held is None else [simulation, simulation._replace(held=None)]
-    )
-    shared = None if is_aimed else list(map(draw, wanted))
     key = jax.random.fold_in(simulation.key, settings.horizon)
+    is_apart = method.draws_apart(settings, window.present is not None)
+    calm = simulation._replace(held=None, shocks=None)
+    first = simulation if day.anchor is None else calm
+    shared = None if is_apart else draw(first)
 
     def of_portfolio(weights: Array, realized: Array, anchor: Anchor | None) -> DayResults:
-        drawn = shared or [draw(own._replace(portfolio=weights)) for own in wanted]
-        scenarios = drawn[0]
+        scenarios = shared or draw(first._replace(portfolio=weights))
         if anchor is not None:
-            unstressed = _measured(settings.for_anchor(), drawn[-1], key, weights, realized).es[0]
+            unstressed = _measured(settings.for_anchor(), scenarios, key, weights, realized).es[0]
             factor = anchor.kept + jnp.where(anchor.added == 0, 0, anchor.added / unstressed)
-            scenarios = scenarios._replace(returns=jnp.where(factor > 0, factor, jnp.nan) * scenarios.returns)
+            factor = jnp.where(factor > 0, factor, jnp.nan)
+            if simulation.held is not None:
+                shocks = None if simulation.shocks is None else simulation.shocks / factor
+                scenarios = draw(simulation._replace(portfolio=weights, shocks=shocks))
+            paths = None if scenarios.paths is None else factor * scenarios.paths
+            scenarios = scenarios._replace(returns=factor * scenarios.returns, paths=paths)
         risk = _measured(settings, scenarios, key, weights, realized)
-        if settings.compounding is None:
-            return DayResults(risk, None)
-        return DayResults(risk, is_ruined(settings.compounding, scenarios.returns, scenarios.count_real, weights))
+        valuation = settings.valuation
+        ruined = None
+        if valuation.can_be_ruined:
+            ruined = valuation.is_ruined(scenarios.returns, scenarios.count_real, weights)
+        return DayResults(risk, ruined, scenarios if settings.keeps else None)
 
-    return each(of_portfolio, day.weights, day.realized, day.anchor, width=8 if is_aimed else 64)
+    return each(of_portfolio, day.weights, day.realized, day.anchor, width=8 if is_apart else 64)
 
 
 def _checked_scenarios(method: Method, state: PyTree, window: Window, simulation: Simulation) -> Scenarios:
     scenarios = Scenarios(*method.scenarios(state, window, simulation))
-    returns, _, probabilities = scenarios
+    returns, _, probabilities, _ = scenarios
     if returns.ndim != 2 or len(returns) != len(window.returns):
         raise ValueError(f"Scenarios must have shape ({len(window.returns)} assets, scenarios), not {returns.shape}.")
     if probabilities is not None and (probabilities.size != returns.shape[1] or scenarios.real is not None):
@@ -169,7 +202,7 @@ def _measured(settings: Settings, scenarios: Scenarios, key: Array, weights: Arr
 
 def scenario_keeping(job: Job, folder: Path, identity: PyTree, derived: bool) -> Keeping:
     """Describe the checkpoint of a stage that gives `DayResults`. The first release did not store ``ruined``."""
-    if job.settings.compounding is None:
+    if not job.settings.valuation.can_be_ruined:
         return Keeping(folder, identity, derived)
 
     def with_ruin(start: int, stop: int, arrays: list[np.ndarray]) -> list[np.ndarray]:

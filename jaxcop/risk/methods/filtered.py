@@ -1,6 +1,6 @@
 """Filtered historical simulation."""
 
-from typing import Self, final
+from typing import ClassVar, Self, final
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,12 @@ from jaxtyping import PyTree
 
 from jaxcop.copulas.estimator import NO_STRESS
 from jaxcop.margins.process import Process
+from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import uniforms
 from jaxcop.risk.days import Window
-from jaxcop.risk.filtering import filter_window
+from jaxcop.risk.filtering import filter_window, innovations_of, uniforms_of
 from jaxcop.risk.job import Job
-from jaxcop.risk.methods.base import Method, Outcome, Scenarios, Simulation, worst_status
+from jaxcop.risk.methods.base import Method, Outcome, Scenarios, Simulation
 from jaxcop.risk.methods.paths import Models, for_each_path, one_day, run_scenarios
 from jaxcop.risk.settings import Settings
 from jaxcop.runtime.mapping import each
@@ -25,6 +26,8 @@ class FilteredHistorical(Method):
 
     Over several days, rows are drawn at random and fed through the margins.
     """
+
+    takes_gaps: ClassVar[bool] = True
 
     def prepared(self, job: Job) -> Self:
         if job.held:
@@ -39,13 +42,18 @@ class FilteredHistorical(Method):
         windows = job.with_residuals(job.schedule.windows(), margins)
         models = Models(margins.padded_model, None, filtering)
         found = run_scenarios(job, folder, self, Simulation(job.settings, job.key), windows, job.days, models)
-        (risk, ruined), margins = jax.device_get((found, margins))
-        return Outcome(risk, ruined, worst_status(margins, len(job.schedule.rows)), job.presented(margins))
+        return self.outcome_of(job, found, margins)
 
     def state(self, fitted: Models, window: Window, settings: Settings) -> Models:
-        if fitted.handed.residuals is None:
-            return fitted._replace(handed=filter_window(window, fitted.margins))
-        return fitted
+        margins, _, handed = fitted
+        handed = filter_window(window, margins) if handed.residuals is None else handed
+        if window.present is not None:
+            residuals = jnp.asarray(handed.residuals)
+            laws = innovations_of(residuals, window, margins, "empirical")
+            u = uniforms_of(residuals, window, margins, "ranks")
+            drawn = each(lambda law, u: law.quantile(Probability.of(u)), laws, u)
+            handed = handed._replace(residuals=jnp.where(window.present, residuals, drawn))
+        return fitted._replace(handed=handed)
 
     def scenarios(self, state: Models, window: Window, simulation: Simulation) -> Scenarios:
         margins, _, (residuals, states) = state
@@ -61,7 +69,8 @@ class FilteredHistorical(Method):
             return each(jax.vmap(one_day, (None, 0, 0)), margins, states, residuals[:, rows])
 
         steps = jnp.arange(settings.horizon, dtype=jnp.int32)
-        return Scenarios(lax.scan(day, for_each_path(states, settings.draws), steps)[1].sum(axis=0))
+        daily = lax.scan(day, for_each_path(states, settings.draws), steps)[1]
+        return Scenarios(daily.sum(axis=0), paths=daily if settings.keeps == "paths" else None)
 
 
 def _returns(model: Process, state: PyTree, residuals: Array) -> Array:

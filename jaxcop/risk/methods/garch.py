@@ -3,7 +3,7 @@
 import dataclasses
 from abc import abstractmethod
 from pathlib import Path
-from typing import Self, final
+from typing import ClassVar, Self, final
 
 import equinox as eqx
 import jax
@@ -24,8 +24,7 @@ from jaxcop.margins.process import Process
 from jaxcop.risk.days import Day, Window
 from jaxcop.risk.filtering import filter_window, uniforms_of
 from jaxcop.risk.job import Job
-from jaxcop.risk.measures import position_returns
-from jaxcop.risk.methods.base import DayResults, Method, Outcome, Scenarios, Simulation, worst_status
+from jaxcop.risk.methods.base import DayResults, Method, Outcome, Scenarios, Simulation
 from jaxcop.risk.methods.paths import Models, Paths, simulated_risk
 from jaxcop.risk.settings import Settings, ToUniform
 from jaxcop.runtime.checkpoint import Keeping
@@ -39,8 +38,13 @@ _N_PARAMETERS = -2
 class _Simulated(Method):
     """A subclass fits `Models` in stages of its own, and `Paths` simulates from them."""
 
+    takes_gaps: ClassVar[bool] = True
+
     @abstractmethod
     def outcome(self, job: Job, folder: str) -> Outcome: ...
+
+    def draws_apart(self, settings: Settings, has_gaps: bool) -> bool:
+        return Paths().draws_apart(settings, has_gaps)
 
     def state(self, fitted: Models, window: Window, settings: Settings) -> PyTree:
         return Paths().state(fitted, window, settings)
@@ -56,6 +60,7 @@ class CopulaGarch(_Simulated):
     estimator: Estimator
     _ready: Estimator | None = None
     _rows: int | None = eqx.field(static=True, default=None)
+    _is_conditioned: bool = eqx.field(static=True, default=False)
 
     def prepared(self, job: Job) -> Self:
         estimator = self.estimator
@@ -66,18 +71,23 @@ class CopulaGarch(_Simulated):
         job.settings.check_enough(job.settings.draws, "draws")
         schedule = job.schedule
         checked = ready(estimator, int(schedule.lengths[0]), schedule.returns.shape[1], schedule.labels.names)
-        return replace(self, estimator=estimator, _ready=checked, _rows=job.rows_for(checked))
+        rows = job.rows_for(checked)
+        is_conditioned = estimator is not self.estimator
+        return replace(self, estimator=estimator, _ready=checked, _rows=rows, _is_conditioned=is_conditioned)
+
+    @property
+    def refits_for_stress(self) -> bool:
+        return self._is_conditioned
+
+    def presented(self, job: Job, margins: MarginFit, copulas: Fit | None) -> tuple[MarginFit, Fit | None]:
+        return job.presented(margins), copulas and signed(copulas, self.estimator, job.schedule.labels.names)
 
     def start_compiling(self, job: Job) -> None:
         if isinstance(job.margins, MarginEstimator):
             rehearse(lambda: self._stages(dataclasses.replace(job), ""))  # on a copy, which forgets the zeros
 
     def outcome(self, job: Job, folder: str) -> Outcome:
-        (risk, ruined), margins, copulas = jax.device_get(self._stages(job, folder))
-        status = worst_status((margins, copulas), len(job.schedule.rows))
-        return Outcome(
-            risk, ruined, status, job.presented(margins), signed(copulas, self.estimator, job.schedule.labels.names)
-        )
+        return self.outcome_of(job, *self._stages(job, folder))
 
     def _stages(self, job: Job, folder: str) -> tuple[DayResults, MarginFit, Fit]:
         margins, filtering = job.asset_margins
@@ -98,9 +108,21 @@ def fit_copula(
     if residuals is None:
         residuals = jnp.asarray(filter_window(window, margins).residuals)
     u = uniforms_of(residuals, window, margins, how)
-    fit = guarded_fit(estimator, u.T[:rows], window.real[:rows].astype(u.dtype))
+    present = None if window.present is None else window.present[:, :rows]
+    fit = guarded_fit(estimator, u.T[:rows], window.real[:rows].astype(u.dtype), present)
     as_process(fit.padded_model)  # checks it
     return fit.plain()
+
+
+@final
+class OneAsset(_Simulated):
+    """It fits the margin of the only asset, whose simulated returns are then valued exactly."""
+
+    def outcome(self, job: Job, folder: str) -> Outcome:
+        margins, filtering = job.asset_margins
+        windows = job.with_residuals(job.schedule.windows(), margins)
+        models = Models(margins.padded_model, None, filtering)
+        return self.outcome_of(job, simulated_risk(job, folder, windows, job.days, models), margins)
 
 
 @final
@@ -113,22 +135,33 @@ class PortfolioGarch(_Simulated):
 
     def outcome(self, job: Job, folder: str) -> Outcome:
         parts = [self._of_portfolio(job, f"{folder}-{i}", i) for i in range(len(job.weights))]
-        (risk, ruined), margins = jax.tree.map(lambda array: array[:, :, 0].swapaxes(0, 1), stack(parts))
-        status = worst_status(margins, len(job.schedule.rows))
-        return Outcome(risk._replace(contributions=None), ruined, status, job.presented(margins, of_portfolios=True))
+        (risk, ruined, kept), margins = jax.tree.map(lambda array: array[:, :, 0].swapaxes(0, 1), stack(parts))
+        return self.outcome_of(job, DayResults(risk._replace(contributions=None), ruined, kept), margins)
+
+    def presented(self, job: Job, margins: MarginFit, copulas: Fit | None) -> tuple[MarginFit, Fit | None]:
+        return job.presented(margins, of_portfolios=True), None
 
     def _of_portfolio(self, job: Job, folder: str, i: int) -> tuple[DayResults, MarginFit]:
-        windows = job.schedule.windows()
-        weights = job.weights[i]
-        history = [
-            position_returns(returns.T, held, job.settings.compounding).sum(axis=-1)
-            for returns, held in zip(windows.returns, weights, strict=True)
-        ]
-        own = windows._replace(returns=host(np.stack(history)[:, None]))
+        own = _own_windows(job, i)
         realized, anchor = take((job.days.realized, job.days.anchor), np.s_[:, i : i + 1])
-        days = Day(job.days.row, host(np.ones_like(weights[:, None, :1])), realized, anchor)
+        days = Day(job.days.row, host(np.ones_like(job.weights[i, :, None, :1])), realized, anchor)
         margins, filtering = job.fit_margins(folder, own)
-        risk = simulated_risk(
-            job, folder, job.with_residuals(own, margins), days, Models(margins.padded_model, None, filtering)
+        models = Models(margins.padded_model, None, filtering)
+        of_gains = dataclasses.replace(job, settings=job.settings.for_own_gains())
+        return jax.device_get(
+            (simulated_risk(of_gains, folder, job.with_residuals(own, margins), days, models), margins)
         )
-        return jax.device_get((risk, margins))
+
+
+def _own_windows(job: Job, portfolio: int) -> Window:
+    """Give the past gains of a portfolio, at each day's weights, as the windows of one asset."""
+    windows = job.schedule.windows()
+
+    def gains(day: int) -> np.ndarray:
+        returns = windows.returns[day]
+        returns = returns if windows.present is None else host(np.where(windows.present[day], returns, np.nan))
+        return job.settings.valuation.past_gains(returns.T, job.weights[portfolio, day])
+
+    history = np.stack([gains(day) for day in range(len(windows.length))])[:, None]
+    present = None if windows.present is None else host(~np.isnan(history))
+    return windows._replace(returns=host(np.nan_to_num(history)), present=present)

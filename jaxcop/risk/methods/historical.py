@@ -2,27 +2,52 @@
 
 from typing import ClassVar, Self, final
 
-from jax import lax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
 from jaxcop.copulas.estimator import NO_STRESS
+from jaxcop.numerics.ordering import marked_first
 from jaxcop.risk.days import Window
 from jaxcop.risk.job import Job
 from jaxcop.risk.methods.base import Method, Scenarios, Simulation
+from jaxcop.risk.settings import Settings
+from jaxcop.runtime.tracing import poisoned, take
 
 
 @final
 class Historical(Method):
-    """Its scenarios are the window's own returns, summed over overlapping horizons."""
+    """Its scenarios are the window's own returns, summed over overlapping horizons.
+
+    Those in which an asset of the portfolio has a gap are left out.
+    """
 
     stage: ClassVar[str] = "history"
+    takes_gaps: ClassVar[bool] = True
+
+    def draws_apart(self, settings: Settings, has_gaps: bool) -> bool:
+        return has_gaps
 
     def scenarios(self, state: None, window: Window, simulation: Simulation) -> Scenarios:
-        horizon = simulation.settings.horizon
-        sums = lax.reduce_window(window.known, 0.0, lax.add, (1, horizon), (1, 1), "VALID")
-        return Scenarios(sums, window.length - horizon + 1)
+        settings = simulation.settings
+        horizon = settings.horizon
+        sums = _summed(window.known, horizon)
+        paths = None
+        if settings.keeps == "paths":
+            paths = jnp.stack([window.known[:, day : day + sums.shape[1]] for day in range(horizon)])
+        if window.present is None:
+            return Scenarios(sums, window.length - horizon + 1, paths=paths)
+        lacking = ~window.observed & settings.valuation.needed(jnp.asarray(simulation.portfolio))[:, None]
+        whole = _summed((lacking.any(axis=0) | ~window.real)[None].astype(sums.dtype), horizon)[0] == 0
+        sums, paths = take((sums, paths), np.s_[..., marked_first(whole)[0]])
+        return Scenarios(poisoned(sums, whole.sum() < settings.fewest_outcomes), whole.sum(), paths=paths)
 
     def prepared(self, job: Job) -> Self:
         if job.held:
             raise ValueError(NO_STRESS)
         job.settings.check_enough(int(job.schedule.lengths[0]) - job.settings.horizon + 1, "window")
         return self
+
+
+def _summed(daily: Array, horizon: int) -> Array:
+    return lax.reduce_window(daily, 0.0, lax.add, (1, horizon), (1, 1), "VALID")

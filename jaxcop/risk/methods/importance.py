@@ -51,7 +51,10 @@ def block_size(draws: int) -> int:
 def aimed_scenarios(
     simulate: Callable[[Float[Array, "k m"]], Float[Array, "d m"]], simulation: Simulation, dtype: DTypeLike
 ) -> Scenarios:
-    """Give weighted scenarios for ``simulation.portfolio``, from a function of normal scores."""
+    """Give weighted scenarios for ``simulation.portfolio``, from a function of normal scores.
+
+    The function may give more rows after the assets' returns, and they are passed on.
+    """
     settings = simulation.settings
     points = jnp.asarray(simulation.sobol)
     size, count = points.shape
@@ -72,7 +75,8 @@ def aimed_scenarios(
         scores, returns = (jnp.hstack(list(blocks)) for blocks in each(block, keys))
 
         def piloted() -> _Aim:
-            return _aim(scores, losses_and_parts(settings, returns, jnp.asarray(simulation.portfolio))[0])
+            weights = jnp.asarray(simulation.portfolio)
+            return _aim(scores, losses_and_parts(settings, returns[: len(weights)], weights)[0])
 
         aim = lax.cond(number == 0, lambda: lax.stop_gradient(piloted()), lambda: aim)
         along = matmul(aim.direction, scores)
@@ -80,7 +84,8 @@ def aimed_scenarios(
 
     unknown = _Aim(jnp.eye(1, count, dtype=dtype)[0], jnp.zeros((), dtype))
     stages = jnp.arange(_STAGES, dtype=jnp.int32), distances, jnp.asarray(widths)
-    aim, (returns, along, across) = lax.scan(stage, unknown, stages)
+    aim, drawn = lax.scan(stage, unknown, stages)
+    returns, along, across = drawn
     ratios = sum(
         jnp.exp(shift * (along - shift / 2) + across * (1 - width**-2) / 2 - (count - 1) * math.log(width))
         for shift, width in zip(aim.trust * distances, widths.tolist(), strict=True)

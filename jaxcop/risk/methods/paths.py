@@ -18,12 +18,13 @@ from jaxcop.dependence.sample import Sample
 from jaxcop.distributions.base import Distribution
 from jaxcop.margins.process import Process
 from jaxcop.numerics.fusion import stored
-from jaxcop.numerics.probability import Probability, select
+from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import shifted, sobol_points, uniforms
 from jaxcop.risk.days import Day, Window
 from jaxcop.risk.filtering import Filtering, filter_window, innovations_of, uniforms_of
 from jaxcop.risk.job import Job
 from jaxcop.risk.methods.base import DayResults, Method, Scenarios, Simulation, risk_of_day, scenario_keeping
+from jaxcop.risk.methods.holding import Held
 from jaxcop.risk.methods.importance import aimed_scenarios, block_size
 from jaxcop.risk.settings import Settings
 from jaxcop.runtime.blocks import block_length
@@ -45,6 +46,7 @@ class _Today(NamedTuple):
     margin_states: PyTree
     copula: CopulaProcess | None
     copula_state: PyTree
+    held: Held | None = None
 
 
 @final
@@ -71,6 +73,8 @@ class Paths(Method):
         draws = simulation.settings.draws
         dtype = window.returns.dtype
         columns = 1 if state.copula is None else noise_dim(state.copula)
+        if simulation.held is not None:
+            state = state._replace(held=Held.of(simulation, window, *state[:3]))
 
         def from_scores(scores: Array) -> Array:
             noise = Probability.from_normal_score(scores.reshape(simulation.settings.horizon, columns, -1))
@@ -80,10 +84,19 @@ class Paths(Method):
             return _summed_paths(state, simulation, partial(_noise, simulation, rows, columns, dtype), len(rows))
 
         if simulation.settings.sampler == "importance":
-            return aimed_scenarios(from_scores, simulation, dtype)
+            return _unstacked(aimed_scenarios(from_scores, simulation, dtype), len(window.returns))
         blocks = -(-draws // block_length())
         rows = jnp.arange(blocks * 16 * -(-draws // (16 * blocks)), dtype=jnp.int32).reshape(blocks, -1)
-        return Scenarios(lax.map(from_rows, rows).transpose(1, 0, 2).reshape(len(window.returns), -1)[:, :draws])
+        stacked = lax.map(from_rows, rows).transpose(1, 0, 2).reshape(-1, rows.size)[:, :draws]
+        return _unstacked(Scenarios(stacked), len(window.returns))
+
+
+def _unstacked(scenarios: Scenarios, assets: int) -> Scenarios:
+    """Split off the paths that `_summed_paths` puts below the sums."""
+    if len(scenarios.returns) == assets:
+        return scenarios
+    sums, paths = jnp.split(scenarios.returns, [assets])
+    return scenarios._replace(returns=sums, paths=paths.reshape(-1, *sums.shape))
 
 
 def simulated_risk(job: Job, folder: str, windows: Window, days: Day, models: Models) -> DayResults:
@@ -91,15 +104,23 @@ def simulated_risk(job: Job, folder: str, windows: Window, days: Day, models: Mo
     settings = job.settings
     if not _reads_residuals(settings, models.copula):
         models = models._replace(handed=models.handed._replace(residuals=None))
-    sobol = held = None
+    sobol = None
     if settings.sampler != "random":
         columns = 1 if models.copula is None else noise_dim(as_process(models.copula))
         points = settings.draws if settings.sampler == "sobol" else block_size(settings.draws)
         sobol = host(sobol_points(points, columns * settings.horizon, seed=0))
-    if job.held:
-        assets = range(windows.returns.shape[1])
-        held = host(np.array([job.held.get(j, np.nan) for j in assets], windows.returns.dtype))
-    return run_scenarios(job, folder, Paths(), Simulation(settings, job.key, sobol, held), windows, days, models)
+    held, shocks = _held_arrays(job)
+    simulation = Simulation(settings, job.key, sobol, held, shocks=shocks)
+    return run_scenarios(job, folder, Paths(), simulation, windows, days, models)
+
+
+def _held_arrays(job: Job) -> tuple[Array | None, Array | None]:
+    returns = job.schedule.returns
+    quantiles, shocks = np.full((2, returns.shape[1]), np.nan, returns.dtype)
+    for j, hold in job.held.items():
+        quantiles[j] = 0.5 if hold.is_return else hold.value
+        shocks[j] = hold.value if hold.is_return else np.nan
+    return host(quantiles) if job.held else None, None if np.isnan(shocks).all() else host(shocks)
 
 
 def run_scenarios(
@@ -110,7 +131,8 @@ def run_scenarios(
         models = models._replace(handed=Filtering())
     identity = (windows, days, models.margins, models.copula)
     keeping = scenario_keeping(job, Path(folder, method.stage), identity, derived=True)
-    return job.run(keeping, Partial(risk_of_day, method, simulation), windows, days, models)
+    function = Partial(risk_of_day, method, simulation)
+    return job.run(keeping, function, windows, days, models, retrace=simulation.settings.revalue is not None)
 
 
 def one_day(model: Process, state: PyTree, z: Array) -> tuple[PyTree, Array]:
@@ -130,11 +152,14 @@ def _reads_residuals(settings: Settings, copula: RankModel | None) -> bool:
 
 
 def _summed_paths(today: _Today, simulation: Simulation, noise_on: Callable[[Array], Probability], paths: int) -> Array:
-    """Give each asset's return over the horizon, from each day's noise."""
+    """Give each asset's return over the horizon, from each day's noise; and below those, any paths that are kept."""
     horizon = simulation.settings.horizon
 
-    def asset(model: Process, innovation: Distribution, state: PyTree, u: Probability) -> tuple[PyTree, Array]:
+    def asset(
+        model: Process, innovation: Distribution, state: PyTree, u: Probability, shocked: Array | None
+    ) -> tuple[PyTree, Array]:
         z = stored(innovation.quantile(u))
+        z = z if shocked is None else jnp.where(jnp.isnan(shocked), z, shocked)
         if horizon > 1:
             return jax.vmap(partial(one_day, model))(state, z)
         mean, volatility = model.moments(state)
@@ -144,19 +169,21 @@ def _summed_paths(today: _Today, simulation: Simulation, noise_on: Callable[[Arr
         margin_states, copula_states = states
         u = noise_on(step)
         if today.copula is not None:
-            draw = partial(_draw, today.copula, simulation, step)
+            draw = partial(_draw, today.copula, today.held, step)
             if horizon == 1 or copula_states is None:
                 u = draw(copula_states, u)
             else:
                 copula_states, u = jax.vmap(partial(_one_path, today.copula, draw), (0, 1), (0, 1))(copula_states, u)
-        margin_states, simulated = each(asset, today.margins, today.innovations, margin_states, u)
+        shocked = today.held and today.held.residuals_on(step)
+        margin_states, simulated = each(asset, today.margins, today.innovations, margin_states, u, shocked)
         return (margin_states, copula_states), simulated
 
     if horizon == 1:
         return day((today.margin_states, today.copula_state), jnp.int32(0))[1]
     copula_states = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], paths, axis=0), today.copula_state)
     first = for_each_path(today.margin_states, paths), copula_states
-    return lax.scan(day, first, jnp.arange(horizon, dtype=jnp.int32))[1].sum(axis=0)
+    daily = lax.scan(day, first, jnp.arange(horizon, dtype=jnp.int32))[1]
+    return jnp.vstack([daily.sum(axis=0), *daily]) if simulation.settings.keeps == "paths" else daily.sum(axis=0)
 
 
 def _noise(simulation: Simulation, rows: Array, columns: int, dtype: np.dtype, step: Array) -> Probability:
@@ -166,14 +193,8 @@ def _noise(simulation: Simulation, rows: Array, columns: int, dtype: np.dtype, s
     return shifted(key, lax.dynamic_slice_in_dim(simulation.sobol[rows], step * columns, columns, axis=1), dtype)
 
 
-def _draw(
-    process: CopulaProcess, simulation: Simulation, step: Array, state: PyTree, noise: Probability
-) -> Probability:
-    if simulation.held is None:
-        return process.draw_at(state, noise)
-    copula = process.copula_at(state)
-    held = ~jnp.isnan(simulation.held) & (step == 0)
-    return copula.from_noise_given(select(held[:, None], Probability.of(simulation.held)[:, None], noise), held)
+def _draw(process: CopulaProcess, held: Held | None, step: Array, state: PyTree, noise: Probability) -> Probability:
+    return process.draw_at(state, noise) if held is None else held.draw(process.copula_at(state), noise, step)
 
 
 def _one_path(

@@ -1,0 +1,175 @@
+"""``jaxcop forecast``: the next day's risk of a book, for a person and for other programs."""
+
+import json
+import warnings
+from argparse import Namespace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from jaxcop.cli import inputs, outputs, printing, state
+from jaxcop.cli.models import chosen_models
+from jaxcop.core.status import Status
+from jaxcop.io.storage import save
+from jaxcop.reporting.verdicts import percent
+from jaxcop.risk.forecast import forecast_risk
+from jaxcop.risk.result import Forecast, figure
+from jaxcop.runtime.files import write_together
+from jaxcop.runtime.messages import JaxcopWarning, collecting, warn
+from jaxcop.runtime.settings import setup
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FILES = ("risk.csv", "contributions.csv", "risk.json")
+_FIGURES = ["var", "es", "var_stderr", "es_stderr"]
+_POSITIONS_SHOWN = 20
+_SHORTEST_WINDOW = 250
+
+
+class _Morning(NamedTuple):
+    record: Forecast | None
+    by_horizon: dict[int, Forecast]
+    stressed: dict[str, Forecast]
+    replays: dict[str, float]
+    parts: "pd.DataFrame | None"
+
+    @property
+    def first(self) -> Forecast:
+        return next(iter(self.by_horizon.values()))
+
+
+def run(options: Namespace) -> None:
+    setup(x64=not options.float32, route=options.route)
+    if len(options.copula or ()) + bool(options.preset) > 1:
+        raise ValueError("jaxcop forecast runs one model. Compare several with jaxcop backtest.")
+    options.preset = None if options.copula else "recommended"
+    (model,) = chosen_models(options)
+    read = [*options.files, options.positions]
+    folder = outputs.checked_folder(options.out, read, _FILES)
+    kept_in = outputs.checked_folder(options.state, read, [state.FILE], "--state") if options.state else None
+    with warnings.catch_warnings(), collecting() as said:
+        warnings.simplefilter("ignore", JaxcopWarning)  # they are printed below the figures
+        given = inputs.read(options, keeps_gaps=True)
+        earlier = state.stored(kept_in)
+        model["window"] = options.window or _window(model["window"], len(given.returns), earlier)
+        morning = _morning(options, model, given, earlier)
+    checks = list(dict.fromkeys([*given.returns.attrs.get("notes", ()), *given.notes, *said]))
+    risk = _risk_table(morning)
+    contents = _contents(morning, risk, checks, given.units, outputs.record(options, [model], given.returns))
+    write_together({folder / name: content for name, content in contents.items()})
+    if kept_in and morning.record:
+        save(morning.record, kept_in / state.FILE)
+    _print(morning, risk, checks, next(iter(model["copula"])), given.units)
+    print(f"\nWrote {', '.join(contents)} to {folder}" + (f", and the state to {kept_in}" if kept_in else ""))
+
+
+def _window(usual: int, length: int, earlier: Forecast | None) -> int:
+    window = int(earlier.settings["window"]) if earlier else min(usual, max(length, _SHORTEST_WINDOW))
+    if window < usual:
+        warn(f"The window is {window:,} days, and not the model's usual {usual:,}. Give a longer history if you can.")
+    return window
+
+
+def _morning(options: Namespace, model: dict[str, Any], given: inputs.Inputs, earlier: Forecast | None) -> _Morning:
+    (copula,) = model["copula"].values()
+    chosen: dict[str, Any] = model | given.book | {"copula": copula, "levels": tuple(options.levels)}
+    chosen |= {"draws": options.draws, "seed": options.seed}
+    stresses = {
+        ",".join(f"{name}={value}" for name, value in stress.items()): inputs.stress_options(stress, options)
+        for stress in options.stress or ()
+    }
+
+    def next_day(**changes: Any) -> Forecast:
+        return _sound(forecast_risk(given.returns, **chosen, **changes, days=0))
+
+    record = None
+    if options.state:
+        record = _sound(state.carried_on(earlier, chosen, given, options)) if earlier else next_day()
+    by_horizon = {days: record if record and days == 1 else next_day(horizon=days) for days in options.horizon}
+    first = by_horizon[options.horizon[0]]
+    replays = {f"{start} to {end}": float(first.replay(start, end).loss.sum()) for start, end in options.replay or ()}
+    stressed = {name: next_day(horizon=first.horizon, **stress) for name, stress in stresses.items()}
+    parts = None if first.contributions is None else first.breakdown().reset_index()
+    return _Morning(record, by_horizon, stressed, replays, parts)
+
+
+def _sound(forecast: Forecast) -> Forecast:
+    if forecast.next_status >= Status.STEP_LIMIT:
+        causes = [note for note in forecast.notes if "the next day" in note and "The cause is" in note]
+        cause = causes[0].partition("Their forecasts")[0] if causes else forecast.next_status.message
+        raise ValueError(f"The next day has no forecast. {cause}")
+    return forecast
+
+
+def _risk_table(morning: _Morning) -> "pd.DataFrame":
+    import pandas as pd
+
+    frames = {("base", days): own for days, own in morning.by_horizon.items()}
+    frames |= {(f"stress {name}", own.horizon): own for name, own in morning.stressed.items()}
+    return pd.concat(
+        {key: own.next_day_frame()[_FIGURES] for key, own in frames.items()}, names=["scenario", "horizon"]
+    ).reset_index()
+
+
+def _contents(
+    morning: _Morning, risk: "pd.DataFrame", checks: list[str], units: str, run: dict[str, Any]
+) -> dict[str, bytes]:
+    import pandas as pd
+
+    as_of = f"{morning.first.as_of:%Y-%m-%d}"
+    parts = pd.DataFrame(columns=["level", "asset"]) if morning.parts is None else morning.parts
+    summary = {
+        "as_of": as_of,
+        "units": units,
+        "risk": _records(risk),
+        "contributions": _records(parts.assign(horizon=morning.first.horizon)),
+        "stress": {name: own.stress for name, own in morning.stressed.items()},
+        "replays": morning.replays,
+        "checks": checks,
+    }
+    # A leading apostrophe stops a spreadsheet from running a name as a formula.
+    parts = parts.assign(
+        asset=parts.asset.replace(r"^([=+\-@\t\r])", r"'\1", regex=True), horizon=morning.first.horizon
+    )
+    tables = (table.assign(as_of=as_of).to_csv(index=False) for table in (risk, parts))
+    return dict(zip(_FILES, map(str.encode, [*tables, json.dumps(summary | run, indent=2)]), strict=True))
+
+
+def _records(table: "pd.DataFrame") -> list[dict]:
+    return table.astype(object).where(table.notna(), None).to_dict("records")
+
+
+def _print(morning: _Morning, risk: "pd.DataFrame", checks: list[str], model: str, units: str) -> None:
+    first = morning.first
+    print(f"Risk as of {first.as_of:%Y-%m-%d}, by the {model} model, as losses in {units}\n")
+    shown = risk.rename(columns={"horizon": "days"})
+    printing.table(shown[shown.scenario == "base"].drop(columns="scenario"), first.in_money)
+    print("The errors are standard errors of the simulation alone.")
+    if morning.parts is not None:
+        _print_parts(morning.parts, first)
+    for name, own in morning.stressed.items():
+        print(f"\nStress {name}")
+        printing.table(shown[shown.scenario == f"stress {name}"].drop(columns="scenario"), first.in_money)
+        printing.lines([str(own.stress)], indent="")
+    if morning.replays:
+        print("\nPast periods, on today's book")
+        printing.lines(
+            f"{period}: a {'loss' if loss >= 0 else 'gain'} of {figure(abs(loss), first.in_money)}"
+            for period, loss in morning.replays.items()
+        )
+    if morning.record:
+        print("\nRecord")
+        printing.lines(state.track_record(morning.record))
+    print("\nData checks")
+    printing.lines(checks or ["They found nothing."])
+
+
+def _print_parts(parts: "pd.DataFrame", forecast: Forecast) -> None:
+    level = min(forecast.levels)
+    held = parts[(parts.level == level) & (parts.position != 0)].drop(columns="level")
+    largest = held.loc[held.component_es.abs().nlargest(_POSITIONS_SHOWN).index].sort_values(
+        "component_es", ascending=False
+    )
+    print(f"\nBy position, over {forecast.horizon} day(s) at {percent(level)}")
+    printing.table(largest, forecast.in_money)
+    more = f" {len(held) - len(largest)} smaller positions are in the files." if len(held) > len(largest) else ""
+    print(f"Components add up to the total. Incremental risk is what closing the position would remove.{more}")

@@ -1,0 +1,245 @@
+"""Forecasts as archives of plain arrays with a JSON manifest. The format is described in docs/files.md."""
+
+import dataclasses
+import io
+import json
+import os
+import zipfile
+import zlib
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxcop.copulas.base import RankModel
+from jaxcop.core.estimator import signed
+from jaxcop.core.fit import Fit
+from jaxcop.core.inputs import Labels
+from jaxcop.core.module import assemble
+from jaxcop.core.status import Status
+from jaxcop.io import migrations
+from jaxcop.io.encoding import decoded, encoded
+from jaxcop.io.estimators import as_call, called
+from jaxcop.io.validation import validate
+from jaxcop.margins.fit import MarginFit
+from jaxcop.risk.choices import chosen_method
+from jaxcop.risk.extension import bare_fits
+from jaxcop.risk.fixed import FixedCopula
+from jaxcop.risk.job import Job
+from jaxcop.risk.measures import Risk
+from jaxcop.risk.portfolios import Book, Holding, without_repeats
+from jaxcop.risk.recipe import Recipe, Unsaved, name_of
+from jaxcop.risk.result import Forecast
+from jaxcop.risk.schedule import Schedule
+from jaxcop.risk.settings import Settings
+from jaxcop.risk.stress import Hold
+from jaxcop.runtime.files import atomic_write
+from jaxcop.runtime.messages import warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT = "jaxcop-forecast"
+VERSION = 1
+_PLAIN = (
+    *Risk._fields,
+    "realized",
+    "status",
+    "levels",
+    "side",
+    "horizon",
+    "stressed",
+    "assets",
+    "in_money",
+    "stress",
+    "notes",
+)
+_OF_SCHEDULE = ("returns", "rows", "window", "in_sample", "refit_every", "was_sorted", "missing")
+_OF_SETTINGS = (
+    *("levels", "side", "draws", "horizon", "compounding", "to_uniform", "from_uniform", "quantile", "sampler"),
+    *("intervals", "in_money"),
+)
+_OF_FITS = ("padded_model", "loglik", "nobs", "n_parameters", "status_code")
+_OF_MARGINS = (*_OF_FITS, "next_mean", "next_volatility", "order")
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    KeyError,
+    TypeError,
+    IndexError,
+    AttributeError,
+    NotImplementedError,
+)
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.arrays: list[np.ndarray] = []
+
+    def value(self, value: object) -> object:
+        return encoded(value.item() if isinstance(value, np.generic) else value, True, self.arrays)
+
+    def fields(self, owner: object, names: tuple[str, ...]) -> dict[str, object]:
+        return {name: self.value(getattr(owner, name)) for name in names}
+
+    def index(self, index: "pd.Index | np.ndarray | tuple | None") -> object:
+        """Parquet knows every kind of date."""
+        import pandas as pd
+
+        if index is None:
+            return None
+        frame = pd.DataFrame({"row": np.zeros(len(index), bool)}, index)
+        return self.value(np.frombuffer(frame.to_parquet(), np.uint8))
+
+    def fit(self, fit: Fit | None, names: tuple[str, ...]) -> object:
+        try:
+            return fit and self.fields(fit, names)
+        except ValueError as error:
+            warn(f"The forecast's figures are saved, but not its fits: {error}")
+            return None
+
+    def model(self, choice: object) -> object:
+        choice = choice.model if isinstance(choice, Fit) else choice
+        choice = FixedCopula(choice) if isinstance(choice, RankModel) else choice
+        try:
+            return as_call(choice, self.arrays)
+        except ValueError:
+            return {"unsaved": name_of(choice)}
+
+
+def save_forecast(forecast: Forecast, path: str | os.PathLike) -> None:
+    writer = _Writer()
+    margins, copulas = bare_fits(forecast)
+    names = forecast.portfolios
+    manifest = {
+        "format": FORMAT,
+        "version": VERSION,
+        "model_version": migrations.VERSION,
+        "figures": writer.fields(forecast, _PLAIN),
+        "next_day": writer.fields(forecast.next_day, Risk._fields),
+        "next_status": int(forecast.next_status),
+        "dates": writer.index(forecast.dates),
+        "has_labels": not isinstance(forecast.dates, np.ndarray),
+        "as_of": writer.index(None if forecast.as_of is None else [forecast.as_of]),
+        "portfolios": names and [_label(name) for name in names],
+        "margins": writer.fit(margins, _OF_MARGINS),
+        "copulas": writer.fit(copulas, _OF_FITS),
+        "recipe": _recipe_record(forecast.origin, writer) if isinstance(forecast.origin, Recipe) else None,
+    }
+    text = np.frombuffer(json.dumps(manifest, allow_nan=False).encode(), np.uint8)
+    with atomic_write(path) as file:
+        np.savez_compressed(file, *writer.arrays, manifest=text)
+
+
+def _label(name: object) -> str | int:
+    return int(name) if isinstance(name, int | np.integer) else str(name)
+
+
+def _recipe_record(recipe: Recipe, writer: _Writer) -> dict[str, object]:
+    job = recipe.job
+    return {
+        "schedule": writer.fields(job.schedule, _OF_SCHEDULE),
+        "index": writer.index(job.schedule.labels.index),
+        "settings": writer.fields(job.settings, _OF_SETTINGS),
+        "models": {name: writer.model(choice) for name, choice in recipe.models.items()},
+        "weights": writer.value(without_repeats(job.weights)),
+        "book": [(writer.value(own.values), writer.index(own.dates)) for own in recipe.book.holdings],
+        "key": [writer.value(jax.random.key_data(job.key)), str(jax.random.key_impl(job.key))],
+        "held": [(j, *hold) for j, hold in job.held.items()],
+    }
+
+
+@dataclasses.dataclass(frozen=True)
+class _Reader:
+    arrays: list[np.ndarray]
+    types: dict[str, type]
+    version: int
+
+    def value(self, node: object) -> Any:
+        return decoded(node, self.types, self.version, self.arrays)
+
+    def fields(self, record: dict[str, object]) -> dict[str, Any]:
+        return {name: self.value(node) for name, node in record.items()}
+
+    def index(self, node: object) -> Any:
+        import pandas as pd
+
+        return None if node is None else pd.read_parquet(io.BytesIO(self.value(node).tobytes())).index
+
+    def fit(self, kind: type[Fit], record: dict[str, object] | None) -> Any:
+        if record is None:
+            return None
+        fit = assemble(kind, **self.fields(record))
+        validate(fit.padded_model, np.asarray(fit.converged))
+        return fit
+
+    def model(self, node: object) -> Any:
+        if isinstance(node, dict) and "unsaved" in node:
+            return Unsaved(node["unsaved"])
+        return called(node, self.types, self.version, self.arrays)
+
+
+def load_forecast(content: bytes, path: str | os.PathLike, types: dict[str, type]) -> Forecast:
+    try:
+        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+            manifest = json.loads(archive["manifest"].tobytes())
+            arrays = [archive[f"arr_{i}"] for i in range(len(archive) - 1)]
+        kind, version, model_version = (manifest[name] for name in ("format", "version", "model_version"))
+    except (*_DAMAGE, ValueError) as error:
+        raise ValueError(
+            f"{path} is damaged, or is no jaxcop forecast ({error}). Restore it, or run it again."
+        ) from None
+    if kind != FORMAT or version not in range(1, VERSION + 1) or not migrations.is_readable(model_version):
+        raise ValueError(
+            f"{path} is a {kind} of version {version}, and this release reads up to {VERSION}. Upgrade jaxcop."
+        )
+    try:
+        return _forecast(manifest, _Reader(arrays, types, model_version))
+    except _DAMAGE as error:
+        raise ValueError(f"{path} does not hold a whole forecast ({error!r}). Restore it, or run it again.") from None
+
+
+def _forecast(manifest: dict[str, Any], reader: _Reader) -> Forecast:
+    dates, as_of = (reader.index(manifest[name]) for name in ("dates", "as_of"))
+    forecast = Forecast(
+        **reader.fields(manifest["figures"]),
+        next_day=Risk(**reader.fields(manifest["next_day"])),
+        next_status=Status(manifest["next_status"]),
+        dates=dates if manifest["has_labels"] else dates.to_numpy(),
+        as_of=None if as_of is None else as_of[0],
+        portfolios=reader.value(manifest["portfolios"]),
+        margins=reader.fit(MarginFit, manifest["margins"]),
+        copulas=reader.fit(Fit, manifest["copulas"]),
+    )
+    if manifest["recipe"] is None:
+        return forecast
+    recipe = _recipe(manifest["recipe"], forecast, reader)
+    margins, copulas = forecast.margins, forecast.copulas
+    if any(isinstance(own, Unsaved) for own in (recipe.choice, recipe.job.margins)):
+        copulas = copulas and signed(copulas, None, forecast.assets)
+    elif margins is not None:
+        margins, copulas = chosen_method(recipe.choice, recipe.job).presented(recipe.job, margins, copulas)
+    return dataclasses.replace(forecast, margins=margins, copulas=copulas, origin=recipe)
+
+
+def _recipe(record: dict[str, Any], forecast: Forecast, reader: _Reader) -> Recipe:
+    models = {name: reader.model(node) for name, node in record["models"].items()}
+    schedule = Schedule(
+        labels=Labels(forecast.assets, reader.index(record["index"])), **reader.fields(record["schedule"])
+    )
+    weights = reader.value(record["weights"])
+    data, kind = record["key"]
+    job = Job(
+        schedule=schedule,
+        settings=Settings(**reader.fields(record["settings"]), revalue=models["revalue"]),
+        margins=models["margins"],
+        weights=np.broadcast_to(weights, (len(weights), len(schedule.rows), weights.shape[2])),  # type: ignore[arg-type]
+        key=jax.random.wrap_key_data(reader.value(data), impl=kind),
+        held={j: Hold(*hold) for j, *hold in record["held"]},
+        checkpoint=None,
+        options={},
+    )
+    holdings = tuple(Holding(reader.value(values), reader.index(dates)) for values, dates in record["book"])
+    return Recipe(job, models["copula"], Book(holdings, forecast.portfolios, forecast.in_money))

@@ -1,0 +1,1 @@
+"""What a person reads about forecasts: verdicts in words, and a page that holds the evidence."""
