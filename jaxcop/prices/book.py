@@ -22,6 +22,7 @@ _ROLES = {
     "weight": "weight weights percent allocation",
 }
 """The headers of each kind of column. Where a file has several of one kind, the earliest word here is taken."""
+_SIZES = {"amount", "shares"}
 _SIGNS = {"long": 1, "l": 1, "buy": 1, "short": -1, "s": -1, "sell": -1}
 _TOTALS = ("total", "grandtotal", "sum", "nettotal")
 _FORMS = "Give it the columns asset and amount, or asset and shares, and maybe date; or a column of amounts per asset."
@@ -33,8 +34,7 @@ def book_of(grid: Grid, options: Options, notes: Notes) -> tuple[pd.Series | pd.
     numeric = (grid.kinds[filled] & NUMBER).any(axis=1)
     if not numeric.any():
         raise ValueError(f"It holds no numbers. {_FORMS}")
-    tables = filled[: numeric.argmax()]
-    head = next((row for row in tables[::-1] if np.count_nonzero(grid.kinds[row]) > 1), tables.max(initial=-1))
+    head = _header_row(grid, filled[: numeric.argmax()])
     if np.any(filled < head):
         notes.add("Text above the header is left out.")
     rows = filled[filled > head]
@@ -51,12 +51,21 @@ def book_of(grid: Grid, options: Options, notes: Notes) -> tuple[pd.Series | pd.
         roles["asset"] = texts[0]
     if "date" not in roles and (grid.kinds[rows, used[0]] == DATED).all():
         roles["date"] = used[0]
+    if "asset" not in roles and roles.keys() & _SIZES and set(used) == set(roles.values()):
+        raise ValueError(f"No column names the assets. {_FORMS}")
     if "asset" not in roles:
         return _wide(grid, rows, titles, roles.get("date"), options, notes), False
     if head < 0 and len(rest := set(used) - set(roles.values())) == 1:
         notes.warn("There is no header, so the numbers are taken for amounts of money. Head them amount or shares.")
         roles["amount"] = rest.pop()
     return _long(grid, rows, titles, roles, options, notes), "amount" not in roles
+
+
+def _header_row(grid: Grid, above_numbers: np.ndarray) -> int:
+    """Prefer a row that names the positions' size, since the first position may lack its number."""
+    wide = [row for row in above_numbers[::-1] if np.count_nonzero(grid.kinds[row]) > 1]
+    sized = (row for row in wide if _roles({j: grid.text(row, j) for j in range(grid.shape[1])}).keys() & _SIZES)
+    return next(sized, wide[0] if wide else above_numbers.max(initial=-1))
 
 
 def _header_word(title: str) -> str:
@@ -73,7 +82,7 @@ def _roles(titles: dict[int, str]) -> dict[str, int]:
 def _long(
     grid: Grid, rows: np.ndarray, titles: dict[int, str], roles: dict[str, int], options: Options, notes: Notes
 ) -> pd.Series | pd.DataFrame:
-    if not roles.keys() & {"amount", "shares"}:
+    if not roles.keys() & _SIZES:
         weights = " Pass weights as portfolio= (--weights)." if "weight" in roles else ""
         raise ValueError(f"No column says whether it holds money or shares. {_FORMS}{weights}")
     column = roles.get("amount", roles.get("shares", 0))

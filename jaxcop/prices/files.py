@@ -86,6 +86,9 @@ def _text_grid(text: str, options: Options) -> Grid:
     head = "\n".join(line[:2000] for line in text[:1_000_000].splitlines()[:300])
     try:
         counts = {} if options.delimiter else {mark: dated_rows(mark) for mark in _DELIMITERS if mark in head}
+        lines_with = (sum(mark in line for line in head.splitlines()) for mark in _DELIMITERS[:4])
+        if 2 * counts.get(" ", 0) < max(lines_with):  # a date in a title, above a table that has none
+            counts.pop(" ", None)
         splitting = (mark for mark, count in counts.items() if count > 0.6 * max(counts.values()))
         delimiter = options.delimiter or next(splitting, max(_DELIMITERS[:4], key=head.count))
         check_size(text.count(delimiter) if delimiter != " " else 0, MAX_CELLS, "cells")

@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 _BOOK = ("portfolio", "positions", "portfolio_rows")
 _MODELS = ("copula", "margins", "revalue")
+_SHOWN = ("levels", "horizon", "side", "draws", "sampler", "to_uniform", "from_uniform", "quantile", "compounding")
+_OF_SIMULATIONS = ("margins", "refit_every", "draws", "sampler", "to_uniform", "from_uniform")
 
 
 @dataclass(frozen=True)
@@ -75,18 +77,9 @@ class Recipe:
         options = {name: name_of(own) for name, own in self.models.items() if own is not None or name == "copula"}
         options["window"] = "in sample" if schedule.in_sample else str(schedule.window or "expanding")
         options["refit_every"] = str(schedule.refit_every)
-        shown = (
-            "levels",
-            "horizon",
-            "side",
-            "draws",
-            "sampler",
-            "to_uniform",
-            "from_uniform",
-            "quantile",
-            "compounding",
-        )
-        options |= {name: str(getattr(self.job.settings, name)) for name in shown}
+        options |= {name: str(getattr(self.job.settings, name)) for name in _SHOWN}
+        if options["copula"] == "historical":
+            options = {name: own for name, own in options.items() if name not in _OF_SIMULATIONS}
         words = np.asarray(jax.random.key_data(self.job.key)).tolist()
         return options | {"missing": str(schedule.missing), "seed": str(words if any(words[:-1]) else words[-1])}
 

@@ -11,7 +11,7 @@ import jaxcop as jc
 from jaxcop._words import MeanName
 from jaxcop.cli import main
 from jaxcop.cli.arguments import COPULAS, parse
-from jaxcop.cli.models import chosen_copulas
+from jaxcop.cli.models import chosen_models
 from jaxcop.margins.garch.search import MEANS
 
 
@@ -32,7 +32,7 @@ def test_help_and_mistakes_answer_without_jax(line, code):
 def test_every_word_that_the_command_line_offers_is_known_to_the_library():
     assert get_args(MeanName) == tuple(MEANS)
     options = parse(["backtest", *(f"--copula={name}" for name in COPULAS)])
-    assert tuple(chosen_copulas(options)) == COPULAS
+    assert tuple(chosen_models(options)[0]["copula"]) == COPULAS
 
 
 def test_a_name_works_when_it_is_the_first_one_used():

@@ -99,6 +99,15 @@ FIELDS = {
     "Normal": "",
     "UnitStudent": "df",
     "SkewStudent": "df skew",
+    "Ged": "shape",
+    "Egarch": "mu omega alpha gamma beta innovation",
+    "Aparch": "mu omega alpha gamma beta delta innovation",
+    "Ewma": "decay innovation",
+    "Regression": "process coefficients centres eves in_mean in_variance",
+    "Dcc": "a b target df corrected origin",
+    "Gas": "family level alpha beta df rotation scaling",
+    "GasEdge": "process",
+    "VineProcess": "_vine",
 }
 
 

@@ -246,7 +246,7 @@ def test_the_command_says_what_it_left_out(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("jaxcop.cli.backtest.setup", lambda **_: None)
     jc.example_prices()[-530:].reset_index().to_csv("prices.csv", sep="~", index_label="row")
     assert main(["backtest", "prices.csv", "--delimiter", "~", "--copula", "historical"]) == 0
-    assert "count the rows are left out: 'row'" in capsys.readouterr().out.splitlines()[0]
+    assert "count the rows are left out: 'row'" in " ".join(capsys.readouterr().out.split())
     assert "'row'" in json.loads((tmp_path / "jaxcop-output" / "run.json").read_text())["data"]["notes"][0]
 
 

@@ -23,6 +23,7 @@ def read(text, folder, encoding="utf-8", **options):
         "Book of the desk\n\nSymbol;Position\nAAPL;2.000.000,00\nNA;-1.250,50\nAAPL;1.000.000,00\n",
         "ticker\tside\tquantity\tvalue\nAAPL\tLong\t10\t3e6\nNA\tShort\t5\t1250.5\n",
         ",amount\nAAPL,3000000\nNA,-1250.5\n",
+        "# Exported: 2020-10-01\nasset,amount\nAAPL,3000000\nNA,-1250.5\n",
         "AAPL,NA\n3000000,-1250.5\n",
     ],
 )
@@ -49,6 +50,9 @@ def test_dated_books_and_shares(tmp_path):
         ("asset,amount\nA,60%\n", "percentages"),
         ("asset,size\nA,3\n", "money or shares"),
         ("asset,amount\nA,3\nB,\n", "Line 3 has no amount"),
+        ("asset,amount\nA,n/a\nB,3\n", "Line 2 has no amount"),
+        ("date,asset,amount\n2024-01-30,A,\n2024-01-30,B,3\n", "Line 2 has no amount"),
+        ("date,amount\n2024-01-30,3\n2024-01-31,4\n", "names the assets"),
         ("asset,amount\nA,3\nB,lots\n", "'lots' on line 3"),
         ("asset,amount\nA,3,000\nB,500\n", "Line 2 has more cells"),
         ("asset,amount,ccy\nA,3,USD\nB,4,EUR\n", "EUR, USD"),

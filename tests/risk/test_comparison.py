@@ -40,9 +40,9 @@ def test_the_confidence_set_is_archs_and_bears_equal_models():
 
 def test_a_large_confidence_set_is_archs():
     scores = np.random.default_rng(1).exponential(size=(17, 3487)) * np.linspace(1, 1.06, 17)[:, None]
-    peer = MCS(scores.T, 0.1, reps=2000, seed=0)
+    peer = MCS(scores.T, 0.1, reps=20_000, seed=0)
     peer.compute()
-    close(jc.backtests.confidence_set_pvalues(scores, replicates=2000), peer.pvalues.sort_index().Pvalue, atol=0.05)
+    close(jc.backtests.confidence_set_pvalues(scores, replicates=20_000), peer.pvalues.sort_index().Pvalue, atol=0.03)
 
 
 def test_forecasts_made_elsewhere_enter_by_date():
