@@ -23,6 +23,15 @@ def dcc_of(case):
     return jc.Dcc(**values, target=case["target"], corrected=case["model"] == "cdcc-t")
 
 
+@pytest.mark.parametrize("b", [0.9, (1 - 0.03) * 0.9995])
+def test_every_unconstrained_vector_gives_a_stationary_dcc(b):
+    model = jc.Dcc(0.03, b, CORR, df=6.0)
+    theta, rebuild = jc.parameters(model, unconstrained=True)
+    close(jc.parameters(rebuild(theta))[0], [0.03, b, 6.0], atol=1e-9)
+    extreme = rebuild(np.full(3, 50.0))
+    close([extreme.a, extreme.b], [0.5, 0.5 * 0.9995], atol=1e-12)
+
+
 def sample_of(u):
     return jc.Sample.of(jc.Probability.of(u.T))
 

@@ -104,7 +104,7 @@ FIELDS = {
     "Aparch": "mu omega alpha gamma beta delta innovation",
     "Ewma": "decay innovation",
     "Regression": "process coefficients centres eves in_mean in_variance",
-    "Dcc": "a b target df corrected origin",
+    "Dcc": "a b target df corrected origin relative",
     "Gas": "family level alpha beta df rotation scaling",
     "GasEdge": "process",
     "VineProcess": "_vine",

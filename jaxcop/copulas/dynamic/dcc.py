@@ -1,12 +1,13 @@
 """The copula with dynamic conditional correlations."""
 
 import math
-from typing import Literal, final
+from typing import Literal, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
 from jaxcop.copulas.dynamic.correlations import Shocks, Targeting, corrected_shocks, group_logliks, mean_products
@@ -45,6 +46,8 @@ class Dcc(CopulaProcess[Array], Parametric):
     ----------
     origin
         Whether the target was "given", or estimated from the "sample", or also "shrunk".
+    relative
+        Set by `unconstrained` only. The slot of b then holds ``b / (1 - a)``, so that a + b stays below 1.
     """
 
     a: Array
@@ -53,6 +56,7 @@ class Dcc(CopulaProcess[Array], Parametric):
     df: Array | None = None
     corrected: bool = eqx.field(static=True, default=False)
     origin: Origin = eqx.field(static=True, default="given")
+    relative: bool = eqx.field(static=True, default=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -131,6 +135,20 @@ class Dcc(CopulaProcess[Array], Parametric):
         if self.origin == "sample":  # as in the likelihood that was maximised
             return replace(self, origin="following").derivatives_at(rows)
         return super().derivatives_at(rows)
+
+    def unconstrained(self, on: bool = True) -> Self:
+        return replace(self, relative=on)
+
+    def slots(self, dtype: DTypeLike) -> Slots:
+        slots = super().slots(dtype)
+        if not self.relative:
+            return slots
+        share = slots.values[1] / (1 - slots.values[0])
+        is_rounding = jnp.abs(share - MEMORY.box[1]) <= 8 * eps(share.dtype)
+        return slots._replace(values=slots.values.at[1].set(jnp.where(is_rounding, MEMORY.box[1], share)))
+
+    def with_values(self, values: Float[Array, " slots"]) -> Self:
+        return super().with_values(values.at[1].multiply(1 - values[0]) if self.relative else values)
 
     def is_valid(self) -> Bool[Array, ""]:
         return super().is_valid() & (self.a + self.b < 1)
