@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcop.numerics.elementary import eps
+from jaxcop.numerics.elementary import eps, tiny
 from jaxcop.runtime.mapping import rarely
 
 _MAX_STEPS = 100
@@ -53,14 +53,21 @@ def _descend(f: Callable[[Array], Array], start: Array) -> Array:
     def step(state: _Descent) -> _Descent:
         x = state.x
         (value, slope), (_, bend) = jax.jvp(value_and_slope, (x,), (jnp.ones_like(x),))
-        # Halley's correction, except far from the root, where it could throw the search below it.
-        inverse = 1 / slope
-        newton = value * inverse
-        correction = 0.5 * newton * bend * inverse
-        moved = x - newton / (1 - jnp.where(jnp.abs(correction) < _MOST_CORRECTION, correction, 0))
+        moved = x - _halley_step(value, slope, bend)
         return _Descent(moved, jnp.any(jnp.abs(moved - x) > tolerance * jnp.abs(moved)), state.steps + 1)
 
     return lax.while_loop(lambda state: state.busy & (state.steps < _MAX_STEPS), step, _Descent(start, True, 0)).x
+
+
+def _halley_step(value: Array, slope: Array, bend: Array) -> Array:
+    """It divides only once, since a second division costs a GPU another kernel on every step."""
+    flat = tiny(slope.dtype) ** (1 / 3)
+    lift = jnp.where(slope < flat, flat**-2, jnp.ones_like(slope))  # or the products would underflow
+    value, slope, bend = value * lift, slope * lift, bend * lift
+    square = slope * slope
+    pull = 0.5 * value * bend
+    # Far from the root, the correction could throw the search below it.
+    return value * slope / (square - jnp.where(jnp.abs(pull) < _MOST_CORRECTION * square, pull, 0))
 
 
 def _safeguarded(f: Callable[[Array], Array], start: Array, bracket: tuple) -> Array:

@@ -87,6 +87,13 @@ def test_roots_have_implicit_derivatives():
     )
 
 
+@pytest.mark.parametrize(("dtype", "decades"), [(np.float64, 280), (np.float32, 28)])
+def test_a_convex_root_is_found_however_flat_the_function(dtype, decades):
+    scale = np.logspace(-decades, 2, 61).astype(dtype)
+    root = jax.jit(lambda c: increasing_root(lambda x: c * (jnp.exp(x) - 3), jnp.full_like(c, 2.5)))(scale)
+    close(root, np.full(61, np.log(3)), rtol=8 * np.finfo(dtype).eps)
+
+
 def test_generator_is_threefry_and_uniform():
     counts = np.arange(8, dtype=np.uint32)
     assert np.array_equal(
