@@ -8,6 +8,10 @@ from jaxtyping import Float
 from jaxcop.numerics.elementary import eps, matmul
 
 Matrix = Float[Array, "d d"]
+_LARGEST_WHOLE = 25
+_NARROWEST_PANEL = 10
+_MOST_PANELS = 12
+"""Narrow panels leave most of the work to matrix products, but each adds to the time of compiling."""
 
 
 def unit_diagonal(matrix: Matrix) -> Matrix:
@@ -17,13 +21,25 @@ def unit_diagonal(matrix: Matrix) -> Matrix:
 
 def lower_factor(matrix: Matrix) -> Matrix:
     """Give Cholesky's factor without LAPACK, whose batched calls from every core at once can hang."""
-    places = jnp.arange(len(matrix))
+    dim = len(matrix)
+    width = dim if dim <= _LARGEST_WHOLE else max(_NARROWEST_PANEL, -(-dim // _MOST_PANELS))
+    upper = _factored_panel(matrix[:width])
+    for start in range(width, dim, width):
+        above = upper[:, start:]
+        panel = matrix[start : start + width, start:] - matmul(above[:, :width].T, above)
+        upper = jnp.vstack([upper, jnp.pad(_factored_panel(panel), ((0, 0), (start, 0)))])
+    return upper.T
 
-    def column(columns: Matrix, j: Array) -> tuple[Matrix, None]:
-        rest = matrix[j] - jnp.sum(columns * columns[:, j, None], axis=0)
-        return columns.at[j].set(jnp.where(places >= j, rest * lax.rsqrt(rest[j]), 0)), None
 
-    return lax.scan(column, jnp.zeros_like(matrix), places)[0].T
+def _factored_panel(panel: Float[Array, "rows d"]) -> Float[Array, "rows d"]:
+    """Give the first rows of a matrix's upper factor, from its own first rows."""
+    places = jnp.arange(panel.shape[1])
+
+    def row(rows: Array, j: Array) -> tuple[Array, None]:
+        rest = panel[j] - jnp.sum(rows * rows[:, j, None], axis=0)
+        return rows.at[j].set(jnp.where(places >= j, rest * lax.rsqrt(rest[j]), 0)), None
+
+    return lax.scan(row, jnp.zeros_like(panel), places[: len(panel)])[0]
 
 
 def shrunk(correlation: Matrix, rows: Array) -> Matrix:

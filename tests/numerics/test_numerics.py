@@ -6,6 +6,7 @@ from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
 from jaxcop.numerics import elementary, newton, student
+from jaxcop.numerics.matrices import lower_factor
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import threefry, uniforms
 from jaxcop.numerics.roots import increasing_root
@@ -92,6 +93,12 @@ def test_a_convex_root_is_found_however_flat_the_function(dtype, decades):
     scale = np.logspace(-decades, 2, 61).astype(dtype)
     root = jax.jit(lambda c: increasing_root(lambda x: c * (jnp.exp(x) - 3), jnp.full_like(c, 2.5)))(scale)
     close(root, np.full(61, np.log(3)), rtol=8 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dim", [3, 37])
+def test_the_lower_factor_is_numpys(dim):
+    matrix = np.cov(np.random.default_rng(0).normal(size=(dim, 2 * dim)))
+    close(jax.jit(lower_factor)(matrix), np.linalg.cholesky(matrix), atol=1e-13)
 
 
 def test_generator_is_threefry_and_uniform():
