@@ -38,11 +38,17 @@ def test_the_confidence_set_is_archs_and_bears_equal_models():
     close(twins, [1, 1, 1, 0, 0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_large_confidence_set_is_archs():
+    """With 20,000 replicates, a p-value still varies by 0.013 between seeds. So each side is a mean over four."""
     scores = np.random.default_rng(1).exponential(size=(17, 3487)) * np.linspace(1, 1.06, 17)[:, None]
-    peer = MCS(scores.T, 0.1, reps=20_000, seed=0)
-    peer.compute()
-    close(jc.backtests.confidence_set_pvalues(scores, replicates=20_000), peer.pvalues.sort_index().Pvalue, atol=0.03)
+    ours, archs = [], []
+    for seed in range(4):
+        peer = MCS(scores.T, 0.1, reps=20_000, seed=seed)
+        peer.compute()
+        archs.append(peer.pvalues.sort_index().Pvalue)
+        ours.append(jc.backtests.confidence_set_pvalues(scores, seed=seed, replicates=20_000))
+    close(np.mean(ours, axis=0), np.mean(archs, axis=0), atol=0.02)
 
 
 def test_forecasts_made_elsewhere_enter_by_date():
