@@ -16,7 +16,7 @@ test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
 test-slow: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "slow$(if $(QUICK), and not longest)"
 
 # TESTS="tests/prices tests/io" runs a part.
 test-newest: $(NEWEST)/installed

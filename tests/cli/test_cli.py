@@ -16,6 +16,7 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxcop.cli.backtest.setup", lambda **_: None)
 
 
+@pytest.mark.slow
 def test_a_comparison_is_the_librarys_and_odd_names_stay_text(tmp_path, capsys):
     prices = jc.example_prices()[-600:].set_axis(["=1+1", r"$\bad{$", "oil"], axis=1)
     prices.to_csv("prices.csv")
@@ -52,6 +53,7 @@ MODELS = {
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_each_named_model_forecasts_a_file_of_returns_as_the_library_does():
     returns = jc.log_returns(jc.example_prices(), percent=True)[-505:].round(6)
     returns.to_csv("returns.csv")

@@ -43,6 +43,7 @@ def test_a_family_needs_only_its_cdf(tmp_path):
     round_trip(fitted, tmp_path, families=[page.AliMikhailHaq])
 
 
+@pytest.mark.slow
 def test_a_volatility_model_matches_arch_and_serves_every_consumer(tmp_path):
     returns = index_returns()[-500:, 0]
     estimator = page.EgarchEstimator()
@@ -69,6 +70,7 @@ def test_a_volatility_model_matches_arch_and_serves_every_consumer(tmp_path):
     close(forecast.next_day.var, -np.quantile(first * z[0] + second * z[1], LEVELS), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_an_innovation_law_is_recovered_and_serves_every_consumer(tmp_path):
     rng = np.random.default_rng(0)
     z = rng.normal(size=3000) * np.where(rng.uniform(size=3000) < 0.15, 2.5, 1) / np.sqrt(0.85 + 0.15 * 2.5**2)

@@ -33,6 +33,7 @@ def test_a_maximum_moves_as_the_closed_form_says():
 
 
 @pytest.mark.parametrize("estimator", [jc.VineEstimator(jc.ParametricEstimator("clayton")), jc.MultivariateEstimator()])
+@pytest.mark.slow
 def test_gradients_of_a_fit_match_refitting(estimator):
     u, rng = small_sample(), np.random.default_rng(0)
     shift, tilt = rng.normal(size=u.shape) * u * (1 - u), rng.normal(size=len(u))

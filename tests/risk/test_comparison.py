@@ -97,6 +97,7 @@ def test_the_e_backtest_is_the_plain_loop_holds_its_size_and_finds_understated_r
         jc.backtests.e_backtest(losses, es, var)
 
 
+@pytest.mark.slow
 def test_a_combination_is_the_weighted_mean_on_the_days_in_common():
     long, short = history(), history(250)
     both = jc.combine_forecasts({"long": long, "short": short}, {"long": 3, "short": 1})

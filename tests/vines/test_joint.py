@@ -32,6 +32,7 @@ def test_derivatives_and_optima_match_r_and_pyvinecopulib(case):
     close(jc.covariance(joint, u, ranks=False).stderr, case["joint"]["se_sandwich"], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_fixed_parameters_and_bernstein_pairs_stay():
     table = jc.Bernstein(np.eye(3) / 3)
     vine = jc.Vine.from_edges([((0, 1), (), jc.Clayton(1.0)), ((1, 2), (), table), ((0, 2), (1,), jc.Clayton(0.3, 90))])
