@@ -6,11 +6,14 @@ from .copulas.bernstein.dynamic import DynamicBernsteinEstimator
 from .copulas.bernstein.estimator import BernsteinEstimator, grid_size
 from .copulas.bernstein.local import LocalBernsteinEstimator
 from .copulas.bernstein.models import Bernstein, Checkerboard
+from .copulas.best import BestOf
 from .copulas.dynamic.dcc import Dcc
 from .copulas.dynamic.dcc_estimator import DccEstimator
 from .copulas.dynamic.gas import Gas
 from .copulas.dynamic.gas_estimator import GasEstimator
 from .copulas.estimator import CopulaEstimator
+from .copulas.kernel.estimator import KernelEstimator
+from .copulas.kernel.model import KernelCopula
 from .copulas.mixture.estimator import MixtureEstimator
 from .copulas.mixture.model import Mixture
 from .copulas.multivariate.archimedean import MultivariateClayton, MultivariateFrank, MultivariateGumbel
@@ -85,6 +88,8 @@ from .runtime.settings import setup
 from .vines.estimator import VineEstimator
 from .vines.process import VineProcess
 from .vines.search import search_structures
+from .vines.sparsity import mbicv
+from .vines.stacking import stack
 from .vines.structure import Structure
 from .vines.varying import VaryingPair
 from .vines.vine import Edge, Vine
@@ -99,6 +104,7 @@ __all__ = [
     "ArchMargins",
     "Bernstein",
     "BernsteinEstimator",
+    "BestOf",
     "Checkerboard",
     "Clayton",
     "Columns",
@@ -130,6 +136,8 @@ __all__ = [
     "Joe",
     "JointDistribution",
     "JointEstimator",
+    "KernelCopula",
+    "KernelEstimator",
     "Likelihood",
     "LocalBernsteinEstimator",
     "MarginEstimator",
@@ -187,6 +195,7 @@ __all__ = [
     "load",
     "log_returns",
     "market_values",
+    "mbicv",
     "measures",
     "model_confidence_set",
     "named_gradient",
@@ -205,6 +214,7 @@ __all__ = [
     "setup",
     "simulate_returns",
     "spearman_rho",
+    "stack",
     "tail_curve",
     "tail_dependence",
     "to_pyvinecopulib",

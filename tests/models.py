@@ -8,12 +8,15 @@ from tests.support import example_vine
 TABLE = np.array([[3, 1, 0, 0], [0, 0, 1, 3], [0, 2, 2, 0]]) / 12
 CORR = np.array([[1, 0.6, -0.2], [0.6, 1, 0.3], [-0.2, 0.3, 1]])
 MIXTURE = jc.Mixture([jc.Clayton(3.0, 90), jc.Bernstein(TABLE)], [0.3, 0.7])
+# On 9 knots, which are symmetric, any odd function integrates to 0.
+KERNEL_TABLE = 1 + np.outer([4, 4, 3, 1, 0, -1, -3, -4, -4], [-1, 2, -2, 1, 0, -1, 2, -2, 1]) / 10
 
 PAIRS = {
     "tawn": jc.Tawn(0.4, 0.9, 3.0, 270),
     "mixture": MIXTURE,
     "bernstein": jc.Bernstein(TABLE),
     "checkerboard": jc.Checkerboard(0.8 * TABLE + 0.2 / 12),
+    "kernel": jc.KernelCopula(KERNEL_TABLE, 7.5),
     "rook": jc.Bernstein.from_cells([[0, 1], [1, 3], [2, 0], [3, 2]], 4),
 }
 COPULAS = PAIRS | {

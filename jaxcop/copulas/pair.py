@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import Copula, nan_where_missing
 from jaxcop.copulas.rows import evaluate, measure
+from jaxcop.core.model import Record
 from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.elementary import tiny
 from jaxcop.numerics.probability import Probability, select
@@ -125,6 +126,15 @@ class PairCopula(Copula):
         """Compute `blomqvist_beta` of one model."""
         half = Probability(jnp.full(1, 0.5, dtype))
         return 4 * self.pair_cdf(half, half)[0] - 1
+
+    @property
+    def kind(self) -> Record:
+        """Say what kind of pair one plain model is."""
+        return {"family": type(self).__name__, "rotation": 0}
+
+    def records(self, tau: float | None = None) -> list[Record]:
+        labels = self.compacted().kind | {"tau": float(self.kendall_tau()) if tau is None else tau}
+        return [labels | record for record in super().records()]
 
     def at_rows(self, sample: Sample) -> "PairCopula":
         """Give the pair at an edge's rows. It may depend on their ``context``, or on the vine's ``variables``."""

@@ -1,6 +1,6 @@
 """The result of an estimator."""
 
-from typing import Any, Generic, Literal, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, get_args
 
 import equinox as eqx
 import jax
@@ -13,8 +13,12 @@ from jaxcop.core.model import Model
 from jaxcop.core.module import Batchable, holds_numbers
 from jaxcop.core.status import Status, describe_failures
 from jaxcop.core.summary import Summary
+from jaxcop.core.tidy import tidy_frame
 from jaxcop.runtime.messages import check_choice, warn
 from jaxcop.runtime.tracing import is_concrete, library
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Criterion = Literal["aic", "aicc", "bic", "caic", "loglik"]
 CRITERIA = get_args(Criterion)
@@ -108,6 +112,21 @@ class Fit(Batchable, Generic[M]):
     def plain(self) -> "Fit[M]":
         """Drop what only one kind of estimator adds, and the estimator itself."""
         return Fit(self.padded_model, self.loglik, self.nobs, self.n_parameters, self.status_code)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Give a DataFrame with a row per member of a batch, edge and parameter. `Covariance.to_frame` adds intervals.
+
+        Examples
+        --------
+        >>> u = jc.Frank(3.0).sample(jax.random.key(0), 500)
+        >>> list(jc.ParametricEstimator("frank").fit(u).to_frame())
+        ['family', 'rotation', 'tau', 'parameter', 'estimate', 'loglik', 'status']
+        """
+        if not is_concrete(self):
+            raise ValueError("to_frame needs concrete values. Call it outside jit, vmap and grad.")
+        words = np.array([str(status) for status in Status], object)[np.asarray(self.status_code)]
+        failed = np.isnan(self.loglik)
+        return tidy_frame(self.padded_model, self.names, failed, {}, {"loglik": self.loglik, "status": words})
 
     def summary(self) -> Summary:
         if self.batch_shape:

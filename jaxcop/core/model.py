@@ -19,6 +19,8 @@ from jaxcop.core.summary import Summary
 from jaxcop.runtime.tracing import cast, default_float, is_concrete, is_float
 
 AnyModel = TypeVar("AnyModel", bound="Model")
+Record = dict[str, str | float]
+"""Some cells of one row of a tidy table."""
 
 
 class Model(Batchable):
@@ -81,6 +83,10 @@ class Model(Batchable):
     def summary(self) -> Summary:
         """Describe one model."""
         return Summary([repr(self)])
+
+    def records(self) -> list[Record]:
+        """Label each parameter of one concrete model, in order. A part that has none is labelled without one."""
+        return [{"parameter": name} for name in self.slot_names()] or [{}]
 
 
 class Parametric(Model):

@@ -18,6 +18,7 @@ from jaxcop.core.likelihood import Likelihood
 from jaxcop.core.module import Batchable
 from jaxcop.core.parameters import Choice, chosen_parameters, slots_of, with_values
 from jaxcop.core.significance import TestResult, chi_square_tail
+from jaxcop.core.tidy import tidy_frame
 from jaxcop.inference.intervals import check_confidence
 from jaxcop.numerics.elementary import matmul
 from jaxcop.runtime.tracing import is_concrete, library
@@ -125,6 +126,13 @@ class Covariance(Batchable):
         ends = self.interval(confidence)
         figures = {"estimate": self.estimate, "stderr": self.stderr, "lower": ends[:, 0], "upper": ends[:, 1]}
         return pd.DataFrame(figures | {"flag": self.flags}, index)
+
+    def to_frame(self, confidence: float = 0.95) -> "pd.DataFrame":
+        """Give the rows of `Fit.to_frame`, for a batch too, with each parameter's standard error and interval."""
+        lower, upper = np.moveaxis(np.asarray(self.interval(confidence)), -1, 0)
+        figures = {"stderr": self.stderr, "lower": lower, "upper": upper, "flag": self.flags}
+        failed = np.any(np.asarray(self.codes) == Flag.FAILED, axis=-1)
+        return tidy_frame(self.model, self.columns, failed, figures, {})
 
     def delta(self, function: Callable[[Any], ArrayLike]) -> Estimate:
         """Apply the delta method to a differentiable function of the model, such as ``lambda m: m.kendall_tau()``.

@@ -9,6 +9,7 @@ import numpy as np
 from jaxcop.copulas.bernstein.models import Bernstein, Checkerboard
 from jaxcop.copulas.dynamic.dcc import Dcc
 from jaxcop.copulas.dynamic.gas import Gas
+from jaxcop.copulas.kernel.model import KernelCopula
 from jaxcop.copulas.mixture.model import Mixture
 from jaxcop.copulas.multivariate.archimedean import MultivariateClayton, MultivariateFrank, MultivariateGumbel
 from jaxcop.copulas.multivariate.elliptical import MultivariateGaussian, MultivariateStudentT
@@ -40,6 +41,7 @@ _OTHERS = (
     Mixture,
     Bernstein,
     Checkerboard,
+    KernelCopula,
     VaryingPair,
     Structure,
     Vine,

@@ -8,8 +8,10 @@ import numpy as np
 from jaxcop.copulas.bernstein.dynamic import DynamicBernsteinEstimator
 from jaxcop.copulas.bernstein.estimator import BernsteinEstimator
 from jaxcop.copulas.bernstein.local import LocalBernsteinEstimator
+from jaxcop.copulas.best import BestOf
 from jaxcop.copulas.dynamic.dcc_estimator import DccEstimator
 from jaxcop.copulas.dynamic.gas_estimator import GasEstimator
+from jaxcop.copulas.kernel.estimator import KernelEstimator
 from jaxcop.copulas.mixture.estimator import MixtureEstimator
 from jaxcop.copulas.multivariate.estimator import MultivariateEstimator
 from jaxcop.copulas.parametric.estimator import ParametricEstimator
@@ -31,7 +33,7 @@ from jaxcop.vines.estimator import VineEstimator
 _KINDS: tuple[type, ...] = (
     *(BernsteinEstimator, DynamicBernsteinEstimator, LocalBernsteinEstimator, DccEstimator, GasEstimator),
     *(MixtureEstimator, MultivariateEstimator, ParametricEstimator, TailEstimator, VineEstimator),
-    *(SequentialEstimator, JointEstimator, FixedCopula),
+    *(KernelEstimator, BestOf, SequentialEstimator, JointEstimator, FixedCopula),
     *(AparchEstimator, EgarchEstimator, EwmaEstimator, GarchEstimator, FixedMargins),
     *(FilteredHistorical, Historical, PortfolioGarch, Rescaled),
 )
@@ -41,6 +43,8 @@ _CALLS = {kind.__name__: kind for kind in _KINDS}
 def as_call(choice: object, arrays: list[np.ndarray]) -> object:
     """Raise a ValueError for anything that is not built in."""
     kind = type(choice)
+    if isinstance(choice, tuple):
+        return [as_call(part, arrays) for part in choice]
     if kind not in _KINDS:
         return encoded(choice, True, arrays)
     arguments = {name: as_call(getattr(choice, name), arrays) for name in inspect.signature(kind).parameters}
@@ -48,6 +52,8 @@ def as_call(choice: object, arrays: list[np.ndarray]) -> object:
 
 
 def called(node: object, types: dict[str, type], version: int, arrays: Sequence[np.ndarray]) -> object:
+    if isinstance(node, list):
+        return tuple(called(part, types, version, arrays) for part in node)
     if not isinstance(node, dict) or "call" not in node:
         return decoded(node, types, version, arrays)
     arguments = {name: called(value, types, version, arrays) for name, value in node["arguments"].items()}

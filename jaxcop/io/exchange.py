@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcop.copulas.kernel.model import KernelCopula
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.catalogue import FAMILIES
 from jaxcop.copulas.parametric.family import Family
@@ -41,7 +42,7 @@ def from_pyvinecopulib(source: Any) -> PairCopula | Vine:
 
 
 def to_pyvinecopulib(model: PairCopula | Vine) -> str:
-    """Give JSON for ``Bicop.from_json`` or ``Vinecop.from_json``. Every pair must be one of the twelve families."""
+    """Give JSON for ``Bicop.from_json`` or ``Vinecop.from_json``. Each pair must be a family or a kernel pair."""
     check_model(model)
     if not isinstance(model, Vine):
         return json.dumps(_pair_to(model.compacted()))
@@ -82,10 +83,10 @@ def _built(family: type[Family], values: list[float], rotation: int) -> Family:
 
 
 def _pair_from(stored: dict) -> PairCopula:
-    if stored["fam"].lower() not in FAMILIES or "d" in stored.get("vt", ()):
-        raise ValueError(
-            f"Only continuous parametric pairs carry over, not {stored['fam']}. Refit with a parametric family_set."
-        )
+    if "d" in stored.get("vt", ()):
+        raise ValueError("This pair has a discrete variable, which jaxcop does not model.")
+    if stored["fam"] == "TLL":
+        return KernelCopula(np.reshape(stored["par"]["data"], stored["par"]["shape"], order="F"), stored["npars"])
     return _built(FAMILIES[stored["fam"].lower()], stored["par"]["data"] or [], stored["rot"])
 
 
@@ -108,6 +109,9 @@ def _vine_from(stored: dict) -> Vine:
 
 
 def _pair_to(pair: PairCopula) -> dict:
+    if isinstance(pair, KernelCopula):
+        table = {"data": np.ravel(pair.densities, order="F").tolist(), "shape": list(pair.densities.shape)}
+        return _stored_pair("TLL", table, 0, float(pair.freedom))
     if not isinstance(pair, Family) or type(pair) not in FAMILIES.values():
         raise ValueError(f"pyvinecopulib has no counterpart of {pair!r}. Use jc.save.")
     values = [float(value) for value in pair.values]
@@ -122,15 +126,11 @@ def _pair_to(pair: PairCopula) -> dict:
         return _pair_to(_built(FAMILIES["gumbel"], values[1:], pair.rotation))
     name = pair.name.upper() if pair.name.startswith("bb") else pair.name.capitalize()
     parameters = {"data": values or None, "shape": [len(values), min(len(values), 1)]}
-    return {
-        "fam": name,
-        "par": parameters,
-        "rot": pair.rotation,
-        "vt": ["c", "c"],
-        "ll": None,
-        "nobs": 0,
-        "npars": float(len(values)),
-    }
+    return _stored_pair(name, parameters, pair.rotation, float(len(values)))
+
+
+def _stored_pair(name: str, parameters: dict, rotation: int, count: float) -> dict:
+    return {"fam": name, "par": parameters, "rot": rotation, "vt": ["c", "c"], "ll": None, "nobs": 0, "npars": count}
 
 
 def _pair_from_r(code: int, first: float, second: float) -> Family:

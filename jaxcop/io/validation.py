@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike
 from jaxcop.copulas.bernstein.grid import GridCopula
 from jaxcop.copulas.dynamic.dcc import Dcc, Origin
 from jaxcop.copulas.dynamic.gas import Gas, checked_family
+from jaxcop.copulas.kernel.knots import SMALLEST_GRID
+from jaxcop.copulas.kernel.model import KernelCopula, is_copula_density
 from jaxcop.copulas.mixture.model import Mixture
 from jaxcop.copulas.multivariate.archimedean import Archimedean
 from jaxcop.copulas.multivariate.elliptical import Elliptical, MultivariateStudentT
@@ -116,6 +118,14 @@ def _grid(model: GridCopula, used: Used = True) -> None:
     _require((np.asarray(model.m) >= 1) & (np.asarray(model.m) <= model.shape), used, "a grid size is out of range")
     _check_range(model.table, (-_ROUNDING, np.inf), used, "a cell's mass")
     _check_range(model.table.reshape(*batch, -1).sum(axis=-1), (0.99, 1.01), used, "the sum of a table")
+
+
+@validate.register
+def _kernel(model: KernelCopula, used: Used = True) -> None:
+    shape = (*np.shape(model.freedom), model.grid_size, model.grid_size)
+    _require(model.densities.shape == shape and model.grid_size >= SMALLEST_GRID, True, "a table has the wrong shape")
+    failed = np.isnan(model.densities).all(axis=(-2, -1))
+    _require(is_copula_density(model.densities) | failed, used, "a kernel pair's margins are not uniform")
 
 
 @validate.register

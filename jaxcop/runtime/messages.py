@@ -49,6 +49,12 @@ def check_count(value: object, name: str, least: int = 1, most: float = math.inf
     return int(value)
 
 
+def check_number(value: object, name: str, least: float, most: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not least <= value <= most:
+        raise ValueError(f"{name} must be a number from {least:g} to {most:g}, not {value!r}.")
+    return float(value)
+
+
 def check_choice(value: object, name: str, choices: Iterable[object]) -> None:
     choices = list(choices)
     if not isinstance(value, str | int | np.integer | None) or value not in choices:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Literal, NamedTuple, Self, final
+from typing import Literal, NamedTuple, Self, final, get_args
 
 import equinox as eqx
 import jax
@@ -25,11 +25,11 @@ from jaxcop.dependence.sample import FEWEST_SHARED, Columns, Sample, guarded_sam
 from jaxcop.runtime.batching import run_first
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.memory import check_memory
-from jaxcop.runtime.messages import check_choice, check_count
+from jaxcop.runtime.messages import check_choice, check_count, check_number
 from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import host, library, stack, take
 from jaxcop.runtime.xla import on_host
-from jaxcop.vines import trees
+from jaxcop.vines import sparsity, trees
 from jaxcop.vines.edge_fits import fit_edge, not_for_pairs, vine_fit
 from jaxcop.vines.step import first_columns, tree_step
 from jaxcop.vines.structure import Structure, completed
@@ -50,7 +50,7 @@ class _Growth(NamedTuple):
 
 
 Kind = Literal["rvine", "cvine", "dvine"]
-Stopping = Literal["aic", "bic", "caic"]
+Stopping = Literal["aic", "bic", "caic", "mbicv"]
 
 
 @final
@@ -65,12 +65,16 @@ class VineEstimator(CopulaEstimator[Vine]):
         "rvine" for maximum spanning trees on the absolute Kendall's tau, "cvine" or "dvine" with the order chosen from
         the data, or a `Structure`.
     truncation
-        The number of trees to fit; or "aic", "bic" or "caic" to stop at the first tree that is no better than
+        The number of trees to fit; or "aic", "bic", "caic" or "mbicv" to stop at the first tree that is no better than
         independence by that criterion.
     gaussian_after
         Fit this many trees with ``pairs``, and Gaussian pairs in the later ones.
     conditioning
         Variables, by position or name, that `Vine.sample_conditional` must be able to hold fixed together.
+    threshold
+        An edge whose absolute Kendall's tau is below this is independence, and is not fitted.
+    independence_level
+        So is one whose tau does not differ from 0 in a test at this level, such as 0.05.
     """
 
     pairs: Estimator
@@ -79,6 +83,8 @@ class VineEstimator(CopulaEstimator[Vine]):
     truncation: int | Stopping | None = eqx.field(static=True)
     gaussian_after: int | None = eqx.field(static=True)
     conditioning: tuple[int | str, ...] = eqx.field(static=True)
+    threshold: float = eqx.field(static=True)
+    independence_level: float | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -87,6 +93,8 @@ class VineEstimator(CopulaEstimator[Vine]):
         truncation: int | Stopping | None = None,
         gaussian_after: int | None = None,
         conditioning: Sequence[int | str] = (),
+        threshold: float = 0.0,
+        independence_level: float | None = None,
     ) -> None:
         self.pairs = (
             _PARAMETRIC if pairs is None else as_copula_estimator(pairs, "pairs", 'jc.ParametricEstimator("frank")')
@@ -103,10 +111,14 @@ class VineEstimator(CopulaEstimator[Vine]):
             self._given = None
             self._kind = structure
         if isinstance(truncation, str):
-            check_choice(truncation, "truncation (unless it is a number of trees)", ("aic", "bic", "caic"))
+            check_choice(truncation, "truncation (unless it is a number of trees)", get_args(Stopping))
         self.truncation = truncation if isinstance(truncation, str | None) else check_count(truncation, "truncation", 0)
         self.gaussian_after = None if gaussian_after is None else check_count(gaussian_after, "gaussian_after", 0)
         self.conditioning = (conditioning,) if isinstance(conditioning, str | int) else tuple(conditioning)
+        self.threshold = check_number(threshold, "threshold", 0, 1)
+        self.independence_level = (
+            None if independence_level is None else check_number(independence_level, "independence_level", 1e-12, 0.5)
+        )
 
     @property
     def structure(self) -> str | Structure:
@@ -196,8 +208,7 @@ class VineEstimator(CopulaEstimator[Vine]):
         visit = Partial(_fit_edge, replace(self, _given=None), t)
         fits, following = tree_step(visit, sample, columns, feeds, tau, count, passes_on=t + 1 < self._trees(dim))
         if isinstance(self.truncation, str):
-            real = replace(fits, nobs=xp.maximum(fits.nobs, 1))
-            depth = xp.where((t < depth) & (xp.sum(real.criterion(self.truncation)) >= 0), t, depth)
+            depth = xp.where((t < depth) & (sparsity.tree_score(fits, self.truncation, t) >= 0), t, depth)
         return _Growth(following, nodes, depth), (feeds, fits)
 
 
@@ -215,11 +226,20 @@ def _with_enough_rows(edge: Sample) -> Sample:
 
 def _fit_edge(estimator: VineEstimator, t: Array, edge: Sample, tau: Array | None) -> tuple[Fit, PairCopula]:
     edge = replace(_with_enough_rows(edge), tau=tau)
-    if estimator.gaussian_after is None:
-        fit = fit_edge(estimator.pairs, edge)
-    else:
-        options = [partial(fit_edge, pairs, edge) for pairs in (estimator.pairs, ParametricEstimator("gaussian"))]
-        fit = union_of_fits((t >= estimator.gaussian_after).astype(jnp.int32), options)
+    is_screened = estimator.threshold > 0 or estimator.independence_level is not None
+    if is_screened:
+        edge = replace(edge, tau=sample_tau(edge))
+    options = [partial(fit_edge, estimator.pairs, edge)]
+    index = jnp.int32(0)
+    if estimator.gaussian_after is not None:
+        index = (t >= estimator.gaussian_after).astype(jnp.int32)
+        options.append(partial(fit_edge, ParametricEstimator("gaussian"), edge))
+    if is_screened:
+        index = jnp.where(
+            sparsity.is_weak(edge, estimator.threshold, estimator.independence_level), len(options), index
+        )
+        options.append(partial(sparsity.independence_fit, edge))
+    fit = union_of_fits(index, options) if len(options) > 1 else options[0]()
     return fit, fit.padded_model.at_rows(edge)
 
 

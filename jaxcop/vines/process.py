@@ -17,7 +17,7 @@ from jaxcop.copulas.parametric.rotation import mirrored
 from jaxcop.copulas.process import CopulaProcess
 from jaxcop.copulas.rowwise import RowwisePair
 from jaxcop.copulas.union import UnionPair
-from jaxcop.core.model import dtype_of, parts_of
+from jaxcop.core.model import Record, dtype_of, parts_of
 from jaxcop.core.module import replace
 from jaxcop.core.slots import Slots
 from jaxcop.core.summary import Summary
@@ -147,6 +147,9 @@ class VineProcess(CopulaProcess[States]):
 
     def slot_names(self) -> list[str]:
         return self._named.slot_names()
+
+    def records(self) -> list[Record]:
+        return self._named.records()
 
     def summary(self) -> Summary:
         return self._named.summary()

@@ -16,29 +16,33 @@ from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import Copula, nan_where_missing, within_frechet_bounds
 from jaxcop.copulas.pair import PairCopula
+from jaxcop.copulas.parametric.catalogue import DEFAULT_FAMILIES, FamilyName, families_named, in_standard_order
 from jaxcop.copulas.rows import beyond_floors, draw, evaluate
 from jaxcop.copulas.stacking import stacked
 from jaxcop.core.inputs import Names, Seed, as_floats, as_key, position
 from jaxcop.core.likelihood import Derivatives, Rows
-from jaxcop.core.model import anonymous, dtype_of
+from jaxcop.core.model import Record, anonymous, dtype_of
 from jaxcop.core.module import holds_numbers, replace
 from jaxcop.core.slots import Slots
 from jaxcop.core.summary import Summary
+from jaxcop.dependence.concordance import kendall_tau
 from jaxcop.dependence.empirical import share_below
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.random import sobol_points
 from jaxcop.runtime.blocks import map_blocks
 from jaxcop.runtime.mapping import each, only_if
-from jaxcop.runtime.messages import check_count
+from jaxcop.runtime.messages import check_count, check_number
 from jaxcop.runtime.tracing import host, is_concrete, is_float, library, poisoned, reshape_leading, take
 from jaxcop.vines import passes
 from jaxcop.vines.expansion import expansion
+from jaxcop.vines.random import STRONGEST, random_pairs
 from jaxcop.vines.step import h_floor
 from jaxcop.vines.structure import Structure, drawing_order, edge_mask, edge_name
 
 _CDF_DRAWS = 2**11
 _ROUGH_CDF_DRAWS = 2**15
+_TAU_DRAWS = 2**13
 
 
 class Edge(NamedTuple):
@@ -111,6 +115,35 @@ class Vine(Copula):
             structure, pairs, host(np.int32(structure.trees)), None if names is None else tuple(map(str, names))
         )
 
+    @staticmethod
+    def random(
+        key: Seed,
+        d: int | Structure,
+        families: FamilyName | Iterable[FamilyName] = DEFAULT_FAMILIES[1:],
+        taus: tuple[float, float] = (0.2, 0.7),
+        decay: float = 0.7,
+    ) -> "Vine":
+        """Draw a vine on ``d`` variables, or on a given `Structure`. Under ``vmap`` it gives a mixed batch.
+
+        Structures, families, rotations and signs are equally likely. In the first tree the size of Kendall's tau is
+        uniform between the two ``taus``, and in each later one it is smaller by the factor ``decay``. Student's degrees
+        of freedom are uniform from 3 to 10.
+
+        Examples
+        --------
+        >>> len(jc.Vine.random(jax.random.key(0), 4, families=("clayton", "frank")).edges())
+        6
+        """
+        first, second = jax.random.split(as_key(key))
+        structure = d if isinstance(d, Structure) else Structure.random(first, d)
+        if structure.batch_shape or np.shape(taus) != (2,):
+            raise ValueError("Give one structure or a number of variables, and taus as two numbers such as (0.2, 0.7).")
+        ends = np.array([check_number(tau, "Each of taus", 0, STRONGEST) for tau in taus])
+        factor = np.float64(check_number(decay, "decay", 0, 1))
+        kinds = in_standard_order(families_named(families))
+        pairs = random_pairs(second, kinds, ends, factor, structure.trees, structure.dim)
+        return Vine(structure, pairs, host(np.int32(structure.trees)))
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.structure.batch_shape
@@ -137,15 +170,36 @@ class Vine(Copula):
         labels = self.structure.edges()
         return [Edge(*label, pair.compacted()) for label, pair in zip(labels, self._edge_pairs(), strict=False)]
 
+    def truncate(self, trees: int) -> Self:
+        """Give the vine that keeps at most so many trees, with independence in the later ones."""
+        xp = library(self.truncation)
+        return replace(self, truncation=xp.minimum(self.truncation, np.int32(check_count(trees, "trees", 0))))
+
+    def kendall_tau(self, seed: int = 0, draws: int = _TAU_DRAWS) -> Float[Array, "*batch d d"]:
+        """Give the Kendall's tau that the vine implies for every two variables.
+
+        It is that of ``draws`` scrambled Sobol draws, with an error of about 0.002 at the default.
+        """
+        noise = _spread_noise(check_count(draws, "draws", 10), self.dim, check_count(seed, "seed", 0))
+        u = self.inverse_rosenblatt(noise.astype(dtype_of(self))[(None,) * len(self.batch_shape)])
+        # As a batch, the draws of a failed fit give NaN and no error.
+        return kendall_tau(u[None])[0]
+
     def summary(self) -> Summary:
-        edges = self.edges()
-        taus = np.asarray(self.pairs.kendall_tau())[edge_mask(self.structure.trees, self.dim)]
         rows = [
             (str(len(edge.given)), edge_name(edge, self.names), repr(edge.copula), f"{tau: .3f}")
-            for edge, tau in zip(edges, taus, strict=False)
+            for edge, tau in zip(self.edges(), self._edge_taus(), strict=False)
         ]
         heading = f"Vine copula of {self.dim} variables with {int(self.truncation)} of {self.dim - 1} trees"
         return Summary([heading], ("tree", "edge", "copula", "tau"), rows)
+
+    def records(self) -> list[Record]:
+        edges = zip(self.structure.edges(), self._edge_pairs(), self._edge_taus(), strict=False)
+        return [
+            {"tree": len(label[1]), "edge": edge_name(label, self.names)} | record
+            for label, pair, tau in edges
+            for record in pair.records(tau)
+        ] or [{}]
 
     def cdf(self, u: ArrayLike, seed: int = 0, draws: int = _CDF_DRAWS) -> Float[Array, "..."]:
         """Integrate the cdf on ``draws`` scrambled Sobol points for each point of ``u``.
@@ -200,6 +254,9 @@ class Vine(Copula):
     def _edge_pairs(self) -> list[PairCopula]:
         pairs = jax.tree.map(lambda leaf: library(leaf).asarray(leaf), self.pairs)
         return [take(pairs, tuple(slot)) for slot in np.argwhere(edge_mask(int(self.truncation), self.dim))]
+
+    def _edge_taus(self) -> list[float]:
+        return np.asarray(self.pairs.kendall_tau())[edge_mask(self.structure.trees, self.dim)].tolist()
 
     def log_density(self, u: Probability) -> Float[Array, " n"]:
         return self.row_logliks(Sample.of(u))

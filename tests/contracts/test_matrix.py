@@ -24,6 +24,9 @@ ESTIMATORS = {
     "empirical beta": jc.BernsteinEstimator("n"),
     "local bernstein": jc.LocalBernsteinEstimator(max_m=4),
     "dynamic bernstein": jc.DynamicBernsteinEstimator(max_m=4),
+    "penalised mixture": jc.MixtureEstimator(("clayton", "gaussian"), starts=1, penalty=10),
+    "kernel": jc.KernelEstimator(grid_size=8),
+    "best": jc.BestOf([ONE, page.HistogramEstimator()]),
     "multivariate": jc.MultivariateEstimator(),
     "vine": jc.VineEstimator(ONE),
     "sequential": jc.SequentialEstimator(PAIR),
@@ -46,7 +49,7 @@ PROCESSES = ["dcc", "gas", "own process"]
 MARGINS = ["garch", "egarch", "aparch", "ewma", "regression", "own law", "own volatility"]
 RAW = [*MARGINS, "joint with margins"]
 GRIDS = ["bernstein", "empirical beta", "local bernstein", "dynamic bernstein"]
-NO_LIKELIHOOD = ["inverse tau", "tail", *GRIDS, "own pair"]
+NO_LIKELIHOOD = ["inverse tau", "tail", "penalised mixture", "kernel", "best", *GRIDS, "own pair"]
 NO_COPULA = dict.fromkeys([*RAW, *PROCESSES], "take a copula or its fit")
 REFUSALS = {
     "vine": dict.fromkeys(RAW, "must fit a copula to ranks")
@@ -156,6 +159,6 @@ def test_cell(name, consumer, monkeypatch, tmp_path):
 
 
 def test_the_matrix_has_every_exported_estimator():
-    exported = {getattr(jc, name) for name in jc.__all__ if name.endswith("Estimator")}
+    exported = {getattr(jc, name) for name in jc.__all__ if name.endswith(("Estimator", "BestOf"))}
     contracts = {jc.Estimator, jc.CopulaEstimator, jc.MarginEstimator}
     assert exported - set(map(type, ESTIMATORS.values())) == contracts

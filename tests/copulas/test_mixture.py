@@ -75,3 +75,23 @@ def test_joint_fit_and_covariance_of_a_mixture():
 def test_bad_weights_are_refused(weights):
     with pytest.raises(ValueError, match="weights"):
         jc.Mixture([jc.Frank(1.0), jc.Frank(2.0)], weights)
+
+
+@pytest.mark.slow
+def test_a_penalised_fit_is_the_maximum_of_its_objective_and_reports_the_plain_likelihood():
+    u = np.asarray(jc.pseudo_obs(jc.Gumbel(2.0).sample(KEY, 500)))
+    fit = jc.MixtureEstimator(("clayton", "gumbel"), penalty=10).fit(u)
+
+    @jax.jit
+    def loss(x):
+        parts, weights = [jc.Clayton(x[0]), jc.Gumbel(x[1])], [x[2], 1 - x[2]]
+        alone = sum(jax.numpy.log(weight) + part.logpdf(u).mean() for weight, part in zip(weights, parts, strict=True))
+        return -jc.Mixture(parts, weights).logpdf(u).sum() - 10 * alone
+
+    direct = optimize.minimize(loss, [1, 2, 0.3], method="Nelder-Mead", options={"fatol": 1e-9, "xatol": 1e-7})
+    close(jc.parameters(fit.model)[0], direct.x, atol=1e-5)
+    close(fit.path[-1], -direct.fun, atol=1e-6)
+    close(fit.model.logpdf(u).sum(), fit.loglik, atol=1e-8)
+    assert fit.status == jc.Status.CONVERGED and np.diff(fit.path).min() > -1e-9
+    chosen = jc.MixtureEstimator(("clayton", "gumbel"), "bic", starts=2, penalty=10).fit(u).model
+    assert [component.name for component in chosen.components] == ["gumbel"]

@@ -32,11 +32,22 @@ def test_pairs_outside_the_estimators_boxes_carry_over(model):
     close(pv.Bicop.from_json(jc.to_pyvinecopulib(model)).pdf(POINTS[:, :2]), model.pdf(POINTS[:, :2]), rtol=1e-8)
 
 
+def test_kernel_pairs_and_vines_go_both_ways():
+    u = np.asarray(jc.pseudo_obs(example_vine().sample(0, 300)))
+    peer = pv.Vinecop.from_data(u, controls=pv.FitControlsVinecop(family_set=[pv.BicopFamily.tll]))
+    vine = jc.from_pyvinecopulib(peer)
+    close(vine.logpdf(u), peer.logpdf(u), atol=1e-7)
+    close(vine.n_parameters, peer.npars, rtol=1e-12)
+    close(pv.Vinecop.from_json(jc.to_pyvinecopulib(vine)).logpdf(u), peer.logpdf(u), atol=1e-7)
+    small = EVERYTHING["kernel"]
+    close(pv.Bicop.from_json(jc.to_pyvinecopulib(small)).hfunc1(u[:, :2]), small.hfunc1(u[:, :2]), atol=1e-9)
+
+
 def test_what_has_no_counterpart_is_refused():
     with pytest.raises(ValueError, match="no counterpart"):
         jc.to_pyvinecopulib(EVERYTHING["mixed-vine"])
-    with pytest.raises(ValueError, match="parametric"):
-        jc.from_pyvinecopulib(pv.Bicop(pv.BicopFamily.tll))
+    with pytest.raises(ValueError, match="discrete"):
+        jc.from_pyvinecopulib(pv.Bicop(pv.BicopFamily.gaussian, var_types=["c", "d"]))
     close(
         pv.Vinecop.from_json(jc.to_pyvinecopulib(example_vine())).loglik(np.array([[0.2, 0.4, 0.6, 0.8]])),
         -2.03942947,

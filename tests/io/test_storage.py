@@ -91,6 +91,7 @@ FIELDS = {
     "Mixture": "components weights chosen relative",
     "Bernstein": "table cells sizes shape",
     "Checkerboard": "table cells sizes shape",
+    "KernelCopula": "densities freedom",
     "VaryingPair": "pair slopes link given",
     "Structure": "feeds conditioned order",
     "Vine": "structure pairs truncation names",

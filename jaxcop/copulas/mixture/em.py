@@ -13,7 +13,7 @@ from jaxcop.copulas.mixture.model import mixed
 from jaxcop.copulas.parametric.family import Family, boxes
 from jaxcop.copulas.parametric.likelihood import search_logpdf
 from jaxcop.core.slots import search_scale
-from jaxcop.numerics.elementary import matmul
+from jaxcop.numerics.elementary import log, matmul
 from jaxcop.numerics.newton import Optimum, Quadratic, maximize, second_order, unpack
 from jaxcop.numerics.probability import Probability
 
@@ -28,6 +28,18 @@ class Problem(NamedTuple):
     columns: list[tuple[Probability, Probability]]
     """The data as each component sees it, with its rotation undone."""
     counts: Array
+    prior: Array | None = None
+    """For a penalised fit, how many more rows each component must explain alone. They are spread like the sample."""
+
+    def with_prior(self, responsibilities: Array) -> Array:
+        return responsibilities if self.prior is None else responsibilities + self.prior[:, None] / self.counts.sum()
+
+    def penalised(self, loglik: Array, weights: Array, logs: list[Array]) -> Array:
+        """Add the log-likelihood of those rows."""
+        if self.prior is None:
+            return loglik
+        means = matmul(jnp.stack(logs), self.counts) / self.counts.sum()
+        return loglik + jnp.sum(self.prior * (log(jnp.where(self.prior > 0, weights, 1)) + means))
 
     def split(self, x: Array) -> list[Array]:
         ends = np.cumsum([0, *(len(family.parameters) for family in self.families)])
@@ -56,8 +68,10 @@ class Problem(NamedTuple):
 
 def e_step(problem: Problem, x: Array, weights: Array) -> tuple[Array, Array]:
     """Give the log-likelihood, and the (components, rows) responsibilities."""
-    logpdf, ratios = mixed(weights, problem.logs(x))
-    return matmul(logpdf, problem.counts), weights[:, None] * jnp.stack(ratios)
+    logs = problem.logs(x)
+    logpdf, ratios = mixed(weights, logs)
+    loglik = problem.penalised(matmul(logpdf, problem.counts), weights, logs)
+    return loglik, problem.with_prior(weights[:, None] * jnp.stack(ratios))
 
 
 def m_step(problem: Problem, x: Array, responsibilities: Array, steps: int) -> tuple[Array, Array]:
@@ -96,15 +110,23 @@ def _observed(problem: Problem, point: Array) -> Quadratic:
     total = point[-size:].sum()
     weights = point[-size:] / total
     terms = problem.terms(x)
-    logpdf, listed = mixed(weights, [each[0] for each in terms])
+    logs = [each[0] for each in terms]
+    logpdf, listed = mixed(weights, logs)
     ratios = jnp.stack(listed)
     owner = np.repeat(np.arange(size), [len(f.parameters) for f in problem.families])
     scores = jnp.concatenate([each[1 : 1 + len(f.parameters)] for f, each in zip(problem.families, terms, strict=True)])
     responsibilities = weights[:, None] * ratios
-    _, gradient, complete = problem.weighted(terms, responsibilities)
+    _, gradient, complete = problem.weighted(terms, problem.with_prior(responsibilities))
     rows = jnp.concatenate([responsibilities[owner] * scores, ratios / total])
     within = matmul(rows[: len(x)] * counts[None], scores.T) * (owner[:, None] == owner[None]).astype(x.dtype)
     cross = matmul(ratios[owner] * scores, counts)[:, None] * np.eye(size, dtype=x.dtype)[owner] / total
     hessian = jnp.block([[complete + within, cross], [cross.T, jnp.zeros((size, size), x.dtype)]])
     gradient = jnp.concatenate([gradient, (matmul(ratios, counts) - counts.sum()) / total])
-    return matmul(logpdf, counts), gradient, hessian - matmul(rows * counts[None], rows.T)
+    loglik = matmul(logpdf, counts)
+    hessian -= matmul(rows * counts[None], rows.T)
+    if problem.prior is None:
+        return loglik, gradient, hessian
+    unscaled = jnp.where(problem.prior > 0, point[-size:], 1)
+    gradient = gradient.at[-size:].add(problem.prior / unscaled - problem.prior.sum() / total)
+    hessian -= jnp.diag(jnp.pad(problem.prior / unscaled**2, (len(x), 0)))
+    return problem.penalised(loglik, weights, logs), gradient, hessian

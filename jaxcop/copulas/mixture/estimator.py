@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop.copulas.estimator import NoFixedForm, PairEstimator
-from jaxcop.copulas.mixture.em import Problem, climb, m_step
+from jaxcop.copulas.mixture.em import Problem, climb, e_step, m_step
 from jaxcop.copulas.mixture.model import Mixture
 from jaxcop.copulas.mixture.starts import starting_points
 from jaxcop.copulas.parametric.catalogue import FamilyName, family_named
@@ -28,7 +28,7 @@ from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.newton import Optimum
 from jaxcop.numerics.starts import first_best, merit
 from jaxcop.runtime.mapping import each
-from jaxcop.runtime.messages import check_choice, check_count
+from jaxcop.runtime.messages import check_choice, check_count, check_number
 from jaxcop.runtime.tracing import take
 
 _STARTS_AT_ONCE = 32
@@ -41,7 +41,7 @@ class MixtureFit(Fit[Mixture]):
     Attributes
     ----------
     path
-        The log-likelihood at each step of the winning run, and its last value from then on.
+        The log-likelihood, with any penalty, at each step of the winning run, and its last value from then on.
     """
 
     path: Array = None  # type: ignore[assignment]
@@ -51,8 +51,9 @@ class MixtureFit(Fit[Mixture]):
 class MixtureEstimator(PairEstimator[Mixture]):
     """Fit a `Mixture` by maximum likelihood: EM, finished by Newton's method, from several starts.
 
-    On ranks the likelihood has no upper bound, so each component stays in its family's box. No step lowers the
-    likelihood, and the result is never worse than the best component alone. A weight may end at exactly 0.
+    On ranks the likelihood has no upper bound, so each component stays in its family's box. Without a ``penalty``, no
+    step lowers the likelihood, the result is never worse than the best component alone, and a weight may end at
+    exactly 0. Such a fit often spends a component on a few rows, and then predicts poorly.
 
     Parameters
     ----------
@@ -64,6 +65,9 @@ class MixtureEstimator(PairEstimator[Mixture]):
         How many starting points to try. They are fixed, so the fit is repeatable.
     rotations
         Where Kendall's tau is negative, turn the one-tailed components by 90 and by 270 degrees, and keep the better.
+    penalty
+        Each component must also explain so many rows alone, spread like the whole sample. That keeps the weights off
+        0, and the components from narrowing. Use 10 for a model that is to predict.
     """
 
     _families: tuple[type[Family], ...] = eqx.field(static=True)
@@ -71,6 +75,7 @@ class MixtureEstimator(PairEstimator[Mixture]):
     criterion: Criterion | None = eqx.field(static=True)
     starts: int = eqx.field(static=True)
     rotations: bool = eqx.field(static=True)
+    penalty: float = eqx.field(static=True)
 
     def __init__(
         self,
@@ -83,6 +88,7 @@ class MixtureEstimator(PairEstimator[Mixture]):
         criterion: Criterion | None = None,
         starts: int = 7,
         rotations: bool = True,
+        penalty: float = 0.0,
     ) -> None:
         listed = [components] if isinstance(components, str | type) else components
         pairs = [entry if isinstance(entry, tuple | list) else (entry, 0) for entry in listed]
@@ -97,6 +103,7 @@ class MixtureEstimator(PairEstimator[Mixture]):
         self.criterion = criterion
         self.starts = check_count(starts, "starts", 1, 1000)
         self.rotations = bool(rotations)
+        self.penalty = check_number(penalty, "penalty", 0, 1e6)
 
     @property
     def components(self) -> tuple:
@@ -105,7 +112,10 @@ class MixtureEstimator(PairEstimator[Mixture]):
 
     @property
     def maximises(self) -> Maximand:
-        return "joint"
+        return "other" if self.penalty else "joint"
+
+    def _prior(self, kept: Array, dtype: np.dtype) -> Array | None:
+        return self.penalty * kept.astype(dtype) if self.penalty else None
 
     def fit_one(self, sample: Sample, /) -> Fit:
         dtype = sample.dtype
@@ -133,16 +143,23 @@ class MixtureEstimator(PairEstimator[Mixture]):
                 return search_scale(jnp.concatenate(parts), problem.bounds()[2])
 
             alone = m_step(problem, at(jnp.full(size, tau)), jnp.ones((size, len(sample.weights)), dtype), 60)[0]
-            leader = jnp.argmax(matmul(jnp.stack(problem.logs(alone)), sample.weights))
+            logliks_alone = matmul(jnp.stack(problem.logs(alone)), sample.weights)
+            leader = jnp.argmax(logliks_alone)
 
             def attempt(weights: Array, taus: Array, kept: Array) -> tuple[Array, tuple]:
                 x = jnp.where(jnp.isnan(taus)[owner], alone, at(jnp.nan_to_num(taus) * jnp.where(tau < 0, -1, 1)))
-                optimum = climb(problem, x, weights, kept)
+                prior = self._prior(kept, dtype)
+                optimum = climb(problem._replace(prior=prior), x, weights, kept)
                 cost = penalty(self.criterion or "loglik", jnp.sum(jnp.where(kept, costs, 0)) - 1, sample.nobs)
-                return merit(optimum) - cost / 2, (optimum, kept, turns)
+                if prior is None:
+                    return merit(optimum) - cost / 2, (optimum, kept, turns)
+                # Measured from its highest value, the penalty favours no subset and no side.
+                highest = jnp.sum(prior * (logliks_alone / sample.nobs - jnp.log(kept.sum().astype(dtype))))
+                loglik, _ = e_step(problem, optimum.x[:-size], optimum.x[-size:] / optimum.x[-size:].sum())
+                return merit(optimum) - highest - cost / 2, (optimum._replace(value=loglik), kept, turns)
 
             rows: tuple = (*design, design[0] > 0)
-            if self.criterion is None:
+            if self.criterion is None and not self.penalty:
                 only_leader = (jnp.arange(size) == leader).astype(dtype)
                 lone: tuple = (only_leader, np.full(size, np.nan, dtype), np.ones(size, bool))
                 rows = tuple(jnp.concatenate([many, one[None]]) for many, one in zip(rows, lone, strict=True))

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from jaxcop.copulas.pair import PairCopula, Side
 from jaxcop.copulas.parametric.rotation import ROTATIONS, Rotated, mirrored
 from jaxcop.core.inputs import as_parameter
-from jaxcop.core.model import Parametric, dtype_of
+from jaxcop.core.model import Parametric, Record, dtype_of
 from jaxcop.core.module import assemble, replace, show
 from jaxcop.core.slots import Parameter
 from jaxcop.numerics.elementary import at_least, at_most
@@ -155,6 +155,10 @@ class Family(Rotated, Parametric):
         """Make a member without the constructor's checks. Its parameters may have a value for each row."""
         named = {parameter.name: values[i] for i, parameter in enumerate(cls.parameters)}
         return assemble(cls, **named)._turned(rotation)
+
+    @property
+    def kind(self) -> Record:
+        return {"family": self.name, "rotation": self.rotation}
 
     def flip(self) -> Self:
         return self.transposed_if(True)._turned(mirrored(self._turn))

@@ -1,0 +1,1 @@
+"""Kernel pair-copulas: a density on a grid of normal scores, fitted by local likelihood."""

@@ -1,0 +1,112 @@
+"""Fitting a kernel pair-copula."""
+
+import math
+from typing import Self, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxcop.copulas.estimator import PairEstimator
+from jaxcop.copulas.kernel import knots
+from jaxcop.copulas.kernel.local import Bandwidth, local_fit, marginal_influence
+from jaxcop.copulas.kernel.model import KernelCopula
+from jaxcop.copulas.kernel.scaling import with_uniform_margins
+from jaxcop.core.fit import Fit
+from jaxcop.core.inputs import Names
+from jaxcop.core.module import assemble
+from jaxcop.core.status import Status, flagged
+from jaxcop.dependence.concordance import correlation
+from jaxcop.dependence.sample import Sample
+from jaxcop.numerics.elementary import at_least, log, matmul
+from jaxcop.numerics.fusion import stored
+from jaxcop.runtime.memory import check_memory
+from jaxcop.runtime.messages import check_count, check_number
+
+_FLOOR = 1e-12
+"""The least density, where no row is near."""
+_FARTHEST_SCORE = 4.0
+"""A conditional cdf in a later tree can lie far beyond the grid, where it would distort the correlation."""
+_SQUARINGS = 5
+
+
+@final
+class KernelEstimator(PairEstimator[KernelCopula]):
+    """Fit a `KernelCopula` by local likelihood on normal scores. It takes any shape, and has uniform margins.
+
+    A fit's ``n_parameters``, and so its criteria, count effective degrees of freedom.
+
+    Parameters
+    ----------
+    smoothing
+        It multiplies the kernel's covariance, which by default is ``2 n**-0.2`` times the scores' correlation matrix,
+        and less where the dependence is not monotone.
+    grid_size
+        The knots on each axis. With 30, a Kendall's tau above about 0.85 is blurred, and the status is "at bound".
+
+    Examples
+    --------
+    >>> u = jc.pseudo_obs(jc.Gumbel(2.0).sample(jax.random.key(0), 500))
+    >>> jc.KernelEstimator().fit(u).model.densities.shape
+    (30, 30)
+    """
+
+    smoothing: float = eqx.field(static=True)
+    grid_size: int = eqx.field(static=True)
+
+    def __init__(self, smoothing: float = 1.0, grid_size: int = 30) -> None:
+        self.smoothing = check_number(smoothing, "smoothing", 0.01, 100)
+        self.grid_size = check_count(grid_size, "grid_size", knots.SMALLEST_GRID, knots.LARGEST_GRID)
+
+    def prepared(self, n: int, dim: int, names: Names) -> Self:
+        check_memory(130 * n * self.grid_size, f"A kernel fit to {n:,} rows", "Lower grid_size, or fit a subsample.")
+        return super().prepared(n, dim, names)
+
+    def fit_one(self, sample: Sample, /) -> Fit:
+        scores = stored(jnp.clip(sample.u.normal_score, -_FARTHEST_SCORE, _FARTHEST_SCORE))
+        bandwidth = self._bandwidth(sample, scores)
+        local = local_fit(scores, sample.weights, bandwidth, self.grid_size)
+        areas = knots.areas(self.grid_size).astype(sample.dtype)
+        mass = matmul(matmul(areas, local.densities), areas)
+        densities, converged = with_uniform_margins(at_least(local.densities / mass, _FLOOR))
+
+        places = [knots.place_of(sample.u[j], self.grid_size) for j in range(2)]
+        at_rows = stored(knots.interpolated(densities, *places))
+        influence = knots.interpolated(stored(densities * local.influence), *places) / at_rows
+        # The margins are known, so what the smoother spends on them does not count.
+        on_margins = marginal_influence(scores, sample.nobs, bandwidth.variance).sum(axis=0)
+        freedom = at_least(sample.total(influence - on_margins) + 1, 1.0)
+
+        spearman = correlation(sample.u.value[0], sample.u.value[1], sample.weights)
+        too_coarse = 1 - spearman * spearman < knots.spacing(self.grid_size) ** 2
+        status = flagged(flagged(jnp.int32(0), too_coarse, Status.AT_BOUND), ~converged, Status.STEP_LIMIT)
+        model = assemble(KernelCopula, densities=densities, freedom=freedom)
+        return Fit(model, sample.total(log(at_rows)), sample.nobs, freedom, status)
+
+    def _bandwidth(self, sample: Sample, scores: Float[Array, "2 n"]) -> Bandwidth:
+        """Shape the kernel like the data, as far as the grid resolves that.
+
+        Where their correlation misses some of the dependence, it narrows by the rule that pyvinecopulib has.
+        """
+        strongest = math.sqrt(1 - knots.spacing(self.grid_size) ** 2 / 4)
+        linear = correlation(scores[0], scores[1], sample.weights)
+        size = jnp.clip(jnp.abs(linear), 1e-3, strongest)
+        maximal = jnp.clip(_maximal_correlation(sample), size, 1)
+        narrowing = at_least(size / maximal, 0.1) ** (maximal / 2)
+        return Bandwidth(2 * self.smoothing * narrowing * sample.nobs**-0.2, jnp.clip(linear, -strongest, strongest))
+
+
+def _maximal_correlation(sample: Sample) -> Array:
+    """Give the largest correlation between cubics of the two variables."""
+    x = 2 * sample.u.value - 1
+    legendre = jnp.stack([math.sqrt(3) * x, math.sqrt(5 / 4) * (3 * x**2 - 1), math.sqrt(7 / 4) * (5 * x**3 - 3 * x)])
+    cross = matmul(legendre[:, 0] * sample.weights[None], legendre[:, 1].T) / sample.nobs
+    gram = matmul(cross, cross.T)
+
+    def squared(_: Array, power: Array) -> Array:
+        return matmul(power, power) / at_least(jnp.sum(power * power), 1e-30)
+
+    # A high power of the matrix projects on its leading eigenvector.
+    projection = lax.fori_loop(0, _SQUARINGS, squared, gram)
+    return jnp.sqrt(at_least(jnp.sum(projection * gram), 1e-30))

@@ -1,0 +1,83 @@
+"""The local likelihood estimate of a density of normal scores, with a local model that is log-quadratic.
+
+Under a Gaussian kernel it has a closed form in the kernel-weighted mean and covariance of the rows around each node
+(Geenens, Charpentier and Paindaveine 2017). Where one or two rows have all the weight, that covariance collapses and
+the estimate has a spike. So one more row is counted at each node, spread like the kernel itself.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxcop.copulas.kernel.knots import nodes, spacing
+from jaxcop.numerics.elementary import at_least, at_most, matmul, tiny
+from jaxcop.numerics.fusion import stored
+
+_POWERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
+
+
+class Bandwidth(NamedTuple):
+    """It holds the kernel's covariance, which has the same variance on both axes."""
+
+    variance: Float[Array, ""]
+    correlation: Float[Array, ""]
+
+
+class LocalFit(NamedTuple):
+    """Both are known at the nodes."""
+
+    densities: Float[Array, "size size"]
+    """The copula's density, up to a constant factor."""
+    influence: Float[Array, "size size"]
+    """How much a row there raises the log density there."""
+
+
+def local_fit(scores: Float[Array, "2 n"], weights: Float[Array, " n"], bandwidth: Bandwidth, size: int) -> LocalFit:
+    near, along, across, along_squared, product, across_squared = _moments(scores, weights, bandwidth, size)
+    counted = near + 1
+    x = along / counted
+    y = across / counted
+    xx = (along_squared + 1) / counted - x * x
+    yy = (across_squared + 1) / counted - y * y
+    xy = product / counted - x * y
+    determinant = xx * yy - xy * xy
+    distance = (x * x * yy - 2 * x * y * xy + y * y * xx) / determinant
+    squares = (nodes(size)[:, None] ** 2 + nodes(size)[None] ** 2).astype(near.dtype)
+    densities = near * jnp.exp((squares - distance) / 2) / jnp.sqrt(determinant)
+    influence = 1 / at_least(near, tiny(near.dtype) ** 0.25) + (1 + distance * distance / 2) / counted
+    return LocalFit(densities, at_most(influence, 1.0))
+
+
+def marginal_influence(scores: Float[Array, "2 n"], nobs: Array, variance: Array) -> Float[Array, "2 n"]:
+    """Give the influence that the same smoother has in one dimension, on standard normal data."""
+    shrinkage = variance / (1 + variance)
+    near = nobs * jnp.sqrt(shrinkage) * jnp.exp(-scores * scores / (2 + 2 * variance))
+    distance = scores * scores * shrinkage
+    return at_most(1 / near + (1 + distance * distance) / (2 * near + 2), 1.0)
+
+
+def _moments(scores: Array, weights: Array, bandwidth: Bandwidth, size: int) -> Float[Array, "6 size size"]:
+    """Sum the kernel times each power of a row's two offsets from a node, measured in the kernel's own units.
+
+    The kernel is a product along the square's diagonals. The nodes of either colour of a chessboard lie on ``size``
+    lines in each direction, so a few exponentials a row and a matrix product do the work of ``size**2``.
+    """
+    first, second = np.indices((size, size))
+    colour = (first + second) % 2
+    lines = (np.arange(2 * size) - (size - 1)) * spacing(size)
+    by_colour = lines.reshape(size, 2).T.astype(scores.dtype)
+
+    def factors(position: Array, lines: np.ndarray, variance: Array) -> list[Float[Array, "2 size n"]]:
+        offsets = (position[None, None] - lines[..., None]) * lax.rsqrt(2 * bandwidth.variance * variance)
+        # Anything smaller would make the products below subnormal, which is slow.
+        kernel = stored(jnp.exp(at_least(-offsets * offsets / 2, math.log(tiny(scores.dtype)) / 3)))
+        return [kernel, kernel * offsets, kernel * offsets * offsets]
+
+    along = factors(scores[0] + scores[1], by_colour, 1 + bandwidth.correlation)
+    across = factors(scores[0] - scores[1], by_colour if size % 2 else by_colour[::-1], 1 - bandwidth.correlation)
+    sums = jnp.stack([matmul(along[i] * weights[None, None], across[j].swapaxes(1, 2)) for i, j in _POWERS])
+    return sums[:, colour, (first + second) // 2, (first - second + size - 1) // 2]

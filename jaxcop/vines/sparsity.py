@@ -1,0 +1,73 @@
+"""Leaving weak edges and late trees out of a large vine."""
+
+import math
+from statistics import NormalDist
+from typing import Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool
+
+from jaxcop.copulas.parametric.independence import Independence
+from jaxcop.copulas.parametric.selected import SelectedPair
+from jaxcop.core.fit import Criterion, Fit
+from jaxcop.core.module import replace
+from jaxcop.dependence.concordance import sample_tau
+from jaxcop.dependence.sample import Sample
+from jaxcop.runtime.messages import check_number
+from jaxcop.runtime.tracing import library
+from jaxcop.vines.structure import edge_mask
+from jaxcop.vines.vine import Vine
+
+_PRIOR = 0.9
+
+
+def mbicv(fit: Fit[Vine], prior: float = _PRIOR) -> Array:
+    """Score the fit of a vine, or each of a batch, by the modified BIC of Nagler, Bumann and Czado (2019).
+
+    It adds to the BIC minus twice the log of a prior in which an edge of the t-th tree is not independence with
+    probability ``prior**t``. Truncated trees count too. Lower is better.
+    """
+    vine = fit.padded_model if isinstance(fit, Fit) else None
+    if not isinstance(vine, Vine):
+        raise ValueError("mbicv takes the result of fitting a vine, such as jc.VineEstimator().fit(u).")
+    prior = check_number(prior, "prior", 1e-6, 1 - 1e-6)
+    xp = library(fit)
+    shape = (*fit.batch_shape, vine.structure.trees)
+    levels = np.broadcast_to(np.arange(vine.structure.trees), shape)
+    is_edge = np.broadcast_to(edge_mask(vine.structure.trees, vine.dim), (*shape, vine.dim))
+    dependent = xp.sum(is_edge & (xp.asarray(vine.pairs.n_parameters) > 0), axis=-1)
+    in_use = levels < xp.asarray(vine.truncation)[..., None]
+    empty = sum((vine.dim - t) * math.log1p(-(prior**t)) for t in range(1, vine.dim))
+    return fit.bic - 2 * empty + xp.sum(in_use * dependent * _price(levels, prior), axis=-1).astype(fit.loglik.dtype)
+
+
+def tree_score(fits: Fit, criterion: Criterion | Literal["mbicv"], level: Array) -> Array:
+    """Give a tree's criterion less that of independence. The slots that hold no edge are zeros."""
+    xp = library(fits, level)
+    real = replace(fits, nobs=xp.maximum(fits.nobs, 1))
+    if criterion != "mbicv":
+        return xp.sum(real.criterion(criterion))
+    return xp.sum(real.bic) + xp.sum(fits.n_parameters > 0) * _price(level, _PRIOR)
+
+
+def _price(level: Array | np.ndarray, prior: float) -> Array:
+    """Give what the prior charges for one more dependent edge in a tree. The first tree is level 0."""
+    xp = library(level)
+    log_chance = (level + 1) * math.log(prior)
+    return 2 * (xp.log1p(-xp.exp(log_chance)) - log_chance)
+
+
+def is_weak(edge: Sample, threshold: float, level: float | None) -> Bool[Array, ""]:
+    """Tell whether an edge's tau is below the threshold, or is not significant by its normal approximation."""
+    size = jnp.abs(sample_tau(edge))
+    if level is None:
+        return size < threshold
+    n = edge.nobs
+    critical = -NormalDist().inv_cdf(level / 2) * jnp.sqrt(2 * (2 * n + 5) / (9 * n * (n - 1)))
+    return size < jnp.maximum(threshold, critical)
+
+
+def independence_fit(edge: Sample) -> Fit:
+    return Fit(SelectedPair.of(Independence(), (Independence,), edge.dtype), 0 * edge.nobs, edge.nobs, 0)
