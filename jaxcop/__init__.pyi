@@ -41,6 +41,7 @@ from .copulas.refit import SequentialEstimator
 from .core.batching import batched
 from .core.estimator import Estimator
 from .core.fit import Fit
+from .core.intervals import Intervals
 from .core.likelihood import Likelihood, Rows
 from .core.model import Model, Parametric
 from .core.parameters import named_gradient, parameter_names, parameters
@@ -132,6 +133,7 @@ __all__ = [
     "Gaussian",
     "Gumbel",
     "Independence",
+    "Intervals",
     "JaxcopWarning",
     "Joe",
     "JointDistribution",

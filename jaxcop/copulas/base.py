@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,11 +13,19 @@ from numpy.typing import ArrayLike
 from jaxcop.copulas.rows import draw, evaluate, measure
 from jaxcop.core.door import Order, arranged, in_column_order
 from jaxcop.core.inputs import Labels, Seed, as_floats, as_key, check_unit_interval
+from jaxcop.core.intervals import Intervals
 from jaxcop.core.likelihood import Likelihood, Rows
-from jaxcop.dependence.sample import Sample, moved_inside
+from jaxcop.dependence.intervals import atoms_of, columns_of, points_moved_inside, read_table
+from jaxcop.dependence.sample import Columns, Sample, moved_inside
+from jaxcop.numerics.elementary import tiny
 from jaxcop.numerics.probability import Probability
+from jaxcop.numerics.span import Span
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import host, library, to_device
+
+_NO_INTERVALS = "A {} takes no left limits. Use a pair-copula or a vine for discrete data."
+_atoms = compiled("dim")(atoms_of)
 
 
 class RankModel(Likelihood[Sample]):
@@ -44,15 +53,32 @@ class RankModel(Likelihood[Sample]):
         check_unit_interval(u, Labels.of(data))
         return u
 
+    def read_intervals(self, data: Intervals) -> Float[Array, "... 2d"]:
+        """Do the same for points with left limits, and put those beside them."""
+        return self._read_table(data, "kept", None)[0]
+
+    def _read_table(self, data: Intervals, order: Order, weights: ArrayLike | None) -> tuple[Array, Array]:
+        table, row_weights, _ = read_table(data, order, weights, self.variable_names)
+        if table.shape[-1] != 2 * self.dim:
+            raise ValueError(f"u must have a column for each of {self.dim} variables, not {table.shape[-1] // 2}.")
+        return table, row_weights
+
     def read(self, data: ArrayLike, weights: ArrayLike | None = None) -> Rows:
+        if isinstance(data, Intervals):
+            table, row_weights = self._read_table(data, self.row_order, weights)
+            return Rows(table.swapaxes(-1, -2), row_weights)
         data, weights = arranged(data, "u", self.row_order, weights, self.variable_names)
         return Rows.of(self.read_points(data), weights, Labels.of(data))
 
     def as_data(self, rows: Rows) -> Sample:
+        if len(rows.columns) > self.dim:
+            return Sample(columns_of(rows.columns, self.dim), rows.weights)
         return Sample.of(Probability.of(rows.columns), rows.weights)
 
     def as_fitted(self, rows: Rows) -> Rows:
         counted = jnp.where(rows.weights[None] > 0, rows.columns, 0.5)
+        if len(counted) > self.dim:
+            return Rows(points_moved_inside(counted, self.dim, jnp.sum(rows.weights)), rows.weights)
         return Rows(moved_inside(counted, jnp.sum(rows.weights)), rows.weights)
 
     def simulate_like(self, key: Array, table: Float[Array, "n d"]) -> Float[Array, "n d"]:
@@ -100,6 +126,20 @@ class Copula(RankModel):
         """Do the same with some variables held, whose rows of ``w`` hold their values instead."""
         raise ValueError(f"A {type(self).__name__} cannot hold variables fixed. Use a vine or an elliptical copula.")
 
+    def spans_to_independent(self, u: Span) -> Span:
+        """Compute `rosenblatt` at both ends of some intervals."""
+        raise ValueError(_NO_INTERVALS.format(type(self).__name__))
+
+    def spans_from_independent(self, w: Probability, atoms: Float[Array, "d 2 k"]) -> Span:
+        """Compute `sample_like`, given the upper and the lower ends of each variable's intervals in order."""
+        raise ValueError(_NO_INTERVALS.format(type(self).__name__))
+
+    def simulate_like(self, key: Array, table: Float[Array, "n columns"]) -> Float[Array, "n columns"]:
+        if table.shape[1] == self.dim:
+            return self.sample(key, len(table))
+        like = Intervals(*jnp.split(table, 2, axis=1))
+        return jnp.asarray(self.sample_like(key, len(table), like).side_by_side())
+
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
         return data.if_complete(self.log_density(data.u))
 
@@ -108,11 +148,16 @@ class Copula(RankModel):
         """Count the free parameters."""
         return measure(self, type(self).count_parameters)
 
-    def logpdf(self, u: ArrayLike) -> Float[Array, "..."]:
-        """Give the log of the density, without leaving log space."""
+    def logpdf(self, u: ArrayLike | Intervals) -> Float[Array, "..."]:
+        """Give the log of the density, without leaving log space.
+
+        For `Intervals` it is the log of a cell's probability, divided by the widths of its sides.
+        """
+        if isinstance(u, Intervals):
+            return evaluate(self, _logpdf_of_cells, self.read_intervals(u))
         return evaluate(self, _logpdf, self.read_points(u))
 
-    def pdf(self, u: ArrayLike) -> Float[Array, "..."]:
+    def pdf(self, u: ArrayLike | Intervals) -> Float[Array, "..."]:
         """Give the density."""
         logpdf = self.logpdf(u)
         return to_device(library(logpdf).exp(logpdf))
@@ -130,9 +175,27 @@ class Copula(RankModel):
         """Draw ``n`` rows. They are differentiable in the parameters, and a larger n extends them."""
         return draw(self, type(self).from_noise, as_key(key), check_count(n, "n", 0, 2**31 - 1), self.noise_dim)
 
-    def rosenblatt(self, u: ArrayLike) -> Float[Array, "... d"]:
-        """Give successive conditional cdfs, which are independent uniforms if the copula is the true one."""
-        return evaluate(self, type(self).to_independent, self.read_points(u))
+    def sample_like(self, key: Seed, n: int, u: Intervals) -> Intervals:
+        """Draw ``n`` rows whose discrete variables take the intervals in ``u``, by the law that `logpdf` gives them."""
+        table = self.read_intervals(u) if isinstance(u, Intervals) else None
+        if table is None or table.ndim != 2:
+            raise ValueError("u must be the Intervals of one sample, as jc.pseudo_obs(x, discrete=[...]) gives them.")
+        count = check_count(n, "n", 0, 2**31 - 1)
+        drawn = draw(self, _drawn_cells, as_key(key), count, self.dim, _atoms(table, self.dim))
+        return _as_intervals(drawn)
+
+    def rosenblatt(self, u: ArrayLike | Intervals, key: Seed | None = None) -> Float[Array, "... d"] | Intervals:
+        """Give successive conditional cdfs, which are independent uniforms if the copula is the true one.
+
+        `Intervals` give intervals, or with a ``key`` a uniform draw inside each.
+        """
+        if not isinstance(u, Intervals):
+            return evaluate(self, type(self).to_independent, self.read_points(u))
+        limits = _as_intervals(evaluate(self, _independent_cells, self.read_intervals(u)))
+        if key is None:
+            return limits
+        upper, lower = limits
+        return lower + jax.random.uniform(as_key(key), upper.shape, upper.dtype) * (upper - lower)
 
     def inverse_rosenblatt(self, w: ArrayLike) -> Float[Array, "... d"]:
         """Invert `rosenblatt`, which turns independent uniforms into draws."""
@@ -141,6 +204,36 @@ class Copula(RankModel):
 
 def _logpdf(copula: Copula, u: Probability) -> Float[Array, " n"]:
     return nan_where_missing(u, copula.log_density(u))
+
+
+def as_spans(table: Probability) -> Span:
+    """Split values from their left limits."""
+    return Span(*map(Probability, jnp.split(table.signed, 2)))
+
+
+def _logpdf_of_cells(copula: Copula, table: Probability) -> Float[Array, " n"]:
+    sample = Sample(Columns(*as_spans(table)), jnp.ones_like(table.signed[0]))
+    return nan_where_missing(table, copula.row_logliks(sample))
+
+
+def _independent_cells(copula: Copula, table: Probability) -> Float[Array, "2d n"]:
+    incomplete = jnp.isnan(table.signed).any(axis=0, keepdims=True)
+    return jnp.where(incomplete, jnp.nan, _side_by_side(copula.spans_to_independent(as_spans(table))))
+
+
+def _drawn_cells(copula: Copula, w: Probability, atoms: Float[Array, "d 2 k"]) -> Float[Array, "2d n"]:
+    return _side_by_side(copula.spans_from_independent(w, atoms))
+
+
+def _side_by_side(spans: Span) -> Float[Array, "2d n"]:
+    """A left limit that was floored on the way is 0 again."""
+    lower = spans.lower.value
+    is_zero = spans.is_wide & (lower <= tiny(lower.dtype) ** (1 / 3))
+    return jnp.concatenate([spans.upper.value, jnp.where(is_zero, 0, lower)])
+
+
+def _as_intervals(table: Float[Array, "... 2d"]) -> Intervals:
+    return Intervals(*to_device(library(table).split(table, 2, axis=-1)))
 
 
 def nan_where_missing(u: Probability, values: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -17,7 +17,9 @@ from jaxcop.core.door import Order, arranged
 from jaxcop.core.estimator import Estimator, Maximand, as_estimator, checked_fit, failed_if, finished, is_built_in
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Names, as_floats
+from jaxcop.core.intervals import Intervals
 from jaxcop.core.status import Status
+from jaxcop.dependence.intervals import check_table, guarded_table, read_table
 from jaxcop.dependence.sample import Sample, check_shape, check_values, checked_rows, guarded_sample
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import Running, run, run_over
@@ -44,12 +46,15 @@ class CopulaEstimator(Estimator[Sample, R]):
     def fit_one(self, data: Sample, /) -> Fit[R]:
         """Fit one sound sample."""
 
-    def fit(self, data: ArrayLike, weights: ArrayLike | None = None) -> Fit[R]:
+    def fit(self, data: ArrayLike | Intervals, weights: ArrayLike | None = None) -> Fit[R]:
         """Fit to pseudo-observations of shape (n, d), or to each of a batch of shape (..., n, d).
 
+        Discrete data come as `Intervals`.
         ``weights``, of shape (n,) or (..., n), count each row that many times. Bad values in one sample raise a
         ``ValueError``; in a batch, or under a trace, they give that member a status and NaN results.
         """
+        if isinstance(data, Intervals) or self.keeps_missing:
+            return self._fit_table(data, weights)
         data, weights = arranged(data, "u", row_order(self), weights, self.column_order)
         labels = Labels.of(data)
         u = as_floats(data, "u")
@@ -67,6 +72,20 @@ class CopulaEstimator(Estimator[Sample, R]):
     def conditioned_on(self, variables: tuple[int, ...], names: Names) -> Self:
         """Give an estimator whose models can hold these variables fixed, as a stress scenario needs."""
         raise ValueError(NO_STRESS)
+
+    def _fit_table(self, data: ArrayLike | Intervals, weights: ArrayLike | None) -> Fit[R]:
+        table, row_weights, labels = read_table(data, row_order(self), weights, self.column_order)
+        dim = table.shape[-1] // (1 + isinstance(data, Intervals))
+        check_shape((*table.shape[:-1], dim))
+        *batch, n, _ = table.shape
+        estimator = ready(self, n, dim, labels.names)
+        if not batch and is_concrete((table, row_weights)):
+            check_table(table, dim, row_weights, labels, self.keeps_missing)
+        length = padded_length(n, bool(batch)) if self.honours_weights and on_host() else n
+        rows = pad_rows(table, length, -2, 0.5), pad_rows(row_weights, length, -1)
+        function = Partial(guarded_table_fit, estimator, dim)
+        fit = run_over(tuple(batch), function, *rows, progress=None) if batch else function(*rows)
+        return finished(fit, self, labels.names)
 
     def _fit_single(self, prepared: Estimator, u: Float[Array, "n d"], weights: Float[Array, " n"]) -> Fit[R]:
         if not _shares_program(prepared, u.shape[-1]):
@@ -168,6 +187,15 @@ def guarded_fit(
     if present is not None and estimator.takes_gaps and (len(present) == 2 or not estimator.fits_pairs):
         sample = sample.with_columns(sample.columns._replace(present=present | degenerate))
     return failed_if(degenerate, cast(estimator, u.dtype).fit_one(sample))
+
+
+@compiled("dim")
+def guarded_table_fit(
+    estimator: Estimator[Sample, R], dim: int, table: Float[Array, "n columns"], weights: Float[Array, " n"]
+) -> Fit[R]:
+    """Do the same for ranks with left limits beside them, or with gaps."""
+    sample, degenerate = guarded_table(table, dim, weights, estimator.keeps_missing)
+    return failed_if(degenerate, cast(estimator, table.dtype).fit_one(sample))
 
 
 def fit_each(

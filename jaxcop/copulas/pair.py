@@ -10,14 +10,18 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxcop.copulas.base import Copula, nan_where_missing
+from jaxcop.copulas import discrete
+from jaxcop.copulas.base import Copula, as_spans, nan_where_missing
 from jaxcop.copulas.rows import evaluate, measure
+from jaxcop.core.intervals import Intervals
 from jaxcop.core.model import Record
+from jaxcop.dependence.intervals import snapped
 from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.elementary import tiny
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.quadrature import between, tanh_sinh
 from jaxcop.numerics.roots import increasing_root
+from jaxcop.numerics.span import Span
 
 Side = bool | np.ndarray | Array
 """Whether the given variable is the copula's first argument. An array chooses elementwise."""
@@ -49,13 +53,18 @@ class PairCopula(Copula):
     def dim(self) -> int:
         return 2
 
-    def hfunc1(self, u: ArrayLike) -> Float[Array, "..."]:
-        """Give ``P(U2 <= u2 | U1 = u1)``."""
-        return evaluate(self, _hfunc, self.read_points(u), np.True_)
+    def hfunc1(self, u: ArrayLike | Intervals) -> Float[Array, "..."]:
+        """Give ``P(U2 <= u2 | U1 = u1)``. With `Intervals`, it is given that U1 lies in its interval."""
+        return self._conditional_at(u, np.True_)
 
-    def hfunc2(self, u: ArrayLike) -> Float[Array, "..."]:
+    def hfunc2(self, u: ArrayLike | Intervals) -> Float[Array, "..."]:
         """Give ``P(U1 <= u1 | U2 = u2)``."""
-        return evaluate(self, _hfunc, self.read_points(u), np.False_)
+        return self._conditional_at(u, np.False_)
+
+    def _conditional_at(self, u: ArrayLike | Intervals, first: np.bool_) -> Float[Array, "..."]:
+        if isinstance(u, Intervals):
+            return evaluate(self, _hfunc_of_cells, self.read_intervals(u), first)
+        return evaluate(self, _hfunc, self.read_points(u), first)
 
     def hinv1(self, u: ArrayLike) -> Float[Array, "..."]:
         """Find, for points ``(u1, q)``, the u2 at which `hfunc1` equals q."""
@@ -111,6 +120,10 @@ class PairCopula(Copula):
         rule = [jnp.asarray(part, end.signed.dtype) for part in tanh_sinh(101)]
         return jax.lax.scan(add, jnp.zeros_like(end.signed), rule)[0]
 
+    def quick_cdf(self, u: Probability, v: Probability) -> Array:
+        """Give the cdf where only its absolute error matters, as in the likelihood of discrete data."""
+        return self.pair_cdf(*map(Probability, jnp.broadcast_arrays(u.signed, v.signed)))
+
     def compute_tau(self, dtype: DTypeLike) -> Array:
         """Compute `kendall_tau` of one model."""
         u, v, weights = _square_rule(dtype)
@@ -149,8 +162,23 @@ class PairCopula(Copula):
         return self.conditional_cdf(u[::-1], u, ~BOTH_SIDES)
 
     def passed_on(self, sample: Sample) -> Columns:
-        """Give the two columns that an edge hands to the next tree. A pair for discrete data adds their left limits."""
-        return Columns(self.both_conditionals(sample.u))
+        """Give the two columns that an edge hands to the next tree, with their left limits if the sample has any."""
+        if sample.columns.lower is None:
+            return Columns(self.both_conditionals(sample.u))
+        return Columns(*discrete.conditional_spans(self, sample.spans.row(0), sample.spans.row(1)))
+
+    def row_logliks(self, data: Sample) -> Float[Array, " n"]:
+        if data.columns.lower is None:
+            return super().row_logliks(data)
+        return data.if_complete(discrete.mean_log_density(self, data.spans.row(0), data.spans.row(1)))
+
+    def spans_to_independent(self, u: Span) -> Span:
+        return select(BOTH_SIDES, u, discrete.conditional_spans(self, u.row(0), u.row(1)))
+
+    def spans_from_independent(self, w: Probability, atoms: Float[Array, "d 2 k"]) -> Span:
+        first = snapped(w[0], atoms[0])
+        second = snapped(discrete.quantile_given_span(self, first, w[1], jnp.array(True)), atoms[1])
+        return jax.tree.map(lambda *ends: jnp.stack(ends), first, second)
 
     def log_density(self, u: Probability) -> Array:
         return self.pair_log_density(u[0], u[1])
@@ -170,6 +198,12 @@ class PairCopula(Copula):
 def _hfunc(pair: PairCopula, u: Probability, first: Bool[Array, ""]) -> Float[Array, " n"]:
     given, other = select(first, (u[0], u[1]), (u[1], u[0]))
     return nan_where_missing(u, pair.conditional_cdf(given, other, first).value)
+
+
+def _hfunc_of_cells(pair: PairCopula, table: Probability, first: Bool[Array, ""]) -> Float[Array, " n"]:
+    u = as_spans(table)
+    both = discrete.conditional_spans(pair, u.row(0), u.row(1)).upper.value
+    return nan_where_missing(table, jnp.where(first, both[1], both[0]))
 
 
 def _hinv(pair: PairCopula, u: Probability, first: Bool[Array, ""]) -> Float[Array, " n"]:

@@ -47,12 +47,14 @@ class _AtNoise(Module):
     hook: Hook = eqx.field(static=True)
     columns: int = eqx.field(static=True)
     key: Array
+    extra: tuple = ()
 
     def __call__(self, model: Model, rows: Int[Array, " n"]) -> Array:
         dtype = dtype_of(model)
         noise = uniforms(self.key, rows, self.columns, dtype)
         model = cast(model, dtype)
-        return poisoned(_as_rows(self.hook(model, noise), inside=True), ~model.is_valid())
+        drawn = self.hook(model, noise, *cast(self.extra, dtype))
+        return poisoned(_as_rows(drawn, inside=isinstance(drawn, Probability)), ~model.is_valid())
 
 
 def _as_rows(result: Array | Probability, inside: bool = False) -> Array:
@@ -78,7 +80,7 @@ def evaluate(model: Model, hook: Hook, u: Float[Array, "... d"], *extra: ArrayLi
     return to_device(reshape_leading(result, len(batch) + 1, batch + points))
 
 
-def draw(model: Model, hook: Hook, key: Array, n: int, columns: int) -> Array:
+def draw(model: Model, hook: Hook, key: Array, n: int, columns: int, *extra: ArrayLike) -> Array:
     """Draw ``n`` rows from a hook that transforms so many ``columns`` of uniforms. Each member has its own stream."""
     model = anonymous(model)
     batch = model.batch_shape
@@ -86,9 +88,10 @@ def draw(model: Model, hook: Hook, key: Array, n: int, columns: int) -> Array:
         raise ValueError(f"key must be one key, not an array of shape {key.shape}. Map over keys with jc.batched.")
     check_memory(16 * math.prod(batch) * n * columns, f"{n:,} draws", "Draw in several calls.")
     if not batch:
-        return to_device(map_blocks(_AtNoise(hook, columns, key), model, host(np.arange(n, dtype=np.int32))))
+        return to_device(map_blocks(_AtNoise(hook, columns, key, extra), model, host(np.arange(n, dtype=np.int32))))
     keys = key if key.shape else jax.random.split(key, batch)
-    return to_device(run_over(batch, Partial(_draw_member, _AtNoise(hook, columns, keys.ravel()[0]), n), model, keys))
+    template = _AtNoise(hook, columns, keys.ravel()[0], extra)
+    return to_device(run_over(batch, Partial(_draw_member, template, n), model, keys))
 
 
 def _draw_member(template: _AtNoise, n: int, model: Model, key: Array) -> Array:

@@ -34,6 +34,9 @@ class RowwisePair(PairCopula):
     def conditional_quantile(self, given: Probability, q: Probability, first: Side) -> Probability:
         return self._beside(given).conditional_quantile(given, q, first)
 
+    def quick_cdf(self, u: Probability, v: Probability) -> Array:
+        return self._beside(u).quick_cdf(u, v)
+
     def _beside(self, points: Probability) -> PairCopula:
         """Give the pair with as many axes in those parameters as the points have."""
         axes = tuple(range(points.signed.ndim - 1))

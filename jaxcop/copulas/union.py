@@ -58,6 +58,9 @@ class UnionPair(PairCopula):
     def pair_cdf(self, u: Probability, v: Probability) -> Array:
         return self._chosen(lambda pair: pair.pair_cdf(u, v))
 
+    def quick_cdf(self, u: Probability, v: Probability) -> Array:
+        return self._chosen(lambda pair: pair.quick_cdf(u, v))
+
     def compute_tau(self, dtype: DTypeLike) -> Array:
         return self._chosen(lambda pair: pair.compute_tau(dtype))
 

@@ -64,6 +64,11 @@ class Estimator(Description, Generic[Data, M]):
         return False
 
     @property
+    def keeps_missing(self) -> bool:
+        """Tell whether a NaN in users' data is a missing value, and not an error."""
+        return False
+
+    @property
     def fits_pairs(self) -> bool:
         """Tell whether it can give a `PairCopula`, as an edge of a vine needs."""
         return self.takes_ranks

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
+from jaxcop.core.intervals import Intervals
 from jaxcop.runtime.messages import warn
 from jaxcop.runtime.tracing import default_float, host, is_concrete, is_float, library
 from jaxcop.runtime.xla import refuse_after_fork
@@ -72,6 +73,11 @@ class Labels:
 
 def as_floats(data: Any, argument: str) -> Array:
     """Give a float array in the precision that will be used: NumPy if it is concrete."""
+    if isinstance(data, Intervals):
+        raise ValueError(
+            f"{argument} has left limits, and this takes continuous data. Intervals go to fits of pairs and vines, "
+            "their logpdf and rosenblatt, and to covariance and bootstrap."
+        )
     if not is_concrete(data):
         array = jnp.asarray(data)
         return array if array.dtype in (np.float32, np.float64) else array.astype(default_float())

@@ -64,7 +64,7 @@ class Likelihood(Model, Generic[Data]):
     """Whether its data are ranks, whose own noise a covariance must count."""
 
     @abstractmethod
-    def read(self, data: ArrayLike, weights: ArrayLike | None = None) -> Rows:
+    def read(self, data: Any, weights: ArrayLike | None = None) -> Rows:
         """Check users' data, and lay them out with the batch axes of a fit to them first."""
 
     @abstractmethod

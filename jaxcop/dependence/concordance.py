@@ -58,10 +58,10 @@ def sort_keys(p: Probability) -> Array:
 
 
 def sample_tau(sample: Sample) -> Array:
-    """Give Kendall's tau of a sample with two columns."""
+    """Give Kendall's tau of a sample with two columns. An interval counts as its middle."""
     if sample.tau is not None:
         return sample.tau
-    first, second = sort_keys(sample.columns.upper)
+    first, second = sort_keys(sample.u if sample.columns.lower is None else sample.spans.middle)
     return tau_b(first, second, sample.weights)
 
 

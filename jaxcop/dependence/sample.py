@@ -13,6 +13,7 @@ from jaxcop.core.inputs import Labels, as_weights, check_finite, check_unit_inte
 from jaxcop.core.module import Module, replace
 from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.numerics.probability import Probability
+from jaxcop.numerics.span import Span
 from jaxcop.runtime.messages import warn
 from jaxcop.runtime.tracing import host, is_concrete, pad_rows, padded_length
 from jaxcop.runtime.xla import on_host
@@ -73,8 +74,17 @@ class Sample(Module):
     def u(self) -> Probability:
         """Give the (d, n) probabilities, for code that takes them to be continuous."""
         if self.columns.lower is not None:
-            raise ValueError("These data have left limits, and this model takes continuous data. Leave lower out.")
+            raise ValueError(
+                "These data have left limits, and this takes continuous data. Fit parametric or mixture pairs by "
+                "maximum likelihood, alone or in a vine."
+            )
         return self.columns.upper
+
+    @property
+    def spans(self) -> Span:
+        """Give the (d, n) intervals, for code that takes discrete data too."""
+        upper, lower, _ = self.columns
+        return Span(upper, upper if lower is None else lower)
 
     @property
     def table(self) -> Float[Array, "n d"]:
@@ -129,9 +139,14 @@ def guarded_sample(u: Array, weights: Array) -> tuple[Sample, Array]:
     sound = jnp.all((columns >= 0) & (columns <= 1)) & jnp.all(weights >= 0) & (n >= MIN_ROWS) & (n < jnp.inf)
     sound &= jnp.all(spread > n * 1e3 * eps(u.dtype) ** 2) & (jnp.sum(collinear) == len(columns))
     columns = moved_inside(columns, n)
-    steps = (np.arange(1, len(columns) + 1) ** 1.1 * np.e % 1).astype(u.dtype)
-    stand_in = 0.01 + 0.98 * (jnp.arange(len(weights), dtype=u.dtype)[None] * steps[:, None] % 1)
-    return Sample.of(Probability.of(jnp.where(sound, columns, stand_in)), jnp.where(sound, weights, 1)), ~sound
+    harmless = stand_in(len(columns), len(weights), u.dtype)
+    return Sample.of(Probability.of(jnp.where(sound, columns, harmless)), jnp.where(sound, weights, 1)), ~sound
+
+
+def stand_in(dim: int, n: int, dtype: DTypeLike) -> Float[Array, "d n"]:
+    """Give rows that are spread evenly, with no dependence."""
+    steps = (np.arange(1, dim + 1) ** 1.1 * np.e % 1).astype(dtype)
+    return 0.01 + 0.98 * (jnp.arange(n, dtype=dtype)[None] * steps[:, None] % 1)
 
 
 def moved_inside(u: Array, nobs: Array) -> Array:
@@ -207,6 +222,6 @@ def warn_about_ties(ordered: np.ndarray, labels: Labels) -> bool:
         warn(
             f"Many values of {', '.join(map(labels.column, tied[:5]))} are tied, and ties distort a fitted copula. "
             'jc.pseudo_obs(x, ties="random", key=...) breaks them, but that weakens the dependence. A discrete '
-            "variable needs a discrete likelihood, on the interval of each value, which jaxcop does not offer."
+            "variable needs a discrete likelihood: name it in jc.pseudo_obs(x, discrete=[...])."
         )
     return bool(tied.size)

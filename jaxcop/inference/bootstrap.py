@@ -1,7 +1,7 @@
 """The bootstrap, for any estimator and any statistic."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Literal, NamedTuple, Unpack, final, get_args
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Unpack, final, get_args
 
 import equinox as eqx
 import jax
@@ -16,14 +16,17 @@ from jaxcop.core.door import arranged
 from jaxcop.core.estimator import Estimator, as_estimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Seed, as_floats, as_key
+from jaxcop.core.intervals import Intervals
 from jaxcop.core.likelihood import Likelihood
 from jaxcop.core.model import Model, anonymous
 from jaxcop.core.module import Module
 from jaxcop.core.padding import ignores_padding
 from jaxcop.core.parameters import listed_slots
 from jaxcop.core.status import Status, describe_failures, flagged
+from jaxcop.dependence.intervals import read_table, reranked_table
 from jaxcop.inference.intervals import Interval, bca_interval, check_confidence, percentile_interval
 from jaxcop.inference.resampling import (
+    OnTables,
     Stages,
     over_replicates,
     prepared_for,
@@ -107,12 +110,14 @@ class _Drawing(NamedTuple):
     in_runs: bool
     """Whether the jackknife's groups are runs of consecutive rows."""
     ranks: bool
+    dim: int | None = None
+    """The number of variables, where the data have left limits beside them, or gaps."""
 
 
 def bootstrap(
     key: Seed,
     estimator: Estimator,
-    data: ArrayLike,
+    data: ArrayLike | Intervals,
     replicates: int = 2000,
     method: Resampling = "nonparametric",
     statistic: Callable[[Fit], Array] | None = None,
@@ -142,13 +147,18 @@ def bootstrap(
     count = check_count(replicates, "replicates", 2)
     check_options(batching, bootstrap)
     estimator = as_estimator(estimator, "estimator")
-    data, _ = arranged(
-        data, "data", "time" if method == "block" else row_order(estimator), columns=estimator.column_order
-    )
-    table = as_floats(data, "data")
+    order = "time" if method == "block" else row_order(estimator)
+    if isinstance(data, Intervals) or estimator.keeps_missing:
+        table, _, labels = read_table(data, order, None, estimator.column_order)
+        dim = table.shape[-1] // (1 + isinstance(data, Intervals))
+    else:
+        data, _ = arranged(data, "data", order, columns=estimator.column_order)
+        table = as_floats(data, "data")
+        labels = Labels.of(data)
+        dim = None
     _check_request(estimator, table, method, block)
     if isinstance(estimator, MarginEstimator):
-        estimator = estimator.aligned(Labels.of(data).index, len(table))
+        estimator = estimator.aligned(labels.index, len(table))
     if statistic is None and estimator.chooses_form:
         raise ValueError(_VARYING_FORM)
     options: Running = {"progress": progress, **batching}
@@ -167,11 +177,14 @@ def bootstrap(
         block=host(np.asarray((block or len(table) ** (1 / 3)) if method == "block" else 1, table.dtype)),
         in_runs=method == "block",
         ranks=bool(ranks) and isinstance(model, Likelihood) and model.takes_ranks,
+        dim=dim,
     )
     measure = Partial(_measure, _all_parameters(estimator, model) if statistic is None else statistic, model)
-    prepared = prepared_for(estimator, table, Labels.of(data).names)
+    prepared = prepared_for(estimator, table[:, :dim] if dim else table, labels.names)
+    prepared = OnTables(prepared, dim) if dim else prepared
     retrace = statistic is not None
-    if ignores_padding(estimator, table):  # so the jackknife may leave rows out by giving them weight 0
+    # The jackknife leaves rows out by giving them weight 0, if it may.
+    if estimator.honours_weights if dim else ignores_padding(estimator, table):
         stages = Stages(Partial(_weighted_sample, drawing), prepared, measure)
         found, status, same_form = over_replicates(stages, numbers, table, retrace, **options)
     else:
@@ -205,7 +218,7 @@ def _check_request(estimator: Estimator, table: Array, method: Resampling, block
         raise ValueError(f'block is a mean length from 1 to {len(table)}, and goes with method="block".')
 
 
-def _first_fit(estimator: Estimator, data: ArrayLike, table: Array) -> Fit:
+def _first_fit(estimator: Estimator, data: Any, table: Array) -> Fit:
     if isinstance(estimator, CopulaEstimator | MarginEstimator):
         return estimator.fit(data)
     # A ``fit`` of the user's own gets what each replicate will hand it.
@@ -230,6 +243,8 @@ def _sample(drawing: _Drawing, number: Array) -> tuple[Array, Array]:
     key = jax.random.fold_in(drawing.key, number)
     model = drawing.model
     fresh = data[resampled_rows(key, len(data), drawing.block)] if model is None else model.simulate_like(key, data)
+    if drawing.dim and model is not None:
+        fresh = jnp.where(jnp.isnan(data), jnp.nan, fresh)
     return jnp.where(number < 0, data, fresh.astype(data.dtype)), _groups(drawing) != -1 - number
 
 
@@ -239,7 +254,11 @@ def _groups(drawing: _Drawing) -> np.ndarray:
 
 
 def _ranked(drawing: _Drawing, number: Array, table: Array, weights: Array) -> Array:
-    return jnp.where(number < -_GROUPS, table, reranked(table, weights)) if drawing.ranks else table
+    if not drawing.ranks:
+        return table
+    is_whole = number < -_GROUPS
+    ranked = reranked_table(table, drawing.dim, weights) if drawing.dim else reranked(table, weights)
+    return jnp.where(is_whole, table, ranked)
 
 
 def _weighted_sample(drawing: _Drawing, number: Array) -> tuple[Array, Array]:

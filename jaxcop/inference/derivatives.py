@@ -1,5 +1,6 @@
 """Derivatives of a log-likelihood, a few parameters at a time, so that memory does not grow with their number."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -37,6 +38,19 @@ class Ordering(NamedTuple):
 
     descending: Array
     last: Array
+    observed: Array | None = None
+    """For a table with left limits beside its values, which entries are not missing."""
+
+    @staticmethod
+    def with_limits(table: Array) -> "Ordering":
+        """A row raises the left limits of the larger values only. A missing one comes last, and raises none."""
+        observed = ~jnp.isnan(table)
+        keys = jnp.where(observed, -table, 1)
+        descending = jnp.argsort(keys, axis=1)
+        ordered = jnp.take_along_axis(keys, descending, axis=1)
+        sides = zip(jnp.split(ordered, 2), jnp.split(keys, 2), ("right", "left"), strict=True)
+        places = [jax.vmap(partial(jnp.searchsorted, side=side))(own, asked) for own, asked, side in sides]
+        return Ordering(descending, jnp.concatenate(places) - 1, observed)
 
     @staticmethod
     def of(u: Array) -> "Ordering":
@@ -75,7 +89,14 @@ def equation(
     if ordering is None or by_data is None:
         return Equation(scores, slopes, jnp.zeros_like(scores))
     above = jnp.cumsum(jnp.take_along_axis(by_data, ordering.descending, axis=1), axis=1)
-    return Equation(scores, slopes, jnp.take_along_axis(above, ordering.last, axis=1).sum(axis=0) / jnp.sum(weights))
+    moved = jnp.take_along_axis(above, ordering.last, axis=1)
+    if ordering.observed is None:
+        return Equation(scores, slopes, moved.sum(axis=0) / jnp.sum(weights))
+    own = jnp.where(ordering.observed, weights[None], 0)
+    counts = own.sum(axis=1, keepdims=True)
+    moved = jnp.where(ordering.last < 0, 0, moved)
+    centred = moved - jnp.sum(own * moved, axis=1, keepdims=True) / counts
+    return Equation(scores, slopes, jnp.sum(jnp.where(ordering.observed, centred / counts, 0), axis=0))
 
 
 def check_likelihood(model: object) -> None:

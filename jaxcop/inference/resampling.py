@@ -1,7 +1,7 @@
 """New samples like a given one, and fits to them."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Unpack
+from typing import NamedTuple, Unpack, final
 
 import equinox as eqx
 import jax
@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import Float, PyTree
+from numpy.typing import ArrayLike
 
-from jaxcop.copulas.estimator import fit_each, guarded_fit, ready
+from jaxcop.copulas.estimator import fit_each, guarded_fit, guarded_table_fit, ready
 from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names
@@ -37,6 +38,21 @@ def resampled_rows(key: Array, n: int, block: Array) -> Array:
 
 def reranked(x: Array, weights: Array) -> Array:
     return ranked_columns(x.T, weights).T / (jnp.sum(weights) + 1)
+
+
+@final
+class OnTables(Estimator):
+    """It refits an estimator to ranks with their left limits beside them, or with gaps."""
+
+    estimator: Estimator
+    dim: int = eqx.field(static=True)
+
+    def fit(self, data: ArrayLike, weights: ArrayLike | None = None) -> Fit:
+        return guarded_table_fit(self.estimator, self.dim, data, weights)
+
+    @property
+    def takes_ranks(self) -> bool:
+        return False
 
 
 def prepared_for(estimator: Estimator, table: Float[Array, "n ..."], names: Names) -> Estimator:

@@ -10,7 +10,9 @@ from jax.tree_util import Partial
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from jaxcop.copulas.base import RankModel
 from jaxcop.core.fit import Fit
+from jaxcop.core.intervals import Intervals
 from jaxcop.core.likelihood import Derivatives, Likelihood, Rows
 from jaxcop.core.parameters import listed_slots, used_first
 from jaxcop.core.slots import Slots
@@ -43,7 +45,7 @@ class _Sandwich(NamedTuple):
     """Whether the fit's log-likelihood is not that of these data."""
 
 
-def covariance(fit: Fit, u: ArrayLike, ranks: bool = True, weights: ArrayLike | None = None) -> Covariance:
+def covariance(fit: Fit, u: ArrayLike | Intervals, ranks: bool = True, weights: ArrayLike | None = None) -> Covariance:
     """Give the covariance ``A^-1 C A^-T / n`` of the parameters of a fit, or of each of a batch.
 
     C is the covariance of the rows' scores, and A the mean derivative of the scores: the Hessian for a joint fit, a
@@ -71,6 +73,8 @@ def covariance(fit: Fit, u: ArrayLike, ranks: bool = True, weights: ArrayLike | 
     model = fit.padded_model
     check_likelihood(model)
     batch = fit.batch_shape
+    if estimator is not None and estimator.keeps_missing and not isinstance(u, Intervals):
+        u = Intervals(u, u)
     rows = model.named(fit.names or model.variable_names).read(u, weights)
     if rows.columns.shape[:-2] != batch:
         raise ValueError(
@@ -188,7 +192,12 @@ def _prepare(
     index = used_first(slots.used)[:size]
     flags = jnp.where(slots.used, flags, Flag.UNUSED.value)[index].astype(jnp.int32)
     stages = stages_of(model, index, len(slots.values), sequential)
-    return Ordering.of(rows.columns) if ranks else None, index, stages, flags, mismatch, take(slots, index)
+    return _ordering(model, rows) if ranks else None, index, stages, flags, mismatch, take(slots, index)
+
+
+def _ordering(model: Likelihood, rows: Rows) -> Ordering:
+    has_limits = isinstance(model, RankModel) and len(rows.columns) > model.dim
+    return Ordering.with_limits(rows.columns) if has_limits else Ordering.of(rows.columns)
 
 
 @compiled()

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxcop.copulas.parametric.catalogue import FAMILIES
 from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.independence import Independence
 from jaxcop.copulas.parametric.tawn import Tawn
+from jaxcop.core.inputs import position
 from jaxcop.core.parameters import check_model
 from jaxcop.vines.structure import Structure
 from jaxcop.vines.vine import Edge, Vine
@@ -29,7 +31,10 @@ _WIDER_THAN_BOX = {
 
 
 def from_pyvinecopulib(source: Any) -> PairCopula | Vine:
-    """Build a pair-copula or a vine from a ``Bicop``, a ``Vinecop``, or their JSON as text, a dict or a file."""
+    """Build a pair-copula or a vine from a ``Bicop``, a ``Vinecop``, or their JSON as text, a dict or a file.
+
+    A model here has no variable types. To use one of discrete variables, give it `Intervals`.
+    """
     if hasattr(source, "to_json"):
         source = source.to_json()
     elif isinstance(source, os.PathLike) or (isinstance(source, str) and source.endswith(".json")):
@@ -41,11 +46,19 @@ def from_pyvinecopulib(source: Any) -> PairCopula | Vine:
         raise ValueError(f"This is not a pyvinecopulib model or its JSON ({error!r}).") from None
 
 
-def to_pyvinecopulib(model: PairCopula | Vine) -> str:
-    """Give JSON for ``Bicop.from_json`` or ``Vinecop.from_json``. Each pair must be a family or a kernel pair."""
+def to_pyvinecopulib(model: PairCopula | Vine, discrete: Sequence[int | str] = ()) -> str:
+    """Give JSON for ``Bicop.from_json`` or ``Vinecop.from_json``. Each pair must be a family or a kernel pair.
+
+    ``discrete`` gives the positions or the names of the discrete variables.
+    """
     check_model(model)
+    marked = [position(variable, model.variable_names, model.dim) for variable in discrete]
+
+    def types(variables: Iterable[int]) -> list[str]:
+        return ["d" if j in marked else "c" for j in variables]
+
     if not isinstance(model, Vine):
-        return json.dumps(_pair_to(model.compacted()))
+        return json.dumps(_pair_to(model.compacted()) | {"vt": types(range(2))})
     dim = model.dim
     depth = int(model.truncation)
     order = np.asarray(model.structure.order).tolist()[::-1]
@@ -55,9 +68,10 @@ def to_pyvinecopulib(model: PairCopula | Vine) -> str:
         column, other = sorted(map(order.index, pair))
         t = len(given)
         partners[t][column] = other + 1
-        pairs[f"tree{t}"][f"pc{column}"] = _pair_to(copula if order[column] == pair[0] else copula.flip())
+        stored = _pair_to(copula if order[column] == pair[0] else copula.flip())
+        pairs[f"tree{t}"][f"pc{column}"] = stored | {"vt": types((order[column], order[other]))}
     structure = {"array": {"d": dim, "t": depth, "data": partners}, "order": [j + 1 for j in order]}
-    rest = {"loglik": None, "nobs_": 0, "threshold": 0.0, "var_types": ["c"] * dim}
+    rest = {"loglik": None, "nobs_": 0, "threshold": 0.0, "var_types": types(range(dim))}
     return json.dumps({"pair copulas": pairs, "structure": structure, **rest})
 
 
@@ -83,16 +97,12 @@ def _built(family: type[Family], values: list[float], rotation: int) -> Family:
 
 
 def _pair_from(stored: dict) -> PairCopula:
-    if "d" in stored.get("vt", ()):
-        raise ValueError("This pair has a discrete variable, which jaxcop does not model.")
     if stored["fam"] == "TLL":
         return KernelCopula(np.reshape(stored["par"]["data"], stored["par"]["shape"], order="F"), stored["npars"])
     return _built(FAMILIES[stored["fam"].lower()], stored["par"]["data"] or [], stored["rot"])
 
 
 def _vine_from(stored: dict) -> Vine:
-    if "d" in stored.get("var_types", ()):
-        raise ValueError("This vine has discrete variables, which jaxcop does not model.")
     order = [j - 1 for j in stored["structure"]["order"]]
     trees = stored.get("pair copulas") or {}
     partners = [

@@ -159,6 +159,6 @@ def log_expm1(x: Array) -> Array:
     return x + log(at_least(-expm1(-x), tiny(x.dtype)))
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     """At full precision, which accelerators do not give by default."""
     return jnp.matmul(a, b, precision="highest")

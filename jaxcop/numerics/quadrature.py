@@ -1,14 +1,16 @@
 """Fixed rules on [0, 1]."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.route import is_wide
 
 
 @cache
@@ -20,6 +22,21 @@ def tanh_sinh(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     remainders = 1 / (1 + odds)
     weights = np.cosh(t) * nodes * remainders
     return nodes, remainders, weights / weights.sum()
+
+
+@cache
+def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+def summed(term: Callable[..., Array], rule: Sequence[np.ndarray], dtype: DTypeLike, at_once: bool = True) -> Array:
+    """Add up a term per node of a rule. With ``at_once``, the wide route takes no loop over them."""
+    parts = [jnp.asarray(part, dtype) for part in rule]
+    if at_once and is_wide():
+        return jnp.sum(jax.vmap(term)(*parts), axis=0)
+    shape = jax.eval_shape(term, *(part[0] for part in parts)).shape
+    return lax.scan(lambda total, node: (total + term(*node), None), jnp.zeros(shape, dtype), parts)[0]
 
 
 def integrate(function: Callable[[Probability], Array], dtype: DTypeLike, count: int = 201) -> Array:

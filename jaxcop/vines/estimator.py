@@ -21,7 +21,7 @@ from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names, position
 from jaxcop.core.module import replace
 from jaxcop.dependence.concordance import sample_tau
-from jaxcop.dependence.sample import FEWEST_SHARED, Columns, Sample, guarded_sample
+from jaxcop.dependence.sample import FEWEST_SHARED, MIN_ROWS, Columns, Sample, guarded_sample
 from jaxcop.runtime.batching import run_first
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.memory import check_memory
@@ -50,6 +50,7 @@ class _Growth(NamedTuple):
 
 
 Kind = Literal["rvine", "cvine", "dvine"]
+Missing = Literal["error", "pairwise"]
 Stopping = Literal["aic", "bic", "caic", "mbicv"]
 
 
@@ -75,6 +76,9 @@ class VineEstimator(CopulaEstimator[Vine]):
         An edge whose absolute Kendall's tau is below this is independence, and is not fitted.
     independence_level
         So is one whose tau does not differ from 0 in a test at this level, such as 0.05.
+    missing
+        With "pairwise", a NaN is a missing value, and each edge is fitted to the rows that have all of its variables.
+        An edge with fewer than 10 is independence. This is sound if values are missing completely at random.
     """
 
     pairs: Estimator
@@ -85,6 +89,7 @@ class VineEstimator(CopulaEstimator[Vine]):
     conditioning: tuple[int | str, ...] = eqx.field(static=True)
     threshold: float = eqx.field(static=True)
     independence_level: float | None = eqx.field(static=True)
+    missing: Missing = eqx.field(static=True)
 
     def __init__(
         self,
@@ -95,6 +100,7 @@ class VineEstimator(CopulaEstimator[Vine]):
         conditioning: Sequence[int | str] = (),
         threshold: float = 0.0,
         independence_level: float | None = None,
+        missing: Missing = "error",
     ) -> None:
         self.pairs = (
             _PARAMETRIC if pairs is None else as_copula_estimator(pairs, "pairs", 'jc.ParametricEstimator("frank")')
@@ -119,6 +125,10 @@ class VineEstimator(CopulaEstimator[Vine]):
         self.independence_level = (
             None if independence_level is None else check_number(independence_level, "independence_level", 1e-12, 0.5)
         )
+        check_choice(missing, "missing", get_args(Missing))
+        self.missing = missing
+        if self.keeps_missing and not self.pairs.takes_gaps:
+            raise ValueError(f'{self.pairs!r} needs complete rows. Drop the others, and leave missing="pairwise" out.')
 
     @property
     def structure(self) -> str | Structure:
@@ -135,6 +145,10 @@ class VineEstimator(CopulaEstimator[Vine]):
     @property
     def takes_gaps(self) -> bool:
         return self.pairs.takes_gaps
+
+    @property
+    def keeps_missing(self) -> bool:
+        return self.missing == "pairwise"
 
     @property
     def rows_are_ordered(self) -> bool:
@@ -198,7 +212,7 @@ class VineEstimator(CopulaEstimator[Vine]):
         xp = library(state, t)
         if self._given is None:
             count, listed = trees.candidates(nodes)
-            tau_of = Partial(_tau, Sample(columns, sample.row_weights))
+            tau_of = Partial(_tau_by_shared_rows if self.keeps_missing else _tau, Sample(columns, sample.row_weights))
             taus = run_first(xp.asarray(count) * (t < depth), tau_of, listed, width=_TAUS_AT_ONCE)
             feeds, tau, nodes = trees.choose(nodes, taus, self._kind)
         else:
@@ -216,6 +230,12 @@ def _tau(tree: Sample, feeds: Int[Array, " 2"]) -> Array:
     return sample_tau(_with_enough_rows(tree.with_columns(take(tree.columns, feeds))))
 
 
+def _tau_by_shared_rows(tree: Sample, feeds: Int[Array, " 2"]) -> Array:
+    """Weigh a tau by the root of the share of rows behind it, as pyvinecopulib does, or noise would win."""
+    edge = tree.with_columns(take(tree.columns, feeds))
+    return jnp.where(edge.nobs < MIN_ROWS, 0, sample_tau(edge) * jnp.sqrt(edge.nobs / jnp.sum(edge.row_weights)))
+
+
 def _with_enough_rows(edge: Sample) -> Sample:
     """Let an edge whose variables share too few rows count those that were filled in too."""
     present = edge.columns.present
@@ -225,8 +245,9 @@ def _with_enough_rows(edge: Sample) -> Sample:
 
 
 def _fit_edge(estimator: VineEstimator, t: Array, edge: Sample, tau: Array | None) -> tuple[Fit, PairCopula]:
-    edge = replace(_with_enough_rows(edge), tau=tau)
-    is_screened = estimator.threshold > 0 or estimator.independence_level is not None
+    if not estimator.keeps_missing:
+        edge = replace(_with_enough_rows(edge), tau=tau)
+    is_screened = estimator.threshold > 0 or estimator.independence_level is not None or estimator.keeps_missing
     if is_screened:
         edge = replace(edge, tau=sample_tau(edge))
     options = [partial(fit_edge, estimator.pairs, edge)]

@@ -29,7 +29,7 @@ def ascend(
     pairs: PairCopula,
     depth: Array,
     sample: Sample,
-    collect: Callable[[Tree, Array, Array, Array], Tree],
+    collect: Callable[[Tree, Array, Array, Columns], Tree],
     collected: Tree,
     densities: bool = True,
 ) -> Tree:
@@ -45,7 +45,7 @@ def ascend(
         count = (structure.dim - 1 - t) * (t < depth)
         passes_on = t + densities < depth
         density, following = tree_step(visit, sample, columns, feeds, pairs, count, passes_on, recompute=True)
-        h = following.upper.signed.reshape(structure.dim, 2, -1)
+        h = jax.tree.map(lambda part: part.reshape(structure.dim, 2, -1), following)
         return (following, collect(collected, t, density, h)), None
 
     trees = (jnp.arange(structure.trees), structure.feeds, pairs)
@@ -73,19 +73,19 @@ def _no_density(edge: Sample, pair: PairCopula) -> tuple[None, PairCopula]:
     return None, pair.at_rows(edge)
 
 
-def rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, u: Probability) -> Probability:
+def rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, u: Columns) -> Columns:
     dim = structure.dim
     later = _later_side(structure)
     owner = jnp.take_along_axis(structure.conditioned, later[..., None], axis=-1)[..., 0]
     owner = jnp.where(edge_mask(structure.trees, dim), owner, dim)
 
-    def collect(w: Array, t: Array, _: Array, h: Array) -> Array:
-        return w.at[owner[t]].set(h[jnp.arange(dim), later[t]], mode="drop")
+    def collect(w: Columns, t: Array, _: Array, h: Columns) -> Columns:
+        return jax.tree.map(lambda w, h: w.at[owner[t]].set(h[jnp.arange(dim), later[t]], mode="drop"), w, h)
 
-    return Probability(ascend(structure, pairs, depth, Sample.of(u), collect, u.signed, densities=False))
+    return ascend(structure, pairs, depth, Sample(u, jnp.ones_like(u.upper.signed[0])), collect, u, densities=False)
 
 
-class _Wiring(NamedTuple):
+class Wiring(NamedTuple):
     """For each edge, it holds its place and the rows that it reads and writes in one table.
 
     The table holds the variables, and then two rows for each edge.
@@ -105,7 +105,7 @@ class _Wiring(NamedTuple):
     """Whether a later edge reads ``partner``."""
 
 
-def _wiring(structure: Structure) -> tuple[_Wiring, Int[Array, " edges"], Int[Array, " d"]]:
+def wiring_of(structure: Structure) -> tuple[Wiring, Int[Array, " edges"], Int[Array, " d"]]:
     """Give the wiring, each edge's later variable, and each variable's row given all that are drawn before it."""
     dim = structure.dim
     level, slot = (part.astype(np.int32) for part in np.nonzero(edge_mask(structure.trees, dim)))
@@ -122,15 +122,15 @@ def _wiring(structure: Structure) -> tuple[_Wiring, Int[Array, " edges"], Int[Ar
     marks = jnp.zeros(2 * dim + 2 * len(level), jnp.int32).at[places].max(jnp.concatenate([output, output]))
     top = jnp.maximum(marks[:dim], np.arange(dim, dtype=np.int32))
     wanted = marks[dim + partner] > 0
-    return _Wiring(host(level), host(slot), side, own, given, output, partner, wanted), owner, top
+    return Wiring(host(level), host(slot), side, own, given, output, partner, wanted), owner, top
 
 
-def _pair_at(pairs: PairCopula, edge: _Wiring, variables: Float[Array, "d n"]) -> PairCopula:
+def pair_at(pairs: PairCopula, edge: Wiring, variables: Float[Array, "d n"]) -> PairCopula:
     known = Sample.of(Probability(variables))
     return take(pairs, (edge.level, edge.slot)).at_rows(replace(known, variables=known.columns))
 
 
-def _descend(pairs: PairCopula, depth: Array, dim: int, table: Array, edge: _Wiring) -> Array:
+def _descend(pairs: PairCopula, depth: Array, dim: int, table: Array, edge: Wiring) -> Array:
     """Invert one edge."""
 
     @jax.checkpoint
@@ -148,7 +148,7 @@ def _descend(pairs: PairCopula, depth: Array, dim: int, table: Array, edge: _Wir
         )
         return drawn, h
 
-    pair = _pair_at(pairs, edge, table[:dim])
+    pair = pair_at(pairs, edge, table[:dim])
     drawn, h = invert(pair, table[edge.given], table[edge.output], edge.side == 1, edge.level < depth, edge.wanted)
     table = lax.dynamic_update_index_in_dim(table, drawn, edge.own, 0)
     return lax.dynamic_update_index_in_dim(table, h, edge.partner, 0)
@@ -157,8 +157,8 @@ def _descend(pairs: PairCopula, depth: Array, dim: int, table: Array, edge: _Wir
 def inverse_rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, w: Probability) -> Probability:
     """Draw each variable in turn, inverting its edges from the highest tree down."""
     dim = structure.dim
-    wiring, owner, top = _wiring(structure)
-    schedule = jnp.argsort(_turns(structure)[owner] * structure.trees - wiring.level)
+    wiring, owner, top = wiring_of(structure)
+    schedule = jnp.argsort(turns(structure)[owner] * structure.trees - wiring.level)
     table = jnp.full((dim + 2 * len(owner), w.signed.shape[1]), 0.5, w.signed.dtype).at[top].set(w.signed)
     table, _ = lax.scan(
         lambda table, edge: (_descend(pairs, depth, dim, table, edge), None), table, take(wiring, schedule)
@@ -173,14 +173,14 @@ def cdf(structure: Structure, pairs: PairCopula, depth: Array, u: Probability, n
     those chances is smooth in the point and the parameters, and keeps its relative accuracy in the tail.
     """
     dim = structure.dim
-    wiring, owner, top = _wiring(structure)
+    wiring, owner, top = wiring_of(structure)
     first = structure.order[0]
-    turn = 2 * structure.trees * _turns(structure)[owner]
+    turn = 2 * structure.trees * turns(structure)[owner]
     schedule = jnp.argsort(jnp.concatenate([turn + wiring.level, turn + 2 * structure.trees - 1 - wiring.level]))
     edges = schedule % len(owner)
 
-    def climb(table: Array, chance: Array, edge: _Wiring, variable: Array) -> tuple[Array, Array]:
-        pair = _pair_at(pairs, edge, table[:dim])
+    def climb(table: Array, chance: Array, edge: Wiring, variable: Array) -> tuple[Array, Array]:
+        pair = pair_at(pairs, edge, table[:dim])
         own = Probability(table[edge.own])
         given = Probability(table[edge.given])
         limit = lax.cond(edge.level < depth, lambda: pair.conditional_cdf(given, own, edge.side == 1), lambda: own)
@@ -188,7 +188,7 @@ def cdf(structure: Structure, pairs: PairCopula, depth: Array, u: Probability, n
         passed = select(is_last, Probability.of(noise[variable] * limit.value), limit)
         return table.at[edge.output].set(passed.signed), chance * jnp.where(is_last, limit.value, 1)
 
-    def descend(table: Array, chance: Array, edge: _Wiring, variable: Array) -> tuple[Array, Array]:
+    def descend(table: Array, chance: Array, edge: Wiring, variable: Array) -> tuple[Array, Array]:
         return _descend(pairs, depth, dim, table, edge), chance
 
     def step(state: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], None]:
@@ -202,7 +202,7 @@ def cdf(structure: Structure, pairs: PairCopula, depth: Array, u: Probability, n
     return chance.mean()
 
 
-def _turns(structure: Structure) -> Array:
+def turns(structure: Structure) -> Array:
     """Give each variable's place in the order. A comparison fuses with its neighbours, where a sort is a launch."""
     places = jnp.arange(structure.dim)
     return jnp.sum(jnp.where(structure.order[None] == places[:, None], places[None], 0), axis=1)
@@ -210,5 +210,5 @@ def _turns(structure: Structure) -> Array:
 
 def _later_side(structure: Structure) -> Array:
     """Tell, for each edge, which of its conditioned variables is drawn later."""
-    turn = _turns(structure)[structure.conditioned]
+    turn = turns(structure)[structure.conditioned]
     return (turn[..., 1] > turn[..., 0]).astype(jnp.int32)

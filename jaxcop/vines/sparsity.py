@@ -14,7 +14,7 @@ from jaxcop.copulas.parametric.selected import SelectedPair
 from jaxcop.core.fit import Criterion, Fit
 from jaxcop.core.module import replace
 from jaxcop.dependence.concordance import sample_tau
-from jaxcop.dependence.sample import Sample
+from jaxcop.dependence.sample import MIN_ROWS, Sample
 from jaxcop.runtime.messages import check_number
 from jaxcop.runtime.tracing import library
 from jaxcop.vines.structure import edge_mask
@@ -60,13 +60,12 @@ def _price(level: Array | np.ndarray, prior: float) -> Array:
 
 
 def is_weak(edge: Sample, threshold: float, level: float | None) -> Bool[Array, ""]:
-    """Tell whether an edge's tau is below the threshold, or is not significant by its normal approximation."""
-    size = jnp.abs(sample_tau(edge))
-    if level is None:
-        return size < threshold
+    """Tell whether an edge has too few rows, or a tau that is below the threshold or not significant."""
     n = edge.nobs
-    critical = -NormalDist().inv_cdf(level / 2) * jnp.sqrt(2 * (2 * n + 5) / (9 * n * (n - 1)))
-    return size < jnp.maximum(threshold, critical)
+    critical = 0 if level is None else -NormalDist().inv_cdf(level / 2)
+    least = jnp.maximum(threshold, critical * jnp.sqrt(2 * (2 * n + 5) / (9 * n * (n - 1))))
+    # Tau is NaN where a variable is constant on the shared rows.
+    return (n < MIN_ROWS) | ~(jnp.abs(sample_tau(edge)) >= least)
 
 
 def independence_fit(edge: Sample) -> Fit:

@@ -20,6 +20,7 @@ from jaxcop.copulas.parametric.catalogue import DEFAULT_FAMILIES, FamilyName, fa
 from jaxcop.copulas.rows import beyond_floors, draw, evaluate
 from jaxcop.copulas.stacking import stacked
 from jaxcop.core.inputs import Names, Seed, as_floats, as_key, position
+from jaxcop.core.intervals import Intervals
 from jaxcop.core.likelihood import Derivatives, Rows
 from jaxcop.core.model import Record, anonymous, dtype_of
 from jaxcop.core.module import holds_numbers, replace
@@ -27,14 +28,16 @@ from jaxcop.core.slots import Slots
 from jaxcop.core.summary import Summary
 from jaxcop.dependence.concordance import kendall_tau
 from jaxcop.dependence.empirical import share_below
-from jaxcop.dependence.sample import Sample
+from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.random import sobol_points
+from jaxcop.numerics.span import Span
 from jaxcop.runtime.blocks import map_blocks
 from jaxcop.runtime.mapping import each, only_if
 from jaxcop.runtime.messages import check_count, check_number
 from jaxcop.runtime.tracing import host, is_concrete, is_float, library, poisoned, reshape_leading, take
 from jaxcop.vines import passes
+from jaxcop.vines.discrete import drawn_spans
 from jaxcop.vines.expansion import expansion
 from jaxcop.vines.random import STRONGEST, random_pairs
 from jaxcop.vines.step import h_floor
@@ -141,7 +144,7 @@ class Vine(Copula):
         ends = np.array([check_number(tau, "Each of taus", 0, STRONGEST) for tau in taus])
         factor = np.float64(check_number(decay, "decay", 0, 1))
         kinds = in_standard_order(families_named(families))
-        pairs = random_pairs(second, kinds, ends, factor, structure.trees, structure.dim)
+        pairs = random_pairs(second, kinds, host(ends), host(factor), structure.trees, structure.dim)
         return Vine(structure, pairs, host(np.int32(structure.trees)))
 
     @property
@@ -196,7 +199,7 @@ class Vine(Copula):
     def records(self) -> list[Record]:
         edges = zip(self.structure.edges(), self._edge_pairs(), self._edge_taus(), strict=False)
         return [
-            {"tree": len(label[1]), "edge": edge_name(label, self.names)} | record
+            {"tree": len(label[1]), "edge": edge_name(label, self.names), **record}
             for label, pair, tau in edges
             for record in pair.records(tau)
         ] or [{}]
@@ -216,8 +219,10 @@ class Vine(Copula):
         noise = _spread_noise(_ROUGH_CDF_DRAWS, self.dim, 0)
         return within_frechet_bounds(evaluate(self, _share_of_draws, points, noise), points)
 
-    def logpdf(self, u: ArrayLike) -> Float[Array, "..."]:
+    def logpdf(self, u: ArrayLike | Intervals) -> Float[Array, "..."]:
         """Give the log of the density. Conditional cdfs are floored at 2e-102, with a warning."""
+        if isinstance(u, Intervals):
+            return super().logpdf(u)
         return beyond_floors(self, _logpdf_and_floors, self.read_points(u), evaluate)
 
     def sample_conditional(self, key: Seed, n: int, given: Mapping[int | str, ArrayLike]) -> Array:
@@ -262,27 +267,38 @@ class Vine(Copula):
         return self.row_logliks(Sample.of(u))
 
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
-        def add(total: Array, tree: Array, densities: Array, h: Array) -> Array:
+        def add(total: Array, tree: Array, densities: Array, h: Columns) -> Array:
             return total + densities.sum(axis=0)
 
         nothing = jnp.zeros_like(data.row_weights) + self._failure
         return passes.ascend(self.structure, self.pairs, self.truncation, data, add, nothing)
 
     def stage_logliks(self, data: Sample, stage: Int[Array, ""]) -> Float[Array, " n"]:
-        def add(total: Array, tree: Array, densities: Array, h: Array) -> Array:
+        def add(total: Array, tree: Array, densities: Array, h: Columns) -> Array:
             return total + jnp.where((stage < 0) | (tree == stage), densities.sum(axis=0), 0)
 
         depth = jnp.where(stage < 0, self.truncation, jnp.minimum(self.truncation, stage + 1))
         return passes.ascend(self.structure, self.pairs, depth, data, add, jnp.zeros_like(data.row_weights))
 
     def derivatives_at(self, rows: Rows) -> Derivatives:
+        if len(rows.columns) > self.dim:
+            return super().derivatives_at(rows)
         return expansion(self.structure, self.pairs, self.truncation, rows) or super().derivatives_at(rows)
 
     def joint_cdf(self, u: Probability) -> Float[Array, " n"]:
         return _integral(self, u, jnp.asarray(_spread_noise(_CDF_DRAWS, self.dim, 0), u.signed.dtype))
 
     def to_independent(self, u: Probability) -> Probability:
-        return Probability(passes.rosenblatt(self.structure, self.pairs, self.truncation, u).signed + self._failure)
+        found = passes.rosenblatt(self.structure, self.pairs, self.truncation, Columns(u))
+        return Probability(found.upper.signed + self._failure)
+
+    def spans_to_independent(self, u: Span) -> Span:
+        found = passes.rosenblatt(self.structure, self.pairs, self.truncation, Columns(*u))
+        return jax.tree.map(lambda end: end + self._failure, Sample(found, u.width[0]).spans)
+
+    def spans_from_independent(self, w: Probability, atoms: Float[Array, "d 2 k"]) -> Span:
+        drawn = drawn_spans(self.structure, self.pairs, self.truncation, w, atoms)
+        return jax.tree.map(lambda end: end + self._failure, drawn)
 
     def from_independent(self, w: Probability) -> Probability:
         return Probability(
@@ -340,9 +356,9 @@ def _spread_noise(draws: int, dim: int, seed: int) -> np.ndarray:
 def _logpdf_and_floors(vine: Vine, u: Probability) -> Float[Array, "2 n"]:
     floor = h_floor(u.signed.dtype)
 
-    def add(state: tuple[Array, Array], tree: Array, densities: Array, h: Array) -> tuple[Array, Array]:
+    def add(state: tuple[Array, Array], tree: Array, densities: Array, h: Columns) -> tuple[Array, Array]:
         total, met = state
-        return total + densities.sum(axis=0), met | _meets(floor, h)
+        return total + densities.sum(axis=0), met | _meets(floor, h.upper.signed)
 
     nothing = jnp.zeros_like(u.signed[0])
     start = nothing + vine._failure, nothing > 0

@@ -46,8 +46,6 @@ def test_kernel_pairs_and_vines_go_both_ways():
 def test_what_has_no_counterpart_is_refused():
     with pytest.raises(ValueError, match="no counterpart"):
         jc.to_pyvinecopulib(EVERYTHING["mixed-vine"])
-    with pytest.raises(ValueError, match="discrete"):
-        jc.from_pyvinecopulib(pv.Bicop(pv.BicopFamily.gaussian, var_types=["c", "d"]))
     close(
         pv.Vinecop.from_json(jc.to_pyvinecopulib(example_vine())).loglik(np.array([[0.2, 0.4, 0.6, 0.8]])),
         -2.03942947,

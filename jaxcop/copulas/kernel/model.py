@@ -103,7 +103,8 @@ class KernelCopula(PairCopula):
             return jnp.where(from_top, size - 1 - steps, steps)
 
         def passed(steps: Array) -> Array:
-            return jnp.where(from_top, *(_on_line(table, first, row, counted(steps)) for table in (above, below)))
+            column = counted(steps)
+            return jnp.where(from_top, _on_line(above, first, row, column), _on_line(below, first, row, column))
 
         cell = jnp.zeros(jnp.broadcast_shapes(row.cell.shape, from_top.shape, np.shape(first)), jnp.int32)
         target = jnp.where(from_top, -q.signed, q.signed) * passed(cell + size - 1)

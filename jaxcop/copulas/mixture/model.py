@@ -110,6 +110,9 @@ class Mixture(PairCopula):
     def pair_cdf(self, u: Probability, v: Probability) -> Array:
         return self._average(lambda component: component.pair_cdf(u, v))
 
+    def quick_cdf(self, u: Probability, v: Probability) -> Array:
+        return self._average(lambda component: component.quick_cdf(u, v))
+
     def compute_rho(self, dtype: DTypeLike) -> Array:
         return self._average(lambda component: component.compute_rho(dtype))
 

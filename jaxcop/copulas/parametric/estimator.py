@@ -79,6 +79,8 @@ class ParametricEstimator(PairEstimator[PairCopula]):
         return "joint" if self.method == "mle" else "other"
 
     def fit_one(self, sample: Sample, /) -> Fit:
+        if self.method == "itau" and sample.columns.lower is not None:
+            raise ValueError('Ties weaken the tau of discrete data, so it cannot be inverted. Use method="mle".')
         columns = tabulated_columns(sample)
         tau = sample_tau(sample)
         n = sample.nobs

@@ -66,6 +66,10 @@ class Family(Rotated, Parametric):
             raise NotImplementedError(f"{type(self).__name__} must define base_cdf, or base_hfunc.")
         return PairCopula.pair_cdf(self._turned(0), u, v)
 
+    def base_quick_cdf(self, u: Probability, v: Probability) -> Array:
+        """Give the cdf where only its absolute error matters."""
+        return self.base_cdf(*map(Probability, jnp.broadcast_arrays(u.signed, v.signed)))
+
     def base_hfunc(self, given: Probability, other: Probability) -> Probability:
         """Give the derivative of the cdf in its first argument."""
         slope = _derivative(lambda u: self.base_cdf(u, other), given)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcop.copulas.parametric.family import Family
 from jaxcop.core.slots import Parameter
+from jaxcop.numerics.bivariate import normal_copula_cdf
 from jaxcop.numerics.elementary import log1p, reciprocal
 from jaxcop.numerics.probability import Probability
 
@@ -29,6 +30,9 @@ class Gaussian(Family):
         y = v.normal_score
         rest = (1 - self.rho) * (1 + self.rho)
         return 0.5 * (y * y - (y - self.rho * x) ** 2 * reciprocal(rest) - log1p(self.rho) - log1p(-self.rho))
+
+    def base_quick_cdf(self, u: Probability, v: Probability) -> Array:
+        return normal_copula_cdf(u, v, self.rho)
 
     def base_hfunc(self, given: Probability, other: Probability) -> Probability:
         return Probability.from_normal_score((other.normal_score - self.rho * given.normal_score) / self._spread)

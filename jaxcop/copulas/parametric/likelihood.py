@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcop.copulas.discrete import mean_log_density
 from jaxcop.copulas.parametric.family import Family, boxes
 from jaxcop.copulas.parametric.rotation import unrotated
 from jaxcop.copulas.parametric.selected import SelectedPair, width_of
@@ -20,12 +22,17 @@ from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.newton import Quadratic, maximize, second_order, unpack, weighted_sums
 from jaxcop.numerics.probability import Probability
 
+Column = Any
+"""One variable of a pair: a `Probability`, or a `Span` where the data have left limits."""
 
-def search_logpdf(family: type[Family], u: Probability, v: Probability, *x: Array) -> Array:
+
+def search_logpdf(family: type[Family], u: Column, v: Column, *x: Array) -> Array:
     values = [
         -1 / value if parameter.reciprocal else value for parameter, value in zip(family.parameters, x, strict=True)
     ]
-    return family.unchecked(values).base_logpdf(u, v)
+    if isinstance(u, Probability) and isinstance(v, Probability):
+        return family.unchecked(values).base_logpdf(u, v)
+    return mean_log_density(family.unchecked(values), u, v) if values else jnp.zeros_like(u.width)
 
 
 def starting_values(families: Sequence[type[Family]], index: Array, tau: Array, exact: bool = False) -> Array:
@@ -45,7 +52,7 @@ def starting_values(families: Sequence[type[Family]], index: Array, tau: Array, 
 
 def fit_candidate(
     candidate: SelectedPair,
-    columns: tuple[Probability, Probability],
+    columns: tuple[Column, Column],
     weights: Array,
     tau: Array,
     invert_tau: bool = False,
@@ -81,7 +88,9 @@ def fit_candidate(
     return Fit(replace(candidate, values=values), optimum.value, jnp.sum(weights), count, status)
 
 
-def tabulated_columns(sample: Sample) -> tuple[Probability, Probability]:
+def tabulated_columns(sample: Sample) -> tuple[Column, Column]:
+    if sample.columns.lower is not None:
+        return sample.spans.row(0), sample.spans.row(1)
     both = sample.u.tabulated()
     return jax.tree.map(lambda table: table[0], both), jax.tree.map(lambda table: table[1], both)
 

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Protocol, Self
+from typing import Protocol, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,11 +11,13 @@ from jax.typing import DTypeLike
 from jaxcop.copulas.pair import PairCopula, Side
 from jaxcop.numerics.elementary import eps
 from jaxcop.numerics.probability import Probability, select
+from jaxcop.numerics.span import Span
 from jaxcop.runtime.mapping import rarely
 from jaxcop.runtime.tracing import Tree
 
 ROTATIONS = (0, 90, 180, 270)
 Turn = int | Array
+Argument = TypeVar("Argument", Probability, Span)
 
 
 class Formulas(Protocol):
@@ -23,6 +25,7 @@ class Formulas(Protocol):
 
     def base_logpdf(self, u: Probability, v: Probability) -> Array: ...
     def base_cdf(self, u: Probability, v: Probability) -> Array: ...
+    def base_quick_cdf(self, u: Probability, v: Probability) -> Array: ...
     def base_hfunc(self, given: Probability, other: Probability) -> Probability: ...
     def base_hinv(self, given: Probability, q: Probability) -> Probability: ...
     def base_tau(self) -> Array | float: ...
@@ -36,7 +39,7 @@ def reflections(rotation: Turn) -> tuple[Side, Side]:
     return (rotation == 90) | (rotation == 180), rotation >= 180
 
 
-def unrotated(u: Probability, v: Probability, rotation: Turn) -> tuple[Probability, Probability]:
+def unrotated(u: Argument, v: Argument, rotation: Turn) -> tuple[Argument, Argument]:
     """Tell where the unrotated density equals the rotated one at (u, v)."""
     first, second = reflections(rotation)
     u = u.reflected_if(first)
@@ -91,10 +94,20 @@ class Rotated(PairCopula):
         base = self._on_family(lambda family: family.base_cdf(*unrotated(u, v, self._turn)))
         if isinstance(self._turn, int) and not self._turn:
             return base
-        both = u.value - v.complement.value + base
-        cdf = jnp.where(first, jnp.where(second, both, v.value - base), jnp.where(second, u.value - base, base))
+        cdf = self._turned_cdf(base, u, v)
         cancelled = (first | second) & (cdf < eps(base.dtype) ** 0.3 * base)
         return rarely(jnp.any(cancelled), lambda: jnp.where(cancelled, PairCopula.pair_cdf(self, u, v), cdf), cdf)
+
+    def quick_cdf(self, u: Probability, v: Probability) -> Array:
+        if isinstance(self._turn, int) and not self._turn:
+            return self._on_family(lambda family: family.base_quick_cdf(u, v))
+        arguments = unrotated(u, v, self._turn)
+        return self._turned_cdf(self._on_family(lambda family: family.base_quick_cdf(*arguments)), u, v)
+
+    def _turned_cdf(self, base: Array, u: Probability, v: Probability) -> Array:
+        first, second = reflections(self._turn)
+        both = u.value - v.complement.value + base
+        return jnp.where(first, jnp.where(second, both, v.value - base), jnp.where(second, u.value - base, base))
 
     def compute_tau(self, dtype: DTypeLike) -> Array:
         return self._signed(self._on_family(lambda family: jnp.asarray(family.base_tau(), dtype)))

@@ -11,6 +11,7 @@ from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.gaussian import CORRELATION
 from jaxcop.core.slots import Parameter
 from jaxcop.numerics import student
+from jaxcop.numerics.bivariate import student_copula_cdf
 from jaxcop.numerics.elementary import exprel, log, reciprocal, tiny
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.probability import Probability
@@ -44,6 +45,9 @@ class StudentT(Family):
         log_form = shift + log(jnp.exp(-shift) + x * x + (y - rho * x) ** 2 * reciprocal(rest))
         constant = -2 * student.log_peak_ratio(df) - 0.5 * log(rest)
         return constant + 0.5 * (df + 1) * (log_a + log_b) - 0.5 * (df + 2) * log_form
+
+    def base_quick_cdf(self, u: Probability, v: Probability) -> Array:
+        return student_copula_cdf(u, v, self.rho, self.df)
 
     def base_hfunc(self, given: Probability, other: Probability) -> Probability:
         x, shift = self._direction(given)

@@ -1,0 +1,145 @@
+"""A pair-copula at intervals of its arguments, as discrete variables need (Panagiotelis, Czado and Joe 2012).
+
+Each row takes its own formula. A point, or an interval too narrow to subtract across, takes a derivative at its middle.
+A difference of cdfs that has lost its digits is integrated instead.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxcop.numerics.elementary import at_least, eps, log, tiny
+from jaxcop.numerics.fusion import stored
+from jaxcop.numerics.probability import Flag, Probability, select
+from jaxcop.numerics.quadrature import summed, tanh_sinh
+from jaxcop.numerics.roots import increasing_root
+from jaxcop.numerics.span import Span
+from jaxcop.runtime.mapping import only_if, rarely
+
+_NODES = 101
+_BOTH_SIDES = np.array([[[True]], [[False]]])
+
+
+class Formulas(Protocol):
+    """These are methods of `PairCopula`."""
+
+    def pair_log_density(self, u: Probability, v: Probability) -> Array: ...
+    def conditional_cdf(self, given: Probability, other: Probability, first: Flag) -> Probability: ...
+    def conditional_quantile(self, given: Probability, q: Probability, first: Flag) -> Probability: ...
+    def quick_cdf(self, u: Probability, v: Probability) -> Array: ...
+
+
+def mean_log_density(pair: Formulas, u: Span, v: Span) -> Float[Array, " n"]:
+    """Give the log of the density's mean over each cell, which is 0 under independence."""
+    wide = u.is_wide, v.is_wide
+    both = wide[0] & wide[1]
+    # Where it must be integrated, the narrower side is the smoother one.
+    first = jnp.where(both, u.width <= v.width, ~wide[0])
+    given, other = jax.tree.map(stored, select(first, (u, v), (v, u)))
+    nothing = jnp.zeros_like(u.width)
+
+    def chance_given(point: Probability) -> Array:
+        h = _conditional(pair, point[None], other.ends, first[None])
+        return Span(h[0], h[1]).width
+
+    def mass() -> Array:
+        corners = _cdf(pair, u.ends[:, None], v.ends[None])
+        return (corners[0, 0] - corners[0, 1]) - (corners[1, 0] - corners[1, 1])
+
+    of_points = only_if(jnp.any(~wide[0] & ~wide[1]), lambda: pair.pair_log_density(u.middle, v.middle), nothing)
+    of_lines = only_if(jnp.any(wide[0] != wide[1]), lambda: chance_given(given.middle), nothing)
+    masses = only_if(jnp.any(both), mass, nothing)
+    lost = both & (masses < _least_mass(masses))
+    of_cells = masses / jnp.where(both, given.width, 1)
+    of_cells = rarely(jnp.any(lost), lambda: jnp.where(lost, _mean_over(given, chance_given), of_cells), of_cells)
+    either = wide[0] | wide[1]
+    chance = jnp.where(either, at_least(jnp.where(both, of_cells, of_lines), _floor(masses)), 1)
+    return jnp.where(either, log(chance) - log(jnp.where(either, other.width, 1)), of_points)
+
+
+def conditional_spans(pair: Formulas, u: Span, v: Span) -> Span:
+    """Give the cdf of each variable at both of its ends, given the other's interval. Each end has shape (2, n)."""
+    given = jax.tree.map(lambda first, second: jnp.stack([second, first])[:, None], u, v)
+    ends = Probability(jnp.stack([u.ends.signed, v.ends.signed]))
+    wide = given.is_wide
+    width = jnp.where(wide, given.width, 1)
+
+    def at(point: Probability) -> Probability:
+        return _conditional(pair, point, ends, ~_BOTH_SIDES)
+
+    def masses() -> Array:
+        corners = _cdf(pair, u.ends[:, None], v.ends[None])
+        return jnp.stack([corners[:, 0] - corners[:, 1], corners[0] - corners[1]])
+
+    def integrated() -> Probability:
+        return Probability.from_tails(*_mean_over(given, lambda point: _tails(at(point))))
+
+    of_points = only_if(jnp.any(~wide), lambda: at(given.middle), ends)
+    below = only_if(jnp.any(wide), masses, jnp.zeros_like(ends.signed))
+    inner = wide & ~_is_end(ends)
+    lost = inner & (jnp.minimum(below, width - below) < _least_mass(below))
+    found = select(inner, Probability.from_tails(below / width, (width - below) / width), select(wide, ends, of_points))
+    found = rarely(jnp.any(lost), lambda: select(lost, integrated(), found), found)
+    return Span(found[:, 0], found[:, 1])
+
+
+def quantile_given_span(pair: Formulas, given: Span, q: Probability, first: Bool[Array, ""]) -> Probability:
+    """Invert a variable's cdf given the other's interval."""
+    wide = given.is_wide
+    width = jnp.where(wide, given.width, 1)
+    of_points = pair.conditional_quantile(given.middle, q, first)
+
+    def excess(x: Array) -> Array:
+        other = Probability(jnp.broadcast_to(Probability.from_logit(x).signed, (2, len(x))))
+        corners = _cdf(pair, *select(first, (given.ends, other), (other, given.ends)))
+        return jnp.where(wide, (corners[0] - corners[1]) / width - q.value, x)
+
+    def searched() -> Probability:
+        reach = -np.log(eps(width.dtype))
+        root = increasing_root(excess, jnp.where(wide, of_points.logit, 0), (-reach, reach))
+        return select(wide, Probability.from_logit(root), of_points)
+
+    return only_if(jnp.any(wide), searched, of_points)
+
+
+def _floor(like: Array) -> float:
+    """Give the least probability whose log has finite second derivatives. A vine passes on none below it."""
+    return tiny(like.dtype) ** (1 / 3)
+
+
+def _least_mass(like: Array) -> float:
+    return eps(like.dtype) ** 0.42
+
+
+def _is_end(p: Probability) -> Array:
+    return jnp.abs(p.signed) <= _floor(p.signed)
+
+
+def _tails(p: Probability) -> Array:
+    return jnp.stack([p.value, p.complement.value])
+
+
+def _conditional(pair: Formulas, given: Probability, other: Probability, first: Flag) -> Probability:
+    """A limit of 0 or 1 stays what it is."""
+    is_end = _is_end(other)
+    inside = Probability(stored(jnp.where(is_end, 0.5, other.signed)))
+    return select(is_end, other, pair.conditional_cdf(given.floored(_floor(given.signed)), inside, first))
+
+
+def _cdf(pair: Formulas, u: Probability, v: Probability) -> Array:
+    """On the edge of the square every copula is the product."""
+    edges = [jnp.abs(p.signed) < eps(p.signed.dtype) / 4 for p in (u, v)]
+    inside = (Probability(stored(jnp.where(edge, 0.5, p.signed))) for edge, p in zip(edges, (u, v), strict=True))
+    return stored(jnp.where(edges[0] | edges[1], u.value * v.value, pair.quick_cdf(*inside)))
+
+
+def _mean_over(span: Span, function: Callable[[Probability], Array]) -> Array:
+    def term(share: Array, remainder: Array, weight: Array) -> Array:
+        return weight * function(span.at(share, remainder))
+
+    return summed(jax.checkpoint(term), tanh_sinh(_NODES), span.width.dtype, at_once=False)
