@@ -109,6 +109,15 @@ def mixture():
     return report("mixture", cost(jax.vmap(partial(fitted_vine, jc.MixtureEstimator())), SAMPLES), launches=25_000)
 
 
+def kernel():
+    return report("kernel", cost(jax.vmap(partial(fitted_vine, jc.KernelEstimator())), SAMPLES), launches=10_000)
+
+
+def mixed_types():
+    counted = cost(jax.vmap(lambda *ends: fitted_vine(None, jc.Intervals(*ends))), SAMPLES, SAMPLES)
+    return report("mixed_types", counted, launches=25_000)
+
+
 def real_windows(assets):
     """The last windows of skfolio's first stocks, as a forecast lays them out."""
     schedule = Schedule.of(stock_returns().iloc[-1000:, :assets], 500, WINDOWS - 1, False, False, 1)
@@ -150,8 +159,8 @@ def more_assets():
 
 
 # The slowest come first, so that the cores finish together.
-CHECKS = (main_job, recommended, mixture, select, one_large_vine, more_assets, gas_vine, draws)
-CHECKS += (dcc, egarch, aparch, gjr, garch, bernstein)
+CHECKS = (mixed_types, main_job, recommended, mixture, select, one_large_vine, more_assets, gas_vine, draws)
+CHECKS += (dcc, egarch, aparch, gjr, garch, bernstein, kernel)
 
 
 def run(check):

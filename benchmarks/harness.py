@@ -28,12 +28,12 @@ def stock_returns():
     return 100 * np.log(load_sp500_dataset()).diff().dropna()
 
 
-def real_windows(count, columns, seed=0):
-    """Windows of 500 days at random dates and stocks, without stale ones."""
+def real_windows(count, columns, seed=0, days=500):
+    """Windows at random dates and stocks, without stale ones."""
     returns, rng, windows = stock_returns().to_numpy(), np.random.default_rng(seed), []
     while len(windows) < count:
-        start = rng.integers(len(returns) - 500)
-        window = returns[start : start + 500, rng.choice(20, columns, replace=False)]
+        start = rng.integers(len(returns) - days)
+        window = returns[start : start + days, rng.choice(20, columns, replace=False)]
         if np.mean(window == 0, axis=0).max() < 0.25:
             windows.append(window)
     return np.array(windows)

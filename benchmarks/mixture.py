@@ -71,6 +71,28 @@ def optimum():
         )
 
 
+def held_out():
+    """The gain over one family chosen by AIC, in the log-likelihood of 500 further days, on 300 real pairs."""
+    windows = real_windows(300, 2, seed=2, days=1000)
+    for name, halves in (
+        ("the next 500 days", np.split(windows, 2, 1)),
+        ("the days between", (windows[:, ::2], windows[:, 1::2])),
+    ):
+        u, fresh = (np.array([peers.ranks(window) for window in half]) for half in halves)
+        single = jc.ParametricEstimator().fit(u).model.logpdf(fresh).sum(axis=1)
+        for penalty in (0, 10):
+            model = jc.MixtureEstimator(penalty=penalty).fit(u).model
+            gains = np.asarray(model.logpdf(fresh).sum(axis=1) - single)
+            taus = np.array([component.kendall_tau() for component in model.components]).T
+            record(
+                f"held-out gain on {name}, penalty {penalty}",
+                mean=float(gains.mean()),
+                stderr=float(gains.std(ddof=1) / np.sqrt(len(gains))),
+                needles=int(np.any((np.abs(taus) > 0.85) & (model.weights > 0), axis=1).sum()),
+                least_weight=float(model.weights.min()),
+            )
+
+
 def vines():
     u = np.array([peers.ranks(window) for window in real_windows(100, 5)])
     ours, fit = timed(lambda: jc.VineEstimator(jc.MixtureEstimator()).fit(u), 1)
@@ -86,4 +108,4 @@ if __name__ == "__main__":
     import jaxcop as jc
 
     jc.setup()
-    run_chosen(optimum, vines)
+    run_chosen(optimum, held_out, vines)

@@ -32,12 +32,14 @@ def _beyond_independence(x: Array, y: Array, rho: Array) -> Array:
     apart = stored((x - y) ** 2 / 8)
     together = stored((x + y) ** 2 / 8)
 
-    def term(node: Array, weight: Array) -> Array:
-        growth = jnp.exp(2 * reach * node)
-        height = weight * reach / (2 * math.pi * jnp.cosh(reach * node))
-        return height * jnp.exp(-apart * (1 + growth) - together * (1 + reciprocal(growth)))
+    nodes, weights = (jnp.asarray(part, x.dtype).reshape(-1, *[1] * reach.ndim) for part in gauss_legendre(_NODES))
+    growth = jnp.exp(reach[None] * nodes)
+    heights = weights * reach[None] / (math.pi * (growth + 1 / growth))
 
-    return summed(term, gauss_legendre(_NODES), x.dtype)
+    def term(height: Array, on_apart: Array, on_together: Array) -> Array:
+        return height * stored(jnp.exp(-apart * on_apart - together * on_together))
+
+    return summed(term, (heights, 1 + growth**2, 1 + growth**-2), x.dtype)
 
 
 @partial(_beyond_independence.defjvp, symbolic_zeros=True)
@@ -65,19 +67,30 @@ def student_copula_cdf(u: Probability, v: Probability, rho: Array, df: Array) ->
     tied = jnp.abs(x - y) < eps(x.dtype) ** 0.45
     apart = stored(jnp.where(tied, 0, (x - y) ** 2 / 4))
     together = stored((x + y) ** 2 / 4)
-    # The integrand falls to 0 in a layer of about this width, which the sinh of the nodes resolves.
+    # The integrand falls to 0 in a layer of about this width.
     layer = jnp.sqrt(jnp.where(tied, 1, apart * df / (4 * jnp.minimum(df, 8) * (1 + apart + together))))
-    layer = stored(lax.stop_gradient(layer))
-    end = jnp.sqrt((1 - size) / (1 + size)) / layer
-    reach = stored(log(end + jnp.sqrt(end * end + 1)))
-
-    def term(node: Array, weight: Array) -> Array:
-        growth = jnp.exp(reach * node)
-        shrinkage = reciprocal(growth)
-        square = (layer * (growth - shrinkage) / 2) ** 2
-        beyond = jnp.exp(-df / 2 * log(1 + (1 + square) * (together + apart * reciprocal(square))))
-        return weight * (growth + shrinkage) * beyond * reciprocal(1 + square)
-
-    integral = reach * layer / (2 * math.pi) * summed(term, gauss_legendre(_NODES), x.dtype)
+    end = jnp.sqrt((1 - size) / (1 + size))
+    integral = _below_the_minimum(apart, together, df, end, stored(lax.stop_gradient(layer)))
     cdf = jnp.where(tied, (u.value + v.value) / 2, jnp.minimum(u.value, v.value)) - integral
     return jnp.where(negative, u.value - cdf, cdf)
+
+
+def _student_integrand(apart: Array, together: Array, df: Array, square: Array) -> Array:
+    logs = stored(log(1 + (1 + square) * (together + apart * reciprocal(square))))
+    return stored(jnp.exp(-df / 2 * logs)) * reciprocal(math.pi * (1 + square))
+
+
+def _below_the_minimum(apart: Array, together: Array, df: Array, end: Array, layer: Array) -> Array:
+    """Integrate in ``sqrt((1 - r) / (1 + r))`` from 0 to its end. The sinh of the nodes resolves the layer."""
+    fixed = lax.stop_gradient(end)
+    reach = stored(log(fixed / layer + jnp.sqrt((fixed / layer) ** 2 + 1)))
+
+    def term(node: Array, weight: Array) -> Array:
+        growth = stored(jnp.exp(reach * node))
+        shrinkage = reciprocal(growth)
+        square = (layer * (growth - shrinkage) / 2) ** 2
+        return weight * (growth + shrinkage) * _student_integrand(apart, together, df, square)
+
+    # The nodes stay where they are in a derivative. This step of length 0 carries the first two in the end.
+    step = (end - fixed) * _student_integrand(apart, together, df, ((end + fixed) / 2) ** 2)
+    return reach * layer / 2 * summed(term, gauss_legendre(_NODES), apart.dtype) + step

@@ -11,10 +11,10 @@ from jax.scipy.linalg import block_diag
 
 from jaxcop.copulas.mixture.model import mixed
 from jaxcop.copulas.parametric.family import Family, boxes
-from jaxcop.copulas.parametric.likelihood import search_logpdf
+from jaxcop.copulas.parametric.likelihood import search_logpdf, search_terms
 from jaxcop.core.slots import search_scale
 from jaxcop.numerics.elementary import log, matmul
-from jaxcop.numerics.newton import Optimum, Quadratic, maximize, second_order, unpack
+from jaxcop.numerics.newton import Optimum, Quadratic, maximize, unpack
 from jaxcop.numerics.probability import Probability
 
 EM_STEPS = 3
@@ -53,7 +53,7 @@ class Problem(NamedTuple):
     def terms(self, x: Array) -> list[Array]:
         """Give, for each component, its log density at the rows, and its first and second derivatives, stacked."""
         parts = zip(self.families, self.columns, self.split(x), strict=True)
-        return [jnp.stack(second_order(partial(search_logpdf, family, *uv), list(own))) for family, uv, own in parts]
+        return [jnp.stack(search_terms(family, *uv, list(own))) for family, uv, own in parts]
 
     def logs(self, x: Array) -> list[Array]:
         parts = zip(self.families, self.columns, self.split(x), strict=True)

@@ -19,7 +19,7 @@ from jaxcop.core.slots import search_scale
 from jaxcop.core.status import Status, flagged, status_of
 from jaxcop.dependence.concordance import sample_tau
 from jaxcop.dependence.sample import Sample
-from jaxcop.numerics.newton import Quadratic, maximize, second_order, unpack, weighted_sums
+from jaxcop.numerics.newton import Quadratic, by_forward_mode, maximize, second_order, unpack, weighted_sums
 from jaxcop.numerics.probability import Probability
 
 Column = Any
@@ -33,6 +33,16 @@ def search_logpdf(family: type[Family], u: Column, v: Column, *x: Array) -> Arra
     if isinstance(u, Probability) and isinstance(v, Probability):
         return family.unchecked(values).base_logpdf(u, v)
     return mean_log_density(family.unchecked(values), u, v) if values else jnp.zeros_like(u.width)
+
+
+def search_terms(family: type[Family], u: Column, v: Column, x: Sequence[Array]) -> list[Array]:
+    """Give `search_logpdf` at each row, with its derivatives as `second_order` lists them."""
+    function = partial(search_logpdf, family, u, v)
+    if isinstance(u, Probability) or len(x) < 2:
+        return second_order(function, x)
+    # Passes for one derivative each would share no work across the branches that intervals take.
+    value, gradient, hessian = by_forward_mode(lambda x: function(*x), jnp.stack(x))
+    return [value, *gradient.T, *(hessian[:, i, j] for i, j in zip(*np.triu_indices(len(x)), strict=True))]
 
 
 def starting_values(families: Sequence[type[Family]], index: Array, tau: Array, exact: bool = False) -> Array:
@@ -73,7 +83,7 @@ def fit_candidate(
 
     def quadratic(family: type[Family], x: Array) -> Quadratic:
         size = len(family.parameters)
-        terms = second_order(partial(search_logpdf, family, u, v), [x[i] for i in range(size)])
+        terms = search_terms(family, u, v, [x[i] for i in range(size)])
         return unpack(weighted_sums(terms, weights), size, width)
 
     optimum = maximize(
