@@ -50,10 +50,10 @@ def joint():
 
 def twenty_once():
     import jaxcop as jc
-    from benchmarks.models import batch_of_vines, random_vine
+    from benchmarks.models import random_vine
 
     jc.setup()
-    vine = batch_of_vines([random_vine(np.random.default_rng(0), jc.Structure.random(0, 20), (0.2, 0.5))])[0]
+    vine = random_vine(np.random.default_rng(0), jc.Structure.random(0, 20), (0.2, 0.5))
     u = jc.pseudo_obs(vine.sample(0, 2000))
     fit = jc.JointEstimator(vine).fit(u)
     stderr = jc.covariance(fit, u).stderr

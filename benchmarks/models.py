@@ -3,9 +3,6 @@
 import numpy as np
 
 import jaxcop as jc
-from jaxcop.copulas.parametric.selected import SelectedPair
-from jaxcop.runtime.tracing import stack, take
-from jaxcop.vines.structure import edge_mask
 
 MIXED = (jc.StudentT(0.5, 5.0), jc.Clayton(1.5), jc.Gumbel(1.6, 180), jc.Frank(3.0), jc.Gaussian(0.4), jc.Joe(1.4, 90))
 BB = (jc.BB1(0.6, 1.4), jc.BB6(1.3, 1.3, 180), jc.BB7(1.5, 0.8), jc.BB8(3.0, 0.7, 90))
@@ -26,20 +23,7 @@ def random_vine(rng, structure, taus=(0.1, 0.7)):
         first = {jc.Clayton: 2 * tau / (1 - tau), jc.Gumbel: 1 / (1 - tau)}.get(family, np.sin(np.pi / 2 * tau))
         extra = [rng.uniform(3, 10)] if family is jc.StudentT else [turn] if family.rotatable() else []
         edges.append((pair, given, family(first, *extra)))
-    return edges
-
-
-def batch_of_vines(edge_lists):
-    """One batch from vines of the same size."""
-    families, vines = (jc.Gaussian, jc.StudentT, jc.Clayton, jc.Gumbel), []
-    for edges in edge_lists:
-        structure = jc.Structure.from_edges(edges)
-        mask = edge_mask(structure.trees, structure.dim)
-        pairs = stack([SelectedPair.of(copula, families, float) for *_, copula in edges])
-        vines.append(
-            jc.Vine(structure, take(pairs, np.cumsum(mask).reshape(mask.shape) - 1), np.int32(structure.trees))
-        )
-    return stack(vines)
+    return jc.Vine.from_edges(edges)
 
 
 def ranked_samples(copula, count, n, seed=0):

@@ -8,16 +8,14 @@ import numpy as np
 
 import jaxcop as jc
 from benchmarks.harness import record
-from benchmarks.models import batch_of_vines, random_vine
-from jaxcop.runtime.tracing import take
-from jaxcop.vines.structure import edge_mask
+from benchmarks.models import random_vine
 
 REPLICATES = 40
 GRID = np.stack(np.meshgrid(*[np.arange(1, 11) / 11] * 2), axis=-1).reshape(1, -1, 2)
 
 
 def edge_cdfs(vines):
-    return np.asarray(take(vines.pairs, (slice(None), edge_mask(vines.dim - 1, vines.dim))).cdf(GRID[None]))
+    return np.asarray(jc.stack(edge.copula for vine in vines for edge in vine.edges()).cdf(GRID))
 
 
 if __name__ == "__main__":
@@ -30,7 +28,7 @@ if __name__ == "__main__":
     for dim in (3, 5, 7, 9, 11, 13, 15):
         for kind in ("cvine", "dvine"):
             structure = getattr(jc.Structure, kind)(range(dim))
-            truth = batch_of_vines([random_vine(rng, structure) for _ in range(REPLICATES)])
+            truth = jc.stack([random_vine(rng, structure) for _ in range(REPLICATES)])
             draws, expected = np.asarray(truth.sample(dim, 500)), edge_cdfs(truth)
             for n in (200, 500):
                 u = np.pad(

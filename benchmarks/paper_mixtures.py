@@ -12,14 +12,14 @@ import numpy as np
 
 import jaxcop as jc
 from benchmarks.harness import record, timed
-from benchmarks.models import batch_of_vines, random_vine
+from benchmarks.models import random_vine
 
 SAMPLES, DRAWS, LEVELS = 100, 10_000, np.array([0.001, 0.025, 0.05])
 METHODS = {"aic": jc.ParametricEstimator("all"), "mixture": jc.MixtureEstimator()}
 
 
 def random_returns(rng, structure):
-    u = batch_of_vines([random_vine(rng, structure) for _ in range(SAMPLES)]).sample(rng.integers(2**31), 1000)
+    u = jc.stack([random_vine(rng, structure) for _ in range(SAMPLES)]).sample(rng.integers(2**31), 1000)
     alpha, df = rng.uniform([0.03, 4], [0.12, 10], (SAMPLES, structure.dim, 2)).transpose(2, 0, 1)
     margins = jax.vmap(jax.vmap(lambda alpha, df: jc.Garch(0.03, alpha, 0.97 - alpha, mu=0.03, df=df)))(alpha, df)
     return np.asarray(margins.simulate(u))[:, 500:]

@@ -7,6 +7,8 @@ from .copulas.bernstein.estimator import BernsteinEstimator, grid_size
 from .copulas.bernstein.local import LocalBernsteinEstimator
 from .copulas.bernstein.models import Bernstein, Checkerboard
 from .copulas.best import BestOf
+from .copulas.covariates.conditional import ConditionalCopula
+from .copulas.covariates.estimator import CovariateEstimator
 from .copulas.dynamic.dcc import Dcc
 from .copulas.dynamic.dcc_estimator import DccEstimator
 from .copulas.dynamic.gas import Gas
@@ -109,9 +111,11 @@ __all__ = [
     "Checkerboard",
     "Clayton",
     "Columns",
+    "ConditionalCopula",
     "Copula",
     "CopulaEstimator",
     "CopulaProcess",
+    "CovariateEstimator",
     "Dcc",
     "DccEstimator",
     "Distribution",

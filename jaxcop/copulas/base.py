@@ -63,7 +63,7 @@ class RankModel(Likelihood[Sample]):
             raise ValueError(f"u must have a column for each of {self.dim} variables, not {table.shape[-1] // 2}.")
         return table, row_weights
 
-    def read(self, data: ArrayLike, weights: ArrayLike | None = None) -> Rows:
+    def read(self, data: ArrayLike | Intervals, weights: ArrayLike | None = None) -> Rows:
         if isinstance(data, Intervals):
             table, row_weights = self._read_table(data, self.row_order, weights)
             return Rows(table.swapaxes(-1, -2), row_weights)

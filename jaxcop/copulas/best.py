@@ -5,13 +5,16 @@ from typing import Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
+from jaxcop.copulas.covariates.estimator import given_covariates
 from jaxcop.copulas.estimator import CopulaEstimator, as_copula_estimator, ready
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.union import UnionPair
 from jaxcop.core.estimator import Estimator, Maximand
 from jaxcop.core.fit import CRITERIA, Criterion, Fit
 from jaxcop.core.inputs import Names
+from jaxcop.core.intervals import Intervals
 from jaxcop.core.module import replace
 from jaxcop.dependence.sample import Sample
 from jaxcop.runtime.messages import check_choice
@@ -72,6 +75,10 @@ class BestOf(CopulaEstimator[PairCopula]):
         if dim != 2:
             raise ValueError(f"BestOf fits 2 columns, not shape {(n, dim)}. Use jc.VineEstimator(pairs=BestOf(...)).")
         return replace(self, estimators=tuple(ready(estimator, n, dim, names) for estimator in self.estimators))
+
+    def fit(self, data: ArrayLike | Intervals, weights: ArrayLike | None = None, x: ArrayLike | None = None) -> Fit:
+        """Fit as any estimator does. Covariates ``x`` go to a `CovariateEstimator`, for a `ConditionalCopula`."""
+        return super().fit(data, weights) if x is None else given_covariates(self, data, x).fit(data, weights)
 
     def fit_one(self, sample: Sample, /) -> Fit:
         fits = [estimator.fit_one(sample).plain() for estimator in self.estimators]

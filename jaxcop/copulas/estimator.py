@@ -97,6 +97,8 @@ NO_STRESS = "A stress scenario needs a vine, a DCC, Gaussian or Student copula, 
 
 
 def row_order(estimator: Estimator) -> Order:
+    if estimator.has_covariates:
+        return "kept"
     return "time" if estimator.rows_are_ordered else "sorted"
 
 

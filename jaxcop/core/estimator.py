@@ -69,6 +69,11 @@ class Estimator(Description, Generic[Data, M]):
         return False
 
     @property
+    def has_covariates(self) -> bool:
+        """Tell whether it holds outside variables for each row, so that the rows must stay where they are."""
+        return False
+
+    @property
     def fits_pairs(self) -> bool:
         """Tell whether it can give a `PairCopula`, as an edge of a vine needs."""
         return self.takes_ranks

@@ -131,7 +131,7 @@ def check_unit_interval(u: Array, labels: Labels, argument: str = "u") -> None:
         )
 
 
-def check_finite(x: Array, labels: Labels, argument: str) -> None:
+def check_finite(x: Array | np.ndarray, labels: Labels, argument: str) -> None:
     missing = ~np.isfinite(x)
     if missing.any():
         raise ValueError(

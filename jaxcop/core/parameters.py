@@ -1,6 +1,7 @@
 """A model's parameters as one flat vector."""
 
 from collections.abc import Callable, Iterable
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +14,22 @@ from jaxcop.core.inputs import as_floats
 from jaxcop.core.model import AnyModel, Model, anonymous, dtype_of
 from jaxcop.core.slots import Slots
 from jaxcop.runtime.compiling import compiled
+from jaxcop.runtime.messages import check_choice
 from jaxcop.runtime.tracing import host, is_concrete, is_float, poisoned, take, to_device
 
+_WEAK_STEP = 0.2
 Choice = str | int | Iterable[str | int | bool]
 """Some parameters: by name, by the last word of a name, by position, or as a mask."""
 
 
-def parameters(model: AnyModel, unconstrained: bool = False) -> tuple[Float[Array, " p"], Callable[[Array], AnyModel]]:
+def parameters(
+    model: AnyModel, unconstrained: bool | Literal["centred"] = False
+) -> tuple[Float[Array, " p"], Callable[[Array], AnyModel]]:
     """Give the vector of a model's free parameters, in the order of `parameter_names`, and a function that rebuilds it.
 
     A vector outside the model's domain gives NaN. With ``unconstrained``, any vector is valid: the logistic
-    function maps it into the estimators' boxes. A model that is itself traced gives a longer vector, whose extra
+    function maps it into the estimators' boxes, with 0 at the middle of each. ``unconstrained="centred"`` moves 0 to
+    weak dependence, which suits a start or a prior. A model that is itself traced gives a longer vector, whose extra
     entries come last and have no effect.
 
     Examples
@@ -33,6 +39,8 @@ def parameters(model: AnyModel, unconstrained: bool = False) -> tuple[Float[Arra
     (2,)
     """
     check_model(model)
+    if isinstance(unconstrained, str):
+        check_choice(unconstrained, "unconstrained", (True, False, "centred"))
     if unconstrained:
         model = model.unconstrained()
     slots, index = listed_slots(model)
@@ -42,7 +50,11 @@ def parameters(model: AnyModel, unconstrained: bool = False) -> tuple[Float[Arra
         raise ValueError(f"{name} lies outside the box that estimators search, so it has no unconstrained form.")
     box = (lower, upper) if unconstrained else None
     theta = _to_real_line(values, lower, upper) if unconstrained else to_device(values)
-    return theta, Partial(_rebuilt, model, slots.values, index, box)
+    rebuild = Partial(_rebuilt, model, slots.values, index, box)
+    if unconstrained != "centred":
+        return theta, rebuild
+    origin = _weak_origin(take(slots, index))
+    return theta - origin, Partial(_rebuilt_from, rebuild, origin)
 
 
 def parameter_names(model: Model) -> list[str]:
@@ -132,6 +144,22 @@ def _rebuilt(model: AnyModel, values: Array, index: Array, box: tuple[Array, Arr
     theta = theta if box is None else _into_box(theta, *box)
     rebuilt = with_values(model, jnp.asarray(values, theta.dtype).at[index].set(theta))
     return _nan_if_invalid(rebuilt) if box is None else rebuilt.unconstrained(False)
+
+
+def _rebuilt_from(rebuild: Callable[[Array], AnyModel], origin: Array, theta: Array) -> AnyModel:
+    theta = jnp.asarray(as_floats(theta, "theta"))
+    return rebuild(theta + origin if theta.shape == origin.shape else theta)
+
+
+@compiled()
+def _weak_origin(slots: Slots) -> Array:
+    """Independence lies at 0 or at the lower end of a box. Degrees of freedom take the geometric mean of theirs."""
+    _, lower, upper, reciprocal = slots
+    near_the_end = lower + jnp.minimum(_WEAK_STEP, (upper - lower) / 2)
+    weak = jnp.where(
+        reciprocal, jnp.sqrt(jnp.abs(lower * upper)), jnp.where((lower < 0) & (upper > 0), 0, near_the_end)
+    )
+    return jnp.where((lower < upper) & jnp.isfinite(upper - lower), _to_real_line(weak, lower, upper), 0)
 
 
 def _nan_if_invalid(model: AnyModel) -> AnyModel:

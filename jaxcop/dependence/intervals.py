@@ -24,7 +24,7 @@ from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.span import Span
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import warn
-from jaxcop.runtime.tracing import is_concrete, library
+from jaxcop.runtime.tracing import host, is_concrete, library
 
 
 def read_table(
@@ -54,7 +54,8 @@ def check_table(table: Float[Array, "n columns"], dim: int, weights: Array, labe
     for j in range(dim):
         if len(np.unique(middles[observed[:, j], j])) < 2:
             raise ValueError(f"{labels.column(j)} of u is constant or empty, so it has no copula. Drop it.")
-    check_values(np.where(observed, middles, np.asarray(stand_in(dim, len(table), table.dtype)).T), weights, labels)
+    filled = np.where(observed, middles, np.asarray(stand_in(dim, len(table), table.dtype)).T)
+    check_values(host(filled), weights, labels)
     if table.shape[-1] == dim:
         for j in range(dim):
             warn_about_margins(table[observed[:, j], j : j + 1], Labels((labels.name(j),)))

@@ -1,7 +1,7 @@
 """Ranks."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, overload
 
 import jax
 import jax.numpy as jnp
@@ -24,16 +24,30 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+Ties = Literal["average", "random"]
+Missing = Literal["error", "keep"]
 Variables = Sequence[int | str] | int | str
+
+
+@overload
+def pseudo_obs(
+    x: ArrayLike, ties: Ties = ..., key: Seed | None = ..., *, missing: Missing = ...
+) -> "Array | pd.DataFrame": ...
+
+
+@overload
+def pseudo_obs(
+    x: ArrayLike, *, discrete: Variables = ..., zero_inflated: Variables = ..., missing: Missing = ...
+) -> Intervals: ...
 
 
 def pseudo_obs(
     x: ArrayLike,
-    ties: Literal["average", "random"] = "average",
+    ties: Ties = "average",
     key: Seed | None = None,
     discrete: Variables | None = None,
     zero_inflated: Variables | None = None,
-    missing: Literal["error", "keep"] = "error",
+    missing: Missing = "error",
 ) -> "Array | pd.DataFrame | Intervals":
     """Give each column's ranks over n + 1, for data of shape (..., n, d).
 

@@ -212,6 +212,8 @@ def _check_request(estimator: Estimator, table: Array, method: Resampling, block
         raise ValueError(
             f"data must be one sample of shape (n, d), not {table.shape}. Map over samples with jc.batched."
         )
+    elif estimator.has_covariates and method != "parametric":
+        raise ValueError('Resampled rows would part from their covariates. Use method="parametric".')
     elif estimator.rows_are_ordered and method == "nonparametric":
         raise ValueError(f'The order of the rows matters to {estimator!r}. Use method="parametric" or "block".')
     if block is not None and not (method == "block" and 1 <= block <= len(table)):

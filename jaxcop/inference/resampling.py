@@ -48,7 +48,7 @@ class OnTables(Estimator):
     dim: int = eqx.field(static=True)
 
     def fit(self, data: ArrayLike, weights: ArrayLike | None = None) -> Fit:
-        return guarded_table_fit(self.estimator, self.dim, data, weights)
+        return guarded_table_fit(self.estimator, self.dim, jnp.asarray(data), jnp.asarray(weights))
 
     @property
     def takes_ranks(self) -> bool:

@@ -77,8 +77,9 @@ def covariance(fit: Fit, u: ArrayLike | Intervals, ranks: bool = True, weights: 
         u = Intervals(u, u)
     rows = model.named(fit.names or model.variable_names).read(u, weights)
     if rows.columns.shape[:-2] != batch:
+        shape = np.shape(u.upper if isinstance(u, Intervals) else u)
         raise ValueError(
-            f"The fit has batch shape {batch}, but the data have shape {np.shape(u)}. Pass the data that were fitted."
+            f"The fit has batch shape {batch}, but the data have shape {shape}. Pass the data that were fitted."
         )
     size = _capacity(fit)
     if maximand == "unknown" and not size:

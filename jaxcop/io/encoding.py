@@ -7,6 +7,8 @@ import equinox as eqx
 import numpy as np
 
 from jaxcop.copulas.bernstein.models import Bernstein, Checkerboard
+from jaxcop.copulas.covariates.conditional import ConditionalCopula
+from jaxcop.copulas.covariates.pair import CovariatePair
 from jaxcop.copulas.dynamic.dcc import Dcc
 from jaxcop.copulas.dynamic.gas import Gas
 from jaxcop.copulas.kernel.model import KernelCopula
@@ -59,6 +61,8 @@ _OTHERS = (
     Gas,
     GasEdge,
     VineProcess,
+    CovariatePair,
+    ConditionalCopula,
 )
 _KINDS: tuple[type, ...] = (*FAMILIES.values(), *_MULTIVARIATE, *_OTHERS)
 SAVED_TYPES = {kind.__name__: kind for kind in _KINDS}

@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.bernstein.grid import GridCopula
+from jaxcop.copulas.covariates.conditional import ConditionalCopula
+from jaxcop.copulas.covariates.pair import CovariatePair
 from jaxcop.copulas.dynamic.dcc import Dcc, Origin
 from jaxcop.copulas.dynamic.gas import Gas, checked_family
 from jaxcop.copulas.kernel.knots import SMALLEST_GRID
@@ -162,10 +164,20 @@ def _gas(model: Gas, used: Used = True) -> None:
 
 
 @validate.register
-def _wrapper(model: GasEdge | VineProcess | Regression, used: Used = True) -> None:
+def _wrapper(model: GasEdge | VineProcess | Regression | ConditionalCopula, used: Used = True) -> None:
     for part in jax.tree.leaves(model, is_leaf=lambda part: part is not model and isinstance(part, Model)):
         if isinstance(part, Model):
             validate(part, used)
+
+
+@validate.register
+def _covariate(model: CovariatePair, used: Used = True) -> None:
+    rest = model.family.parameters[1:]
+    shaped = model.slopes.shape == model.centre.shape and model.others.shape == (*model.batch_shape, len(rest))
+    _require(shaped, True, "a pair's coefficients have the wrong shape")
+    _check_integers(model.rotation, ROTATIONS, True, "a rotation")
+    for j, parameter in enumerate(rest):
+        _check_range(model.others[..., j], parameter.limits, used, parameter.name)
 
 
 @validate.register

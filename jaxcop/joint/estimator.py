@@ -20,6 +20,7 @@ from jaxcop.core.door import arranged
 from jaxcop.core.estimator import Maximand, failed_if, finished, remember_columns
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Names, as_floats, as_weights
+from jaxcop.core.intervals import Intervals
 from jaxcop.core.likelihood import Data, Likelihood, Observations, Rows
 from jaxcop.core.module import assemble, replace
 from jaxcop.core.parameters import chosen_slots, listed_slots, parameter_names
@@ -133,14 +134,14 @@ class JointEstimator(BuiltInEstimator[Any]):
         check_template(self.vine, dim)
         return self
 
-    def fit(self, data: ArrayLike, weights: ArrayLike | None = None) -> Fit:
+    def fit(self, data: ArrayLike | Intervals, weights: ArrayLike | None = None) -> Fit:
         """Fit as any estimator does. With ``margins``, the data are raw observations."""
         if self.takes_ranks:
             return super().fit(data, weights)
-        data, weights = arranged(data, "x", "sorted", weights, self.column_order)
-        check_shape(as_floats(data, "x").shape, "x")
-        x = as_observations(data)
-        labels = Labels.of(data)
+        table, weights = arranged(data, "x", "sorted", weights, self.column_order)
+        check_shape(as_floats(table, "x").shape, "x")
+        x = as_observations(table)
+        labels = Labels.of(table)
         check_template(self.vine, x.shape[-1])
         counts = as_weights(weights, x.shape[:-1], x.dtype)
         if is_concrete((x, counts)) and x.ndim == 2:

@@ -30,7 +30,9 @@ def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def summed(term: Callable[..., Array], rule: Sequence[np.ndarray | Array], dtype: DTypeLike, at_once: bool = True) -> Array:
+def summed(
+    term: Callable[..., Array], rule: Sequence[np.ndarray | Array], dtype: DTypeLike, at_once: bool = True
+) -> Array:
     """Add up a term per node of a rule. With ``at_once``, the wide route takes no loop over them."""
     parts = [jnp.asarray(part, dtype) for part in rule]
     if at_once and is_wide():

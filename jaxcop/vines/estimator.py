@@ -11,7 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import Int
+from numpy.typing import ArrayLike
 
+from jaxcop.copulas.covariates.estimator import given_covariates
 from jaxcop.copulas.estimator import CopulaEstimator, as_copula_estimator, ready
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.estimator import ParametricEstimator
@@ -19,6 +21,7 @@ from jaxcop.copulas.union import union_of_fits
 from jaxcop.core.estimator import Estimator, Maximand, failed_if
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names, position
+from jaxcop.core.intervals import Intervals
 from jaxcop.core.module import replace
 from jaxcop.dependence.concordance import sample_tau
 from jaxcop.dependence.sample import FEWEST_SHARED, MIN_ROWS, Columns, Sample, guarded_sample
@@ -183,6 +186,10 @@ class VineEstimator(CopulaEstimator[Vine]):
         check_memory(100 * n * dim, f"A vine fit to shape {(n, dim)}", "Fit a subsample of the rows.")
         conditioning = tuple(sorted(position(variable, names, dim) for variable in self.conditioning))
         return replace(self, pairs=ready(self.pairs, n, 2, None), conditioning=conditioning)
+
+    def fit(self, data: ArrayLike | Intervals, weights: ArrayLike | None = None, x: ArrayLike | None = None) -> Fit:
+        """Fit as any estimator does. Covariates ``x`` go to a `CovariateEstimator`, for a `ConditionalCopula`."""
+        return super().fit(data, weights) if x is None else given_covariates(self, data, x).fit(data, weights)
 
     def fit_one(self, sample: Sample, /) -> Fit[Vine]:
         levels = jnp.arange(self._trees(sample.dim), dtype=jnp.int32)

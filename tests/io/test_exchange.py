@@ -32,6 +32,7 @@ def test_pairs_outside_the_estimators_boxes_carry_over(model):
     close(pv.Bicop.from_json(jc.to_pyvinecopulib(model)).pdf(POINTS[:, :2]), model.pdf(POINTS[:, :2]), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_kernel_pairs_and_vines_go_both_ways():
     u = np.asarray(jc.pseudo_obs(example_vine().sample(0, 300)))
     peer = pv.Vinecop.from_data(u, controls=pv.FitControlsVinecop(family_set=[pv.BicopFamily.tll]))

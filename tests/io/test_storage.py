@@ -109,6 +109,8 @@ FIELDS = {
     "Gas": "family level alpha beta df rotation scaling",
     "GasEdge": "process",
     "VineProcess": "_vine",
+    "CovariatePair": "family rotation intercept slopes others centre",
+    "ConditionalCopula": "_copula covariates covariate_names",
 }
 
 

@@ -14,6 +14,7 @@ def gaussian_vine(*rhos):
     return jc.Vine.from_edges([(*label, jc.Gaussian(rho)) for label, rho in zip(LABELS, rhos, strict=False)])
 
 
+@pytest.mark.slow
 def test_truncating_equals_leaving_the_later_trees_out():
     whole = example_vine()
     short = whole.truncate(1)

@@ -7,6 +7,7 @@ from tests.models import EVERYTHING
 from tests.support import FEW, KEY, close, example_vine, small_sample, small_vine
 
 
+@pytest.mark.slow
 def test_random_vines_mix_families_and_rotations_and_keep_to_their_taus():
     vines = jax.vmap(lambda key: jc.Vine.random(key, 3, ("gaussian", "clayton"), (0.4, 0.6), 0.5))(
         jax.random.split(KEY, 200)

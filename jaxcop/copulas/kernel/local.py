@@ -18,6 +18,8 @@ from jaxcop.numerics.elementary import at_least, at_most, matmul, tiny
 from jaxcop.numerics.fusion import stored
 
 _POWERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
+_LANES = 8
+"""A matrix product is quicker if its sides are multiples of this."""
 
 
 class Bandwidth(NamedTuple):
@@ -66,18 +68,22 @@ def _moments(scores: Array, weights: Array, bandwidth: Bandwidth, size: int) -> 
     The kernel is a product along the square's diagonals. The nodes of either colour of a chessboard lie on ``size``
     lines in each direction, so a few exponentials a row and a matrix product do the work of ``size**2``.
     """
-    first, second = np.indices((size, size))
-    colour = (first + second) % 2
-    lines = (np.arange(2 * size) - (size - 1)) * spacing(size)
-    by_colour = lines.reshape(size, 2).T.astype(scores.dtype)
+    count = -(-size // _LANES) * _LANES
 
-    def factors(position: Array, lines: np.ndarray, variance: Array) -> list[Float[Array, "2 size n"]]:
-        offsets = (position[None, None] - lines[..., None]) * lax.rsqrt(2 * bandwidth.variance * variance)
+    def factors(gaps: Array, variance: Array) -> list[Array]:
+        offsets = gaps * lax.rsqrt(2 * bandwidth.variance * variance)
         # Anything smaller would make the products below subnormal, which is slow.
         kernel = stored(jnp.exp(at_least(-offsets * offsets / 2, math.log(tiny(scores.dtype)) / 3)))
         return [kernel, kernel * offsets, kernel * offsets * offsets]
 
-    along = factors(scores[0] + scores[1], by_colour, 1 + bandwidth.correlation)
-    across = factors(scores[0] - scores[1], by_colour if size % 2 else by_colour[::-1], 1 - bandwidth.correlation)
-    sums = jnp.stack([matmul(along[i] * weights[None, None], across[j].swapaxes(1, 2)) for i, j in _POWERS])
-    return sums[:, colour, (first + second) // 2, (first - second + size - 1) // 2]
+    def lines(parity: int) -> np.ndarray:
+        return ((2 * np.arange(count) + parity % 2 - (size - 1)) * spacing(size)).astype(scores.dtype)
+
+    def of_colour(colour: int) -> Float[Array, "6 count count"]:
+        along = factors((scores[0] + scores[1])[None] - lines(colour)[:, None], 1 + bandwidth.correlation)
+        across = factors((scores[0] - scores[1])[:, None] - lines(colour + size - 1)[None], 1 - bandwidth.correlation)
+        return jnp.stack([matmul(along[i] * weights[None], across[j]) for i, j in _POWERS])
+
+    first, second = np.indices((size, size))
+    sums = jnp.stack([of_colour(0), of_colour(1)], axis=1)
+    return sums[:, (first + second) % 2, (first + second) // 2, (first - second + size - 1) // 2]

@@ -1,0 +1,1 @@
+"""Pair-copulas whose parameter follows outside variables."""

@@ -1,0 +1,195 @@
+"""A copula given covariates."""
+
+import re
+from typing import Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import DTypeLike
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+
+from jaxcop.copulas.base import Copula, RankModel
+from jaxcop.copulas.covariates.pair import CovariatePair
+from jaxcop.copulas.parametric.selected import SelectedPair
+from jaxcop.core.door import in_column_order
+from jaxcop.core.inputs import Labels, Names, Seed, as_floats, as_key, check_finite, is_labelled
+from jaxcop.core.intervals import Intervals
+from jaxcop.core.likelihood import Rows
+from jaxcop.core.model import Record, dtype_of
+from jaxcop.core.module import replace
+from jaxcop.core.slots import Slots
+from jaxcop.core.summary import Summary
+from jaxcop.dependence.sample import Sample
+from jaxcop.numerics.probability import Probability
+from jaxcop.numerics.random import uniforms
+from jaxcop.runtime.compiling import compiled
+from jaxcop.runtime.tracing import cast, is_concrete, poisoned
+
+
+@final
+class ConditionalCopula(RankModel):
+    """It is a pair or a vine that depends on covariates, as a fit with ``x=`` gives it. `at` gives the plain copula.
+
+    Attributes
+    ----------
+    covariates
+        Those that it was fitted with, in the order of the rows. `covariance` and the parametric bootstrap read them.
+    """
+
+    _copula: Copula
+    covariates: Float[Array, "n k"]
+    covariate_names: Names = eqx.field(static=True, default=None)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.covariates)[:-2]
+
+    @property
+    def dim(self) -> int:
+        return self._copula.dim
+
+    @property
+    def stages(self) -> int:
+        return self._copula.stages
+
+    def at(self, x: ArrayLike) -> Copula:
+        """Give the copula at one value of each covariate, or a batch with one for each row of an (n, k) table."""
+        self._require_one()
+        table = self._read_covariates(x)
+        found = _frozen_at_each(self._copula, table.reshape(-1, table.shape[-1]))
+        return (found if table.ndim == 2 else found[0]).named(self.variable_names)
+
+    def logpdf(self, u: ArrayLike | Intervals, x: ArrayLike) -> Float[Array, " n"]:
+        """Give the log density of each row of ``u``, given the same row of ``x``."""
+        self._require_one()
+        rows = super().read(u)
+        table = np.atleast_2d(self._read_covariates(x)) if is_concrete(x) else self._read_covariates(x)
+        return _logpdf(replace(self, covariates=table, covariate_names=None)._checked(rows), rows)
+
+    def sample(self, key: Seed, n: int | None = None, x: ArrayLike | None = None) -> Float[Array, "n d"]:
+        """Draw a row for each row of ``x``, which by default holds the fitted covariates."""
+        self._require_one()
+        table = self.covariates if x is None else self._read_covariates(x)
+        if table.ndim != 2 or n not in (None, len(table)):
+            raise ValueError(f"This draws a row for each row of x, of shape {table.shape}. Or use .at(x).sample.")
+        return _drawn(self._copula, table, as_key(key))
+
+    def read(self, data: ArrayLike | Intervals, weights: ArrayLike | None = None) -> Rows:
+        rows = super().read(data, weights)
+        self._checked(rows)
+        return rows
+
+    def as_data(self, rows: Rows) -> Sample:
+        return replace(super().as_data(rows), context=self.covariates.T)
+
+    def simulate_like(self, key: Array, table: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        if table.shape[1] != self.dim:
+            raise ValueError("Discrete data cannot be drawn given covariates. Use jc.covariance.")
+        return self.sample(key, len(table))
+
+    def row_logliks(self, data: Sample) -> Float[Array, " n"]:
+        return self._copula.row_logliks(data)
+
+    def stage_logliks(self, data: Sample, stage: Int[Array, ""]) -> Float[Array, " n"]:
+        return self._copula.stage_logliks(data, stage)
+
+    def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
+        return self._copula.count_parameters(dtype)
+
+    def slots(self, dtype: DTypeLike) -> Slots:
+        return self._copula.slots(dtype)
+
+    def with_values(self, values: Array) -> Self:
+        return replace(self, _copula=self._copula.with_values(values))
+
+    def slot_names(self) -> list[str]:
+        return list(map(self._labelled, self._named.slot_names()))
+
+    def records(self) -> list[Record]:
+        records = self._named.records()
+        for record in records:
+            if "parameter" in record:
+                record["parameter"] = self._labelled(str(record["parameter"]))
+        return records
+
+    def summary(self) -> Summary:
+        return self._named.presented().summary()
+
+    def __repr__(self) -> str:
+        return f"ConditionalCopula({self._named.presented()!r})"
+
+    @property
+    def _named(self) -> Copula:
+        return self._copula.named(self.variable_names)
+
+    def _labelled(self, name: str) -> str:
+        names = self.covariate_names
+        return re.sub(r"slope\[(\d+)\]$", lambda found: f"slope[{names[int(found[1])]}]", name) if names else name
+
+    def _require_one(self) -> None:
+        if self.batch_shape:
+            raise ValueError("This takes one model. Index the batch, or map over it with jc.batched.")
+
+    def _checked(self, rows: Rows) -> Self:
+        if rows.columns.shape[-1] != self.covariates.shape[-2]:
+            raise ValueError(
+                f"u has {rows.columns.shape[-1]:,} rows, and the covariates {self.covariates.shape[-2]:,}."
+            )
+        return self
+
+    def _read_covariates(self, x: ArrayLike) -> Float[Array, "*rows k"]:
+        """With one covariate, a vector holds rows."""
+        count = self.covariates.shape[-1]
+        if is_labelled(x) and x.ndim == 1 and set(map(str, x.index)) == set(self.covariate_names or ()):
+            return self._read_covariates(x.to_frame().T)[0]
+        table = as_floats(in_column_order(x, self.covariate_names, "x"), "x")
+        table = table[..., None] if count == 1 and table.ndim < 2 else table
+        if table.ndim not in (1, 2) or table.shape[-1] != count:
+            raise ValueError(f"x must hold {count} covariates, or a row of them for each copula, not {table.shape}.")
+        if is_concrete(table):
+            check_finite(table, Labels(self.covariate_names), "x")
+        return table
+
+
+def _frozen(copula: Copula, x: Float[Array, " k"]) -> Copula:
+    def at(pair: CovariatePair) -> SelectedPair:
+        return SelectedPair.of(pair.at(x), (pair.family,), x.dtype)
+
+    def frozen(part: object) -> object:
+        if not isinstance(part, CovariatePair):
+            return part
+        function = at
+        for _ in part.batch_shape:
+            function = jax.vmap(function)
+        return function(part)
+
+    return jax.tree.map(frozen, copula, is_leaf=lambda part: isinstance(part, CovariatePair))
+
+
+@compiled()
+def _frozen_at_each(copula: Copula, x: Float[Array, "n k"]) -> Copula:
+    return jax.vmap(Partial(_frozen, cast(copula, x.dtype)))(x)
+
+
+@compiled()
+def _logpdf(model: ConditionalCopula, rows: Rows) -> Float[Array, " n"]:
+    model = cast(model, rows.columns.dtype)
+    incomplete = jnp.isnan(rows.columns).any(axis=0)
+    return jnp.where(incomplete, jnp.nan, model.row_logliks(model.as_data(rows)))
+
+
+@compiled()
+def _drawn(copula: Copula, x: Float[Array, "n k"], key: Array) -> Float[Array, "n d"]:
+    dtype = dtype_of(copula)
+    copula = cast(copula, dtype)
+
+    def one(x: Array, w: Array) -> Array:
+        return _frozen(copula, x).from_independent(Probability(w[:, None])).value[:, 0]
+
+    noise = uniforms(key, jnp.arange(len(x), dtype=jnp.int32), copula.dim, dtype)
+    return poisoned(jax.vmap(one)(x.astype(dtype), noise.signed.T), ~copula.is_valid())
