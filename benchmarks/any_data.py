@@ -1,4 +1,4 @@
-"""Kernel pairs and discrete variables beside pyvinecopulib."""
+"""Kernel pairs, discrete variables and regression beside pyvinecopulib."""
 
 import json
 import time
@@ -78,8 +78,37 @@ def mixed_vines():
     ratio(f"{SAMPLES} mixed vines", ours, peer * SAMPLES / 40, 15, gap < 0.5, mean_aic_gap=gap, compiling_s=compiling)
 
 
+def real_tables():
+    from sklearn.datasets import load_diabetes
+    from statsmodels import datasets
+
+    yield "diabetes", *load_diabetes(return_X_y=True)
+    engel = datasets.engel.load_pandas().data
+    yield "engel", engel[["income"]].to_numpy(), engel.foodexp.to_numpy()
+    schools = datasets.star98.load_pandas().data
+    yield "star98", schools.iloc[:, 2:13].to_numpy(), (schools.NABOVE / (schools.NABOVE + schools.NBELOW)).to_numpy()
+
+
+def regression():
+    """The mean quantile loss at 5, 25, 50, 75 and 95%, by five-fold cross-validation, with each side's defaults."""
+    from pyvinecopulib.sklearn import VineRegressor as Peer
+    from sklearn.model_selection import KFold, cross_val_predict
+
+    from jaxcop.sklearn import VineRegressor
+
+    levels = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+    folds = KFold(5, shuffle=True, random_state=0)
+    for name, x, y in real_tables():
+        models = VineRegressor(levels), Peer(mean=False, quantiles=levels)
+        errors = np.array([y[:, None] - cross_val_predict(model, x, y, cv=folds) for model in models])
+        ours, theirs = np.mean(errors * (levels - (errors < 0)), axis=2)
+        share = float(ours.mean() / theirs.mean())
+        stderr = float(np.std(ours - share * theirs, ddof=1) / np.sqrt(len(y)) / theirs.mean())
+        record(f"quantile loss on {name}, as a share of the peer's", share=share, stderr=stderr)
+
+
 if __name__ == "__main__":
     import jaxcop as jc
 
     jc.setup()
-    run_chosen(kernel_accuracy, kernel_vines, mixed_vines)
+    run_chosen(kernel_accuracy, kernel_vines, mixed_vines, regression)

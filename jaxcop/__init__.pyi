@@ -62,6 +62,8 @@ from .io.exchange import from_pyvinecopulib, from_vinecopula, to_pyvinecopulib
 from .io.storage import load, save
 from .joint.distribution import JointDistribution
 from .joint.estimator import JointEstimator
+from .joint.table.estimator import DistributionEstimator
+from .joint.table.model import TableDistribution
 from .margins.aparch import Aparch, AparchEstimator
 from .margins.arch_adapter import ArchMargins
 from .margins.egarch import Egarch, EgarchEstimator
@@ -119,6 +121,7 @@ __all__ = [
     "Dcc",
     "DccEstimator",
     "Distribution",
+    "DistributionEstimator",
     "DynamicBernsteinEstimator",
     "Edge",
     "Egarch",
@@ -175,6 +178,7 @@ __all__ = [
     "Status",
     "Structure",
     "StudentT",
+    "TableDistribution",
     "TailEstimator",
     "Tawn",
     "VaryingPair",

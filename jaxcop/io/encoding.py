@@ -26,6 +26,9 @@ from jaxcop.distributions.normal import Normal
 from jaxcop.distributions.student import SkewStudent, UnitStudent
 from jaxcop.io import migrations
 from jaxcop.joint.distribution import JointDistribution
+from jaxcop.joint.table.columns import Column
+from jaxcop.joint.table.margin import Margin
+from jaxcop.joint.table.model import TableDistribution
 from jaxcop.margins.aparch import Aparch
 from jaxcop.margins.egarch import Egarch
 from jaxcop.margins.ewma import Ewma
@@ -63,6 +66,9 @@ _OTHERS = (
     VineProcess,
     CovariatePair,
     ConditionalCopula,
+    Column,
+    Margin,
+    TableDistribution,
 )
 _KINDS: tuple[type, ...] = (*FAMILIES.values(), *_MULTIVARIATE, *_OTHERS)
 SAVED_TYPES = {kind.__name__: kind for kind in _KINDS}

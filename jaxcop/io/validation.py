@@ -28,6 +28,7 @@ from jaxcop.copulas.parametric.student import DEGREES_OF_FREEDOM
 from jaxcop.copulas.union import UnionPair
 from jaxcop.core.model import Model, Parametric
 from jaxcop.joint.distribution import JointDistribution
+from jaxcop.joint.table.model import TableDistribution
 from jaxcop.margins.garch.model import BOXES, Garch, Start
 from jaxcop.margins.process import Process
 from jaxcop.margins.regressors import Regression
@@ -222,6 +223,17 @@ def _joint(model: JointDistribution, used: Used = True) -> None:
     _require(all(part.shape[-1:] == (model.dim,) for part in margins), True, "a margin is missing")
     _check_range(model.scale, (0, np.inf), used, "a scale")
     _check_range(1 if model.df is None else model.df, (1, 500), used, "df")
+
+
+@validate.register
+def _table(model: TableDistribution, used: Used = True) -> None:
+    validate(model.copula, used)
+    _require(len(model.margins) == len(model.labels) == model.copula.dim, True, "a margin is missing")
+    for margin in model.margins:
+        _require(margin.atoms.shape == margin.masses.shape and len(margin.table) == 3, True, "a margin is cut short")
+        _require(np.diff(margin.table[:2]) > 0, True, "a margin's table does not increase")
+        _require(np.diff(margin.atoms) > 0, True, "a margin's atoms are out of order")
+        _check_range(np.r_[margin.masses, margin.masses.sum()], (0, 1), True, "an atom's probability")
 
 
 @validate.register

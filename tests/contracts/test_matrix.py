@@ -161,5 +161,6 @@ def test_cell(name, consumer, monkeypatch, tmp_path):
 def test_the_matrix_has_every_exported_estimator():
     exported = {getattr(jc, name) for name in jc.__all__ if name.endswith(("Estimator", "BestOf"))}
     contracts = {jc.Estimator, jc.CopulaEstimator, jc.MarginEstimator}
-    # Its fit takes covariates too, so tests/copulas/test_covariates.py tries it on the consumers.
-    assert exported - set(map(type, ESTIMATORS.values())) == contracts | {jc.CovariateEstimator}
+    # These take covariates or a DataFrame, and have tests of their own.
+    others = {jc.CovariateEstimator, jc.DistributionEstimator}
+    assert exported - set(map(type, ESTIMATORS.values())) == contracts | others

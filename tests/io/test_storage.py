@@ -111,6 +111,9 @@ FIELDS = {
     "VineProcess": "_vine",
     "CovariatePair": "family rotation intercept slopes others centre",
     "ConditionalCopula": "_copula covariates covariate_names",
+    "Column": "label dtype categories ordered",
+    "Margin": "description freedom atoms masses table support",
+    "TableDistribution": "copula margins _layout",
 }
 
 
