@@ -15,10 +15,10 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
+# TESTS="tests/prices tests/io" runs a part, here and in the next two.
 test-slow: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "slow$(if $(QUICK), and not longest)"
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "slow$(if $(QUICK), and not longest)" $(TESTS)
 
-# TESTS="tests/prices tests/io" runs a part.
 test-newest: $(NEWEST)/installed
 	$(NEWEST)/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow" $(TESTS)
 

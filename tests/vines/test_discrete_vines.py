@@ -64,7 +64,11 @@ def test_reference_vines(case):
     close(vine.logpdf(u).sum(), case["loglik"], atol=1e-6)
     assert np.asarray(vine.structure.order).tolist() == case["rosenblatt_order"]
     close(vine.rosenblatt(u)[:20].side_by_side(), np.c_[case["rosenblatt_upper"], case["rosenblatt_lower"]], atol=1e-7)
-    close(jc.SequentialEstimator(vine).fit(u).loglik, case["sequential"]["loglik"], atol=1e-2)
+    fit = jc.SequentialEstimator(vine).fit(u)
+    gain = fit.loglik - case["sequential"]["loglik"]
+    # The peer, whose refit this is, stops a Tawn pair at theta = 7.
+    is_beyond_the_peer = any(edge.copula.name == "tawn" and edge.copula.theta > 7 for edge in fit.model.edges())
+    assert gain > 0 if is_beyond_the_peer else abs(gain) < 1e-2
     if "pmf" in case:
         check_draws(vine, case["cdfs"], case["pmf"])
 

@@ -113,7 +113,7 @@ class TableDistribution(Model):
         j, frame, pieces = self._question(target, given)
         probabilities = np.ravel(levels).astype(float)
         if not np.all((probabilities > 0) & (probabilities < 1)):
-            raise ValueError(f"levels must lie between 0 and 1, such as [0.05, 0.5, 0.95], not {levels}.")
+            raise ValueError(f"levels must lie between 0 and 1, such as [0.05, 0.5, 0.95], not {levels!r}.")
         found = []
         for _, chances in self._conditional_chances(j, frame, pieces):
             passed = np.cumsum(chances, axis=1)
