@@ -4,30 +4,22 @@ The integrated squared error of the density is taken on 64 x 64 Gauss-Legendre p
 families with tail dependence, so their best m depends on that rule. Sizes run from 2 to 50.
 """
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from scipy import optimize, stats
 
 import jaxcop as jc
 from benchmarks.harness import record, run_chosen
 from benchmarks.models import ranked_samples
-from jaxcop.copulas.bernstein.estimator import fit_capped
-from jaxcop.copulas.bernstein.kernels import BetaCells
-from jaxcop.dependence.sample import Sample
 
 REPLICATES, SIZES, RULES = 40, (50, 100, 250, 500), ("penalized-grid", "lscv", "aicc")
 FAMILIES = (jc.Gaussian, jc.StudentT, jc.Frank, jc.Clayton, jc.Gumbel, jc.Joe)
 NODES, WEIGHTS = (np.array(np.polynomial.legendre.leggauss(64)) + np.array([[1], [0]])) / 2
 
 
-def errors_by_size(u, weights, density):
-    def error(m):
-        table = fit_capped(Sample.of(jc.Probability.of(u.T), weights), m, 50).padded_model.table
-        basis = jnp.exp(BetaCells.log_densities(m, 50, jc.Probability.of(NODES)))
-        return WEIGHTS @ (basis.T @ table @ basis - density) ** 2 @ WEIGHTS
-
-    return lax.map(error, jnp.arange(2, 51, dtype=jnp.int32))
+def errors_by_size(u, weights, grid, density):
+    """A row per sample, and a column for each m from 2 to 50."""
+    fits = (jc.BernsteinEstimator(m).fit(u, weights) for m in range(2, 51))
+    return np.stack([np.asarray(fit.model.pdf(grid[None]) - density) ** 2 @ WEIGHTS @ WEIGHTS for fit in fits], axis=1)
 
 
 def formula(n, theta):
@@ -45,7 +37,7 @@ def grid_sizes():
                     ranked_samples(copula, REPLICATES, n, seed=n), ((0, 0), (0, 500 - n), (0, 0)), constant_values=0.5
                 )
                 weights = np.broadcast_to(np.arange(500) < n, u.shape[:2]).astype(float)
-                errors = np.asarray(jc.batched(errors_by_size)(u, weights, density))
+                errors = errors_by_size(u, weights, grid, density)
                 chosen = [np.minimum(jc.grid_size(u, rule, weights=weights), 50) for rule in RULES]
                 excess.append([errors[np.arange(REPLICATES), m - 2].mean() / errors.mean(axis=0).min() for m in chosen])
                 found.append([2 + errors.mean(axis=0).argmin(), *np.median(chosen, axis=1)])

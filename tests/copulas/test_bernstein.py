@@ -220,3 +220,20 @@ def test_the_time_varying_grid_follows_the_latest_blocks():
 def test_bad_tables_are_refused(table, message):
     with pytest.raises(ValueError, match=message):
         jc.Bernstein(table)
+
+
+@pytest.mark.slow
+def test_forecasts_of_tau_decay_geometrically_from_the_next_block():
+    rng = np.random.default_rng(0)
+    rho = np.repeat(0.5 + 0.49 * np.sin(np.arange(100) / 3), 20)
+    x, y = rng.normal(size=(2, 2000))
+    u = jc.pseudo_obs(np.c_[x, rho * x + np.sqrt(1 - rho**2) * y])
+    estimator = jc.DynamicBernsteinEstimator(block=20)
+    series, following = estimator.concordance(u)
+    taus, sizes = map(np.asarray, estimator.forecast(u, 60))
+    ratios = np.diff(taus)[1:5] / np.diff(taus)[:4]
+    close(taus[0], following, atol=1e-12)
+    close(ratios, ratios[0], rtol=1e-9)
+    assert 0.5 < ratios[0] < 1
+    close(taus[-1], np.mean(series), atol=0.05)
+    close(sizes, np.rint(taus * np.exp(taus ** (1 / 2000)) * 2000 ** (1 / 3)))

@@ -22,7 +22,7 @@ MESSY = pd.DataFrame(
 )
 
 
-@pytest.mark.parametrize("law", [stats.gamma(0.6, scale=1e4), stats.t(2.5, 1, 1e-3), stats.beta(2, 0.8)], ids=str)
+@pytest.mark.parametrize("law", [stats.gamma(0.6, scale=1e4), stats.t(2.5, 1, 1e-3), stats.beta(2, 0.8)])
 def test_a_given_law_is_tabulated_closely(law):
     margin, p = families.tabulated(law), np.array([1e-6, 0.013, 0.4, 0.77, 0.9999])
     x = law.ppf(p)

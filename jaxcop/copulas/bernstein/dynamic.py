@@ -53,6 +53,11 @@ class DynamicBernsteinEstimator(BuiltInEstimator[GridCopula]):
         series, forecast = sample_statistic(_path, self.prepared(np.shape(u)[-2], np.shape(u)[-1], None), u, None)
         return series[..., -(np.shape(u)[-2] // self.block) :], forecast
 
+    def forecast(self, u: ArrayLike, blocks: int = 5) -> tuple[Array, Array]:
+        """Give the forecast of that tau for each of the next ``blocks`` blocks, and the grid size that goes with it."""
+        estimator = self.prepared(np.shape(u)[-2], np.shape(u)[-1], None)
+        return sample_statistic(_ahead, (estimator, np.arange(check_count(blocks, "blocks"), dtype=np.int32)), u, None)
+
     def prepared(self, n: int, dim: int, names: Names) -> Self:
         tables.check_dense((self._rule.cap(dim),) * dim)
         if n < _MIN_BLOCKS * self.block:
@@ -66,7 +71,13 @@ class DynamicBernsteinEstimator(BuiltInEstimator[GridCopula]):
         return fit_capped(sample, size, self._rule.cap(sample.dim))
 
 
-def _path(estimator: DynamicBernsteinEstimator, sample: Sample) -> tuple[Array, Array]:
+def _ahead(settings: tuple[DynamicBernsteinEstimator, Array], sample: Sample) -> tuple[Array, Array]:
+    estimator, skipped = settings
+    taus = _path(estimator, sample, skipped)[1]
+    return taus, jnp.minimum(penalized_grid(taus, sample.nobs, sample.dim), estimator._rule.cap(sample.dim))
+
+
+def _path(estimator: DynamicBernsteinEstimator, sample: Sample, skipped: Array | int = 0) -> tuple[Array, Array]:
     real = sample.weights > 0
     block = estimator.block
     count = len(real) // block
@@ -77,11 +88,11 @@ def _path(estimator: DynamicBernsteinEstimator, sample: Sample) -> tuple[Array, 
     net = matmul(signs.swapaxes(1, 2), signs)
     scale = jnp.sqrt(jnp.maximum(jnp.diagonal(net, axis1=1, axis2=2), 1))
     series = jnp.triu(jnp.abs(net) / (scale[:, :, None] * scale[:, None]), 1).max(axis=(1, 2))
-    return series, jnp.clip(arma_forecast(series, real[rows].all(axis=1)), 0, 1)
+    return series, jnp.clip(arma_forecast(series, real[rows].all(axis=1), skipped), 0, 1)
 
 
-def arma_forecast(series: Array, real: Array) -> Array:
-    """Give one step of ``x[t] = mean + ar (x[t-1] - mean) + ma e[t-1] + e[t]``.
+def arma_forecast(series: Array, real: Array, skipped: Array | int = 0) -> Array:
+    """Forecast ``x[t] = mean + ar (x[t-1] - mean) + ma e[t-1] + e[t]``, so many steps after the next.
 
     Entries that are not real come first.
     """
@@ -90,7 +101,9 @@ def arma_forecast(series: Array, real: Array) -> Array:
         deviations = jnp.where(real, series - x[0], 0)
         errors = recurrence(-x[2:], [deviations - x[1] * lagged(deviations, 1)])[0]
         drift = x[1] * deviations[-1] + x[2] * errors[-1]
-        return -0.5 * jnp.sum(real).astype(x.dtype) * jnp.log(jnp.sum(errors**2) + 1e-12), x[0] + drift
+        return -0.5 * jnp.sum(real).astype(x.dtype) * jnp.log(jnp.sum(errors**2) + 1e-12), x[0] + drift * x[
+            1
+        ] ** skipped
 
     quadratic = partial(by_forward_mode, lambda x: filtered(x)[0])
 
