@@ -90,6 +90,12 @@ def test_conditional_laws_equal_the_normal_closed_forms(tmp_path):
     assert jc.load(tmp_path / "model.json").sample(KEY, 5).equals(model.sample(KEY, 5))
 
 
+def test_large_whole_numbers_are_drawn_anew():
+    table = PLAIN.assign(y=(1e6 * PLAIN.y).astype(int))
+    drawn = jc.DistributionEstimator(GAUSSIAN).fit(table).model.sample(KEY, 5)
+    assert drawn.dtypes.equals(table.dtypes) and not drawn.y.isin(table.y).any()
+
+
 @pytest.mark.slow
 def test_a_messy_table_comes_back_with_its_types_and_its_own_conditional_laws(tmp_path):
     table = MESSY.assign(visits=MESSY.visits.astype("Int16").mask(MESSY.index < 50))

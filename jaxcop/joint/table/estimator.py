@@ -148,7 +148,9 @@ class DistributionEstimator:
             raise ValueError(f"its values run from {x.min():g} to {x.max():g}, beyond the bounds {ends}.")
         if not isinstance(kind, str):
             return families.tabulated(kind)
-        is_continuous = label in self.continuous or label in self.zero_inflated
+        # Frequencies of such whole numbers, as of incomes, would only give the data back.
+        is_fine_grained = np.ptp(x) > smoothing.WIDEST_COUNTS and len(np.unique(x)) > len(x) / 2
+        is_continuous = is_fine_grained or label in self.continuous or label in self.zero_inflated
         if column.has_levels or label in self.discrete or (column.is_discrete and not is_continuous):
             return smoothing.frequencies(x) if column.has_levels or kind == "empirical" else _DISCRETE[kind](x, bounds)
         margin = _CONTINUOUS[kind](x, bounds)

@@ -12,7 +12,7 @@ Bounds = tuple[float, float]
 
 _BINS = 1024
 _FEW_LEVELS = 12
-_WIDEST_COUNTS = 100_000
+WIDEST_COUNTS = 100_000
 _TAIL_SHARE = 0.1
 _FEWEST_IN_TAIL = 10
 
@@ -73,7 +73,7 @@ def kernel(x: np.ndarray, bounds: Bounds) -> Margin:
 
 def kernel_counts(x: np.ndarray, bounds: Bounds) -> Margin:
     """Give each whole number in the data's range the kernel's mass around it. A few levels keep their frequencies."""
-    if len(np.unique(x)) <= _FEW_LEVELS or np.ptp(x) > _WIDEST_COUNTS or np.any(x % 1):
+    if len(np.unique(x)) <= _FEW_LEVELS or np.ptp(x) > WIDEST_COUNTS or np.any(x % 1):
         return frequencies(x)
     atoms = np.arange(x.min(), x.max() + 1)
     # Spread evenly over their cells, tied values do not shrink the kernel.
