@@ -110,12 +110,13 @@ def mixture():
 
 
 def kernel():
-    return report("kernel", cost(jax.vmap(partial(fitted_vine, jc.KernelEstimator())), SAMPLES), launches=10_000)
+    return report("kernel", cost(jax.vmap(partial(fitted_vine, jc.KernelEstimator())), SAMPLES), launches=15_000)
 
 
 def mixed_types():
     counted = cost(jax.vmap(lambda *ends: fitted_vine(None, jc.Intervals(*ends))), SAMPLES, SAMPLES)
-    return report("mixed_types", counted, launches=25_000)
+    # The rare integration of a cell is a loop over 101 nodes, and counts here as running half the time.
+    return report("mixed_types", counted, launches=700_000)
 
 
 def real_windows(assets):

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils import check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils import validation  # its functions among these names would count as a patch, and stop stored programs
 
 from jaxcop.copulas.best import BestOf
 from jaxcop.copulas.estimator import as_copula_estimator
@@ -66,7 +65,9 @@ class VineRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        features, response = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+        features, response = validation.validate_data(
+            self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2
+        )
         check_choice(self.criterion, "criterion", CRITERIA)
         most = features.shape[1] if self.max_features is None else check_count(self.max_features, "max_features", 0)
         default = BestOf([ParametricEstimator(), KernelEstimator()])
@@ -77,7 +78,7 @@ class VineRegressor(RegressorMixin, BaseEstimator):
             _as_levels(self.quantiles)
 
         table = np.column_stack([response, features]).astype(float)
-        noise = check_random_state(self.random_state).random_sample(table.shape)
+        noise = validation.check_random_state(self.random_state).random_sample(table.shape)
         u = (np.lexsort((noise, table), axis=0).argsort(axis=0) + 1) / (len(table) + 1)
         # NaN keeps a constant column from being chosen.
         u[:, np.ptp(table, axis=0) == 0] = np.nan
@@ -98,8 +99,8 @@ class VineRegressor(RegressorMixin, BaseEstimator):
 
     def predict_quantiles(self, X: ArrayLike, levels: ArrayLike) -> np.ndarray:
         """Give any quantiles from the fitted model, with a column per level if there are several."""
-        check_is_fitted(self)
-        features = validate_data(self, X, dtype=np.float64, reset=False)
+        validation.check_is_fitted(self)
+        features = validation.validate_data(self, X, dtype=np.float64, reset=False)
         u = np.full(features.shape, 0.5)
         for j in self.selected_:
             known = self._sorted_features[:, j]

@@ -4,10 +4,15 @@ from scipy import special
 from sklearn.utils.estimator_checks import check_estimator
 
 import jaxcop as jc
+from jaxcop.runtime.identity import module_states
 from jaxcop.sklearn import VineRegressor
 from tests.support import close
 
 GAUSSIAN = jc.ParametricEstimator("gaussian")
+
+
+def test_importing_it_leaves_programs_storable():
+    assert "jaxcop.sklearn" in module_states()
 
 
 def test_it_finds_the_features_and_the_quantiles_of_a_normal_model():
