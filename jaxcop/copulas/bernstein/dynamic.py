@@ -23,6 +23,7 @@ from jaxcop.numerics.newton import by_forward_mode, maximize
 from jaxcop.numerics.recurrence import lagged, recurrence
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_count
+from jaxcop.runtime.tracing import host
 
 _MIN_BLOCKS = 10
 _STARTS = ((0.0, 0.0), (0.9, -0.8), (-0.8, 0.7))
@@ -56,7 +57,8 @@ class DynamicBernsteinEstimator(BuiltInEstimator[GridCopula]):
     def forecast(self, u: ArrayLike, blocks: int = 5) -> tuple[Array, Array]:
         """Give the forecast of that tau for each of the next ``blocks`` blocks, and the grid size that goes with it."""
         estimator = self.prepared(np.shape(u)[-2], np.shape(u)[-1], None)
-        return sample_statistic(_ahead, (estimator, np.arange(check_count(blocks, "blocks"), dtype=np.int32)), u, None)
+        skipped = host(np.arange(check_count(blocks, "blocks"), dtype=np.int32))
+        return sample_statistic(_ahead, (estimator, skipped), u, None)
 
     def prepared(self, n: int, dim: int, names: Names) -> Self:
         tables.check_dense((self._rule.cap(dim),) * dim)
