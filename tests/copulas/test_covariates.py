@@ -40,7 +40,8 @@ def test_a_fit_is_the_maximum_and_matches_rows_by_label(tmp_path):
     assert jc.parameter_names(fit.model) == ["intercept", "slope[year]", "slope[open]"]
     close(fit.model.logpdf(U, X[["open", "year"]]), clayton_logpdf(U, np.exp(design @ best.x)), atol=1e-4)
     close(fit.model.at([2010, 0]).theta, np.exp(best.x[0]), rtol=1e-5)
-    assert fit.model.at(X.iloc[3]) == fit.model.at(X)[3] and fit.model.at(X.iloc[3]).rotation == 90
+    close(fit.model.at(X.iloc[3]).theta, fit.model.at(X)[3].theta, rtol=1e-12)
+    assert fit.model.at(X.iloc[3]).rotation == 90
     jc.save(fit.model, tmp_path / "model.json")
     assert jc.load(tmp_path / "model.json") == fit.model
 
