@@ -117,3 +117,13 @@ def test_each_edge_uses_the_rows_that_it_has():
     assert [edge.copula.name for edge in apart.model.edges()] == ["gaussian", "gaussian", "independence"]
     with pytest.raises(ValueError, match="NaN"):
         jc.VineEstimator(GAUSSIAN).fit(u)
+
+
+def test_the_bootstrap_keeps_the_gaps():
+    x = np.array(jc.Gaussian(0.6).sample(KEY, 500))
+    x[:300, 0] = np.nan
+    u = jc.pseudo_obs(x, missing="keep")
+    estimator = jc.VineEstimator(GAUSSIAN, jc.Structure.dvine([0, 1]), missing="pairwise")
+    for method in ("nonparametric", "parametric"):
+        found = jc.bootstrap(KEY, estimator, u, 400, method)
+        close(found.stderr, (1 - found.estimate**2) / np.sqrt(200), rtol=0.2)
