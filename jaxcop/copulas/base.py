@@ -17,7 +17,7 @@ from jaxcop.core.intervals import Intervals
 from jaxcop.core.likelihood import Likelihood, Rows
 from jaxcop.dependence.intervals import atoms_of, columns_of, points_moved_inside, read_table
 from jaxcop.dependence.sample import Columns, Sample, moved_inside
-from jaxcop.numerics.elementary import tiny
+from jaxcop.numerics.elementary import h_floor
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.span import Span
 from jaxcop.runtime.compiling import compiled
@@ -136,7 +136,7 @@ class Copula(RankModel):
 
     def simulate_like(self, key: Array, table: Float[Array, "n columns"]) -> Float[Array, "n columns"]:
         if table.shape[1] == self.dim:
-            return self.sample(key, len(table))
+            return super().simulate_like(key, table)
         like = Intervals(*jnp.split(table, 2, axis=1))
         return jnp.asarray(self.sample_like(key, len(table), like).side_by_side())
 
@@ -228,7 +228,7 @@ def _drawn_cells(copula: Copula, w: Probability, atoms: Float[Array, "d 2 k"]) -
 def _side_by_side(spans: Span) -> Float[Array, "2d n"]:
     """A left limit that was floored on the way is 0 again."""
     lower = spans.lower.value
-    is_zero = spans.is_wide & (lower <= tiny(lower.dtype) ** (1 / 3))
+    is_zero = spans.is_wide & (lower <= h_floor(lower.dtype))
     return jnp.concatenate([spans.upper.value, jnp.where(is_zero, 0, lower)])
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxcop.numerics.elementary import at_least, eps, log, tiny
+from jaxcop.numerics.elementary import at_least, eps, h_floor, log
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.probability import Flag, Probability, select
 from jaxcop.numerics.quadrature import summed, tanh_sinh
@@ -58,7 +58,7 @@ def mean_log_density(pair: Formulas, u: Span, v: Span) -> Float[Array, " n"]:
     of_cells = masses / jnp.where(both, given.width, 1)
     of_cells = rarely(jnp.any(lost), lambda: jnp.where(lost, _mean_over(given, chance_given), of_cells), of_cells)
     either = wide[0] | wide[1]
-    chance = jnp.where(either, at_least(jnp.where(both, of_cells, of_lines), _floor(masses)), 1)
+    chance = jnp.where(either, at_least(jnp.where(both, of_cells, of_lines), h_floor(masses.dtype)), 1)
     return jnp.where(either, log(chance) - log(jnp.where(either, other.width, 1)), of_points)
 
 
@@ -107,17 +107,12 @@ def quantile_given_span(pair: Formulas, given: Span, q: Probability, first: Bool
     return only_if(jnp.any(wide), searched, of_points)
 
 
-def _floor(like: Array) -> float:
-    """Give the least probability whose log has finite second derivatives. A vine passes on none below it."""
-    return tiny(like.dtype) ** (1 / 3)
-
-
 def _least_mass(like: Array) -> float:
     return eps(like.dtype) ** 0.42
 
 
 def _is_end(p: Probability) -> Array:
-    return jnp.abs(p.signed) <= _floor(p.signed)
+    return jnp.abs(p.signed) <= h_floor(p.signed.dtype)
 
 
 def _tails(p: Probability) -> Array:
@@ -128,7 +123,7 @@ def _conditional(pair: Formulas, given: Probability, other: Probability, first: 
     """A limit of 0 or 1 stays what it is."""
     is_end = _is_end(other)
     inside = Probability(stored(jnp.where(is_end, 0.5, other.signed)))
-    return select(is_end, other, pair.conditional_cdf(given.floored(_floor(given.signed)), inside, first))
+    return select(is_end, other, pair.conditional_cdf(given.floored(h_floor(given.signed.dtype)), inside, first))
 
 
 def _cdf(pair: Formulas, u: Probability, v: Probability) -> Array:

@@ -141,12 +141,12 @@ class PairCopula(Copula):
         return 4 * self.pair_cdf(half, half)[0] - 1
 
     @property
-    def kind(self) -> Record:
+    def family_labels(self) -> Record:
         """Say what kind of pair one plain model is."""
         return {"family": type(self).__name__, "rotation": 0}
 
     def records(self, tau: float | None = None) -> list[Record]:
-        labels = self.compacted().kind | {"tau": float(self.kendall_tau()) if tau is None else tau}
+        labels = self.compacted().family_labels | {"tau": float(self.kendall_tau()) if tau is None else tau}
         return [labels | record for record in super().records()]
 
     def at_rows(self, sample: Sample) -> "PairCopula":

@@ -25,6 +25,11 @@ def tiny(dtype: DTypeLike) -> float:
     return 1e-305 if np.dtype(dtype) == np.float64 else 1e-36
 
 
+def h_floor(dtype: DTypeLike) -> float:
+    """The least conditional probability that is kept, so that the second derivatives of its log stay finite."""
+    return tiny(dtype) ** (1 / 3)
+
+
 def at_least(x: Array, floor: Array | float) -> Array:
     """Like ``maximum``, but the whole derivative goes to ``x`` at a tie."""
     return jnp.where(x < floor, floor, x)

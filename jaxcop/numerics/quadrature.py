@@ -41,12 +41,6 @@ def summed(
     return lax.scan(lambda total, node: (total + term(*node), None), jnp.zeros(shape, dtype), parts)[0]
 
 
-def integrate(function: Callable[[Probability], Array], dtype: DTypeLike, count: int = 201) -> Array:
-    """The integral over [0, 1] of a function that maps a vector of nodes to a vector."""
-    nodes, remainders, weights = (jnp.asarray(part, dtype) for part in tanh_sinh(count))
-    return jnp.sum(weights * function(Probability.from_tails(nodes, remainders)))
-
-
 def between(low: Probability, high: Probability, node: Array, remainder: Array) -> tuple[Probability, Array]:
     """A node of `tanh_sinh` moved to the interval from ``low`` to ``high``, and that interval's width."""
     width = jnp.where(low.signed > 0, high.value - low.value, high.signed - low.signed)

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
-from jax.typing import DTypeLike
 from jaxtyping import Int
 
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.dependence.sample import Columns, Sample
-from jaxcop.numerics.elementary import tiny
+from jaxcop.numerics.elementary import h_floor
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run_first
 from jaxcop.runtime.route import is_wide
@@ -82,7 +81,3 @@ _recomputed_edge_step = jax.checkpoint(edge_step)
 def floored(p: Probability) -> Probability:
     """Keep an h-value far enough from 0 and 1 that second derivatives stay finite."""
     return p.floored(h_floor(p.signed.dtype))
-
-
-def h_floor(dtype: DTypeLike) -> float:
-    return tiny(dtype) ** (1 / 3)

@@ -29,6 +29,7 @@ from jaxcop.core.summary import Summary
 from jaxcop.dependence.concordance import kendall_tau
 from jaxcop.dependence.empirical import share_below
 from jaxcop.dependence.sample import Columns, Sample
+from jaxcop.numerics.elementary import h_floor
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.random import sobol_points
 from jaxcop.numerics.span import Span
@@ -40,7 +41,6 @@ from jaxcop.vines import passes
 from jaxcop.vines.discrete import drawn_spans
 from jaxcop.vines.expansion import expansion
 from jaxcop.vines.random import STRONGEST, random_pairs
-from jaxcop.vines.step import h_floor
 from jaxcop.vines.structure import Structure, drawing_order, edge_mask, edge_name
 
 _CDF_DRAWS = 2**11

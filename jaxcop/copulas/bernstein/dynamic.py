@@ -103,9 +103,8 @@ def arma_forecast(series: Array, real: Array, skipped: Array | int = 0) -> Array
         deviations = jnp.where(real, series - x[0], 0)
         errors = recurrence(-x[2:], [deviations - x[1] * lagged(deviations, 1)])[0]
         drift = x[1] * deviations[-1] + x[2] * errors[-1]
-        return -0.5 * jnp.sum(real).astype(x.dtype) * jnp.log(jnp.sum(errors**2) + 1e-12), x[0] + drift * x[
-            1
-        ] ** skipped
+        loglik = -0.5 * jnp.sum(real).astype(x.dtype) * jnp.log(jnp.sum(errors**2) + 1e-12)
+        return loglik, x[0] + drift * x[1] ** skipped
 
     quadratic = partial(by_forward_mode, lambda x: filtered(x)[0])
 

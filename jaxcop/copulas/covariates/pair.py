@@ -41,7 +41,7 @@ class CovariatePair(PairCopula):
         return np.shape(self.intercept)
 
     @property
-    def kind(self) -> Record:
+    def family_labels(self) -> Record:
         return {"family": self.family.name, "rotation": self.rotation}
 
     def at(self, x: Float[Array, "k *rows"]) -> Family:

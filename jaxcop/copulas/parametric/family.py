@@ -161,7 +161,7 @@ class Family(Rotated, Parametric):
         return assemble(cls, **named)._turned(rotation)
 
     @property
-    def kind(self) -> Record:
+    def family_labels(self) -> Record:
         return {"family": self.name, "rotation": self.rotation}
 
     def flip(self) -> Self:
