@@ -39,6 +39,7 @@ def test_a_fit_is_the_maximum_and_matches_rows_by_label(tmp_path):
     close(fit.loglik, -best.fun, atol=1e-6)
     assert jc.parameter_names(fit.model) == ["intercept", "slope[year]", "slope[open]"]
     close(fit.model.logpdf(U, X[["open", "year"]]), clayton_logpdf(U, np.exp(design @ best.x)), atol=1e-4)
+    close(fit.model.logpdf(pd.DataFrame(U), X[::-1]).sum(), fit.loglik, atol=1e-6)
     close(fit.model.at([2010, 0]).theta, np.exp(best.x[0]), rtol=1e-5)
     close(fit.model.at(X.iloc[3]).theta, fit.model.at(X)[3].theta, rtol=1e-12)
     assert fit.model.at(X.iloc[3]).rotation == 90

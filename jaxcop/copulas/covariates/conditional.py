@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from jaxcop.copulas.base import Copula, RankModel
 from jaxcop.copulas.covariates.pair import CovariatePair
 from jaxcop.copulas.parametric.selected import SelectedPair
-from jaxcop.core.door import in_column_order
+from jaxcop.core.door import in_column_order, keys_of
 from jaxcop.core.inputs import Labels, Names, Seed, as_floats, as_key, check_finite, is_labelled
 from jaxcop.core.intervals import Intervals
 from jaxcop.core.likelihood import Rows
@@ -65,9 +65,10 @@ class ConditionalCopula(RankModel):
         return (found if table.ndim == 2 else found[0]).named(self.variable_names)
 
     def logpdf(self, u: ArrayLike | Intervals, x: ArrayLike) -> Float[Array, " n"]:
-        """Give the log density of each row of ``u``, given the same row of ``x``."""
+        """Give the log density of each row of ``u``, given the row of ``x`` with its label, or else its position."""
         self._require_one()
         rows = super().read(u)
+        x = in_row_order(x, u)
         table = np.atleast_2d(self._read_covariates(x)) if is_concrete(x) else self._read_covariates(x)
         return _logpdf(replace(self, covariates=table, covariate_names=None)._checked(rows), rows)
 
@@ -154,6 +155,17 @@ class ConditionalCopula(RankModel):
         if is_concrete(table):
             check_finite(table, Labels(self.covariate_names), "x")
         return table
+
+
+def in_row_order(x: ArrayLike, data: ArrayLike | Intervals) -> ArrayLike:
+    """Give the covariates of each row of the data: by label if both have labels, and otherwise as they are."""
+    u = data.upper if isinstance(data, Intervals) else data
+    if is_labelled(u) and is_labelled(x) and not u.index.equals(x.index):
+        wanted, given = keys_of(u.index, x.index, "x")
+        if not given.is_unique or not wanted.isin(given).all():
+            raise ValueError("x must have one row for each label of u's index. Pass an array to go by position.")
+        x = x.iloc[given.get_indexer(wanted)]
+    return x
 
 
 def _frozen(copula: Copula, x: Float[Array, " k"]) -> Copula:

@@ -10,17 +10,16 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import Copula
-from jaxcop.copulas.covariates.conditional import ConditionalCopula
+from jaxcop.copulas.covariates.conditional import ConditionalCopula, in_row_order
 from jaxcop.copulas.covariates.pair import CovariatePair
 from jaxcop.copulas.dynamic.links import link_of
 from jaxcop.copulas.estimator import CopulaEstimator, PairEstimator, ready
 from jaxcop.copulas.parametric.catalogue import FamilyName, family_named
 from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.rotation import ROTATIONS
-from jaxcop.core.door import keys_of
 from jaxcop.core.estimator import Estimator, Maximand
 from jaxcop.core.fit import Fit
-from jaxcop.core.inputs import Labels, Names, as_floats, check_finite, is_labelled
+from jaxcop.core.inputs import Labels, Names, as_floats, check_finite
 from jaxcop.core.intervals import Intervals
 from jaxcop.core.model import parts_of
 from jaxcop.core.module import replace
@@ -144,12 +143,7 @@ class _GivenCovariates(CopulaEstimator[ConditionalCopula]):
 
 def given_covariates(estimator: Estimator, data: ArrayLike | Intervals, x: ArrayLike) -> CopulaEstimator:
     """Tie an estimator to the covariates of these data. Labelled rows are matched by their labels."""
-    u = data.upper if isinstance(data, Intervals) else data
-    if is_labelled(u) and is_labelled(x) and not u.index.equals(x.index):
-        wanted, given = keys_of(u.index, x.index, "x")
-        if not given.is_unique or not wanted.isin(given).all():
-            raise ValueError("x must have one row for each label of u's index. Pass an array to go by position.")
-        x = x.iloc[given.get_indexer(wanted)]
+    x = in_row_order(x, data)
     labels = Labels.of(x)
     table = as_floats(x, "x")
     table = table[:, None] if table.ndim == 1 else table
