@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxcop.copulas.rows import draw, evaluate, measure
+from jaxcop.copulas.rows import beyond_floors, draw, evaluate, measure
 from jaxcop.core.door import Order, arranged, in_column_order
 from jaxcop.core.inputs import Labels, Seed, as_floats, as_key, check_unit_interval
 from jaxcop.core.intervals import Intervals
@@ -143,6 +143,11 @@ class Copula(RankModel):
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
         return data.if_complete(self.log_density(data.u))
 
+    def logliks_and_floors(self, data: Sample) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
+        """Give `row_logliks`, and tell in which rows a probability was floored on the way."""
+        logliks = self.row_logliks(data)
+        return logliks, jnp.zeros(logliks.shape, bool)
+
     @property
     def n_parameters(self) -> Array:
         """Count the free parameters."""
@@ -154,7 +159,7 @@ class Copula(RankModel):
         For `Intervals` it is the log of a cell's probability, divided by the widths of its sides.
         """
         if isinstance(u, Intervals):
-            return evaluate(self, _logpdf_of_cells, self.read_intervals(u))
+            return beyond_floors(self, _logpdf_of_cells, self.read_intervals(u), evaluate)
         return evaluate(self, _logpdf, self.read_points(u))
 
     def pdf(self, u: ArrayLike | Intervals) -> Float[Array, "..."]:
@@ -211,9 +216,10 @@ def as_spans(table: Probability) -> Span:
     return Span(*map(Probability, jnp.split(table.signed, 2)))
 
 
-def _logpdf_of_cells(copula: Copula, table: Probability) -> Float[Array, " n"]:
+def _logpdf_of_cells(copula: Copula, table: Probability) -> Float[Array, "2 n"]:
     sample = Sample(Columns(*as_spans(table)), jnp.ones_like(table.signed[0]))
-    return nan_where_missing(table, copula.row_logliks(sample))
+    logliks, floored = copula.logliks_and_floors(sample)
+    return jnp.stack([nan_where_missing(table, logliks), floored])
 
 
 def _independent_cells(copula: Copula, table: Probability) -> Float[Array, "2d n"]:

@@ -62,6 +62,12 @@ def mean_log_density(pair: Formulas, u: Span, v: Span) -> Float[Array, " n"]:
     return jnp.where(either, log(chance) - log(jnp.where(either, other.width, 1)), of_points)
 
 
+def is_floored(log_density: Float[Array, " n"], u: Span, v: Span) -> Bool[Array, " n"]:
+    """Tell where `mean_log_density` came from the floor."""
+    widest = jnp.maximum(*(jnp.where(side.is_wide, side.width, 0) for side in (u, v)))
+    return (widest > 0) & (jnp.exp(log_density) * widest < 1.001 * h_floor(log_density.dtype))
+
+
 def conditional_spans(pair: Formulas, u: Span, v: Span) -> Span:
     """Give the cdf of each variable at both of its ends, given the other's interval. Each end has shape (2, n)."""
     given = jax.tree.map(lambda first, second: jnp.stack([second, first])[:, None], u, v)

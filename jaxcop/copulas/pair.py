@@ -172,6 +172,12 @@ class PairCopula(Copula):
             return super().row_logliks(data)
         return data.if_complete(discrete.mean_log_density(self, data.spans.row(0), data.spans.row(1)))
 
+    def logliks_and_floors(self, data: Sample) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
+        logliks, floored = super().logliks_and_floors(data)
+        if data.columns.lower is None:
+            return logliks, floored
+        return logliks, discrete.is_floored(logliks, data.spans.row(0), data.spans.row(1))
+
     def spans_to_independent(self, u: Span) -> Span:
         return select(BOTH_SIDES, u, discrete.conditional_spans(self, u.row(0), u.row(1)))
 

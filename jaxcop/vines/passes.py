@@ -1,7 +1,7 @@
 """Walking a vine's trees: up for the density and the Rosenblatt transform, down for its inverse."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,25 @@ from jaxcop.runtime.tracing import Tree, host, take
 from jaxcop.vines.step import Extras, Visit, first_columns, floored, tree_step
 from jaxcop.vines.structure import Structure, edge_mask
 
+Measured = TypeVar("Measured")
+
 
 def active_edges(structure: Structure, depth: Array) -> Array:
     return edge_mask(structure.trees, structure.dim) & (np.arange(structure.trees)[:, None] < depth)
+
+
+def densities(edge: Sample, pair: PairCopula) -> tuple[Array, PairCopula]:
+    pair = pair.at_rows(edge)
+    return pair.row_logliks(edge), pair
+
+
+def densities_and_floors(edge: Sample, pair: PairCopula) -> tuple[tuple[Array, Array], PairCopula]:
+    pair = pair.at_rows(edge)
+    return pair.logliks_and_floors(edge), pair
+
+
+def _no_density(edge: Sample, pair: PairCopula) -> tuple[None, PairCopula]:
+    return None, pair.at_rows(edge)
 
 
 def ascend(
@@ -29,24 +45,21 @@ def ascend(
     pairs: PairCopula,
     depth: Array,
     sample: Sample,
-    collect: Callable[[Tree, Array, Array, Columns], Tree],
+    collect: Callable[[Tree, Array, Measured, Columns], Tree],
     collected: Tree,
-    densities: bool = True,
+    measure: Visit[PairCopula, Measured],
 ) -> Tree:
-    """Fold ``collect(collected, tree, log densities, h-values)`` over the trees, carrying one tree's columns.
-
-    Without ``densities``, they are None.
-    """
-    visit = Partial(_density if densities else _no_density)
+    """Fold ``collect(collected, tree, each edge's measure, h-values)`` over the trees, carrying one tree's columns."""
+    visit = Partial(measure)
 
     def tree(state: tuple[Columns, Tree], inputs: tuple) -> tuple[tuple[Columns, Tree], None]:
         columns, collected = state
         t, feeds, pairs = inputs
         count = (structure.dim - 1 - t) * (t < depth)
-        passes_on = t + densities < depth
-        density, following = tree_step(visit, sample, columns, feeds, pairs, count, passes_on, recompute=True)
+        passes_on = t + (measure is not _no_density) < depth
+        measured, following = tree_step(visit, sample, columns, feeds, pairs, count, passes_on, recompute=True)
         h = jax.tree.map(lambda part: part.reshape(structure.dim, 2, -1), following)
-        return (following, collect(collected, t, density, h)), None
+        return (following, collect(collected, t, measured, h)), None
 
     trees = (jnp.arange(structure.trees), structure.feeds, pairs)
     (_, collected), _ = lax.scan(tree, (first_columns(sample), collected), trees)
@@ -64,25 +77,16 @@ def visit_edges(structure: Structure, depth: Array, sample: Sample, visit: Visit
     return lax.scan(tree, first_columns(sample), (structure.feeds, extras, counts))[1]
 
 
-def _density(edge: Sample, pair: PairCopula) -> tuple[Array, PairCopula]:
-    pair = pair.at_rows(edge)
-    return pair.row_logliks(edge), pair
-
-
-def _no_density(edge: Sample, pair: PairCopula) -> tuple[None, PairCopula]:
-    return None, pair.at_rows(edge)
-
-
 def rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, u: Columns) -> Columns:
     dim = structure.dim
     later = _later_side(structure)
     owner = jnp.take_along_axis(structure.conditioned, later[..., None], axis=-1)[..., 0]
     owner = jnp.where(edge_mask(structure.trees, dim), owner, dim)
 
-    def collect(w: Columns, t: Array, _: Array, h: Columns) -> Columns:
+    def collect(w: Columns, t: Array, _: None, h: Columns) -> Columns:
         return jax.tree.map(lambda w, h: w.at[owner[t]].set(h[jnp.arange(dim), later[t]], mode="drop"), w, h)
 
-    return ascend(structure, pairs, depth, Sample(u, jnp.ones_like(u.upper.signed[0])), collect, u, densities=False)
+    return ascend(structure, pairs, depth, Sample(u, jnp.ones_like(u.upper.signed[0])), collect, u, _no_density)
 
 
 class Wiring(NamedTuple):

@@ -271,14 +271,27 @@ class Vine(Copula):
             return total + densities.sum(axis=0)
 
         nothing = jnp.zeros_like(data.row_weights) + self._failure
-        return passes.ascend(self.structure, self.pairs, self.truncation, data, add, nothing)
+        return passes.ascend(self.structure, self.pairs, self.truncation, data, add, nothing, passes.densities)
+
+    def logliks_and_floors(self, data: Sample) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
+        def add(state: tuple[Array, Array], tree: Array, found: tuple[Array, Array], h: Columns) -> tuple[Array, Array]:
+            total, met = state
+            densities, floored = found
+            if h.lower is not None:
+                met = met | floored.any(axis=0)
+            return total + densities.sum(axis=0), met | _meets_floor(h)
+
+        nothing = jnp.zeros_like(data.row_weights)
+        start = nothing + self._failure, nothing > 0
+        return passes.ascend(self.structure, self.pairs, self.truncation, data, add, start, passes.densities_and_floors)
 
     def stage_logliks(self, data: Sample, stage: Int[Array, ""]) -> Float[Array, " n"]:
         def add(total: Array, tree: Array, densities: Array, h: Columns) -> Array:
             return total + jnp.where((stage < 0) | (tree == stage), densities.sum(axis=0), 0)
 
         depth = jnp.where(stage < 0, self.truncation, jnp.minimum(self.truncation, stage + 1))
-        return passes.ascend(self.structure, self.pairs, depth, data, add, jnp.zeros_like(data.row_weights))
+        nothing = jnp.zeros_like(data.row_weights)
+        return passes.ascend(self.structure, self.pairs, depth, data, add, nothing, passes.densities)
 
     def derivatives_at(self, rows: Rows) -> Derivatives:
         if len(rows.columns) > self.dim:
@@ -354,22 +367,20 @@ def _spread_noise(draws: int, dim: int, seed: int) -> np.ndarray:
 
 
 def _logpdf_and_floors(vine: Vine, u: Probability) -> Float[Array, "2 n"]:
-    floor = h_floor(u.signed.dtype)
-
-    def add(state: tuple[Array, Array], tree: Array, densities: Array, h: Columns) -> tuple[Array, Array]:
-        total, met = state
-        return total + densities.sum(axis=0), met | _meets(floor, h.upper.signed)
-
-    nothing = jnp.zeros_like(u.signed[0])
-    start = nothing + vine._failure, nothing > 0
-    total, met = passes.ascend(vine.structure, vine.pairs, vine.truncation, Sample.of(u), add, start)
+    total, met = vine.logliks_and_floors(Sample.of(u))
     return jnp.stack([nan_where_missing(u, total), met])
 
 
-def _meets(floor: float, h: Float[Array, "d 2 n"]) -> Bool[Array, " n"]:
-    at_floor = jnp.abs(h) == floor
+def _meets_floor(h: Columns) -> Bool[Array, " n"]:
+    """An interval that only begins at 0, or ends at 1, has lost nothing."""
+    upper = h.upper.signed
+    floor = h_floor(upper.dtype)
+
+    def at_floor() -> Bool[Array, "d 2 n"]:
+        return jnp.abs(upper) == floor if h.lower is None else (upper == floor) | (h.lower.signed == -floor)
+
     # A CPU is slow at reducing all but the last axis, and nearly every block has nothing to find.
-    return only_if(jnp.any(at_floor), lambda: jnp.any(jnp.abs(h) == floor, axis=(0, 1)), jnp.zeros(h.shape[-1], bool))
+    return only_if(jnp.any(at_floor()), lambda: jnp.any(at_floor(), axis=(0, 1)), jnp.zeros(upper.shape[-1], bool))
 
 
 def _integral(vine: Vine, u: Probability, noise: Float[Array, "draws d"]) -> Float[Array, " n"]:
