@@ -65,6 +65,9 @@ COPULAS = {
     "inverse tau": (jc.ParametricEstimator(("student", "clayton"), method="itau"), [0, 2]),
     "tail": (jc.TailEstimator("bb1", follow_sign=True), [0, 3]),
     "mixture, subsets": (jc.MixtureEstimator(("gumbel", "frank"), criterion="aic"), [0, 2]),
+    "mixture, penalised": (jc.MixtureEstimator(("clayton", "gaussian"), starts=4, penalty=10), [0, 2]),
+    "kernel": (jc.KernelEstimator(), [0, 1]),
+    "best of two": (jc.BestOf((jc.ParametricEstimator("frank"), jc.KernelEstimator())), [0, 3]),
     "bernstein, lscv": (jc.BernsteinEstimator(), [0, 1]),
     "bernstein, aicc and em": (jc.BernsteinEstimator("aicc", "em", max_m=8), [0, 2]),
     "bernstein, smooth": (jc.BernsteinEstimator(5, "smooth"), [0, 2]),
@@ -92,6 +95,14 @@ def test_copulas(name, record_property, tmp_path):
     check_agreement(looped, wide, record_property)
     jc.save(models, tmp_path / "models.json")  # real fits, padding and all, pass the checks on loading
     assert jc.load(tmp_path / "models.json") == models
+
+
+def test_covariates(record_property):
+    def figures(table):
+        fit = jc.CovariateEstimator("gaussian").fit(table[:, :2], x=table[:, 2:])
+        return fit.loglik, fit.status_code, fit.model.logpdf(POINTS[:, :2], POINTS[:, 2:])
+
+    check_agreement(*on_both_routes(figures, rankdata(windows(), axis=1) / 501), record_property)
 
 
 PROCESSES = {

@@ -73,6 +73,37 @@ def test_reference_vines(case):
         check_draws(vine, case["cdfs"], case["pmf"])
 
 
+@pytest.mark.longest
+@pytest.mark.parametrize("case", reference("discrete")["vines"], ids=lambda case: case["types"])
+def test_reference_selections(case):
+    selected = case["selected"]
+    estimator = jc.ParametricEstimator(("independence", *selected["families"][1:]), criterion="aic")
+    fit = jc.VineEstimator(estimator).fit(intervals(case["x"], case["cdfs"]))
+
+    def choices(vine):
+        return {(frozenset(edge.pair), frozenset(edge.given), edge.copula.name) for edge in vine.edges()}
+
+    assert choices(fit.model) == choices(stored_vine(selected))
+    close(fit.loglik, selected["loglik"], atol=1e-2)
+
+
+def test_a_floored_cell_is_warned_of_and_float32_goes_beyond_its_own_floor():
+    cells = intervals([[0, 2, 0], [1, 1, 1]], [[0.01, 0.99, 1]] * 3)
+    of_two = cells[:, :2]
+
+    def models(rho):
+        last = jc.Vine.from_edges([((0, 1), (), jc.Gaussian(rho)), ((1, 2), (), jc.Gaussian(0.1))])
+        return (jc.Gaussian(rho), of_two), (last, cells)
+
+    for model, u in models(0.999):
+        with pytest.warns(UserWarning, match=r"At 1 point.* floored"):
+            model.logpdf(u)
+    for model, u in models(0.9):
+        exact = model.logpdf(u)
+        assert exact[0] + np.log(0.01) < np.log(1e-12)
+        close(model.logpdf(jc.Intervals(*map(np.float32, u))), exact, atol=1e-3)
+
+
 def test_a_mixed_vine_is_fitted_as_the_peer_fits_it_and_goes_both_ways():
     x = np.array(TRUTH.sample(KEY, 500))
     x[:, 1] = np.floor(4 * x[:, 1] ** 2)
