@@ -1,9 +1,11 @@
 """A 5-dimensional Bernstein vine with m = 13, beside NumPy and SciPy with an exact quadratic programme."""
 
+from functools import partial
+
 import numpy as np
 
 from benchmarks import plain
-from benchmarks.harness import ratio, run_chosen, time_peer, timed
+from benchmarks.harness import ratio, record, run_chosen, time_peer, timed
 
 
 def samples(count):
@@ -18,6 +20,15 @@ def fits():
     peer, logliks = time_peer(plain.bernstein_vine, u)
     same = float(np.mean(np.abs(fit.loglik - np.array(logliks)) < 1e-6))
     ratio("1,000 Bernstein vines", ours, peer, 20, same > 0.99, same_loglik=same)
+
+
+def smooth():
+    """The plain code has no such method, so these are times alone."""
+    pair = np.asarray(samples(1)[0])[:, :2]
+    for name, m in (("m = 13", 13), ("m by cross-validation", "lscv")):
+        estimator = jc.BernsteinEstimator(m, "smooth")
+        ours, _ = timed(partial(estimator.fit, pair))
+        record(f"one smooth Bernstein pair, {name}", jaxcop_s=ours)
 
 
 def draws():
@@ -35,4 +46,4 @@ if __name__ == "__main__":
     import jaxcop as jc
 
     jc.setup()
-    run_chosen(fits, draws)
+    run_chosen(fits, smooth, draws)
