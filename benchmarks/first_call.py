@@ -122,8 +122,7 @@ def tour():
         record(f"tour: {name}", empty_s=empty[name], filled_s=filled[name])
 
 
-def under_own_jit():
-    """A user's ``jit`` lacks the options that jaxcop compiles with, and runs on one core."""
+def plain_and_jitted():
     import jax
 
     import jaxcop as jc
@@ -132,13 +131,24 @@ def under_own_jit():
     jc.setup()
     u = factor_ranks(500, 5)
     many = factor_ranks(10**6, 2)
+    seconds = {}
     for name, function, data in (
         ("vine fit", lambda rows: jc.VineEstimator().fit(rows).loglik, u),
         ("Student h-function at 10^6 rows", jc.StudentT(0.5, 5.0).hfunc1, many),
     ):
         jitted = jax.jit(function)
         ways = {"plain_s": function, "own_jit_s": jitted}
-        record(name, **{way: timed(lambda call=call, data=data: call(data), 9)[0] for way, call in ways.items()})
+        seconds[name] = {way: timed(lambda call=call, data=data: call(data), 9)[0] for way, call in ways.items()}
+    return seconds
+
+
+def under_own_jit():
+    """A user's ``jit`` lacks the options that jaxcop compiles with, and runs on one core."""
+    # In this process an earlier record has started JAX, and then a plain call would have one core too.
+    seconds = in_process(plain_and_jitted)
+    del seconds["process"]
+    for name, ways in seconds.items():
+        record(name, **ways)
 
 
 if __name__ == "__main__":
