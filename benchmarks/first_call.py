@@ -122,7 +122,8 @@ def tour():
         record(f"tour: {name}", empty_s=empty[name], filled_s=filled[name])
 
 
-def plain_and_jitted():
+def under_own_jit():
+    """A user's ``jit`` lacks the options that jaxcop compiles with, and runs on one core."""
     import jax
 
     import jaxcop as jc
@@ -131,24 +132,13 @@ def plain_and_jitted():
     jc.setup()
     u = factor_ranks(500, 5)
     many = factor_ranks(10**6, 2)
-    seconds = {}
     for name, function, data in (
         ("vine fit", lambda rows: jc.VineEstimator().fit(rows).loglik, u),
         ("Student h-function at 10^6 rows", jc.StudentT(0.5, 5.0).hfunc1, many),
     ):
         jitted = jax.jit(function)
         ways = {"plain_s": function, "own_jit_s": jitted}
-        seconds[name] = {way: timed(lambda call=call, data=data: call(data), 9)[0] for way, call in ways.items()}
-    return seconds
-
-
-def under_own_jit():
-    """A user's ``jit`` lacks the options that jaxcop compiles with, and runs on one core."""
-    # In this process an earlier record has started JAX, and then a plain call would have one core too.
-    seconds = in_process(plain_and_jitted)
-    del seconds["process"]
-    for name, ways in seconds.items():
-        record(name, **ways)
+        record(name, **{way: timed(lambda call=call, data=data: call(data), 9)[0] for way, call in ways.items()})
 
 
 if __name__ == "__main__":

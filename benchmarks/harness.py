@@ -85,6 +85,13 @@ def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
+@cache
+def device_kind():
+    """Another process is asked, since a JAX that started here would leave a later ``jc.setup()`` with one core."""
+    ask = "import jax; print(jax.devices()[0].device_kind)"
+    return subprocess.check_output([sys.executable, "-c", ask], text=True).strip()
+
+
 def record(name, **figures):
     """Print one result, and keep it with the hardware it was measured on."""
     import jax
@@ -94,7 +101,7 @@ def record(name, **figures):
     )
     print(f"{name}: {shown}", flush=True)
     machine = {
-        "device": jax.devices()[0].device_kind,
+        "device": device_kind(),
         "cores": CORES,
         "machine": platform.machine(),
         "jax": jax.__version__,
