@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxcop.core.intervals import Intervals
 from jaxcop.runtime.messages import warn
-from jaxcop.runtime.tracing import default_float, host, is_concrete, is_float, library
+from jaxcop.runtime.tracing import default_float, host, is_concrete, is_float, library, unshared
 from jaxcop.runtime.xla import refuse_after_fork
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ def as_floats(data: Any, argument: str) -> Array:
             values = data.to_numpy(dtype=float, na_value=np.nan)
         if values.dtype == np.float64 and default_float() != np.float64 and hasattr(data, "shape"):
             _warn_about_rounding()
-        return host(values if values.dtype == np.float32 else values.astype(default_float(), copy=False))
+        return host(unshared(values if values.dtype == np.float32 else values.astype(default_float(), copy=False)))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{argument} must hold numbers only ({error}). Move dates and text to the index.") from None
 

@@ -27,7 +27,7 @@ from jaxcop.runtime.programs import Program, Programs, Task, programs_for
 from jaxcop.runtime.rehearsal import Rehearsal, current_rehearsal, rehearsing, zeros_like
 from jaxcop.runtime.results import Results
 from jaxcop.runtime.route import Route, current_route, following
-from jaxcop.runtime.tracing import Tree, default_float, is_resident, pad_rows, reshape_leading, take
+from jaxcop.runtime.tracing import Tree, default_float, is_resident, pad_rows, reshape_leading, take, unshared
 from jaxcop.runtime.xla import on_host
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ def run(
     forced = None if vectorize is None else Route.WIDE if vectorize else Route.LOOP
     if not on_host():
         with following(forced) if forced else nullcontext():
-            return each(function, *arguments, width=limit or _TRACED_WIDTH)
+            return each(function, *unshared(arguments), width=limit or _TRACED_WIDTH)
     chosen = devices_in_use(devices)
     advise_on_precision(chosen[0])
     leaves, structure = jax.tree.flatten(unwrap_keys(arguments))
@@ -173,7 +173,7 @@ def _work_through(
 ) -> None:
     size = len(items[0])
     devices = len(program.task.devices)
-    compute = partial(program.run, program.share(shared), items)
+    compute = partial(program.run, program.share(unshared(shared)), items)
     finished = []
     for start, stop, arrays in (
         store.resume(compute, program.capacity * devices, results.outputs, size) if store else ()

@@ -13,6 +13,7 @@ from jaxtyping import PyTree, PyTreeDef
 from jaxcop.runtime import store, xla
 from jaxcop.runtime.devices import Device, advise_on_precision, devices_in_use
 from jaxcop.runtime.rehearsal import current_rehearsal, plain_shapes, zeros_like
+from jaxcop.runtime.tracing import unshared
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -38,23 +39,29 @@ def compiled(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[A
         jitted = jax.jit(function, static_argnames=static)
         names = list(inspect.signature(function).parameters)
 
+        def through_jit(args: tuple, kwargs: dict[str, Any]) -> Result:
+            def handed(name: str, value: PyTree) -> PyTree:
+                return value if name in static else unshared(value)
+
+            return jitted(*map(handed, names, args), **{name: handed(name, value) for name, value in kwargs.items()})
+
         @wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             if not xla.on_host():
-                return jitted(*args, **kwargs)
+                return through_jit(args, kwargs)
             given = dict(zip(names, args, strict=False)) | kwargs
             fixed = tuple((name, type(given[name]), given.pop(name)) for name in static if name in given)
             leaves, structure = jax.tree.flatten(given)
             device = xla.default_device(devices_in_use()[0])
             advise_on_precision(device)
             if not xla.runs_programs() or not all(_lies_on(device, leaf) for leaf in leaves):
-                return jitted(*args, **kwargs)
+                return through_jit(args, kwargs)
             signature = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))
             request = _Call(fixed, structure, signature, device, xla.trace_context())
             program = _program(function, jitted, request)
             if current_rehearsal():
                 return zeros_like(_shapes(function, jitted, request))
-            return store.finished(program)(*leaves)
+            return store.finished(program)(*unshared(leaves))
 
         return call
 

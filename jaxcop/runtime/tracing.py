@@ -37,8 +37,17 @@ def is_float(leaf: object) -> bool:
     return isinstance(leaf, float) or (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating))
 
 
+def unshared(tree: Tree) -> Tree:
+    """Give new views of its NumPy arrays, to be handed to JAX in their place.
+
+    JAX remembers its conversion of an array by the array's identity, and not by the precision. An array that was once
+    traced in float32 would stay rounded after a change to float64.
+    """
+    return jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, tree)
+
+
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype if is_float(leaf) else None), tree)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype if is_float(leaf) else None), unshared(tree))
 
 
 def poisoned(tree: Tree, flag: Array) -> Tree:
@@ -57,7 +66,7 @@ def is_resident(leaf: object) -> bool:
 
 
 def take(tree: Tree, index: Index) -> Tree:
-    return jax.tree.map(lambda leaf: _holder(leaf, index).asarray(leaf)[index], tree)
+    return jax.tree.map(lambda leaf: _holder(leaf, index).asarray(leaf)[index], unshared(tree))
 
 
 def stack(trees: list[Tree]) -> Tree:
@@ -75,7 +84,7 @@ def _holder(data: object, index: Index = None) -> ModuleType:
 
 
 def to_device(tree: Tree) -> Tree:
-    return jax.device_put(tree) if on_host() else tree
+    return jax.device_put(unshared(tree)) if on_host() else unshared(tree)
 
 
 def pad_rows(array: AnyArray, length: int, axis: int, value: float = 0) -> AnyArray:
