@@ -37,13 +37,13 @@ def compiled(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[A
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         jitted = jax.jit(function, static_argnames=static)
-        names = list(inspect.signature(function).parameters)
+        declared = inspect.signature(function)
+        names = list(declared.parameters)
 
         def through_jit(args: tuple, kwargs: dict[str, Any]) -> Result:
-            def handed(name: str, value: PyTree) -> PyTree:
-                return value if name in static else unshared(value)
-
-            return jitted(*map(handed, names, args), **{name: handed(name, value) for name, value in kwargs.items()})
+            bound = declared.bind(*args, **kwargs)
+            bound.arguments |= unshared({name: value for name, value in bound.arguments.items() if name not in static})
+            return jitted(*bound.args, **bound.kwargs)
 
         @wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:

@@ -47,7 +47,7 @@ def unshared(tree: Tree) -> Tree:
 
 
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype if is_float(leaf) else None), unshared(tree))
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype if is_float(leaf) else None), tree)
 
 
 def poisoned(tree: Tree, flag: Array) -> Tree:
@@ -84,7 +84,7 @@ def _holder(data: object, index: Index = None) -> ModuleType:
 
 
 def to_device(tree: Tree) -> Tree:
-    return jax.device_put(unshared(tree)) if on_host() else unshared(tree)
+    return jax.device_put(tree) if on_host() else tree
 
 
 def pad_rows(array: AnyArray, length: int, axis: int, value: float = 0) -> AnyArray:

@@ -29,6 +29,16 @@ def test_arrays_that_jax_has_rounded_elsewhere_keep_their_digits(rows):
     close(jc.parameters(pair)[0], [2.1], atol=0, rtol=1e-15)
 
 
+def test_so_do_a_vector_of_parameters_the_items_of_a_batch_and_its_members():
+    theta, pairs = np.array([2.1]), jax.tree.map(np.array, jc.stack([jc.Frank(2.1), jc.Frank(3.1)]))
+    rounding = jax.jit(lambda x: x * theta + x * pairs.theta)
+    with jax.enable_x64(False):
+        assert rounding(1.0).dtype == np.float32
+    assert float(jc.parameters(jc.Clayton(1.0))[1](theta).theta) == 2.1
+    assert jax.jit(lambda: jc.batched(lambda x: 2 * x)(theta))().tolist() == [4.2]
+    assert float(jax.jit(lambda i: pairs[i].theta)(1)) == 3.1
+
+
 @pytest.mark.parametrize("first_x64", [False, True])
 @pytest.mark.parametrize("name", ["student", "kernel", "mixture", "multivariate-gaussian", "distribution", "garch"])
 def test_a_trace_in_one_precision_leaves_nothing_for_the_other(name, first_x64):
