@@ -12,6 +12,7 @@ from jaxtyping import PyTree, PyTreeDef
 
 from jaxcop.runtime import store, xla
 from jaxcop.runtime.devices import Device, advise_on_precision, devices_in_use
+from jaxcop.runtime.mappings import holding_programs
 from jaxcop.runtime.rehearsal import current_rehearsal, plain_shapes, zeros_like
 from jaxcop.runtime.tracing import unshared
 
@@ -72,7 +73,7 @@ def _lies_on(device: Device, leaf: object) -> bool:
     return leaf.devices() == {device} if isinstance(leaf, jax.Array) else isinstance(leaf, _NUMBERS)
 
 
-@lru_cache(maxsize=2048)
+@holding_programs
 def _program(function: Callable, jitted: Callable, call: _Call) -> Future[jax.stages.Compiled]:
     def lower() -> jax.stages.Lowered:
         options = xla.compiler_options(call.device)

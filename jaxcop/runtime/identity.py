@@ -12,9 +12,10 @@ from pathlib import Path
 from types import FunctionType, MethodType
 
 import jax
+import jaxlib
 import numpy as np
 
-from jaxcop._version import IMPORTED_AT
+from jaxcop._version import IMPORTED_AT, __version__
 from jaxcop.runtime import xla
 from jaxcop.runtime.devices import Device
 from jaxcop.runtime.route import current_route
@@ -34,11 +35,19 @@ class Foreign(Exception):
 
 def program_name(recipe: object, devices: tuple[Device, ...]) -> str:
     """Give a digest of what is compiled, by which software, for which hardware and under which settings."""
-    if any(path.stat().st_ctime_ns > IMPORTED_AT for path in _sources()):
-        raise Foreign("jaxcop's files have changed since they were imported")
+    if not _sources() or any(path.stat().st_ctime_ns > IMPORTED_AT for path in _sources()):
+        raise Foreign("jaxcop's source is not installed, or has changed since it was imported")
+    return _digest(repr((software(), _versions(), _compiler(devices), current_route(), described(recipe))))
+
+
+def executable_name(lowered: jax.stages.Lowered, devices: tuple[Device, ...]) -> str:
+    """Digest what a program computes and what would compile it. No file name or line number is part of that."""
+    return _digest(repr((_compiler(devices), xla.interface(lowered), _digest(lowered.as_text()))))
+
+
+def _compiler(devices: tuple[Device, ...]) -> tuple:
     flags = [os.environ.get(name) for name in _FLAGS]
-    parts = (software(), _versions(), xla.hardware(devices), xla.settings(), flags, current_route(), described(recipe))
-    return _digest(repr(parts))
+    return sys.version_info[:2], jax.__version__, jaxlib.__version__, xla.hardware(devices), xla.settings(), flags
 
 
 def described(value: object) -> str:
@@ -114,8 +123,8 @@ def _constants(holder: object, module: str) -> list:
 
 @cache
 def software() -> str:
-    """Give a digest of jaxcop's source, with the version of JAX."""
-    digest = hashlib.sha256(jax.__version__.encode())
+    """Give a digest of jaxcop's source, with its version and that of JAX."""
+    digest = hashlib.sha256(f"{__version__} {jax.__version__}".encode())
     for path in _sources():
         digest.update(path.read_bytes())
     return digest.hexdigest()

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache, partial
+from functools import cache, cached_property, partial
 from typing import final
 
 import jax
@@ -18,6 +18,7 @@ from jaxcop.runtime import store
 from jaxcop.runtime.code import Code, apply
 from jaxcop.runtime.devices import Device
 from jaxcop.runtime.mapping import plain_loop
+from jaxcop.runtime.mappings import holding_programs
 from jaxcop.runtime.rehearsal import plain_shapes
 from jaxcop.runtime.route import Route
 from jaxcop.runtime.tracing import is_resident
@@ -226,7 +227,7 @@ class Programs:
         return (ThreadedProgram if self._task.threaded else ShardedProgram)(self._task, capacity)
 
 
-programs_for = lru_cache(maxsize=128)(Programs)
+programs_for = holding_programs(Programs)
 
 
 @cache

@@ -2,6 +2,7 @@
 
 import math
 import os
+from pathlib import Path
 from typing import Literal
 
 import jax
@@ -76,6 +77,9 @@ def _enable_cache(cache: Cache) -> None:
     except OSError as error:
         warn(f"The compile cache {cache.folder} is not used ({error}). Pass jc.setup(cache=...) a private folder.")
         keep_programs_in(None)
+        if _configured_cache() and Path(_configured_cache()).absolute() == cache.folder:  # JAX would still load from it
+            jax.config.update("jax_compilation_cache_dir", None)
+            forget_cache_folder()
         return
     keep_programs_in(cache)
     is_remote = "://" in _configured_cache()

@@ -1,4 +1,8 @@
-"""Stored programs: what one process has traced and compiled of built-in code, a later one only loads."""
+"""Stored programs: what one process has compiled, a later one only loads.
+
+An executable is stored under a digest of what it computes, so it outlives edits and upgrades. For built-in code a small
+index entry leads from the call to that digest, which also spares the tracing until the source changes.
+"""
 
 import io
 import pickle
@@ -14,7 +18,8 @@ import jax
 from jaxcop.runtime import xla
 from jaxcop.runtime.cache import Cache
 from jaxcop.runtime.devices import Device
-from jaxcop.runtime.identity import Foreign, module_states, program_name
+from jaxcop.runtime.identity import Foreign, executable_name, module_states, program_name
+from jaxcop.runtime.mappings import make_room
 from jaxcop.runtime.notice import compiling
 from jaxcop.runtime.rehearsal import rehearsing
 
@@ -33,18 +38,24 @@ def cache_in_use() -> Cache | None:
     return _IN_USE[0] if _IN_USE else None
 
 
+def _usable_cache() -> Cache | None:
+    return None if jax.process_count() > 1 or xla.has_mesh() else cache_in_use()
+
+
 @dataclass(frozen=True)
 class _Entry:
+    """What is known of one call of built-in code, for as long as jaxcop's source stays as it is."""
+
     cache: Cache
     name: str
     modules: dict[str, str]
 
     @staticmethod
     def of(label: str, recipe: object, devices: tuple[Device, ...]) -> "_Entry | None":
-        if not _IN_USE or jax.process_count() > 1 or xla.has_mesh():
+        if (cache := _usable_cache()) is None:
             return None
         try:
-            return _Entry(_IN_USE[0], f"{label}-{program_name(recipe, devices)}", module_states())
+            return _Entry(cache, f"{label}-{program_name(recipe, devices)}", module_states())
         except (Foreign, OSError):
             return None
 
@@ -87,15 +98,22 @@ def executable(
     label: str, recipe: object, devices: tuple[Device, ...], lower: Callable[[], jax.stages.Lowered]
 ) -> Future[jax.stages.Compiled]:
     """Load a program, or start to compile and store it. The ``recipe`` must hold all that ``lower`` reads."""
+    make_room()
     entry = _Entry.of(label, recipe, devices)
-    if entry and (found := entry.read()) is not None:
-        with suppress(jax.errors.JaxRuntimeError):  # as for a device that the runtime does not take for the same
-            loaded: Future = Future()
-            loaded.set_result(xla.deserialized(found, devices))
-            return loaded
+    if entry and (found := entry.read()) and (program := _loaded(entry.cache, *found, devices)):
+        loaded: Future = Future()
+        loaded.set_result(program)
+        return loaded
     with compiling(), rehearsing(None), xla.preparing_program():
         lowered = lower()
-    return _COMPILER.submit(_compile_and_store, lowered, entry)
+    cache = _usable_cache()
+    if cache is None or xla.calls_python(lowered):
+        return _COMPILER.submit(lowered.compile)
+    name = f"executable-{executable_name(lowered, devices)}"
+    trees = lowered.in_tree, lowered.out_tree
+    if entry:
+        entry.write((name, trees))
+    return _COMPILER.submit(lambda: _loaded(cache, name, trees, devices) or _compile_and_store(lowered, cache, name))
 
 
 def finished(program: Future[jax.stages.Compiled]) -> jax.stages.Compiled:
@@ -105,10 +123,16 @@ def finished(program: Future[jax.stages.Compiled]) -> jax.stages.Compiled:
     return program.result()
 
 
-def _compile_and_store(lowered: jax.stages.Lowered, entry: _Entry | None) -> jax.stages.Compiled:
-    if entry is None:
-        return lowered.compile()
+def _loaded(cache: Cache, name: str, trees: tuple, devices: tuple[Device, ...]) -> jax.stages.Compiled | None:
+    if content := cache.read(name):
+        with suppress(jax.errors.JaxRuntimeError):  # as for a device that the runtime does not take for the same
+            return xla.deserialized(content, *trees, devices)
+    return None
+
+
+def _compile_and_store(lowered: jax.stages.Lowered, cache: Cache, name: str) -> jax.stages.Compiled:
     program = xla.compiled_afresh(lowered)
-    if stored := xla.serialized(program):
-        entry.write(stored)
+    if content := xla.serialized(program):
+        with suppress(OSError):  # a full or read-only disk only costs the next process time
+            cache.write(name, content)
     return program

@@ -24,7 +24,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from jax.extend import core
 from jax.extend.mlir import ir
 from jax.tree_util import Partial
-from jaxtyping import PyTree
+from jaxtyping import PyTree, PyTreeDef
 from numpy._core._multiarray_umath import __cpu_features__
 
 from jaxcop.runtime.devices import Device
@@ -272,16 +272,31 @@ def compiled_afresh(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
         return lowered.compile()
 
 
-def serialized(program: jax.stages.Compiled) -> tuple | None:
+def interface(lowered: jax.stages.Lowered) -> str:
+    """Describe what an executable holds beside its module: the arguments that it skips, weak types and options."""
+    lowering: Any = lowered._lowering
+    arguments = lowering.compile_args
+    shapes = arguments["all_args_info"].in_avals, arguments["global_out_avals"]
+    return repr((shapes, sorted(arguments["kept_var_idx"]), lowering._compiler_options_kvs))
+
+
+def calls_python(lowered: jax.stages.Lowered) -> bool:
+    """Tell whether a user's code in a program calls back to the host, as no stored program can."""
+    lowering: Any = lowered._lowering
+    return bool(lowering.compile_args["host_callbacks"] or lowering.compile_args["keepalive"])
+
+
+def serialized(program: jax.stages.Compiled) -> bytes | None:
     """Give what `deserialized` takes, or None where the runtime cannot store this program."""
     try:
-        return serialize_executable.serialize(program)
+        return serialize_executable.serialize(program)[0]
     except (ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
         return None
 
 
-def deserialized(stored: tuple, devices: tuple[Device, ...]) -> jax.stages.Compiled:
-    content, inputs, outputs = stored
+def deserialized(
+    content: bytes, inputs: PyTreeDef, outputs: PyTreeDef, devices: tuple[Device, ...]
+) -> jax.stages.Compiled:
     if b"lapack_" in content:  # JAX binds that library only when it lowers a call to it, and a call would crash
         lapack.prepare_lapack_call("potrf_ffi", np.dtype(np.float32))
     return serialize_executable.deserialize_and_load(content, inputs, outputs, devices[0].client, devices)

@@ -15,9 +15,8 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxcop as jc
-from jaxcop.copulas.parametric import clayton
 from jaxcop.numerics import roots
-from jaxcop.runtime import compiling, identity, notice, store, xla
+from jaxcop.runtime import compiling, identity, mappings, notice, store, xla
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.cache import Cache
 from jaxcop.runtime.rehearsal import rehearse
@@ -46,12 +45,16 @@ def in_new_process(cache, source):
 
 
 @pytest.mark.slow
-def test_a_later_process_traces_nothing_until_the_source_changes(tmp_path):
+def test_a_later_process_traces_only_after_an_edit_and_compiles_only_what_it_changed(tmp_path):
     shutil.copytree(Path(jc.__file__).parent, tmp_path / "jaxcop")
     first, second = (in_new_process(tmp_path / "cache", tmp_path) for _ in range(2))
     assert first[:2] == second[:2] and first[1] == "0.5"
     assert (first[2], second[2]) == ("['_call', '_measure', 'guarded_fit']", "[]")
     source = tmp_path / "jaxcop/copulas/parametric/clayton.py"
+    executables = set(tmp_path.glob("cache/programs/executable-*"))
+    source.write_text("# Every line moves down.\n" + source.read_text())
+    assert in_new_process(tmp_path / "cache", tmp_path) == first
+    assert set(tmp_path.glob("cache/programs/executable-*")) == executables
     source.write_text(source.read_text().replace("(self.theta + 2)", "(self.theta + 6)"))
     assert in_new_process(tmp_path / "cache", tmp_path)[1] == "0.25"
 
@@ -77,12 +80,13 @@ def tau_afresh(copula=None):
         return float((copula or jc.Clayton(2.0)).kendall_tau()), len(compiles)
 
 
+@pytest.mark.parametrize("kind", ["executable", "measure"])
 @pytest.mark.parametrize("harm", ["cut short", "one bit", "empty", "another's", "open to others", "removed"])
-def test_a_damaged_entry_is_rebuilt(cache, harm):
+def test_a_damaged_entry_is_rebuilt(cache, harm, kind):
     tau_afresh(jc.Gumbel(4.0))
-    (other,) = cache.entries()
+    (other,) = cache.programs.glob(f"{kind}-*")
     assert [tau_afresh(), tau_afresh()] == [(0.5, 1), (0.5, 0)]
-    (path,) = cache.entries().keys() - {other}
+    (path,) = set(cache.programs.glob(f"{kind}-*")) - {other}
     assert path.stat().st_mode & 0o777 == 0o600 and cache.programs.stat().st_mode & 0o777 == 0o700
     whole = path.read_bytes()
     flipped = whole[:-200] + bytes([whole[-200] ^ 1]) + whole[-199:]
@@ -91,7 +95,8 @@ def test_a_damaged_entry_is_rebuilt(cache, harm):
     path.chmod(0o666 if harm == "open to others" else 0o600)
     if harm == "removed":
         path.unlink()
-    assert [tau_afresh(), tau_afresh()] == [(0.5, 1), (0.5, 0)]
+    assert [tau_afresh(), tau_afresh()] == [(0.5, int(kind == "executable")), (0.5, 0)]
+    assert cache.read(path.name) is not None
 
 
 def test_a_cache_that_cannot_be_written_costs_only_time(cache):
@@ -99,13 +104,29 @@ def test_a_cache_that_cannot_be_written_costs_only_time(cache):
     assert tau_afresh()[0] == 0.5
 
 
-def test_users_code_is_never_stored(cache):
-    class Own(jc.Clayton):
-        def base_tau(self):
-            return self.theta / 8
+def test_users_code_is_found_by_what_it_computes_and_never_by_its_name(cache):
+    def with_divisor(divisor):
+        class Own(jc.Clayton):
+            def base_tau(self):
+                return self.theta / divisor
 
-    assert tau_afresh(Own(2.0))[0] == 0.25
+        return Own(2.0)
+
+    assert [tau_afresh(with_divisor(divisor)) for divisor in (8, 16, 8)] == [(0.25, 1), (0.125, 1), (0.25, 0)]
     close(jc.batched(lambda x: x + 1)(np.arange(3.0)), [1, 2, 3])
+    assert all(path.name.startswith("executable-") for path in cache.entries())
+
+
+def test_programs_that_differ_only_in_the_argument_that_they_skip_are_told_apart(cache):
+    first, second = compiling.compiled()(lambda a, b: a + 1), compiling.compiled()(lambda a, b: b + 1)
+    assert (first(1.0, 5.0), second(1.0, 5.0)) == (2, 6)
+
+
+def test_a_program_that_calls_python_is_not_stored(cache):
+    def calling(function):
+        return compiling.compiled()(lambda x: jax.pure_callback(function, jax.ShapeDtypeStruct((), float), x))
+
+    assert [calling(function)(np.float64(4)) for function in (np.sqrt, np.square)] == [2, 16]
     assert not cache.entries()
 
 
@@ -118,19 +139,34 @@ def test_nothing_is_stored_under_a_users_mesh(cache):
 def test_a_patch_of_jaxcop_neither_reads_nor_spoils_what_is_stored(cache, monkeypatch):
     tau_afresh()
     with monkeypatch.context() as patch:
-        patch.setattr(clayton, "lower_tail", lambda theta: theta)
-        assert tau_afresh() == (0.5, 1)
+        patch.setattr(jc.Clayton, "base_tau", lambda self: self.theta / 8)
+        jax.clear_caches()
+        assert tau_afresh() == (0.25, 1)
+    jax.clear_caches()
     assert tau_afresh() == (0.5, 0)
+    recipe = "measure", None, (jax.devices("cpu")[0],)
+    store._Entry.of(*recipe).write("known")
     for holder, name, value in ((roots, "_MAX_STEPS", 7), (jc.Clayton, "parameters", (jc.Parameter("theta", (0, 9)),))):
         with monkeypatch.context() as patch:
             patch.setattr(holder, name, value)
-            assert tau_afresh() == (0.5, 1)
-        assert tau_afresh() == (0.5, 1)
+            assert store._Entry.of(*recipe).read() is None
+        assert store._Entry.of(*recipe).read() == "known"
 
 
-def test_nothing_is_stored_once_the_files_differ_from_the_running_code(cache, monkeypatch):
-    monkeypatch.setattr(identity, "IMPORTED_AT", 0)
-    assert tau_afresh()[0] == 0.5 and not cache.entries()
+@pytest.mark.parametrize(("name", "value"), [("IMPORTED_AT", 0), ("_sources", list)])
+def test_no_call_is_known_by_name_if_the_files_do_not_show_the_running_code(cache, monkeypatch, name, value):
+    monkeypatch.setattr(identity, name, value)
+    assert [tau_afresh(), tau_afresh()] == [(0.5, 1), (0.5, 0)]
+    assert all(path.name.startswith("executable-") for path in cache.entries())
+
+
+def test_old_programs_are_dropped_before_the_mappings_run_out(cache, monkeypatch):
+    jc.Clayton(2.0).kendall_tau()
+    jc.Gumbel(2.0).kendall_tau()
+    monkeypatch.setattr(mappings, "_MOST_MAPPINGS", 0)
+    close(compiling.compiled()(lambda x: x + 1)(1.0), 2)
+    assert compiling._program.cache_info().currsize == 1 or not mappings._MAPPINGS.exists()
+    assert float(jc.Clayton(2.0).kendall_tau()) == 0.5
 
 
 def name_of(recipe=None, device=0):
@@ -236,6 +272,14 @@ def test_a_folder_that_others_can_write_to_is_refused(tmp_path):
     (tmp_path / "programs").chmod(0o777)
     with pytest.raises(PermissionError, match="other users"):
         Cache(tmp_path).open()
+
+
+def test_jax_does_not_load_from_a_refused_folder_either(tmp_path):
+    tmp_path.chmod(0o777)
+    program = "import jax, jaxcop as jc; jc.setup(); print(jax.config.jax_compilation_cache_dir)"
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    ran = subprocess.run([sys.executable, "-c", program], env=environment, check=True, capture_output=True, text=True)
+    assert ran.stdout == "None\n" and "is not used" in ran.stderr
 
 
 @pytest.mark.parametrize(("is_terminal", "patience", "notices"), [(True, 0.05, 1), (True, 60, 0), (False, 0.05, 0)])

@@ -1,0 +1,38 @@
+"""Dropping old programs. Each kernel maps memory, and XLA crashes at Linux's limit on a process's mappings."""
+
+import gc
+from collections.abc import Callable
+from functools import lru_cache
+from pathlib import Path
+from typing import TypeVar
+
+import jax
+
+Function = TypeVar("Function", bound=Callable)
+
+_MAPPINGS = Path("/proc/self/maps")
+_LIMIT = Path("/proc/sys/vm/max_map_count")
+_MOST_MAPPINGS = 40_000
+"""Where the limit is far higher, this still bounds the memory that programs take."""
+_CLEARERS: list[Callable[[], None]] = []
+
+
+def holding_programs(function: Function) -> Function:
+    """Cache the results of a function until room is needed."""
+    cached = lru_cache(maxsize=2048)(function)
+    _CLEARERS.append(cached.cache_clear)
+    return cached  # type: ignore[return-value]
+
+
+def make_room() -> None:
+    """Forget every program if the mappings are running out. Those that are needed again are loaded from the disk."""
+    try:
+        allowed = min(_MOST_MAPPINGS, int(_LIMIT.read_text()) * 0.6)
+        used = _MAPPINGS.read_bytes().count(b"\n")
+    except OSError:  # not Linux
+        return
+    if used > allowed:
+        for clear in _CLEARERS:
+            clear()
+        jax.clear_caches()
+        gc.collect()
