@@ -74,9 +74,10 @@ from .margins.garch.model import Garch
 from .margins.process import ParametricProcess, Process, Series
 from .margins.regressors import RegressionEstimator
 from .numerics.probability import Probability
-from .prices.positions import market_values, read_positions
+from .prices.positions import read_positions
 from .prices.reading import example_prices, read_prices
 from .prices.returns import log_returns
+from .prices.shares import market_values
 from .reporting.page import report
 from .risk import backtests
 from .risk.choices import recommended

@@ -8,3 +8,6 @@ FromUniform = Literal["fitted", "empirical", "pareto"]
 Sampler = Literal["random", "sobol", "importance"]
 Layout = Literal["wide", "long", "transposed"]
 RouteName = Literal["auto", "loop", "wide"]
+
+LEVELS = (0.01, 0.025)
+"""The tail probabilities that are forecast by default: those of Basel's VaR and ES."""

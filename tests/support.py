@@ -13,6 +13,12 @@ from jaxcop.copulas.parametric.catalogue import FAMILIES
 
 KEY = jax.random.key(2026)
 FEW = jc.ParametricEstimator(("gaussian", "clayton"))
+PLAIN = {"window": 500, "levels": (0.01, 0.05), "from_uniform": "fitted", "sampler": "random"}
+
+
+def plain_forecast(returns, copula=None, margins=None, **options):
+    """The papers' model, whose parts have closed forms, unless the options name others."""
+    return jc.forecast_risk(returns, copula or jc.VineEstimator(), margins or jc.GarchEstimator(), **PLAIN | options)
 
 
 @cache

@@ -1,5 +1,6 @@
 """The ``jaxcop`` command."""
 
+import io
 import os
 import sys
 import warnings
@@ -10,6 +11,8 @@ from jaxcop.cli.arguments import parse
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal may lack a letter of some name
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:

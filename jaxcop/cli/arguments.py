@@ -7,19 +7,19 @@ from collections.abc import Sequence
 from typing import Any, NoReturn, get_args
 
 from jaxcop._version import __version__
-from jaxcop._words import FromUniform, LawName, Layout, MeanName, RouteName, Sampler
+from jaxcop._words import LEVELS, FromUniform, LawName, Layout, MeanName, RouteName, Sampler
 
 _VINES = ("vine", "mixture-vine", "bernstein-vine", "tail-vine", "gas-vine")
 _WHOLE = ("bernstein", "bernstein-dynamic", "gaussian", "student", "clayton", "gumbel", "frank", "dcc", "cdcc")
 COPULAS = (*_VINES, *_WHOLE, "historical", "filtered-historical", "portfolio-garch")
 VOLATILITIES = ("garch", "egarch", "aparch", "ewma")
 CALLS = ("fit", "forecast", "inference")
-_STRESS = "also the next day's risk with assets held at price moves or quantiles, as in JPM=-10%%,XOM=0.01"
+_STRESS = "also the next day's risk with assets held at moves or quantiles, as in JPM=-10%%,2y=+50bp,XOM=0.01"
 _EXAMPLES = """examples:
   jaxcop forecast prices.csv --positions book.csv --horizon 1,10 --stress JPM=-10% --state run/
   jaxcop backtest prices.csv --positions book.csv --copula vine --copula historical
   jaxcop backtest                                  S&P 500, NASDAQ and WTI, last 500 days
-  jaxcop backtest --preset recommended             the model that forecasts best
+  jaxcop backtest --preset recommended --copula vine   the default model beside a vine
   jaxcop backtest prices.csv --weights AAPL=0.7,XOM=-0.3 --levels 0.01,0.025
   jaxcop backtest AAPL.csv MSFT.csv --days 250     one download per asset
   jaxcop backtest prices.xlsx --copula vine --copula student --copula historical
@@ -57,7 +57,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
 def _warm_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--assets", type=int, nargs="+", default=[3, 5], metavar="N", help="numbers of variables (default: 3 5)")
-    add("--window", type=int, default=500, metavar="N", help="rows in each fit (default: 500)")
+    add("--window", type=int, metavar="N", help="rows in each fit (default: 500, and 1000 in forecasts)")
     add(
         "--calls", choices=CALLS, nargs="+", default=CALLS, metavar="CALL", help=f"of {', '.join(CALLS)} (default: all)"
     )
@@ -103,15 +103,17 @@ def _data_options(command: argparse.ArgumentParser) -> None:
     add("--na-values", type=lambda text: text.strip().split(","), metavar="A,B", help="values that mark a gap")
     add("--timezone", metavar="ZONE", help="date times in this zone, such as Europe/Berlin")
     add("--encoding", help="if not UTF-8, UTF-16 or Windows-1252")
-    add("--gaps", choices=("drop", "keep"), help="days that lack a price (default: keep, but drop to backtest weights)")
+    add("--gaps", choices=("keep", "drop"), help="days that lack a price (default: keep)")
     add("--positions", metavar="FILE", help="the book, in money or in shares; results are then in money")
+    add("--base", metavar="USD", help="the currency of the results; the prices need a column such as EURUSD")
+    add("--size-column", metavar="NAME", help="the book's column of sizes, where its columns disagree")
     add("--weights", nargs="+", metavar="W", help="or else 0.5,0.3,0.2 or NAME=0.5,OTHER=-0.5 (default: equal)")
-    add("--compounding", choices=("percent", "decimal"), help="compound exactly, in these units; from prices, percent")
+    add("--compounding", choices=("percent", "decimal"), help="the units of --returns, to value the book exactly")
 
 
 def _model_options(command: argparse.ArgumentParser, choice: str) -> None:
     add = command.add_argument_group("model").add_argument
-    add("--preset", choices=("recommended",), help="a whole model, alone or beside those that --copula names")
+    add("--preset", choices=("recommended",), help="run the default model beside those that --copula names")
     add(
         "--copula",
         action="append",
@@ -127,24 +129,22 @@ def _model_options(command: argparse.ArgumentParser, choice: str) -> None:
         help="trees to fit, or aic, bic or caic",
     )
     add("--volatility", choices=VOLATILITIES, help="the margins' model (default: garch)")
-    add("--garch", type=_orders, metavar="P,Q[,O]", help="its orders; O gives GJR (default: 1,1)")
+    add("--garch", type=_orders, metavar="P,Q[,O]", help="its orders; O gives GJR (default: 1,1,1)")
     add("--mean", choices=get_args(MeanName), help="(default: constant)")
     add("--innovations", choices=get_args(LawName), help="(default: t, and normal for ewma)")
-    add("--min-alpha", type=float, metavar="0.03", help="the least response of a variance to a shock (default: 0)")
-    add("--from-uniform", choices=get_args(FromUniform), help="the law of the simulated residuals (default: fitted)")
-    add("--window", type=int, metavar="N", help="days in each fit (default: 500, or the preset's)")
-    add("--draws", type=int, default=10_000, metavar="N", help="(default: 10000)")
-    add("--sampler", choices=get_args(Sampler), help="(default: random, or the preset's)")
-    add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
+    add("--min-alpha", type=float, metavar="X", help="the least response to a shock (default: 0.03 for garch)")
+    add("--from-uniform", choices=get_args(FromUniform), help="the law of the simulated residuals (default: pareto)")
+    add("--window", type=int, metavar="N", help="days in each fit (default: 1000, or what there is)")
+    add("--draws", type=int, metavar="N", help="(default: 10000)")
+    add("--sampler", choices=get_args(Sampler), help="(default: importance, and sobol for a named copula)")
+    add("--seed", type=int, metavar="N", help="(default: 0)")
+    add("--levels", type=_levels, metavar="A,B", help=f"tail probabilities (default: {','.join(map(str, LEVELS))})")
 
 
 def _forecast_options(command: argparse.ArgumentParser) -> None:
     _data_options(command)
-    _model_options(command, "in place of the recommended model")
+    _model_options(command, "in place of the default model's")
     add = command.add_argument_group("forecast").add_argument
-    add(
-        "--levels", type=_numbers, default=[0.01, 0.025], metavar="A,B", help="tail probabilities (default: 0.01,0.025)"
-    )
     add("--horizon", type=_horizons, default=[1], metavar="N,M", help="days ahead, such as 1,10 (default: 1)")
     add("--stress", type=_stress, action="append", metavar="NAME=X", help=f"{_STRESS}; repeat for more scenarios")
     add("--replay", type=_period, action="append", metavar="FROM:TO", help="the book's loss over these past dates")
@@ -157,10 +157,9 @@ def _forecast_options(command: argparse.ArgumentParser) -> None:
 
 def _backtest_options(command: argparse.ArgumentParser) -> None:
     _data_options(command)
-    _model_options(command, "vine by default; repeat to compare")
+    _model_options(command, "in place of the default model's; repeat to compare")
     add = command.add_argument_group("forecast").add_argument
     add("--days", type=int, metavar="N", help="forecast the last N days (default: up to 500)")
-    add("--levels", type=_numbers, default=[0.01, 0.05], metavar="A,B", help="tail probabilities (default: 0.01,0.05)")
     add("--side", choices=("long", "short"), default="long")
     add("--horizon", type=int, default=1, metavar="N", help="days ahead (default: 1)")
     add("--expanding", action="store_true", help="start every window at the first day")
@@ -193,14 +192,14 @@ def named_numbers(text: str) -> dict[str, float]:
 
 
 def _stress(text: str) -> dict[str, float | str]:
-    """A quantile is a number, and a price move keeps its percent sign."""
-    named = named_numbers(re.sub(r"%\s*(,|$)", r"\1", text))
-    moves = [entry.rstrip().endswith("%") for entry in text.split(",")]
-    if any(is_move and not -100 < value < math.inf for value, is_move in zip(named.values(), moves, strict=True)):
+    """A quantile is a number. A price move keeps its percent sign, and the move of a yield its "bp"."""
+    named = named_numbers(re.sub(r"(%|bp)\s*(,|$)", r"\2", text))
+    units = [re.sub(r".*?(%|bp|)\s*$", r"\1", entry, count=1) for entry in text.split(",")]
+    if any(unit == "%" and not -100 < value < math.inf for value, unit in zip(named.values(), units, strict=True)):
         raise argparse.ArgumentTypeError(f"a price can fall by less than 100% only, unlike in {text!r}")
     return {
-        name: f"{value:+.10g}%" if is_move else value
-        for (name, value), is_move in zip(named.items(), moves, strict=True)
+        name: f"{value:+.10g}{unit}" if unit else value
+        for (name, value), unit in zip(named.items(), units, strict=True)
     }
 
 
@@ -221,6 +220,10 @@ def _numbers(text: str) -> list[float]:
         return [float(word) for word in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers, such as 0.01,0.05") from None
+
+
+def _levels(text: str) -> tuple[float, ...]:
+    return tuple(_numbers(text))
 
 
 def _column(text: str) -> str | int:

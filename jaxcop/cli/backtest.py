@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxcop.cli import inputs, outputs, printing
-from jaxcop.cli.models import chosen_models, takes_stress
+from jaxcop.cli.models import DEFAULT, chosen_models, takes_stress
 from jaxcop.reporting import figures
 from jaxcop.reporting.page import page
 from jaxcop.reporting.verdicts import METHOD, thinning, verdict
 from jaxcop.risk.comparison import compare_forecasts
 from jaxcop.risk.forecast import forecast_risk
+from jaxcop.risk.planning import SHORTEST_WINDOW, Span
 from jaxcop.risk.report import backtest
 from jaxcop.risk.result import Forecast
 from jaxcop.runtime.files import write_together
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 _FILES = ("forecast.csv", "next_day.csv", "backtests.csv", "comparison.csv", "forecast.png", "report.html", "run.json")
 _NOTES_SHOWN = 4
-_COMMON = ("expanding", "horizon", "levels", "side", "draws", "seed", "quantile", "intervals")
+_COMMON = ("expanding", "horizon", "side", "quantile", "intervals")
 
 
 def run(options: Namespace) -> None:
@@ -33,11 +34,12 @@ def run(options: Namespace) -> None:
     setup(x64=not options.float32, route=options.route)
     models = chosen_models(options)
     folder = outputs.checked_folder(options.out, [*options.files, options.positions], _FILES)
-    given = inputs.read(options, keeps_gaps=bool(options.positions))
+    given = inputs.read(options)
     returns = given.returns
     forecasts, stressed = _forecasts(options, models, given)
 
-    tests = {name: backtest(own, seed=options.seed) for name, own in forecasts.items()}
+    seed = options.seed or 0
+    tests = {name: backtest(own, seed=seed) for name, own in forecasts.items()}
     tables = {"forecast": _by_model({name: own.to_frame().rename_axis("date") for name, own in forecasts.items()})}
     next_days = forecasts | {f"{name}, stressed": own for name, own in stressed.items()}
     tables["next_day"] = pd.concat(
@@ -48,22 +50,20 @@ def run(options: Namespace) -> None:
         tables["comparison"] = compare_forecasts(forecasts)
     contents = {f"{name}.csv": table.to_csv(index=False).encode() for name, table in tables.items()}
     contents["forecast.png"] = figures.losses(forecasts, given.units)
-    contents["report.html"] = page(
-        forecasts, tests, "Backtest of VaR and ES", given.units, options.seed, given.notes
-    ).encode()
-    written = _write(folder, contents, outputs.record(options, models, returns))
+    contents["report.html"] = page(forecasts, tests, "Backtest of VaR and ES", given.units, seed, given.notes).encode()
+    written = _write(folder, contents, outputs.record(options, forecasts, returns))
 
     first = next(iter(forecasts.values()))
     print(f"Verdict on the forecasts from {first.dates[0]:%Y-%m-%d} to {first.dates[-1]:%Y-%m-%d}")
     for name, own in tests.items():
-        found = verdict(own)
+        found = verdict(own, options.horizon)
         print(f"\n{name}: {found.word}")
         printing.lines(found.lines)
     print()
     printing.lines([METHOD, thinning(first)], indent="")
     print(f"\nVaR and ES for the {options.horizon} day(s) after {first.as_of:%Y-%m-%d}, as losses in {given.units}")
     printing.table(tables["next_day"].loc[:, :"es_stderr"], first.in_money)
-    printing.lines([f"{name}: {own.stress}" for name, own in stressed.items()], indent="")
+    printing.lines([f"{name}: {' '.join(own.stress_lines())}" for name, own in stressed.items()], indent="")
     if len(forecasts) > 1:
         print(f"\nMean quantile loss (lower is better), tested against {next(iter(forecasts))}")
         scores = tables["comparison"].query("score == 'quantile'")
@@ -82,33 +82,37 @@ def _forecasts(
 ) -> tuple[dict[str, Forecast], dict[str, Forecast]]:
     """Give each model's forecasts, and any stressed ones for the next day."""
     common = {name: getattr(options, name) for name in _COMMON} | given.book
-    days = _days(options, max(model["window"] for model in models), given)
+    days = _days(options, given)
     stressed: dict[str, Forecast] = {}
     for model in models if options.stress else ():
         copulas = {name: copula for name, copula in model["copula"].items() if takes_stress(name)}
-        stress = inputs.stress_options(options.stress, options)
+        stress = inputs.stress_options(options.stress, options, given.returns)
         model = model | {"copula": copulas}
         stressed |= forecast_risk(given.returns, **model, days=0, **stress, **common)
     forecasts: dict[str, Forecast] = {}
     for model in models:
         checkpoint = options.checkpoint
-        if checkpoint and options.preset in model["copula"]:  # it has margins of its own
-            checkpoint = Path(checkpoint, options.preset)
+        if checkpoint and list(model["copula"]) == [DEFAULT]:  # it may have margins of its own
+            checkpoint = Path(checkpoint, DEFAULT)
         running = {"refit_every": options.refit_every, "checkpoint": checkpoint, "progress": sys.stderr.isatty()}
         forecasts |= forecast_risk(given.returns, **model, days=days, **common, **running)
     return forecasts, stressed
 
 
-def _days(options: Namespace, window: int, given: inputs.Inputs) -> int:
+def _days(options: Namespace, given: inputs.Inputs) -> int:
     least = 2 * max(options.horizon, 1)
-    length = len(given.returns)
+    held = given.held.dropna(how="all")
+    length = len(held)
+    window = options.window or SHORTEST_WINDOW
     if length < window + least:
         raise ValueError(
             f"There are {length:,} returns, too few to backtest with --window {window}. Shorten the window."
         )
-    available = length - window
     if options.days is not None:
-        return check_count(options.days, "--days", least, available)
+        return check_count(options.days, "--days", least, length - window)
+    listed = int(held.ffill().isna().any(axis=1).sum())
+    available = length - Span(options.window, None, False, False, 1).first_day(length, listed)
+    available = available if available >= least else length - window
     positions = given.book.get("positions")
     if positions is not None and positions.ndim == 2:
         available = min(available, int((given.returns.index > positions.index[0]).sum()))

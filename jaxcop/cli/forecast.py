@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from jaxcop.cli import inputs, outputs, printing, state
 from jaxcop.cli.models import chosen_models
 from jaxcop.core.status import Status
-from jaxcop.io.storage import save
+from jaxcop.io.forecasts import forecast_bytes
 from jaxcop.reporting.verdicts import percent
+from jaxcop.risk.choices import recommended
 from jaxcop.risk.forecast import forecast_risk
-from jaxcop.risk.result import Forecast, figure
+from jaxcop.risk.recipe import name_of
+from jaxcop.risk.result import WEIGHTED_SUM, Forecast, figure
 from jaxcop.runtime.files import write_together
 from jaxcop.runtime.messages import JaxcopWarning, collecting, warn
 from jaxcop.runtime.settings import setup
@@ -20,9 +22,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FILES = ("risk.csv", "contributions.csv", "risk.json")
-_FIGURES = ["var", "es", "var_stderr", "es_stderr"]
+_FIGURES = ["var", "es", "var_stderr", "es_stderr", "expected_loss"]
 _POSITIONS_SHOWN = 20
-_SHORTEST_WINDOW = 250
 
 
 class _Morning(NamedTuple):
@@ -41,49 +42,51 @@ def run(options: Namespace) -> None:
     setup(x64=not options.float32, route=options.route)
     if len(options.copula or ()) + bool(options.preset) > 1:
         raise ValueError("jaxcop forecast runs one model. Compare several with jaxcop backtest.")
-    options.preset = None if options.copula else "recommended"
     (model,) = chosen_models(options)
+    ((name, model["copula"]),) = model["copula"].items()
     read = [*options.files, options.positions]
     folder = outputs.checked_folder(options.out, read, _FILES)
     kept_in = outputs.checked_folder(options.state, read, [state.FILE], "--state") if options.state else None
-    with warnings.catch_warnings(), collecting() as said:
-        warnings.simplefilter("ignore", JaxcopWarning)  # they are printed below the figures
-        given = inputs.read(options, keeps_gaps=True)
-        earlier = state.stored(kept_in)
-        model["window"] = options.window or _window(model["window"], len(given.returns), earlier)
-        morning = _morning(options, model, given, earlier)
-    checks = list(dict.fromkeys([*given.returns.attrs.get("notes", ()), *given.notes, *said]))
-    risk = _risk_table(morning)
-    contents = _contents(morning, risk, checks, given.units, outputs.record(options, [model], given.returns))
-    write_together({folder / name: content for name, content in contents.items()})
-    if kept_in and morning.record:
-        save(morning.record, kept_in / state.FILE)
-    _print(morning, risk, checks, next(iter(model["copula"])), given.units)
+    with state.locked(kept_in):
+        with warnings.catch_warnings(), collecting() as said:
+            warnings.simplefilter("ignore", JaxcopWarning)  # they are printed below the figures
+            given = inputs.read(options)
+            if earlier := state.stored(kept_in):
+                is_named = name_of(model["copula"]) == earlier.settings.get("copula")
+                name = name if is_named else "state's"
+                model = state.model_of(earlier, options)
+            morning = _morning(options, given.book | model, given, earlier)
+        checks = list(dict.fromkeys([*given.returns.attrs.get("notes", ()), *given.notes, *said]))
+        checks += [WEIGHTED_SUM] if WEIGHTED_SUM in morning.first.notes else []
+        risk = _risk_table(morning)
+        record = outputs.record(options, {name: morning.first}, given.returns)
+        contents = _contents(morning, risk, checks, given.units, record)
+        files = {folder / file: content for file, content in contents.items()}
+        if kept_in and morning.record:
+            files[kept_in / state.FILE] = forecast_bytes(morning.record)
+        write_together(files)
+    _print(morning, risk, checks, name, given.units)
     print(f"\nWrote {', '.join(contents)} to {folder}" + (f", and the state to {kept_in}" if kept_in else ""))
 
 
-def _window(usual: int, length: int, earlier: Forecast | None) -> int:
-    window = int(earlier.settings["window"]) if earlier else min(usual, max(length, _SHORTEST_WINDOW))
-    if window < usual:
-        warn(f"The window is {window:,} days, and not the model's usual {usual:,}. Give a longer history if you can.")
-    return window
-
-
-def _morning(options: Namespace, model: dict[str, Any], given: inputs.Inputs, earlier: Forecast | None) -> _Morning:
-    (copula,) = model["copula"].values()
-    chosen: dict[str, Any] = model | given.book | {"copula": copula, "levels": tuple(options.levels)}
-    chosen |= {"draws": options.draws, "seed": options.seed}
+def _morning(options: Namespace, chosen: dict[str, Any], given: inputs.Inputs, earlier: Forecast | None) -> _Morning:
     stresses = {
-        ",".join(f"{name}={value}" for name, value in stress.items()): inputs.stress_options(stress, options)
-        for stress in options.stress or ()
+        ",".join(f"{name}={value}" for name, value in own.items()): inputs.stress_options(own, options, given.returns)
+        for own in options.stress or ()
     }
+    length = len(given.held.dropna(how="all"))
+    usual = recommended()["window"]
+    if earlier and length < (chosen["window"] or 0):  # the state's window is still growing
+        chosen = chosen | {"window": None}
+    if chosen.get("window") is None and length < usual:
+        warn(f"The window is {length:,} days, and not the model's usual {usual:,}. Give a longer history if you can.")
 
     def next_day(**changes: Any) -> Forecast:
         return _sound(forecast_risk(given.returns, **chosen, **changes, days=0))
 
     record = None
     if options.state:
-        record = _sound(state.carried_on(earlier, chosen, given, options)) if earlier else next_day()
+        record = _sound(state.carried_on(earlier, given, options)) if earlier else next_day()
     by_horizon = {days: record if record and days == 1 else next_day(horizon=days) for days in options.horizon}
     first = by_horizon[options.horizon[0]]
     replays = {f"{start} to {end}": float(first.replay(start, end).loss.sum()) for start, end in options.replay or ()}
@@ -106,7 +109,7 @@ def _risk_table(morning: _Morning) -> "pd.DataFrame":
     frames = {("base", days): own for days, own in morning.by_horizon.items()}
     frames |= {(f"stress {name}", own.horizon): own for name, own in morning.stressed.items()}
     return pd.concat(
-        {key: own.next_day_frame()[_FIGURES] for key, own in frames.items()}, names=["scenario", "horizon"]
+        {key: own.next_day_frame().filter(_FIGURES) for key, own in frames.items()}, names=["scenario", "horizon"]
     ).reset_index()
 
 
@@ -123,6 +126,10 @@ def _contents(
         "risk": _records(risk),
         "contributions": _records(parts.assign(horizon=morning.first.horizon)),
         "stress": {name: own.stress for name, own in morning.stressed.items()},
+        "implied_moves": {
+            name: pd.Series(own.next_day.implied_moves, own.assets, float).dropna().to_dict()
+            for name, own in morning.stressed.items()
+        },
         "replays": morning.replays,
         "checks": checks,
     }
@@ -141,15 +148,15 @@ def _records(table: "pd.DataFrame") -> list[dict]:
 def _print(morning: _Morning, risk: "pd.DataFrame", checks: list[str], model: str, units: str) -> None:
     first = morning.first
     print(f"Risk as of {first.as_of:%Y-%m-%d}, by the {model} model, as losses in {units}\n")
-    shown = risk.rename(columns={"horizon": "days"})
+    shown = risk.rename(columns={"horizon": "days"}).drop(columns="expected_loss", errors="ignore")
     printing.table(shown[shown.scenario == "base"].drop(columns="scenario"), first.in_money)
     print("The errors are standard errors of the simulation alone.")
     if morning.parts is not None:
         _print_parts(morning.parts, first)
     for name, own in morning.stressed.items():
         print(f"\nStress {name}")
+        printing.lines(own.stress_lines(), indent="")
         printing.table(shown[shown.scenario == f"stress {name}"].drop(columns="scenario"), first.in_money)
-        printing.lines([str(own.stress)], indent="")
     if morning.replays:
         print("\nPast periods, on today's book")
         printing.lines(
@@ -165,7 +172,7 @@ def _print(morning: _Morning, risk: "pd.DataFrame", checks: list[str], model: st
 
 def _print_parts(parts: "pd.DataFrame", forecast: Forecast) -> None:
     level = min(forecast.levels)
-    held = parts[(parts.level == level) & (parts.position != 0)].drop(columns="level")
+    held = parts[(parts.level == level) & (parts.position != 0)].drop(columns=["level", "incremental_var_stderr"])
     largest = held.loc[held.component_es.abs().nlargest(_POSITIONS_SHOWN).index].sort_values(
         "component_es", ascending=False
     )

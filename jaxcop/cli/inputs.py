@@ -6,13 +6,16 @@ from argparse import Namespace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxcop.cli.arguments import weights
-from jaxcop.core.inputs import position
+from jaxcop.core.inputs import Labels, position
 from jaxcop.prices.options import Options
 from jaxcop.prices.positions import read_positions
 from jaxcop.prices.reading import example_prices, read_prices
-from jaxcop.prices.returns import log_returns
-from jaxcop.risk.valuation import UNITS
+from jaxcop.prices.returns import is_like_a_yield, log_returns
+from jaxcop.prices.units import UNITS
+from jaxcop.risk.history import History
+from jaxcop.risk.portfolios import Book
 from jaxcop.runtime.messages import check_count, warn
+from jaxcop.runtime.tracing import host
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,34 +29,48 @@ class Inputs(NamedTuple):
     """What was assumed about the file of positions."""
     units: str
 
+    @property
+    def held(self) -> "pd.DataFrame":
+        """Give the returns of the assets that are held."""
+        book = self.book.get("positions", self.book.get("portfolio"))
+        history = History(host(self.returns.to_numpy()), Labels.of(self.returns))
+        return self.returns.loc[:, Book.of(book, None, history).largest != 0]
 
-def read(options: Namespace, keeps_gaps: bool) -> Inputs:
+
+def read(options: Namespace) -> Inputs:
     _check(options)
-    keeps_gaps = keeps_gaps if options.gaps is None else options.gaps == "keep"
     table = _table(options)
-    returns = _returns(table, options, keeps_gaps).astype("float32" if options.float32 else "float64")
-    book: dict[str, Any] = {"missing": "pairwise" if keeps_gaps else None, "compounding": options.compounding}
+    missing = "pairwise" if options.returns and options.gaps != "drop" else None
+    book: dict[str, Any] = {"missing": missing, "compounding": options.compounding or "auto"}
     if not options.positions:
         units = "the units of the returns" if options.returns else "percent"
-        return Inputs(returns, book | {"portfolio": weights(options.weights)}, [], units)
-    prices = None if options.returns else table
-    positions = read_positions(options.positions, prices, dayfirst=options.dayfirst, decimal=options.decimal)
+        return Inputs(_returns(table, options, []), book | {"portfolio": weights(options.weights)}, [], units)
+    reading = {name: getattr(options, name) for name in ("base", "size_column", "dayfirst", "decimal")}
+    positions = read_positions(options.positions, None if options.returns else table, **reading)
     held = positions.index if positions.ndim == 1 else positions.columns
     if unknown := [name for name in held if name not in set(map(str, table.columns))]:
         raise ValueError(
             f"{options.positions} holds {', '.join(unknown[:10])}, of which there are no prices. Add them, or spell "
             f"the names as the prices do: {', '.join(map(str, table.columns[:10]))}."
         )
-    book |= {"positions": positions, "compounding": options.compounding or "percent"}
-    return Inputs(returns, book, positions.attrs["notes"], "money")
+    # A column that is not held need not be a price.
+    yields = [*positions.attrs["dv01"], *(name for name in table if name not in held and _is_no_price(table[name]))]
+    units = options.base.upper() if options.base else "money"
+    return Inputs(_returns(table, options, yields), book | {"positions": positions}, positions.attrs["notes"], units)
+
+
+def _is_no_price(column: "pd.Series") -> bool:
+    return bool((column <= 0).any()) and is_like_a_yield(column)
 
 
 def _check(options: Namespace) -> None:
-    check_count(options.seed, "--seed", 0, 2**32 - 1)
+    check_count(options.seed or 0, "--seed", 0, 2**32 - 1)
+    if options.base and not options.positions:
+        raise ValueError("--base converts a book in money. Give one with --positions.")
     if options.returns and not options.files:
         raise ValueError("--returns describes a FILE, and none was given.")
     if options.compounding == "decimal" and not options.returns:
-        raise ValueError("Returns made from prices are in percent. Say --compounding percent.")
+        raise ValueError("Returns made from prices are in percent. Leave --compounding out.")
     if options.positions and options.weights:
         raise ValueError("--positions and --weights both say what is held. Give one.")
     if options.positions and options.returns and not options.compounding:
@@ -70,25 +87,34 @@ def _table(options: Namespace) -> "pd.DataFrame":
     ]
 
 
-def _returns(table: "pd.DataFrame", options: Namespace, keeps_gaps: bool) -> "pd.DataFrame":
+def _returns(table: "pd.DataFrame", options: Namespace, yields: list[str]) -> "pd.DataFrame":
+    dtype = "float32" if options.float32 else "float64"
     if not options.returns:
-        return log_returns(table, percent=True, gaps="keep" if keeps_gaps else "drop")
-    kept = table.dropna(how="all" if keeps_gaps else "any")
+        return log_returns(table, percent=True, gaps=options.gaps or "keep", yields=yields).astype(dtype)
+    if yields:
+        raise ValueError(f"{yields[0]} has a DV01, which needs the yields themselves. Leave --returns out.")
+    kept = table.dropna(how="any" if options.gaps == "drop" else "all")
     if len(kept) < len(table):
         kept.attrs["warnings"] = [
             f"{len(table) - len(kept):,} of {len(table):,} days were dropped because a return is missing."
         ]
         warn(kept.attrs["warnings"][0])
-    return kept
+    return kept.astype(dtype)
 
 
-def stress_options(stress: dict[str, float | str], options: Namespace) -> dict[str, Any]:
-    """Give the quantiles as ``given``, and the price moves as ``shocks``."""
-    moves = {name: float(value[:-1]) / 100 for name, value in stress.items() if isinstance(value, str)}
+def stress_options(stress: dict[str, float | str], options: Namespace, returns: "pd.DataFrame") -> dict[str, Any]:
+    """Give the quantiles as ``given``, and the moves as ``shocks``."""
+    moves = {name: value for name, value in stress.items() if isinstance(value, str)}
     if moves and options.returns and not options.compounding:
         raise ValueError(
             "A price move in --stress needs the units of the returns. Say --compounding percent or decimal."
         )
     unit = UNITS[options.compounding or "percent"]
-    shocks = {name: unit * math.log1p(move) for name, move in moves.items()}
+
+    def shock(name: str, move: str) -> float:
+        if move.endswith("bp") != (name in returns.attrs.get("yields", ())):
+            raise ValueError(f"--stress {name}={move}: a yield with a DV01 moves as in +50bp, and a price as in -10%.")
+        return unit * (float(move[:-2]) / 1e4 if move.endswith("bp") else math.log1p(float(move[:-1]) / 100))
+
+    shocks = {name: shock(name, move) for name, move in moves.items()}
     return {"given": {name: value for name, value in stress.items() if name not in moves}, "shocks": shocks}

@@ -1,5 +1,6 @@
 """The models that the options name."""
 
+import inspect
 from argparse import Namespace
 from collections.abc import Iterable
 from typing import Any
@@ -20,6 +21,7 @@ from jaxcop.margins.garch.estimator import GarchEstimator
 from jaxcop.risk.choices import BASELINES, MethodChoice, recommended
 from jaxcop.vines.estimator import VineEstimator
 
+DEFAULT = "recommended"
 _PAIRS = {
     "vine": ParametricEstimator,
     "mixture-vine": MixtureEstimator,
@@ -33,33 +35,35 @@ _WHOLE = {
     "dcc": DccEstimator(),
     "cdcc": DccEstimator(corrected=True),
 }
-_STRESSED = (*_PAIRS, "gaussian", "student", "dcc", "cdcc", "recommended")
+_STRESSED = (*_PAIRS, "gaussian", "student", "dcc", "cdcc", DEFAULT)
 _VOLATILITIES = {"garch": GarchEstimator, "egarch": EgarchEstimator, "aparch": AparchEstimator, "ewma": EwmaEstimator}
 _OF_MARGINS = ("volatility", "garch", "mean", "innovations", "min_alpha")
-_PLAIN = {"window": 500, "sampler": "random", "from_uniform": "fitted"}
+_OF_FORECASTS = ("window", "sampler", "from_uniform", "levels", "draws", "seed")
 
 
-def chosen_models(options: Namespace) -> list[dict[str, Any]]:
-    """Give the options of `forecast_risk` for the preset, and for the named copulas. ``copula`` is a dict in each."""
-    names = options.copula or ([] if options.preset else ["vine"])
+def chosen_models(options: Namespace, base: dict[str, Any] | None = None) -> list[dict[str, Any]]:
+    """Give options of `forecast_risk`, with a dict as ``copula``. What is not named is as in ``base``, or the default.
+
+    Beside named copulas the default model keeps its own margins, and then needs a call of its own.
+    """
+    base = base or {name: recommended()[name] for name in ("copula", "margins")}
+    names = options.copula or (["vine"] if options.families or options.truncation is not None else [])
+    has_default = bool(options.preset) or not names
     if options.families and "vine" not in names:
         raise ValueError("--families goes with --copula vine.")
     if options.truncation is not None and not set(names) & set(_PAIRS):
         raise ValueError(f"--truncation needs one of the vines: --copula {', '.join(_PAIRS)}.")
-    if options.stress and not any(map(takes_stress, [*names, options.preset])):
+    if options.command == "backtest" and options.stress and not has_default and not any(map(takes_stress, names)):
         raise ValueError(
-            f"--stress needs the preset, or one of the vines or these: {', '.join(_STRESSED[len(_PAIRS) : -1])}."
+            f"--stress needs the default model, one of the vines, or {', '.join(_STRESSED[len(_PAIRS) : -1])}."
         )
-    if not names and _given(options, _OF_MARGINS):
-        raise ValueError("A preset has its own margins. Add a --copula for those that you name, or leave them out.")
-    models = []
-    if options.preset:
-        preset = recommended()
-        models.append(preset | {"copula": {options.preset: preset["copula"]}})
-    if names:
-        copulas = {name: _estimator(name, options) for name in names}
-        models.append(_PLAIN | {"copula": copulas, "margins": _margins(options)})
-    return [model | _given(options, _PLAIN) for model in models]
+    default = {DEFAULT: base["copula"]} if has_default else {}
+    named = {name: _estimator(name, options) for name in names}
+    margins = _margins(options, base["margins"])
+    models = [{"copula": default | named, "margins": margins}]
+    if default and named and margins is not base["margins"]:
+        models = [{"copula": default}, {"copula": named, "margins": margins}]
+    return [base | model | _given(options, _OF_FORECASTS) for model in models]
 
 
 def takes_stress(name: str | None) -> bool:
@@ -70,14 +74,19 @@ def _given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
 
 
-def _margins(options: Namespace) -> MarginEstimator:
+def _margins(options: Namespace, base: MarginEstimator) -> MarginEstimator:
     given = _given(options, _OF_MARGINS)
-    name = given.pop("volatility", "garch")
+    if not given:
+        return base
+    own_name = next((name for name, kind in _VOLATILITIES.items() if isinstance(base, kind)), "garch")
+    name = given.pop("volatility", own_name)
     unsuited = {"garch": (), "ewma": ("garch", "mean", "min_alpha")}.get(name, ("garch",))
     for option in sorted(given.keys() & set(unsuited)):
         raise ValueError(f"--{option.replace('_', '-')} does not go with --volatility {name}. Leave it out.")
-    orders = given.pop("garch", ())
-    return _VOLATILITIES[name](*orders, **given)
+    kind = _VOLATILITIES[name]
+    kept: dict[str, Any] = {own: getattr(base, own) for own in inspect.signature(kind).parameters if name == own_name}
+    orders = dict(zip("pqo", given.pop("garch", ()), strict=False))
+    return kind(**(kept | orders | given))
 
 
 def _estimator(name: str, options: Namespace) -> MethodChoice:

@@ -4,12 +4,13 @@ import hashlib
 import os
 import platform
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxcop._version import __version__
+from jaxcop.risk.result import Forecast
 from jaxcop.runtime.devices import devices_in_use
 from jaxcop.runtime.route import current_route
 
@@ -28,7 +29,7 @@ def checked_folder(name: str, inputs: Sequence[str | None], files: Sequence[str]
     return folder
 
 
-def record(options: Namespace, models: list[dict[str, Any]], returns: "pd.DataFrame") -> dict[str, Any]:
+def record(options: Namespace, forecasts: Mapping[str, Forecast], returns: "pd.DataFrame") -> dict[str, Any]:
     data: dict[str, Any] = {
         "assets": list(returns.columns),
         "first": f"{returns.index[0]:%Y-%m-%d}",
@@ -41,13 +42,5 @@ def record(options: Namespace, models: list[dict[str, Any]], returns: "pd.DataFr
     versions |= {name: version(name) for name in ("jax", "numpy", "pandas", "scipy")}
     hardware = {"device": devices_in_use()[0].device_kind, "route": current_route()}
     settings = {name: value for name, value in vars(options).items() if name != "command"}
-    settings |= {name: models[-1][name] for name in ("window", "sampler", "from_uniform")}
-    described = {
-        name: {
-            option: value if isinstance(value, int | str) else repr(value)
-            for option, value in (model | {"copula": copula}).items()
-        }
-        for model in models
-        for name, copula in model["copula"].items()
-    }
+    described = {name: forecast.settings for name, forecast in forecasts.items()}
     return {"settings": settings, "models": described, "data": data, "versions": versions, **hardware}

@@ -17,6 +17,7 @@ _HEADERS = {
     "es": "ES",
     "var_stderr": "error of VaR",
     "es_stderr": "error of ES",
+    "incremental_es_stderr": "its error",
     "dm_pvalue": "p-value",
 }
 

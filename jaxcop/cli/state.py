@@ -1,18 +1,38 @@
 """The record of one-day forecasts that ``jaxcop forecast`` carries from one morning to the next."""
 
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxcop.cli.inputs import Inputs
+from jaxcop.cli.models import chosen_models
 from jaxcop.io.storage import load
 from jaxcop.reporting.verdicts import percent
-from jaxcop.risk.recipe import name_of
+from jaxcop.risk.recipe import Recipe, name_of
 from jaxcop.risk.result import Forecast, figure
 
 FILE = "forecast.npz"
+_LOCK = ".lock"
+
+
+@contextmanager
+def locked(folder: Path | None) -> Iterator[None]:
+    """Keep other runs out. The system lifts the lock when this process ends, however it ends."""
+    from filelock import FileLock, Timeout
+
+    if folder is None:
+        yield
+        return
+    try:
+        lock = FileLock(folder / _LOCK).acquire(blocking=False)
+    except Timeout:
+        raise ValueError(f"Another run is using the state in {folder}. Run this one when it has finished.") from None
+    with lock:
+        yield
 
 
 def stored(folder: Path | None) -> Forecast | None:
@@ -24,25 +44,38 @@ def stored(folder: Path | None) -> Forecast | None:
     return forecast
 
 
-def carried_on(earlier: Forecast, model: dict[str, Any], given: Inputs, options: Namespace) -> Forecast:
-    wanted = {name: name_of(value) if name in ("copula", "margins") else str(value) for name, value in model.items()}
+def model_of(earlier: Forecast, options: Namespace) -> dict[str, Any]:
+    """Give the options of `forecast_risk` that the state was begun with. Any that this run names must agree."""
+    if not isinstance(earlier.origin, Recipe):
+        raise ValueError(f"The state in {options.state} holds no model. Choose another folder with --state.")
+    kept = earlier.origin.options()
+    (named,) = chosen_models(options, kept)
+    (named["copula"],) = named["copula"].values()
+    named["compounding"] = options.compounding or kept["compounding"]
     for name, value in earlier.settings.items():
-        if wanted.get(name, value) != value:
+        wanted = name_of(named[name]) if name in ("copula", "margins") else str(named.get(name, value))
+        if wanted != value and named[name] is not kept[name]:
             raise ValueError(
-                f"The state in {options.state} has {name} {value}, and this run {wanted[name]}. Give the same options, "
+                f"The state in {options.state} has {name} {value}, and this run {wanted}. Leave that option out, "
                 "or start another folder with --state."
             )
     if earlier.in_money != bool(options.positions):
         raise ValueError(
             f"The state in {options.state} is {'' if earlier.in_money else 'not '}in money. Start another."
         )
+    return kept
+
+
+def carried_on(earlier: Forecast, given: Inputs, options: Namespace) -> Forecast:
     assets = given.returns.shape[1]
-    book = (
-        {"positions": model["positions"]}
-        if earlier.in_money
-        else {"portfolio": model["portfolio"] or [1 / assets] * assets}
-    )
-    return earlier.extend(given.returns, "recompute" if options.accept_revisions else "error", **book)
+    book = {"portfolio": given.book.get("portfolio") or [1 / assets] * assets}
+    if earlier.in_money:
+        positions = given.book["positions"]
+        if positions.ndim == 2:  # the record knows better what was held before
+            positions = positions.iloc[max(int((positions.index <= earlier.as_of).sum()) - 1, 0) :]
+        book = {"positions": positions}
+    revised = "recompute" if options.accept_revisions else "error"
+    return earlier.extend(given.returns, revised, **book, missing=given.book["missing"])  # type: ignore[arg-type]
 
 
 def track_record(forecast: Forecast) -> list[str]:

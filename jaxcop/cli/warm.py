@@ -15,6 +15,7 @@ from jaxcop.inference.bootstrap import bootstrap
 from jaxcop.inference.sandwich import covariance
 from jaxcop.margins.estimator import MIN_RETURNS
 from jaxcop.margins.garch.estimator import GarchEstimator
+from jaxcop.risk.choices import recommended
 from jaxcop.risk.forecast import forecast_risk
 from jaxcop.risk.report import backtest
 from jaxcop.runtime.messages import JaxcopWarning, check_count
@@ -23,20 +24,23 @@ from jaxcop.runtime.store import cache_in_use
 from jaxcop.runtime.tracing import default_float
 from jaxcop.vines.estimator import VineEstimator
 
+_ROWS = 500
 _BACKTEST_DAYS = 500
 """As many as ``jaxcop backtest`` takes, since the tests are compiled for each length."""
 
 
 def run(options: Namespace) -> None:
-    window = check_count(options.window, "--window", MIN_RETURNS)
+    windows = {name: recommended()["window"] if name == "forecast" else _ROWS for name in options.calls}
+    if options.window is not None:
+        windows = dict.fromkeys(windows, check_count(options.window, "--window", MIN_RETURNS))
     sizes = [check_count(assets, "--assets", 2) for assets in options.assets]
     setup(x64=not options.float32, cache=options.folder or True, route=options.route)
     cache = cache_in_use()
     if cache is None or not os.access(cache.programs, os.W_OK):
         raise ValueError("There is no cache to fill. Give --folder a private folder that you can write to.")
     for assets in sizes:
-        returns = _made_up_returns(window + _BACKTEST_DAYS, assets)
-        for name in options.calls:
+        for name, window in windows.items():
+            returns = _made_up_returns(window + _BACKTEST_DAYS, assets)
             began = time.perf_counter()
             with warnings.catch_warnings(action="ignore", category=JaxcopWarning):  # they would be about no real data
                 _CALLS[name](returns, window)
@@ -60,7 +64,7 @@ def _fit(returns: np.ndarray, window: int) -> None:
 
 
 def _forecast(returns: np.ndarray, window: int) -> None:
-    backtest(forecast_risk(returns, window=window, progress=False))
+    backtest(forecast_risk(returns, window=window, compounding="percent", progress=False))
 
 
 def _inference(returns: np.ndarray, window: int) -> None:

@@ -93,7 +93,7 @@ class CopulaEstimator(Estimator[Sample, R]):
         return take(fit_each(prepared, u[None], weights[None]), 0)
 
 
-NO_STRESS = "A stress scenario needs a vine, a DCC, Gaussian or Student copula, and an asset that is left free."
+NO_STRESS = "A stress scenario needs a vine, or a DCC, Gaussian or Student copula, unless it shocks every asset."
 
 
 def row_order(estimator: Estimator) -> Order:

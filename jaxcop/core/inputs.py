@@ -136,7 +136,7 @@ def check_finite(x: Array | np.ndarray, labels: Labels, argument: str) -> None:
     if missing.any():
         raise ValueError(
             f"{argument} has {missing.sum()} NaN or infinite values, the first at {labels.first(missing)}. "
-            "Drop those rows, or the column if it is empty."
+            'Drop those rows, as jc.log_returns(prices, gaps="drop") does, or the column if it is empty.'
         )
 
 

@@ -82,11 +82,16 @@ def _stale(returns: np.ndarray) -> np.ndarray:
 
 def _coarse(prices: np.ndarray) -> np.ndarray:
     """Mark prices whose last digit is over half a percent of them. Above 1, that must show as days with no change."""
+    often_still = (np.mean(np.diff(prices, axis=0) == 0, axis=0) > 0.2) & (len(prices) > 30)
+    return (last_digits(prices) > _COARSE_TICK * prices) & ((prices < 1) | often_still)
+
+
+def last_digits(prices: np.ndarray) -> np.ndarray:
+    """Give the step to which each column is rounded, or 0."""
     tick = np.zeros(prices.shape[1])
     for decimals in range(8, -1, -1):
         tick[~np.any(np.abs(prices.round(decimals) - prices) >= 1e-12 * prices, axis=0)] = 10.0**-decimals
-    often_still = (np.mean(np.diff(prices, axis=0) == 0, axis=0) > 0.2) & (len(prices) > 30)
-    return (tick > _COARSE_TICK * prices) & ((prices < 1) | often_still)
+    return tick
 
 
 def _report(findings: Findings, labels: Labels, said: Sequence[str] = ()) -> list[str]:

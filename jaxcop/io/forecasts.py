@@ -22,25 +22,27 @@ from jaxcop.io.encoding import decoded, encoded
 from jaxcop.io.estimators import as_call, called
 from jaxcop.io.validation import validate
 from jaxcop.margins.fit import MarginFit
-from jaxcop.risk.choices import chosen_method
+from jaxcop.prices.units import Provenance
 from jaxcop.risk.extension import bare_fits
 from jaxcop.risk.fixed import FixedCopula
+from jaxcop.risk.history import History
 from jaxcop.risk.job import Job
 from jaxcop.risk.measures import Risk
+from jaxcop.risk.modelled import Modelled
 from jaxcop.risk.portfolios import Book, Holding, without_repeats
 from jaxcop.risk.recipe import Recipe, Unsaved, name_of
 from jaxcop.risk.result import Forecast
 from jaxcop.risk.schedule import Schedule
 from jaxcop.risk.settings import Settings
 from jaxcop.risk.stress import Hold
-from jaxcop.runtime.files import atomic_write
+from jaxcop.risk.valuation import Terms
 from jaxcop.runtime.messages import warn
 
 if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT = "jaxcop-forecast"
-VERSION = 1
+VERSION = 2
 _PLAIN = (
     *Risk._fields,
     "realized",
@@ -54,7 +56,8 @@ _PLAIN = (
     "stress",
     "notes",
 )
-_OF_SCHEDULE = ("returns", "rows", "window", "in_sample", "refit_every", "was_sorted", "missing")
+_OF_HISTORY = ("returns", "was_sorted", "missing")
+_OF_SCHEDULE = ("calendar", "window", "in_sample", "refit_every")
 _OF_SETTINGS = (
     *("levels", "side", "draws", "horizon", "compounding", "to_uniform", "from_uniform", "quantile", "sampler"),
     *("intervals", "in_money"),
@@ -109,7 +112,7 @@ class _Writer:
             return {"unsaved": name_of(choice)}
 
 
-def save_forecast(forecast: Forecast, path: str | os.PathLike) -> None:
+def forecast_bytes(forecast: Forecast) -> bytes:
     writer = _Writer()
     margins, copulas = bare_fits(forecast)
     names = forecast.portfolios
@@ -129,8 +132,9 @@ def save_forecast(forecast: Forecast, path: str | os.PathLike) -> None:
         "recipe": _recipe_record(forecast.origin, writer) if isinstance(forecast.origin, Recipe) else None,
     }
     text = np.frombuffer(json.dumps(manifest, allow_nan=False).encode(), np.uint8)
-    with atomic_write(path) as file:
-        np.savez_compressed(file, *writer.arrays, manifest=text)
+    content = io.BytesIO()
+    np.savez_compressed(content, *writer.arrays, manifest=text)
+    return content.getvalue()
 
 
 def _label(name: object) -> str | int:
@@ -139,9 +143,14 @@ def _label(name: object) -> str | int:
 
 def _recipe_record(recipe: Recipe, writer: _Writer) -> dict[str, object]:
     job = recipe.job
+    history = job.schedule.history
     return {
-        "schedule": writer.fields(job.schedule, _OF_SCHEDULE),
-        "index": writer.index(job.schedule.labels.index),
+        "history": writer.fields(history, _OF_HISTORY),
+        "known": writer.fields(history.known, Provenance._fields),
+        "index": writer.index(history.labels.index),
+        "schedule": writer.fields(job.schedule, _OF_SCHEDULE) | {"first": int(job.schedule.rows[0])},
+        "columns": recipe.columns.tolist(),
+        "terms": writer.fields(job.settings.terms, Terms._fields),
         "settings": writer.fields(job.settings, _OF_SETTINGS),
         "models": {name: writer.model(choice) for name, choice in recipe.models.items()},
         "weights": writer.value(without_repeats(job.weights)),
@@ -196,9 +205,31 @@ def load_forecast(content: bytes, path: str | os.PathLike, types: dict[str, type
             f"{path} is a {kind} of version {version}, and this release reads up to {VERSION}. Upgrade jaxcop."
         )
     try:
+        manifest = _from_version_1(manifest, arrays) if version == 1 else manifest
         return _forecast(manifest, _Reader(arrays, types, model_version))
     except _DAMAGE as error:
         raise ValueError(f"{path} does not hold a whole forecast ({error!r}). Restore it, or run it again.") from None
+
+
+def _from_version_1(manifest: dict[str, Any], arrays: list[np.ndarray]) -> dict[str, Any]:
+    """Then every row was a day, every asset was modelled, no copula meant a vine, and a stress had no means."""
+    for figures in (manifest["figures"], manifest["next_day"]) if manifest["figures"]["stressed"] else ():
+        days = arrays[figures["pit"]["array"]]
+        assets = arrays[figures["contributions"]["array"]].shape[-1] if figures["contributions"] else 0
+        for name, shape in (("expected_loss", days.shape), ("implied_moves", (*days.shape, assets))):
+            figures[name] = encoded(np.full(shape, np.nan, days.dtype), True, arrays)
+    if (record := manifest["recipe"]) is None:
+        return manifest
+    schedule = record["schedule"]
+    length, assets = arrays[schedule["returns"]["array"]].shape
+    history = {name: schedule.pop(name) for name in _OF_HISTORY}
+    schedule |= {
+        "calendar": encoded(np.arange(length), True, arrays),
+        "first": int(arrays[schedule.pop("rows")["array"]][0]),
+    }
+    record["models"]["copula"] = record["models"]["copula"] or {"call": "VineEstimator", "arguments": {}}
+    record |= {"history": history, "known": {}, "columns": list(range(assets)), "terms": {}}
+    return manifest
 
 
 def _forecast(manifest: dict[str, Any], reader: _Reader) -> Forecast:
@@ -218,22 +249,26 @@ def _forecast(manifest: dict[str, Any], reader: _Reader) -> Forecast:
     recipe = _recipe(manifest["recipe"], forecast, reader)
     margins, copulas = forecast.margins, forecast.copulas
     if any(isinstance(own, Unsaved) for own in (recipe.choice, recipe.job.margins)):
-        copulas = copulas and signed(copulas, None, forecast.assets)
+        names = forecast.assets and tuple(forecast.assets[j] for j in recipe.columns)
+        copulas = copulas and signed(copulas, None, names)
     elif margins is not None:
-        margins, copulas = chosen_method(recipe.choice, recipe.job).presented(recipe.job, margins, copulas)
+        margins, copulas = Modelled.exactly(recipe.job, recipe.choice, recipe.columns).presented(margins, copulas)
     return dataclasses.replace(forecast, margins=margins, copulas=copulas, origin=recipe)
 
 
 def _recipe(record: dict[str, Any], forecast: Forecast, reader: _Reader) -> Recipe:
     models = {name: reader.model(node) for name, node in record["models"].items()}
-    schedule = Schedule(
-        labels=Labels(forecast.assets, reader.index(record["index"])), **reader.fields(record["schedule"])
+    labels = Labels(forecast.assets, reader.index(record["index"]))
+    history = History(
+        labels=labels, known=Provenance(**reader.fields(record["known"])), **reader.fields(record["history"])
     )
+    schedule = Schedule.of(history, **reader.fields(record["schedule"]))
+    terms = Terms(**reader.fields(record["terms"]))
     weights = reader.value(record["weights"])
     data, kind = record["key"]
     job = Job(
         schedule=schedule,
-        settings=Settings(**reader.fields(record["settings"]), revalue=models["revalue"]),
+        settings=Settings(**reader.fields(record["settings"]), revalue=models["revalue"], terms=terms),
         margins=models["margins"],
         weights=np.broadcast_to(weights, (len(weights), len(schedule.rows), weights.shape[2])),  # type: ignore[arg-type]
         key=jax.random.wrap_key_data(reader.value(data), impl=kind),
@@ -242,4 +277,9 @@ def _recipe(record: dict[str, Any], forecast: Forecast, reader: _Reader) -> Reci
         options={},
     )
     holdings = tuple(Holding(reader.value(values), reader.index(dates)) for values, dates in record["book"])
-    return Recipe(job, models["copula"], Book(holdings, forecast.portfolios, forecast.in_money))
+    return Recipe(
+        job,
+        models["copula"],
+        Book(holdings, forecast.portfolios, forecast.in_money, terms),
+        np.array(record["columns"]),
+    )

@@ -12,7 +12,7 @@ from jaxcop.copulas.parametric.family import Family
 from jaxcop.core.model import Model
 from jaxcop.io import migrations
 from jaxcop.io.encoding import decoded, encoded, known_types
-from jaxcop.io.forecasts import load_forecast, save_forecast
+from jaxcop.io.forecasts import forecast_bytes, load_forecast
 from jaxcop.io.validation import validate
 from jaxcop.risk.result import Forecast
 from jaxcop.runtime.files import atomic_write
@@ -26,8 +26,12 @@ def save(model: Model | Forecast, path: str | os.PathLike) -> None:
 
     `load` restores every bit, in this release and all later ones.
     """
-    if isinstance(model, Forecast):
-        return save_forecast(model, path)
+    content = forecast_bytes(model) if isinstance(model, Forecast) else _model_bytes(model)
+    with atomic_write(path) as file:
+        file.write(content)
+
+
+def _model_bytes(model: Model) -> bytes:
     if not dataclasses.is_dataclass(model) or not is_concrete(model):
         raise ValueError(f"save takes one forecast, or a model with concrete values, not a {type(model).__name__}.")
     body = encoded(model)
@@ -36,8 +40,7 @@ def save(model: Model | Forecast, path: str | os.PathLike) -> None:
     text = json.dumps(
         {"format": FORMAT, "version": migrations.VERSION, "sha256": _digest(body), "model": body}, allow_nan=False
     )
-    with atomic_write(path) as file:
-        file.write(text.encode() + b"\n")
+    return text.encode() + b"\n"
 
 
 def load(path: str | os.PathLike, families: Sequence[type[Family]] = (), classes: Sequence[type[Model]] = ()) -> Any:

@@ -42,6 +42,16 @@ def _factored_panel(panel: Float[Array, "rows d"]) -> Float[Array, "rows d"]:
     return lax.scan(row, jnp.zeros_like(panel), places[: len(panel)])[0]
 
 
+def inverse_factor(factor: Matrix) -> Matrix:
+    """Invert a lower triangle, again without LAPACK."""
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+
+    def row(inverse: Matrix, j: Array) -> tuple[Matrix, None]:
+        return inverse.at[j].set((identity[j] - matmul(factor[j], inverse)) / factor[j, j]), None
+
+    return lax.scan(row, jnp.zeros_like(factor), jnp.arange(len(factor)))[0]
+
+
 def shrunk(correlation: Matrix, rows: Array) -> Matrix:
     """Undo the spread of a sample's eigenvalues, by Ledoit and Wolf's (2022) quadratic-inverse shrinkage.
 

@@ -12,6 +12,7 @@ from jaxcop.prices.grid import DATED, GAP, NUMBER, Grid
 from jaxcop.prices.headers import Heading
 from jaxcop.prices.options import Notes, Options
 from jaxcop.prices.rows import Body, column_named, numbers_in
+from jaxcop.prices.splits import Split
 
 _LOOKED_AT = 60
 """So many rows show what a column is."""
@@ -32,6 +33,7 @@ class Columns:
         kinds = self.grid.kinds[self.body.rows]
         self._filled = (kinds > GAP).sum(axis=0)
         self._numbers = (kinds & NUMBER > 0).sum(axis=0)
+        self.splits: dict[int, Split] = {}
         self._left_out: dict[str, list[str]] = defaultdict(list)
 
     def name(self, j: int) -> str:
@@ -111,8 +113,21 @@ class Columns:
             titles = list(dict.fromkeys(heading.title for heading in self.headings.values()))
             wanted = "of prices" if self.options.field is None else repr(self.options.field)
             raise ValueError(f"There is no field {wanted}, only {titles}. Choose one with field= (--field).")
+        self._check_adjustments(found)
         self.leave_out([j for j in self.headings if j not in found], "that are no prices, or not the price chosen,")
         return found
+
+    def _check_adjustments(self, prices: dict[int, str]) -> None:
+        """Note the column that states the splits of each price that is not adjusted, and refuse one that is unclear."""
+        others = [j for j in self.headings if j not in prices and self._numbers[j]]
+        for price in prices if others else ():
+            if self._field(price) not in words.PRICE_RANK or words.PRICE_RANK[str(self._field(price))] == 0:
+                continue
+            for j in (j for j in others if self.headings[j].asset == self.headings[price].asset):
+                if self._field(j) in (*words.SPLIT_FACTORS, *words.SPLIT_RATIOS):
+                    self.splits[price] = Split(j, self.name(j), self._field(j) in words.SPLIT_FACTORS)
+                elif not self._field(j) and words.speaks_of_adjusting(self.name(j)) and self.options.field is None:
+                    raise self._which([price, j])
 
     def _values(self, j: int) -> np.ndarray:
         return numbers_in(self.grid, self.body.rows[:_LOOKED_AT], j)

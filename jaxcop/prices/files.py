@@ -95,6 +95,7 @@ def _text_grid(text: str, options: Options) -> Grid:
         if '"' in text or delimiter == " ":
             source = reader(text, delimiter)
             numbered = {source.line_num: tuple(row) for row in source}  # noqa: B035
+            numbered = _aligned(numbered, text) if delimiter == " " else numbered
             rows = pa.array(list(numbered.values()), pa.list_(pa.large_string()))
             lines = np.array(list(numbered), int)
         else:
@@ -103,6 +104,33 @@ def _text_grid(text: str, options: Options) -> Grid:
     except csv.Error as error:
         raise ValueError(f"It is not a table ({error}). Look for a quotation mark that is never closed.") from None
     return Grid.of_text(rows, lines, delimiter, options.na_values or ())
+
+
+def _aligned(rows: dict[int, tuple[str, ...]], text: str) -> dict[int, tuple[str, ...]]:
+    """Between spaces an empty cell leaves no trace, so a short row's cells go to the columns that they stand in."""
+    lines = io.StringIO(text, newline=None).read().expandtabs().split("\n")
+    dated = [
+        n for n, row in rows.items() if any(re.fullmatch(DATE, cell, re.IGNORECASE) for cell in row[:2] + row[-1:])
+    ]
+    spans = {n: [cell.span() for cell in re.finditer(r'"[^"]*"|\S+', lines[n - 1])] for n in dated}
+    width = max(map(len, spans.values()), default=0)
+    whole = np.array([own for own in spans.values() if len(own) == width]).reshape(-1, width or 1, 2)
+    for n, own in spans.items():
+        if len(own) in (1, width) or not re.search(r"\d", lines[n - 1][own[-1][0] :]):
+            continue
+        starts, stops = whole[:, :, 0].min(axis=0), whole[:, :, 1].max(axis=0)
+        places = [np.flatnonzero((starts < stop) & (start < stops)) for start, stop in own]
+        if (
+            np.any(starts[1:] <= stops[:-1])
+            or any(len(place) != 1 for place in places)
+            or "  " not in lines[n - 1] + " "
+        ):
+            raise ValueError(
+                f"Line {n} has fewer cells than others, and spaces do not show which is missing. Write NA."
+            )
+        cells = dict(zip(np.concatenate(places).tolist(), filter(None, rows[n]), strict=False))
+        rows[n] = tuple(cells.get(j, "") for j in range(width))
+    return rows
 
 
 def _lines(text: str) -> pa.Array:

@@ -30,6 +30,10 @@ def price_table(grid: Grid, alone: str, options: Options, notes: Notes) -> pd.Da
         notes.add(f"The dates in column {j + 1} are left out. Pass date_column= to use them.")
 
     prices = cell_numbers(grid, body.rows, {j: columns.name(j) for j in assets}, options)
+    for k, j in enumerate(assets):
+        if (split := columns.splits.get(j)) and len(rows[owners[j]]) == len(body.rows):
+            stated = cell_numbers(grid, body.rows, {split.column: split.title}, options)[:, 0]
+            prices[:, k] = split.adjusted(prices[:, k], stated, dates[owners[j]], names, notes)
     tables = []
     for owner in dict.fromkeys(owners[j] for j in assets):
         own = [owners[j] == owner for j in assets]

@@ -1,16 +1,11 @@
-"""Positions: reading them from a file, and turning numbers of shares into money."""
+"""Reading a file of positions."""
 
 import os
-from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from jaxcop.core.door import dates_of, in_date_order, keys_of
-from jaxcop.core.inputs import Labels, position
+from jaxcop.core.inputs import Labels
 from jaxcop.prices.options import Notes, Options
-from jaxcop.runtime.messages import warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,6 +15,8 @@ def read_positions(
     source: str | os.PathLike,
     prices: "pd.DataFrame | None" = None,
     *,
+    base: str | None = None,
+    size_column: str | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -28,58 +25,33 @@ def read_positions(
 ) -> "pd.Series | pd.DataFrame":
     """Read a book as amounts of money: a Series by asset, or a DataFrame with a row for each date's close.
 
-    The file has a row per position, with its asset, its amount or its number of shares, and maybe a date and a side;
-    or a column of amounts per asset. Each date lists the whole book, and lots of one asset add up. Shares need
-    ``prices``, as `market_values` does. The other options are those of `read_prices`.
+    The file has a row per position, with its asset and its amount, number of shares or DV01, and maybe a date, a side,
+    a multiplier and a currency; or a column of amounts per asset. Each date lists the whole book, and lots of one asset
+    add up. A file whose columns disagree is refused. The options that are not described are those of `read_prices`.
+
+    Parameters
+    ----------
+    prices
+        Shares and other currencies are valued at these, as by `market_values`.
+    base
+        The currency to convert to, such as "USD". The prices need a column such as EURUSD or USDJPY for each other one,
+        and the book gains a position in it.
+    size_column
+        The header of the one column to take the sizes from, where others disagree with it or are not known.
     """
     # These load pandas and pyarrow, which `import jaxcop` must not.
-    from jaxcop.prices.book import book_of
+    from jaxcop.prices.book.pricing import priced_book
+    from jaxcop.prices.book.reading import holdings_of
     from jaxcop.prices.files import read_grid
 
     path = Path(source).expanduser()
     options = Options(dayfirst=dayfirst, decimal=decimal, sheet=sheet, encoding=encoding, delimiter=delimiter)
     notes = Notes(path.name)
     try:
-        book, in_shares = book_of(read_grid(path, options, notes), options, notes)
-        if in_shares and prices is None:
-            raise ValueError("It counts shares, which need prices. Read it with jc.read_positions(path, prices).")
-        if in_shares:
-            book = market_values(book, prices)
+        priced = None if prices is None else Labels.of(prices).names
+        holdings = holdings_of(read_grid(path, options, notes), options, notes, size_column, priced)
+        book = priced_book(holdings, prices, base, notes)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     book.attrs["notes"] = notes.lines
     return book
-
-
-def market_values(shares: "Mapping | pd.Series | pd.DataFrame", prices: "pd.DataFrame") -> "pd.DataFrame":
-    """Give the amounts of money that numbers of shares come to at each close, as ``positions`` takes them.
-
-    ``shares`` is a dict or a Series by asset, or a DataFrame of those held at the close of each of its dates. Over a
-    gap the last price stands. Use the prices that were quoted: adjusted ones are right only for the latest day.
-    """
-    import pandas as pd
-
-    prices = in_date_order(prices, "prices")
-    if not isinstance(prices, pd.DataFrame) or dates_of(prices.index, "prices") is None:
-        raise ValueError("prices must be a DataFrame with a date index, as jc.read_prices gives.")
-    if isinstance(shares, pd.DataFrame):
-        counts = in_date_order(shares, "shares")
-        days, dates = keys_of(prices.index, counts.index, "shares")
-        if dates.dtype.kind != "M":
-            raise ValueError("A DataFrame of shares needs a date index. Give a constant book as a dict.")
-        latest = dates.searchsorted(days, "right") - 1
-        if latest[-1] < len(dates) - 1:
-            warn(f"The prices end on {Labels.of(prices).day(-1)}, so the shares of later closes are not used.")
-        prices = prices.ffill()[latest >= 0]
-        counts = counts.iloc[latest[latest >= 0]]
-    else:
-        counts = pd.Series(shares, dtype=float).to_frame().T
-    if not len(prices) or not np.isfinite(counts.to_numpy(float)).all():
-        raise ValueError("shares must be finite, and begin within the prices. Give 0 for an asset that is not held.")
-    names = Labels.of(prices).names
-    closes = prices.ffill().iloc[:, [position(asset, names, prices.shape[1]) for asset in counts.columns]]
-    values = (closes * counts.to_numpy(float)).mask(np.broadcast_to(counts.to_numpy() == 0, closes.shape), 0)
-    unpriced = values.isna().any(axis=1).to_numpy()
-    if unpriced[-1]:
-        raise ValueError(f"{values.iloc[-1].isna().idxmax()} is held, but has no price. Add its prices.")
-    return values.iloc[np.flatnonzero(unpriced).max(initial=-1) + 1 :]

@@ -1,34 +1,42 @@
 """From prices to returns."""
 
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcop.core.door import in_date_order
-from jaxcop.core.inputs import Labels, is_labelled
+from jaxcop.core.inputs import Labels, is_labelled, position
 from jaxcop.core.screens import screen_prices
+from jaxcop.prices.units import UNITS, Units, stamp
 from jaxcop.runtime.messages import check_choice, collecting, warn
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _SHOWN = 3
-_LARGE_MOVE = 4
-"""In standard deviations of a move over so many days."""
+_YIELD_MOVES = (0.001, 0.5)
+"""The mean size of a move lies between these if yields are in percent, and not decimals or basis points."""
+_HIGHEST_YIELD = 50
 
 
-def log_returns(prices: ArrayLike, percent: bool = False, gaps: Literal["drop", "keep"] = "drop") -> "pd.DataFrame":
-    """Give log returns, as decimals or in percent.
+def log_returns(
+    prices: ArrayLike, percent: bool = False, gaps: Literal["keep", "drop"] = "keep", yields: Sequence[Hashable] = ()
+) -> "pd.DataFrame":
+    """Give log returns, as decimals or in percent. A pandas result knows its units, and a forecast uses them.
 
-    By default only the days on which every asset has a price are used. ``gaps="keep"`` keeps every day that has any
-    price, and gives NaN where a price is missing and on the day after, so that each number is one day's return.
+    No move is lost. Where a price is missing the return is NaN, and the next one runs from the last price.
+    ``gaps="drop"`` uses only the days on which every asset has a price, for models that take no NaN.
 
-    Warnings count the days dropped, and name coarse prices, stale runs, absent rows, splits and other huge moves.
+    The columns named in ``yields`` hold yields in percent, which may be negative. They give their changes in the same
+    units: a rise of 25 basis points is 0.0025, or 0.25 in percent.
+
+    Warnings name coarse prices, stale runs, absent rows, splits and other huge moves.
     """
     import pandas as pd
 
-    check_choice(gaps, "gaps", ("drop", "keep"))
+    check_choice(gaps, "gaps", ("keep", "drop"))
     labelled = hasattr(prices, "iloc")
     if np.ndim(prices) not in (1, 2):
         raise ValueError(f"prices must have shape (days, assets), not {np.shape(prices)}.")
@@ -36,18 +44,39 @@ def log_returns(prices: ArrayLike, percent: bool = False, gaps: Literal["drop", 
     if text := [name for name, dtype in table.dtypes.items() if dtype.kind not in "fiu"]:
         raise ValueError(f"Column {text[0]!r} does not hold numbers. Move dates to the index, or use jc.read_prices.")
     table = table.astype(float)
-    if (invalid := ((table <= 0) | np.isinf(table)).to_numpy()).any():
+    is_yield = _checked_yields(table, [yields] if isinstance(yields, str) else yields)
+    if (invalid := ((table.to_numpy() <= 0) & ~is_yield) | np.isinf(table.to_numpy())).any():
         raise ValueError(
             f"A price must be positive, but {Labels.of(table).first(invalid)} is {table.to_numpy()[invalid][0]:g}. "
-            "Leave a missing price empty. If these are returns already, use them as they are (--returns)."
+            "Leave a missing price empty. Name a series of yields in yields=, and use returns as they are (--returns)."
         )
     with collecting() as said:
         aligned = _on_shared_days(table) if gaps == "drop" else _with_gaps(table)
-        screened = screen_prices(aligned)
-    returns = np.log(aligned).diff().iloc[1:] * (100 if percent else 1)
+        screened = screen_prices(aligned.loc[:, ~is_yield])
+    units: Units = "percent" if percent else "decimal"
+    levels = np.log(aligned.to_numpy(), out=aligned.to_numpy() / 100, where=~is_yield)
+    moves = pd.DataFrame(levels, aligned.index, aligned.columns).ffill().diff().where(~np.isnan(levels))
+    returns = moves.iloc[1:] * UNITS[units]
+    attrs = {"screened": screened, "warnings": said} | stamp(aligned, returns, units, is_yield)
     returns = returns.iloc[:, 0].rename(getattr(prices, "name", None)) if np.ndim(prices) == 1 else returns
-    returns.attrs = {**(prices.attrs if is_labelled(prices) else {}), "screened": screened, "warnings": said}
+    returns.attrs = {**(prices.attrs if is_labelled(prices) else {}), **attrs}
     return returns if labelled else returns.to_numpy()
+
+
+def _checked_yields(table: "pd.DataFrame", yields: Sequence[Hashable]) -> np.ndarray:
+    labels = Labels.of(table)
+    is_yield = np.zeros(table.shape[1], bool)
+    for j in (position(name, labels.names, table.shape[1]) for name in yields):
+        is_yield[j] = True
+        if not is_like_a_yield(table.iloc[:, j]):
+            raise ValueError(f"{labels.name(j)} does not move like a yield in percent. Give 4.25 for 4.25%.")
+    return is_yield
+
+
+def is_like_a_yield(values: "pd.Series") -> bool:
+    moves = values.dropna().diff().abs()
+    size = moves[moves > 0].mean()
+    return not (size < _YIELD_MOVES[0] or size > _YIELD_MOVES[1] or values.median() > _HIGHEST_YIELD)
 
 
 def _on_shared_days(table: "pd.DataFrame") -> "pd.DataFrame":
@@ -56,14 +85,14 @@ def _on_shared_days(table: "pd.DataFrame") -> "pd.DataFrame":
     if len(aligned) < 2:
         raise ValueError(
             f"Only {len(aligned)} day(s) have a price for every asset (gaps: {worst or 'none'}). "
-            'Use fewer assets or more days, or gaps="keep".'
+            'Use fewer assets or more days, or leave gaps="drop" out.'
         )
     if len(aligned) < len(table):
         last, end = (Labels.of(own).day(-1) for own in (table.dropna(how="all"), aligned))
         moved = "" if last == end else f" So the returns end on {end}, and not on {last}."
         warn(
             f"{len(table) - len(aligned):,} of {len(table):,} days were dropped because a price is missing ({worst})."
-            f'{moved} gaps="keep" (--gaps keep) keeps them.'
+            f'{moved} Leave gaps="drop" (--gaps drop) out to keep them.'
         )
     return aligned
 
@@ -80,17 +109,7 @@ def _with_gaps(table: "pd.DataFrame") -> "pd.DataFrame":
         warn(f"These prices begin late: {_listed([labels.place(priced[:, j].argmax(), j) for j in late])}.")
     if len(absent := np.flatnonzero(~priced[-1])):
         names = _listed([labels.name(j) for j in absent])
-        warn(f"The last day, {labels.day(-1)}, has no price of {names}. It stays the last day.")
-    resumes = kept.notna() & kept.shift().isna() & kept.ffill().shift().notna()
-    if resumes.any(axis=None):
-        logs = np.log(kept)
-        days = kept.notna().mul(np.arange(len(kept)), axis=0).where(kept.notna()).ffill().diff()
-        large = resumes & (logs.ffill().diff().abs() > _LARGE_MOVE * logs.diff().std() * np.sqrt(days))
-        places = [labels.place(i, j) for i, j in np.argwhere(large.to_numpy())]
-        warn(
-            f"{resumes.sum().sum():,} move(s) across a gap span several days, and are masked ({_most(resumes.sum())})."
-            + (f" These are large, and no forecast sees them: {_listed(places)}." if places else "")
-        )
+        warn(f"The last day, {labels.day(-1)}, has no price of {names}. Each stands at its last price.")
     return kept
 
 

@@ -16,6 +16,7 @@ _PRICES = (
     "pxlast",
     "price prc kurs cours precio prezzo preco prijs cena цена",
     "last lastprice letzter zuletzt dernier ultimo",
+    "mid",
     "value",
     "return",
 )
@@ -23,12 +24,17 @@ PRICE_RANK = {word: rank for rank, words in enumerate(_PRICES) for word in words
 """Among several prices of one asset, the one of the lowest rank is taken."""
 OTHER_FIELDS = _listed(
     "open high low volume vol bid ask vwap turnover trades change pctchange chg dividend dividends split splits "
+    "cfacpr ajexdi ajexm splitratio "
     "stocksplits capitalgains splitcoefficient dividendamount splitfactor divcash openint openinterest oi marketcap "
     "shares amount prevclose previousclose eroffnung erster hoch tief hochst tiefst volumen umsatz stucke ouverture "
     "ouv haut bas plushaut plusbas apertura maximo minimo massimo volumi abertura maxima minima var otwarcie "
     "najwyzszy najnizszy wolumen открытие макс мин объем 开盘 最高 最低 成交量 成交额 始値 高値 安値 出来高"
 )
 TICKERS = _listed("ticker symbol asset instrument security stock isin permno id name code ric tic cusip sedol")
+SPLIT_FACTORS = ("cfacpr", "ajexdi", "ajexm")
+"""Prices are divided by these to undo all later splits."""
+SPLIT_RATIOS = _listed("split splits stocksplits splitcoefficient splitfactor splitratio")
+"""These give the new shares for each old one, on the day of a split."""
 UNITS = _listed("currency ccy curr unit units frequency wahrung devise")
 DATES = _listed("date dates datum data fecha day time timestamp datetime tradedate opentime month period")
 COUNTERS = frozenset(["", "index", "id", "no", "nr", "n", "row", "rowid", "obs", "unnamed0"])
@@ -36,6 +42,7 @@ _CURRENCIES = re.compile(
     r"USD|EUR|GB[PpX]|JPY|CHF|CAD|AUD|NZD|SEK|NOK|DKK|PLN|HKD|SGD|CNY|INR|KRW|BRL|MXN|ZAR|[A-Z]{0,2}[$€£¥%]"
 )
 _AROUND = re.compile(r"^(?:px|adj(?:usted)?|trade|quote|note|total)|price$|adj$")
+_ADJUSTED = re.compile(r"(?:(?:split|div(?:idend)?)\W?)?(?<!un)(?<!un-)(?<!non-)(?<!not )adj(?:usted)?", re.IGNORECASE)
 _INDICATOR = re.compile(r"(?:sma|ema|ma|rsi)\d+|rsi|macd")
 
 
@@ -49,11 +56,21 @@ def word(header: str) -> str:
 def field_word(header: str) -> str | None:
     """Give the known field that a header names, such as "close" for "Trade Close", or None."""
     # A table that is copied from a web page can have a field's explanation after its name.
-    plain = word(re.sub(r"^((?:adj )?close) .{20,}|\s*[(\[].*[)\]]$", r"\1", header, flags=re.IGNORECASE))
-    for form in (plain, _AROUND.sub("", plain)):
+    name = re.sub(r"^((?:adj )?close) .{20,}|^\d\w?\. ", r"\1", header, flags=re.IGNORECASE)
+    is_adjusted = speaks_of_adjusting(name) and word(name) != "adjusted"
+    name = re.sub(r"\s*[(\[].*[)\]]$", "", name)
+    plain = word(name)
+    bare = word(_ADJUSTED.sub("", name)) if is_adjusted else plain
+    for form in (plain, _AROUND.sub("", plain), bare, _AROUND.sub("", bare)):
+        if form in PRICE_RANK and is_adjusted:
+            return "adjclose"
         if form in PRICE_RANK or form in OTHER_FIELDS or _INDICATOR.fullmatch(form):
             return form
     return None
+
+
+def speaks_of_adjusting(header: str) -> bool:
+    return bool(_ADJUSTED.search(header))
 
 
 def is_currency(text: str) -> bool:

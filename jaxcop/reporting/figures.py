@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxcop import plots
 from jaxcop.plots.axes import along_days, literal
-from jaxcop.reporting.verdicts import percent
-from jaxcop.risk.report import BASEL_DAYS, tested_days
+from jaxcop.reporting.verdicts import percent, zone_level
+from jaxcop.risk.report import BASEL_DAYS, counted_exceptions, tested_days
 from jaxcop.risk.result import Forecast
 
 if TYPE_CHECKING:
@@ -30,18 +30,19 @@ def losses(forecasts: Forecasts, units: str) -> bytes:
 
 
 def zones(forecasts: Forecasts) -> bytes:
-    """Plot the exceptions of the lowest level among the last 250 tested days, over the Basel zones."""
+    """Plot the exceptions among the last 250 tested days, over the zones of the traffic light."""
     from scipy.stats import binom
 
     figure = _figure(3)
     ax = figure.subplots()
-    level = min(next(iter(forecasts.values())).levels)
+    level = zone_level(next(iter(forecasts.values())).levels)
     top = 0
     for i, (name, forecast) in enumerate(forecasts.items()):
         column = forecast.levels.index(level)
         days = tested_days(forecast)
-        days = days[np.isfinite(forecast.losses + forecast.var[:, column])[days]]
-        running = np.cumsum(forecast.hits[days, column])
+        counted, exceptions = counted_exceptions(forecast.losses[days], forecast.var[days, column])
+        days = days[counted]
+        running = np.cumsum(exceptions)
         counts = running - np.pad(running, (BASEL_DAYS, 0))[: len(days)]
         dates = along_days(ax, forecast.dates[days])
         ax.step(dates, counts, where="post", color=f"C{i}", label=literal(name))

@@ -15,7 +15,7 @@ from jaxcop.core.status import Status
 from jaxcop.reporting import figures
 from jaxcop.reporting.figures import Forecasts
 from jaxcop.reporting.markup import bullets, element, image, section, table
-from jaxcop.reporting.verdicts import METHOD, percent, thinning, verdict, with_adjusted
+from jaxcop.reporting.verdicts import METHOD, percent, thinning, verdict, with_adjusted, zone_level, zone_name
 from jaxcop.risk.comparison import compare_forecasts, model_confidence_set
 from jaxcop.risk.report import backtest
 from jaxcop.risk.result import Forecast, figure
@@ -94,7 +94,7 @@ def _verdicts(forecasts: Forecasts, tests: Tests, units: str) -> Iterator[str]:
     )
     yield section("Verdict", f"An exception is a loss above the VaR. {METHOD} {thinning(first)}")
     for name, own in tests.items():
-        found = verdict(own)
+        found = verdict(own, first.horizon)
         style = "verdict rejected" if found.is_rejected else "verdict"
         yield f'<div class="{style}">{element("h3", f"{name}: {found.word}")}{bullets(found.lines)}</div>'
 
@@ -130,12 +130,13 @@ def _exceptions(forecasts: Forecasts) -> Iterator[str]:
 
 
 def _calibration(forecasts: Forecasts) -> Iterator[str]:
+    first = next(iter(forecasts.values()))
     yield section(
-        "Rolling Basel zone",
-        "Exceptions in the last 250 tested days, over the green, yellow and red zones. Until there are 250, the zones "
-        "are those of the days so far.",
+        f"Rolling {zone_name(zone_level(first.levels), first.horizon)}",
+        "Exceptions and missing forecasts in the last 250 tested days, over the green, yellow and red zones. Until "
+        "there are 250, the zones are those of the days so far.",
     )
-    yield image(figures.zones(forecasts), "The running count of exceptions, over the Basel zones")
+    yield image(figures.zones(forecasts), "The running count of exceptions, over the zones")
     if whole := {name: own for name, own in forecasts.items() if np.isfinite(own.pit).any()}:
         yield section(
             "The whole distribution (PIT)",

@@ -1,5 +1,6 @@
 """What a model's backtests come to, in plain words."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -51,7 +52,16 @@ def with_adjusted(tests: "pd.DataFrame") -> "pd.DataFrame":
     return tests.assign(adjusted=holm(tests.pvalue.where(tests.test != "traffic_light").to_numpy(float)))
 
 
-def verdict(tests: "pd.DataFrame") -> Verdict:
+def zone_level(levels: Iterable[float]) -> float:
+    return min(levels, key=lambda level: (level != 0.01, level))
+
+
+def zone_name(level: float, horizon: int) -> str:
+    """Basel's zones are for the VaR of one day at 1%."""
+    return "Basel zone" if level == 0.01 and horizon == 1 else "traffic light"
+
+
+def verdict(tests: "pd.DataFrame", horizon: int) -> Verdict:
     tests = with_adjusted(tests)
     lines = []
     for level, own in tests.groupby("level", sort=False):
@@ -62,13 +72,16 @@ def verdict(tests: "pd.DataFrame") -> Verdict:
         line = (
             f"{percent(level)} VaR: {rate.hits} exception(s) in {rate.days:,} tested days, {rate.expected:.1f} expected"
         )
-        line += f"; Basel zone {light.note}." if level == tests.level.min() else "."
+        line += f"; {zone_name(level, horizon)} {light.note}." if level == zone_level(tests.level) else "."
         line += f" The tests find that {'; '.join(found)}." if found else ""
         line += " So few are expected that the tests can show little." if rate.expected < _FEWEST_EXPECTED else ""
         lines.append(line)
     lines.append(f"Of {tests.adjusted.count()} tests, the smallest adjusted p-value is {tests.adjusted.min():.2g}.")
     if left_out := tests.left_out.max():
-        lines.append(f"{left_out:,} day(s) had no forecast or no known outcome, and are left out.")
+        lines.append(
+            f"{left_out:,} day(s) had no forecast or no known outcome, and are left out. The traffic light counts "
+            "a missing forecast as an exception."
+        )
     return Verdict(bool((tests.adjusted <= SIZE).any()), lines)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxcop.core.door import on_common_days
@@ -14,13 +14,14 @@ from jaxcop.risk import backtests
 from jaxcop.risk.report import check_units, check_unstressed
 from jaxcop.risk.result import Forecast
 from jaxcop.risk.settings import Position, loss_sign
-from jaxcop.runtime.messages import check_choice
+from jaxcop.runtime.messages import check_choice, warn
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Score = Literal["quantile", "fissler_ziegel"]
 Entrants = Mapping[Any, Forecast | ArrayLike]
+_RARE = 0.001
 
 
 class _Field(NamedTuple):
@@ -30,6 +31,11 @@ class _Field(NamedTuple):
     var: Float[np.ndarray, "models days"]
     es: Float[np.ndarray, "models days"] | None
     level: float
+
+    def untested(self) -> Bool[np.ndarray, " models"]:
+        """Mark the models that were never exceeded, on so few days that a true one need not be."""
+        is_short = (1 - self.level) ** len(self.losses) > _RARE
+        return ~np.any(self.losses > self.var, axis=1) & is_short
 
     def scores(self, score: Score) -> Float[np.ndarray, "models days"]:
         losses = np.broadcast_to(self.losses, self.var.shape)
@@ -67,10 +73,11 @@ def compare_forecasts(
     rows = []
     for each in levels or [level]:
         field = _field(forecasts, each, returns, side)
+        undecided = _undecided(field, forecasts, 0)
         for score in get_args(Score)[: 1 if field.es is None else 2]:
             daily = field.scores(score)
             test = backtests.diebold_mariano(daily, daily[0])
-            figures = forecasts, daily.mean(axis=1), np.asarray(test.statistic), np.asarray(test.pvalue)
+            figures = forecasts, daily.mean(axis=1), *np.where(undecided, np.nan, [test.statistic, test.pvalue])
             rows += [(each, score, *row, len(field.losses)) for row in zip(*figures, strict=True)]
     return pd.DataFrame(rows, columns=["level", "score", "model", "mean", "dm_statistic", "dm_pvalue", "days"])
 
@@ -101,10 +108,24 @@ def model_confidence_set(
     field = _field(forecasts, level, returns, side)
     daily = field.scores(score)
     pvalues = np.asarray(backtests.confidence_set_pvalues(daily, block, seed, replicates))
+    pvalues = np.where(_undecided(field, forecasts, int(daily.mean(axis=1).argmin())), np.nan, pvalues)
     columns = {"mean": daily.mean(axis=1), "hit_rate": np.mean(field.losses > field.var, axis=1), "pvalue": pvalues}
-    columns |= {"in_set": pvalues > 1 - confidence, "days": len(field.losses)}
+    columns |= {"in_set": ~(pvalues <= 1 - confidence), "days": len(field.losses)}
     models = pd.Index(list(forecasts), name="model", tupleize_cols=False)
     return pd.DataFrame(columns, models).sort_values("mean", kind="stable")
+
+
+def _undecided(field: _Field, forecasts: Entrants, reference: int) -> Bool[np.ndarray, " models"]:
+    """Without an exception the gaps between scores have no spread, and the lowest VaR would win with certainty."""
+    undecided = field.untested()
+    if not undecided[reference] or undecided.sum() < 2:
+        return np.zeros_like(undecided)
+    names = ", ".join(str(name) for name, marked in zip(forecasts, undecided, strict=True) if marked)
+    warn(
+        f"These {len(field.losses):,} days cannot decide between {names} at the level {field.level:g}, since no loss "
+        "exceeded their VaR. Their p-values are NaN. Compare them on more days, or at a higher level."
+    )
+    return undecided
 
 
 def _check_entrants(forecasts: Entrants) -> None:

@@ -52,7 +52,7 @@ def reported(job: Job, outcome: Outcome, status: np.ndarray, portfolios: tuple |
         bound = bound | ruined
         warn(
             f"Some scenarios lose the whole portfolio {_span(job, ruined)}. Such a loss has no log return, and is "
-            'floored, so these days have the status "at bound". Leave compounding out.'
+            'floored, so these days have the status "at bound". Give the book in money, as positions=.'
         )
     return np.where(bound, np.maximum(status, Status.AT_BOUND), status).astype(np.int32)
 

@@ -4,7 +4,9 @@ from typing import Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import RankModel
@@ -53,27 +55,32 @@ class FixedMargins(MarginEstimator[Process]):
     """It gives each asset its own model of a batch, or all of them the same one. Volatility is still filtered."""
 
     model: Process
+    lacking: tuple[int, ...] = eqx.field(static=True, default=())
+    """The assets without a model, which are left out of the forecast. The first model keeps their places."""
 
     @staticmethod
-    def of(model: Process, labels: Labels, assets: int) -> "FixedMargins":
+    def of(model: Process, labels: Labels, needed: Bool[np.ndarray, " d"]) -> "FixedMargins":
         names = model.variable_names
+        assets = len(needed)
+        lacking: tuple[int, ...] = ()
         if model.batch_shape and names and labels.names:
-            if lacking := [name for name in labels.names if name not in names]:
-                raise ValueError(f"The margins have no model of {lacking[0]!r}. They are of {', '.join(names)}.")
-            model = take(model, [names.index(name) for name in labels.names])
+            lacking = tuple(j for j, name in enumerate(labels.names) if name not in names)
+            for j in (j for j in lacking if needed[j]):
+                raise ValueError(f"The margins have no model of {labels.name(j)!r}. They are of {', '.join(names)}.")
+            model = take(model, [names.index(name) if name in names else 0 for name in labels.names])
         if model.batch_shape not in ((), (assets,)):
             raise ValueError(
                 f"margins has the batch shape {model.batch_shape}, but the returns have {assets} assets. "
                 "Give one model each, such as forecast.margins[-1]."
             )
-        return FixedMargins(anonymous(model))
+        return FixedMargins(anonymous(model), lacking)
 
     @property
     def honours_weights(self) -> bool:
         return True
 
     def of_columns(self, columns: ArrayLike) -> Self:
-        return replace(self, model=take(self.model, columns)) if self.model.batch_shape else self
+        return replace(self, model=take(self.model, columns), lacking=()) if self.model.batch_shape else self
 
     def fit_one(self, series: Series, /) -> Fit[Process]:
         loglik = jnp.sum(series.weights * self.model.row_logliks(series), where=series.real)

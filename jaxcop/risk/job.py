@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxcop.core.estimator import Estimator, signed
 from jaxcop.core.module import replace
@@ -52,10 +52,10 @@ class Job:
 
     @cached_property
     def days(self) -> Day:
-        returns = self.schedule.realized(self.settings.horizon)
+        returns, unknown = self.schedule.realized(self.settings.horizon)
         step = max(1, 2**20 // returns.size)  # portfolios at a time, so that constant weights are never expanded
         blocks = (self.weights[first : first + step] for first in range(0, len(self.weights), step))
-        realized = [self.settings.valuation.past_gains(returns, block) for block in blocks]
+        realized = [self.settings.valuation.past_gains(returns, block, unknown) for block in blocks]
         return Day(host(self.schedule.rows), self.weights.swapaxes(0, 1), host(np.concatenate(realized).T), self.anchor)
 
     @property
@@ -64,11 +64,34 @@ class Job:
             self._fitted.append(self.fit_margins("all-models", self.schedule.windows()))
         return self._fitted[0]
 
+    @property
+    def needed(self) -> Bool[np.ndarray, " d"]:
+        """Mark the assets that are held on some day, or stressed."""
+        needed = self.settings.valuation.ever_needed(self.weights)
+        needed[list(self.held)] = True
+        return needed
+
     def anchored(self, anchor: Anchor) -> "Job":
-        """Give the job whose scenarios are rescaled. It shares the assets' margins with this one."""
-        job = dataclasses.replace(self, anchor=anchor)
-        object.__setattr__(job, "_fitted", self._fitted)
-        return job
+        """Give the job whose scenarios are rescaled."""
+        return dataclasses.replace(self, anchor=anchor).with_margins_of(self)
+
+    def with_margins_of(self, other: "Job") -> "Job":
+        """Share the fitted margins of a job that has the same assets and days."""
+        object.__setattr__(self, "_fitted", other._fitted)
+        return self
+
+    def of_assets(self, columns: Int[np.ndarray, " some"], folder: str) -> "Job":
+        """Give the job of fewer assets. It keeps any checkpoint in this folder inside."""
+        weights = np.broadcast_to(without_repeats(self.weights)[..., columns], (*self.weights.shape[:2], len(columns)))
+        return dataclasses.replace(
+            self,
+            schedule=self.schedule.of_assets(columns),
+            settings=dataclasses.replace(self.settings, terms=self.settings.terms.of_columns(columns)),
+            margins=self.margins.of_columns(columns) if isinstance(self.margins, MarginEstimator) else self.margins,
+            weights=host(weights),
+            held={int(np.searchsorted(columns, j)): hold for j, hold in self.held.items()},
+            checkpoint=None if self.checkpoint is None else Path(self.checkpoint, folder),
+        )
 
     def days_for(self, wanted: np.ndarray) -> np.ndarray:
         """Give the days that must be run to forecast these."""
@@ -123,8 +146,11 @@ class Job:
 
     def fit_margins(self, folder: str, windows: Window) -> tuple[MarginFit, Filtering]:
         """Give the margins of each day, and what they make of the windows of the refit days."""
-        if windows.present is not None:
-            self._check_gaps_are_allowed()
+        if windows.present is not None and not margins_take_gaps(self.margins):
+            raise ValueError(
+                "Returns with gaps need margins that honour weights and have no regressors, such as "
+                'jc.GarchEstimator(). Use those, or make the returns with jc.log_returns(prices, gaps="drop").'
+            )
         if isinstance(self.margins, HostMargins):
             keeping = self._inside(Keeping(Path(folder, "margins")))
             return fit_on_host(self.margins, windows, self.schedule.refit_every, keeping), Filtering()
@@ -144,14 +170,6 @@ class Job:
             fits = replace(fits, next_mean=today[0], next_volatility=today[1], status_code=today[2])
         return fits, filtering
 
-    def _check_gaps_are_allowed(self) -> None:
-        margins = self.margins
-        if isinstance(margins, HostMargins) or margins.regressors is not None or not margins.honours_weights:
-            raise ValueError(
-                "Returns with gaps need margins that honour weights and have no regressors, such as "
-                "jc.GarchEstimator(). Use those, or drop the rows with gaps."
-            )
-
     def presented(self, margins: MarginFit, of_portfolios: bool = False) -> MarginFit:
         """Give each day's margins their estimator and names, and the way back to the data that they were fitted to."""
         days = np.arange(len(self.schedule.rows))
@@ -160,15 +178,21 @@ class Job:
         held = None if weights is None else without_repeats(weights)
         arrays = (self.schedule.returns, self.schedule.rows, self.schedule.lengths, held)
         digest = hashlib.sha256(b"".join(array.tobytes() for array in arrays if array is not None)).digest()
-        history = _History(digest, self.schedule, weights, self.settings.valuation)
+        history = _FittedData(digest, self.schedule, weights, self.settings.valuation)
         margins = margins.remembering(
             history, days if estimator is None else self.on_all_days(self.on_refit_days(days))
         )
         return signed(margins, estimator, None if of_portfolios else self.schedule.labels.names)
 
 
+def margins_take_gaps(margins: object) -> bool:
+    if isinstance(margins, MarginEstimator):
+        return margins.regressors is None and margins.honours_weights
+    return not isinstance(margins, HostMargins)
+
+
 @dataclass(frozen=True)
-class _History:
+class _FittedData:
     """It is a static part of a pytree, and so compares by a digest of all that it holds."""
 
     digest: bytes
@@ -180,4 +204,4 @@ class _History:
         window = self.schedule.window_of(day)
         if self.weights is None:
             return window[:, column]
-        return host(self.valuation.past_gains(window, self.weights[column, day]))
+        return host(self.valuation.own_history(window, self.weights[column, day]))

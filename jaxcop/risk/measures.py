@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxcop.inference.intervals import bca_interval
 from jaxcop.numerics.elementary import matmul
@@ -18,6 +18,7 @@ from jaxcop.numerics.ordering import largest
 from jaxcop.numerics.random import uniforms
 from jaxcop.numerics.roots import increasing_root
 from jaxcop.risk.settings import Settings, loss_sign
+from jaxcop.runtime.tracing import host
 
 _RESAMPLES = 999
 
@@ -35,6 +36,8 @@ class Risk(NamedTuple):
         Intervals for the Monte Carlo error, with a further axis for (lower, upper); None unless asked for.
     volatility, pit
         The standard deviation of the position's return, and the probability of one below the realised; no level axis.
+    expected_loss, implied_moves
+        The mean loss, and each asset's mean log return, in a stress scenario; otherwise None. They have no level axis.
     """
 
     var: Float[Array, " levels"]
@@ -46,6 +49,25 @@ class Risk(NamedTuple):
     es_interval: Float[Array, "levels 2"] | None
     volatility: Float[Array, ""]
     pit: Float[Array, ""]
+    expected_loss: Float[Array, ""] | None = None
+    implied_moves: Float[Array, " d"] | None = None
+
+
+def among(risk: Risk, columns: Int[np.ndarray, " some"], assets: int) -> Risk:
+    """Place the figures of some assets among those of more, which add nothing to the risk."""
+    contributions = np.zeros((*risk.es.shape, assets), risk.es.dtype)
+    contributions[..., columns] = np.asarray(risk.es)[..., None] if risk.contributions is None else risk.contributions
+    moves = None
+    if risk.implied_moves is not None:
+        moves = np.full((*risk.implied_moves.shape[:-1], assets), np.nan, risk.es.dtype)
+        moves[..., columns] = risk.implied_moves
+    return risk._replace(contributions=host(contributions), implied_moves=None if moves is None else host(moves))
+
+
+def with_means(risk: Risk, settings: Settings, scenarios: Float[Array, "d n"], mass: Array, weights: Array) -> Risk:
+    shares = mass / mass.sum()
+    losses = losses_and_parts(settings, scenarios, weights)[0]
+    return risk._replace(expected_loss=matmul(shares, losses), implied_moves=matmul(scenarios, shares))
 
 
 def losses_and_parts(settings: Settings, scenarios: Float[Array, "d n"], weights: Array) -> tuple[Array, Array]:

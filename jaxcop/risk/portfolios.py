@@ -10,7 +10,9 @@ from jaxtyping import Float
 
 from jaxcop.core.door import dates_of, keys_of
 from jaxcop.core.inputs import is_labelled, position
+from jaxcop.risk.history import History
 from jaxcop.risk.schedule import Schedule
+from jaxcop.risk.valuation import PLAIN, Terms
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_choice, warn
 from jaxcop.runtime.tracing import host
@@ -35,21 +37,38 @@ class Book:
     """The portfolios' names, or None if there is just the one."""
     in_money: bool = False
     """Positions in money are dated by the close at which they stand, and weights by the day on which they are held."""
+    terms: Terms = PLAIN
 
     @staticmethod
-    def of(portfolio: Any, meaning: PortfolioRows, schedule: Schedule, in_money: bool = False) -> "Book":
+    def of(portfolio: Any, meaning: PortfolioRows, history: History, in_money: bool = False) -> "Book":
         check_choice(meaning, "portfolio_rows", (None, "days", "portfolios"))
-        many = _split(portfolio, meaning, schedule)
-        holdings = tuple(_holding(one, schedule) for one in ([portfolio] if many is None else many.values()))
-        return Book(holdings, None if many is None else tuple(many), in_money)
+        many = _split(portfolio, meaning, history)
+        each = [portfolio] if many is None else list(many.values())
+        holdings = tuple(_holding(one, history) for one in each)
+        terms = _terms(each, history) if in_money else PLAIN
+        return Book(holdings, None if many is None else tuple(many), in_money, terms)
 
     @property
     def changes(self) -> bool:
         return any(own.values.ndim > 1 for own in self.holdings)
 
-    def weights(self, schedule: Schedule, may_be_empty: bool = False) -> Float[Array, "portfolios days d"]:
-        """Give what is held on each day. Weights that never change are a view of one row each."""
-        each = [np.atleast_2d(self._daily(own, schedule)) for own in self.holdings]
+    @property
+    def largest(self) -> Float[np.ndarray, " d"]:
+        """Give the greatest size of each position."""
+        return np.max([np.abs(np.atleast_2d(own.values)).max(axis=0) for own in self.holdings], axis=0)
+
+    @property
+    def gross(self) -> float:
+        return max(np.abs(own.values).sum(axis=-1).max() for own in self.holdings)
+
+    def weights(
+        self, schedule: Schedule, may_be_empty: bool = False, before: Float[Array, "portfolios d"] | None = None
+    ) -> Float[Array, "portfolios days d"]:
+        """Give what is held on each day, and ``before`` a dated book begins. Constant weights are views of one row."""
+        each = [
+            np.atleast_2d(self._daily(own, schedule, None if before is None else before[i]))
+            for i, own in enumerate(self.holdings)
+        ]
         days = max(map(len, each))
         dim = schedule.returns.shape[1]
         check_memory(8 * len(each) * days * dim, f"The weights of {len(each):,} portfolios", "Take fewer at a time.")
@@ -59,16 +78,18 @@ class Book:
             raise ValueError(f"{what} must be finite and not all zero. Give 0 for an asset that is not held.")
         return host(np.broadcast_to(weights, (len(each), len(schedule.rows), dim)))
 
-    def _daily(self, holding: Holding, schedule: Schedule) -> np.ndarray:
+    def _daily(self, holding: Holding, schedule: Schedule, before: Array | None) -> np.ndarray:
         values, dates = holding
         if dates is not None:
-            return values[_rows_in_force(dates, schedule, self.in_money)]
-        _check_shape(values, schedule)
+            rows = _rows_in_force(dates, schedule, self.in_money, may_begin_late=before is not None)
+            return values[rows] if before is None else np.vstack([values, before])[rows]
+        _check_shape(values, schedule.history)
         if values.ndim == 1:
             return values
-        if self.in_money and not schedule.rows[0]:
+        rows = np.append(schedule.calendar, len(schedule.history.returns))[schedule.rows] - self.in_money
+        if rows[0] < 0:
             raise ValueError("The first day has no positions from the close before it. Lower days.")
-        return values[np.minimum(schedule.rows - self.in_money, len(values) - 1)]
+        return values[np.minimum(rows, len(values) - 1)]
 
 
 def without_repeats(weights: Array) -> Array:
@@ -82,14 +103,14 @@ def of_days(weights: Array, days: np.ndarray) -> Array:
     return host(np.broadcast_to(some, (len(weights), len(days), weights.shape[2])))
 
 
-def _split(portfolio: Any, meaning: PortfolioRows, schedule: Schedule) -> dict | None:
+def _split(portfolio: Any, meaning: PortfolioRows, history: History) -> dict | None:
     if isinstance(portfolio, Mapping):
         has_a_weight = any(
             not isinstance(value, Mapping) and np.ndim(value) == 0 for value in portfolio.values() if value is not None
         )
         return None if has_a_weight or not portfolio else dict(portfolio)
     if is_labelled(portfolio) and portfolio.ndim == 2:
-        if meaning == "days" or (meaning is None and _follows_the_days(portfolio.index, schedule)):
+        if meaning == "days" or (meaning is None and _follows_the_days(portfolio.index, history)):
             return None
         if portfolio.index.has_duplicates:
             raise ValueError(
@@ -98,7 +119,7 @@ def _split(portfolio: Any, meaning: PortfolioRows, schedule: Schedule) -> dict |
         return dict(portfolio.iterrows())
     if isinstance(portfolio, list | tuple) and any(isinstance(one, Mapping) or is_labelled(one) for one in portfolio):
         return dict(enumerate(portfolio))
-    if np.ndim(portfolio) == 2 and meaning is None and len(portfolio) - len(schedule.returns) in (0, 1):
+    if np.ndim(portfolio) == 2 and meaning is None and len(portfolio) - len(history.returns) in (0, 1):
         _warn_about_rows()
         return None
     if np.ndim(portfolio) == 3 or (np.ndim(portfolio) == 2 and meaning != "days"):
@@ -113,50 +134,73 @@ def _warn_about_rows() -> None:
     )
 
 
-def _follows_the_days(index: "pd.Index", schedule: Schedule) -> bool:
+def _follows_the_days(index: "pd.Index", history: History) -> bool:
     if dates_of(index, "portfolio") is not None:
         return True
-    same = schedule.labels.index is not None and index.equals(schedule.labels.index)
+    same = history.labels.index is not None and index.equals(history.labels.index)
     if same and index.inferred_type == "integer":
         _warn_about_rows()
     return same
 
 
-def _holding(portfolio: Any, schedule: Schedule) -> Holding:
-    dim = schedule.returns.shape[1]
+def _holding(portfolio: Any, history: History) -> Holding:
+    dim = history.returns.shape[1]
     if portfolio is None:
         return Holding(np.full(dim, 1 / dim))
     if not isinstance(portfolio, Mapping) and not is_labelled(portfolio):
-        return Holding(np.array(portfolio, float))
-    lots = [(position(asset, schedule.labels.names, dim), np.asarray(lot, float)) for asset, lot in portfolio.items()]
+        weights = np.array(portfolio, float)
+        _check_shape(weights, history)
+        return Holding(weights)
+    lots = [(position(asset, history.labels.names, dim), np.asarray(lot, float)) for asset, lot in portfolio.items()]
     weights = np.zeros((*np.broadcast_shapes(*(lot.shape for _, lot in lots)), dim))
     for j, lot in lots:
         weights[..., j] += lot
     if isinstance(portfolio, Mapping) or portfolio.ndim == 1:
         return Holding(weights)
-    if schedule.labels.index is None or portfolio.index.has_duplicates:
+    if history.labels.index is None or portfolio.index.has_duplicates:
         raise ValueError("Weights by date need one row per date, and returns with a date index.")
-    if dates_of(schedule.labels.index, "returns") is not None:
+    if dates_of(history.labels.index, "returns") is not None:
         return Holding(weights, portfolio.index)
-    if not portfolio.index.equals(schedule.labels.index):
+    if not portfolio.index.equals(history.labels.index):
         raise ValueError("Weights by date need returns with a date index.")
     return Holding(weights)
 
 
-def _check_shape(weights: np.ndarray, schedule: Schedule) -> None:
-    length, dim = schedule.returns.shape
+def _terms(books: list, history: History) -> Terms:
+    """Gather what `read_positions` said about each book, and check it against the returns."""
+    names = history.labels.names
+    yields = history.known.yields
+    rates = set()
+    for book in (own for own in books if is_labelled(own) and "dv01" in own.attrs):
+        for asset in book.index if book.ndim == 1 else book.columns:
+            has_dv01 = asset in book.attrs["dv01"]
+            if has_dv01 and position(asset, names, history.dim) not in yields:
+                raise ValueError(f"{asset} has a DV01. Make its returns with jc.log_returns(..., yields=[{asset!r}]).")
+            if not has_dv01 and position(asset, names, history.dim) in yields:
+                raise ValueError(f"{asset} is a series of yields, which no amount prices. Give it a dv01 in the book.")
+        rates |= {
+            (position(asset, names, history.dim), position(rate, names, history.dim), power)
+            for asset, (rate, power) in book.attrs["rates"].items()
+        }
+    if len({asset for asset, _, _ in rates}) < len(rates):
+        raise ValueError("The books convert one asset at different rates. Read them all with the same base.")
+    return Terms(yields, tuple(sorted(rates)))
+
+
+def _check_shape(weights: np.ndarray, history: History) -> None:
+    length, dim = history.returns.shape
     if weights.shape not in ((dim,), (length, dim), (length + 1, dim)):
         raise ValueError(
             f"The portfolio has weights of shape {weights.shape}, but the returns have {dim} assets and {length:,} "
             "rows. Give one for each asset, or for each row and asset."
         )
-    if weights.ndim == 2 and schedule.was_sorted:
+    if weights.ndim == 2 and history.was_sorted:
         raise ValueError(
             "The returns were not in order of date, and the weights have no dates. Give them a date index."
         )
 
 
-def _rows_in_force(index: "pd.Index", schedule: Schedule, at_close: bool) -> np.ndarray:
+def _rows_in_force(index: "pd.Index", schedule: Schedule, at_close: bool, may_begin_late: bool) -> np.ndarray:
     """Give each day the latest row that is dated on or before it; or, if rows stand at the close, before it."""
     assert schedule.labels.index is not None
     what = "positions" if at_close else "weights"
@@ -166,13 +210,13 @@ def _rows_in_force(index: "pd.Index", schedule: Schedule, at_close: bool) -> np.
     order = dates.argsort()
     days = days.insert(len(days), _next_day(days))
     latest = dates[order].searchsorted(days, side="left" if at_close else "right")[schedule.rows] - 1
-    if latest[0] < 0:
+    if latest[0] < 0 and not may_begin_late:
         first = schedule.labels.row(min(schedule.rows[0], len(days) - 2))
         rule = " Those dated a day stand at its close, and are held from the next." if at_close else ""
         raise ValueError(f"The {what} begin after the first forecast, {first}.{rule} Add earlier ones, or lower days.")
-    if at_close and dates.max() >= days[-1]:
+    if at_close and dates.max() >= days[-1] and schedule.calendar[-1] == len(schedule.history.returns) - 1:
         warn(f"The returns end on {days[-2]:%Y-%m-%d}, so the positions of later closes are not used.")
-    return order[latest]
+    return np.where(latest < 0, -1, order[latest])
 
 
 def _next_day(days: "pd.DatetimeIndex") -> "pd.Timestamp":

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxcop.core.door import on_common_days
 from jaxcop.core.inputs import Seed, as_floats, check_level
+from jaxcop.margins.estimator import MIN_RETURNS
 from jaxcop.risk import backtests
 from jaxcop.risk.backtests.series import REPLICATES, as_series
 from jaxcop.risk.result import Forecast
@@ -43,7 +44,8 @@ def backtest(
     ``var`` at ``level``, and ``es`` and ``pit`` if there are any; pandas series are aligned by date.
 
     Days without a forecast are left out and counted. With a horizon of h days, every h-th forecast is tested, so that
-    their returns do not overlap. The traffic light looks at the last 250 days.
+    their returns do not overlap. The traffic light looks at the last 250 days, and counts those
+    without a VaR as exceptions.
     """
     import pandas as pd
 
@@ -124,7 +126,7 @@ def check_units(series: dict[str, np.ndarray], level: float, owner: str = "") ->
 
 
 def _rows(series: dict[str, np.ndarray], level: Any, options: _Simulation) -> list[tuple]:
-    kept = np.isfinite(sum(series.values()))
+    kept = np.isfinite(sum(values for name, values in series.items() if name != "pit"))
     if kept.sum() < 2:
         raise ValueError(
             f"Only {kept.sum()} of {len(kept)} days have both a forecast and a return. A backtest needs more."
@@ -144,8 +146,8 @@ def _rows(series: dict[str, np.ndarray], level: Any, options: _Simulation) -> li
     ):
         tests[test.__name__] = test(hits, level, **options)
     tests["dynamic_quantile"] = backtests.dynamic_quantile(hits, var, level, **options)
-    if pit is not None:
-        tests["wong"] = backtests.wong(pit, level)
+    if pit is not None and np.isfinite(pit).sum() > 1:
+        tests["wong"] = backtests.wong(pit[np.isfinite(pit)], level)
     if es is not None:
         tests["mcneil_frey"] = backtests.mcneil_frey(
             losses, var, es, es if volatility is None else volatility, **options
@@ -164,6 +166,15 @@ def _rows(series: dict[str, np.ndarray], level: Any, options: _Simulation) -> li
             note,
         )
 
-    light = backtests.traffic_light(hits[-BASEL_DAYS:], level)
+    exceptions = counted_exceptions(series["losses"], series["var"])[1][-BASEL_DAYS:]
+    light = backtests.traffic_light(exceptions, level)
     rows = [row(name, (t.statistic, t.pvalue, t.pvalue_asymptotic), hits, t.reason) for name, t in tests.items()]
-    return [*rows, row("traffic_light", (light.statistic, light.pvalue, np.nan), hits[-BASEL_DAYS:], str(light.zone))]
+    return [*rows, row("traffic_light", (light.statistic, light.pvalue, np.nan), exceptions, str(light.zone))]
+
+
+def counted_exceptions(losses: np.ndarray, var: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the days of the traffic light, and which are exceptions. A day without a VaR is one (Basel, MAR32.5)."""
+    first = np.isfinite(var).argmax()
+    days = np.flatnonzero(np.isfinite(losses))
+    days = days[days >= first] if first >= MIN_RETURNS else days  # a model's warm-up is no failure
+    return days, ~(losses <= var)[days]

@@ -16,15 +16,26 @@ from jaxcop.core.summary import Summary
 from jaxcop.margins.fit import MarginFit
 from jaxcop.risk.measures import Risk
 from jaxcop.risk.settings import Position, loss_sign
+from jaxcop.risk.stress import move_text
+from jaxcop.risk.valuation import Valuation
+from jaxcop.runtime.tracing import Tree
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Revised = Literal["error", "recompute"]
+_MOVES_SHOWN = 30
+WEIGHTED_SUM = (
+    "The units of the returns are unknown, so the portfolio's return is their weighted sum. "
+    "Returns from jc.log_returns are valued exactly."
+)
 
 
 class Origin(Protocol):
     """It knows how a forecast was made, and so can make any part of it again. `Forecast` describes each method."""
+
+    @property
+    def valuation(self) -> Valuation: ...
 
     def of_portfolio(self, i: int) -> "Origin": ...
 
@@ -66,11 +77,14 @@ class Forecast:
     next_day
         The `Risk` for the day after the data, whose status is ``next_status``.
     margins, copulas
-        Batches of the fits used on each day, with the next day's last.
+        Batches of the fits used on each day, with the next day's last. They are of the assets that were modelled,
+        and begin anew when `extend` adds one.
     as_of
         The date of the last return.
     stress
         If it is ``stressed``: what is held where, and whether the copula was refitted for that.
+    expected_loss, implied_moves
+        If it is ``stressed``: the mean loss, and each asset's mean log return, which is NaN if it was not modelled.
     notes
         All that was assumed or warned about, from reading the prices on.
     """
@@ -102,6 +116,8 @@ class Forecast:
     stress: str | None = None
     notes: tuple[str, ...] = ()
     origin: Origin | None = None
+    expected_loss: np.ndarray | None = None
+    implied_moves: np.ndarray | None = None
 
     @property
     def losses(self) -> np.ndarray:
@@ -132,14 +148,15 @@ class Forecast:
     def extend(self, returns: ArrayLike, revised: Revised = "error", **changes: object) -> "Forecast":
         """Give the forecast up to the end of these longer returns. Only the new days are computed.
 
-        It equals a fresh run from the same first day, whose refit days it keeps. Dated returns may begin later than
-        the earlier ones did.
+        A published figure stays as it is, the next day's included; only if there is no new day does a new book replace
+        that one. Otherwise it equals a fresh run from the same first day, whose refit days it keeps. Dated returns may
+        begin later than the earlier ones did.
 
         Parameters
         ----------
         revised
-            If an earlier return has changed, an "error" names it. "recompute" names it in a warning, and forecasts
-            again every day that it affects.
+            If an earlier return has changed by more than rounding, an "error" names it. "recompute" names it in a
+            warning, and forecasts again every day that it affects.
         **changes
             New ``positions`` or a new ``portfolio``, which leave the earlier days as they are; ``missing``; a
             ``copula``, ``margins`` or ``revalue`` that could not be saved; and any option of `batched`.
@@ -147,11 +164,11 @@ class Forecast:
         return self._origin.extended(self, returns, revised, changes)
 
     def scenarios(self, day: Hashable = None, paths: bool = False, weights: bool = False) -> Any:
-        """Give the simulated log returns behind one day's figures, by default the next day's. They are drawn again.
+        """Give simulated log returns of every asset for one day, by default the next. They are equally likely.
 
         The result is a DataFrame of shape (draws, assets), summed over the horizon; or with ``paths`` an array of shape
-        (draws, horizon, assets). With ``weights`` it comes as a pair with each draw's probability, which importance
-        sampling makes unequal.
+        (draws, horizon, assets). With ``weights`` it is a pair of the forecast's own draws and their probabilities,
+        which importance sampling makes unequal. If some assets were not modelled, the model is fitted again with them.
         """
         return self._origin.scenarios(self, day, paths, weights)
 
@@ -159,7 +176,7 @@ class Forecast:
         """Give each position's risk on one day, by default the next, with a row per level and asset.
 
         ``component_var`` and ``component_es`` add up to the total. ``incremental_var`` and ``incremental_es`` are what
-        the total would fall by without that position, on the same draws.
+        the total falls by when the book is forecast without that position, and have standard errors beside them.
         """
         return self._origin.breakdown(self, day)
 
@@ -194,6 +211,8 @@ class Forecast:
             return pd.concat({name: self[name].next_day_frame() for name in self.portfolios}, names=["portfolio"])
         day = self.next_day
         columns = {name: getattr(day, name) for name in ("var", "es", "var_stderr", "es_stderr")}
+        if day.expected_loss is not None:
+            columns = {"expected_loss": np.full(len(self.levels), day.expected_loss)} | columns
         if day.contributions is not None:
             parts = day.contributions.T
             columns |= {
@@ -221,21 +240,51 @@ class Forecast:
         if self.portfolios is not None:
             rows = [(str(name), *row) for name in self.portfolios for row in self[name].summary().rows]
             first = self[self.portfolios[0]].summary()
-            return Summary(first.heading, ("portfolio", *first.columns), rows)
+            heading = [line for line in first.heading if not line.startswith("Expected")]
+            return Summary(heading, ("portfolio", *first.columns), rows)
         tested = np.sum(np.isfinite(self.var[:, 0] + self.realized))
         rows = [
             (f"{level:g}", figure(var, self.in_money), figure(es, self.in_money), str(hits), f"{level * tested:.1f}")
             for level, var, es, hits in zip(self.levels, *self.next_day[:2], self.hits.sum(axis=0), strict=True)
         ]
         heading = [f"{len(self.dates)} forecasts of a {self.side} position over {self.horizon} day(s)"]
-        heading += [self.stress] if self.stress else []
+        heading += self.stress_lines()
+        heading += [WEIGHTED_SUM] if WEIGHTED_SUM in self.notes else []
         failures = describe_failures(np.append(self.status, self.next_status), "windows")
         return Summary(
             heading + [failures] * bool(failures), ("level", "next VaR", "next ES", "hits", "expected"), rows
         )
+
+    def stress_lines(self) -> list[str]:
+        """Say what is stressed, what loss to expect on the next day, and how each asset is expected to move."""
+        loss, moves = self.next_day.expected_loss, self.next_day.implied_moves
+        if self.stress is None or loss is None or moves is None or self.portfolios is not None:
+            return [self.stress] if self.stress else []
+        valuation = Valuation() if self.origin is None else self.origin.valuation
+        names = self.assets or range(len(moves))
+        known = np.flatnonzero(np.isfinite(moves))
+        shown = [f"{names[j]} {move_text(j, float(moves[j]), valuation)}" for j in known[:_MOVES_SHOWN]]
+        shown += [f"and {len(known) - _MOVES_SHOWN:,} more"] * (len(known) > _MOVES_SHOWN)
+        expected = f"Expected {'gain' if loss < 0 else 'loss'}: {figure(abs(float(loss)), self.in_money)}."
+        return [f"{expected} Implied moves: {', '.join(shown)}.", self.stress]
 
     def __repr__(self) -> str:
         return repr(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def every_day(forecast: Forecast) -> Risk:
+    """Give the figures with the next day's last."""
+    axis = forecast.realized.ndim - 1
+    past = Risk(*(getattr(forecast, name) for name in Risk._fields))
+    return jax.tree.map(lambda days, last: np.append(days, np.expand_dims(last, axis), axis), past, forecast.next_day)
+
+
+def with_every_day(forecast: Forecast, risk: Risk) -> Forecast:
+    return replace(forecast, **on_days(forecast, slice(-1), risk)._asdict(), next_day=on_days(forecast, -1, risk))
+
+
+def on_days(forecast: Forecast, days: slice | int, figures: Tree) -> Tree:
+    return jax.tree.map(lambda own: own[days] if forecast.portfolios is None else own[:, days], figures)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxcop.core.status import Status
 from jaxcop.risk.measures import Risk
 from jaxcop.risk.report import check_unstressed
-from jaxcop.risk.result import Forecast
+from jaxcop.risk.result import Forecast, every_day, on_days, with_every_day
 from jaxcop.runtime.messages import check_count
 
 _PER_LEVEL = ("var", "es", "var_stderr", "es_stderr", "contributions", "var_interval", "es_interval")
@@ -29,7 +29,7 @@ def combine_forecasts(
     The mean has no distribution, so its ``pit`` is NaN. Its standard errors are the mean ones, and so upper bounds.
     """
     members = _on_same_days(forecasts)
-    risks = [_every_day(member) for member in members]
+    risks = [every_day(member) for member in members]
     if weights == "scores":
         shares = _by_scores(members, risks, check_count(memory, "memory"))
     else:
@@ -55,7 +55,7 @@ def track_hit_rate(forecast: Forecast, step: float = 0.02) -> Forecast:
     if not 0 < step <= 1:
         raise ValueError(f"step must lie in (0, 1], such as 0.02, not {step}.")
     check_unstressed(forecast)
-    risk = _every_day(forecast)
+    risk = every_day(forecast)
     var = np.moveaxis(np.asarray(risk.var), -2, 0)
     losses = np.moveaxis(forecast.losses, -1, 0)[..., None]
     logs = np.zeros_like(var)
@@ -68,21 +68,8 @@ def track_hit_rate(forecast: Forecast, step: float = 0.02) -> Forecast:
     return _with_figures(forecast, risk._replace(**scaled))
 
 
-def _every_day(forecast: Forecast) -> Risk:
-    """Give the figures with the next day's last."""
-    axis = forecast.realized.ndim - 1
-    past = Risk(*(getattr(forecast, name) for name in Risk._fields))
-    return jax.tree.map(lambda days, last: np.append(days, np.expand_dims(last, axis), axis), past, forecast.next_day)
-
-
 def _with_figures(forecast: Forecast, risk: Risk) -> Forecast:
-    risk = risk._replace(pit=risk.pit * np.nan)
-    past = _on(forecast, slice(-1), risk)._asdict()
-    return dataclasses.replace(forecast, **past, next_day=_on(forecast, -1, risk), origin=None)
-
-
-def _on(forecast: Forecast, days: slice | int, figures: Any) -> Any:
-    return jax.tree.map(lambda own: own[days] if forecast.portfolios is None else own[:, days], figures)
+    return dataclasses.replace(with_every_day(forecast, risk._replace(pit=risk.pit * np.nan)), origin=None)
 
 
 def _on_same_days(forecasts: Mapping[Any, Forecast]) -> list[Forecast]:
@@ -103,7 +90,7 @@ def _on_same_days(forecasts: Mapping[Any, Forecast]) -> list[Forecast]:
 
 def _last_days(forecast: Forecast, count: int) -> Forecast:
     days = slice(len(forecast.dates) - count, None)
-    figures = _on(forecast, days, {name: getattr(forecast, name) for name in (*Risk._fields, "realized")})
+    figures = on_days(forecast, days, {name: getattr(forecast, name) for name in (*Risk._fields, "realized")})
     return dataclasses.replace(forecast, **figures, status=forecast.status[days], dates=forecast.dates[days])
 
 

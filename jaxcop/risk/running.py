@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from typing import Literal
 
 import jax
 import numpy as np
@@ -11,24 +12,25 @@ from jaxcop.core.inputs import is_labelled
 from jaxcop.core.status import Status
 from jaxcop.margins.estimator import HostMargins
 from jaxcop.prices.positions import read_positions
-from jaxcop.risk.choices import MethodChoice
+from jaxcop.prices.units import UNITS
 from jaxcop.risk.findings import reported, statuses
+from jaxcop.risk.history import History
 from jaxcop.risk.job import Job
-from jaxcop.risk.methods.base import Method
+from jaxcop.risk.measures import among
+from jaxcop.risk.modelled import Modelled
 from jaxcop.risk.portfolios import Book, PortfolioRows, without_repeats
 from jaxcop.risk.result import Forecast
-from jaxcop.risk.schedule import Schedule
-from jaxcop.risk.settings import Settings
 from jaxcop.risk.stress import described
 from jaxcop.risk.unheld import without_unheld
+from jaxcop.risk.valuation import Compounding
 from jaxcop.runtime.devices import platform_in_use
 from jaxcop.runtime.memory import check_memory
-from jaxcop.runtime.messages import collecting, warn
+from jaxcop.runtime.messages import check_choice, collecting, warn
 from jaxcop.runtime.tracing import Tree
 
 Positions = ArrayLike | Mapping | str | os.PathLike | None
 _MOST_LEVERAGE = 50
-_FEWEST_FOR_TAILS = 100
+FEWEST_FOR_TAILS = 100
 _LIKE_DECIMALS = 0.06
 """Few assets have a daily standard deviation above this as decimals, or below it in percent."""
 
@@ -37,22 +39,47 @@ def chosen_book(
     portfolio: ArrayLike | Mapping | None,
     positions: Positions,
     meaning: PortfolioRows,
-    schedule: Schedule,
-    settings: Settings,
+    history: History,
+    in_money: bool,
 ) -> Book:
-    if not settings.in_money:
+    if not in_money:
         if positions is not None:
             raise ValueError("This forecast is of weights, not of money. Give portfolio=, or start a new one.")
-        return Book.of(portfolio, meaning, schedule)
+        return Book.of(portfolio, meaning, history)
     if portfolio is not None:
         raise ValueError("portfolio= gives weights, and positions= and revalue= give money. Leave portfolio out.")
     if positions is None:
-        positions = np.zeros(schedule.returns.shape[1])
-    elif settings.compounding is None:
-        raise ValueError('Positions in money need the units of the returns. Pass compounding="percent" or "decimal".')
+        positions = np.zeros(history.dim)
     if isinstance(positions, str | os.PathLike):
         positions = read_positions(positions)
-    return Book.of(positions, meaning, schedule, in_money=True)
+    return Book.of(positions, meaning, history, in_money=True)
+
+
+def chosen_compounding(choice: Compounding | Literal["auto"], history: History, book: Book) -> Compounding:
+    check_choice(choice, "compounding (the units of the log returns)", ("auto", None, *UNITS))
+    units = history.known.units_of(book.largest)
+    holds_yields = not book.in_money and book.largest[list(history.known.yields)].any()
+    if choice != "auto" and choice is not None:
+        if units not in (None, choice):
+            raise ValueError(f'compounding="{choice}", but jc.log_returns made these returns as {units}. Leave it out.')
+        if holds_yields:
+            raise ValueError("Changes of a yield do not compound. Give each its DV01 in positions=.")
+        return choice
+    if book.in_money:
+        if units is None and book.largest.any():
+            raise ValueError(
+                'Positions in money need the units of the returns. Pass compounding="percent" or "decimal".'
+            )
+        return units
+    if choice is None or units is None or holds_yields:
+        return None
+    if book.gross >= _MOST_LEVERAGE:
+        warn(
+            f"The weights add up to {book.gross:,.4g} in size, so they are no shares of a portfolio, and its return is "
+            "their weighted sum. For the exact profit of amounts of money, give them as positions= (--positions)."
+        )
+        return None
+    return units
 
 
 def data_notes(returns: object) -> list[str]:
@@ -65,8 +92,8 @@ def check_job(job: Job) -> None:
     settings = job.settings
     if isinstance(job.margins, HostMargins) and (schedule.in_sample or settings.horizon > 1):
         raise ValueError("ArchMargins serve one-day, out-of-sample forecasts only. Use jc.GarchEstimator.")
-    if settings.from_uniform == "pareto" and schedule.lengths[0] < _FEWEST_FOR_TAILS:
-        raise ValueError(f'from_uniform="pareto" needs a window of at least {_FEWEST_FOR_TAILS} days. Lengthen it.')
+    if settings.from_uniform == "pareto" and schedule.lengths[0] < FEWEST_FOR_TAILS:
+        raise ValueError(f'from_uniform="pareto" needs a window of at least {FEWEST_FOR_TAILS} days. Lengthen it.')
     settings.valuation.splits_by_asset(schedule.returns.shape[1])
     _check_size(job)
     _check_units(job)
@@ -91,6 +118,8 @@ def _check_units(job: Job) -> None:
             f"The weights add up to {gross:,.4g} in size, so they look like positions in currency, and compounding "
             "needs shares of the portfolio's value. Give amounts of money as positions= (--positions)."
         )
+    if job.schedule.history.known.units_of(job.needed):
+        return
     spreads = np.ma.masked_invalid(job.schedule.returns).std(axis=0)
     if settings.compounding == "decimal" and spreads.min() > 0.3:
         raise ValueError(
@@ -103,7 +132,8 @@ def _check_units(job: Job) -> None:
         )
 
 
-def forecast_of(job: Job, method: Method, choice: MethodChoice, folder: str, portfolios: tuple | None) -> Forecast:
+def forecast_of(modelled: Modelled, folder: str, portfolios: tuple | None) -> Forecast:
+    job, choice, method, columns = modelled
     with collecting() as said:
         outcome = without_unheld(job, choice, folder, method.outcome(job, folder))
         status = statuses(outcome)
@@ -117,10 +147,14 @@ def forecast_of(job: Job, method: Method, choice: MethodChoice, folder: str, por
 
     settings = job.settings
     labels = job.schedule.labels
+    history = job.schedule.history
     risk = outcome.risk
+    if risk.contributions is not None and len(columns) < history.dim:
+        risk = among(risk, columns, history.dim)
     if not settings.valuation.splits_by_asset(job.weights.shape[2]):
         risk = risk._replace(contributions=None)
     risk = jax.tree.map(lambda array: np.where(status >= Status.STEP_LIMIT, np.nan, array.T).T, risk)
+    refitted = None if outcome.copulas is None else method.refits_for_stress
     return Forecast(
         **on(slice(-1), risk)._asdict(),
         realized=np.asarray(on(slice(-1), job.days.realized)),
@@ -132,12 +166,12 @@ def forecast_of(job: Job, method: Method, choice: MethodChoice, folder: str, por
         side=settings.side,
         horizon=settings.horizon,
         stressed=bool(job.held),
-        assets=labels.names,
+        assets=history.labels.names,
         portfolios=portfolios,
         margins=outcome.margins,
         copulas=outcome.copulas,
         in_money=settings.in_money,
         as_of=None if labels.index is None else labels.index[-1],
-        stress=described(job.held, labels, settings.compounding, method.refits_for_stress) if job.held else None,
+        stress=described(job.held, labels, settings.valuation, refitted) if job.held else None,
         notes=tuple(said),
     )

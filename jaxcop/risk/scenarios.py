@@ -6,15 +6,16 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcop.core.door import dates_of
 from jaxcop.core.status import Status
-from jaxcop.risk.choices import MethodChoice, chosen_method
+from jaxcop.risk.choices import MethodChoice
 from jaxcop.risk.findings import statuses
 from jaxcop.risk.job import Job
 from jaxcop.risk.measures import Risk
-from jaxcop.risk.result import Forecast
+from jaxcop.risk.modelled import Modelled
+from jaxcop.risk.result import Forecast, every_day
 from jaxcop.risk.unheld import retries
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import warn
@@ -36,11 +37,20 @@ class OneDay:
     forecast: Forecast
     job: Job
     choice: MethodChoice
+    modelled: Bool[np.ndarray, " d"]
     day: int
 
     @staticmethod
-    def of(forecast: Forecast, job: Job, choice: MethodChoice, label: Hashable) -> "OneDay":
-        return OneDay(forecast, job, choice, len(forecast.dates) if label is None else _place(forecast, label))
+    def of(forecast: Forecast, job: Job, choice: MethodChoice, modelled: np.ndarray, label: Hashable) -> "OneDay":
+        return OneDay(
+            forecast, job, choice, modelled, len(forecast.dates) if label is None else _place(forecast, label)
+        )
+
+    @property
+    def published(self) -> Risk:
+        """Give the day's figures, of the first portfolio."""
+        forecast = self.forecast if self.forecast.portfolios is None else self.forecast[self.forecast.portfolios[0]]
+        return take(every_day(forecast), self.day)
 
     @property
     def names(self) -> list[Hashable]:
@@ -55,9 +65,16 @@ class OneDay:
     def scenarios(self, paths: bool, weights: bool) -> Any:
         import pandas as pd
 
-        if chosen_method(self.choice, self.job).draws_apart(self.job.settings, self.job.schedule.has_gaps):
+        job = self.job
+        if not weights and job.settings.sampler == "importance":
+            job = dataclasses.replace(job, settings=dataclasses.replace(job.settings, sampler="sobol"))
+        everything = np.ones_like(self.modelled)
+        modelled = Modelled.of(job, self.choice, everything)
+        if modelled.method.draws_apart(job.settings, modelled.job.schedule.has_gaps):
             self.require_one_portfolio()
-        draws = self.checked_draws("paths" if paths else "sums")
+        draws = self.draws(job, "paths" if paths else "sums", everything)
+        if job is self.job and len(modelled.columns) == self.modelled.sum():
+            self.check(draws)
         found = (
             draws.paths
             if paths
@@ -66,39 +83,40 @@ class OneDay:
         if found is None:
             raise ValueError("This method gives only the sums over the horizon. Leave paths out.")
         if not weights and np.ptp(draws.probabilities) > 0:
-            warn("These draws are aimed at the losses, and not equally likely. Pass weights=True for their chances.")
+            warn("This method's scenarios are not equally likely. Pass weights=True for their chances.")
         return (found, draws.probabilities) if weights else found
 
-    def checked_draws(self, keeps: Literal["sums", "paths"]) -> Draws:
-        """Draw, and make sure that the day's own VaR comes of it."""
-        draws = self.draws(self.job, keeps)
-        forecast = self.forecast if self.forecast.portfolios is None else self.forecast[self.forecast.portfolios[0]]
-        stored = np.vstack([forecast.var, forecast.next_day.var])[self.day]
+    def check(self, draws: Draws) -> None:
+        """Make sure that the day's own VaR comes of these draws."""
+        stored = self.published.var
         if not np.allclose(draws.risk.var, stored, rtol=np.finfo(stored.dtype).eps ** 0.3):
             warn(
                 f"These draws give a VaR of {draws.risk.var[0]:.6g}, and the forecast has {stored[0]:.6g}. It was made "
                 "with other software, hardware or code, or beside portfolios that hold other assets."
             )
-        return draws
 
-    def draws(self, job: Job, keeps: Literal["sums", "paths"]) -> Draws:
+    def again(self, job: Job, assets: Bool[np.ndarray, " d"]) -> Modelled:
+        """Prepare to run this day of a job, and its refit day, with a model of these assets."""
+        modelled = Modelled.of(job, self.choice, assets).on_days(job.days_for(np.array([self.day])))
+        modelled.method.start_compiling(modelled.job)
+        return modelled
+
+    def draws(self, job: Job, keeps: Literal["sums", "paths"], wanted: Bool[np.ndarray, " d"]) -> Draws:
         """Run this day of a job again, for its first portfolio."""
         settings = dataclasses.replace(job.settings, keeps=keeps)
         assets = job.weights.shape[2]
         days = job.days_for(np.array([self.day]))
-        size = 32 * len(days) * settings.draws * assets * (1 + settings.horizon * (keeps == "paths"))
+        size = 32 * len(days) * settings.draws * wanted.sum() * (1 + settings.horizon * (keeps == "paths"))
         check_memory(size, "These scenarios", "Use fewer draws.")
-        job = dataclasses.replace(job, settings=settings, weights=job.weights[:1])
-        method = chosen_method(self.choice, job)
-        job = job.on_days(days)
-        method.start_compiling(job)
+        job, _, method, columns = self.again(
+            dataclasses.replace(job, settings=settings, weights=job.weights[:1]), wanted
+        )
         outcome = method.outcome(job, "")
-        columns = np.arange(assets)
         if statuses(outcome)[-1] >= Status.STEP_LIMIT:
             mended = (retry for retry in retries(job, self.choice, "", outcome) if retry.days[-1] == len(days) - 1)
             if (retry := next(mended, None)) is None:
                 raise ValueError(f"That day has no forecast: {Status(statuses(outcome)[-1]).message}.")
-            outcome, _, columns = retry
+            outcome, columns = retry.outcome, columns[retry.columns]
         risk, kept = take((outcome.risk, outcome.scenarios), np.s_[-1, 0])
         assert kept is not None
         count = int(kept.count_real)

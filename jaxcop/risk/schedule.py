@@ -2,88 +2,56 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import ArrayLike
 
-from jaxcop.core.door import dates_of, in_date_order
-from jaxcop.core.inputs import Labels, as_floats, is_labelled
-from jaxcop.margins.estimator import MIN_RETURNS, HostMargins, MarginEstimator, check_returns
+from jaxcop.core.inputs import Labels
+from jaxcop.margins.estimator import HostMargins, MarginEstimator
 from jaxcop.risk.days import Window
-from jaxcop.runtime.messages import check_choice, check_count
-from jaxcop.runtime.tracing import host, is_concrete, pad_rows, padded_length
+from jaxcop.risk.history import History, booked_on, unlisted
+from jaxcop.runtime.tracing import host, pad_rows, padded_length
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Missing = Literal["pairwise"] | None
 Margins = TypeVar("Margins", bound=MarginEstimator | HostMargins)
 
 
 @dataclass(frozen=True)
 class Schedule:
+    history: History
+    calendar: Int[np.ndarray, " days"]
+    """The rows of the history that are the book's days."""
     returns: Float[Array, "days d"]
     labels: Labels
     rows: np.ndarray
-    """The rows that are forecast. The last is one past the data."""
+    """The days that are forecast. The last is one past the data."""
     window: int | None
-    """The length of a rolling window; None if windows start at the first row."""
+    """The length of a rolling window, once there are so many days; None if windows start at the first row."""
     in_sample: bool
     refit_every: int
-    was_sorted: bool = False
-    """Whether the rows came in another order."""
     regressors: Float[Array, "k days+1"] | None = None
-    missing: Missing = None
 
     @staticmethod
     def of(
-        data: ArrayLike,
-        window: int,
-        days: int | None,
-        expanding: bool,
-        in_sample: bool,
-        refit_every: int,
-        missing: Missing = None,
+        history: History, calendar: np.ndarray, first: int, window: int | None, in_sample: bool, refit_every: int
     ) -> "Schedule":
-        check_choice(missing, "missing", (None, "pairwise"))
-        dates = dates_of(data.index, "returns") if is_labelled(data) else None
-        data = in_date_order(data, "returns")
-        labels = Labels.of(data)
-        returns = as_floats(data, "returns")
-        if not is_concrete(returns):
-            raise ValueError("forecast_risk compiles and batches its own work. Call it outside jit and vmap.")
-        if returns.ndim not in (1, 2) or not returns.size:
-            raise ValueError(f"returns must have shape (days, assets), not {returns.shape}.")
-        length = len(returns)
-        first = 0 if in_sample else check_count(window, "window", MIN_RETURNS)
-        if length < max(first, MIN_RETURNS):
-            raise ValueError(
-                f"returns has shape {returns.shape}, too few rows for window={window}. Shorten the window."
-            )
-        returns = returns.reshape(length, -1).copy()  # a forecast keeps them
-        if missing is None and (gaps := np.isnan(returns)).any():
-            raise ValueError(
-                f"returns has {gaps.sum()} NaN or infinite values, the first at {labels.first(gaps)}. "
-                'Pass missing="pairwise" to use each asset\'s own history, or drop those rows.'
-            )
-        check_returns(returns, data, with_gaps=True)
-        if days is not None and check_count(days, "days", 0) > length - first:
-            raise ValueError(f"days={days} is more than the {length - first} rows after the first window. Lower it.")
-        rows = np.arange(first if days is None else length - days, length + 1, dtype=np.int32)
-        was_sorted = dates is not None and not dates.is_monotonic_increasing
-        every = len(rows) if in_sample else check_count(refit_every, "refit_every")
-        rolling = None if expanding or in_sample else window
-        return Schedule(returns, labels, rows, rolling, in_sample, every, was_sorted, missing=missing)
+        names, index = history.labels.names, history.labels.index
+        if index is not None and len(calendar) < len(index):
+            index = index[calendar]
+        rows = np.arange(first, len(calendar) + 1, dtype=np.int32)
+        returns = booked_on(history.returns, calendar)
+        return Schedule(history, calendar, returns, Labels(names, index), rows, window, in_sample, refit_every)
 
     @property
     def has_gaps(self) -> bool:
         """Tell whether a return is missing from the first window on."""
-        first = self.rows[0] - self.window if self.window else 0
-        return self.missing is not None and bool(np.isnan(self.returns[first:]).any())
+        first = self.rows[0] - self.lengths[0] if self.window else 0
+        return bool(np.isnan(self.returns[first:]).any())
 
     @property
     def is_unbroken(self) -> bool:
@@ -100,9 +68,9 @@ class Schedule:
     @property
     def lengths(self) -> Int[np.ndarray, " days"]:
         """Give the number of rows in each day's window."""
-        if self.window or self.in_sample:
-            return np.full_like(self.rows, self.window or len(self.returns))
-        return self.rows
+        if self.in_sample:
+            return np.full_like(self.rows, len(self.returns))
+        return np.minimum(self.rows, self.window or len(self.returns))
 
     def window_of(self, day: int) -> Float[Array, "n d"]:
         stop = len(self.returns) if self.in_sample else self.rows[day]
@@ -135,13 +103,21 @@ class Schedule:
         if not self.window:
             return host(np.broadcast_to(columns[:, :width], (len(self.rows), len(columns), width)))
         views = sliding_window_view(columns, width, axis=1).swapaxes(0, 1)
-        starts = self.rows - self.window
-        return host(views[starts[0] : starts[-1] + 1] if self.is_unbroken else views[starts])
+        starts = self.rows - self.lengths
+        slides = self.is_unbroken and self.rows[0] >= self.window
+        return host(views[starts[0] : starts[-1] + 1] if slides else views[starts])
 
-    def realized(self, horizon: int) -> Array:
-        """Give each asset's return over the horizon that begins on each row; NaN where the data end before it does."""
+    def realized(self, horizon: int) -> tuple[Array, Bool[np.ndarray, "days d"]]:
+        """Give each asset's return over the horizon that begins on each row, and whether it is unknown.
+
+        It is NaN where the asset did not trade, and unknown before its listing or if the data end too soon.
+        """
         padded = pad_rows(self.returns, len(self.returns) + horizon, 0, np.nan)
-        return host(sliding_window_view(padded, horizon, axis=0)[self.rows].sum(axis=-1))
+        spans = sliding_window_view(padded, horizon, axis=0)[self.rows]
+        is_early = unlisted(padded)[self.rows]
+        is_late = (self.rows + horizon > len(self.returns))[:, None]
+        moves = np.where(np.isnan(spans).all(axis=-1) | is_late, np.nan, np.nansum(spans, axis=-1))
+        return host(moves), is_early | is_late
 
     def dates(self) -> "pd.Index | np.ndarray":
         return self.rows[:-1] if self.labels.index is None else self.labels.index[self.rows[:-1]]

@@ -9,7 +9,8 @@ import jax
 from jaxcop._words import FromUniform, Sampler
 from jaxcop.core.inputs import check_level
 from jaxcop.inference.intervals import check_confidence
-from jaxcop.risk.valuation import UNITS, Compounding, Revalue, Valuation
+from jaxcop.prices.units import UNITS
+from jaxcop.risk.valuation import PLAIN, Compounding, Revalue, Terms, Valuation
 from jaxcop.runtime.messages import check_choice, check_count
 
 Position = Literal["long", "short"]
@@ -35,6 +36,8 @@ class Settings:
     intervals: float | None
     in_money: bool = False
     revalue: Revalue | None = None
+    terms: Terms = PLAIN
+    stressed: bool = False
     at_or_below: bool = False
     """Whether a stressed asset lies anywhere up to its quantile, and not exactly at it."""
     keeps: Literal["sums", "paths"] | None = None
@@ -59,7 +62,7 @@ class Settings:
 
     @property
     def valuation(self) -> Valuation:
-        return Valuation(self.compounding, self.in_money, self.revalue)
+        return Valuation(self.compounding, self.in_money, self.revalue, self.terms)
 
     def check_weights_are_allowed(self) -> None:
         if self.quantile != "empirical":
@@ -71,7 +74,7 @@ class Settings:
 
     def for_own_gains(self) -> "Settings":
         """Give those that measure scenarios of a portfolio's own gain. Profits in money simply add up."""
-        return replace(self, compounding=None, revalue=None) if self.in_money else self
+        return replace(self, compounding=None, revalue=None, terms=PLAIN) if self.in_money else self
 
     @property
     def fewest_outcomes(self) -> int:

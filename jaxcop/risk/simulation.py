@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
@@ -57,7 +58,7 @@ def simulate_returns(
     if is_concrete(history):
         check_finite(history, labels, "returns")
     FixedCopula(copula).prepared(len(history), history.shape[1], labels.names)
-    margins = FixedMargins.of(margins, labels, history.shape[1]).model
+    margins = FixedMargins.of(margins, labels, np.ones(history.shape[1], bool)).model
     settings = Settings(
         (0.5,),
         "long",

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from jaxcop.copulas.estimator import NO_STRESS
 from jaxcop.core.inputs import Labels, position
-from jaxcop.risk.valuation import UNITS, Compounding
+from jaxcop.prices.units import UNITS
+from jaxcop.risk.valuation import Valuation
 
 Stress = Mapping[int | str, float] | None
 
@@ -19,8 +19,6 @@ class Hold(NamedTuple):
 def held_assets(given: Stress, shocks: Stress, labels: Labels, assets: int) -> dict[int, Hold]:
     given = dict({} if given is None else given)
     shocks = dict({} if shocks is None else shocks)
-    if len(given) + len(shocks) >= assets:
-        raise ValueError(NO_STRESS)
     if not all(0 < value < 1 for value in given.values()):
         raise ValueError(
             f"given holds assets at quantiles in (0, 1), such as 0.01, not {given}. "
@@ -38,14 +36,24 @@ def held_assets(given: Stress, shocks: Stress, labels: Labels, assets: int) -> d
     return held
 
 
-def described(held: dict[int, Hold], labels: Labels, compounding: Compounding, refitted: bool) -> str:
-    def place(hold: Hold) -> str:
+def described(held: dict[int, Hold], labels: Labels, valuation: Valuation, refitted: bool | None) -> str:
+    """``refitted`` is None if no copula was used."""
+
+    def place(j: int, hold: Hold) -> str:
         if not hold.is_return:
             return f"its {100 * hold.value:g}% quantile"
-        if compounding is None:
+        if valuation.compounding is None:
             return f"a log return of {hold.value:.4g}"
-        return f"a price move of {100 * math.expm1(hold.value / UNITS[compounding]):+.4g}%"
+        return f"a {'' if j in valuation.terms.yields else 'price '}move of {move_text(j, hold.value, valuation)}"
 
-    assets = ", ".join(f"{labels.name(j)} at {place(hold)}" for j, hold in held.items())
+    assets = ", ".join(f"{labels.name(j)} at {place(j, hold)}" for j, hold in held.items())
     copula = "was refitted, with a structure that can hold that" if refitted else "is the unstressed one, not refitted"
-    return f"Stressed on the first day: {assets}. The copula {copula}."
+    return f"Stressed on the first day: {assets}." + ("" if refitted is None else f" The copula {copula}.")
+
+
+def move_text(column: int, move: float, valuation: Valuation) -> str:
+    """Give a log return as the market quotes it: a price in percent, and a yield in basis points."""
+    if valuation.compounding is None:
+        return f"{move:+.4g}"
+    decimal = move / UNITS[valuation.compounding]
+    return f"{1e4 * decimal:+.4g}bp" if column in valuation.terms.yields else f"{100 * math.expm1(decimal):+.4g}%"

@@ -1,9 +1,7 @@
-"""Keeping an asset that is not held from spoiling a forecast."""
+"""Keeping an asset from spoiling the forecasts of the days on which it is not held."""
 
-import dataclasses
 import hashlib
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -11,13 +9,13 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxcop.core.status import Status
-from jaxcop.margins.estimator import MarginEstimator
 from jaxcop.risk.choices import MethodChoice, chosen_method
 from jaxcop.risk.findings import statuses
 from jaxcop.risk.job import Job
+from jaxcop.risk.measures import among
 from jaxcop.risk.methods.base import Outcome
 from jaxcop.risk.portfolios import without_repeats
-from jaxcop.runtime.tracing import host, take
+from jaxcop.runtime.tracing import take
 
 
 class Retry(NamedTuple):
@@ -61,16 +59,7 @@ def _retried(
         return None
     columns = np.flatnonzero(used)
     days = job.days_for(wanted)
-    weights = np.broadcast_to(without_repeats(job.weights)[..., columns], (*job.weights.shape[:2], len(columns)))
-    name = f"{folder}-{hashlib.sha256(columns.tobytes() + days.tobytes()).hexdigest()[:8]}"
-    smaller = dataclasses.replace(
-        job,
-        schedule=job.schedule.of_assets(columns),
-        margins=job.margins.of_columns(columns) if isinstance(job.margins, MarginEstimator) else job.margins,
-        weights=host(weights),
-        held={int(np.searchsorted(columns, j)): hold for j, hold in job.held.items()},
-        checkpoint=None if job.checkpoint is None else Path(job.checkpoint, name),
-    )
+    smaller = job.of_assets(columns, f"{folder}-{hashlib.sha256(columns.tobytes() + days.tobytes()).hexdigest()[:8]}")
     try:
         method = chosen_method(choice, smaller)
     except ValueError:  # such as a given structure, which needs every asset
@@ -82,15 +71,13 @@ def _retried(
 
 def _spliced(outcome: Outcome, retry: Retry) -> Outcome:
     again, days, columns = retry
-    contributions = np.zeros_like(np.asarray(outcome.risk.contributions)[days])
-    own = again.risk.contributions
-    contributions[..., columns] = np.asarray(again.risk.es)[..., None] if own is None else own
+    widened = among(again.risk, columns, np.asarray(outcome.risk.contributions).shape[-1])
 
     def put(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
         whole = np.array(whole)
         whole[days] = part
         return whole
 
-    new = (again.risk._replace(contributions=host(contributions)), again.ruined, again.status)
+    new = (widened, again.ruined, again.status)
     risk, ruined, status = jax.tree.map(put, outcome[:3], new)
     return outcome._replace(risk=risk, ruined=ruined, status=status)

@@ -2,21 +2,65 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxcop.numerics.elementary import matmul
+from jaxcop.prices.units import UNITS, Units
+from jaxcop.risk.history import booked_on, unlisted
 from jaxcop.runtime.tracing import host, library
 
-Compounding = Literal["decimal", "percent"] | None
+Compounding = Units | None
 Revalue = Callable[[Float[Array, " d"]], Array]
-UNITS = {"decimal": 1.0, "percent": 100.0}
 _LEAST_WORTH = 1e-9
+_BASIS_POINTS = 1e4
+
+
+class Terms(NamedTuple):
+    """It names the positions that are not plain amounts of the base currency."""
+
+    yields: tuple[int, ...] = ()
+    """The position in each of these columns is a DV01: what it loses if the yield rises by a basis point."""
+    rates: tuple[tuple[int, int, int], ...] = ()
+    """An asset, the column of the exchange rate that converts its profit, and the power of that rate: 1 or -1."""
+
+    def of_columns(self, columns: Int[np.ndarray, " some"]) -> "Terms":
+        new = {int(j): i for i, j in enumerate(columns)}
+        rates = tuple((new[j], new[rate], power) for j, rate, power in self.rates if j in new and rate in new)
+        return Terms(tuple(new[j] for j in self.yields if j in new), rates)
+
+    def updated(self, later: "Terms") -> "Terms":
+        rates = {own[0]: own for own in (*self.rates, *later.rates)}
+        return Terms(later.yields, tuple(sorted(rates.values())))
+
+    def powers(self, dim: int, dtype: np.dtype) -> Float[np.ndarray, "d d"]:
+        """Give the power of each column, in the rows, that converts each asset."""
+        powers = np.zeros((dim, dim), dtype)
+        for j, rate, power in self.rates:
+            powers[rate, j] = power
+        return powers
+
+    def unit_profits(self, moves: Array) -> Array:
+        """Give the profit of a position of 1 in each column, from moves as decimals."""
+        xp = library(moves)
+        dim = moves.shape[-1]
+        profits = xp.expm1(moves)
+        if self.yields:
+            is_yield = np.broadcast_to(np.isin(np.arange(dim), self.yields), moves.shape)
+            profits = xp.where(is_yield, -_BASIS_POINTS * moves, profits)
+        if self.rates:
+            powers = self.powers(dim, moves.dtype)
+            sources = np.abs(powers).argmax(axis=0)
+            profits = profits * xp.exp(moves[..., sources] * np.broadcast_to(powers.sum(axis=0), moves.shape))
+        return profits
+
+
+PLAIN = Terms()
 
 
 @dataclass(frozen=True)
@@ -26,6 +70,7 @@ class Valuation:
     compounding: Compounding = None
     in_money: bool = False
     revalue: Revalue | None = None
+    terms: Terms = PLAIN
 
     @property
     def is_linear(self) -> bool:
@@ -41,7 +86,7 @@ class Valuation:
         if self.compounding is None:
             return self._with_revalued(returns * weights, returns)
         unit = UNITS[self.compounding]
-        parts = weights * xp.expm1(returns / unit)
+        parts = weights * self.terms.unit_profits(returns / unit)
         if self.in_money:
             return self._with_revalued(parts, returns)
         gain = parts.sum(axis=-1, keepdims=True)
@@ -49,15 +94,40 @@ class Valuation:
         # A leveraged portfolio can lose everything, and then has no log return: count it as keeping a billionth.
         return unit * parts * xp.where(gain == 0, 1, xp.log(xp.maximum(1 + safe, _LEAST_WORTH)) / safe)
 
-    def past_gains(self, returns: Array, weights: Array) -> np.ndarray:
-        """Give the gains on days that may have gaps. They are NaN only where a return that counts is missing."""
+    def past_gains(self, returns: Array, weights: Array, unknown: np.ndarray | bool = False) -> np.ndarray:
+        """Give the gains on days with closed markets. They are NaN if nothing held trades, or a move is ``unknown``."""
         gains = np.asarray(self.parts(host(np.nan_to_num(returns)), weights)).sum(axis=-1)
-        missing = np.isnan(returns)
-        return np.where((missing & self.needed(weights)).any(axis=-1) | missing.all(axis=-1), np.nan, gains)
+        needed = self.needed(weights)
+        watched = needed | ~needed.any(axis=-1, keepdims=True)
+        trades = (~np.isnan(returns) & watched).any(axis=-1)
+        return np.where(trades & ~(unknown & needed).any(axis=-1), gains, np.nan)
+
+    def own_history(self, returns: Float[Array, "n d"], weights: Float[Array, " d"]) -> Float[np.ndarray, " n"]:
+        """Give a portfolio's past gains as those of one asset, with NaN on the days that it was mostly closed.
+
+        The moves of such a day count on the next. Otherwise a few coins would make a book of stocks look calm on two
+        days in seven.
+        """
+        closed = np.isnan(returns)
+        if not closed.any():
+            return self.past_gains(returns, weights)
+        sizes = np.sum(np.asarray(self.parts(host(np.nan_to_num(returns)), weights[None])) ** 2, axis=0)
+        sizes = sizes / np.maximum((~closed).sum(axis=0), 1)
+        is_day = closed @ sizes <= sizes.sum() / 2
+        is_day[-1] = True
+        days = np.flatnonzero(is_day)
+        gains = np.full(len(returns), np.nan, returns.dtype)
+        gains[days] = self.past_gains(booked_on(returns, days), weights, unlisted(returns)[days])
+        return gains
 
     def needed(self, weights: Array) -> Bool[Array, "... d"]:
         """Mark the assets that the gain depends on."""
-        return (weights != 0) | (self.revalue is not None)
+        held = (weights != 0) | (self.revalue is not None)
+        return held | held @ (self.terms.powers(weights.shape[-1], weights.dtype).T != 0) if self.terms.rates else held
+
+    def ever_needed(self, weights: Float[Array, "portfolios days d"]) -> Bool[np.ndarray, " d"]:
+        days = weights[:, :1] if np.asarray(weights).strides[1] == 0 else weights
+        return np.array(self.needed(days).any(axis=(0, 1)))
 
     def is_ruined(self, scenarios: Float[Array, "d n"], count: Array | int, weights: Array) -> Bool[Array, ""]:
         worth = 1 + matmul(weights, jnp.expm1(scenarios / UNITS[str(self.compounding)]))
@@ -76,6 +146,14 @@ class Valuation:
         if shape not in ((), (assets,)):
             raise ValueError(f"revalue must give one value, or one for each of the {assets} assets, not shape {shape}.")
         return bool(shape)
+
+    def frozen(self, example: Float[Array, " d"]) -> Revalue | None:
+        """Give ``revalue`` as it is now, whatever becomes of the variables that it reads."""
+        if self.revalue is None:
+            return None
+        program = jax.make_jaxpr(lambda returns: self._value(returns))(example)
+        constants = [np.array(constant) for constant in program.consts]
+        return lambda returns: jax.core.eval_jaxpr(program.jaxpr, constants, returns.astype(example.dtype))[0]
 
     def _value(self, returns: Float[Array, " d"]) -> Array:
         assert self.revalue is not None

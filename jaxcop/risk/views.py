@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcop.core.inputs import check_level
-from jaxcop.risk.scenarios import OneDay
+from jaxcop.risk.history import unlisted
+from jaxcop.risk.scenarios import Draws, OneDay
 from jaxcop.risk.settings import loss_sign
 from jaxcop.risk.stress import held_assets
+from jaxcop.risk.unheld import without_unheld
 from jaxcop.runtime.messages import warn
 from jaxcop.runtime.tracing import host
 
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Losses = Float[np.ndarray, " draws"]
+Falls = Float[np.ndarray, "figures d levels"]
+_FIGURES = ("var", "es", "var_stderr", "es_stderr")
 _NEAR = 0.5
 """Component VaR averages the draws whose chance of a worse loss is within this share of the level."""
 
@@ -28,33 +32,53 @@ def breakdown(day: OneDay) -> "pd.DataFrame":
     day.require_one_portfolio()
     if day.forecast.contributions is None:
         raise ValueError("This forecast has no parts by asset. Use a model of the assets, and a value for each.")
-    draws = day.checked_draws("sums")
+    draws = day.draws(day.job, "sums", day.modelled)
+    day.check(draws)
     settings = day.job.settings
     weights = day.job.weights[0, day.day]
-    returns = host(np.nan_to_num(draws.returns))
-    parts = loss_sign(settings.side) * np.asarray(settings.valuation.parts(returns, weights))
+    parts = loss_sign(settings.side) * np.asarray(settings.valuation.parts(host(np.nan_to_num(draws.returns)), weights))
+    near = [_near_var(parts, draws.probabilities, *own) for own in zip(settings.levels, draws.risk.var, strict=True)]
+    falls = _falls_on_closing(day) if settings.revalue is None else _falls_without_parts(day, parts, draws)
+    columns = {
+        "position": np.tile(weights, len(settings.levels)),
+        "component_var": np.ravel(near),
+        "component_es": np.asarray(day.published.contributions).ravel(),
+    }
+    columns |= {f"incremental_{name}": fall.T.ravel() for name, fall in zip(_FIGURES, falls, strict=True)}
+    return pd.DataFrame(columns, pd.MultiIndex.from_product([settings.levels, day.names], names=["level", "asset"]))
+
+
+def _falls_on_closing(day: OneDay) -> Falls:
+    """Forecast the book without each position in turn. Draws that were aimed or scaled for the whole would not do."""
+    weights = np.asarray(day.job.weights[0, day.day])
+    held = np.flatnonzero(weights)
+    whole = np.array(day.published[:4])[:, None]
+    rest = np.zeros_like(whole)
+    if len(held) > 1:
+        books = np.where(np.arange(len(weights)) == held[:, None], 0, weights)[:, None]
+        daily = host(np.broadcast_to(books, (len(held), *day.job.weights.shape[1:])))
+        settings = dataclasses.replace(day.job.settings, intervals=None)
+        job, _, method, _ = day.again(dataclasses.replace(day.job, weights=daily, settings=settings), day.modelled)
+        rest = np.array(without_unheld(job, day.choice, "", method.outcome(job, "")).risk[:4])[:, -1]
+    falls = np.zeros((len(whole), len(weights), whole.shape[2]))
+    falls[:, held] = np.concatenate([whole[:2] - rest[:2], np.hypot(whole[2:], rest[2:])])
+    return falls
+
+
+def _falls_without_parts(day: OneDay, parts: Float[np.ndarray, "draws d"], draws: Draws) -> Falls:
+    """A payoff cannot be closed, so each asset's part of it is taken out of equally likely draws."""
+    settings = day.job.settings
+    if settings.sampler == "importance":
+        evenly = dataclasses.replace(day.job, settings=dataclasses.replace(settings, sampler="sobol"))
+        draws = day.draws(evenly, "sums", day.modelled)
+        returns = host(np.nan_to_num(draws.returns))
+        parts = loss_sign(settings.side) * np.asarray(settings.valuation.parts(returns, day.job.weights[0, day.day]))
     losses = parts.sum(axis=1)
     levels = np.array(settings.levels)
-
-    def without(j: int) -> Losses:
-        if not settings.valuation.can_be_ruined:
-            return losses - parts[:, j]
-        others = host(np.where(np.arange(len(weights)) == j, 0, weights))
-        return loss_sign(settings.side) * settings.valuation.past_gains(returns, others)
-
     whole = _tail(losses, draws.probabilities, levels)
-    falls = np.array([whole - _tail(without(j), draws.probabilities, levels) for j in range(len(weights))])
-    near = [_near_var(parts, draws.probabilities, *own) for own in zip(levels, draws.risk.var, strict=True)]
-    columns = {
-        "position": np.tile(weights, len(levels)),
-        "component_var": np.ravel(near),
-        "component_es": np.concatenate([day.forecast.contributions, [day.forecast.next_day.contributions]])[
-            day.day
-        ].ravel(),
-        "incremental_var": falls[:, 0].T.ravel(),
-        "incremental_es": falls[:, 1].T.ravel(),
-    }
-    return pd.DataFrame(columns, pd.MultiIndex.from_product([settings.levels, day.names], names=["level", "asset"]))
+    falls = np.stack([whole - _tail(losses - part, draws.probabilities, levels) for part in parts.T], axis=1)
+    errors = np.sqrt(2) * np.array(draws.risk[2:4])[:, None] * np.reshape(parts.any(axis=0), (-1, 1))
+    return np.concatenate([falls, errors])
 
 
 def _tail(losses: Losses, probabilities: Losses, levels: np.ndarray) -> Float[np.ndarray, "2 levels"]:
@@ -92,7 +116,7 @@ def covar(day: OneDay, given: int | str, quantile: float, level: float) -> "pd.D
         raise ValueError("CoVaR conditions on one day's return. Use a forecast of one day that is not stressed.")
     held = held_assets({given: quantile}, None, job.schedule.labels, len(day.names))
     settings = dataclasses.replace(job.settings, levels=(level,), sampler="sobol", at_or_below=True, intervals=None)
-    draws = day.draws(dataclasses.replace(job, settings=settings, held=held), "sums")
+    draws = day.draws(dataclasses.replace(job, settings=settings, held=held), "sums", np.ones_like(day.modelled))
     gains = settings.valuation.past_gains(host(draws.returns), job.weights[0, day.day])
     losses = np.column_stack([-draws.returns, loss_sign(settings.side) * gains])
     var = [_tail(own, draws.probabilities, np.array([level]))[0, 0] for own in losses.T]
@@ -103,10 +127,10 @@ def replay(day: OneDay, first: Hashable, last: Hashable) -> "pd.DataFrame":
     import pandas as pd
 
     day.require_one_portfolio()
-    schedule = day.job.schedule
+    history = day.job.schedule.history
     settings = day.job.settings
-    table = pd.DataFrame(schedule.returns, schedule.labels.index, pd.Index(day.names, name="asset"))
-    span = f"The returns run from {schedule.labels.day(0)} to {schedule.labels.day(len(table) - 1)}."
+    table = pd.DataFrame(history.returns, history.labels.index, pd.Index(day.names, name="asset"))
+    span = f"The returns run from {history.labels.day(0)} to {history.labels.day(len(table) - 1)}."
     try:
         period = table.loc[first:last]
         is_covered = len(period) and len(table.loc[:first]) and len(table.loc[last:])
@@ -115,13 +139,14 @@ def replay(day: OneDay, first: Hashable, last: Hashable) -> "pd.DataFrame":
     if not is_covered:
         raise ValueError(f"{first} to {last} is no period within the data. {span}")
     weights = day.job.weights[0, day.day]
-    gaps = period.isna().sum()[np.asarray(settings.valuation.needed(weights))]
-    if (gaps == len(period)).any():
-        raise ValueError(f"{gaps.idxmax()} is held, but has no return from {first} to {last}. Replay a later period.")
-    if gaps.any():
-        listed = ", ".join(f"{name}: {count}" for name, count in gaps[gaps > 0].items())
-        warn(f"From {first} to {last} some returns are missing, and count as 0 ({listed}).")
-    moves = period.sum(min_count=1)
+    is_early = pd.DataFrame(unlisted(history.returns), table.index, table.columns).loc[first:last]
+    early = is_early.sum()[np.asarray(settings.valuation.needed(weights))]
+    if (early == len(period)).any():
+        raise ValueError(f"{early.idxmax()} is held, but has no return from {first} to {last}. Replay a later period.")
+    if early.any():
+        listed = ", ".join(f"{name}: {count}" for name, count in early[early > 0].items())
+        warn(f"From {first} to {last} some days come before an asset's first price, and count as 0 ({listed}).")
+    moves = period.sum().mask(is_early.all())
     losses = loss_sign(settings.side) * np.asarray(settings.valuation.parts(moves.fillna(0).to_numpy(), weights))
     if not settings.valuation.splits_by_asset(len(weights)):
         return pd.DataFrame({"loss": [losses.sum()]}, pd.Index(["portfolio"], name="asset"))

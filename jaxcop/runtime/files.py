@@ -27,11 +27,11 @@ def atomic_write(path: str | os.PathLike, mode: int | None = None) -> Iterator[B
 
 
 def write_together(contents: Mapping[Path, bytes], removing: Iterable[Path] = ()) -> None:
-    """Write some files and remove others. If any step fails, every one of them is as it was."""
+    """Write some files in this order, and remove others. If any step fails, every one of them is as it was."""
     targets = {path.resolve(): content for path, content in contents.items()}
     staged = {target: _beside(target) for target in targets}
     backups: dict[Path, Path] = {}
-    placed = []
+    changed = []
     try:
         for target, content in targets.items():
             with _naming(target), _staged(staged[target], target) as file:
@@ -39,21 +39,22 @@ def write_together(contents: Mapping[Path, bytes], removing: Iterable[Path] = ()
         for target in (*removing, *targets):
             with _naming(target):
                 if target.exists():
-                    backups[target] = target.replace(_beside(target))
+                    backups[target] = _beside(target)
+                    shutil.copy2(target, backups[target])  # a copy, so that a killed run leaves no file missing
                 if target in staged:
-                    placed.append(staged[target].replace(target))
+                    staged[target].replace(target)
+                else:
+                    target.unlink(missing_ok=True)
+                changed.append(target)
     except BaseException:
-        for target in placed:
-            target.unlink()
-        while backups:
-            target, backup = backups.popitem()
-            backup.replace(target)
+        for target in changed:
+            if target in backups:
+                backups.pop(target).replace(target)
+            else:
+                target.unlink(missing_ok=True)
         raise
-    else:
-        for backup in backups.values():
-            backup.unlink()
     finally:
-        for partial in staged.values():
+        for partial in (*staged.values(), *backups.values()):
             partial.unlink(missing_ok=True)
 
 

@@ -100,7 +100,7 @@ def executable(
     """Load a program, or start to compile and store it. The ``recipe`` must hold all that ``lower`` reads."""
     make_room()
     entry = _Entry.of(label, recipe, devices)
-    if entry and (found := entry.read()) and (program := _loaded(entry.cache, *found, devices)):
+    if entry and (found := entry.read()) and (program := _loaded(entry.cache, found[0], found[1], devices)):
         loaded: Future = Future()
         loaded.set_result(program)
         return loaded
@@ -126,7 +126,7 @@ def finished(program: Future[jax.stages.Compiled]) -> jax.stages.Compiled:
 def _loaded(cache: Cache, name: str, trees: tuple, devices: tuple[Device, ...]) -> jax.stages.Compiled | None:
     if content := cache.read(name):
         with suppress(jax.errors.JaxRuntimeError):  # as for a device that the runtime does not take for the same
-            return xla.deserialized(content, *trees, devices)
+            return xla.deserialized(content, trees[0], trees[1], devices)
     return None
 
 

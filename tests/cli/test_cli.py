@@ -64,12 +64,12 @@ def test_each_named_model_forecasts_a_file_of_returns_as_the_library_does():
 
 
 @pytest.mark.slow
-def test_the_preset_runs_beside_a_plain_model_on_the_same_days():
+def test_the_default_runs_beside_a_named_model_on_the_same_days():
     line = "backtest --preset recommended --copula filtered-historical --volatility ewma --days 16"
     assert main(line.split()) == 0
     returns, table = jc.log_returns(jc.example_prices(), percent=True), pd.read_csv("jaxcop-output/forecast.csv")
     plain = {"copula": "filtered-historical", "margins": jc.EwmaEstimator()}
-    for name, options in {"recommended": jc.recommended(), "filtered-historical": plain}.items():
+    for name, options in {"recommended": {}, "filtered-historical": plain}.items():
         expected = jc.forecast_risk(returns, **options, days=16)
         close(table[table.model == name]["var_0.01"], expected.var[:, 0], rtol=1e-12)
     assert set(pd.read_csv("jaxcop-output/comparison.csv").days) == {16}
@@ -89,7 +89,7 @@ def test_the_preset_runs_beside_a_plain_model_on_the_same_days():
         ("backtest --days 0", "--days"),
         ("backtest --draws 10", "at least 100"),
         ("backtest --stress WTI=5", "quantiles in (0, 1)"),
-        ("backtest --preset recommended --innovations normal", "its own margins"),
+        ("backtest --base USD", "--positions"),
         ("backtest --volatility egarch --garch 2,1", "does not go with"),
         ("backtest --out taken/inside", "--out"),
     ],

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 
 import jaxcop as jc
 from tests.contracts.examples import BLOCKS, page
-from tests.support import KEY, close
+from tests.support import KEY, close, plain_forecast
 
 NORMAL = jc.GarchEstimator(innovations="normal")
 LEVELS = np.array([0.01, 0.05])
@@ -61,7 +61,7 @@ def test_a_volatility_model_matches_arch_and_serves_every_consumer(tmp_path):
     assert np.all(np.abs(np.median(boot.replicates, axis=0) - boot.estimate) < boot.stderr)
     close(boot.stderr[1:3], covariance.stderr[1:3], rtol=0.5)
 
-    forecast = jc.forecast_risk(returns, margins=estimator, days=0, horizon=2, draws=200_000)
+    forecast = plain_forecast(returns, margins=estimator, days=0, horizon=2, draws=200_000)
     df = float(fit.model.innovation.df)
     z = np.random.default_rng(0).standard_t(df, (2, 2_000_000)) * np.sqrt(1 - 2 / df)
     omega, alpha, gamma, beta, _ = theirs.params
@@ -93,7 +93,7 @@ def test_an_innovation_law_is_recovered_and_serves_every_consumer(tmp_path):
         return (1 - share) * stats.norm.cdf(x / usual) + share * stats.norm.cdf(x / usual / ratio) - level
 
     quantiles = np.array([optimize.brentq(excess, -9, 0, args=(level,)) for level in LEVELS])
-    forecast = jc.forecast_risk(returns, margins=page.with_jumps, window=3000, sampler="sobol", draws=2**15)
+    forecast = plain_forecast(returns, margins=page.with_jumps, window=3000, sampler="sobol", draws=2**15)
     close(forecast.next_day.var, -fit.next_mean - fit.next_volatility * quantiles, rtol=0.003)
 
 
@@ -111,7 +111,7 @@ def test_a_nonparametric_pair_equals_the_checkerboard_and_serves_every_consumer(
     with pytest.raises(ValueError, match=r"jc\.bootstrap"):
         jc.covariance(own, u)
 
-    forecast = jc.forecast_risk(index_returns()[:, :2], page.with_histograms, NORMAL, draws=50_000)
+    forecast = plain_forecast(index_returns()[:, :2], page.with_histograms, NORMAL, draws=50_000)
     (edge,) = forecast.copulas[-1].model.edges()
     z = stats.norm.ppf(jc.Checkerboard(edge.copula.heights / 64).sample(KEY, 400_000))
     margins = forecast.margins[-1]
@@ -141,7 +141,7 @@ def test_a_copula_process_is_recovered_and_filtered_through_each_day_and_path():
     returns = stats.norm.ppf(u)
     margins = jc.GarchEstimator(q=0, mean="zero", innovations="normal")
     options = {"window": 1000, "refit_every": 5, "portfolio": [1, -1], "draws": 100_000, "horizon": 2}
-    forecast = jc.forecast_risk(returns, estimator, margins, **options)
+    forecast = plain_forecast(returns, estimator, margins, **options)
     model, garch = jax.device_get((forecast.copulas[0].model, forecast.margins[0].model))
     filtered = jax.device_get(garch.filter(returns[3:]))  # three days after the refit
     state = None
@@ -162,8 +162,8 @@ def test_a_copula_process_is_recovered_and_filtered_through_each_day_and_path():
 def test_a_method_needs_only_its_scenarios():
     returns = index_returns()
     weights = np.array([0.7, -0.2, 0.5])
-    forecast = jc.forecast_risk(returns, page.PlainNormal(), portfolio=weights, draws=100_000, refit_every=2, horizon=4)
+    forecast = plain_forecast(returns, page.PlainNormal(), portfolio=weights, draws=100_000, refit_every=2, horizon=4)
     spreads = [2 * np.sqrt(np.mean((returns[first : first + 500] @ weights) ** 2)) for first in (0, 0, 2)]
     close(np.vstack([forecast.var, forecast.next_day.var]), np.outer(spreads, stats.norm.isf(LEVELS)), rtol=0.02)
     with pytest.raises(ValueError, match="stress scenario needs"):
-        jc.forecast_risk(returns, page.PlainNormal(), given={0: 0.01})
+        plain_forecast(returns, page.PlainNormal(), given={0: 0.01})

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxcop as jc
 from tests.contracts.examples import Correlation, NormalScores
-from tests.support import KEY, close, small_sample
+from tests.support import KEY, close, plain_forecast, small_sample
 
 NORMAL = jc.GarchEstimator(innovations="normal")
 GAUSSIAN = jc.ParametricEstimator("gaussian")
@@ -36,12 +36,12 @@ def test_an_estimator_that_ignores_weights_sees_the_real_rows_only():
 
 
 def test_so_does_it_in_a_forecast_and_an_expanding_one_needs_weights_honoured():
-    forecast = jc.forecast_risk(returns(), Correlation(), NORMAL)
+    forecast = plain_forecast(returns(), Correlation(), NORMAL)
     u = jc.pseudo_obs(forecast.margins[-1].residual_frame())
     close(forecast.copulas[-1].model.rho, normal_correlation(u), rtol=1e-10)
     with pytest.raises(ValueError, match="honours_weights = True"):
-        jc.forecast_risk(returns(), jc.VineEstimator(Correlation()), NORMAL, expanding=True)
-    expanding = jc.forecast_risk(returns(), NormalScores(), NORMAL, expanding=True)
+        plain_forecast(returns(), jc.VineEstimator(Correlation()), NORMAL, expanding=True)
+    expanding = plain_forecast(returns(), NormalScores(), NORMAL, expanding=True)
     assert expanding.copulas.nobs.tolist() == [500, 501, 502]
 
 
@@ -81,7 +81,7 @@ def test_a_fit_of_unknown_origin_gets_a_covariance_only_near_a_maximum():
 
 
 def test_a_forecasts_fits_have_diagnostics_and_a_covariance():
-    forecast = jc.forecast_risk(returns(), GAUSSIAN, NORMAL, refit_every=2)
+    forecast = plain_forecast(returns(), GAUSSIAN, NORMAL, refit_every=2)
     for day, window in ((1, returns()[:500]), (-1, returns()[2:])):
         direct = NORMAL.fit(window)
         close(forecast.margins[day].diagnostics(), direct.diagnostics(), rtol=1e-6)
@@ -92,7 +92,7 @@ def test_a_forecasts_fits_have_diagnostics_and_a_covariance():
     with pytest.raises(ValueError, match="Index it first"):
         forecast.margins[:, 0].diagnostics()
 
-    alone = jc.forecast_risk(returns(), "portfolio-garch", NORMAL, portfolio=[0.3, 0.7])
+    alone = plain_forecast(returns(), "portfolio-garch", NORMAL, portfolio=[0.3, 0.7])
     close(alone.margins[-1].diagnostics(), NORMAL.fit(window @ [0.3, 0.7]).diagnostics(), rtol=1e-6)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxcop as jc
-from tests.support import FEW, KEY, close, small_vine
+from tests.support import FEW, KEY, close, plain_forecast, small_vine
 
 NORMAL = jc.GarchEstimator(innovations="normal")
 SPELLINGS = {
@@ -60,7 +60,7 @@ def results(rows, columns):
         "logpdf": vine.model.logpdf(columns(rows(u))).sum(),
         "vuong": jc.gof.vuong(vine, small_vine().named(vine.names), columns(rows(u))).statistic,
         "bootstrap": jc.bootstrap(0, FEW, rows(u).iloc[:, :2], 3, "block", aic).replicates,
-        "forecast": jc.forecast_risk(columns(rows(x)), "historical", portfolio=dated).var,
+        "forecast": plain_forecast(columns(rows(x)), "historical", portfolio=dated).var,
         "backtest": jc.backtest(rows(x.SP500), var, level=0.05, replicates=9).statistic.to_numpy(),
         "independence": jc.backtests.independence(hits, 0.05, replicates=9).statistic,
         "dynamic_quantile": jc.backtests.dynamic_quantile(hits, var, 0.05, replicates=9).statistic,
@@ -114,7 +114,7 @@ def test_every_fitted_model_knows_its_columns_and_a_saved_one_too(tmp_path):
 
 
 def risk(portfolio, table=None, **options):
-    return jc.forecast_risk(returns() if table is None else table, "historical", portfolio=portfolio, **options)
+    return plain_forecast(returns() if table is None else table, "historical", portfolio=portfolio, **options)
 
 
 def test_lots_add_up_and_labels_come_before_positions():
@@ -142,7 +142,7 @@ def test_as_many_portfolios_as_rows_is_settled_by_an_option():
 
 def test_a_wrong_keyword_is_named_with_the_nearest_real_one():
     with pytest.raises(TypeError, match=r"no argument 'level'\. Did you mean 'levels'"):
-        jc.forecast_risk(returns(), level=0.01)
+        plain_forecast(returns(), level=0.01)
     with pytest.raises(TypeError, match="Did you mean 'replicates'"):
         jc.bootstrap(0, FEW, fitted()[0], replicate=5)
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxcop as jc
-from tests.support import FEW, close, small_sample
+from tests.support import FEW, close, plain_forecast, small_sample
 
 
 @pytest.fixture
@@ -44,7 +44,7 @@ def test_curves_show_the_estimates(figure):
 
 
 def test_hits_are_marked(figure):
-    forecast = jc.forecast_risk(jc.log_returns(jc.example_prices()), "historical", days=300)
+    forecast = plain_forecast(jc.log_returns(jc.example_prices()), "historical", days=300)
     close(
         jc.plots.forecast(forecast, 0.05, figure.subplots()).lines[2].get_ydata(), forecast.losses[forecast.hits[:, 1]]
     )

@@ -131,7 +131,7 @@ def test_a_huge_file_is_refused_unread(tmp_path):
 def test_prices_are_aligned_before_they_are_differenced():
     prices = pd.concat([sp500.load()["Adj Close"], wti.load()["DCOILWTICO"]], axis=1, sort=True)
     with pytest.warns(jc.JaxcopWarning, match="days were dropped"):
-        returns = jc.log_returns(prices)
+        returns = jc.log_returns(prices, gaps="drop")
     assert len(returns) == 5011
     close(returns.sum(), np.log(prices.dropna().iloc[-1] / prices.dropna().iloc[0]), atol=1e-12)
 

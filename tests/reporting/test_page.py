@@ -9,7 +9,7 @@ from statsmodels.stats.multitest import multipletests
 import jaxcop as jc
 from jaxcop.reporting.verdicts import holm
 from tests.risk.test_forecast import series
-from tests.support import close
+from tests.support import close, plain_forecast
 
 ODD = '<script>alert("$x^$")</script>'
 
@@ -36,7 +36,7 @@ def test_adjusted_pvalues_are_holms():
 def test_the_page_judges_lists_and_stands_alone(tmp_path):
     returns = series(1000).rename(columns={"a": ODD})
     returns.attrs["notes"] = [f"A note on {ODD}."]
-    sound = jc.forecast_risk(returns, "historical", positions={ODD: 3e6, "b": -1e6}, compounding="percent")
+    sound = plain_forecast(returns, "historical", positions={ODD: 3e6, "b": -1e6}, compounding="percent")
     low = dataclasses.replace(sound, var=sound.var / 2, es=sound.es / 2, status=np.where(np.arange(500) < 3, 1, 0))
     page = Page(jc.report({"sound": sound, ODD: low}, tmp_path / "report.html", units="EUR"))
     assert page.text.index("Verdict") < page.text.index(f"{ODD}: rejected") < page.text.index("Losses and forecasts")
@@ -52,5 +52,5 @@ def test_the_page_judges_lists_and_stands_alone(tmp_path):
 
 def test_a_true_forecast_is_not_rejected_and_thinning_is_explained(tmp_path):
     returns = np.random.default_rng(0).normal(size=(1500, 2))
-    text = Page(jc.report(jc.forecast_risk(returns, "historical", horizon=2), tmp_path / "report.html")).text
+    text = Page(jc.report(plain_forecast(returns, "historical", horizon=2), tmp_path / "report.html")).text
     assert "model: not rejected" in text and "one in 2 of the 1,000 forecasts" in text

@@ -10,13 +10,14 @@ from arch.bootstrap import MCS
 from scipy import stats
 
 import jaxcop as jc
+from jaxcop.reporting.verdicts import verdict
 from tests.risk.test_forecast import series
-from tests.support import close
+from tests.support import close, plain_forecast
 
 
 @cache
 def history(window=500):
-    return jc.forecast_risk(series(3000), "historical", window=window)
+    return plain_forecast(series(3000), "historical", window=window)
 
 
 def times(forecast, factor):
@@ -136,3 +137,24 @@ def test_tracking_mends_the_hit_rate_and_scores_favour_the_better_model():
 def test_a_frame_of_another_kind_is_refused():
     with pytest.raises(ValueError, match="a column var or"):
         jc.model_confidence_set({"own": history(), "odd": pd.DataFrame({"x": [1.0], "y": [2.0]})})
+
+
+def test_a_year_without_an_exception_cannot_decide():
+    returns = pd.Series(np.random.default_rng(0).normal(size=250).clip(-2.2))
+    forecasts = {name: pd.Series(var, returns.index) for name, var in {"true": 2.33, "low": 2.3, "poor": 0.5}.items()}
+    with pytest.warns(jc.JaxcopWarning, match="cannot decide between true, low at"):
+        table = jc.model_confidence_set(forecasts, returns=returns)
+    assert table.in_set.to_dict() == {"low": True, "true": True, "poor": False}
+    with pytest.warns(jc.JaxcopWarning, match="cannot decide"):
+        assert jc.compare_forecasts(forecasts, 0.01, returns=returns).dm_pvalue.isna().tolist() == [True, True, False]
+
+
+def test_the_traffic_light_counts_days_without_a_var_and_is_basels_only_for_one_day_at_one_percent():
+    returns = np.random.default_rng(0).normal(size=250).clip(-2)
+    returns[[10, 100, 200]] = -3
+    var = np.where((np.arange(250) > 50) & (np.arange(250) < 59), np.nan, 2.33)
+    with pytest.warns(jc.JaxcopWarning, match="left out"):
+        tests = jc.backtest(returns, var, level=0.01, replicates=99)
+    assert tests.set_index("test").loc["traffic_light", ["hits", "days", "note"]].tolist() == [11, 250, "red"]
+    assert "Basel zone red" in verdict(tests, 1).lines[0]
+    assert "Basel" not in verdict(tests, 10).lines[0] + verdict(tests.assign(level=0.025), 1).lines[0]

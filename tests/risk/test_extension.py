@@ -17,7 +17,7 @@ from jaxcop.io.estimators import as_call, called
 from jaxcop.risk.job import Job
 from tests.risk.test_forecast import VINE, series
 from tests.risk.test_positions import BOOK, MONEY, money_losses
-from tests.support import close, small_vine
+from tests.support import close, plain_forecast, small_vine
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*ignores shocks")
 
@@ -48,16 +48,16 @@ def through_a_file(forecast, folder):
     ],
 )
 def test_a_saved_forecast_extends_to_a_fresh_run(options, tmp_path):
-    earlier = jc.forecast_risk(series()[:510], **options)
+    earlier = plain_forecast(series()[:510], **options)
     loaded = through_a_file(earlier, tmp_path)
     assert_same(loaded, earlier)
     longer = through_a_file(loaded.extend(series()[:511]), tmp_path).extend(series()[300:])
-    assert_same(longer, jc.forecast_risk(series(), **options))
+    assert_same(longer, plain_forecast(series(), **options))
     assert_same(longer.extend(series()), longer)
 
 
 def test_only_the_new_days_and_their_refit_day_are_run(monkeypatch):
-    earlier = jc.forecast_risk(series()[:518], VINE, refit_every=4)
+    earlier = plain_forecast(series()[:518], VINE, refit_every=4)
     seen = set()
     run = Job.run
     monkeypatch.setattr(
@@ -69,24 +69,24 @@ def test_only_the_new_days_and_their_refit_day_are_run(monkeypatch):
 
 
 def test_a_new_book_leaves_the_earlier_days_alone():
-    earlier = jc.forecast_risk(series()[:510], "historical", **MONEY)
+    earlier = plain_forecast(series()[:510], "historical", **MONEY)
     doubled = {name: 2 * amount for name, amount in BOOK.items()}
     longer = earlier.extend(series()[:515], positions=doubled).extend(series())
     close(longer.losses, money_losses(series()[500:]) * np.where(np.arange(20) > 10, 2, 1), rtol=1e-10)
     close(longer.var[10], earlier.next_day.var, rtol=1e-12)
     dated = pd.DataFrame([BOOK, doubled], series().index[[0, 510]])
-    assert_same(longer, jc.forecast_risk(series(), "historical", **MONEY | {"positions": dated}))
+    assert_same(longer, plain_forecast(series(), "historical", **MONEY | {"positions": dated}))
 
 
 def test_revised_history_is_named_and_can_be_forecast_again():
-    earlier = jc.forecast_risk(series()[:510], "historical")
+    earlier = plain_forecast(series()[:510], "historical")
     revised = series().copy()
     revised.iloc[504, 1] = -7
     with pytest.raises(ValueError, match=f"revised: b on {revised.index[504]:%Y-%m-%d} was .* and is -7"):
         earlier.extend(revised)
     for returns, message in ((revised, "b on"), (series().drop(series().index[505]), "1 day.s. were removed")):
         with pytest.warns(jc.JaxcopWarning, match=message):
-            assert_same(earlier.extend(returns, "recompute"), jc.forecast_risk(returns, "historical"))
+            assert_same(earlier.extend(returns, "recompute"), plain_forecast(returns, "historical"))
     for returns, message in (
         (series()[:505], "end on"),
         (series()[512:], "no day is left out"),
@@ -98,12 +98,12 @@ def test_revised_history_is_named_and_can_be_forecast_again():
 
 def test_own_code_is_not_stored_and_is_given_again(tmp_path):
     options = {"copula": "historical", "revalue": lambda returns: 1e3 * returns}
-    earlier = jc.forecast_risk(series().to_numpy()[:510], **options)
+    earlier = plain_forecast(series().to_numpy()[:510], **options)
     close(pickle.loads(pickle.dumps(earlier)).var, earlier.var)
     loaded = through_a_file(earlier, tmp_path)
     with pytest.raises(ValueError, match="revalue="):
         loaded.extend(series().to_numpy())
-    assert_same(loaded.extend(series().to_numpy(), **options), jc.forecast_risk(series().to_numpy(), **options))
+    assert_same(loaded.extend(series().to_numpy(), **options), plain_forecast(series().to_numpy(), **options))
 
 
 @pytest.mark.parametrize(
@@ -133,11 +133,11 @@ def test_every_estimator_comes_back_from_its_call(choice):
 
 def test_a_damaged_newer_or_pickled_file_is_refused(tmp_path):
     path = tmp_path / "state"
-    jc.save(jc.forecast_risk(series(), "historical"), path)
+    jc.save(plain_forecast(series(), "historical"), path)
     content = path.read_bytes()
     with np.load(path) as archive:
         arrays = dict(archive)
-    newer = json.loads(arrays["manifest"].tobytes()) | {"version": 2}
+    newer = json.loads(arrays["manifest"].tobytes()) | {"version": 3}
 
     def archived(**changes):
         np.savez(file := io.BytesIO(), **arrays | changes)
@@ -161,5 +161,6 @@ def test_a_version_1_file_opens_whole_and_carries_on():
     stored = jc.load(Path(__file__).parents[1] / "io" / "version_1" / "forecast.npz")
     close(stored.next_day.es, [60504.272558298115, 42177.080066862], rtol=1e-15)
     assert stored.in_money and isinstance(stored.copulas[-1].model, jc.Dcc)
-    fresh = jc.forecast_risk(series()[:505], **jc.recommended() | {"window": 500}, **MONEY)
+    then = {"from_uniform": "pareto", "sampler": "importance"}
+    fresh = plain_forecast(series()[:505], jc.Rescaled(jc.DccEstimator()), jc.GarchEstimator(o=1), **then, **MONEY)
     close(stored.extend(series()[:505]).var, fresh.var, rtol=1e-5)

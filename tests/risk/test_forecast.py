@@ -8,7 +8,7 @@ from arch import arch_model
 from scipy import stats
 
 import jaxcop as jc
-from tests.support import FEW, KEY, close, small_vine
+from tests.support import FEW, KEY, close, plain_forecast, small_vine
 
 VINE, NORMAL = jc.VineEstimator(FEW), jc.GarchEstimator(innovations="normal")
 MARGIN = jc.Garch(0.05, 0.1, 0.85, mu=0.03, df=5.0)
@@ -23,7 +23,7 @@ def series(days=520):
 
 @cache
 def plain():
-    return jc.forecast_risk(series(), VINE)
+    return plain_forecast(series(), VINE)
 
 
 def normal_moments(forecast):
@@ -37,7 +37,7 @@ def normal_moments(forecast):
 def test_hit_rates_are_calibrated_where_the_truth_is_known():
     """Without the scaling of t to unit variance, the rates fall to 0.4% and 2.5%."""
     with pytest.warns(jc.JaxcopWarning, match="ignores shocks"):
-        rates = jc.forecast_risk(series(6500), VINE, refit_every=20).hits.mean(axis=0)
+        rates = plain_forecast(series(6500), VINE, refit_every=20).hits.mean(axis=0)
     assert 0.007 < rates[0] < 0.016 and 0.042 < rates[1] < 0.06
 
 
@@ -45,18 +45,18 @@ def test_no_look_ahead_and_the_same_seed_gives_the_same_bits():
     crashed = series().copy()
     crashed.iloc[510] = -50
     with pytest.warns(jc.JaxcopWarning, match="ignores shocks"):
-        again = jc.forecast_risk(crashed[::-1], VINE)
+        again = plain_forecast(crashed[::-1], VINE)
     assert (
         np.array_equal(again.var[:11], plain().var[:11])
         and (again.var[11] > 3 * plain().var[11]).all()
         and again.hits[10].all()
     )
-    close(jc.forecast_risk(series()[:-1] / 100, VINE).next_day.es, plain().es[-1] / 100, rtol=1e-7)
+    close(plain_forecast(series()[:-1] / 100, VINE).next_day.es, plain().es[-1] / 100, rtol=1e-7)
 
 
 def test_every_figure_matches_the_gaussian_closed_form():
     portfolios = {"mixed": dict(zip("abc", WEIGHTS, strict=True)), "short": -WEIGHTS}
-    both = jc.forecast_risk(
+    both = plain_forecast(
         series(),
         jc.MultivariateEstimator(),
         NORMAL,
@@ -77,7 +77,7 @@ def test_every_figure_matches_the_gaussian_closed_form():
 
 def test_a_stress_scenario_shifts_the_distribution_as_the_closed_form_says():
     vine = jc.VineEstimator(jc.ParametricEstimator("gaussian"))
-    forecast = jc.forecast_risk(
+    forecast = plain_forecast(
         series().iloc[:, :2], vine, NORMAL, portfolio={"b": 1}, days=0, given={"a": 0.01}, quantile="epanechnikov"
     )
     rho = forecast.copulas[0].model.edges()[0].copula.rho
@@ -88,7 +88,7 @@ def test_a_stress_scenario_shifts_the_distribution_as_the_closed_form_says():
 
 
 def test_a_horizon_has_the_variance_of_the_garch_paths():
-    forecast = jc.forecast_risk(series()["a"], margins=NORMAL, horizon=5, days=6, draws=50_000, expanding=True)
+    forecast = plain_forecast(series()["a"], margins=NORMAL, horizon=5, days=6, draws=50_000, expanding=True)
     model, variances = forecast.margins[-1, 0].model, [forecast.margins.next_volatility[-1, 0] ** 2]
     for _ in range(4):
         variances.append(model.omega + model.persistence * variances[-1])
@@ -100,7 +100,7 @@ def test_a_horizon_has_the_variance_of_the_garch_paths():
 def test_baselines_with_exact_compounding_and_weights_by_date():
     weights = pd.DataFrame([WEIGHTS, [0.2, 0.3, 0.5]], series().index[[0, 510]], list("abc"))
     methods = {name: name for name in ("historical", "portfolio-garch")}
-    forecasts = jc.forecast_risk(series(), methods, portfolio=weights, side="short", compounding="percent")
+    forecasts = plain_forecast(series(), methods, portfolio=weights, side="short", compounding="percent")
     exact = 100 * np.log1p(np.expm1(series().to_numpy() / 100) @ weights.to_numpy().T)
     close(forecasts["historical"].realized, np.r_[exact[500:510, 0], exact[510:, 1]], rtol=1e-10)
     close(forecasts["historical"].var[3], np.quantile(exact[3:503, 0], [0.99, 0.95], method="weibull"), rtol=1e-10)
@@ -110,12 +110,13 @@ def test_baselines_with_exact_compounding_and_weights_by_date():
         fit.next_mean + fit.next_volatility * fit.model.innovation_quantile([0.99, 0.95]),
         rtol=0.06,
     )
-    assert len(jc.compare_forecasts(forecasts)) == 8
+    with pytest.warns(jc.JaxcopWarning, match="cannot decide"):
+        assert len(jc.compare_forecasts(forecasts)) == 8
 
 
 @pytest.mark.slow
 def test_in_sample_mode_with_fitted_cdfs_and_empirical_quantiles():
-    forecast = jc.forecast_risk(
+    forecast = plain_forecast(
         series(),
         jc.DynamicBernsteinEstimator(),
         in_sample=True,
@@ -129,7 +130,7 @@ def test_in_sample_mode_with_fitted_cdfs_and_empirical_quantiles():
 
 
 def test_arch_margins_agree_with_the_built_in_ones():
-    forecast = jc.forecast_risk(series(), VINE, jc.ArchMargins(lambda returns: arch_model(returns, dist="t")), days=2)
+    forecast = plain_forecast(series(), VINE, jc.ArchMargins(lambda returns: arch_model(returns, dist="t")), days=2)
     close(forecast.var, plain().var[-2:], rtol=2e-3)
 
 
@@ -137,7 +138,7 @@ def test_a_failed_window_is_marked_and_left_out():
     returns = series(600).copy()
     returns.iloc[540:560, 1] = 0
     with pytest.warns(jc.JaxcopWarning, match="11 of 101 windows: stale"):
-        forecast = jc.forecast_risk(returns, VINE)
+        forecast = plain_forecast(returns, VINE)
     assert np.array_equal(np.isnan(forecast.var[:, 0]), forecast.status == jc.Status.STALE)
     with pytest.warns(jc.JaxcopWarning, match="left out"):
         assert set(jc.backtest(forecast, replicates=99).left_out) == {11}
@@ -145,9 +146,9 @@ def test_a_failed_window_is_marked_and_left_out():
 
 @pytest.mark.slow
 def test_the_accelerator_route_and_float32_give_the_same_forecast():
-    close(jc.forecast_risk(series(), VINE, vectorize=True, chunk_size=4).var, plain().var, rtol=1e-7)
+    close(plain_forecast(series(), VINE, vectorize=True, chunk_size=4).var, plain().var, rtol=1e-7)
     with jax.enable_x64(False):
-        single = jc.forecast_risk(series().astype(np.float32), VINE)
+        single = plain_forecast(series().astype(np.float32), VINE)
     assert single.var.dtype == np.float32
     close(single.var, plain().var, rtol=0.01)
 
@@ -164,4 +165,4 @@ def test_the_accelerator_route_and_float32_give_the_same_forecast():
 )
 def test_mistakes_are_named(change, options, message):
     with pytest.raises(ValueError, match=message):
-        jc.forecast_risk(change(series()), **options)
+        plain_forecast(change(series()), **options)

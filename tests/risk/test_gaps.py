@@ -9,37 +9,36 @@ from scipy import stats
 import jaxcop as jc
 from jaxcop.dependence.gaps import filled
 from tests.risk.test_forecast import VINE, WEIGHTS, series
-from tests.support import close
+from tests.support import close, plain_forecast
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*ignores shocks")
 GAPS = {"missing": "pairwise", "portfolio": WEIGHTS}
 
 
 def ragged(days=520, listing=200):
-    returns = series(days).mask(np.random.default_rng(0).random((days, 3)) < 0.2)
+    closed = np.random.default_rng(0).random((days, 3)) < 0.2
+    returns = series(days).mask(closed & ~closed[:, :2].all(axis=1, keepdims=True))
     returns.iloc[:listing, 2] = np.nan
     return returns
 
 
-def test_a_gap_in_prices_masks_two_returns_and_the_last_day_stays():
+def test_a_move_across_a_gap_is_booked_on_reopening_and_the_last_day_stays():
     prices = 100 * np.exp(series().cumsum() / 100)
     prices.iloc[[100, -1], 0] = np.nan
-    prices.iloc[101:, 0] *= 0.7
-    with pytest.warns(jc.JaxcopWarning) as said:
-        returns = jc.log_returns(prices, percent=True, gaps="keep")
-    assert np.flatnonzero(returns.a.isna()).tolist() == [99, 100, 518]
-    close(returns.fillna(series()), series()[1:], atol=1e-10)
-    text = " ".join(str(each.message) for each in said)
-    assert "has no price of a" in text and f"no forecast sees them: a on {prices.index[101]:%Y-%m-%d}" in text
+    with pytest.warns(jc.JaxcopWarning, match="has no price of a"):
+        returns = jc.log_returns(prices, percent=True)
+    assert np.flatnonzero(returns.a.isna()).tolist() == [99, 518]
+    close(returns.a.iloc[100], series().a[100:102].sum(), atol=1e-10)
+    close(returns[["b", "c"]], series()[["b", "c"]][1:], atol=1e-10)
     with pytest.warns(jc.JaxcopWarning, match=f"returns end on {prices.index[-2]:%Y-%m-%d}"):
-        jc.log_returns(prices)
+        jc.log_returns(prices, gaps="drop")
     with pytest.raises(ValueError, match='missing="pairwise"'):
-        jc.forecast_risk(returns)
+        jc.forecast_risk(returns.to_numpy())
 
 
 def test_each_margin_has_its_own_history_and_each_pair_its_shared_days():
     returns = ragged()
-    forecast = jc.forecast_risk(returns, VINE, **GAPS)
+    forecast = plain_forecast(returns, VINE, **GAPS)
     window = returns[-500:]
     ranks = {}
     for j, name in enumerate(window):
@@ -52,7 +51,7 @@ def test_each_margin_has_its_own_history_and_each_pair_its_shared_days():
         shared = pd.concat([ranks[j] for j in edge.pair], axis=1, join="inner")
         close(edge.copula.kendall_tau(), VINE.pairs.fit(shared.to_numpy()).model.kendall_tau(), atol=1e-4)
     assert np.isfinite(forecast.var).all()
-    assert np.array_equal(np.isnan(forecast.realized), returns[500:].isna().any(axis=1))
+    close(forecast.realized, returns[500:].fillna(0) @ WEIGHTS, atol=1e-12)
 
 
 def test_filled_gaps_keep_strong_correlations():
@@ -65,9 +64,9 @@ def test_filled_gaps_keep_strong_correlations():
     close(np.cov(stats.norm.ppf(found)), corr, atol=0.03)
 
 
-def test_history_leaves_out_only_the_days_that_a_held_asset_lacks():
-    forecast = jc.forecast_risk(ragged(), "historical", missing="pairwise", portfolio={"a": 1, "b": -2})
-    losses = (2 * ragged().b - ragged().a)[-500:].dropna()
+def test_history_marks_a_closed_market_at_its_last_price():
+    forecast = plain_forecast(ragged(), "historical", missing="pairwise", portfolio={"a": 1, "b": -2})
+    losses = (ragged()[["a", "b"]].fillna(0) @ [-1, 2])[-500:]
     close(forecast.next_day.var, np.quantile(losses, [0.99, 0.95], method="weibull"), rtol=1e-10)
     assert len(forecast.scenarios()) == len(losses)
 
@@ -77,23 +76,23 @@ def test_an_asset_costs_the_others_nothing_before_its_listing_and_a_halt_is_name
     returns = series().copy()
     returns.iloc[:410, 2] = np.nan
     book = {"a": 0.7, "b": -0.2}
-    forecast = jc.forecast_risk(returns, VINE, missing="pairwise", portfolio=book)
-    close(forecast.var[:10], jc.forecast_risk(series()[["a", "b"]], VINE, portfolio=book).var[:10], rtol=1e-8)
+    forecast = plain_forecast(returns, VINE, missing="pairwise", portfolio=book)
+    close(forecast.var, plain_forecast(series()[["a", "b"]], VINE, portfolio=book).var, rtol=1e-8)
     assert np.isfinite(forecast.var).all()
     assert forecast.scenarios(forecast.dates[3]).isna().all().tolist() == [False, False, True]
     with pytest.warns(jc.JaxcopWarning, match=r"c on 10 days.*too short"):
-        assert np.isnan(jc.forecast_risk(returns, VINE, **GAPS).var[:, 0]).sum() == 10
+        assert np.isnan(plain_forecast(returns, VINE, **GAPS).var[:, 0]).sum() == 10
     returns = series().copy()
     returns.iloc[505:, 1] = np.nan
     with pytest.warns(jc.JaxcopWarning, match="no return in the 10 days before: b on 6 days"):
-        assert np.isfinite(jc.forecast_risk(returns, VINE, **GAPS).next_day.es).all()
+        assert np.isfinite(plain_forecast(returns, VINE, **GAPS).next_day.es).all()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{"copula": VINE}, jc.recommended() | {"window": 500}], ids=["vine", "recommended"])
 def test_forecasts_stay_calibrated_with_a_fifth_missing_and_a_late_listing(options):
     """Every day is scored, by the returns that the forecasts were not shown."""
-    forecast = jc.forecast_risk(ragged(6500, 250), **options, **GAPS, refit_every=40, draws=2048)
+    forecast = plain_forecast(ragged(6500, 250), **options, **GAPS, refit_every=40, draws=2048)
     rates = np.mean(-(series(6500)[500:].to_numpy() @ WEIGHTS)[:, None] > forecast.var, axis=0)
     assert np.isfinite(forecast.var).all()
     assert 0.007 < rates[0] < 0.016 and 0.042 < rates[1] < 0.06

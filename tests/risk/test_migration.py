@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import jaxcop as jc
-from tests.support import close
+from tests.support import close, plain_forecast
 
 
 @pytest.mark.slow
@@ -14,7 +14,7 @@ def test_margins_that_the_first_release_stored_are_kept_although_a_higher_optimu
 
     def forecast(start="backcast", checkpoint=folder):
         margins = jc.GarchEstimator(2, 2, innovations="normal", start=start)
-        return jc.forecast_risk(returns, margins=margins, window=300, days=3, draws=1000, checkpoint=checkpoint)
+        return plain_forecast(returns, margins=margins, window=300, days=3, draws=1000, checkpoint=checkpoint)
 
     with pytest.raises(ValueError, match="other inputs"):
         forecast(start="sample")

@@ -11,7 +11,7 @@ from scipy import integrate, optimize, stats
 
 import jaxcop as jc
 from tests.risk.test_forecast import NORMAL, VINE, normal_moments, series
-from tests.support import close
+from tests.support import close, plain_forecast
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*ignores shocks")
 BOOK = {"a": 3e6, "b": -1e6, "c": 5e5}
@@ -30,11 +30,11 @@ def var_and_es(losses):
 
 @cache
 def gaussian():
-    return jc.forecast_risk(series(), **GAUSSIAN, **MONEY, refit_every=8)
+    return plain_forecast(series(), **GAUSSIAN, **MONEY, refit_every=8)
 
 
 def test_historical_risk_in_money_is_plain_numpy():
-    forecast = jc.forecast_risk(series(), "historical", **MONEY)
+    forecast = plain_forecast(series(), "historical", **MONEY)
     losses = money_losses(series())
     expected = np.array([var_and_es(losses[day : day + 500]) for day in range(20)])
     close(np.column_stack([forecast.var[:, 0], forecast.es[:, 0]]), expected, rtol=1e-10)
@@ -54,13 +54,11 @@ def test_historical_risk_in_money_is_plain_numpy():
 def test_a_close_is_held_from_the_next_day_and_shares_give_their_change_in_value():
     prices = 100 * np.exp(series().cumsum() / 100)
     shares = pd.DataFrame({"a": [1000, 0], "b": [-400, 700]}, prices.index[[0, 510]])
-    forecast = jc.forecast_risk(
-        series(), "historical", positions=jc.market_values(shares, prices), compounding="percent"
-    )
+    forecast = plain_forecast(series(), "historical", positions=jc.market_values(shares, prices), compounding="percent")
     moves = prices.diff()
     close(forecast.realized, np.r_[(1000 * moves.a - 400 * moves.b)[500:511], 700 * moves.b[511:]], rtol=1e-9)
     with pytest.raises(ValueError, match="held from the next"):
-        jc.forecast_risk(series(), "historical", positions=shares[1:], compounding="percent", days=10)
+        plain_forecast(series(), "historical", positions=shares[1:], compounding="percent", days=10)
 
 
 def test_an_option_is_revalued_in_every_scenario_and_read_afresh():
@@ -70,7 +68,7 @@ def test_an_option_is_revalued_in_every_scenario_and_read_afresh():
         return 1e4 * jnp.maximum(strike[0] - 100 * jnp.exp(returns[0] / 100), 0)
 
     for strike[0] in (99.0, 101.0):
-        forecast = jc.forecast_risk(series(), "historical", **MONEY, revalue=put)
+        forecast = plain_forecast(series(), "historical", **MONEY, revalue=put)
         gains = 1e4 * (np.maximum(strike[0] - 100 * np.exp(series().a.to_numpy() / 100), 0) - max(strike[0] - 100, 0))
         losses = money_losses(series()) - gains
         close([forecast.next_day.var[0], forecast.next_day.es[0]], var_and_es(losses[20:]), rtol=1e-9)
@@ -92,7 +90,7 @@ def test_scenarios_are_the_draws_behind_any_day():
 
 
 def test_component_var_and_covar_have_their_gaussian_closed_forms():
-    forecast = jc.forecast_risk(series(), **GAUSSIAN, portfolio=AMOUNTS / 1e6, days=0, draws=2**17, sampler="sobol")
+    forecast = plain_forecast(series(), **GAUSSIAN, portfolio=AMOUNTS / 1e6, days=0, draws=2**17, sampler="sobol")
     mean, covariance = normal_moments(forecast)
     weights = AMOUNTS / 1e6
     pulls = weights * (covariance @ weights) / np.sqrt(weights @ covariance @ weights)
@@ -114,7 +112,7 @@ def test_component_var_and_covar_have_their_gaussian_closed_forms():
 
 
 def test_a_shock_holds_its_asset_and_moves_the_others_by_their_beta():
-    stressed = jc.forecast_risk(series(), **GAUSSIAN, **MONEY, days=0, shocks={"a": -8.0})
+    stressed = plain_forecast(series(), **GAUSSIAN, **MONEY, days=0, shocks={"a": -8.0})
     mean, covariance = normal_moments(stressed)
     draws = stressed.scenarios()
     close(draws.a, -8, atol=1e-10)
@@ -127,7 +125,7 @@ def test_a_shock_holds_its_asset_and_moves_the_others_by_their_beta():
 def test_ten_days_match_plain_path_simulation_and_fitted_models_run_unchanged():
     margins = gaussian().margins[-1]
     copula = gaussian().copulas[-1]
-    forecast = jc.forecast_risk(series(), copula, margins, **MONEY, horizon=10, days=0, draws=40_000)
+    forecast = plain_forecast(series(), copula, margins, **MONEY, horizon=10, days=0, draws=40_000)
     model = margins.model
     assert np.array_equal(forecast.margins[0].model.omega, model.omega)
     assert np.array_equal(forecast.copulas[0].model.corr, copula.model.corr)
@@ -145,7 +143,7 @@ def test_ten_days_match_plain_path_simulation_and_fitted_models_run_unchanged():
     assert paths.shape == (40_000, 10, 3)
     close(var_and_es(money_losses(paths.sum(axis=1))), [var, es], rtol=1e-9)
     with pytest.raises(ValueError, match="in that order"):
-        jc.forecast_risk(series()[["b", "a", "c"]], copula, margins)
+        plain_forecast(series()[["b", "a", "c"]], copula, margins)
 
 
 def test_es_is_differentiable_in_the_latest_returns():
@@ -158,28 +156,27 @@ def test_es_is_differentiable_in_the_latest_returns():
 
     steps = 1e-5 * np.eye(3)
     close(jax.grad(es)(history[-1]), [(es(history[-1] + h) - es(history[-1] - h)) / 2e-5 for h in steps], rtol=1e-5)
-    forecast = jc.forecast_risk(series()[-500:], copula, margins, **MONEY, draws=2000)
+    forecast = plain_forecast(series()[-500:], copula, margins, **MONEY, draws=2000)
     close(es(history[-1]), forecast.next_day.es[0], rtol=1e-9)
 
 
 @pytest.mark.slow
 def test_rescaled_and_aimed_scenarios_come_with_their_weights_and_keep_a_shock():
     options = jc.recommended() | MONEY | {"window": 500, "days": 0}
-    forecast = jc.forecast_risk(series(), **options)
+    forecast = plain_forecast(series(), **options)
     draws, chances = forecast.scenarios(weights=True)
     losses, var = money_losses(draws), forecast.next_day.var[0]
     close(var + chances @ np.maximum(losses - var, 0) / 0.01, forecast.next_day.es[0], rtol=1e-9)
-    with pytest.warns(jc.JaxcopWarning, match="not equally likely"):
-        forecast.scenarios()
-    draws, _ = jc.forecast_risk(series(), **options, shocks={"b": 40.0}).scenarios(weights=True)
+    close(var_and_es(money_losses(forecast.scenarios())), [var, forecast.next_day.es[0]], rtol=0.04)
+    draws, _ = plain_forecast(series(), **options, shocks={"b": 40.0}).scenarios(weights=True)
     close(draws.b, 40, rtol=1e-10)
     assert np.isfinite(draws).all(axis=None)
 
 
 @pytest.mark.slow
 def test_a_stressed_vine_says_that_it_was_refitted_and_one_asset_is_valued_exactly():
-    assert "was refitted" in jc.forecast_risk(series(), VINE, days=0, given={"a": 0.01}, shocks={"c": -3}).stress
-    alone = jc.forecast_risk(series().a, None, NORMAL, positions=[-1e6], compounding="percent", sampler="sobol")
+    assert "was refitted" in plain_forecast(series(), VINE, days=0, given={"a": 0.01}, shocks={"c": -3}).stress
+    alone = plain_forecast(series().a, None, NORMAL, positions=[-1e6], compounding="percent", sampler="sobol")
     rise = alone.margins.next_mean[-1, 0] + stats.norm.isf(0.01) * alone.margins.next_volatility[-1, 0]
     close(alone.next_day.var[0], 1e6 * np.expm1(rise / 100), rtol=0.005)
 
@@ -199,4 +196,4 @@ def test_a_stressed_vine_says_that_it_was_refitted_and_one_asset_is_valued_exact
 )
 def test_mistakes_name_their_mend(options, message):
     with pytest.raises(ValueError, match=message):
-        jc.forecast_risk(series(), VINE, **options)
+        plain_forecast(series(), VINE, **options)

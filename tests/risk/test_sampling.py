@@ -9,7 +9,7 @@ from scipy import stats
 import jaxcop as jc
 from tests.models import CORR
 from tests.risk.test_forecast import MARGIN, NORMAL, VINE, WEIGHTS, series
-from tests.support import close
+from tests.support import close, plain_forecast
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*ignores shocks")
 LEVELS = np.array([0.01, 0.05])
@@ -17,7 +17,7 @@ BOOKS = np.array([WEIGHTS, -WEIGHTS, [1, -1, 0]])
 
 
 def test_aimed_draws_are_exact_with_honest_errors_for_every_portfolio():
-    forecast = jc.forecast_risk(
+    forecast = plain_forecast(
         series(600), jc.MultivariateEstimator(), NORMAL, portfolio=BOOKS, side="short", sampler="importance"
     )
     mean, volatility = (
@@ -41,7 +41,7 @@ def test_aimed_draws_are_exact_with_honest_errors_for_every_portfolio():
 def test_aimed_draws_have_a_quarter_of_the_error_under_a_vine_with_heavy_tails():
     def figures(sampler):
         days = [
-            jc.forecast_risk(series(), VINE, portfolio=BOOKS, days=0, sampler=sampler, seed=seed).next_day
+            plain_forecast(series(), VINE, portfolio=BOOKS, days=0, sampler=sampler, seed=seed).next_day
             for seed in range(60)
         ]
         return np.array([[day.var, day.es, day.var_stderr, day.es_stderr] for day in days])[..., 0]
@@ -54,7 +54,7 @@ def test_aimed_draws_have_a_quarter_of_the_error_under_a_vine_with_heavy_tails()
 
 
 def test_filtered_history_is_whole_rows_of_residuals_at_todays_volatility():
-    forecast = jc.forecast_risk(series(), "filtered-historical", portfolio=WEIGHTS)
+    forecast = plain_forecast(series(), "filtered-historical", portfolio=WEIGHTS)
     fit = jc.GarchEstimator().fit(series()[-500:])
     parts = -WEIGHTS * (np.asarray(fit.next_mean) + np.asarray(fit.next_volatility) * np.asarray(fit.residuals))
     losses = parts.sum(axis=1)
@@ -74,7 +74,7 @@ def summed_paths(fit, next_residuals, days, paths=40_000):
 
 @pytest.mark.slow
 def test_several_days_of_filtered_history_match_plain_paths():
-    forecast = jc.forecast_risk(series(), "filtered-historical", portfolio=WEIGHTS, days=0, horizon=5, draws=40_000)
+    forecast = plain_forecast(series(), "filtered-historical", portfolio=WEIGHTS, days=0, horizon=5, draws=40_000)
     fit, rng = jc.GarchEstimator().fit(series()[-500:]), np.random.default_rng(0)
     losses = -summed_paths(fit, lambda paths: rng.choice(np.asarray(fit.residuals), paths), 5) @ WEIGHTS
     assert np.all(np.abs(forecast.next_day.var - np.quantile(losses, 1 - LEVELS)) < 5 * forecast.next_day.var_stderr)
@@ -91,7 +91,7 @@ def moving_returns(days=6500):
 def test_with_a_true_dcc_forecasts_are_calibrated_whether_dependence_is_high_or_low():
     returns, taus = moving_returns()
     models = {"dcc": jc.DccEstimator("gaussian"), "static": jc.MultivariateEstimator()}
-    forecasts = jc.forecast_risk(returns, models, portfolio=[1, -1, 0], refit_every=50, draws=2000)
+    forecasts = plain_forecast(returns, models, portfolio=[1, -1, 0], refit_every=50, draws=2000)
     rates = forecasts["dcc"].hits.mean(axis=0)
     assert 0.007 < rates[0] < 0.015 and 0.042 < rates[1] < 0.06
     is_hedged = taus[500:, 0] > np.median(taus[500:, 0])
@@ -104,7 +104,7 @@ def test_with_a_true_dcc_forecasts_are_calibrated_whether_dependence_is_high_or_
 def test_each_path_carries_its_own_correlations(sampler):
     returns, rng = moving_returns()[0][:500], np.random.default_rng(0)
     options = {"portfolio": [1, -1, 0], "horizon": 10, "draws": 40_000, "sampler": sampler}
-    forecast = jc.forecast_risk(np.r_[returns[:1], returns], jc.DccEstimator("gaussian"), NORMAL, days=0, **options)
+    forecast = plain_forecast(np.r_[returns[:1], returns], jc.DccEstimator("gaussian"), NORMAL, days=0, **options)
     fit, model = NORMAL.fit(returns), forecast.copulas[-1].model
     a, b, target = (np.asarray(value) for value in (model.a, model.b, model.target))
     state = target[None]
@@ -126,10 +126,8 @@ def test_each_path_carries_its_own_correlations(sampler):
 
 def test_rescaling_moves_the_shortfall_part_of_the_way_and_keeps_the_proportions():
     options = {"levels": (0.01, 0.025), "portfolio": WEIGHTS, "margins": NORMAL}
-    both = jc.forecast_risk(
-        series(), {"plain": "historical", "moved": jc.Rescaled("historical", NORMAL, 0.3)}, **options
-    )
-    own = jc.forecast_risk(series(), "portfolio-garch", **options).margins
+    both = plain_forecast(series(), {"plain": "historical", "moved": jc.Rescaled("historical", NORMAL, 0.3)}, **options)
+    own = plain_forecast(series(), "portfolio-garch", **options).margins
     tail = stats.norm.pdf(stats.norm.isf(0.025)) / 0.025
     anchor = np.ravel(tail * own.next_volatility - own.next_mean)[:-1]
     close(both["moved"].es[:, 1], 0.7 * both["plain"].es[:, 1] + 0.3 * anchor, rtol=3e-3)
@@ -144,16 +142,16 @@ def test_the_recommended_model_never_looks_ahead_and_serves_contributions_and_st
     assert options["window"] <= 1000
     crashed = returns.copy()
     crashed.iloc[1005] = [-12, 0, -12]
-    calm, after = (jc.forecast_risk(own, **options) for own in (returns, crashed))
+    calm, after = (plain_forecast(own, **options) for own in (returns, crashed))
     assert np.array_equal(calm.var[:6], after.var[:6]) and np.all(after.var[6] > 1.5 * calm.var[6])
     close(calm.contributions.sum(axis=2), calm.es, rtol=1e-10)
-    stressed = jc.forecast_risk(returns, **options, given={"a": 0.001})
+    stressed = plain_forecast(returns, **options, given={"a": 0.001})
     assert np.all(stressed.es > 1.3 * calm.es)
     close(stressed.contributions[:, 0, 0], stressed.contributions[:, 1, 0], rtol=1e-8)
 
 
 def test_an_elliptical_stress_has_the_conditional_normal_law():
-    forecast = jc.forecast_risk(
+    forecast = plain_forecast(
         series(), jc.MultivariateEstimator(), NORMAL, portfolio=WEIGHTS, days=0, given={"b": 0.02}, sampler="importance"
     )
     corr = np.asarray(forecast.copulas[-1].model.corr)

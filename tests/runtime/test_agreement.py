@@ -9,7 +9,7 @@ from scipy.stats import rankdata
 
 import jaxcop as jc
 from jaxcop.runtime.route import Route, following
-from tests.support import FEW, close, small_vine
+from tests.support import FEW, close, plain_forecast, small_vine
 
 pytestmark = pytest.mark.slow
 WINDOWS = 16
@@ -140,7 +140,7 @@ def test_the_main_job(options, record_property):
     returns = jc.log_returns(jc.example_prices(), percent=True)
     found = []
     for wide in (False, True):
-        forecast = jc.forecast_risk(returns, **options, days=WINDOWS, vectorize=wide)
+        forecast = plain_forecast(returns, **options, days=WINDOWS, vectorize=wide)
         loglik = forecast.margins.loglik.sum(axis=1) + forecast.copulas.loglik
         found.append((loglik[:-1], forecast.var, forecast.es, forecast.contributions, forecast.status))
     check_agreement(*found, record_property)

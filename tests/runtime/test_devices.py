@@ -10,7 +10,7 @@ import pytest
 import jaxcop as jc
 from jaxcop.runtime import devices, memory, programs, results, tracing
 from jaxcop.runtime.batching import run, run_over
-from tests.support import FEW, close
+from tests.support import FEW, close, plain_forecast
 
 
 @pytest.fixture
@@ -60,7 +60,7 @@ def test_a_forecast_moves_between_routes_and_devices_by_its_checkpoint(own_memor
 
     def forecast(portfolio=None, **options):
         common = {"window": 400, "days": 11, "draws": 2000, "chunk_size": 2, "checkpoint": tmp_path}
-        return jc.forecast_risk(returns, jc.VineEstimator(FEW), portfolio=portfolio, **common, **options)
+        return plain_forecast(returns, jc.VineEstimator(FEW), portfolio=portfolio, **common, **options)
 
     looped = forecast(vectorize=False)
     for chunk in tmp_path.rglob("*-*.npz"):

@@ -18,7 +18,7 @@ from jaxcop.core.module import Module
 from jaxcop.margins.fit import MarginFit
 from jaxcop.risk.days import Anchor, Day, Window
 from jaxcop.risk.job import Job
-from jaxcop.risk.measures import Risk, portfolio_risk
+from jaxcop.risk.measures import Risk, portfolio_risk, with_means
 from jaxcop.risk.settings import Settings
 from jaxcop.risk.weighted import weighted_risk
 from jaxcop.runtime.checkpoint import Keeping
@@ -174,6 +174,10 @@ def risk_of_day(method: Method, simulation: Simulation, window: Window, day: Day
             paths = None if scenarios.paths is None else factor * scenarios.paths
             scenarios = scenarios._replace(returns=factor * scenarios.returns, paths=paths)
         risk = _measured(settings, scenarios, key, weights, realized)
+        if settings.stressed:
+            mass = scenarios.probabilities
+            mass = jnp.ones_like(scenarios.returns[0]) if mass is None else mass.ravel()
+            risk = with_means(risk, settings, scenarios.returns, mass, weights)
         valuation = settings.valuation
         ruined = None
         if valuation.can_be_ruined:
@@ -202,6 +206,8 @@ def _measured(settings: Settings, scenarios: Scenarios, key: Array, weights: Arr
 
 def scenario_keeping(job: Job, folder: Path, identity: PyTree, derived: bool) -> Keeping:
     """Describe the checkpoint of a stage that gives `DayResults`. The first release did not store ``ruined``."""
+    if job.held:  # earlier releases stored no means, and answered shocks otherwise
+        folder = folder.with_name(f"stressed-{folder.name}")
     if not job.settings.valuation.can_be_ruined:
         return Keeping(folder, identity, derived)
 

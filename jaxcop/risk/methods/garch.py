@@ -64,7 +64,7 @@ class CopulaGarch(_Simulated):
 
     def prepared(self, job: Job) -> Self:
         estimator = self.estimator
-        if job.held:
+        if 0 < len(job.held) < job.weights.shape[2]:
             if not isinstance(estimator, CopulaEstimator):
                 raise ValueError(NO_STRESS)
             estimator = estimator.conditioned_on(tuple(job.held), job.schedule.labels.names)
@@ -118,6 +118,10 @@ def fit_copula(
 class OneAsset(_Simulated):
     """It fits the margin of the only asset, whose simulated returns are then valued exactly."""
 
+    def prepared(self, job: Job) -> Self:
+        job.settings.check_enough(job.settings.draws, "draws")
+        return self
+
     def outcome(self, job: Job, folder: str) -> Outcome:
         margins, filtering = job.asset_margins
         windows = job.with_residuals(job.schedule.windows(), margins)
@@ -158,9 +162,8 @@ def _own_windows(job: Job, portfolio: int) -> Window:
     windows = job.schedule.windows()
 
     def gains(day: int) -> np.ndarray:
-        returns = windows.returns[day]
-        returns = returns if windows.present is None else host(np.where(windows.present[day], returns, np.nan))
-        return job.settings.valuation.past_gains(returns.T, job.weights[portfolio, day])
+        own = job.settings.valuation.own_history(job.schedule.window_of(day), job.weights[portfolio, day])
+        return np.pad(own, (0, windows.returns.shape[2] - len(own)))
 
     history = np.stack([gains(day) for day in range(len(windows.length))])[:, None]
     present = None if windows.present is None else host(~np.isnan(history))

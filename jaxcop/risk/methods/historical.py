@@ -19,7 +19,7 @@ from jaxcop.runtime.tracing import poisoned, take
 class Historical(Method):
     """Its scenarios are the window's own returns, summed over overlapping horizons.
 
-    Those in which an asset of the portfolio has a gap are left out.
+    Days before the listing of a held asset are left out, and so are those on which nothing held trades.
     """
 
     stage: ClassVar[str] = "history"
@@ -37,8 +37,10 @@ class Historical(Method):
             paths = jnp.stack([window.known[:, day : day + sums.shape[1]] for day in range(horizon)])
         if window.present is None:
             return Scenarios(sums, window.length - horizon + 1, paths=paths)
-        lacking = ~window.observed & settings.valuation.needed(jnp.asarray(simulation.portfolio))[:, None]
-        whole = _summed((lacking.any(axis=0) | ~window.real)[None].astype(sums.dtype), horizon)[0] == 0
+        needed = settings.valuation.needed(jnp.asarray(simulation.portfolio))[:, None]
+        unknown = jnp.any(needed & (jnp.cumsum(window.observed, axis=1) == 0), axis=0) | ~window.real
+        trades = jnp.any(window.observed & (needed | ~needed.any()), axis=0)
+        whole = (_summed(unknown[None].astype(sums.dtype), horizon)[0] == 0) & trades[: sums.shape[1]]
         sums, paths = take((sums, paths), np.s_[..., marked_first(whole)[0]])
         return Scenarios(poisoned(sums, whole.sum() < settings.fewest_outcomes), whole.sum(), paths=paths)
 

@@ -1,5 +1,6 @@
 """Simulating returns day by day from volatility models, whose innovations a copula may join."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -24,7 +25,7 @@ from jaxcop.risk.days import Day, Window
 from jaxcop.risk.filtering import Filtering, filter_window, innovations_of, uniforms_of
 from jaxcop.risk.job import Job
 from jaxcop.risk.methods.base import DayResults, Method, Scenarios, Simulation, risk_of_day, scenario_keeping
-from jaxcop.risk.methods.holding import Held
+from jaxcop.risk.methods.holding import Held, Shift, Today
 from jaxcop.risk.methods.importance import aimed_scenarios, block_size
 from jaxcop.risk.settings import Settings
 from jaxcop.runtime.blocks import block_length
@@ -44,6 +45,7 @@ class _Today(NamedTuple):
     margins: Process
     innovations: Distribution
     margin_states: PyTree
+    residuals: Array | None
     copula: CopulaProcess | None
     copula_state: PyTree
     held: Held | None = None
@@ -67,14 +69,15 @@ class Paths(Method):
             u = uniforms_of(jnp.asarray(filtering.residuals), window, margins, settings.to_uniform)
             past = jnp.arange(u.shape[1]) < window.today
             copula_state = model.state_after(Sample.of(Probability.of(u), past.astype(dtype)))
-        return _Today(margins, innovations, filtering.state, copula, copula_state)
+        return _Today(margins, innovations, filtering.state, filtering.residuals, copula, copula_state)
 
     def scenarios(self, state: _Today, window: Window, simulation: Simulation) -> Scenarios:
         draws = simulation.settings.draws
         dtype = window.returns.dtype
         columns = 1 if state.copula is None else noise_dim(state.copula)
         if simulation.held is not None:
-            state = state._replace(held=Held.of(simulation, window, *state[:3]))
+            copula = None if state.copula is None else state.copula.copula_at(state.copula_state)
+            state = state._replace(held=Held.of(simulation, window, Today(*state[:4]), copula))
 
         def from_scores(scores: Array) -> Array:
             noise = Probability.from_normal_score(scores.reshape(simulation.settings.horizon, columns, -1))
@@ -101,7 +104,7 @@ def _unstacked(scenarios: Scenarios, assets: int) -> Scenarios:
 
 def simulated_risk(job: Job, folder: str, windows: Window, days: Day, models: Models) -> DayResults:
     """Run `Paths` on all the days."""
-    settings = job.settings
+    settings = dataclasses.replace(job.settings, stressed=bool(job.held))
     if not _reads_residuals(settings, models.copula):
         models = models._replace(handed=models.handed._replace(residuals=None))
     sobol = None
@@ -148,7 +151,7 @@ def for_each_path(states: PyTree, paths: int) -> PyTree:
 
 
 def _reads_residuals(settings: Settings, copula: RankModel | None) -> bool:
-    return settings.from_uniform != "fitted" or isinstance(copula, CopulaProcess)
+    return settings.stressed or settings.from_uniform != "fitted" or isinstance(copula, CopulaProcess)
 
 
 def _summed_paths(today: _Today, simulation: Simulation, noise_on: Callable[[Array], Probability], paths: int) -> Array:
@@ -156,10 +159,10 @@ def _summed_paths(today: _Today, simulation: Simulation, noise_on: Callable[[Arr
     horizon = simulation.settings.horizon
 
     def asset(
-        model: Process, innovation: Distribution, state: PyTree, u: Probability, shocked: Array | None
+        model: Process, innovation: Distribution, state: PyTree, u: Probability, shift: Shift | None
     ) -> tuple[PyTree, Array]:
         z = stored(innovation.quantile(u))
-        z = z if shocked is None else jnp.where(jnp.isnan(shocked), z, shocked)
+        z = z if shift is None else shift.added + shift.times * z
         if horizon > 1:
             return jax.vmap(partial(one_day, model))(state, z)
         mean, volatility = model.moments(state)
@@ -167,15 +170,14 @@ def _summed_paths(today: _Today, simulation: Simulation, noise_on: Callable[[Arr
 
     def day(states: tuple[PyTree, PyTree], step: Array) -> tuple[tuple[PyTree, PyTree], Array]:
         margin_states, copula_states = states
-        u = noise_on(step)
+        u, shift = (noise_on(step), None) if today.held is None else today.held.placed(noise_on(step), step)
         if today.copula is not None:
             draw = partial(_draw, today.copula, today.held, step)
             if horizon == 1 or copula_states is None:
                 u = draw(copula_states, u)
             else:
                 copula_states, u = jax.vmap(partial(_one_path, today.copula, draw), (0, 1), (0, 1))(copula_states, u)
-        shocked = today.held and today.held.residuals_on(step)
-        margin_states, simulated = each(asset, today.margins, today.innovations, margin_states, u, shocked)
+        margin_states, simulated = each(asset, today.margins, today.innovations, margin_states, u, shift)
         return (margin_states, copula_states), simulated
 
     if horizon == 1:
