@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcop.numerics.elementary import matmul
+from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.risk.measures import Risk, losses_and_parts
 from jaxcop.risk.settings import Settings, loss_sign
 
@@ -25,8 +25,10 @@ def weighted_risk(
 
     var = _quantiles(losses, mass, levels)
     excess = losses[None] - var[:, None]
-    beyond = jnp.where(excess > 0, mass[None], 0)
-    tied = jnp.where(excess == 0, mass[None], 0)
+    # XLA may compute a loss again for each use, and round it otherwise, so the one at VaR need not equal itself.
+    rounding = 8 * eps(mass.dtype) * lax.stop_gradient(jnp.max(jnp.abs(parts)))
+    beyond = jnp.where(excess > rounding, mass[None], 0)
+    tied = jnp.where(jnp.abs(excess) <= rounding, mass[None], 0)
     shares = (beyond + tied * ((levels - beyond.sum(axis=1)) / tied.sum(axis=1))[:, None]) / levels[:, None]
     es = matmul(shares, losses)
 
@@ -35,7 +37,7 @@ def weighted_risk(
         return jnp.sqrt(blocks.shape[1] * jnp.var(totals, axis=2, ddof=1).sum(axis=1))
 
     reach = _DENSITY_REACH * (es - var)
-    near = jnp.sum(jnp.where(jnp.abs(excess) <= reach[:, None], mass[None], 0), axis=1)
+    near = jnp.sum(jnp.where(jnp.abs(excess) <= reach[:, None] + rounding, mass[None], 0), axis=1)
     var_stderr = spread(beyond) * 2 * reach / near
     es_stderr = spread(beyond * excess) / levels
     freedom = blocks.shape[0] * (blocks.shape[1] - 1)
