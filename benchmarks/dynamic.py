@@ -1,4 +1,4 @@
-"""Time-varying dependence beside plain code, and the recommended forecast beside the default one."""
+"""Time-varying dependence beside plain code, and the default forecast beside the papers' plain one."""
 
 from functools import partial
 
@@ -39,14 +39,16 @@ def without_a_peer():
 
 
 def recommended():
+    from benchmarks.models import plain_model
+
     forecast = partial(jc.forecast_risk, stock_returns().iloc[:, :5], days=299)
-    (ours, aimed), (default, plain_draws) = (timed(partial(forecast, **own)) for own in (jc.recommended(), {}))
+    (ours, aimed), (plain_s, plain_draws) = (timed(partial(forecast, **own)) for own in ({}, plain_model()))
     errors = {
         f"{name}_error_{sampler}": float(np.mean(getattr(own, f"{name}_stderr")[:, 0] / getattr(own, name)[:, 0]))
         for name in ("var", "es")
         for sampler, own in (("importance", aimed), ("random", plain_draws))
     }
-    record("the main job, recommended", jaxcop_s=ours, default_s=default, times_as_long=ours / default, **errors)
+    record("the main job, recommended", jaxcop_s=ours, plain_s=plain_s, times_as_long=ours / plain_s, **errors)
 
 
 if __name__ == "__main__":

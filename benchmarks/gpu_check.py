@@ -17,6 +17,7 @@ from benchmarks.harness import CORES, stock_returns
 from benchmarks.launches import cost, measured_trips
 from jaxcop.risk.days import Day
 from jaxcop.risk.filtering import fit_margins
+from jaxcop.risk.history import History
 from jaxcop.risk.methods.base import Simulation, risk_of_day
 from jaxcop.risk.methods.garch import fit_copula
 from jaxcop.risk.methods.paths import Models, Paths
@@ -121,12 +122,13 @@ def mixed_types():
 
 def real_windows(assets):
     """The last windows of skfolio's first stocks, as a forecast lays them out."""
-    schedule = Schedule.of(stock_returns().iloc[-1000:, :assets], 500, WINDOWS - 1, False, False, 1)
+    history = History.of(stock_returns().iloc[-1000:, :assets], None)
+    schedule = Schedule.of(history, np.arange(1000), 1001 - WINDOWS, 500, False, 1)
     return schedule.windows(), schedule.rows
 
 
 def main_job():
-    """The three stages of a default forecast. Each first runs on this CPU, to count the trips of its loops."""
+    """The three stages of a plain forecast. Each first runs on this CPU, to count the trips of its loops."""
     windows, rows = real_windows(5)
     counted = []
 

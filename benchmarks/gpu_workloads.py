@@ -8,7 +8,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 import jaxcop as jc
-from benchmarks.models import vine_of
+from benchmarks.models import plain_forecast, vine_of
 
 ROWS = 500
 _DISTINCT_SAMPLES = 1000
@@ -57,7 +57,7 @@ def workloads(small):
 
     def main_job(count):
         returns = in_precision(garch_returns(ROWS + count, dim))
-        return lambda: jc.forecast_risk(returns, jc.VineEstimator(pairs), draws=1000 if small else 10_000).var
+        return lambda: plain_forecast(returns, copula=jc.VineEstimator(pairs), draws=1000 if small else 10_000).var
 
     def bootstrap(count):
         u, estimator = ranked(1, dim)[0], jc.SequentialEstimator(form)

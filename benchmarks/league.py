@@ -1,22 +1,26 @@
 """Which model forecasts a portfolio's risk best? Chosen on some books and years, and reported on others.
 
 ``choose`` scores every candidate on books of ten of skfolio's stocks, to the end of 2007. ``report`` scores the
-recommended model and the baselines on other books, from 2008. Each forecast is kept in ``results/league``, so a run
-resumes; delete that folder after changing a model.
+default model, a vine and the baselines on other books, from 2008. Given a folder with the price files that
+docs/choosing.md names, ``python -m benchmarks.league report FOLDER`` adds funds, indices, coins and yields. Each
+forecast is kept in ``results/league``, so a run resumes; delete that folder after changing a model.
 """
 
+import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import jaxcop as jc
 from benchmarks.harness import RESULTS, run_chosen, stock_returns
+from benchmarks.models import plain_model
 
 LEVELS = (0.01, 0.025)
 LONGEST_WINDOW = 1000
 AIMED_DRAWS = 2048
-"""With importance sampling, these have a smaller error than the default's 10,000."""
+"""With importance sampling, these have a smaller error than 10,000 random draws."""
 OF_FIVE = {"equal": [0.2] * 5, "long-short": [0.5, -0.5, 0.5, -0.5, 0.3]}
 YARDSTICK = "one GJR on the portfolio"
 RESAMPLES = 2000
@@ -31,8 +35,8 @@ def joint(copula, margins=None, **changes):
 
 def baselines():
     return {
-        "default": {},
-        "historical": {"copula": "historical"},
+        "plain": plain_model(),
+        "historical": {"copula": "historical", "window": 500},
         "filtered historical, GJR": joint("filtered-historical"),
         YARDSTICK: joint("portfolio-garch", jc.GarchEstimator(o=1, innovations="skew-t"), from_uniform="fitted"),
     }
@@ -62,7 +66,8 @@ def daily(model, options, group, returns, books, first_day):
     path = RESULTS / "league" / f"{group} - {model}.parquet"
     if not path.exists():
         days = min(len(returns.loc[first_day:]), len(returns) - LONGEST_WINDOW)
-        forecast = jc.forecast_risk(returns, **options, levels=LEVELS, portfolio=books, days=days, refit_every=20)
+        held = {"positions" if returns.attrs.get("yields") else "portfolio": books}
+        forecast = jc.forecast_risk(returns, **options, **held, levels=LEVELS, days=days, refit_every=20)
         frames = {
             f"{group}, {book}": pd.DataFrame(forecast.var[i], forecast.dates, ["var", "wide_var"]).assign(
                 losses=forecast.losses[i]
@@ -86,7 +91,7 @@ def resampled_days(days):
 
 
 def league(models, groups, first_day):
-    """Every book counts the same: its loss is taken as a share of the default's."""
+    """Every book counts the same: its loss is taken as a share of the plain model's."""
     results = {
         model: pd.concat([daily(model, options, group, *own, first_day) for group, own in groups.items()])
         for model, options in models.items()
@@ -94,12 +99,12 @@ def league(models, groups, first_day):
     scores = pd.DataFrame({model: quantile_losses(frame) for model, frame in results.items()})
     failed = scores.isna().sum()
     scores = scores.dropna()
-    shares = scores.div(scores["default"].groupby("book").transform("sum"), axis=0)
+    shares = scores.div(scores["plain"].groupby("book").transform("sum"), axis=0)
     by_day = shares.groupby("day").sum()
     counts = resampled_days(len(by_day))
     again = pd.DataFrame(counts @ by_day.to_numpy(), columns=by_day.columns)
-    table = pd.DataFrame({"loss": by_day.sum() / by_day["default"].sum()})
-    table["+-"] = again.div(again["default"], axis=0).std()
+    table = pd.DataFrame({"loss": by_day.sum() / by_day["plain"].sum()})
+    table["+-"] = again.div(again["plain"], axis=0).std()
     table["to one GJR"] = table.loss / table.loss[YARDSTICK]
     table["+- "] = again.div(again[YARDSTICK], axis=0).std()
     for level, column in zip(LEVELS, ("var", "wide_var"), strict=True):
@@ -126,11 +131,29 @@ def choose():
     league(candidates(), groups, "1990")
 
 
+def other_assets(folder):
+    def returns(name, columns, **options):
+        prices = jc.read_prices(folder / f"{name}.csv")[columns.split()]
+        return jc.log_returns(prices, percent=True, **options), OF_FIVE
+
+    maturities = "1y 2y 5y 10y 30y"
+    return {
+        "stock funds": returns("etf_multi_asset", "SPY IWM EFA EEM VNQ"),
+        "bond and commodity funds": returns("etf_multi_asset", "TLT LQD TIP GLD DBC"),
+        "indices": returns("indices", "SP500 FTSE DAX NIKKEI HSI"),
+        "coins": returns("crypto", "BTC ETH LTC XRP BNB"),
+        "yields": returns("us_zero_yields_percent", maturities, yields=maturities.split()),
+    }
+
+
 def report():
     groups = {name: (returns, OF_FIVE) for name, returns in (stocks(5, 10), stocks(15, 20))}
     groups["20 stocks"] = stock_returns(), {"equal": [0.05] * 20}
     groups["example prices"] = jc.log_returns(jc.example_prices(), percent=True), {"equal": [1 / 3] * 3}
-    league(baselines() | {"recommended": jc.recommended() | {"draws": AIMED_DRAWS}}, groups, "2008")
+    for folder in filter(Path.is_dir, map(Path, sys.argv[2:])):
+        groups |= other_assets(folder)
+    models = baselines() | {"default": {"draws": AIMED_DRAWS}, "a named vine": {"copula": jc.VineEstimator()}}
+    league(models | {"filtered historical, GJR": {"copula": "filtered-historical"}}, groups, "2008")
 
 
 if __name__ == "__main__":

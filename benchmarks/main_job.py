@@ -25,8 +25,10 @@ def ours(path, method, cache, repeats):
     import jaxcop as jc
 
     jc.setup(cache=cache)
+    from benchmarks.models import plain_forecast
+
     returns, copula = np.load(path), jc.VineEstimator(jc.ParametricEstimator(method=method))
-    seconds, forecast = timed(lambda: jc.forecast_risk(returns, copula), max(repeats, 1), warm=repeats > 0)
+    seconds, forecast = timed(lambda: plain_forecast(returns, copula=copula), max(repeats, 1), warm=repeats > 0)
     var, stderr = (
         np.vstack([getattr(part, name) for part in (forecast, forecast.next_day)]) for name in ("var", "var_stderr")
     )

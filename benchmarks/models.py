@@ -28,3 +28,13 @@ def random_vine(rng, structure, taus=(0.1, 0.7)):
 
 def ranked_samples(copula, count, n, seed=0):
     return np.asarray(jc.pseudo_obs(copula.sample(seed, count * n).reshape(count, n, -1)))
+
+
+def plain_model():
+    """The papers' model, which the peers can run too."""
+    model = {"copula": jc.VineEstimator(), "margins": jc.GarchEstimator(), "window": 500}
+    return model | {"from_uniform": "fitted", "sampler": "random"}
+
+
+def plain_forecast(returns, **options):
+    return jc.forecast_risk(returns, **plain_model() | {"levels": (0.01, 0.05), "compounding": None} | options)

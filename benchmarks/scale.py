@@ -9,12 +9,12 @@ def work(kind, size):
     import jaxcop as jc
 
     jc.setup()
-    from benchmarks.models import MIXED, vine_of
+    from benchmarks.models import MIXED, plain_forecast, vine_of
 
     u = factor_ranks(size if kind == "rows" else 500, {"variables": size, "rows": 3}.get(kind, 2))
     returns, vine = stock_returns().to_numpy()[:, :5], vine_of(MIXED, 5)
     job = {
-        "windows": lambda size: jc.forecast_risk(returns, days=size).var,
+        "windows": lambda size: plain_forecast(returns, days=size).var,
         "replicates": lambda size: jc.bootstrap(0, jc.SequentialEstimator(jc.StudentT(0.5, 5)), u, size).stderr,
         "draws": lambda size: vine.sample(0, size),
     }.get(kind, lambda _: jc.VineEstimator().fit(u).loglik)
@@ -44,7 +44,9 @@ def forecast_in(x64):
     import jaxcop as jc
 
     jc.setup(x64=x64)
-    forecast = jc.forecast_risk(stock_returns().to_numpy(float if x64 else np.float32)[:, :5], days=299)
+    from benchmarks.models import plain_forecast
+
+    forecast = plain_forecast(stock_returns().to_numpy(float if x64 else np.float32)[:, :5], days=299)
     vines = forecast.copulas.model
     forms = [
         np.reshape(part, (300, -1))[:-1]
@@ -74,8 +76,10 @@ def routes():
     import jaxcop as jc
 
     jc.setup()
+    from benchmarks.models import plain_forecast
+
     returns = stock_returns().iloc[-800:, :5]
-    looped, wide = (jc.forecast_risk(returns, vectorize=vectorize) for vectorize in (False, True))
+    looped, wide = (plain_forecast(returns, vectorize=vectorize) for vectorize in (False, True))
     margins = np.abs(wide.margins.loglik - looped.margins.loglik).max(axis=1)[:-1] < 1e-6
     same = margins & (np.abs(wide.copulas.loglik - looped.copulas.loglik)[:-1] < 1e-6)
     gaps = np.abs(np.hstack([wide.var / looped.var, wide.es / looped.es]) - 1).max(axis=1)

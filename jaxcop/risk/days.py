@@ -19,6 +19,8 @@ class Window(NamedTuple):
     """Any outside variables of the margins, on the eve of each column and of one more."""
     present: Bool[Array, "d n"] | None = None
     """Where there are gaps, which returns were observed. The others are 0."""
+    listed: Int[Array, " d"] | None = None
+    """For a method that asks: the first column in which each asset has a price. A later gap is a closed market."""
 
     @property
     def real(self) -> Bool[Array, " n"]:

@@ -14,6 +14,7 @@ from jaxcop.numerics.elementary import matmul
 from jaxcop.prices.units import UNITS, Units
 from jaxcop.risk.history import booked_on, unlisted
 from jaxcop.runtime.tracing import host, library
+from jaxcop.runtime.xla import hoisted
 
 Compounding = Units | None
 Revalue = Callable[[Float[Array, " d"]], Array]
@@ -151,9 +152,7 @@ class Valuation:
         """Give ``revalue`` as it is now, whatever becomes of the variables that it reads."""
         if self.revalue is None:
             return None
-        program = jax.make_jaxpr(lambda returns: self._value(returns))(example)
-        constants = [np.array(constant) for constant in program.consts]
-        return lambda returns: jax.core.eval_jaxpr(program.jaxpr, constants, returns.astype(example.dtype))[0]
+        return jax.tree.map(np.array, hoisted(lambda returns: self._value(returns), example))
 
     def _value(self, returns: Float[Array, " d"]) -> Array:
         assert self.revalue is not None

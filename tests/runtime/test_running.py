@@ -56,7 +56,7 @@ def test_a_damaged_manifest_is_named_and_other_inputs_are_still_refused(tmp_path
     assert stamps(tmp_path) == kept
 
 
-@pytest.mark.parametrize(("owner", "step", "failing"), [(os, "fsync", 2), (Path, "replace", 4)])
+@pytest.mark.parametrize(("owner", "step", "failing"), [(os, "fsync", 2), (Path, "replace", 2)])
 def test_a_run_writes_all_of_its_files_or_none(owner, step, failing, tmp_path, monkeypatch):
     old = {"a.csv": b"old a", "run.json": b"old run", "gone.csv": b"old"}
     write_together({tmp_path / name: content for name, content in old.items()})
@@ -104,7 +104,7 @@ def test_each_kind_of_memory_limit_is_seen(limit, tmp_path, monkeypatch):
 
 def test_too_many_portfolios_are_refused_with_an_estimate():
     rng = np.random.default_rng(0)
-    with pytest.raises(ValueError, match=r"100,000 portfolio\(s\) on 49,501 days would need about"):
+    with pytest.raises(ValueError, match=r"100,000 portfolio\(s\) on 49,001 days would need about"):
         jc.forecast_risk(rng.normal(size=(50_000, 20)), "historical", portfolio=rng.uniform(size=(100_000, 20)))
 
 

@@ -133,7 +133,7 @@ class Method(Module):
 
     def outcome(self, job: Job, folder: str) -> Outcome:
         """Run it on all the days. A method whose stages differ from `fit` and then `scenarios` overrides this."""
-        windows = job.schedule.windows()
+        windows = self._windows(job)
         fitted = None
         if type(self).fit is not Method.fit:
             keeping = Keeping(Path(folder, "fits"))
@@ -143,6 +143,9 @@ class Method(Module):
         function = Partial(risk_of_day, self, Simulation(job.settings, job.key))
         risk, ruined, kept = jax.device_get(job.run(keeping, function, windows, job.days, fitted, retrace=True))
         return Outcome(risk, ruined, worst_status(fitted, len(job.schedule.rows)), scenarios=kept)
+
+    def _windows(self, job: Job) -> Window:
+        return job.schedule.windows()
 
     def outcome_of(self, job: Job, results: DayResults, margins: MarginFit, copulas: Fit | None = None) -> Outcome:
         """Gather the results of stages that fitted margins, and maybe copulas."""

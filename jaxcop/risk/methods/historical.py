@@ -9,10 +9,11 @@ from jax import Array, lax
 from jaxcop.copulas.estimator import NO_STRESS
 from jaxcop.numerics.ordering import marked_first
 from jaxcop.risk.days import Window
+from jaxcop.risk.history import unlisted
 from jaxcop.risk.job import Job
 from jaxcop.risk.methods.base import Method, Scenarios, Simulation
 from jaxcop.risk.settings import Settings
-from jaxcop.runtime.tracing import poisoned, take
+from jaxcop.runtime.tracing import host, poisoned, take
 
 
 @final
@@ -38,11 +39,20 @@ class Historical(Method):
         if window.present is None:
             return Scenarios(sums, window.length - horizon + 1, paths=paths)
         needed = settings.valuation.needed(jnp.asarray(simulation.portfolio))[:, None]
-        unknown = jnp.any(needed & (jnp.cumsum(window.observed, axis=1) == 0), axis=0) | ~window.real
+        is_early = jnp.arange(len(window.real))[None] < jnp.asarray(window.listed)[:, None]
+        unknown = jnp.any(needed & is_early, axis=0) | ~window.real
         trades = jnp.any(window.observed & (needed | ~needed.any()), axis=0)
         whole = (_summed(unknown[None].astype(sums.dtype), horizon)[0] == 0) & trades[: sums.shape[1]]
         sums, paths = take((sums, paths), np.s_[..., marked_first(whole)[0]])
         return Scenarios(poisoned(sums, whole.sum() < settings.fewest_outcomes), whole.sum(), paths=paths)
+
+    def _windows(self, job: Job) -> Window:
+        schedule = job.schedule
+        if not schedule.has_gaps:
+            return schedule.windows()
+        starts = np.maximum(schedule.rows - schedule.lengths, 0)
+        listed = unlisted(schedule.returns).sum(axis=0) - starts[:, None]
+        return schedule.windows()._replace(listed=host(listed.astype(np.int32)))
 
     def prepared(self, job: Job) -> Self:
         if job.held:
