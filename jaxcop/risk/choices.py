@@ -43,7 +43,7 @@ _SOBOL_NUMBERS = 2**28
 def recommended() -> dict[str, Any]:
     """Give the default model of `forecast_risk` and of the command line, as options.
 
-    It won the league in the manual's "Choosing a model". A later release may have another default, so write these out
+    The manual's "Choosing a model" has the evidence. A later release may have another default, so write these out
     wherever a model must stay as it is.
 
     Examples

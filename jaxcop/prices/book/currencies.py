@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable, Sequence
 
+from jaxcop.prices.words import word
+
 CODES = (
     *("USD", "EUR", "GBP", "GBX", "JPY", "CHF", "CAD", "AUD", "NZD", "SEK", "NOK", "DKK", "PLN", "CZK", "HUF", "HKD"),
     *("SGD", "CNY", "CNH", "TWD", "INR", "KRW", "BRL", "MXN", "ZAR", "ILS", "TRY", "SAR", "AED", "THB", "IDR", "MYR"),
@@ -20,7 +22,7 @@ _MARK = re.compile(rf"[{''.join(SIGNS)}]|{'|'.join(CODES)}", re.IGNORECASE)
 
 
 def code_of(text: str) -> str:
-    return PENCE if text == "GBp" else text.upper()
+    return PENCE if text == "GBp" else text if text in SIGNS else word(text).upper()
 
 
 def mark_in(text: str) -> str:
