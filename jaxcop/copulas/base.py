@@ -1,7 +1,7 @@
 """What every copula can do."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +73,7 @@ class RankModel(Likelihood[Sample]):
     def as_data(self, rows: Rows) -> Sample:
         if len(rows.columns) > self.dim:
             return Sample(columns_of(rows.columns, self.dim), rows.weights)
-        return Sample.of(Probability.of(rows.columns), rows.weights)
+        return Sample.of(below_one(Probability.of(rows.columns)), rows.weights)
 
     def as_fitted(self, rows: Rows) -> Rows:
         counted = jnp.where(rows.weights[None] > 0, rows.columns, 0.5)
@@ -133,6 +133,10 @@ class Copula(RankModel):
     def spans_from_independent(self, w: Probability, atoms: Float[Array, "d 2 k"]) -> Span:
         """Compute `sample_like`, given the upper and the lower ends of each variable's intervals in order."""
         raise ValueError(_NO_INTERVALS.format(type(self).__name__))
+
+    def with_cells(self, table: Float[np.ndarray, "n 2d"]) -> Self:
+        """Keep what the draws must know of the intervals that it was fitted to. Only a vine's law depends on them."""
+        return self
 
     def simulate_like(self, key: Array, table: Float[Array, "n columns"]) -> Float[Array, "n columns"]:
         if table.shape[1] == self.dim:
@@ -208,7 +212,13 @@ class Copula(RankModel):
 
 
 def _logpdf(copula: Copula, u: Probability) -> Float[Array, " n"]:
-    return nan_where_missing(u, copula.log_density(u))
+    return nan_where_missing(u, copula.log_density(below_one(u)))
+
+
+def below_one(u: Probability) -> Probability:
+    """Read a 1, which is what a number just below it rounds to, as the nearest one that does not."""
+    gap = float(np.finfo(u.signed.dtype).epsneg)
+    return Probability(jnp.where((u.signed < 0) & (u.signed > -gap), -gap, u.signed))
 
 
 def as_spans(table: Probability) -> Span:

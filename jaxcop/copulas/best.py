@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 
 from jaxcop.copulas.covariates.estimator import given_covariates
 from jaxcop.copulas.estimator import CopulaEstimator, as_copula_estimator, ready
+from jaxcop.copulas.kernel.estimator import KernelEstimator
 from jaxcop.copulas.pair import PairCopula
+from jaxcop.copulas.parametric.estimator import ParametricEstimator
 from jaxcop.copulas.union import UnionPair
 from jaxcop.core.estimator import Estimator, Maximand
 from jaxcop.core.fit import CRITERIA, Criterion, Fit
@@ -57,7 +59,7 @@ class BestOf(CopulaEstimator[PairCopula]):
     @property
     def maximises(self) -> Maximand:
         kinds = {estimator.maximises for estimator in self.estimators}
-        return kinds.pop() if len(kinds) == 1 else "other"
+        return kinds.pop() if len(kinds) == 1 else "penalised" if kinds == {"joint", "penalised"} else "other"
 
     @property
     def honours_weights(self) -> bool:
@@ -96,3 +98,8 @@ def _cannot_compete(estimator: Estimator) -> ValueError:
         f"BestOf takes estimators of one pair-copula that does not change over time, and {estimator!r} is not one. "
         "Fit it alone, and compare the fits' aic."
     )
+
+
+def any_shape() -> BestOf:
+    """Give the pair estimator for data of which nothing is known."""
+    return BestOf([ParametricEstimator(), KernelEstimator()])

@@ -12,12 +12,13 @@ from jax.tree_util import Partial
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxcop.copulas.base import RankModel
+from jaxcop.copulas.base import Copula, RankModel
 from jaxcop.core.door import Order, arranged
 from jaxcop.core.estimator import Estimator, Maximand, as_estimator, checked_fit, failed_if, finished, is_built_in
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Names, as_floats
 from jaxcop.core.intervals import Intervals
+from jaxcop.core.module import replace
 from jaxcop.core.status import Status
 from jaxcop.dependence.intervals import check_table, guarded_table, read_table
 from jaxcop.dependence.sample import Sample, check_shape, check_values, checked_rows, guarded_sample
@@ -85,6 +86,8 @@ class CopulaEstimator(Estimator[Sample, R]):
         rows = pad_rows(table, length, -2, 0.5), pad_rows(row_weights, length, -1)
         function = Partial(guarded_table_fit, estimator, dim)
         fit = run_over(tuple(batch), function, *rows, progress=None) if batch else function(*rows)
+        if isinstance(data, Intervals) and not batch and is_concrete((table, row_weights)):
+            fit = _with_cells(fit, np.asarray(table)[np.asarray(row_weights) > 0])
         return finished(fit, self, labels.names)
 
     def _fit_single(self, prepared: Estimator, u: Float[Array, "n d"], weights: Float[Array, " n"]) -> Fit[R]:
@@ -94,6 +97,11 @@ class CopulaEstimator(Estimator[Sample, R]):
 
 
 NO_STRESS = "A stress scenario needs a vine, or a DCC, Gaussian or Student copula, unless it shocks every asset."
+
+
+def _with_cells(fit: Fit, table: np.ndarray) -> Fit:
+    model = fit.padded_model
+    return replace(fit, padded_model=model.with_cells(table)) if isinstance(model, Copula) else fit
 
 
 def row_order(estimator: Estimator) -> Order:
@@ -146,6 +154,10 @@ class _Traced(Estimator):
         return self.estimator.honours_weights
 
     @property
+    def takes_gaps(self) -> bool:
+        return self.estimator.takes_gaps
+
+    @property
     def maximises(self) -> Maximand:
         return self.estimator.maximises
 
@@ -186,7 +198,8 @@ def guarded_fit(
     """Fit one sample of ranks, or give NaN and a status if it is degenerate. Values not ``present`` were filled in."""
     sample, degenerate = guarded_sample(u, weights)
     # A grid of many variables could use only the rows that all of them share.
-    if present is not None and estimator.takes_gaps and (len(present) == 2 or not estimator.fits_pairs):
+    is_a_grid = isinstance(estimator, BuiltInEstimator) and estimator.fits_pairs and u.shape[-1] > 2
+    if present is not None and estimator.takes_gaps and not is_a_grid:
         sample = sample.with_columns(sample.columns._replace(present=present | degenerate))
     return failed_if(degenerate, cast(estimator, u.dtype).fit_one(sample))
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcop.core.inputs import Names, is_labelled
+from jaxcop.core.inputs import Names, as_pandas, is_labelled
 from jaxcop.runtime.messages import warn
 from jaxcop.runtime.tracing import library
 
@@ -26,6 +26,9 @@ def arranged(
     data: Any, argument: str, order: Order, weights: Any = None, columns: Names = None
 ) -> tuple[Any, ArrayLike | None]:
     """Give a table with its rows in order and its ``columns`` as a model has them, and the weight of each row."""
+    data, weights = as_pandas(data), as_pandas(weights)
+    if is_labelled(weights) and not is_labelled(data):
+        weights = np.asarray(weights)
     if not is_labelled(data):
         return data, weights
     data = in_column_order(data, columns, argument)
@@ -58,6 +61,7 @@ def in_date_order(data: Any, argument: str) -> Any:
 
 def in_column_order(data: Any, names: Names, argument: str) -> Any:
     """Match a table's columns to a model's by name. Columns with altogether other names count by position."""
+    data = as_pandas(data)
     if not names or not is_labelled(data) or data.ndim != 2:
         return data
     own = tuple(map(str, data.columns))
@@ -157,6 +161,7 @@ def _weights_by_label(weights: "pd.Series", index: "pd.Index") -> np.ndarray:
 
 def on_common_days(series: Mapping[str, Any]) -> dict[str, Any]:
     """Put several series in order of date, and keep the days that they all have. Plain arrays go by position."""
+    series = {name: as_pandas(value) for name, value in series.items()}
     ordered = {name: in_date_order(value, name) for name, value in series.items()}
     labelled = {name: value for name, value in ordered.items() if is_labelled(value)}
     if any(np.ndim(value) and name not in labelled for name, value in ordered.items()):

@@ -1,6 +1,7 @@
 """Estimators: small immutable descriptions with one verb."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
+from collections.abc import Sized
 from typing import Any, Generic, Literal, Self, TypeVar, final
 
 import equinox as eqx
@@ -14,12 +15,12 @@ from jaxcop.core.description import Description
 from jaxcop.core.fit import Fit, M, warn_about_failures
 from jaxcop.core.inputs import Names
 from jaxcop.core.likelihood import Data
-from jaxcop.core.model import Model
+from jaxcop.core.model import AnyModel, Model
 from jaxcop.core.module import replace
 from jaxcop.core.status import Status, flagged
 from jaxcop.runtime.tracing import library, poisoned, to_device
 
-Maximand = Literal["joint", "sequential", "other", "unknown"]
+Maximand = Literal["joint", "sequential", "penalised", "other", "unknown"]
 AnyFit = TypeVar("AnyFit", bound=Fit)
 
 
@@ -80,8 +81,14 @@ class Estimator(Description, Generic[Data, M]):
 
     @property
     def maximises(self) -> Maximand:
-        """Say what it maximises: the "joint" likelihood, a "sequential" one stage by stage, or some "other" thing."""
+        """Say what it maximises: the "joint" likelihood, a "sequential" or "penalised" one, or some "other" thing."""
         return "unknown"
+
+    def with_penalty(self, model: AnyModel) -> AnyModel:
+        """Give the model whose likelihood has the derivatives of the "penalised" one. Wrappers ask their parts."""
+        for part in jax.tree.leaves(self, is_leaf=lambda part: part is not self and isinstance(part, Estimator)):
+            model = part.with_penalty(model) if isinstance(part, Estimator) else model
+        return model
 
     @property
     def chooses_form(self) -> bool:
@@ -102,6 +109,21 @@ class Estimator(Description, Generic[Data, M]):
     def held_slots(self) -> Bool[Array, " slots"] | None:
         """Mark those of the model's first slots that it holds at given values."""
         return None
+
+
+class HostEstimator(ABC):
+    """It fits a DataFrame outside compiled code, so the bootstrap hands it one replicate at a time."""
+
+    @abstractmethod
+    def fit(self, data: Any, weights: ArrayLike | None = None) -> Fit: ...
+
+    @abstractmethod
+    def table_of(self, data: object) -> Sized:
+        """Read users' data once, into a form that `fit` takes."""
+
+    @property
+    @abstractmethod
+    def chooses_form(self) -> bool: ...
 
 
 @final

@@ -30,6 +30,19 @@ def is_labelled(data: object) -> "TypeGuard[pd.DataFrame]":
     return hasattr(data, "iloc")
 
 
+def as_pandas(data: Any, dated: bool = True) -> Any:
+    """Convert a polars or Arrow table or column, and pass anything else. If ``dated``, dates become the index."""
+    if is_labelled(data) or not hasattr(data, "__arrow_c_stream__") or isinstance(data, type):
+        return data
+    import pyarrow as pa
+
+    if len(getattr(data, "shape", ())) != 2 and not hasattr(data, "schema"):
+        return pa.chunked_array(data).to_pandas(date_as_object=False).rename(getattr(data, "name", None) or None)
+    frame = pa.table(data).to_pandas(date_as_object=False)
+    dates = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M"]
+    return frame.set_index(dates[0]) if dated and dates else frame
+
+
 @cache
 def _warn_about_rounding() -> None:
     warn("float64 input is rounded to float32 because JAX's 64-bit mode is off. Call jc.setup() first to keep it.")
@@ -44,6 +57,7 @@ class Labels:
 
     @staticmethod
     def of(data: object) -> "Labels":
+        data = as_pandas(data)
         if not is_labelled(data):
             return Labels()
         columns = data.columns if hasattr(data, "columns") else None if data.name is None else [data.name]
@@ -73,6 +87,7 @@ class Labels:
 
 def as_floats(data: Any, argument: str) -> Array:
     """Give a float array in the precision that will be used: NumPy if it is concrete."""
+    data = as_pandas(data)
     if isinstance(data, Intervals):
         raise ValueError(
             f"{argument} has left limits, and this takes continuous data. Intervals go to fits of pairs and vines, "

@@ -80,6 +80,10 @@ class Model(Batchable):
             object.__setattr__(model, "_columns", names)
         return model
 
+    def bare(self) -> Self:
+        """Give the model without its names, or anything else that it remembers of its data."""
+        return self.named(None)
+
     def summary(self) -> Summary:
         """Describe one model."""
         return Summary([repr(self)])
@@ -160,5 +164,5 @@ def dtype_of(model: object) -> np.dtype:
 
 
 def anonymous(model: AnyModel) -> AnyModel:
-    """Drop the variables' names, which would make each table compile its own program."""
-    return model.named(None) if isinstance(model, Model) else model
+    """Drop what a model remembers of its data, which would make each table compile its own program."""
+    return model.bare() if isinstance(model, Model) else model

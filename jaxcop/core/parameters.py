@@ -28,8 +28,8 @@ def parameters(
     """Give the vector of a model's free parameters, in the order of `parameter_names`, and a function that rebuilds it.
 
     A vector outside the model's domain gives NaN. With ``unconstrained``, any vector is valid: the logistic
-    function maps it into the estimators' boxes, with 0 at the middle of each. ``unconstrained="centred"`` moves 0 to
-    weak dependence, which suits a start or a prior. A model that is itself traced gives a longer vector, whose extra
+    function maps it into the estimators' boxes, with 0 at weak dependence, which suits a start or a prior.
+    A model that is itself traced gives a longer vector, whose extra
     entries come last and have no effect.
 
     Examples
@@ -51,7 +51,7 @@ def parameters(
     box = (lower, upper) if unconstrained else None
     theta = _to_real_line(values, lower, upper) if unconstrained else to_device(values)
     rebuild = Partial(_rebuilt, model, slots.values, index, box)
-    if unconstrained != "centred":
+    if not unconstrained:
         return theta, rebuild
     origin = _weak_origin(take(slots, index))
     return theta - origin, Partial(_rebuilt_from, rebuild, origin)
@@ -134,7 +134,9 @@ def chosen_slots(model: Model, choice: Choice) -> np.ndarray:
 
 def with_values(model: AnyModel, values: Array) -> AnyModel:
     """Set its slots. Its integers stay concrete, so that a vine's `edges` work under ``grad`` and ``jit``."""
-    return jax.tree.map(lambda new, old: new if is_float(old) else old, model.with_values(values), model)
+    plain = model.named(None)
+    changed = jax.tree.map(lambda new, old: new if is_float(old) else old, plain.with_values(values), plain)
+    return changed.named(model.variable_names)
 
 
 def _rebuilt(model: AnyModel, values: Array, index: Array, box: tuple[Array, Array] | None, theta: Array) -> AnyModel:

@@ -41,6 +41,8 @@ def read_table(
         check_unit_interval(table, labels)
     if is_concrete(tables) and np.any(crossed := tables[-1] > tables[0]):
         raise ValueError(f"lower exceeds upper at {labels.first(crossed)}. The order is jc.Intervals(upper, lower).")
+    if not is_concrete(tables):
+        tables = [jnp.where(tables[-1] > tables[0], jnp.nan, table) for table in tables]
     table = library(tables).concatenate(tables, axis=-1)
     return table, as_weights(weights, table.shape[:-1], table.dtype), labels
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxcop.core.categories import with_category_codes
-from jaxcop.core.inputs import Labels, Seed, as_floats, as_key, check_finite, is_labelled, position
+from jaxcop.core.inputs import Labels, Seed, as_floats, as_key, as_pandas, check_finite, is_labelled, position
 from jaxcop.core.intervals import Intervals
 from jaxcop.dependence.intervals import ranked_intervals
 from jaxcop.dependence.sample import warn_about_ties
@@ -71,6 +71,7 @@ def pseudo_obs(
     >>> jc.pseudo_obs([[0.3, 9.0], [-1.0, 7.0], [0.5, 7.0]], discrete=[1]).lower.tolist()
     [[0.5, 0.5], [0.25, 0.0], [0.75, 0.0]]
     """
+    x = as_pandas(x)
     check_choice(ties, "ties", ("average", "random"))
     check_choice(missing, "missing", ("error", "keep"))
     if discrete is not None or zero_inflated is not None or missing == "keep":

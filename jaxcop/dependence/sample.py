@@ -41,6 +41,10 @@ class Columns(NamedTuple):
     present: Bool[Array, "d n"] | None = None
 
 
+class NeedsPoints(ValueError):
+    """An estimator that takes continuous data was given intervals."""
+
+
 @final
 class Sample(Module):
     """It holds the data of a copula, of a tree of a vine, or of one edge.
@@ -74,9 +78,9 @@ class Sample(Module):
     def u(self) -> Probability:
         """Give the (d, n) probabilities, for code that takes them to be continuous."""
         if self.columns.lower is not None:
-            raise ValueError(
-                "These data have left limits, and this takes continuous data. Fit parametric or mixture pairs by "
-                "maximum likelihood, alone or in a vine."
+            raise NeedsPoints(
+                "These data have left limits, and this takes continuous data. Fit parametric, mixture or kernel pairs "
+                "by their likelihood, alone or in a vine."
             )
         return self.columns.upper
 

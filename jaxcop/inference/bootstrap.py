@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxcop.copulas.estimator import CopulaEstimator, row_order
 from jaxcop.core.door import arranged
-from jaxcop.core.estimator import Estimator, as_estimator
+from jaxcop.core.estimator import Estimator, HostEstimator, as_estimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Seed, as_floats, as_key
 from jaxcop.core.intervals import Intervals
@@ -21,7 +21,7 @@ from jaxcop.core.likelihood import Likelihood
 from jaxcop.core.model import Model, anonymous
 from jaxcop.core.module import Module
 from jaxcop.core.padding import ignores_padding
-from jaxcop.core.parameters import listed_slots
+from jaxcop.core.parameters import listed_slots, parameters
 from jaxcop.core.status import Status, describe_failures, flagged
 from jaxcop.dependence.intervals import read_table, reranked_table
 from jaxcop.inference.intervals import Interval, bca_interval, check_confidence, percentile_interval
@@ -35,9 +35,11 @@ from jaxcop.inference.resampling import (
     resampled_rows,
     same_shapes,
 )
+from jaxcop.inference.tables import table_replicates
 from jaxcop.margins.estimator import MarginEstimator
 from jaxcop.runtime.batching import Batching, Running, check_options, run
 from jaxcop.runtime.compiling import compiled
+from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_choice, check_count, warn
 from jaxcop.runtime.tracing import host, is_concrete, is_float, library, to_device
 
@@ -116,7 +118,7 @@ class _Drawing(NamedTuple):
 
 def bootstrap(
     key: Seed,
-    estimator: Estimator,
+    estimator: Estimator | HostEstimator,
     data: ArrayLike | Intervals,
     replicates: int = 2000,
     method: Resampling = "nonparametric",
@@ -146,6 +148,9 @@ def bootstrap(
     key = as_key(key)
     count = check_count(replicates, "replicates", 2)
     check_options(batching, bootstrap)
+    check_memory(64.0 * count, f"{count:,} replicates", "Take fewer.")
+    if isinstance(estimator, HostEstimator):
+        return _of_table(key, estimator, data, count, method, statistic, block, progress, batching)
     estimator = as_estimator(estimator, "estimator")
     order = "time" if method == "block" else row_order(estimator)
     if isinstance(data, Intervals) or estimator.keeps_missing:
@@ -197,6 +202,39 @@ def bootstrap(
     if is_concrete(status) and (failures := describe_failures(status, "replicates")):
         warn(f"{failures}. They are left out; see .status.")
     return Bootstrap(*to_device((found[0], found[_GROUPS + 1 :], status, found[1 : _GROUPS + 1])), names)
+
+
+def _of_table(
+    key: Array,
+    estimator: HostEstimator,
+    data: object,
+    count: int,
+    method: Resampling,
+    statistic: Callable[[Fit], Array] | None,
+    block: float | None,
+    progress: bool | None,
+    batching: Batching,
+) -> Bootstrap:
+    if batching:
+        raise ValueError(f"A table's replicates are fitted one by one on the host. Leave {min(batching)} out.")
+    if block is not None and not (method == "block" and block >= 1):
+        raise ValueError('block is a mean length of at least 1, and goes with method="block".')
+    if statistic is None and estimator.chooses_form:
+        raise ValueError(_VARYING_FORM)
+    fit = estimator.fit(data)
+    names = tuple(fit.model.slot_names()) if statistic is None else None
+
+    def measured(again: Fit) -> Array:
+        if statistic is None and not _same_form(again.model.copula, fit.model.copula):
+            raise ValueError(_VARYING_FORM)
+        return parameters(again.model.copula)[0] if statistic is None else statistic(again)
+
+    lengths = {"nonparametric": 1.0, "block": block or float(fit.nobs) ** (1 / 3), "parametric": None}
+    found, status = table_replicates(key, estimator, data, fit, measured, count, _GROUPS, lengths[method], progress)
+    if failures := describe_failures(status[_GROUPS:], "replicates"):
+        warn(f"{failures}. They are left out; see .status.")
+    parts = np.asarray(measured(fit), float), found[_GROUPS:], status[_GROUPS:], found[:_GROUPS]
+    return Bootstrap(*map(host, parts), names)  # type: ignore[call-arg, arg-type]
 
 
 def _check_request(estimator: Estimator, table: Array, method: Resampling, block: float | None) -> None:

@@ -20,6 +20,7 @@ from jaxcop.core.parameters import Choice, chosen_parameters, slots_of, with_val
 from jaxcop.core.significance import TestResult, chi_square_tail
 from jaxcop.core.tidy import tidy_frame
 from jaxcop.inference.intervals import check_confidence
+from jaxcop.inference.slopes import spreads
 from jaxcop.numerics.elementary import matmul
 from jaxcop.runtime.tracing import is_concrete, library
 
@@ -135,9 +136,11 @@ class Covariance(Batchable):
         return tidy_frame(self.model, self.columns, failed, figures, {})
 
     def delta(self, function: Callable[[Any], ArrayLike]) -> Estimate:
-        """Apply the delta method to a differentiable function of the model, such as ``lambda m: m.kendall_tau()``.
+        """Apply the delta method to a function of the model, such as ``lambda m: m.kendall_tau()``.
 
-        An entry that depends on a parameter without a standard error, unless that is held fixed, has none either.
+        An entry that depends on a parameter without a standard error, unless that is held fixed, has none either. Where
+        the function is rough, as a quantile or a share of draws is, differences over a few standard errors replace its
+        derivative. If those are too noisy it is refused, or under a trace has NaN for its error.
         """
         if self.batch_shape:
             raise ValueError("delta takes one fit's covariance. Index the batch, or map over it with jc.batched.")
@@ -155,9 +158,19 @@ class Covariance(Batchable):
         unknown = jnp.any(
             (slopes != 0) & (~fine & (codes != Flag.FIXED.value) & (codes != Flag.UNUSED.value))[None], axis=1
         )
-        slopes = jnp.where(fine[None], slopes, 0)
-        matrix = matmul(slopes, matmul(jnp.nan_to_num(self.matrix), slopes.T))
-        matrix = jnp.where(unknown[:, None] | unknown[None], jnp.nan, matrix)
+        changes, is_noisy = spreads(
+            lambda theta: of(theta)[0].ravel(),
+            values[slots],
+            jnp.where(fine[None], slopes, 0),
+            jnp.nan_to_num(self.matrix),
+        )
+        if is_concrete(is_noisy) and np.any(is_noisy & ~unknown):
+            raise ValueError(
+                "This function jumps about as the parameters move, as a quantile or a share of too few draws does. Use "
+                "more draws with a fixed key, a smooth form such as model.cdf, or jc.bootstrap."
+            )
+        unknown = unknown | is_noisy
+        matrix = jnp.where(unknown[:, None] | unknown[None], jnp.nan, matmul(changes, changes.T))
         return Estimate(value, jnp.sqrt(jnp.diagonal(matrix)).reshape(value.shape), matrix)
 
     def wald(self, restriction: Choice | Callable[[Any], ArrayLike], value: ArrayLike = 0.0) -> TestResult:
@@ -173,6 +186,7 @@ class Covariance(Batchable):
             matrix = self.matrix[chosen][:, chosen]
         gap = jnp.ravel(estimate - jnp.asarray(value))
         statistic = matmul(gap, jnp.linalg.solve(matrix, gap))
+        statistic = jnp.where(jnp.all(jnp.diagonal(matrix) > 0), statistic, jnp.nan)
         pvalue = chi_square_tail(statistic, len(gap))
         return TestResult(statistic, pvalue, pvalue, "a parameter has no standard error")
 

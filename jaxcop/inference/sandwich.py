@@ -63,6 +63,8 @@ def covariance(fit: Fit, u: ArrayLike | Intervals, ranks: bool = True, weights: 
     """
     if not isinstance(fit, Fit):
         raise ValueError(f"covariance takes the result of estimator.fit(u), not a {type(fit).__name__}.")
+    if not isinstance(fit.padded_model, Likelihood) and fit.estimator is None:
+        raise ValueError(f"A {type(fit.padded_model).__name__} has no sandwich formula. Use jc.bootstrap.")
     estimator = fit.estimator
     maximand = "unknown" if estimator is None else estimator.maximises
     if maximand == "other":
@@ -88,7 +90,7 @@ def covariance(fit: Fit, u: ArrayLike | Intervals, ranks: bool = True, weights: 
 
     def solved(sequential: bool) -> _Sandwich:
         items = (
-            model,
+            estimator.with_penalty(model) if maximand == "penalised" else model,
             None if estimator is None else estimator.held_slots,
             rows,
             fit.loglik,

@@ -25,6 +25,7 @@ from jaxcop.distributions.ged import Ged
 from jaxcop.distributions.normal import Normal
 from jaxcop.distributions.student import SkewStudent, UnitStudent
 from jaxcop.io import migrations
+from jaxcop.io.labels import as_label, from_label
 from jaxcop.joint.distribution import JointDistribution
 from jaxcop.joint.table.columns import Column
 from jaxcop.joint.table.margin import Margin
@@ -90,12 +91,14 @@ def stored_name(kind: type) -> str:
 
 def encoded(node: object, static: bool = False, arrays: list[np.ndarray] | None = None) -> object:
     """Given a list of ``arrays``, it adds each array to that, and notes only its place."""
-    if arrays is not None and type(node) is float and not np.isfinite(node):
+    if (static or arrays is not None) and type(node) is float and not np.isfinite(node):
         return {"float": str(node)}
     if node is None or type(node) in (str, int, bool) or (static and type(node) is float):
         return node
     if isinstance(node, tuple):
         return [encoded(part, static, arrays) for part in node]
+    if static and (label := as_label(node)) is not None:
+        return {"label": label[0], "parts": encoded(label[1], True, arrays)}
     if isinstance(node, type):
         return {"class": stored_name(node)}
     if eqx.is_array_like(node):
@@ -127,6 +130,8 @@ def decoded(node: object, types: dict[str, type], version: int, arrays: Sequence
             raise TypeError(node["dtype"])
         values = [float(value) if isinstance(value, str) else value for value in node["data"]]
         return np.array(values, node["dtype"]).reshape(node["shape"])
+    if "label" in node:
+        return from_label(node["label"], decoded(node["parts"], types, version, arrays))
     if "class" in node:
         return _kind(node["class"], types)
     name, fields = migrations.migrated(node["type"], dict(node["fields"]), version)

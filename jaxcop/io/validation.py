@@ -28,7 +28,7 @@ from jaxcop.copulas.parametric.student import DEGREES_OF_FREEDOM
 from jaxcop.copulas.union import UnionPair
 from jaxcop.core.model import Model, Parametric
 from jaxcop.joint.distribution import JointDistribution
-from jaxcop.joint.table.model import TableDistribution
+from jaxcop.joint.table.model import TableDistribution, varies
 from jaxcop.margins.garch.model import BOXES, Garch, Start
 from jaxcop.margins.process import Process
 from jaxcop.margins.regressors import Regression
@@ -228,12 +228,13 @@ def _joint(model: JointDistribution, used: Used = True) -> None:
 @validate.register
 def _table(model: TableDistribution, used: Used = True) -> None:
     validate(model.copula, used)
-    _require(len(model.margins) == len(model.labels) == model.copula.dim, True, "a margin is missing")
+    is_whole = len(model.margins) == len(model.labels) and sum(map(varies, model.margins)) == model.copula.dim
+    _require(is_whole, True, "a margin is missing")
     for margin in model.margins:
         _require(margin.atoms.shape == margin.masses.shape and len(margin.table) == 3, True, "a margin is cut short")
         _require(np.diff(margin.table[:2]) > 0, True, "a margin's table does not increase")
         _require(np.diff(margin.atoms) > 0, True, "a margin's atoms are out of order")
-        _check_range(np.r_[margin.masses, margin.masses.sum()], (0, 1), True, "an atom's probability")
+        _check_range(np.r_[margin.masses, margin.masses.sum()], (0, 1 + _ROUNDING), True, "an atom's probability")
 
 
 @validate.register

@@ -1,24 +1,31 @@
-"""A D-vine with the response first, grown by forward selection (Kraus and Czado 2017)."""
+"""A D-vine with the response first, grown by forward selection (Kraus and Czado 2017).
+
+Ranks have a first axis over their ends: the upper and the lower one, or just one if every column is continuous.
+"""
 
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from jaxcop.copulas.estimator import guarded_fit, ready
+from jaxcop.copulas import discrete
+from jaxcop.copulas.estimator import guarded_fit, guarded_table_fit, ready
 from jaxcop.copulas.pair import PairCopula
+from jaxcop.copulas.rows import evaluate
 from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Criterion, Fit
-from jaxcop.dependence.sample import MIN_ROWS
+from jaxcop.dependence.sample import MIN_ROWS, Columns, Sample
 from jaxcop.numerics.probability import Probability
+from jaxcop.numerics.span import Span
 from jaxcop.runtime.batching import run
-from jaxcop.runtime.tracing import pad_rows, padded_length, take
+from jaxcop.runtime.tracing import host, pad_rows, padded_length, take
 
 _CANDIDATES_AT_ONCE = 8
-_NEAREST_END = 1e-12
+Ranks = Float[np.ndarray, "ends n"]
 
 
 class Step(NamedTuple):
@@ -31,30 +38,35 @@ class Step(NamedTuple):
 
 
 def forward_selection(
-    estimator: Estimator, response: np.ndarray, features: np.ndarray, criterion: Criterion, most: int
+    estimator: Estimator,
+    response: Ranks,
+    features: Float[np.ndarray, "count ends n"],
+    counts: Float[np.ndarray, " n"],
+    criterion: Criterion,
+    most: int,
 ) -> list[Step]:
-    """Add, from ranks, the feature whose edge with the response scores best, until none beats independence."""
-    n, count = features.shape
-    if n < MIN_ROWS:
+    """Add the feature whose edge with the response scores best, until none beats independence."""
+    n = len(counts)
+    if n < MIN_ROWS or not most:
         return []
     edge = Partial(_edge, ready(estimator, n, 2, None))
     length = padded_length(n, batch=False) if estimator.honours_weights else n
-    weights = pad_rows(np.ones(n), length, 0)
-    columns = pad_rows(features.T, length, 1, 0.5)
+    weights = pad_rows(counts, length, 0)
+    columns = pad_rows(features, length, 2, 0.5)
     # The cdf of each variable given those after it, from the latest back to the response.
-    ends = [pad_rows(response, length, 0, 0.5)]
-    left = np.arange(count)
+    ends = [pad_rows(response, length, 1, 0.5)]
+    left = np.arange(len(features))
     steps: list[Step] = []
     while len(left) and len(steps) < most:
         current = columns[left]
         following = [current]
         fits = []
         for end in ends:
-            u = np.stack([np.broadcast_to(end, current.shape), current], axis=-1)
-            rows = np.broadcast_to(weights, current.shape)
-            fit, passed = jax.device_get(run(edge, u, rows, chunk_size=_CANDIDATES_AT_ONCE, progress=False))
-            following.append(_inside(passed[:, 0]))
-            current = _inside(passed[:, 1])
+            rows = np.broadcast_to(weights, (len(left), length))
+            found = run(edge, _table(end, current), rows, chunk_size=_CANDIDATES_AT_ONCE, progress=False)
+            fit, passed = jax.device_get(found)
+            given_current, current = _split(passed)
+            following.append(given_current)
             fits.append(fit)
         # A feature that repeats an earlier one fails, and adds nothing.
         sound = np.all([fit.converged for fit in fits], axis=0)
@@ -68,29 +80,79 @@ def forward_selection(
     return steps
 
 
-def conditional_ranks(steps: list[Step], features: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Give the response's conditional quantiles as ranks, with a row for each row of features."""
-    ends: list[np.ndarray] = []
+def exact_feature(response: Ranks, features: Float[np.ndarray, "count ends n"]) -> int | None:
+    """Find a feature that orders the response exactly, either way. No density describes such a pair."""
+    gaps = features.mean(axis=1) - 0.5
+    alike = [np.isclose(sign * gaps, response.mean(axis=0) - 0.5, rtol=0, atol=1e-9).all(axis=1) for sign in (1, -1)]
+    return next(map(int, np.flatnonzero(np.any(alike, axis=0))), None)
+
+
+def conditional_ranks(steps: list[Step], chosen: list[Ranks], levels: Float[np.ndarray, "n levels"]) -> np.ndarray:
+    """Give the response's conditional quantiles as ranks, from the ranks of the chosen features."""
+    for step, given in zip(steps[::-1], _given_earlier(steps, chosen)[::-1], strict=True):
+        levels = _at_each(step.pairs[-1], _quantile, levels, given)
+    return levels
+
+
+def conditional_cdfs(steps: list[Step], chosen: list[Ranks], ranks: Float[np.ndarray, "n levels"]) -> np.ndarray:
+    """Invert `conditional_ranks`."""
+    for step, given in zip(steps, _given_earlier(steps, chosen), strict=True):
+        ranks = _at_each(step.pairs[-1], _cdf, ranks, given)
+    return ranks
+
+
+def _given_earlier(steps: list[Step], chosen: list[Ranks]) -> list[Ranks]:
+    """Give each feature's conditional cdf, given those that were chosen before it."""
+    ends: list[Ranks] = []
     given = []
-    for step in steps:
-        current = features[:, step.feature]
+    for step, current in zip(steps, chosen, strict=True):
         following = [current]
         for pair, end in zip(step.pairs, ends, strict=False):
-            u = np.stack([end, current], axis=-1)
-            following.append(_inside(pair.hfunc2(u)))
-            current = _inside(pair.hfunc1(u))
+            given_current, current = _split(np.asarray(evaluate(pair, _passed_on, host(_table(end, current)))))
+            following.append(given_current)
         ends = following
         given.append(current)
-    q = np.broadcast_to(levels, (len(features), len(levels)))
-    for step, column in zip(steps[::-1], given[::-1], strict=True):
-        q = _inside(step.pairs[-1].hinv2(np.stack([q, np.broadcast_to(column[:, None], q.shape)], axis=-1)))
-    return q
+    return given
 
 
-def _edge(estimator: Estimator, u: Float[Array, "n 2"], weights: Float[Array, " n"]) -> tuple[Fit, Array]:
-    fit = guarded_fit(estimator, u, weights).plain()
-    return fit, fit.padded_model.both_conditionals(Probability.of(u.T)).value
+def _table(first: Ranks, second: Float[np.ndarray, "... ends n"]) -> Float[np.ndarray, "... n columns"]:
+    """Lay two variables out as a fit takes them: their upper ends, and then any lower ones."""
+    both = np.stack([np.broadcast_to(first, second.shape), second], axis=-2)
+    return both.reshape(*both.shape[:-3], -1, both.shape[-1]).swapaxes(-1, -2)
 
 
-def _inside(p: Array | np.ndarray) -> np.ndarray:
-    return np.clip(np.asarray(p), _NEAREST_END, 1 - _NEAREST_END)
+def _split(table: Float[np.ndarray, "... n columns"]) -> tuple[np.ndarray, np.ndarray]:
+    columns = _inside(table).swapaxes(-1, -2)
+    return columns[..., ::2, :], columns[..., 1::2, :]
+
+
+def _at_each(pair: PairCopula, hook: object, values: Float[np.ndarray, "n levels"], given: Ranks) -> np.ndarray:
+    points = np.stack(np.broadcast_arrays(values, *given[..., None]), axis=-1).astype(given.dtype)
+    return _inside(np.asarray(evaluate(pair, hook, host(points))))  # type: ignore[arg-type]
+
+
+def _edge(estimator: Estimator, table: Float[Array, "n columns"], weights: Float[Array, " n"]) -> tuple[Fit, Array]:
+    is_continuous = table.shape[1] == 2
+    fit = guarded_fit(estimator, table, weights) if is_continuous else guarded_table_fit(estimator, 2, table, weights)
+    return fit.plain(), _passed_on(fit.padded_model, Probability.of(table.T)).value.T
+
+
+def _passed_on(pair: PairCopula, table: Probability) -> Probability:
+    columns = Columns(table[:2], table[2:] if len(table.signed) > 2 else None)
+    upper, lower, _ = pair.passed_on(Sample(columns, jnp.ones_like(table.signed[0])))
+    return upper if lower is None else Probability(jnp.concatenate([upper.signed, lower.signed]))
+
+
+def _quantile(pair: PairCopula, points: Probability) -> Probability:
+    if len(points.signed) == 2:
+        return pair.conditional_quantile(points[1], points[0], False)
+    return discrete.quantile_given_span(pair, Span(points[1], points[2]), points[0], jnp.array(False))
+
+
+def _cdf(pair: PairCopula, points: Probability) -> Probability:
+    return _passed_on(pair, points if len(points.signed) == 2 else points[np.array([0, 1, 0, 2])])[0]
+
+
+def _inside(p: np.ndarray) -> np.ndarray:
+    margin = max(1e-12, float(np.finfo(p.dtype).eps))
+    return np.clip(p, margin, 1 - margin)

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxcop.core.inputs import Labels
+from jaxcop.core.inputs import Labels, as_pandas
 from jaxcop.prices.options import Notes, Options
 
 if TYPE_CHECKING:
@@ -44,6 +44,7 @@ def read_positions(
     from jaxcop.prices.book.reading import holdings_of
     from jaxcop.prices.files import read_grid
 
+    prices = as_pandas(prices)
     path = Path(source).expanduser()
     options = Options(dayfirst=dayfirst, decimal=decimal, sheet=sheet, encoding=encoding, delimiter=delimiter)
     notes = Notes(path.name)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcop.core.door import in_date_order
-from jaxcop.core.inputs import Labels, is_labelled, position
+from jaxcop.core.inputs import Labels, as_pandas, is_labelled, position
 from jaxcop.core.screens import screen_prices
 from jaxcop.prices.units import UNITS, Units, stamp
 from jaxcop.runtime.messages import check_choice, collecting, warn
@@ -37,7 +37,8 @@ def log_returns(
     import pandas as pd
 
     check_choice(gaps, "gaps", ("keep", "drop"))
-    labelled = hasattr(prices, "iloc")
+    prices = as_pandas(prices)
+    labelled = is_labelled(prices)
     if np.ndim(prices) not in (1, 2):
         raise ValueError(f"prices must have shape (days, assets), not {np.shape(prices)}.")
     table = in_date_order(pd.DataFrame(prices if labelled else np.asarray(prices)), "prices")

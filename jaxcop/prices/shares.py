@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxcop.core.door import dates_of, in_date_order, keys_of
-from jaxcop.core.inputs import Labels, position
+from jaxcop.core.inputs import Labels, as_pandas, position
 from jaxcop.runtime.messages import warn
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ def market_values(shares: "Mapping | pd.Series | pd.DataFrame", prices: "pd.Data
     """
     import pandas as pd
 
-    prices = in_date_order(prices, "prices")
+    prices, shares = in_date_order(prices, "prices"), as_pandas(shares)
     if not isinstance(prices, pd.DataFrame) or dates_of(prices.index, "prices") is None:
         raise ValueError("prices must be a DataFrame with a date index, as jc.read_prices gives.")
     if isinstance(shares, pd.DataFrame):

@@ -8,7 +8,7 @@ from jaxtyping import Bool
 from jaxcop._words import Sampler
 from jaxcop.copulas.base import RankModel
 from jaxcop.copulas.dynamic.dcc_estimator import DccEstimator
-from jaxcop.copulas.estimator import BuiltInEstimator, as_copula_estimator
+from jaxcop.copulas.estimator import as_copula_estimator
 from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Names
@@ -72,8 +72,8 @@ def usual_sampler(choice: MethodChoice, job: Job) -> Sampler:
 def takes_any_assets(choice: MethodChoice) -> bool:
     """Fitted copulas know their assets, and users' own code may read a column that is not held."""
     inner = _unwrapped(choice)
-    is_baseline = isinstance(inner, str) or any(type(inner) is type(own) for own in BASELINES.values())
-    return is_baseline or inner is None or (isinstance(inner, BuiltInEstimator) and not isinstance(inner, FixedCopula))
+    is_built_in = type(inner).__module__.startswith("jaxcop.") and not isinstance(inner, RankModel | FixedCopula)
+    return is_built_in or isinstance(inner, str | None)
 
 
 def takes_gaps(choice: MethodChoice) -> bool:

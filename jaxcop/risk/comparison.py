@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxcop.core.door import on_common_days
-from jaxcop.core.inputs import Seed, check_level, is_labelled
+from jaxcop.core.inputs import Seed, as_pandas, check_level, is_labelled
 from jaxcop.inference.intervals import check_confidence
 from jaxcop.risk import backtests
 from jaxcop.risk.report import check_units, check_unstressed
@@ -176,6 +176,7 @@ def _table(name: object, entrant: Any, level: float) -> Any:
         if level not in entrant.levels:
             raise ValueError(f"{name!r} has the levels {entrant.levels}, and not {level}. Choose one with level=.")
         return frame[[f"var_{level:g}", f"es_{level:g}", "losses"]]
+    entrant = as_pandas(entrant)
     if np.ndim(entrant) == 1:
         return entrant
     for suffix in (f"_{level:g}", "") if is_labelled(entrant) else ():

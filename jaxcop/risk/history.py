@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxcop.core.door import dates_of, in_date_order
-from jaxcop.core.inputs import Labels, as_floats, is_labelled
+from jaxcop.core.inputs import Labels, as_floats, as_pandas, is_labelled
 from jaxcop.margins.estimator import check_returns
 from jaxcop.prices.units import Provenance, provenance
 from jaxcop.runtime.messages import check_choice
@@ -34,6 +34,7 @@ class History:
     @staticmethod
     def of(data: ArrayLike, missing: Missing) -> "History":
         check_choice(missing, "missing", (None, "pairwise"))
+        data = as_pandas(data)
         dates = dates_of(data.index, "returns") if is_labelled(data) else None
         data = in_date_order(data, "returns")
         labels = Labels.of(data)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcop.core.door import dates_of, keys_of
-from jaxcop.core.inputs import is_labelled, position
+from jaxcop.core.inputs import as_pandas, is_labelled, position
 from jaxcop.risk.history import History
 from jaxcop.risk.schedule import Schedule
 from jaxcop.risk.valuation import PLAIN, Terms
@@ -42,8 +42,9 @@ class Book:
     @staticmethod
     def of(portfolio: Any, meaning: PortfolioRows, history: History, in_money: bool = False) -> "Book":
         check_choice(meaning, "portfolio_rows", (None, "days", "portfolios"))
+        portfolio = as_pandas(portfolio)
         many = _split(portfolio, meaning, history)
-        each = [portfolio] if many is None else list(many.values())
+        each = [portfolio] if many is None else list(map(as_pandas, many.values()))
         holdings = tuple(_holding(one, history) for one in each)
         terms = _terms(each, history) if in_money else PLAIN
         return Book(holdings, None if many is None else tuple(many), in_money, terms)

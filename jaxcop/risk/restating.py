@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxcop.core.door import in_date_order
-from jaxcop.core.inputs import Labels, is_labelled
+from jaxcop.core.door import dates_of, in_date_order, keys_of
+from jaxcop.core.inputs import Labels, as_pandas, is_labelled
 from jaxcop.prices.units import UNITS
 from jaxcop.risk.history import History, Missing, booked_on, unlisted
 from jaxcop.runtime.messages import warn
@@ -73,6 +73,7 @@ def restated(
 
 def _in_the_same_form(old: History, returns: ArrayLike) -> ArrayLike:
     names = old.labels.names
+    returns = as_pandas(returns)
     if not is_labelled(returns):
         if old.labels.index is not None:
             raise ValueError("The earlier returns had labels. Give the longer ones as a DataFrame too.")
@@ -97,8 +98,7 @@ def _matched_days(old: History, new: History) -> "tuple[pd.Index, pd.Index]":
         )
     if ours is None or theirs is None or not old.is_dated:
         return pd.RangeIndex(len(old.returns)), pd.RangeIndex(len(new.returns))
-    if theirs.dtype.kind != ours.dtype.kind or getattr(theirs, "tz", None) != getattr(ours, "tz", None):
-        raise ValueError(f"The earlier dates were of the type {ours.dtype}, not {theirs.dtype}. Convert them.")
+    theirs = _spelled_like(ours, theirs)
     if theirs[-1] < ours[-1]:
         raise ValueError(
             f"The returns end on {new.labels.day(-1)}, before the forecast's {old.labels.day(-1)}. Give the latest."
@@ -108,6 +108,22 @@ def _matched_days(old: History, new: History) -> "tuple[pd.Index, pd.Index]":
     if np.any((theirs < ours[0]) & ~np.isnan(new.returns).any(axis=1)):
         warn(f"The returns before {old.labels.day(0)}, where this forecast's began, are not used.")
     return ours, theirs
+
+
+def _spelled_like(ours: "pd.Index", theirs: "pd.Index") -> "pd.Index":
+    import pandas as pd
+
+    if theirs.dtype == ours.dtype and theirs.inferred_type == ours.inferred_type:
+        return theirs
+    if dates_of(theirs, "returns") is None:
+        raise ValueError("The earlier returns had dates. Give the longer ones a date index too.")
+    days, dates = keys_of(ours, theirs, "returns")
+    if isinstance(ours, pd.PeriodIndex):
+        return dates.to_period(ours.freq)
+    if isinstance(ours, pd.DatetimeIndex):
+        clock = ours[-1].tz_localize(None) - days[-1]  # daily rows match by their day, whatever its time
+        return (dates + clock).tz_localize(ours.tz).as_unit(ours.unit)
+    return pd.Index(dates.strftime("%Y%m%d")).astype(ours.dtype) if ours.dtype.kind in "iuf" else pd.Index(dates.date)
 
 
 def _added_days(

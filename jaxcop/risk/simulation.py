@@ -20,6 +20,7 @@ from jaxcop.risk.methods.base import Simulation
 from jaxcop.risk.methods.paths import Models, Paths
 from jaxcop.risk.settings import Settings
 from jaxcop.runtime.compiling import compiled
+from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.tracing import cast, is_concrete
 
 
@@ -72,6 +73,8 @@ def simulate_returns(
         None,
         keeps="paths" if paths else "sums",
     )
+    size = 4 * history.dtype.itemsize * draws * history.shape[1] * (1 + horizon * paths)
+    check_memory(size, f"draws={draws:,}", "Use fewer draws.")
     return _simulated(margins, anonymous(copula), history, Simulation(settings, as_key(key)))
 
 

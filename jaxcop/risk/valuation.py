@@ -1,5 +1,6 @@
 """From the assets' log returns to what a portfolio gains."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,6 +21,8 @@ Compounding = Units | None
 Revalue = Callable[[Float[Array, " d"]], Array]
 _LEAST_WORTH = 1e-9
 _BASIS_POINTS = 1e4
+_LARGEST_RISE = 9.0
+"""A price rises at most 8,000-fold. The farthest draw from a Pareto tail could otherwise overflow."""
 
 
 class Terms(NamedTuple):
@@ -50,7 +53,7 @@ class Terms(NamedTuple):
         """Give the profit of a position of 1 in each column, from moves as decimals."""
         xp = library(moves)
         dim = moves.shape[-1]
-        profits = xp.expm1(moves)
+        profits = xp.expm1(xp.minimum(moves, _LARGEST_RISE))
         if self.yields:
             is_yield = np.broadcast_to(np.isin(np.arange(dim), self.yields), moves.shape)
             profits = xp.where(is_yield, -_BASIS_POINTS * moves, profits)
@@ -130,9 +133,11 @@ class Valuation:
         days = weights[:, :1] if np.asarray(weights).strides[1] == 0 else weights
         return np.array(self.needed(days).any(axis=(0, 1)))
 
-    def is_ruined(self, scenarios: Float[Array, "d n"], count: Array | int, weights: Array) -> Bool[Array, ""]:
-        worth = 1 + matmul(weights, jnp.expm1(scenarios / UNITS[str(self.compounding)]))
-        return jnp.any((worth <= _LEAST_WORTH) & (jnp.arange(len(worth)) < count))
+    def floored_loss(self, scenarios: Float[Array, "d n"], mass: Float[Array, " n"], weights: Array) -> Array:
+        """Give the part of the expected loss that comes from scenarios which lose everything."""
+        unit = UNITS[str(self.compounding)]
+        worth = 1 + matmul(weights, jnp.expm1(jnp.minimum(scenarios / unit, _LARGEST_RISE)))
+        return -unit * math.log(_LEAST_WORTH) * jnp.sum(jnp.where(worth <= _LEAST_WORTH, mass, 0))
 
     def splits_by_asset(self, assets: int) -> bool:
         """Check ``revalue``, and tell whether its value has a part for each asset."""

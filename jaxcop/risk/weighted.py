@@ -26,7 +26,7 @@ def weighted_risk(
     var = _quantiles(losses, mass, levels)
     excess = losses[None] - var[:, None]
     # XLA may compute a loss again for each use, and round it otherwise, so the one at VaR need not equal itself.
-    rounding = 8 * eps(mass.dtype) * lax.stop_gradient(jnp.max(jnp.abs(parts)))
+    rounding = 8 * eps(mass.dtype) * lax.stop_gradient(jnp.abs(parts).sum(axis=1))[None]
     beyond = jnp.where(excess > rounding, mass[None], 0)
     tied = jnp.where(jnp.abs(excess) <= rounding, mass[None], 0)
     shares = (beyond + tied * ((levels - beyond.sum(axis=1)) / tied.sum(axis=1))[:, None]) / levels[:, None]

@@ -8,13 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
+from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxcop.copulas.base import Copula, nan_where_missing, within_frechet_bounds
+from jaxcop.copulas.base import Copula, below_one, nan_where_missing, within_frechet_bounds
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.catalogue import DEFAULT_FAMILIES, FamilyName, families_named, in_standard_order
 from jaxcop.copulas.rows import beyond_floors, draw, evaluate
@@ -27,19 +26,18 @@ from jaxcop.core.module import holds_numbers, replace
 from jaxcop.core.slots import Slots
 from jaxcop.core.summary import Summary
 from jaxcop.dependence.concordance import kendall_tau
-from jaxcop.dependence.empirical import share_below
 from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.elementary import h_floor
 from jaxcop.numerics.probability import Probability, select
-from jaxcop.numerics.random import sobol_points
 from jaxcop.numerics.span import Span
-from jaxcop.runtime.blocks import map_blocks
 from jaxcop.runtime.mapping import each, only_if
 from jaxcop.runtime.messages import check_count, check_number
 from jaxcop.runtime.tracing import host, is_concrete, is_float, library, poisoned, reshape_leading, take
 from jaxcop.vines import passes
+from jaxcop.vines.cells import cells_of, inside_cells
 from jaxcop.vines.discrete import drawn_spans
 from jaxcop.vines.expansion import expansion
+from jaxcop.vines.implied import share_of_draws, spread_noise, tau_changes
 from jaxcop.vines.random import STRONGEST, random_pairs
 from jaxcop.vines.structure import Structure, drawing_order, edge_mask, edge_name
 
@@ -79,12 +77,15 @@ class Vine(Copula):
         The number of trees in use; later ones are independence.
     names
         The variables' names, if it has any.
+    cells
+        The intervals of the discrete values that it was fitted to, by which `sample` follows the fitted law.
     """
 
     structure: Structure
     pairs: PairCopula
     truncation: Array
     names: Names = eqx.field(static=True, default=None)
+    cells: Float[Array, "d 2 k"] | None = None
 
     @staticmethod
     def from_edges(edges: Iterable[Sequence], names: Sequence[str] | None = None) -> "Vine":
@@ -178,15 +179,29 @@ class Vine(Copula):
         xp = library(self.truncation)
         return replace(self, truncation=xp.minimum(self.truncation, np.int32(check_count(trees, "trees", 0))))
 
+    def bare(self) -> Self:
+        return self if self.names is None and self.cells is None else replace(self, names=None, cells=None)
+
+    def with_cells(self, table: Float[np.ndarray, "n 2d"]) -> Self:
+        return replace(self, cells=cells_of(table, self.dim))
+
+    def sample(self, key: Seed, n: int) -> Float[Array, "n d"]:
+        if self.cells is None or self.batch_shape:
+            return super().sample(key, n)
+        return draw(self, inside_cells, as_key(key), check_count(n, "n", 0, 2**31 - 1), 2 * self.dim, self.cells)
+
     def kendall_tau(self, seed: int = 0, draws: int = _TAU_DRAWS) -> Float[Array, "*batch d d"]:
         """Give the Kendall's tau that the vine implies for every two variables.
 
-        It is that of ``draws`` scrambled Sobol draws, with an error of about 0.002 at the default.
+        It is that of ``draws`` scrambled Sobol draws, with an error of about 0.002 at the default. Its
+        derivatives come from the scores of the same draws, and are good to a few percent.
         """
-        noise = _spread_noise(check_count(draws, "draws", 10), self.dim, check_count(seed, "seed", 0))
+        noise = spread_noise(check_count(draws, "draws", 10), self.dim, check_count(seed, "seed", 0))
         u = self.inverse_rosenblatt(noise.astype(dtype_of(self))[(None,) * len(self.batch_shape)])
         # As a batch, the draws of a failed fit give NaN and no error.
-        return kendall_tau(u[None])[0]
+        fixed = u if is_concrete(u) else lax.stop_gradient(u)
+        taus = kendall_tau(fixed[None])[0]
+        return taus if is_concrete(self) else taus + tau_changes(self, fixed)
 
     def summary(self) -> Summary:
         rows = [
@@ -210,14 +225,14 @@ class Vine(Copula):
         It is differentiable, and its relative error is about 0.001 at the default, in the lower tail too.
         """
         points = self.read_points(u)
-        noise = _spread_noise(check_count(draws, "draws"), self.dim, check_count(seed, "seed", 0))
+        noise = spread_noise(check_count(draws, "draws"), self.dim, check_count(seed, "seed", 0))
         return within_frechet_bounds(evaluate(self, _integral, points, noise, costly=True), points)
 
     def rough_cdf(self, u: ArrayLike) -> Float[Array, "..."]:
         """Give the share of 2**15 draws below each point. Its absolute error is about 0.001, and it has no gradient."""
         points = self.read_points(u)
-        noise = _spread_noise(_ROUGH_CDF_DRAWS, self.dim, 0)
-        return within_frechet_bounds(evaluate(self, _share_of_draws, points, noise), points)
+        noise = spread_noise(_ROUGH_CDF_DRAWS, self.dim, 0)
+        return within_frechet_bounds(evaluate(self, share_of_draws, points, noise), points)
 
     def logpdf(self, u: ArrayLike | Intervals) -> Float[Array, "..."]:
         """Give the log of the density. Conditional cdfs are floored at 2e-102, with a warning."""
@@ -299,7 +314,7 @@ class Vine(Copula):
         return expansion(self.structure, self.pairs, self.truncation, rows) or super().derivatives_at(rows)
 
     def joint_cdf(self, u: Probability) -> Float[Array, " n"]:
-        return _integral(self, u, jnp.asarray(_spread_noise(_CDF_DRAWS, self.dim, 0), u.signed.dtype))
+        return _integral(self, u, jnp.asarray(spread_noise(_CDF_DRAWS, self.dim, 0), u.signed.dtype))
 
     def to_independent(self, u: Probability) -> Probability:
         found = passes.rosenblatt(self.structure, self.pairs, self.truncation, Columns(u))
@@ -362,12 +377,8 @@ def _unchanged(vine: Vine, w: Probability) -> Probability:
     return w
 
 
-def _spread_noise(draws: int, dim: int, seed: int) -> np.ndarray:
-    return sobol_points(draws, dim, seed) / 2.0**32 + 2.0**-33
-
-
 def _logpdf_and_floors(vine: Vine, u: Probability) -> Float[Array, "2 n"]:
-    total, met = vine.logliks_and_floors(Sample.of(u))
+    total, met = vine.logliks_and_floors(Sample.of(below_one(u)))
     return jnp.stack([nan_where_missing(u, total), met])
 
 
@@ -386,12 +397,3 @@ def _meets_floor(h: Columns) -> Bool[Array, " n"]:
 def _integral(vine: Vine, u: Probability, noise: Float[Array, "draws d"]) -> Float[Array, " n"]:
     at = partial(passes.cdf, vine.structure, vine.pairs, vine.truncation, noise=noise.T)
     return each(at, Probability(u.signed.T), width=max(1, 2**17 // len(noise))) + vine._failure
-
-
-def _share_of_draws(vine: Vine, u: Probability, noise: Float[Array, "draws d"]) -> Float[Array, " n"]:
-    draws = map_blocks(Partial(_drawn), vine, noise)
-    return share_below(draws.T, u.value) + 0 * draws[0, 0]
-
-
-def _drawn(vine: Vine, noise: Array) -> Array:
-    return vine.from_independent(Probability.of(noise.T)).value.T

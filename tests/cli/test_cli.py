@@ -64,6 +64,7 @@ def test_each_named_model_forecasts_a_file_of_returns_as_the_library_does():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*cannot decide")
 def test_the_default_runs_beside_a_named_model_on_the_same_days():
     line = "backtest --preset recommended --copula filtered-historical --volatility ewma --days 16"
     assert main(line.split()) == 0

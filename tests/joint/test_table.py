@@ -6,6 +6,8 @@ from scipy import special, stats
 
 import jaxcop as jc
 from jaxcop.joint.table import families, smoothing
+from jaxcop.joint.table.features import Tally
+from jaxcop.joint.table.fitting import Wishes, fitted_margin
 from tests.support import KEY, close
 
 GAUSSIAN = jc.ParametricEstimator("gaussian")
@@ -27,7 +29,7 @@ def test_a_given_law_is_tabulated_closely(law):
     margin, p = families.tabulated(law), np.array([1e-6, 0.013, 0.4, 0.77, 0.9999])
     x = law.ppf(p)
     close(margin.interval(x)[0], p, rtol=1e-6)
-    close(margin.logpdf(x), law.logpdf(x), atol=1e-4)
+    close(margin.log_density(x), law.logpdf(x), atol=1e-4)
     close(margin.quantile(p), x, rtol=1e-6)
 
 
@@ -48,9 +50,9 @@ def test_margins_are_near_the_truth_and_are_densities(law, name):
     fresh = law.ppf((np.arange(4000) + 0.5) / 4000)
     smooth = smoothing.kernel(x, bounds)
     for margin, loss in ((chosen, 0.003), (smooth, 0.02), (smoothing.with_pareto_tails(smooth, x), 0.02)):
-        assert -1e-3 < np.mean(law.logpdf(fresh) - margin.logpdf(fresh)) < loss
+        assert -1e-3 < np.mean(law.logpdf(fresh) - margin.log_density(fresh)) < loss
         edges = margin.quantile(np.linspace(0.001, 0.999, 5000))
-        close(np.sum(np.exp(margin.logpdf((edges[1:] + edges[:-1]) / 2)) * np.diff(edges)), 0.998, atol=1e-3)
+        close(np.sum(np.exp(margin.log_density((edges[1:] + edges[:-1]) / 2)) * np.diff(edges)), 0.998, atol=1e-3)
         assert bounds[0] <= margin.quantile(np.array(1e-12)) < margin.quantile(np.array(1 - 1e-12)) <= bounds[1]
     close(smoothing.empirical(x, bounds).interval(x)[0], stats.rankdata(x) / 2001, atol=1e-12)
 
@@ -65,12 +67,15 @@ def test_pareto_tails_reach_beyond_the_data():
 def test_counts_choose_their_family_or_are_smoothed():
     law = stats.nbinom(3, 0.2)
     x = law.rvs(2000, random_state=0).astype(float)
-    assert families.best_count_family(x, FREE).description.startswith("nbinom")
-    assert families.best_count_family(MESSY.visits.to_numpy(float), FREE).description.startswith("poisson")
-    distances = [
-        np.abs(m.masses - law.pmf(m.atoms)).sum() for m in (smoothing.kernel_counts(x, FREE), smoothing.frequencies(x))
+    counts, visits = (Tally.of(own, np.ones(len(own))) for own in (x, MESSY.visits.to_numpy(float)))
+    assert families.best_count_family(counts, FREE).description.startswith("nbinom")
+    assert families.best_count_family(visits, FREE).description.startswith("poisson")
+    grid = np.arange(200.0)
+    chances = [
+        np.exp(own.log_density(grid)) for own in (fitted_margin(counts, Wishes()), smoothing.frequencies(counts))
     ]
-    assert distances[0] < 0.7 * distances[1]
+    close(chances[0].sum(), 1, atol=1e-3)
+    assert np.abs(chances[0] - law.pmf(grid)).sum() < 0.7 * np.abs(chances[1] - law.pmf(grid)).sum()
 
 
 def test_conditional_laws_equal_the_normal_closed_forms(tmp_path):
@@ -99,8 +104,7 @@ def test_large_whole_numbers_are_drawn_anew():
 @pytest.mark.slow
 def test_a_messy_table_comes_back_with_its_types_and_its_own_conditional_laws(tmp_path):
     table = MESSY.assign(visits=MESSY.visits.astype("Int16").mask(MESSY.index < 50))
-    copula = jc.VineEstimator(GAUSSIAN, missing="pairwise")
-    model = jc.DistributionEstimator(copula, zero_inflated="claim").fit(table).model
+    model = jc.DistributionEstimator(jc.VineEstimator(GAUSSIAN)).fit(table).model
     jc.save(model, tmp_path / "model.json")
     drawn = jc.load(tmp_path / "model.json").sample(KEY, 40_000)
     assert drawn.dtypes.equals(table.dtypes) and drawn.claim.min() == 0
@@ -122,10 +126,12 @@ def test_a_messy_table_comes_back_with_its_types_and_its_own_conditional_laws(tm
 @pytest.mark.parametrize(
     ("table", "options", "cause"),
     [
-        (PLAIN.assign(name="a"), {}, "'name' holds"),
-        (PLAIN.assign(town=pd.Categorical(list("abcd") * 125)), {}, "ordered=True"),
-        (PLAIN.assign(one=1.0), {}, "'one'.*all the same"),
-        (PLAIN.mask(PLAIN > 6), {}, 'missing="pairwise"'),
+        (PLAIN.assign(y=1.0), {}, "2 columns that are not constant"),
+        (PLAIN.assign(y=[[1]] * 500), {}, "'y' holds lists"),
+        (PLAIN.assign(y=PLAIN.y > 1), {"tails": "y"}, "'y'.*categories"),
+        (PLAIN, {"tails": "y", "bounds": {"y": (0, 99)}}, "'y'.*no tail"),
+        (PLAIN, {"discrete": {"z"}}, "names the column 'z'"),
+        (PLAIN, {"discrete": "y", "continuous": "y"}, "both"),
         (PLAIN, {"bounds": {"x": (0, None)}}, "'x'.*beyond the bounds"),
         (PLAIN, {"margins": {"x": stats.expon()}}, "rules out"),
         (PLAIN, {"tails": ["z"]}, "names the column 'z'"),
@@ -137,9 +143,7 @@ def test_bad_input_is_refused(table, options, cause):
         jc.DistributionEstimator(GAUSSIAN, **options).fit(table)
 
 
-def test_what_distorts_the_copula_is_warned_of_and_a_trace_is_refused():
-    with pytest.warns(jc.JaxcopWarning, match="zero_inflated="):
-        jc.DistributionEstimator(GAUSSIAN).fit(PLAIN.assign(x=MESSY.claim))
+def test_a_poor_margin_is_warned_of_and_a_traced_fit_is_refused():
     with pytest.warns(jc.JaxcopWarning, match="fits column 'x' poorly"):
         jc.DistributionEstimator(GAUSSIAN, {"x": stats.norm(0, 3)}).fit(PLAIN)
     with pytest.raises(ValueError, match="traced"):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxcop as jc
+from jaxcop.risk.choices import takes_any_assets
 from tests.risk.test_extension import assert_same, through_a_file
 from tests.support import close
 
@@ -65,6 +66,11 @@ def test_it_changes_nothing_in_the_default_model_whose_fits_can_be_approved():
     close(approved.next_day.es, among_all.next_day.es, rtol=0.03)
     with pytest.raises(ValueError, match="do not cover b"):
         jc.forecast_risk(jc.log_returns(prices), fits[0])
+
+
+@pytest.mark.parametrize("copula", [jc.VineEstimator(), jc.Rescaled(), jc.DccEstimator(), "portfolio-garch"])
+def test_no_built_in_model_sees_a_column_that_is_not_held(copula):
+    assert takes_any_assets(copula)
 
 
 @pytest.mark.parametrize("seed", range(4))

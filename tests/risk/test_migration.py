@@ -14,7 +14,9 @@ def test_margins_that_the_first_release_stored_are_kept_although_a_higher_optimu
 
     def forecast(start="backcast", checkpoint=folder):
         margins = jc.GarchEstimator(2, 2, innovations="normal", start=start)
-        return plain_forecast(returns, margins=margins, window=300, days=3, draws=1000, checkpoint=checkpoint)
+        return plain_forecast(
+            returns, margins=margins, window=300, compounding=None, days=3, draws=1000, checkpoint=checkpoint
+        )
 
     with pytest.raises(ValueError, match="other inputs"):
         forecast(start="sample")

@@ -103,7 +103,7 @@ def test_with_a_true_dcc_forecasts_are_calibrated_whether_dependence_is_high_or_
 @pytest.mark.parametrize("sampler", ["random", "importance"])
 def test_each_path_carries_its_own_correlations(sampler):
     returns, rng = moving_returns()[0][:500], np.random.default_rng(0)
-    options = {"portfolio": [1, -1, 0], "horizon": 10, "draws": 40_000, "sampler": sampler}
+    options = {"portfolio": [1, -1, 1e-9], "horizon": 10, "draws": 40_000, "sampler": sampler}
     forecast = plain_forecast(np.r_[returns[:1], returns], jc.DccEstimator("gaussian"), NORMAL, days=0, **options)
     fit, model = NORMAL.fit(returns), forecast.copulas[-1].model
     a, b, target = (np.asarray(value) for value in (model.a, model.b, model.target))

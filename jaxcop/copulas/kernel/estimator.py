@@ -4,6 +4,7 @@ import math
 from typing import Self, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
@@ -15,12 +16,14 @@ from jaxcop.copulas.kernel.model import KernelCopula
 from jaxcop.copulas.kernel.scaling import with_uniform_margins
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names
-from jaxcop.core.module import assemble
+from jaxcop.core.module import assemble, replace
 from jaxcop.core.status import Status, flagged
 from jaxcop.dependence.concordance import correlation
-from jaxcop.dependence.sample import Sample
+from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.elementary import at_least, log, matmul
 from jaxcop.numerics.fusion import stored
+from jaxcop.numerics.probability import Probability
+from jaxcop.numerics.span import Span
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_count, check_number
 
@@ -29,6 +32,9 @@ _FLOOR = 1e-12
 _FARTHEST_SCORE = 4.0
 """A conditional cdf in a later tree can lie far beyond the grid, where it would distort the correlation."""
 _SQUARINGS = 5
+_EM_STEPS = 5
+_LATTICE = (3242174889, 2447445414)
+"""Two steps round a circle of 2**32 that fill the square evenly, from the plastic number."""
 
 
 @final
@@ -64,6 +70,23 @@ class KernelEstimator(PairEstimator[KernelCopula]):
         return super().prepared(n, dim, names)
 
     def fit_one(self, sample: Sample, /) -> Fit:
+        if sample.columns.lower is None:
+            return self._of_points(sample)
+        spans = sample.spans
+
+        def fitted_to(points: Probability) -> Fit:
+            return self._of_points(sample.with_columns(Columns(points, None, sample.columns.present))).plain()
+
+        def again(step: Array, state: tuple[Probability, Fit]) -> tuple[Probability, Fit]:
+            points = _redrawn(state[1].padded_model, spans, state[0], step)
+            return points, fitted_to(points)
+
+        # Stochastic EM: the points inside the intervals are drawn from the latest fit, at first from independence.
+        flat = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), jax.eval_shape(fitted_to, spans.middle))
+        fit = lax.fori_loop(0, _EM_STEPS, again, (spans.middle, flat))[1]
+        return replace(fit, loglik=sample.total(fit.padded_model.row_logliks(sample)))
+
+    def _of_points(self, sample: Sample) -> Fit:
         scores = stored(jnp.clip(sample.u.normal_score, -_FARTHEST_SCORE, _FARTHEST_SCORE))
         bandwidth = self._bandwidth(sample, scores)
         local = local_fit(scores, sample.weights, bandwidth, self.grid_size)
@@ -95,6 +118,20 @@ class KernelEstimator(PairEstimator[KernelCopula]):
         maximal = jnp.clip(_maximal_correlation(sample), size, 1)
         narrowing = at_least(size / maximal, 0.1) ** (maximal / 2)
         return Bandwidth(2 * self.smoothing * narrowing * sample.nobs**-0.2, jnp.clip(linear, -strongest, strongest))
+
+
+def _redrawn(model: KernelCopula, spans: Span, points: Probability, step: Array) -> Probability:
+    """Draw each variable inside its interval, given the other. The noise is a lattice over the rows."""
+    rows = jnp.arange(points.signed.shape[1], dtype=jnp.uint32) + step.astype(jnp.uint32) * jnp.uint32(7919)
+
+    def redrawn(j: Array, points: Probability) -> Probability:
+        span, given = spans.row(j), points[1 - j]  # type: ignore[arg-type]
+        share = ((rows * jnp.array(_LATTICE, jnp.uint32)[j] >> 9) + 0.5).astype(points.signed.dtype) / 2**23
+        ends = (model.conditional_cdf(given, end, j == 1) for end in span)
+        drawn = model.conditional_quantile(given, Span(*ends).at(share, 1 - share), j == 1)
+        return Probability(points.signed.at[j].set(jnp.where(span.is_wide, drawn.signed, span.upper.signed)))
+
+    return lax.fori_loop(0, 2, redrawn, points)
 
 
 def _maximal_correlation(sample: Sample) -> Array:

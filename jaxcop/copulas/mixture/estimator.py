@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,6 +20,7 @@ from jaxcop.copulas.parametric.rotation import ROTATIONS, unrotated
 from jaxcop.copulas.parametric.selected import SelectedPair
 from jaxcop.core.estimator import Maximand
 from jaxcop.core.fit import CRITERIA, Criterion, Fit, penalty
+from jaxcop.core.model import AnyModel
 from jaxcop.core.module import assemble, replace
 from jaxcop.core.slots import search_scale
 from jaxcop.core.status import status_of
@@ -49,9 +51,9 @@ class MixtureFit(Fit[Mixture]):
 
 @final
 class MixtureEstimator(PairEstimator[Mixture]):
-    """Fit a `Mixture` by maximum likelihood: EM, finished by Newton's method, from several starts.
+    """Fit a `Mixture` by penalised likelihood: EM, finished by Newton's method, from several starts.
 
-    On ranks the likelihood has no upper bound, so each component stays in its family's box. Without a ``penalty``, no
+    On ranks the likelihood has no upper bound, so each component stays in its family's box. With ``penalty=0``, no
     step lowers the likelihood, the result is never worse than the best component alone, and a weight may end at
     exactly 0. Such a fit often spends a component on a few rows, and then predicts poorly.
 
@@ -66,8 +68,8 @@ class MixtureEstimator(PairEstimator[Mixture]):
     rotations
         Where Kendall's tau is negative, turn the one-tailed components by 90 and by 270 degrees, and keep the better.
     penalty
-        Each component must also explain so many rows alone, spread like the whole sample. That keeps the weights off
-        0, and the components from narrowing. Use 10 for a model that is to predict.
+        It acts like so many extra observations per component, which keeps a component from collapsing onto a few
+        points. 0 gives the paper's plain maximum likelihood.
     """
 
     _families: tuple[type[Family], ...] = eqx.field(static=True)
@@ -88,7 +90,7 @@ class MixtureEstimator(PairEstimator[Mixture]):
         criterion: Criterion | None = None,
         starts: int = 7,
         rotations: bool = True,
-        penalty: float = 0.0,
+        penalty: float = 10.0,
     ) -> None:
         listed = [components] if isinstance(components, str | type) else components
         pairs = [entry if isinstance(entry, tuple | list) else (entry, 0) for entry in listed]
@@ -112,7 +114,13 @@ class MixtureEstimator(PairEstimator[Mixture]):
 
     @property
     def maximises(self) -> Maximand:
-        return "other" if self.penalty else "joint"
+        return "penalised" if self.penalty else "joint"
+
+    def with_penalty(self, model: AnyModel) -> AnyModel:
+        def marked(part: object) -> object:
+            return replace(part, penalty=self.penalty) if isinstance(part, Mixture) else part
+
+        return jax.tree.map(marked, model, is_leaf=lambda part: isinstance(part, Mixture))
 
     def _prior(self, kept: Array, dtype: np.dtype) -> Array | None:
         return self.penalty * kept.astype(dtype) if self.penalty else None

@@ -17,6 +17,7 @@ from jaxcop.copulas.rows import evaluate
 from jaxcop.core.inputs import as_parameter
 from jaxcop.core.module import assemble, holds_numbers, replace, show
 from jaxcop.core.slots import Slots
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import at_most, log
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.tracing import Tree, host, is_concrete, library
@@ -43,6 +44,8 @@ class Mixture(PairCopula):
     """Which components a selection kept, while that is data."""
     relative: bool = eqx.field(static=True, default=False)
     """Whether new weights are rescaled to sum to 1, which turns that constraint into bounds for an optimiser."""
+    penalty: float = eqx.field(static=True, default=0.0)
+    """Set only while a covariance is computed. The derivatives of `row_logliks` are then those of a penalised fit."""
 
     def __init__(self, components: Sequence[PairCopula], weights: ArrayLike) -> None:
         self.components = tuple(components)
@@ -59,6 +62,7 @@ class Mixture(PairCopula):
             )
         self.chosen = None
         self.relative = False
+        self.penalty = 0.0
         self.weights = (
             weights / weights.sum() if is_concrete(weights) else jnp.where(valid, weights / weights.sum(), jnp.nan)
         )
@@ -145,6 +149,15 @@ class Mixture(PairCopula):
         weights = jnp.where(self._implied, self._shares if self.relative else 1 - free.sum(), free)
         components = tuple(component.with_values(part) for component, part in zip(self.components, parts, strict=True))
         return replace(self, components=components, weights=weights / weights.sum())
+
+    def row_logliks(self, data: Sample) -> Float[Array, " n"]:
+        logliks = super().row_logliks(data)
+        if not self.penalty:
+            return logliks
+        logs = log(jnp.where(self.kept, self.weights, 1))
+        alone = (jnp.where(self.kept[k], logs[k] + own.row_logliks(data), 0) for k, own in enumerate(self.components))
+        added = data.if_complete(self.penalty / data.nobs * sum(alone))
+        return logliks + (added - lax.stop_gradient(added))
 
     def unconstrained(self, on: bool = True) -> Self:
         return replace(super().unconstrained(on), relative=on)

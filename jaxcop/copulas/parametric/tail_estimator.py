@@ -42,7 +42,7 @@ class TailEstimator(PairEstimator[PairCopula]):
     k
         The number of extreme rows; by default the plateau rule chooses.
     follow_sign
-        Turn a pair with a negative Kendall's tau by a further 90 degrees.
+        Turn it by a further 90 degrees where Kendall's tau has the other sign than that rotation.
     """
 
     family: type[Family] = eqx.field(static=True)
@@ -51,7 +51,7 @@ class TailEstimator(PairEstimator[PairCopula]):
     follow_sign: bool = eqx.field(static=True)
 
     def __init__(
-        self, family: FamilyName = "clayton", rotation: int = 0, k: int | None = None, follow_sign: bool = False
+        self, family: FamilyName = "clayton", rotation: int = 0, k: int | None = None, follow_sign: bool = True
     ) -> None:
         self.family = family_named(family)
         check_choice(self.family.name, "family", (f.name for f in (Clayton, Gumbel, Joe, BB1, BB7)))
@@ -61,7 +61,8 @@ class TailEstimator(PairEstimator[PairCopula]):
         self.follow_sign = follow_sign
 
     def fit_one(self, sample: Sample, /) -> Fit:
-        rotation = jnp.int32((self.rotation + (90 * (sample_tau(sample) < 0) if self.follow_sign else 0)) % 360)
+        is_opposed = (sample_tau(sample) < 0) != (self.rotation % 180 == 90) if self.follow_sign else False
+        rotation = jnp.int32((self.rotation + 90 * is_opposed) % 360)
         keys = jnp.stack([sort_keys(p) for p in unrotated(sample.u[0], sample.u[1], rotation)])
         weights = sample.weights * jnp.sum(sample.weights > 0) / sample.nobs
         first, second = ranked_columns(keys, weights)

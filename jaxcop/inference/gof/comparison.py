@@ -9,6 +9,7 @@ from jax.scipy.special import betainc
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jaxcop.core.intervals import Intervals
 from jaxcop.core.significance import TestResult, normal_tail
 from jaxcop.dependence.concordance import kendall_tau
 from jaxcop.dependence.ranks import as_observations, tie_sizes
@@ -61,7 +62,10 @@ def _gaps(first: Tested, second: Tested, u: ArrayLike, correction: Correction) -
     other, its_rows = copula_and_rows(second, u)
     rate = {None: 0, "akaike": 1, "schwarz": float(np.log(len(rows))) / 2}[correction] / len(rows)
     cost = rate and rate * (first.n_parameters - second.n_parameters).astype(rows.dtype)
-    return one.logpdf(rows) - other.logpdf(its_rows), cost
+    ours, theirs = (
+        Intervals(*jnp.split(own, 2, axis=1)) if isinstance(u, Intervals) else own for own in (rows, its_rows)
+    )
+    return one.logpdf(ours) - other.logpdf(theirs), cost
 
 
 def _tau_precision(x: Float[Array, "*batch n d"]) -> Float[Array, "*batch d d"]:

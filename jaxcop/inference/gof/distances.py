@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import Copula
 from jaxcop.core.inputs import Seed
+from jaxcop.core.intervals import Intervals
 from jaxcop.core.significance import TestResult, normal_tail, simulated_pvalue
 from jaxcop.dependence.empirical import share_below
-from jaxcop.inference.gof.null import Tested, observed_and_null
-from jaxcop.numerics.probability import Probability
+from jaxcop.inference.gof.null import Tested, observed_and_null, transformed
 from jaxcop.runtime.batching import Running
 from jaxcop.runtime.route import is_wide
 
@@ -22,7 +22,7 @@ REPLICATES = 999
 
 def cramer_von_mises(
     fit: Tested,
-    u: ArrayLike,
+    u: ArrayLike | Intervals,
     seed: Seed = 0,
     replicates: int = REPLICATES,
     ranks: bool = True,
@@ -36,7 +36,7 @@ def cramer_von_mises(
 
 def rosenblatt(
     fit: Tested,
-    u: ArrayLike,
+    u: ArrayLike | Intervals,
     seed: Seed = 0,
     replicates: int = REPLICATES,
     ranks: bool = True,
@@ -50,7 +50,7 @@ def rosenblatt(
 
 def chen_fan_patton(
     fit: Tested,
-    u: ArrayLike,
+    u: ArrayLike | Intervals,
     seed: Seed = 0,
     replicates: int = REPLICATES,
     ranks: bool = True,
@@ -72,6 +72,7 @@ def _result(observed: Array, null: Array, asymptotic: Array | None = None) -> Te
 
 
 def _on_cdf(model: Copula, u: Array) -> Array:
+    u = u[:, : model.dim]
     return jnp.sum((share_below(u.T, u.T) - model.rough_cdf(u)) ** 2)
 
 
@@ -80,8 +81,8 @@ def _points_at_once() -> int:
 
 
 def _on_transform(model: Copula, u: Array) -> Array:
-    w = model.to_independent(Probability.of(u.T)).value
-    n, dim = u.shape
+    w = transformed(model, u).value
+    n, dim = len(u), model.dim
 
     def overlap(point: Array) -> Array:
         product = 1 - jnp.maximum(w[0], point[0])
@@ -94,9 +95,9 @@ def _on_transform(model: Copula, u: Array) -> Array:
 
 
 def _on_radius(model: Copula, u: Array) -> Array:
-    n, dim = u.shape
+    n, dim = len(u), model.dim
     grid = ((np.arange(512) + 0.5) / 512).astype(u.dtype)
-    w = gammainc(dim / 2, jnp.sum(model.to_independent(Probability.of(u.T)).normal_score ** 2, axis=0) / 2)
+    w = gammainc(dim / 2, jnp.sum(transformed(model, u).normal_score ** 2, axis=0) / 2)
     h = jnp.std(w, ddof=1) * n**-0.2
     ends = jnp.minimum(jnp.stack([grid, 1 - grid]) / h, 1)
     inside = jnp.sum(15 / 16 * ends * (1 - ends**2 * (2 / 3 - ends**2 / 5)), axis=0)

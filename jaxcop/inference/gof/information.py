@@ -13,6 +13,7 @@ from jaxcop.copulas.base import Copula
 from jaxcop.copulas.refit import SequentialEstimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Seed
+from jaxcop.core.intervals import Intervals
 from jaxcop.core.likelihood import Rows
 from jaxcop.core.parameters import listed_slots
 from jaxcop.core.significance import TestResult, chi_square_tail, simulated_pvalue
@@ -29,7 +30,7 @@ from jaxcop.runtime.tracing import is_concrete
 
 def white(
     fit: Tested,
-    u: ArrayLike,
+    u: ArrayLike | Intervals,
     seed: Seed = 0,
     replicates: int = REPLICATES,
     ranks: bool = True,

@@ -10,14 +10,17 @@ from jax.tree_util import Partial
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxcop.copulas.base import Copula
+from jaxcop.copulas.base import Copula, as_spans
 from jaxcop.core.door import arranged
 from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Seed, as_key, check_finite
+from jaxcop.core.intervals import Intervals
 from jaxcop.core.model import anonymous
-from jaxcop.inference.resampling import Stages, over_replicates, prepared_for, reranked, same_shapes
-from jaxcop.numerics.probability import select
+from jaxcop.dependence.intervals import reranked_table
+from jaxcop.inference.resampling import OnTables, Stages, over_replicates, prepared_for, reranked, same_shapes
+from jaxcop.numerics.probability import Probability, select
+from jaxcop.numerics.random import uniforms
 from jaxcop.runtime.batching import Running, check_options
 from jaxcop.runtime.messages import check_count, warn
 from jaxcop.runtime.tracing import cast, is_concrete
@@ -26,7 +29,8 @@ Tested = Fit | Copula
 Statistic = Callable[[Copula, Float[Array, "n d"]], Array]
 
 
-def copula_and_rows(tested: Tested, u: ArrayLike) -> tuple[Copula, Float[Array, "n d"]]:
+def copula_and_rows(tested: Tested, u: ArrayLike | Intervals) -> tuple[Copula, Float[Array, "n columns"]]:
+    """Any left limits lie beside the values."""
     model = tested.padded_model if isinstance(tested, Fit) else tested
     if not isinstance(model, Copula):
         raise ValueError(
@@ -36,19 +40,23 @@ def copula_and_rows(tested: Tested, u: ArrayLike) -> tuple[Copula, Float[Array, 
     if model.batch_shape:
         raise ValueError("Give one copula, or its fit. Index a batch, or map over it with jc.batched.")
     names = tested.names if isinstance(tested, Fit) else tested.variable_names
-    u, _ = arranged(u, "u", "sorted", columns=names)
-    rows = model.read_points(u)
+    if isinstance(u, Intervals):
+        u = Intervals(*(arranged(ends, "u", "sorted", columns=names)[0] for ends in u))
+        rows = model.read_intervals(u)
+    else:
+        u, _ = arranged(u, "u", "sorted", columns=names)
+        rows = model.read_points(u)
     if rows.ndim != 2 or len(rows) < 2:
         raise ValueError(f"u must have shape (rows, {model.dim}), not {rows.shape}.")
     if is_concrete(rows):
-        check_finite(rows, Labels.of(u), "u")
+        check_finite(rows[:, : model.dim], Labels.of(u.upper if isinstance(u, Intervals) else u), "u")
     return anonymous(model), rows
 
 
 def observed_and_null(
     statistic: Statistic,
     tested: Tested,
-    u: ArrayLike,
+    u: ArrayLike | Intervals,
     seed: Seed,
     replicates: int,
     ranks: bool,
@@ -66,7 +74,8 @@ def observed_and_null(
                 "This fit does not know its estimator, so it cannot be repeated. Subclass jc.CopulaEstimator and "
                 "define fit_one, or pass fit.model to test that very model."
             )
-        estimator = prepared_for(estimator, rows, tested.names)
+        estimator = prepared_for(estimator, rows[:, : model.dim], tested.names)
+        estimator = OnTables(estimator, model.dim) if isinstance(u, Intervals) else estimator
     options: Running = {"progress": None, **batching}
     numbers = np.arange(-1, replicates, dtype=np.int32)
     draw = Partial(_sample, model, rows, as_key(seed), bool(ranks)) if draws else Partial(_data, rows)
@@ -85,7 +94,17 @@ def _sample(model: Copula, u: Array, key: Array, ranks: bool, number: Array) -> 
     """Number -1 is the data themselves."""
     u, ones = _data(u, number)
     sample = cast(model, u.dtype).simulate_like(jax.random.fold_in(key, number), u)
-    return jnp.where(number < 0, u, reranked(sample, ones) if ranks else sample), ones
+    if ranks:
+        sample = reranked(sample, ones) if u.shape[1] == model.dim else reranked_table(sample, model.dim, ones)
+    return jnp.where(number < 0, u, sample), ones
+
+
+def transformed(model: Copula, u: Float[Array, "n columns"]) -> Probability:
+    """Give the Rosenblatt transform. Intervals give a point inside each, from noise that every sample shares."""
+    if u.shape[1] == model.dim:
+        return model.to_independent(Probability.of(u.T))
+    share = uniforms(jax.random.key(0), jnp.arange(len(u)), model.dim, u.dtype)
+    return model.spans_to_independent(as_spans(Probability.of(u.T))).at(share.value, share.complement.value)
 
 
 def _measure(statistic: Statistic, model: Copula, number: Array, sample: Array, fit: Fit | None) -> Array:

@@ -1,1 +1,1 @@
-"""Joint distributions of the columns of a DataFrame. Margins are fitted and read on the host."""
+"""Joint distributions of the columns of a DataFrame. Margins are fitted on the host."""

@@ -1,90 +1,154 @@
 """Between a DataFrame's columns and plain numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import numpy as np
 
-from jaxcop.core.categories import with_category_codes
+from jaxcop.core.inputs import as_pandas
 from jaxcop.core.module import Module
-from jaxcop.runtime.tracing import is_concrete
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_UNITS = ("Y", "M", "D", "h", "m", "s", "ms", "us")
 
 
 @final
 class Column(Module):
     """It holds what is needed to read a column, and to give it back as it came."""
 
-    label: Any = eqx.field(static=True)
+    label: Hashable = eqx.field(static=True)
     dtype: str = eqx.field(static=True)
     categories: tuple = eqx.field(static=True, default=())
     ordered: bool = eqx.field(static=True, default=False)
+    order: tuple[int, ...] = eqx.field(static=True, default=())
+    """The places of the categories in the order that the model gives them, if they have none of their own."""
+    unit: str = eqx.field(static=True, default="")
+    """What a time is counted in, as NumPy calls it."""
+    gaps: float = eqx.field(static=True, default=0.0)
+    """The share of the rows that had no value."""
 
     @staticmethod
-    def of(label: Any, series: "pd.Series") -> "Column":
-        if series.dtype == "category":
-            with_category_codes(series.to_frame(label))  # refuses several levels in no order
-            return Column(label, "category", tuple(series.cat.categories.tolist()), bool(series.cat.ordered))
-        if series.dtype.kind not in "fiub":
+    def of(label: Hashable, series: "pd.Series", weights: np.ndarray) -> "Column":
+        import pandas as pd
+
+        dtype = series.dtype
+        shared: dict = {"label": label, "dtype": str(dtype), "gaps": float(np.average(series.isna(), weights=weights))}
+        if isinstance(dtype, pd.CategoricalDtype):
+            return Column(**shared, categories=tuple(dtype.categories.tolist()), ordered=bool(dtype.ordered))
+        if isinstance(dtype, pd.PeriodDtype) or dtype.kind in "fiub":
+            return Column(**shared)
+        if dtype.kind in "mM" or pd.api.types.infer_dtype(series) == "date":
+            times = _local_times(series.dropna())
+            units = _UNITS[2 * (dtype.kind == "m") :]
+            whole = (unit for unit in units if np.all(times.astype(f"{times.dtype.kind}8[{unit}]") == times))
+            return Column(**shared, unit=next(whole, _UNITS[-1]))
+        if dtype.kind == "c":
+            raise ValueError(f"Column {label!r} holds complex numbers. Give their two parts a column each.")
+        try:
+            return Column(**shared, categories=tuple(sorted(series.dropna().unique().tolist(), key=str)) or (None,))
+        except TypeError:
             raise ValueError(
-                f"Column {label!r} holds {series.dtype}. Make it numbers, booleans or an ordered pd.Categorical, "
-                "or drop it."
-            )
-        return Column(label, str(series.dtype))
+                f"Column {label!r} holds lists or the like. Give each cell one value, or drop it."
+            ) from None
 
     @property
     def has_levels(self) -> bool:
-        return self.dtype in ("category", "bool", "boolean")
+        return bool(self.categories) or self.dtype.startswith("bool")
 
     @property
-    def is_discrete(self) -> bool:
-        import pandas as pd
+    def is_unordered(self) -> bool:
+        return len(self.categories) > 2 and not self.ordered
 
-        return self.has_levels or pd.api.types.is_integer_dtype(self.dtype)
+    @property
+    def levels(self) -> list:
+        """List the categories in the order of their numbers."""
+        return [self.categories[place] for place in self.order or range(len(self.categories))]
 
     def numbers(self, series: "pd.Series") -> np.ndarray:
         """Give floats, with NaN for what is missing."""
         import pandas as pd
 
-        if self.dtype == "category":
-            codes = pd.Index(self.categories).get_indexer(series.astype(object))
+        if self.categories:
+            codes = pd.Index(self.levels, object, tupleize_cols=False).get_indexer(series.astype(object))
             for value in series[(codes < 0) & series.notna()][:1]:
-                raise ValueError(f"Column {self.label!r} has {value!r}, but its levels are {self.categories}.")
-            return np.where(codes < 0, np.nan, codes)
+                raise ValueError(f"Column {self.label!r} has {value!r}, but its levels are {self.categories[:20]}.")
+            return np.where(series.isna(), np.nan, codes)
         try:
-            found = series.to_numpy(float, na_value=np.nan)
+            found = np.where(series.isna(), np.nan, self._counted(series))
         except (TypeError, ValueError):
-            raise ValueError(f"Column {self.label!r} must hold numbers, not {series.dtype}.") from None
+            raise ValueError(f"Column {self.label!r} must hold {self.dtype}, not {series.dtype}.") from None
         if np.isinf(found).any():
             raise ValueError(f"Column {self.label!r} has an infinite value. Drop that row.")
         return found
 
-    def restored(self, numbers: np.ndarray) -> Any:
+    def restored(self, numbers: np.ndarray) -> "pd.Series":
+        """Give the column's own type, which NaN makes one that has gaps."""
         import pandas as pd
 
-        if self.dtype == "category":
-            return pd.Categorical.from_codes(numbers.astype(int), list(self.categories), self.ordered)
-        if not pd.api.types.is_integer_dtype(self.dtype):
-            return pd.Series(numbers).astype(self.dtype).array
-        limits = np.iinfo(self.dtype.lower().removesuffix("[pyarrow]"))
+        is_gap = np.isnan(numbers)
+        values = self._typed(np.where(is_gap, 0, numbers))
+        return values.mask(pd.Series(is_gap)) if is_gap.any() else values
+
+    def _counted(self, series: "pd.Series") -> np.ndarray:
+        if self.dtype.startswith("period"):
+            return series.astype(self.dtype).array.asi8
+        if not self.unit:
+            return series.to_numpy(float, na_value=np.nan)
+        times = _local_times(series, self._zone)
+        return times.astype(f"{times.dtype.kind}8[{self.unit}]").astype(np.int64)
+
+    @property
+    def _zone(self) -> object:
+        return self.dtype.removesuffix("]").partition(", ")[2] or None if self.dtype.startswith("datetime") else None
+
+    def _typed(self, numbers: np.ndarray) -> "pd.Series":
+        import pandas as pd
+
         whole = np.rint(numbers)
-        fits = np.all((whole >= limits.min) & (whole <= limits.max))
-        return pd.Series(whole).astype(self.dtype if fits else np.int64).array
+        if self.categories:
+            codes = np.array(self.order or range(len(self.categories)))[whole.astype(int)]
+            if self.dtype == "category":
+                return pd.Series(pd.Categorical.from_codes(codes, list(self.categories), self.ordered))
+            return pd.Series(self.categories, dtype=self.dtype).iloc[codes].reset_index(drop=True)
+        if self.dtype.startswith("period"):
+            return pd.Series(pd.PeriodIndex.from_ordinals(whole.astype(int), freq=self.dtype[7:-1]))
+        if self.unit:
+            kind = "m" if self.dtype.startswith(("timedelta", "duration")) else "M"
+            times = pd.Series(whole.astype(np.int64).astype(f"{kind}8[{self.unit}]").astype(f"{kind}8[us]"))
+            if self._zone:
+                times = times.dt.tz_localize(self._zone, np.zeros(len(times), bool), "shift_forward")
+            return times.dt.date if self.dtype == "object" else times.astype(self.dtype)
+        if not pd.api.types.is_integer_dtype(self.dtype):
+            return pd.Series(numbers).astype(self.dtype)
+        limits = np.iinfo(self.dtype.lower().removesuffix("[pyarrow]"))
+        return pd.Series(np.clip(whole, limits.min, np.floor(np.nextafter(limits.max + 1.0, 0)))).astype(self.dtype)
+
+
+def _local_times(series: "pd.Series", zone: object = None) -> np.ndarray:
+    import pandas as pd
+
+    if series.dtype.kind == "m":
+        return pd.TimedeltaIndex(series).as_unit("us").to_numpy()
+    times = pd.DatetimeIndex(series)
+    return (times.tz_convert(zone) if zone and times.tz else times).tz_localize(None).as_unit("us").to_numpy()
 
 
 def as_frame(data: Any, argument: str) -> "pd.DataFrame":
     """A Series, or a dict of single values, is one row."""
     import pandas as pd
 
-    if not is_concrete(data):
-        raise ValueError(f"{argument} is traced, but a table's margins work on the host. Trace model.copula instead.")
+    data = as_pandas(data, dated=False)
     is_row = isinstance(data, pd.Series) or (isinstance(data, dict) and not any(map(np.ndim, data.values())))
-    frame = pd.DataFrame([data] if is_row else data).infer_objects()
+    frame = pd.DataFrame([data] if is_row else data)
     if frame.columns.has_duplicates:
         raise ValueError(f"{argument} has two columns {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
+    numeric = [j for j, (_, own) in enumerate(frame.items()) if pd.api.types.infer_dtype(own) not in ("string", "date")]
+    for j in (j for j in numeric if frame.dtypes.iloc[j] == np.dtype(object)):
+        frame = frame.copy(deep=False)
+        frame.isetitem(j, frame.iloc[:, j].infer_objects())
     return frame
 
 

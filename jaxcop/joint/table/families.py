@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special, stats
 
+from jaxcop.joint.table.features import Bounds, Tally
 from jaxcop.joint.table.margin import FARTHEST_SCORE, Curve, Margin
-from jaxcop.joint.table.smoothing import Bounds, frequencies
+from jaxcop.joint.table.smoothing import frequencies
 
 Frozen = Any
 """A distribution of scipy.stats with its parameters, as ``stats.gamma(2.0)``."""
@@ -69,14 +70,18 @@ def _fitted(family: stats.rv_continuous, held: dict, x: np.ndarray, unit: float)
     return (2 * (freedom - loglik), law, freedom) if np.isfinite(loglik) else None
 
 
-def best_count_family(x: np.ndarray, bounds: Bounds) -> Margin:
+def best_count_family(tally: Tally, bounds: Bounds) -> Margin:
     """Choose between Poisson, geometric and negative binomial. Other values than counts keep their frequencies."""
-    if x.min() < 0 or np.any(x % 1) or np.isfinite(bounds[1]) or bounds[0] > 0:
-        return frequencies(x)
+    values, counts = tally
+    if values[0] < 0 or np.isfinite(bounds[1]) or bounds[0] > 0:
+        return frequencies(tally)
+    mean = values @ counts / tally.total
 
     def of_size(size: float) -> Frozen:
-        return stats.nbinom(size, size / (size + x.mean()))
+        return stats.nbinom(size, size / (size + mean))
 
-    best = optimize.minimize_scalar(lambda log_size: -of_size(np.exp(log_size)).logpmf(x).sum(), bounds=(-6, 10))
-    candidates = [(stats.poisson(x.mean()), 1), (of_size(1.0), 1), (of_size(np.exp(best.x)), 2)]
-    return tabulated(*min(candidates, key=lambda found: found[1] - found[0].logpmf(x).sum()))
+    best = optimize.minimize_scalar(
+        lambda log_size: -of_size(np.exp(log_size)).logpmf(values) @ counts, bounds=(-6, 10)
+    )
+    candidates = [(stats.poisson(mean), 1), (of_size(1.0), 1), (of_size(np.exp(best.x)), 2)]
+    return tabulated(*min(candidates, key=lambda found: found[1] - found[0].logpmf(values) @ counts))

@@ -1,25 +1,22 @@
 """Margins that assume no family."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import optimize, special, stats
 from scipy.interpolate import PchipInterpolator
 
-from jaxcop.dependence.ranks import tie_sizes
+from jaxcop.joint.table.features import Bounds, Tally
 from jaxcop.joint.table.margin import FARTHEST_SCORE, Curve, Margin
 from jaxcop.runtime.tracing import host
 
-Bounds = tuple[float, float]
-
 _BINS = 1024
-_FEW_LEVELS = 12
-WIDEST_COUNTS = 100_000
+_NEAR_A_BOUND = 0.05
 _TAIL_SHARE = 0.1
 _FEWEST_IN_TAIL = 10
+_FEWEST_FOR_A_HEAVY_TAIL = 20
 
 
-def frequencies(x: np.ndarray) -> Margin:
-    atoms, counts = np.unique(x, return_counts=True)
-    return Margin.discrete(f"{len(atoms)} levels", len(atoms) - 1, atoms, counts)
+def frequencies(tally: Tally) -> Margin:
+    return Margin.discrete(f"{len(tally.values)} level(s)", len(tally.values) - 1, *tally)
 
 
 def empirical(x: np.ndarray, bounds: Bounds) -> Margin:
@@ -40,11 +37,18 @@ def empirical(x: np.ndarray, bounds: Bounds) -> Margin:
 def kernel(x: np.ndarray, bounds: Bounds) -> Margin:
     """Smooth with a Gaussian kernel, which is reflected at a bound.
 
-    The work is done on an arcsinh scale, which widens the kernel in heavy tails. One more row is spread over the whole
-    range and beyond it, so that no value has a density of 0.
+    The work is done on an arcsinh scale, which widens the kernel in heavy tails. It is centred on the median, or on a
+    bound that the values crowd against if that has the better AIC. One more row is spread over the whole range and
+    beyond it, so that no value has a density of 0.
     """
-    centre = np.median(x)
-    unit = 2 * _spread(x)
+    scales = [(float(np.median(x)), 2 * _spread(x))]
+    for end in (end for end in bounds if abs(np.median(x) - end) < 3 * _spread(x)):
+        scales.append((end, max(float(np.quantile(np.abs(x - end), _NEAR_A_BOUND)), 1e-9 * _spread(x))))
+    fits = [_kernel_on(x, bounds, *scale) for scale in scales]
+    return min(fits, key=lambda fit: fit.freedom - np.sum(np.asarray(fit.log_density(host(x)))))
+
+
+def _kernel_on(x: np.ndarray, bounds: Bounds, centre: float, unit: float) -> Margin:
     t = np.arcsinh((x - centre) / unit)
     low, high = np.arcsinh((np.array(bounds) - centre) / unit)
     counts, edges = np.histogram(t, _BINS)
@@ -71,36 +75,40 @@ def kernel(x: np.ndarray, bounds: Bounds) -> Margin:
     return Margin.continuous("kernel", freedom, curve, bounds)
 
 
-def kernel_counts(x: np.ndarray, bounds: Bounds) -> Margin:
-    """Give each whole number in the data's range the kernel's mass around it. A few levels keep their frequencies."""
-    if len(np.unique(x)) <= _FEW_LEVELS or np.ptp(x) > WIDEST_COUNTS or np.any(x % 1):
-        return frequencies(x)
-    atoms = np.arange(x.min(), x.max() + 1)
-    # Spread evenly over their cells, tied values do not shrink the kernel.
-    spread = x + (stats.rankdata(x, "ordinal") - stats.rankdata(x)) / tie_sizes(host(x[:, None]))[:, 0]
-    smooth = kernel(spread, (atoms[0] - 0.5, atoms[-1] + 0.5))
-    masses = np.diff(np.r_[0, smooth.interval(atoms[:-1] + 0.5)[0], 1])
-    return Margin.discrete("kernel on whole numbers", smooth.freedom, atoms, masses)
+def with_pareto_tails(margin: Margin, x: np.ndarray, only_heavy: bool = False) -> Margin:
+    """Replace the outer tenth on each side that has no bound by a generalised Pareto law, whose index is at least 0.
 
-
-def with_pareto_tails(margin: Margin, x: np.ndarray) -> Margin:
-    """Replace the outer tenth on each side that has no bound by a generalised Pareto law, whose index is at least 0."""
+    With ``only_heavy``, a side is replaced only if its index is over two standard errors above 0.
+    """
     curve = margin.curve
     indices = []
     for sign, end in zip((-1, 1), margin.support, strict=True):
-        if np.isinf(end):
-            threshold = np.quantile(sign * x, 1 - _TAIL_SHARE)
-            excess = sign * x[sign * x > threshold] - threshold
-            if len(excess) < _FEWEST_IN_TAIL:
-                raise ValueError(f"A Pareto tail needs {_FEWEST_IN_TAIL} values in the outer tenth. Leave tails out.")
-            index, _, scale = stats.genpareto.fit(excess / excess.mean(), floc=0)
-            index, scale = (index, scale * excess.mean()) if index > 0 else (0.0, excess.mean())
-            curve = _mirrored(_with_upper_tail(_mirrored(curve, sign), threshold, index, scale), sign)
-            indices.append(f"{index:.2f}")
+        threshold = np.quantile(sign * x, 1 - _TAIL_SHARE)
+        excess = sign * x[sign * x > threshold] - threshold
+        if np.isfinite(end) or (only_heavy and len(excess) < _FEWEST_FOR_A_HEAVY_TAIL):
+            continue
+        if len(excess) < _FEWEST_IN_TAIL:
+            raise ValueError(f"A Pareto tail needs {_FEWEST_IN_TAIL} values in the outer tenth. Leave tails out.")
+        index, scale = _pareto_fit(excess)
+        if only_heavy and index < 2 / np.sqrt(len(excess)):
+            continue
+        index, scale = (index, scale) if index > 0 else (0.0, excess.mean())
+        curve = _mirrored(_with_upper_tail(_mirrored(curve, sign), threshold, index, scale), sign)
+        indices.append(f"{index:.2f}")
     description = (
         f"{margin.description}, Pareto tails of index {' and '.join(indices)}" if indices else margin.description
     )
     return Margin.continuous(description, margin.freedom + 2 * len(indices), curve, tuple(margin.support))
+
+
+def _pareto_fit(excess: np.ndarray) -> tuple[float, float]:
+    """Maximise the likelihood over the ratio of the index to the scale, which gives both in closed form."""
+
+    def index_at(log_ratio: float) -> float:
+        return float(np.log1p(np.exp(log_ratio) * excess / excess.mean()).mean())
+
+    best = optimize.minimize_scalar(lambda at: np.log(index_at(at)) - at + index_at(at), bounds=(-12, 15)).x
+    return index_at(best), index_at(best) * excess.mean() / np.exp(best)
 
 
 def _with_upper_tail(curve: Curve, threshold: float, index: float, scale: float) -> Curve:

@@ -24,6 +24,9 @@ from jaxcop.risk.weighted import weighted_risk
 from jaxcop.runtime.checkpoint import Keeping
 from jaxcop.runtime.mapping import each
 
+_NOTICEABLE = 0.01
+"""A floor decides the ES if it makes up this share of it."""
+
 
 class Scenarios(NamedTuple):
     """It holds outcomes of the assets' returns, summed over the horizon."""
@@ -40,6 +43,13 @@ class Scenarios(NamedTuple):
     @property
     def count_real(self) -> Int[Array, ""] | int:
         return self.returns.shape[1] if self.real is None else self.real
+
+    @property
+    def masses(self) -> Float[Array, " scenarios"]:
+        if self.probabilities is not None:
+            return self.probabilities.ravel()
+        is_real = jnp.arange(self.returns.shape[1]) < self.count_real
+        return (is_real / is_real.sum()).astype(self.returns.dtype)
 
 
 class Simulation(NamedTuple):
@@ -61,7 +71,7 @@ class Simulation(NamedTuple):
 class DayResults(NamedTuple):
     risk: Risk
     ruined: Bool[Array, " portfolios"] | None
-    """With exact compounding, whether some scenario loses everything, so that a floor decides its loss."""
+    """With exact compounding, whether the floor on the loss of scenarios that lose everything sways the ES."""
     scenarios: Scenarios | None = None
 
 
@@ -178,13 +188,11 @@ def risk_of_day(method: Method, simulation: Simulation, window: Window, day: Day
             scenarios = scenarios._replace(returns=factor * scenarios.returns, paths=paths)
         risk = _measured(settings, scenarios, key, weights, realized)
         if settings.stressed:
-            mass = scenarios.probabilities
-            mass = jnp.ones_like(scenarios.returns[0]) if mass is None else mass.ravel()
-            risk = with_means(risk, settings, scenarios.returns, mass, weights)
-        valuation = settings.valuation
+            risk = with_means(risk, settings, scenarios.returns, scenarios.masses, weights)
         ruined = None
-        if valuation.can_be_ruined:
-            ruined = valuation.is_ruined(scenarios.returns, scenarios.count_real, weights)
+        if settings.valuation.can_be_ruined:
+            floored = settings.valuation.floored_loss(scenarios.returns, scenarios.masses, weights)
+            ruined = floored / min(settings.levels) > _NOTICEABLE * jnp.abs(risk.es).max()
         return DayResults(risk, ruined, scenarios if settings.keeps else None)
 
     return each(of_portfolio, day.weights, day.realized, day.anchor, width=8 if is_apart else 64)
