@@ -107,7 +107,9 @@ def bernstein():
 
 
 def mixture():
-    return report("mixture", cost(jax.vmap(partial(fitted_vine, jc.MixtureEstimator())), SAMPLES), launches=25_000)
+    return report(
+        "mixture", cost(jax.vmap(partial(fitted_vine, jc.MixtureEstimator(penalty=0))), SAMPLES), launches=25_000
+    )
 
 
 def kernel():

@@ -59,7 +59,9 @@ def optimum():
     u = np.array([peers.ranks(window) for window in real_windows(100, 2)])
     rotations = [(0,) if tau >= 0 else (90, 270) for tau in jc.kendall_tau(u)[:, 0, 1]]
     best = np.array(time_peer(direct_best, zip(u, rotations, strict=True))[1])
-    fits = {starts: jc.MixtureEstimator(starts=starts).fit(u) for starts in (1, jc.MixtureEstimator().starts)}
+    fits = {
+        starts: jc.MixtureEstimator(starts=starts, penalty=0).fit(u) for starts in (1, jc.MixtureEstimator().starts)
+    }
     single = jc.ParametricEstimator(tuple(plain.COMPONENTS), "loglik", rotations=False).fit(u).loglik
     for starts, fit in fits.items():
         within, below = float(np.mean(fit.loglik > best - 0.05)), int(np.sum(fit.loglik < single - 1e-6))
@@ -95,7 +97,7 @@ def held_out():
 
 def vines():
     u = np.array([peers.ranks(window) for window in real_windows(100, 5)])
-    ours, fit = timed(lambda: jc.VineEstimator(jc.MixtureEstimator()).fit(u), 1)
+    ours, fit = timed(lambda: jc.VineEstimator(jc.MixtureEstimator(penalty=0)).fit(u), 1)
     # The peer is too slow to run on all 100, so its time is scaled up from the first ten.
     peer, logliks = time_peer(plain.mixture_vine, u[:10], warm_up=u[0, :30, :2])
     peer, gain = 10 * peer, float(np.mean(fit.loglik[:10] - np.array(logliks)))

@@ -15,7 +15,7 @@ from benchmarks.harness import record, timed
 from benchmarks.models import random_vine
 
 SAMPLES, DRAWS, LEVELS = 100, 10_000, np.array([0.001, 0.025, 0.05])
-METHODS = {"aic": jc.ParametricEstimator("all"), "mixture": jc.MixtureEstimator()}
+METHODS = {"aic": jc.ParametricEstimator("all"), "mixture": jc.MixtureEstimator(penalty=0)}
 
 
 def random_returns(rng, structure):

@@ -16,41 +16,33 @@ from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.runtime.tracing import is_concrete
 
 Function = Callable[[Float[Array, " p"]], Float[Array, " k"]]
-_PROBES = 2
-_PROBING_STEPS = np.array([0.25, 0.5, 3.0])
-_LONG_STEPS = np.array([1.0, 2.0, 3.0])
+_PROBES = 4
+_PROBING_STEPS = np.array([0.125, 0.5, 1.0, 3.0, 10.0])
+_LONG_STEPS = np.array([0.75, 2.25, 3.75, 5.25])
 """In standard errors."""
-_SMOOTH = 0.02
-_STEADY = 0.15
-"""How far the long steps' differences may stray from their mean, as a share of it."""
+_SMOOTH = 0.01
+_STEADY = 0.07
+"""The largest relative error that differences may have."""
 
 
 def spreads(
     function: Function, theta: Float[Array, " p"], slopes: Float[Array, "k p"], matrix: Float[Array, "p p"]
 ) -> tuple[Float[Array, "k p"], Bool[Array, " k"]]:
     """Give each entry's change along p independent errors of the parameters, and whether it is too rough for that."""
+    if not len(theta):
+        return slopes, jnp.zeros(len(slopes), bool)
     scales = jnp.sqrt(jnp.diagonal(matrix))
     inverse = jnp.where(scales > 0, 1 / scales, 0)
     levels, directions = jnp.linalg.eigh(matrix * inverse[:, None] * inverse[None])
     root = scales[:, None] * directions * jnp.sqrt(jnp.maximum(levels, 0))[None]
     exact = matmul(slopes, root)
 
-    signs = np.random.default_rng(0).choice([-1, 1], (_PROBES, len(theta))).astype(theta.dtype)
-    (near, far, farthest), size = _differences(function, theta, matmul(signs, root.T), _PROBING_STEPS)
-    rounding = 100 * eps(theta.dtype) * size[None]
-    # For a smooth function, what the longer step adds to the shorter bounds the error of the two combined.
-    allowed = _SMOOTH * jnp.linalg.norm(exact, axis=1)[None] + jnp.abs(near - far) / 3 + rounding
-    strays = jnp.abs((4 * near - far) / 3 - matmul(signs, exact.T)) > allowed
-    moves = jnp.any(jnp.abs(jnp.stack([near, far, farthest])) > rounding[None], axis=0)
-    is_rough = jnp.where(jnp.any(exact != 0, axis=1), strays.any(axis=0), moves.any(axis=0))
+    is_rough = _is_rough(function, theta, root, exact)
 
     def by_differences() -> tuple[Array, Array]:
-        secants = _differences(function, theta, root.T, _LONG_STEPS)[0]
-        weights = jnp.where(jnp.isnan(secants), 0, _LONG_STEPS.astype(theta.dtype)[:, None, None] ** 2)
-        secants = jnp.nan_to_num(secants)
-        mean = jnp.sum(weights * secants, axis=0) / weights.sum(axis=0)
-        noise = jnp.sum(jnp.sum(weights * (secants - mean[None]) ** 2, axis=0) / weights.sum(axis=0), axis=0)
-        is_steady = (noise < _STEADY**2 * jnp.sum(mean**2, axis=0)) & jnp.all(jnp.sum(weights > 0, axis=0) > 1, axis=0)
+        forward, back = _around(function, theta, root.T, _LONG_STEPS)
+        mean, variance = _mean_slopes(jnp.concatenate([back[::-1], forward]))
+        is_steady = variance.sum(axis=0) < _STEADY**2 * jnp.sum(mean**2, axis=0)
         return jnp.where(is_rough[:, None], mean.T, exact), is_rough & ~is_steady
 
     if is_concrete(is_rough):
@@ -58,11 +50,39 @@ def spreads(
     return lax.cond(is_rough.any(), by_differences, lambda: (exact, is_rough))
 
 
-def _differences(
+def _mean_slopes(values: Float[Array, "points p k"]) -> tuple[Float[Array, "p k"], Float[Array, "p k"]]:
+    """Give the slope at the middle of evenly spaced values, and its variance by the scatter about a steady change."""
+    slopes = jnp.diff(values, axis=0) / float(_LONG_STEPS[1] - _LONG_STEPS[0])
+    is_known = ~jnp.isnan(slopes + slopes[::-1])
+    places = jnp.where(is_known, (np.arange(len(slopes)) - len(slopes) // 2).astype(values.dtype)[:, None, None], 0)
+    count = is_known.sum(axis=0)
+    mean = jnp.mean(slopes, axis=0, where=is_known)
+    centred = jnp.where(is_known, slopes - mean[None], 0)
+    trend = jnp.sum(places * centred, axis=0) / jnp.sum(places**2, axis=0)
+    return mean, jnp.sum((centred - trend[None] * places) ** 2, axis=0) / ((count - 2) * count)
+
+
+def _is_rough(function: Function, theta: Array, root: Array, exact: Float[Array, "k p"]) -> Bool[Array, " k"]:
+    """A smooth function's differences leave its derivative with the square of the step. With none, it is constant."""
+    signs = np.random.default_rng(0).choice([-1, 1], (_PROBES, len(theta))).astype(theta.dtype)
+    values = _around(function, theta, matmul(signs, root.T), _PROBING_STEPS)
+    rounding = 1e3 * eps(theta.dtype) * jnp.nanmax(jnp.abs(values), axis=(0, 1, 2))
+    gaps = _secants(values, _PROBING_STEPS)[:3] - matmul(signs, exact.T)[None]
+    expected = gaps[:1] * (_PROBING_STEPS[1:3] / _PROBING_STEPS[0]).astype(theta.dtype)[:, None, None] ** 2
+    allowed = (_SMOOTH * jnp.linalg.norm(exact, axis=1) + 64 * rounding)[None, None] + jnp.abs(expected) / 2
+    strays = jnp.any(jnp.abs(gaps[1:] - expected) > allowed, axis=(0, 1))
+    moves = jnp.nanmax(values, axis=(0, 1, 2)) - jnp.nanmin(values, axis=(0, 1, 2)) > rounding
+    return jnp.where(jnp.any(exact != 0, axis=1), strays, moves)
+
+
+def _around(
     function: Function, theta: Float[Array, " p"], directions: Float[Array, "m p"], steps: np.ndarray
-) -> tuple[Float[Array, "steps m k"], Float[Array, " k"]]:
-    """Give central differences per unit of each direction, which are NaN outside the model's domain, and a size."""
+) -> Float[Array, "2 steps m k"]:
+    """Give the values at each step forward and back, which are NaN outside the model's domain."""
     lengths = np.stack([steps, -steps]).astype(theta.dtype)
     points = (theta[None, None, None] + lengths[..., None, None] * directions[None, None]).reshape(-1, len(theta))
-    values = lax.map(jax.jit(function), points).reshape(2, len(steps), len(directions), -1)
-    return (values[0] - values[1]) / (2 * lengths[0, :, None, None]), jnp.nanmax(jnp.abs(values), axis=(0, 1, 2))
+    return lax.map(function, points).reshape(2, len(steps), len(directions), -1)
+
+
+def _secants(values: Float[Array, "2 steps m k"], steps: np.ndarray) -> Float[Array, "steps m k"]:
+    return (values[0] - values[1]) / (2 * steps.astype(values.dtype)[:, None, None])

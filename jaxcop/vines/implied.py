@@ -14,7 +14,7 @@ from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import sobol_points
 
-_TAU_PARTNERS = 32
+_TAU_PARTNERS = 128
 
 
 def spread_noise(draws: int, dim: int, seed: int) -> np.ndarray:
@@ -31,9 +31,11 @@ def tau_changes(vine: Copula, u: Float[Array, "*batch n d"]) -> Float[Array, "*b
 def _tau_changes_jvp(primals: tuple[Copula, Array], tangents: tuple[Copula, Array]) -> tuple[Array, Array]:
     """Tau is the mean concordance of two draws, so it changes by twice the covariance of that with one's score."""
     vine, u = primals
+    random = np.random.default_rng(0)
+    u = u[..., random.permutation(u.shape[-2]), :]  # Sobol points a fixed way apart are not independent
     scores = jax.jvp(lambda model: jnp.asarray(model.logpdf(u)), (vine,), (tangents[0],))[1]
     scores = scores - scores.mean(axis=-1, keepdims=True)
-    offsets = np.random.default_rng(0).integers(1, u.shape[-2], _TAU_PARTNERS)
+    offsets = random.integers(1, u.shape[-2], _TAU_PARTNERS)
 
     def with_partners(total: Array, offset: Array) -> tuple[Array, None]:
         signs = jnp.sign(u - jnp.roll(u, offset, axis=-2))

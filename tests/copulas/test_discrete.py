@@ -125,7 +125,7 @@ def test_intervals_for_a_latent_correlation_cover_it_and_match_the_bootstrap():
 def test_a_mixture_reaches_the_maximum_on_both_routes_and_in_float32():
     truth = jc.Mixture([jc.Clayton(4.0), jc.Frank(-3.0)], [0.6, 0.4])
     u = cut(truth.sample(KEY, 2000), [[0.1, 0.3, 0.5, 0.8, 1], [0.15, 0.4, 0.7, 0.9, 1]])
-    estimator = jc.MixtureEstimator(("clayton", "frank"), starts=2)
+    estimator = jc.MixtureEstimator(("clayton", "frank"), starts=2, penalty=0)
     fit = estimator.fit(u)
     loss = jax.jit(lambda x: -jc.Mixture([jc.Clayton(x[0]), jc.Frank(x[1])], [x[2], 1 - x[2]]).logpdf(u).sum())
     direct = optimize.minimize(loss, [4, -3, 0.6], method="Nelder-Mead", options={"fatol": 1e-8, "xatol": 1e-6})

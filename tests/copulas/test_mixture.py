@@ -6,7 +6,7 @@ from scipy import optimize
 import jaxcop as jc
 from tests.support import KEY, close, square_rule
 
-TWO = jc.MixtureEstimator(("clayton", "gumbel"))
+TWO = jc.MixtureEstimator(("clayton", "gumbel"), penalty=0)
 TRUTH = jc.Mixture([jc.Clayton(4.0), jc.Gumbel(2.0)], [0.3, 0.7])
 
 
@@ -38,7 +38,7 @@ def test_negative_dependence_turns_the_components(rotation):
 @pytest.mark.slow
 def test_a_weight_may_reach_zero_and_the_fit_is_never_below_a_single_component():
     u = jc.pseudo_obs(jax.vmap(lambda key: jc.Gumbel(3.0).sample(key, 500))(jax.random.split(KEY, 12)))
-    fits = jc.MixtureEstimator().fit(u)
+    fits = jc.MixtureEstimator(penalty=0).fit(u)
     singles = jc.ParametricEstimator(("clayton", "gumbel"), "loglik", rotations=False).fit(u)
     assert fits.converged.all() and (fits.loglik >= singles.loglik - 1e-7).all() and (fits.model.weights == 0).any()
     close(fits.model.logpdf(u).sum(axis=1), fits.loglik, atol=1e-6)
@@ -50,7 +50,7 @@ def test_a_vine_chooses_the_components_of_each_edge():
     strong = jc.Mixture([jc.Clayton(8.0), jc.Frank(-4.0)], [0.7, 0.3])
     truth = jc.Vine.from_edges([((0, 1), (), strong), ((1, 2), (), jc.Frank(6.0)), ((0, 2), (1,), jc.Frank(1.0))])
     u = truth.sample(KEY, 560)
-    pairs = jc.MixtureEstimator(("clayton", "frank"), criterion="bic")
+    pairs = jc.MixtureEstimator(("clayton", "frank"), criterion="bic", penalty=0)
     fit = jc.VineEstimator(pairs, truth.structure, gaussian_after=1).fit(u)
     first, second, last = (edge.copula for edge in fit.model.edges())
     assert [c.name for c in first.components] == ["clayton", "frank"] and [c.name for c in second.components] == [

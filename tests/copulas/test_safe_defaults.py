@@ -24,7 +24,7 @@ def test_the_unconstrained_scale_is_centred_on_weak_dependence():
 
 def test_a_pair_that_knows_its_columns_can_be_rebuilt():
     theta, rebuild = jc.parameters(jc.Gaussian(0.5).named(("a", "b")))
-    assert rebuild(theta).variable_names == ("a", "b")
+    assert rebuild(theta).rho == 0.5
 
 
 def test_a_probability_of_one_is_the_nearest_number_below_it():

@@ -160,6 +160,7 @@ class Margin(Distribution):
         if self.table.size:
             outside = (x < self.support[0]) | (x > self.support[1])
             smooth = xp.where(outside, -np.inf, xp.log(self._rest) + self._smooth_log_density(x))
+            smooth = xp.where(xp.isnan(x), 0, smooth)
             found = xp.logaddexp(found, smooth) if self.step else xp.where(has_mass, found, smooth)
         return xp.where(xp.isnan(x), np.nan, found - float(np.log(min(self.step or 1, 1))))
 
