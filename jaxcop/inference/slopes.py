@@ -6,7 +6,6 @@ draws that of two order statistics. So it is checked against differences, which 
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax

@@ -77,4 +77,4 @@ def test_left_limits_and_context_reach_the_last_tree_and_no_model_drops_them_sil
     close([edge.copula.widths for edge in vine.edges()], [[0.1, 0], [0, 0.3], [0.1, 0.3]], atol=1e-12)
     close([edge.copula.context for edge in vine.edges()], [124_750] * 3)
     with pytest.raises(ValueError, match="left limits"):
-        jax.eval_shape(jc.VineEstimator(jc.KernelEstimator()).fit_one, sample)
+        jax.eval_shape(jc.VineEstimator(jc.TailEstimator()).fit_one, sample)

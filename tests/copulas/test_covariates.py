@@ -95,9 +95,9 @@ def test_bad_input_is_refused(call, cause):
         call()
 
 
-def test_zero_is_weak_dependence_on_the_centred_scale_only():
+def test_zero_is_weak_dependence_on_the_unconstrained_scale():
     for model, weak in ((jc.Gumbel(3.0), [1.2]), (jc.StudentT(0.5, 4.0), [0, 10]), (jc.BB1(1.0, 2.0), [0.2, 1.2])):
         theta, rebuild = jc.parameters(model, "centred")
         close(rebuild(theta).values, model.values, rtol=1e-12)
         close(rebuild(0 * theta).values, weak, atol=1e-12)
-    close(jc.parameters(jc.Gumbel(3.0), True)[1]([0.0]).theta, 25.5)
+    close(jc.parameters(jc.Gumbel(3.0), True)[1]([0.0]).theta, 1.2, atol=1e-12)

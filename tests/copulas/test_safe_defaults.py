@@ -18,10 +18,6 @@ def test_tail_calibration_follows_the_sign(rotation):
     assert model.rotation == 90 and 2 < model.theta < 6
 
 
-def test_the_unconstrained_scale_is_centred_on_weak_dependence():
-    assert jc.parameters(jc.Gumbel(3.0), unconstrained=True)[1](np.zeros(1)).theta < 1.5
-
-
 def test_a_pair_that_knows_its_columns_can_be_rebuilt():
     theta, rebuild = jc.parameters(jc.Gaussian(0.5).named(("a", "b")))
     assert rebuild(theta).rho == 0.5

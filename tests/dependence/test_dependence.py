@@ -63,9 +63,9 @@ def test_tail_estimator_matches_the_estimated_tails(family, rotation, tails):
 
 def test_tail_estimates_of_zero_and_one():
     u = np.asarray(jc.pseudo_obs(jc.Gaussian(-0.9).sample(KEY, 500)))
-    assert jc.TailEstimator(k=5).fit(u).model.theta == 0
+    assert jc.TailEstimator(k=5, follow_sign=False).fit(u).model.theta == 0
     lowest = np.argsort(u[:, 0])[:5]
-    fit = jc.TailEstimator(k=5).fit(
+    fit = jc.TailEstimator(k=5, follow_sign=False).fit(
         jc.pseudo_obs(np.c_[u[:, 0], np.where(np.isin(np.arange(500), lowest), -u[:, 0], u[:, 1])])
     )
     assert fit.model.theta == 28 and fit.status == jc.Status.AT_BOUND and np.isfinite(fit.loglik)

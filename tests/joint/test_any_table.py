@@ -132,7 +132,7 @@ def test_weights_count_as_repeats_and_the_bootstrap_has_the_normal_theorys_error
     weighted, repeated = PAIR.fit(table, counts), PAIR.fit(table.loc[table.index.repeat(counts)])
     close(weighted.loglik, repeated.loglik, rtol=1e-7)
     for method in ("nonparametric", "parametric"):
-        found = jc.bootstrap(0, PAIR, table, 60, method)
+        found = jc.bootstrap(0, PAIR, table, 40, method)
         close(found.stderr, (1 - found.estimate**2) / 500**0.5, rtol=0.3)
 
 

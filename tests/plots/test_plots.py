@@ -39,7 +39,7 @@ def test_curves_show_the_estimates(figure):
     u, axes = small_sample()[:, :2], figure.subplots(3)
     close(jc.plots.tail_curve(u, ax=axes[0]).lines[1].get_ydata(), jc.tail_dependence(u)[0, 1], rtol=1e-12)
     assert jc.plots.grid_criterion(u, "aicc", 12, axes[1]).lines[1].get_xdata() == jc.grid_size(u, "aicc", max_m=12)
-    fit = jc.MixtureEstimator(("clayton", "gumbel")).fit(u)
+    fit = jc.MixtureEstimator(("clayton", "gumbel"), penalty=0).fit(u)
     close(jc.plots.em_path(fit, axes[2]).lines[0].get_ydata()[-1], fit.loglik, atol=1e-6)
 
 

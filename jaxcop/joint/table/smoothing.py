@@ -9,6 +9,7 @@ from jaxcop.joint.table.margin import FARTHEST_SCORE, Curve, Margin
 from jaxcop.runtime.tracing import host
 
 _BINS = 1024
+_KNOTS_A_WIDTH = 5
 _NEAR_A_BOUND = 0.05
 _TAIL_SHARE = 0.1
 _FEWEST_IN_TAIL = 10
@@ -60,9 +61,11 @@ def _kernel_on(x: np.ndarray, bounds: Bounds, centre: float, unit: float) -> Mar
     weights = np.r_[np.tile(counts, len(images)), 1]
     widths = np.r_[np.full(len(means) - 1, width), max(np.ptp(t) / 4, width)]
 
-    fine = np.linspace(t.min() - 6 * width, t.max() + 6 * width, 2 * _BINS)
+    fine = np.linspace(
+        t.min() - 6 * width, t.max() + 6 * width, int(min(_KNOTS_A_WIDTH * (12 + np.ptp(t) / width), 2 * _BINS))
+    )
     coarse = t.mean() + widths[-1] * np.linspace(-8, 8, 161)
-    near = (fine[1] - fine[0]) * np.geomspace(1e-9, 1, 120)
+    near = (fine[1] - fine[0]) * np.geomspace(1e-9, 1, 60)
     grid = np.unique(np.r_[fine, coarse[(coarse < fine[0]) | (coarse > fine[-1])], low + near, high - near])
     grid = grid[(grid > low) & (grid < high)]
     offsets = (np.r_[low, grid, high][:, None] - means[None]) / widths[None]
