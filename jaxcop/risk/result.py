@@ -176,7 +176,8 @@ class Forecast:
         """Give each position's risk on one day, by default the next, with a row per level and asset.
 
         ``component_var`` and ``component_es`` add up to the total. ``incremental_var`` and ``incremental_es`` are what
-        the total falls by when the book is forecast without that position, and have standard errors beside them.
+        the total falls by when the book is forecast without that position, and have bounds on their standard
+        errors beside them.
         """
         return self._origin.breakdown(self, day)
 

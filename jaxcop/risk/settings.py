@@ -38,6 +38,8 @@ class Settings:
     revalue: Revalue | None = None
     terms: Terms = PLAIN
     stressed: bool = False
+    shares_draws: bool = False
+    """Whether all the portfolios are valued on the draws of the first."""
     at_or_below: bool = False
     """Whether a stressed asset lies anywhere up to its quantile, and not exactly at it."""
     keeps: Literal["sums", "paths"] | None = None

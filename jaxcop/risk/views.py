@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 Losses = Float[np.ndarray, " draws"]
 Falls = Float[np.ndarray, "figures d levels"]
 _FIGURES = ("var", "es", "var_stderr", "es_stderr")
+_MOST_AIMED = 12
+"""In a larger book one position barely turns the losses, so the draws of the whole serve for the rest."""
 _NEAR = 0.5
 """Component VaR averages the draws whose chance of a worse loss is within this share of the level."""
 
@@ -49,17 +51,20 @@ def breakdown(day: OneDay) -> "pd.DataFrame":
 
 
 def _falls_on_closing(day: OneDay) -> Falls:
-    """Forecast the book without each position in turn. Draws that were aimed or scaled for the whole would not do."""
+    """Forecast the book without each position in turn, since its rescaling and its worst draws depend on the book."""
     weights = np.asarray(day.job.weights[0, day.day])
     held = np.flatnonzero(weights)
     whole = np.array(day.published[:4])[:, None]
     rest = np.zeros_like(whole)
     if len(held) > 1:
-        books = np.where(np.arange(len(weights)) == held[:, None], 0, weights)[:, None]
-        daily = host(np.broadcast_to(books, (len(held), *day.job.weights.shape[1:])))
-        settings = dataclasses.replace(day.job.settings, intervals=None)
+        shares_draws = len(held) > _MOST_AIMED
+        closed = np.append(-1, held) if shares_draws else held
+        books = np.where(np.arange(len(weights)) == closed[:, None], 0, weights)[:, None]
+        daily = host(np.broadcast_to(books, (len(books), *day.job.weights.shape[1:])))
+        settings = dataclasses.replace(day.job.settings, intervals=None, shares_draws=shares_draws)
         job, _, method, _ = day.again(dataclasses.replace(day.job, weights=daily, settings=settings), day.modelled)
         rest = np.array(without_unheld(job, day.choice, "", method.outcome(job, "")).risk[:4])[:, -1]
+        whole, rest = (rest[:, :1], rest[:, 1:]) if shares_draws else (whole, rest)
     falls = np.zeros((len(whole), len(weights), whole.shape[2]))
     falls[:, held] = np.concatenate([whole[:2] - rest[:2], np.hypot(whole[2:], rest[2:])])
     return falls

@@ -73,6 +73,16 @@ def test_incremental_risk_is_what_closing_the_position_removes():
 
 
 @pytest.mark.slow
+def test_in_a_large_book_the_closings_share_their_draws():
+    table = jc.log_returns(load_sp500_dataset()["2018":].iloc[:, :14], percent=True)
+    book = dict.fromkeys(table, 1e6)
+    whole = jc.forecast_risk(table, positions=book, days=0)
+    closed = jc.forecast_risk(table, positions=book | {"AMD": 1e-3}, days=0)
+    fall = whole.next_day.es[0] - closed.next_day.es[0]
+    close(whole.breakdown().incremental_es[0.01, "AMD"], fall, rtol=0.04)
+
+
+@pytest.mark.slow
 def test_the_scenarios_of_the_default_are_equally_likely_and_cover_assets_that_are_not_held():
     forecast = jc.forecast_risk(stocks(), positions={"JPM": 1e6}, days=0)
     draws = forecast.scenarios()

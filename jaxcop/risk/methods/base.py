@@ -170,9 +170,10 @@ def risk_of_day(method: Method, simulation: Simulation, window: Window, day: Day
     simulation = simulation._replace(key=jax.random.fold_in(simulation.key, day.row))
     draw = partial(_checked_scenarios, method, method.state(fitted, window, settings), window)
     key = jax.random.fold_in(simulation.key, settings.horizon)
-    is_apart = method.draws_apart(settings, window.present is not None)
+    is_apart = method.draws_apart(settings, window.present is not None) and not settings.shares_draws
     calm = simulation._replace(held=None, shocks=None)
     first = simulation if day.anchor is None else calm
+    first = first._replace(portfolio=day.weights[0]) if settings.shares_draws else first
     shared = None if is_apart else draw(first)
 
     def of_portfolio(weights: Array, realized: Array, anchor: Anchor | None) -> DayResults:
