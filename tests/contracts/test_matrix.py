@@ -19,7 +19,7 @@ ESTIMATORS = {
     "parametric": ONE,
     "inverse tau": jc.ParametricEstimator("clayton", method="itau"),
     "tail": jc.TailEstimator(),
-    "mixture": jc.MixtureEstimator(("clayton", "gaussian"), starts=1),
+    "mixture": jc.MixtureEstimator(("clayton", "gaussian"), starts=1, penalty=0),
     "bernstein": jc.BernsteinEstimator(max_m=4),
     "empirical beta": jc.BernsteinEstimator("n"),
     "local bernstein": jc.LocalBernsteinEstimator(max_m=4),
@@ -49,7 +49,7 @@ PROCESSES = ["dcc", "gas", "own process"]
 MARGINS = ["garch", "egarch", "aparch", "ewma", "regression", "own law", "own volatility"]
 RAW = [*MARGINS, "joint with margins"]
 GRIDS = ["bernstein", "empirical beta", "local bernstein", "dynamic bernstein"]
-NO_LIKELIHOOD = ["inverse tau", "tail", "penalised mixture", "kernel", "best", *GRIDS, "own pair"]
+NO_LIKELIHOOD = ["inverse tau", "tail", "kernel", "best", *GRIDS, "own pair"]
 NO_COPULA = dict.fromkeys([*RAW, *PROCESSES], "take a copula or its fit")
 REFUSALS = {
     "vine": dict.fromkeys(RAW, "must fit a copula to ranks")

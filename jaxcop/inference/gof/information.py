@@ -40,8 +40,10 @@ def white(
 
     The statistic is the Mahalanobis distance of their sum from 0, with its mean and covariance taken from the
     bootstrap itself. With fewer than 4 replicates per distinct entry, only the variances are used. Replicates keep the
-    fit's structure and families.
+    fit's structure and families. A penalised fit is first taken on to the likelihood's maximum.
     """
+    if isinstance(fit, Fit) and fit.estimator is not None and fit.estimator.maximises == "penalised":
+        fit = SequentialEstimator(fit.padded_model.named(fit.names)).fit(u)
     model, _ = copula_and_rows(fit, u)
     check_count(replicates, "replicates", 19)
     estimator = fit.estimator if isinstance(fit, Fit) else None

@@ -192,7 +192,8 @@ def _noise(simulation: Simulation, rows: Array, columns: int, dtype: np.dtype, s
     key = jax.random.fold_in(simulation.key, step)
     if simulation.sobol is None:
         return uniforms(key, rows, columns, dtype)
-    return shifted(key, lax.dynamic_slice_in_dim(simulation.sobol[rows], step * columns, columns, axis=1), dtype)
+    points = jnp.asarray(simulation.sobol)[rows]
+    return shifted(key, lax.dynamic_slice_in_dim(points, step * columns, columns, axis=1), dtype)
 
 
 def _draw(process: CopulaProcess, held: Held | None, step: Array, state: PyTree, noise: Probability) -> Probability:
