@@ -1,8 +1,10 @@
-"""Coverage of 95% delta-method intervals for three summaries of a Gaussian vine, whose true values are closed forms."""
+"""Coverage of 95% delta-method intervals for summaries of a Gaussian vine, whose true values are closed forms."""
 
-import jax
+import sys
+
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr, ndtri
 from scipy import stats
 
 import jaxcop as jc
@@ -10,39 +12,54 @@ from benchmarks.harness import record
 
 SAMPLES = 1000
 ROWS = 500
-DRAWS = 50_000
+DRAWS = 2**17
 FIRST, SECOND, PARTIAL = 0.7, 0.6, 0.3
 
 
 def truths():
     outer = FIRST * SECOND + PARTIAL * np.sqrt((1 - FIRST**2) * (1 - SECOND**2))
     corr = np.array([[1, FIRST, outer], [FIRST, 1, SECOND], [outer, SECOND, 1]])
+    quantile = stats.norm.ppf(0.01) * np.sqrt(corr.sum()) / 3
     return {
-        "implied tau": 2 / np.pi * np.arcsin(outer),
-        "joint probability": stats.multivariate_normal(cov=corr, abseps=1e-8).cdf(np.full(3, stats.norm.ppf(0.1))),
-        "portfolio quantile": stats.norm.ppf(0.01) * np.sqrt(corr.sum()) / 3,
+        "tau": 2 / np.pi * np.arcsin(outer),
+        "probability": stats.multivariate_normal(cov=corr, abseps=1e-8).cdf(np.full(3, stats.norm.ppf(0.1))),
+        "quantile": quantile,
+        "drawn_quantile": quantile,
     }
 
 
-def summaries(vine, noise):
-    returns = jax.scipy.special.ndtri(vine.inverse_rosenblatt(noise)).mean(axis=1)
-    worst = -jax.lax.top_k(-returns, DRAWS // 100)[0][-1]
-    return jnp.stack([vine.kendall_tau()[0, 2], vine.cdf(jnp.full(3, 0.1)), worst])
+def loadings(vine):
+    """In a Gaussian vine, the mean of the normal scores is linear in the noise's normal scores."""
+    return ndtri(vine.inverse_rosenblatt(ndtr(jnp.eye(3)))).mean(axis=1)
 
 
-def main():
+def drawn_quantile(truth):
+    # The error of a simulation is no part of an interval, so Sobol points keep it small.
+    noise = stats.norm.ppf(stats.qmc.Sobol(3, seed=0).random(DRAWS))
+    # Any fit's worst 1% lie among the truth's worst 10%, and sorting the rest would take most of the time.
+    worst = noise[np.argsort(noise @ np.asarray(loadings(truth)))[: DRAWS // 10]]
+    return lambda vine: jnp.sort(worst @ loadings(vine))[round(DRAWS / 100) - 1]
+
+
+def main(chosen):
     edges = (((0, 1), (), FIRST), ((1, 2), (), SECOND), ((0, 2), (1,), PARTIAL))
     vine = jc.Vine.from_edges([(pair, given, jc.Gaussian(rho)) for pair, given, rho in edges])
     u = jc.pseudo_obs(vine.sample(0, SAMPLES * ROWS).reshape(SAMPLES, ROWS, 3))
     covariances = jc.covariance(jc.SequentialEstimator(vine).fit(u), u)
-    # The error of a simulation is no part of an interval, so Sobol points keep it small.
-    noise = stats.qmc.Sobol(3, seed=0).random_base2(16)[:DRAWS]
-    ends = np.asarray(jc.batched(lambda own: own.delta(lambda model: summaries(model, noise)).interval())(covariances))
-    for (name, truth), (lower, upper) in zip(truths().items(), ends.transpose(1, 2, 0), strict=True):
+    summaries = {
+        "tau": lambda model: model.kendall_tau()[0, 2],
+        "probability": lambda model: model.cdf(jnp.full(3, 0.1)),
+        "quantile": lambda model: stats.norm.ppf(0.01) * jnp.linalg.norm(loadings(model)),
+        "drawn_quantile": drawn_quantile(vine),
+    }
+    for name in chosen or summaries:
+        ends = jc.batched(lambda own, summary=summaries[name]: own.delta(summary).interval())(covariances)
+        lower, upper = np.asarray(ends).reshape(SAMPLES, 2).T
+        truth = truths()[name]
         given = np.isfinite(lower)
         record(name, coverage=np.mean(((lower < truth) & (truth < upper))[given]), refused=int(np.sum(~given)))
 
 
 if __name__ == "__main__":
     jc.setup()
-    main()
+    main(sys.argv[1:])
