@@ -1,10 +1,9 @@
 """Tests of a copula's fit, of independence, and of one model against another.
 
-The tests of fit take a `Fit` and its data, which may be `Intervals`.
- Their p-values come from a parametric bootstrap: ``replicates`` samples are
-drawn from the fitted model, ranked (unless ``ranks=False``), and refitted by the fit's own estimator. Given a plain
-model, they test that very model and refit nothing. ``replicates=0`` gives the statistic alone. Further keywords go to
-`batched`.
+The tests of fit take a `Fit` and its data, which may be `Intervals`. Their p-values come from a parametric bootstrap:
+``replicates`` samples are drawn from the fitted model, ranked (unless ``ranks=False``), and refitted by the fit's own
+estimator. Given a plain model, they test that very model and refit nothing. ``replicates=0`` gives the statistic alone.
+Further keywords go to `batched`.
 """
 
 from jaxcop.inference.gof.comparison import clarke, independence, vuong
