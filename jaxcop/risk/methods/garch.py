@@ -162,7 +162,11 @@ def _own_windows(job: Job, portfolio: int) -> Window:
     windows = job.schedule.windows()
 
     def gains(day: int) -> np.ndarray:
-        own = job.settings.valuation.own_history(job.schedule.window_of(day), job.weights[portfolio, day])
+        valuation, weights = job.settings.valuation, job.weights[portfolio, day]
+        if windows.present is None:
+            # The padding counts for nothing in a fit, but a checkpoint knows its windows by all their bytes.
+            return valuation.past_gains(windows.returns[day].T, weights)
+        own = valuation.own_history(job.schedule.window_of(day), weights)
         return np.pad(own, (0, windows.returns.shape[2] - len(own)))
 
     history = np.stack([gains(day) for day in range(len(windows.length))])[:, None]
