@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxcop.core.estimator import HostEstimator
 from jaxcop.core.fit import Fit
