@@ -136,7 +136,7 @@ class Valuation:
     def floored_loss(self, scenarios: Float[Array, "d n"], mass: Float[Array, " n"], weights: Array) -> Array:
         """Give the part of the expected loss that comes from scenarios which lose everything."""
         unit = UNITS[str(self.compounding)]
-        worth = 1 + matmul(weights, jnp.expm1(jnp.minimum(scenarios / unit, _LARGEST_RISE)))
+        worth = 1 + matmul(weights, PLAIN.unit_profits(scenarios / unit))
         return -unit * math.log(_LEAST_WORTH) * jnp.sum(jnp.where(worth <= _LEAST_WORTH, mass, 0))
 
     def splits_by_asset(self, assets: int) -> bool:

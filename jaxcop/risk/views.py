@@ -38,7 +38,7 @@ def breakdown(day: OneDay) -> "pd.DataFrame":
     day.check(draws)
     settings = day.job.settings
     weights = day.job.weights[0, day.day]
-    parts = loss_sign(settings.side) * np.asarray(settings.valuation.parts(host(np.nan_to_num(draws.returns)), weights))
+    parts = _loss_parts(day, draws.returns)
     near = [_near_var(parts, draws.probabilities, *own) for own in zip(settings.levels, draws.risk.var, strict=True)]
     falls = _falls_on_closing(day) if settings.revalue is None else _falls_without_parts(day, parts, draws)
     columns = {
@@ -48,6 +48,13 @@ def breakdown(day: OneDay) -> "pd.DataFrame":
     }
     columns |= {f"incremental_{name}": fall.T.ravel() for name, fall in zip(_FIGURES, falls, strict=True)}
     return pd.DataFrame(columns, pd.MultiIndex.from_product([settings.levels, day.names], names=["level", "asset"]))
+
+
+def _loss_parts(day: OneDay, returns: Float[np.ndarray, "... d"]) -> Float[np.ndarray, "... d"]:
+    """Give each position's loss under these moves. An asset without a move stands still."""
+    settings = day.job.settings
+    gains = settings.valuation.parts(host(np.nan_to_num(returns)), day.job.weights[0, day.day])
+    return loss_sign(settings.side) * np.asarray(gains)
 
 
 def _falls_on_closing(day: OneDay) -> Falls:
@@ -76,8 +83,7 @@ def _falls_without_parts(day: OneDay, parts: Float[np.ndarray, "draws d"], draws
     if settings.sampler == "importance":
         evenly = dataclasses.replace(day.job, settings=dataclasses.replace(settings, sampler="sobol"))
         draws = day.draws(evenly, "sums", day.modelled)
-        returns = host(np.nan_to_num(draws.returns))
-        parts = loss_sign(settings.side) * np.asarray(settings.valuation.parts(returns, day.job.weights[0, day.day]))
+        parts = _loss_parts(day, draws.returns)
     losses = parts.sum(axis=1)
     levels = np.array(settings.levels)
     whole = _tail(losses, draws.probabilities, levels)
@@ -152,7 +158,7 @@ def replay(day: OneDay, first: Hashable, last: Hashable) -> "pd.DataFrame":
         listed = ", ".join(f"{name}: {count}" for name, count in early[early > 0].items())
         warn(f"From {first} to {last} some days come before an asset's first price, and count as 0 ({listed}).")
     moves = period.sum().mask(is_early.all())
-    losses = loss_sign(settings.side) * np.asarray(settings.valuation.parts(moves.fillna(0).to_numpy(), weights))
+    losses = _loss_parts(day, moves.to_numpy())
     if not settings.valuation.splits_by_asset(len(weights)):
         return pd.DataFrame({"loss": [losses.sum()]}, pd.Index(["portfolio"], name="asset"))
     return pd.DataFrame({"position": weights, "log_return": moves, "loss": losses})

@@ -8,11 +8,11 @@ from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jaxcop.copulas.base import Copula
-from jaxcop.copulas.rows import map_blocks
 from jaxcop.dependence.empirical import share_below
 from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import sobol_points
+from jaxcop.runtime.blocks import map_blocks
 
 _TAU_PARTNERS = 128
 
