@@ -2,6 +2,7 @@
 
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
@@ -12,7 +13,7 @@ from benchmarks.harness import record
 
 SAMPLES = 1000
 ROWS = 500
-DRAWS = 2**17
+DRAWS = 10_000
 FIRST, SECOND, PARTIAL = 0.7, 0.6, 0.3
 
 
@@ -33,12 +34,8 @@ def loadings(vine):
     return ndtri(vine.inverse_rosenblatt(ndtr(jnp.eye(3)))).mean(axis=1)
 
 
-def drawn_quantile(truth):
-    # The error of a simulation is no part of an interval, so Sobol points keep it small.
-    noise = stats.norm.ppf(stats.qmc.Sobol(3, seed=0).random(DRAWS))
-    # Any fit's worst 1% lie among the truth's worst 10%, and sorting the rest would take most of the time.
-    worst = noise[np.argsort(noise @ np.asarray(loadings(truth)))[: DRAWS // 10]]
-    return lambda vine: jnp.sort(worst @ loadings(vine))[round(DRAWS / 100) - 1]
+def drawn_quantile(vine, key):
+    return jnp.quantile(ndtri(vine.sample(key, DRAWS)).mean(axis=1), 0.01)
 
 
 def main(chosen):
@@ -47,13 +44,17 @@ def main(chosen):
     u = jc.pseudo_obs(vine.sample(0, SAMPLES * ROWS).reshape(SAMPLES, ROWS, 3))
     covariances = jc.covariance(jc.SequentialEstimator(vine).fit(u), u)
     summaries = {
-        "tau": lambda model: model.kendall_tau()[0, 2],
-        "probability": lambda model: model.cdf(jnp.full(3, 0.1)),
-        "quantile": lambda model: stats.norm.ppf(0.01) * jnp.linalg.norm(loadings(model)),
-        "drawn_quantile": drawn_quantile(vine),
+        "tau": lambda model, key: model.kendall_tau()[0, 2],
+        "probability": lambda model, key: model.cdf(jnp.full(3, 0.1)),
+        "quantile": lambda model, key: stats.norm.ppf(0.01) * jnp.linalg.norm(loadings(model)),
+        "drawn_quantile": drawn_quantile,
     }
     for name in chosen or summaries:
-        ends = jc.batched(lambda own, summary=summaries[name]: own.delta(summary).interval())(covariances)
+
+        def interval(covariance, key, summary=summaries[name]):
+            return covariance.delta(lambda model: summary(model, key)).interval()
+
+        ends = jc.batched(interval)(covariances, jax.random.split(jax.random.key(1), SAMPLES))
         lower, upper = np.asarray(ends).reshape(SAMPLES, 2).T
         truth = truths()[name]
         given = np.isfinite(lower)

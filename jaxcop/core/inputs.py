@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxcop.core.intervals import Intervals
 from jaxcop.runtime.messages import warn
+from jaxcop.runtime.streams import in_current_stream
 from jaxcop.runtime.tracing import default_float, host, is_concrete, is_float, library, unshared
 from jaxcop.runtime.xla import refuse_after_fork
 
@@ -121,6 +122,10 @@ def as_parameter(value: ArrayLike, name: str, ndim: int | None = 0) -> Array:
 
 def as_key(key: Seed) -> Array:
     refuse_after_fork()
+    return in_current_stream(_typed_key(key))
+
+
+def _typed_key(key: Seed) -> Array:
     if isinstance(key, int | np.integer):
         return jax.random.key(key)
     if hasattr(key, "dtype") and key.dtype == np.uint32 and key.shape[-1:] == (2,):

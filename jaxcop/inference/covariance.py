@@ -20,7 +20,7 @@ from jaxcop.core.parameters import Choice, chosen_parameters, slots_of, with_val
 from jaxcop.core.significance import TestResult, chi_square_tail
 from jaxcop.core.tidy import tidy_frame
 from jaxcop.inference.intervals import check_confidence
-from jaxcop.inference.slopes import spreads
+from jaxcop.inference.slopes import spread_of
 from jaxcop.numerics.elementary import matmul
 from jaxcop.runtime.tracing import is_concrete, library
 
@@ -138,9 +138,10 @@ class Covariance(Batchable):
     def delta(self, function: Callable[[Any], ArrayLike]) -> Estimate:
         """Apply the delta method to a function of the model, such as ``lambda m: m.kendall_tau()``.
 
-        An entry that depends on a parameter without a standard error, unless that is held fixed, has none either. Where
-        the function is rough, as a quantile or a share of draws is, differences over a few standard errors replace its
-        derivative. If those are too noisy it is refused, or under a trace has NaN for its error.
+        An entry that depends on a parameter without a standard error, unless that is held fixed, has none either.
+        A function that draws from the model is run with up to 256 other keys. The estimate is then their mean, and its
+        error includes what is left of the simulation's. A function that is too noisy to have an error is refused, or
+        under a trace gets NaN.
         """
         if self.batch_shape:
             raise ValueError("delta takes one fit's covariance. Index the batch, or map over it with jc.batched.")
@@ -158,9 +159,10 @@ class Covariance(Batchable):
         unknown = jnp.any(
             (slopes != 0) & (~fine & (codes != Flag.FIXED.value) & (codes != Flag.UNUSED.value))[None], axis=1
         )
-        changes, is_noisy = spreads(
+        mean, matrix, is_noisy = spread_of(
             lambda theta: of(theta)[0].ravel(),
             values[slots],
+            value.ravel(),
             jnp.where(fine[None], slopes, 0),
             jnp.nan_to_num(self.matrix),
         )
@@ -170,8 +172,8 @@ class Covariance(Batchable):
                 "more draws with a fixed key, a smooth form such as model.cdf, or jc.bootstrap."
             )
         unknown = unknown | is_noisy
-        matrix = jnp.where(unknown[:, None] | unknown[None], jnp.nan, matmul(changes, changes.T))
-        return Estimate(value, jnp.sqrt(jnp.diagonal(matrix)).reshape(value.shape), matrix)
+        matrix = jnp.where(unknown[:, None] | unknown[None], jnp.nan, matrix)
+        return Estimate(mean.reshape(value.shape), jnp.sqrt(jnp.diagonal(matrix)).reshape(value.shape), matrix)
 
     def wald(self, restriction: Choice | Callable[[Any], ArrayLike], value: ArrayLike = 0.0) -> TestResult:
         """Test that some parameters, by name or position, or a function of the model, all equal ``value``.

@@ -1,17 +1,21 @@
 """How a function of the parameters changes within their uncertainty.
 
 A derivative is no use if the function is rough on that scale: a share of draws has a derivative of 0, and a quantile of
-draws that of two order statistics. So it is checked against differences, which stand in for it where they are steady.
+draws that of two order statistics. So a function that draws from a model is averaged over many streams of draws. Any
+other has its derivative checked against differences, which stand in for it where they are steady.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxcop.numerics.elementary import eps, matmul
+from jaxcop.runtime.streams import other_draws
 from jaxcop.runtime.tracing import is_concrete
 
 Function = Callable[[Float[Array, " p"]], Float[Array, " k"]]
@@ -22,18 +26,97 @@ _LONG_STEPS = np.array([0.75, 2.25, 3.75, 5.25])
 _SMOOTH = 0.01
 _STEADY = 0.07
 """The largest relative error that differences may have."""
+_FEWEST_STREAMS = 12
+_MOST_STREAMS = 256
+_PRECISE = 0.035
+_NEGLIGIBLE = 0.1
+"""Streams are added until a standard error is that precise, and the draws make up only this share of its square."""
 
 
-def spreads(
-    function: Function, theta: Float[Array, " p"], slopes: Float[Array, "k p"], matrix: Float[Array, "p p"]
-) -> tuple[Float[Array, "k p"], Bool[Array, " k"]]:
-    """Give each entry's change along p independent errors of the parameters, and whether it is too rough for that."""
+class Spread(NamedTuple):
+    value: Float[Array, " k"]
+    matrix: Float[Array, "k k"]
+    is_noisy: Bool[Array, " k"]
+
+
+def spread_of(
+    function: Function, theta: Array, value: Array, slopes: Float[Array, "k p"], matrix: Float[Array, "p p"]
+) -> Spread:
+    """Give a function's covariance from that of the parameters, its ``value`` and its derivatives."""
     if not len(theta):
-        return slopes, jnp.zeros(len(slopes), bool)
+        return Spread(value, matmul(slopes, slopes.T), jnp.zeros(len(slopes), bool))
     scales = jnp.sqrt(jnp.diagonal(matrix))
     inverse = jnp.where(scales > 0, 1 / scales, 0)
     levels, directions = jnp.linalg.eigh(matrix * inverse[:, None] * inverse[None])
     root = scales[:, None] * directions * jnp.sqrt(jnp.maximum(levels, 0))[None]
+    if _draws(function, theta):
+        return _over_streams(function, theta, value, root)
+    changes, is_noisy = _changes(function, theta, slopes, root)
+    return Spread(value, matmul(changes, changes.T), is_noisy)
+
+
+def _draws(function: Function, theta: Array) -> bool:
+    with other_draws(jnp.int32(0)) as stream:
+        jax.eval_shape(lambda theta: function(theta), theta)
+    return stream.was_used
+
+
+class _Sums(NamedTuple):
+    """It adds up, over streams, the value's distance from the first one, and its changes along p independent errors."""
+
+    count: Array
+    terms: Float[Array, "1+p k"]
+    squares: Float[Array, "1+p k"]
+
+    @property
+    def means(self) -> Array:
+        return self.terms / self.count
+
+    @property
+    def noise(self) -> Array:
+        """Give the variance of each mean."""
+        return jnp.maximum(self.squares / self.count - self.means**2, 0) / (self.count - 1)
+
+    @property
+    def variance(self) -> Array:
+        return self.noise[0] + jnp.maximum(jnp.sum(self.means[1:] ** 2 - self.noise[1:], axis=0), 0)
+
+    def is_within(self, relative_error: float) -> Bool[Array, " k"]:
+        doubt = jnp.sum(self.noise[1:] * (self.means[1:] ** 2 + self.noise[1:] / 2), axis=0)
+        return ~(jnp.sqrt(doubt) > relative_error * self.variance)
+
+
+def _over_streams(function: Function, theta: Array, value: Array, root: Float[Array, "p p"]) -> Spread:
+    """Take differences over one standard error each way, on the same draws, in one stream after another."""
+    points = theta[None] + jnp.concatenate([jnp.zeros_like(root[:1]), root.T, -root.T])
+
+    def with_one_more(sums: _Sums) -> _Sums:
+        def in_stream(theta: Array) -> Array:
+            with other_draws(sums.count.astype(jnp.int32)):
+                return function(theta)
+
+        centre, forward, back = jnp.split(lax.map(in_stream, points), [1, 1 + len(theta)])
+        changes = jnp.nanmean(jnp.stack([forward - centre, centre - back]), axis=0)  # one may leave the domain
+        terms = jnp.concatenate([centre - value[None], changes])
+        return _Sums(sums.count + 1, sums.terms + terms, sums.squares + terms**2)
+
+    def needs_more(sums: _Sums) -> Array:
+        is_vague = ~sums.is_within(_PRECISE) | (sums.noise[0] > _NEGLIGIBLE * sums.variance)
+        return (sums.count < _FEWEST_STREAMS) | ((sums.count < _MOST_STREAMS) & is_vague.any())
+
+    nothing = jnp.zeros((1 + len(theta), len(value)), value.dtype)
+    sums = lax.while_loop(needs_more, with_one_more, _Sums(jnp.zeros((), value.dtype), nothing, nothing))
+    products = matmul(sums.means[1:].T, sums.means[1:])
+    own = jnp.diagonal(products)
+    kept = jnp.sqrt((sums.variance - sums.noise[0]) / jnp.where(own > 0, own, 1))  # noise inflates the squares
+    matrix = products * kept[:, None] * kept[None] + jnp.diag(sums.noise[0])
+    return Spread(value + sums.means[0], matrix, ~sums.is_within(_STEADY))
+
+
+def _changes(
+    function: Function, theta: Array, slopes: Float[Array, "k p"], root: Float[Array, "p p"]
+) -> tuple[Float[Array, "k p"], Bool[Array, " k"]]:
+    """Give each entry's change along p independent errors of the parameters, and whether it is too rough for that."""
     exact = matmul(slopes, root)
 
     is_rough = _is_rough(function, theta, root, exact)

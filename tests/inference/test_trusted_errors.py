@@ -12,6 +12,7 @@ import jaxcop as jc
 from tests.support import KEY, close
 
 GAUSSIAN = jc.ParametricEstimator("gaussian")
+KEPT = np.array([[True, True, False]])
 TRUTH = jc.Vine.from_edges(
     [
         jc.Edge((0, 1), (), jc.Gaussian(0.7)),
@@ -46,13 +47,31 @@ def test_an_implied_tau_has_its_true_gradient_and_error():
     assert covariance().wald(lambda vine: vine.kendall_tau()[0, 2], 2 / np.pi * np.arcsin(0.5914)).pvalue > 0.01
 
 
-def test_a_quantile_or_a_share_of_draws_has_the_error_of_its_closed_form_or_is_refused():
+@pytest.mark.parametrize("draws", [1000, 10_000])
+def test_a_quantile_of_draws_has_the_value_and_the_error_of_its_closed_form(draws):
     exact = covariance().delta(lambda vine: stats.norm.ppf(0.01) * jnp.sqrt(3 + 2 * correlations(vine).sum()) / 3)
-    close(covariance().delta(lambda vine: portfolio_quantile(vine, 50_000)).stderr, exact.stderr, rtol=0.15)
-    share = covariance().delta(lambda vine: jnp.mean(jnp.all(vine.sample(KEY, 50_000) < 0.1, axis=1)))
-    close(share.stderr, covariance().delta(lambda vine: vine.cdf(jnp.full(3, 0.1))).stderr, rtol=0.15)
+    found = covariance().delta(lambda vine: portfolio_quantile(vine, draws))
+    close(found.stderr, exact.stderr, rtol=0.15)
+    close(found.estimate, exact.estimate, atol=0.04)  # the quantile of 1,000 draws is itself biased by 0.02
+
+
+def test_a_share_of_draws_has_the_error_of_the_cdf_or_is_refused():
+    def share(draws):
+        return jnp.mean(jnp.all(draws < 0.1, axis=1))
+
+    exact = covariance().delta(lambda vine: vine.cdf(jnp.full(3, 0.1)))
+    close(covariance().delta(lambda vine: share(vine.sample(KEY, 10_000))).stderr, exact.stderr, rtol=0.15)
+    own_noise = np.random.default_rng(0).uniform(size=(50_000, 3))
+    close(covariance().delta(lambda vine: share(vine.inverse_rosenblatt(own_noise))).stderr, exact.stderr, rtol=0.15)
     with pytest.raises(ValueError, match="bootstrap"):
-        covariance().delta(lambda vine: jnp.mean(jnp.all(vine.sample(KEY, 200) < 0.1, axis=1)))
+        covariance().delta(lambda vine: share(vine.inverse_rosenblatt(own_noise[:200])))
+
+
+def test_a_compiled_function_of_draws_leaks_nothing():
+    mean = jax.jit(lambda vine: jax.scipy.special.ndtri(vine.sample(KEY, 10_000)).prod(axis=1, where=KEPT).mean())
+    found = covariance().delta(mean)
+    close(found.stderr, covariance().stderr[0], rtol=0.1)
+    close(found.estimate, mean(covariance().model))
 
 
 @pytest.mark.slow
