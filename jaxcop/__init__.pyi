@@ -41,10 +41,10 @@ from .copulas.parametric.tawn import Tawn
 from .copulas.process import CopulaProcess
 from .copulas.refit import SequentialEstimator
 from .core.batching import batched
-from .core.estimator import Estimator
+from .core.estimator import Estimator, Traits
 from .core.fit import Fit
 from .core.intervals import Intervals
-from .core.likelihood import Likelihood, Rows
+from .core.likelihood import Likelihood
 from .core.model import Model, Parametric
 from .core.parameters import named_gradient, parameter_names, parameters
 from .core.slots import Parameter, Slots
@@ -170,7 +170,6 @@ __all__ = [
     "Process",
     "RegressionEstimator",
     "Rescaled",
-    "Rows",
     "Sample",
     "Scenarios",
     "SequentialEstimator",
@@ -182,6 +181,7 @@ __all__ = [
     "TableDistribution",
     "TailEstimator",
     "Tawn",
+    "Traits",
     "VaryingPair",
     "Vine",
     "VineEstimator",

@@ -77,7 +77,7 @@ class VineRegressor(RegressorMixin, BaseEstimator):
         check_choice(self.criterion, "criterion", CRITERIA)
         most = features.shape[1] if self.max_features is None else check_count(self.max_features, "max_features", 0)
         pairs = any_shape() if self.pairs is None else as_copula_estimator(self.pairs, "pairs", "jc.KernelEstimator()")
-        if not pairs.fits_pairs or pairs.rows_are_ordered:
+        if not pairs.traits.fits_pairs or pairs.traits.rows_are_ordered:
             raise not_for_pairs(pairs)
         if self.quantiles is not None:
             _as_levels(self.quantiles)

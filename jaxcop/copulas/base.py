@@ -11,21 +11,20 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.rows import beyond_floors, draw, evaluate, measure
-from jaxcop.core.door import Order, arranged, in_column_order
-from jaxcop.core.inputs import Labels, Seed, as_floats, as_key, check_unit_interval
+from jaxcop.core.door import Order
+from jaxcop.core.inputs import Labels, Seed, as_floats, as_key, check_finite, check_unit_interval
 from jaxcop.core.intervals import Intervals
-from jaxcop.core.likelihood import Likelihood, Rows
-from jaxcop.dependence.intervals import atoms_of, columns_of, points_moved_inside, read_table
-from jaxcop.dependence.sample import Columns, Sample, moved_inside
+from jaxcop.core.likelihood import Likelihood
+from jaxcop.dependence.intervals import atoms_of
+from jaxcop.dependence.reading import Ends, read_ends, sample_of
+from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.elementary import h_floor
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.span import Span
-from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_count
-from jaxcop.runtime.tracing import host, library, to_device
+from jaxcop.runtime.tracing import host, is_concrete, library, to_device
 
 _NO_INTERVALS = "A {} takes no left limits. Use a pair-copula or a vine for discrete data."
-_atoms = compiled("dim")(atoms_of)
 
 
 class RankModel(Likelihood[Sample]):
@@ -46,43 +45,44 @@ class RankModel(Likelihood[Sample]):
 
     def read_points(self, data: ArrayLike) -> Float[Array, "... d"]:
         """Check that users' points lie in the unit cube, and have this model's columns."""
-        data = in_column_order(data, self.variable_names, "u")
-        u = as_floats(data, "u")
-        if u.shape[-1:] != (self.dim,):
-            raise ValueError(f"u must have shape (..., {self.dim}), with a column per variable, not {u.shape}.")
-        check_unit_interval(u, Labels.of(data))
-        return u
+        if isinstance(data, Intervals):
+            as_floats(data, "u")  # which refuses them
+        return self._read_ends(data, None, "kept")[0][0]
 
     def read_intervals(self, data: Intervals) -> Float[Array, "... 2d"]:
-        """Do the same for points with left limits, and put those beside them."""
-        return self._read_table(data, "kept", None)[0]
+        """Do the same for points with left limits, and lay those beside them for `as_spans`."""
+        ends = self._read_ends(data, None, "kept")[0]
+        return library(ends).concatenate(ends, axis=-1)
 
-    def _read_table(self, data: Intervals, order: Order, weights: ArrayLike | None) -> tuple[Array, Array]:
-        table, row_weights, _ = read_table(data, order, weights, self.variable_names)
-        if table.shape[-1] != 2 * self.dim:
-            raise ValueError(f"u must have a column for each of {self.dim} variables, not {table.shape[-1] // 2}.")
-        return table, row_weights
+    def _read_ends(
+        self, data: ArrayLike | Intervals, weights: ArrayLike | None, order: Order
+    ) -> tuple[Ends, Array, Labels]:
+        ends, counts, labels = read_ends(data, weights, order, self.names)
+        if ends[0].shape[-1:] != (self.dim,):
+            raise ValueError(f"u must have shape (..., {self.dim}), with a column per variable, not {ends[0].shape}.")
+        check_unit_interval(ends[0], labels)
+        return ends, counts, labels
 
-    def read(self, data: ArrayLike | Intervals, weights: ArrayLike | None = None) -> Rows:
-        if isinstance(data, Intervals):
-            table, row_weights = self._read_table(data, self.row_order, weights)
-            return Rows(table.swapaxes(-1, -2), row_weights)
-        data, weights = arranged(data, "u", self.row_order, weights, self.variable_names)
-        return Rows.of(self.read_points(data), weights, Labels.of(data))
+    def read(self, data: ArrayLike | Intervals, weights: ArrayLike | None = None, gaps: bool = False) -> Sample:
+        return self._read_sample(data, weights, self.row_order, gaps)
 
-    def as_data(self, rows: Rows) -> Sample:
-        if len(rows.columns) > self.dim:
-            return Sample(columns_of(rows.columns, self.dim), rows.weights)
-        return Sample.of(below_one(Probability.of(rows.columns)), rows.weights)
+    def _read_sample(
+        self, data: ArrayLike | Intervals, weights: ArrayLike | None, order: Order, gaps: bool = False
+    ) -> Sample:
+        ends, counts, labels = self._read_ends(data, weights, order)
+        if not counts.ndim:
+            raise ValueError(f"The data must have shape (rows, variables), not {ends[0].shape}.")
+        if is_concrete(ends) and counts.ndim == 1 and not gaps:
+            check_finite(ends[0], labels, "u")
+        sample = sample_of([library(end, counts).where(counts[..., None] > 0, end, 0.5) for end in ends], counts, gaps)
+        return sample.with_columns(sample.columns.moved_inside(counts.sum(axis=-1)[..., None, None]))
 
-    def as_fitted(self, rows: Rows) -> Rows:
-        counted = jnp.where(rows.weights[None] > 0, rows.columns, 0.5)
-        if len(counted) > self.dim:
-            return Rows(points_moved_inside(counted, self.dim, jnp.sum(rows.weights)), rows.weights)
-        return Rows(moved_inside(counted, jnp.sum(rows.weights)), rows.weights)
-
-    def simulate_like(self, key: Array, table: Float[Array, "n d"]) -> Float[Array, "n d"]:
-        return self.sample(key, len(table))
+    def simulate_like(self, key: Array, data: Sample) -> Sample:
+        if data.columns.lower is not None:
+            raise ValueError(
+                f"A {type(self).__name__} cannot draw discrete data. Use jc.covariance, or resample the rows."
+            )
+        return data.with_columns(data.columns._replace(upper=Probability.of(self.sample(key, data.rows).T)))
 
 
 class Copula(RankModel):
@@ -134,15 +134,15 @@ class Copula(RankModel):
         """Compute `sample_like`, given the upper and the lower ends of each variable's intervals in order."""
         raise ValueError(_NO_INTERVALS.format(type(self).__name__))
 
-    def with_cells(self, table: Float[np.ndarray, "n 2d"]) -> Self:
+    def with_cells(self, sample: Sample) -> Self:
         """Keep what the draws must know of the intervals that it was fitted to. Only a vine's law depends on them."""
         return self
 
-    def simulate_like(self, key: Array, table: Float[Array, "n columns"]) -> Float[Array, "n columns"]:
-        if table.shape[1] == self.dim:
-            return super().simulate_like(key, table)
-        like = Intervals(*jnp.split(table, 2, axis=1))
-        return jnp.asarray(self.sample_like(key, len(table), like).side_by_side())
+    def simulate_like(self, key: Array, data: Sample) -> Sample:
+        if data.columns.lower is None:
+            return super().simulate_like(key, data)
+        drawn = draw(self, _drawn_cells, key, data.rows, self.dim, atoms_of(data.columns))
+        return data.with_columns(Columns(*as_spans(Probability.of(drawn.T)), data.columns.present))
 
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
         return data.if_complete(self.log_density(data.u))
@@ -186,11 +186,10 @@ class Copula(RankModel):
 
     def sample_like(self, key: Seed, n: int, u: Intervals) -> Intervals:
         """Draw ``n`` rows whose discrete variables take the intervals in ``u``, by the law that `logpdf` gives them."""
-        table = self.read_intervals(u) if isinstance(u, Intervals) else None
-        if table is None or table.ndim != 2:
+        if not isinstance(u, Intervals) or np.ndim(u.upper) != 2:
             raise ValueError("u must be the Intervals of one sample, as jc.pseudo_obs(x, discrete=[...]) gives them.")
-        count = check_count(n, "n", 0, 2**31 - 1)
-        drawn = draw(self, _drawn_cells, as_key(key), count, self.dim, _atoms(table, self.dim))
+        atoms = atoms_of(self.read(u, gaps=True).columns)
+        drawn = draw(self, _drawn_cells, as_key(key), check_count(n, "n", 0, 2**31 - 1), self.dim, atoms)
         return _as_intervals(drawn)
 
     def rosenblatt(self, u: ArrayLike | Intervals, key: Seed | None = None) -> Float[Array, "... d"] | Intervals:

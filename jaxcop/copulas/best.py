@@ -1,22 +1,20 @@
 """Letting pair estimators of any kinds compete."""
 
 from collections.abc import Iterable
+from functools import reduce
 from typing import Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
-from numpy.typing import ArrayLike
 
-from jaxcop.copulas.covariates.estimator import given_covariates
 from jaxcop.copulas.estimator import CopulaEstimator, as_copula_estimator, ready
 from jaxcop.copulas.kernel.estimator import KernelEstimator
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.estimator import ParametricEstimator
 from jaxcop.copulas.union import UnionPair
-from jaxcop.core.estimator import Estimator, Maximand
+from jaxcop.core.estimator import Estimator, Traits
 from jaxcop.core.fit import CRITERIA, Criterion, Fit
 from jaxcop.core.inputs import Names
-from jaxcop.core.intervals import Intervals
 from jaxcop.core.module import replace
 from jaxcop.dependence.sample import Sample
 from jaxcop.runtime.messages import check_choice
@@ -51,36 +49,20 @@ class BestOf(CopulaEstimator[PairCopula]):
             raise ValueError("Give a list of estimators, such as [jc.ParametricEstimator(), jc.KernelEstimator()].")
         self.estimators = tuple(as_copula_estimator(each, "Each estimator", "jc.KernelEstimator()") for each in listed)
         for estimator in self.estimators:
-            if not estimator.fits_pairs:
+            if not estimator.traits.fits_pairs:
                 raise _cannot_compete(estimator)
         check_choice(criterion, "criterion", CRITERIA)
         self.criterion = criterion
 
     @property
-    def maximises(self) -> Maximand:
-        kinds = {estimator.maximises for estimator in self.estimators}
-        return kinds.pop() if len(kinds) == 1 else "penalised" if kinds == {"joint", "penalised"} else "other"
-
-    @property
-    def honours_weights(self) -> bool:
-        return all(estimator.honours_weights for estimator in self.estimators)
-
-    @property
-    def takes_gaps(self) -> bool:
-        return all(estimator.takes_gaps for estimator in self.estimators)
-
-    @property
-    def rows_are_ordered(self) -> bool:
-        return any(estimator.rows_are_ordered for estimator in self.estimators)
+    def traits(self) -> Traits:
+        first, *others = (estimator.traits for estimator in self.estimators)
+        return reduce(_of_either, others, first)
 
     def prepared(self, n: int, dim: int, names: Names) -> Self:
         if dim != 2:
             raise ValueError(f"BestOf fits 2 columns, not shape {(n, dim)}. Use jc.VineEstimator(pairs=BestOf(...)).")
         return replace(self, estimators=tuple(ready(estimator, n, dim, names) for estimator in self.estimators))
-
-    def fit(self, data: ArrayLike | Intervals, weights: ArrayLike | None = None, x: ArrayLike | None = None) -> Fit:
-        """Fit as any estimator does. Covariates ``x`` go to a `CovariateEstimator`, for a `ConditionalCopula`."""
-        return super().fit(data, weights) if x is None else given_covariates(self, data, x).fit(data, weights)
 
     def fit_one(self, sample: Sample, /) -> Fit:
         fits = [estimator.fit_one(sample).plain() for estimator in self.estimators]
@@ -91,6 +73,18 @@ class BestOf(CopulaEstimator[PairCopula]):
         scores = figures.criterion(self.criterion)
         index = jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores)).astype(jnp.int32)
         return replace(take(figures, index), padded_model=UnionPair(index, tuple(fit.padded_model for fit in fits)))
+
+
+def _of_either(one: Traits, other: Traits) -> Traits:
+    """A need of either is a need, and an ability takes both."""
+    kinds = {one.maximises, other.maximises}
+    return one._replace(
+        rows_are_ordered=one.rows_are_ordered or other.rows_are_ordered,
+        chooses_form=one.chooses_form or other.chooses_form,
+        honours_weights=one.honours_weights and other.honours_weights,
+        takes_gaps=one.takes_gaps and other.takes_gaps,
+        maximises=one.maximises if len(kinds) == 1 else "penalised" if kinds == {"joint", "penalised"} else "other",
+    )
 
 
 def _cannot_compete(estimator: Estimator) -> ValueError:

@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 from jaxcop.copulas.base import Copula, RankModel
 from jaxcop.core.door import Order, in_date_order
 from jaxcop.core.inputs import Labels, Seed, as_key
-from jaxcop.core.likelihood import Rows
 from jaxcop.core.model import anonymous, dtype_of
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.probability import Probability, select
@@ -65,7 +64,7 @@ class CopulaProcess(RankModel, Generic[State]):
 
     def tau_names(self) -> list[str]:
         """Name the pairs whose tau is followed."""
-        return [",".join(pair) for pair in combinations(self.variable_names or map(str, range(self.dim)), 2)]
+        return [",".join(pair) for pair in combinations(self.names or map(str, range(self.dim)), 2)]
 
     def tau_path(self, u: ArrayLike) -> "pd.DataFrame":
         """Give a DataFrame of each pair's Kendall's tau on each day of ``u``, as the days before it forecast it."""
@@ -78,13 +77,13 @@ class CopulaProcess(RankModel, Generic[State]):
 
     def copula_after(self, u: ArrayLike) -> Copula:
         """Give the copula of the day after ``u``."""
-        return _copula_after(anonymous(self), self._one_sample(u)).presented().named(self.variable_names)
+        return _copula_after(anonymous(self), self._one_sample(u)).presented().named(self.names)
 
-    def _one_sample(self, u: ArrayLike) -> Rows:
-        rows = self.read(u)
-        if self.batch_shape or rows.columns.ndim != 2:
+    def _one_sample(self, u: ArrayLike) -> Sample:
+        sample = self.read(u)
+        if self.batch_shape or sample.batch_shape:
             raise ValueError("This takes one model and one sample. Index the batch, or map over it with jc.batched.")
-        return rows
+        return sample
 
     def state_after(self, sample: Sample) -> State:
         """Filter the state through a sample. Rows of weight 0 leave it as it is."""
@@ -155,20 +154,19 @@ def _by_row(sample: Sample) -> Probability:
 
 
 @compiled()
-def _taus(process: CopulaProcess[State], rows: Rows) -> Float[Array, "n pairs"]:
-    process = cast(process, rows.columns.dtype)
+def _taus(process: CopulaProcess[State], sample: Sample) -> Float[Array, "n pairs"]:
+    process = cast(process, sample.dtype)
 
     def day(state: State, u: Probability) -> tuple[State, Array]:
         return process.advance(state, u), process.taus_at(state)
 
-    sample = process.as_data(process.as_fitted(rows))
     return lax.scan(day, cast(process.first_state(), sample.dtype), _by_row(sample))[1]
 
 
 @compiled()
-def _copula_after(process: CopulaProcess, rows: Rows) -> Copula:
-    process = cast(process, rows.columns.dtype)
-    return process.copula_at(process.state_after(process.as_data(process.as_fitted(rows))))
+def _copula_after(process: CopulaProcess, sample: Sample) -> Copula:
+    process = cast(process, sample.dtype)
+    return process.copula_at(process.state_after(sample))
 
 
 @compiled("n")

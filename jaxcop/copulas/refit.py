@@ -16,10 +16,11 @@ from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.likelihood import refit_family
 from jaxcop.copulas.parametric.selected import SelectedPair
 from jaxcop.copulas.union import UnionPair, union_of_fits
-from jaxcop.core.estimator import Maximand, remember_columns
+from jaxcop.core.estimator import Maximand
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names
 from jaxcop.core.model import anonymous, parts_of
+from jaxcop.core.module import replace
 from jaxcop.dependence.sample import Sample
 
 
@@ -62,7 +63,6 @@ class SequentialEstimator(BuiltInEstimator[Copula]):
 
     def __init__(self, vine: Copula) -> None:
         self.vine = template(vine)
-        remember_columns(self, vine)
 
     @property
     def maximises(self) -> Maximand:
@@ -79,7 +79,7 @@ class SequentialEstimator(BuiltInEstimator[Copula]):
 
     def prepared(self, n: int, dim: int, names: Names) -> Self:
         check_template(self.vine, dim)
-        return self
+        return replace(self, vine=anonymous(self.vine))
 
     def fit_one(self, data: Sample, /) -> Fit[Copula]:
         return refit(self.vine, data)
@@ -89,7 +89,7 @@ def template(model: object) -> Copula:
     """Check a model whose form an estimator is to keep."""
     if not isinstance(model, Copula) or model.batch_shape:
         raise ValueError(f"Give one vine or other copula, such as fit.model or fit[0].model, not {model!r}.")
-    return anonymous(model)
+    return anonymous(model).named(model.names)
 
 
 def check_template(model: Copula, dim: int) -> None:

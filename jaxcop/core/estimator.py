@@ -1,10 +1,9 @@
 """Estimators: small immutable descriptions with one verb."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sized
-from typing import Any, Generic, Literal, Self, TypeVar, final
+from collections.abc import Callable, Sized
+from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -18,10 +17,50 @@ from jaxcop.core.likelihood import Data
 from jaxcop.core.model import AnyModel, Model
 from jaxcop.core.module import replace
 from jaxcop.core.status import Status, flagged
-from jaxcop.runtime.tracing import library, poisoned, to_device
+from jaxcop.runtime.batching import run_over
+from jaxcop.runtime.tracing import library, padded_length, poisoned, to_device
+from jaxcop.runtime.xla import on_host
 
-Maximand = Literal["joint", "sequential", "penalised", "other", "unknown"]
+Maximand = Literal["joint", "sequential", "penalised", "other"]
 AnyFit = TypeVar("AnyFit", bound=Fit)
+
+
+class Traits(NamedTuple):
+    """What vines, forecasts and inference need to know about an estimator.
+
+    An estimator declares a trait by a class attribute of the same name, and a wrapper passes them all on.
+
+    Attributes
+    ----------
+    takes_ranks
+        Its rows are ranks, as for a copula, and not raw observations.
+    rows_are_ordered
+        Its rows are in order of time, so they cannot be resampled one by one.
+    honours_weights
+        Rows of weight 0 have no effect. Only then is it given padding, which lets samples share compiled programs.
+    takes_gaps
+        It reads a `Sample`'s mask of present values. If not, a forecast fills the gaps in.
+    keeps_missing
+        A NaN in users' data is a missing value, and not an error.
+    has_covariates
+        It holds outside variables for each row, so the rows must stay where they are.
+    fits_pairs
+        It can give a `PairCopula`, as an edge of a vine needs.
+    chooses_form
+        The parameters of two of its fits are bound to mean different things.
+    maximises
+        The "joint" likelihood, a "sequential" or a "penalised" one, or some "other" thing.
+    """
+
+    takes_ranks: bool = True
+    rows_are_ordered: bool = False
+    honours_weights: bool = False
+    takes_gaps: bool = False
+    keeps_missing: bool = False
+    has_covariates: bool = False
+    fits_pairs: bool = True
+    chooses_form: bool = False
+    maximises: Maximand = "other"
 
 
 class Estimator(Description, Generic[Data, M]):
@@ -29,7 +68,7 @@ class Estimator(Description, Generic[Data, M]):
 
     To write one, subclass `CopulaEstimator` or `MarginEstimator` and define `fit_one`. A direct subclass defines `fit`
     instead, as a pure function of one (n, d) sample of ranks and its weights. Vines, forecasts and the bootstrap take
-    either. The properties below describe it to them, and a subclass may set each as a plain class attribute.
+    either. Class attributes declare its `Traits`.
     """
 
     @abstractmethod
@@ -45,55 +84,15 @@ class Estimator(Description, Generic[Data, M]):
         return self
 
     @property
-    def takes_ranks(self) -> bool:
-        """Tell whether its rows are ranks, as for a copula, and not raw observations."""
-        return True
-
-    @property
-    def rows_are_ordered(self) -> bool:
-        """Tell whether its rows are in order of time, so that they cannot be resampled one by one."""
-        return False
-
-    @property
-    def honours_weights(self) -> bool:
-        """Tell whether rows of weight 0 have no effect. Only then is it given padding, to share compiled programs."""
-        return False
-
-    @property
-    def takes_gaps(self) -> bool:
-        """Tell whether it reads a `Sample`'s mask of present values. If not, a forecast gives it the gaps filled in."""
-        return False
-
-    @property
-    def keeps_missing(self) -> bool:
-        """Tell whether a NaN in users' data is a missing value, and not an error."""
-        return False
-
-    @property
-    def has_covariates(self) -> bool:
-        """Tell whether it holds outside variables for each row, so that the rows must stay where they are."""
-        return False
-
-    @property
-    def fits_pairs(self) -> bool:
-        """Tell whether it can give a `PairCopula`, as an edge of a vine needs."""
-        return self.takes_ranks
-
-    @property
-    def maximises(self) -> Maximand:
-        """Say what it maximises: the "joint" likelihood, a "sequential" or "penalised" one, or some "other" thing."""
-        return "unknown"
+    def traits(self) -> Traits:
+        """Gather the traits that it declares."""
+        return Traits(**{name: getattr(self, name) for name in Traits._fields if hasattr(self, name)})
 
     def with_penalty(self, model: AnyModel) -> AnyModel:
         """Give the model whose likelihood has the derivatives of the "penalised" one. Wrappers ask their parts."""
-        for part in jax.tree.leaves(self, is_leaf=lambda part: part is not self and isinstance(part, Estimator)):
-            model = part.with_penalty(model) if isinstance(part, Estimator) else model
+        for part in wrapped_by(self):
+            model = part.with_penalty(model)
         return model
-
-    @property
-    def chooses_form(self) -> bool:
-        """Tell whether the parameters of two of its fits are bound to mean different things."""
-        return False
 
     @property
     def kept_form(self) -> Model | None:
@@ -102,8 +101,8 @@ class Estimator(Description, Generic[Data, M]):
 
     @property
     def column_order(self) -> Names:
-        """Give the names of the columns that its `kept_form` was fitted to, by which it matches a DataFrame's."""
-        return vars(self).get("_columns")
+        """Give the names by which it matches the columns of a DataFrame."""
+        return None if self.kept_form is None else self.kept_form.names
 
     @property
     def held_slots(self) -> Bool[Array, " slots"] | None:
@@ -126,32 +125,19 @@ class HostEstimator(ABC):
     def chooses_form(self) -> bool: ...
 
 
-@final
-class _Foreign(Estimator):
-    """It adapts any hashable object with a ``fit`` method."""
-
-    wrapped: Any = eqx.field(static=True)
-
-    def fit(self, data: ArrayLike, weights: ArrayLike | None = None) -> Fit:
-        return self.wrapped.fit(data, weights)
-
-    def __repr__(self) -> str:
-        return repr(self.wrapped)
-
-
 def as_estimator(candidate: object, argument: str, example: str = "jc.VineEstimator()") -> Estimator:
-    if isinstance(candidate, type) or not callable(getattr(candidate, "fit", None)):
+    if not isinstance(candidate, Estimator):
         raise ValueError(f"{argument} must be an estimator instance, such as {example}, not {candidate!r}.")
-    return candidate if isinstance(candidate, Estimator) else _Foreign(candidate)
+    return candidate
 
 
-def remember_columns(estimator: Estimator, model: Model) -> None:
-    """Keep a model's names outside the estimator's pytree, where they would make each table compile again."""
-    object.__setattr__(estimator, "_columns", model.variable_names)
+def wrapped_by(estimator: Estimator) -> list[Estimator]:
+    parts = jax.tree.leaves(estimator, is_leaf=lambda part: part is not estimator and isinstance(part, Estimator))
+    return [part for part in parts if isinstance(part, Estimator)]
 
 
 def is_built_in(estimator: Estimator) -> bool:
-    return type(estimator).__module__.startswith("jaxcop.") and not isinstance(estimator, _Foreign)
+    return type(estimator).__module__.startswith("jaxcop.")
 
 
 def checked_fit(estimator: Estimator[Data, M], data: Data) -> Fit[M]:
@@ -178,3 +164,13 @@ def finished(fit: AnyFit, estimator: Estimator, names: Names) -> AnyFit:
     """Give a fit as users get it, after one warning for any failures."""
     warn_about_failures(fit)
     return signed(to_device(fit), estimator, names)
+
+
+def fitted(
+    estimator: Estimator, data: Data, fit_one: Callable[[Data], AnyFit], fit_single: Callable | None = None
+) -> AnyFit:
+    """Pad checked data and map ``fit_one``, a pytree, over their batch. ``fit_single`` takes a single sample."""
+    batch = data.batch_shape
+    if estimator.traits.honours_weights and on_host():
+        data = data.padded(padded_length(data.rows, bool(batch)))
+    return run_over(batch, fit_one, data, progress=None) if batch else (fit_single or fit_one)(data)

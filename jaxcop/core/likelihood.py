@@ -4,6 +4,7 @@ from abc import abstractmethod
 from functools import partial
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -11,43 +12,37 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from jaxcop.core.fit import Fit
-from jaxcop.core.inputs import Labels, as_weights, check_finite
 from jaxcop.core.model import Model
 from jaxcop.core.module import Module
 from jaxcop.core.slots import search_scale
 from jaxcop.core.status import status_of
 from jaxcop.numerics.newton import by_forward_mode, maximize
-from jaxcop.runtime.tracing import cast, is_concrete
-
-
-class Rows(NamedTuple):
-    """It holds users' data as plain arrays, with the rows along the last axis."""
-
-    columns: Float[Array, "*batch d n"]
-    weights: Float[Array, "*batch n"]
-
-    @staticmethod
-    def of(table: Float[Array, "*batch n d"], weights: ArrayLike | None, labels: Labels) -> "Rows":
-        """Check a table and its weights."""
-        if table.ndim < 2:
-            raise ValueError(f"The data must have shape (rows, variables), not {table.shape}.")
-        if is_concrete(table) and table.ndim == 2:
-            check_finite(table, labels, "The data")
-        return Rows(table.swapaxes(-1, -2), as_weights(weights, table.shape[:-1], table.dtype))
-
-    @property
-    def table(self) -> Float[Array, "*batch n d"]:
-        return self.columns.swapaxes(-1, -2)
+from jaxcop.runtime.tracing import cast
 
 
 class Observations(Protocol):
-    """The data of one fit, such as a `Sample` or a `Series`, can give their rows back as users hold them."""
+    """The data of a fit are a `Sample`, or for one asset's returns a `Series`. The rows lie along the last axis."""
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def rows(self) -> int: ...
 
     @property
     def table(self) -> Float[Array, "n ..."]: ...
 
     @property
     def weights(self) -> Float[Array, " n"]: ...
+
+    @property
+    def row_weights(self) -> Float[Array, " n"]: ...
+
+    def padded(self, length: int) -> Self: ...
+
+    def at_rows(self, rows: Int[Array, " m"]) -> Self: ...
+
+    def weighted(self, weights: Float[Array, " n"]) -> Self: ...
 
 
 Data = TypeVar("Data", bound=Observations)
@@ -64,19 +59,15 @@ class Likelihood(Model, Generic[Data]):
     """Whether its data are ranks, whose own noise a covariance must count."""
 
     @abstractmethod
-    def read(self, data: Any, weights: ArrayLike | None = None) -> Rows:
-        """Check users' data, and lay them out with the batch axes of a fit to them first."""
-
-    @abstractmethod
-    def as_data(self, rows: Rows) -> Data:
-        """Turn one sample's arrays into what `row_logliks` takes. It must be differentiable."""
+    def read(self, data: Any, weights: ArrayLike | None = None, gaps: bool = False) -> Data:
+        """Check users' data, and give them as a fit sees them. With ``gaps``, a NaN is a missing value."""
 
     @abstractmethod
     def row_logliks(self, data: Data) -> Float[Array, " n"]:
         """Give each row's log-likelihood, without its weight."""
 
     @abstractmethod
-    def simulate_like(self, key: Array, table: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+    def simulate_like(self, key: Array, data: Data) -> Data:
         """Draw data of the same shape and kind as these."""
 
     def fitted_to(self, data: Data, max_steps: int = 150) -> Fit[Self]:
@@ -101,13 +92,9 @@ class Likelihood(Model, Generic[Data]):
         optimum = maximize(partial(by_forward_mode, loglik), start, lower, upper, size=nobs, max_steps=max_steps)
         return Fit(model_at(optimum.x), optimum.value, nobs, status=status_of(optimum))
 
-    def as_fitted(self, rows: Rows) -> Rows:
-        """Change one sample's rows in whatever way an estimator does before it fits them."""
-        return rows
-
-    def derivatives_at(self, rows: Rows) -> "Derivatives":
+    def derivatives_at(self, data: Data) -> "Derivatives":
         """Give the derivatives that inference needs. A model may know a quicker way than differentiating twice."""
-        return _Differentiated(self, rows)
+        return _Differentiated(self, data)
 
     @property
     def stages(self) -> int:
@@ -126,7 +113,8 @@ class Slopes(NamedTuple):
     """Each row's term, without its weight."""
     by_slots: Float[Array, " slots"]
     """The derivative of their weighted sum in every slot."""
-    by_data: Float[Array, "d n"] | None
+    by_data: Any
+    """Its derivative in the data, in their own form, if that was asked for."""
 
 
 class Derivatives(Module):
@@ -144,24 +132,24 @@ class Derivatives(Module):
 @final
 class _Differentiated(Derivatives):
     model: Likelihood
-    rows: Rows
+    data: Observations
 
     def row_logliks(self) -> Float[Array, " n"]:
-        model = cast(self.model, self.rows.columns.dtype)
-        return model.row_logliks(model.as_data(self.rows))
+        return cast(self.model, self.data.row_weights.dtype).row_logliks(self.data)
 
     def along(self, slot: Array, stage: Array, by_data: bool) -> Slopes:
         # One product of the Hessian with a unit vector, taken in the parameters and the data together, gives it all.
-        columns, weights = self.rows
-        model = cast(self.model, columns.dtype)
-        values = model.slots(columns.dtype).values
+        weights = self.data.row_weights
+        model = cast(self.model, weights.dtype)
+        values = model.slots(weights.dtype).values
+        numbers, rest = eqx.partition(self.data, eqx.is_inexact_array)
 
-        def total(values: Array, columns: Array) -> tuple[Array, Array]:
-            terms = model.with_values(values).stage_logliks(model.as_data(Rows(columns, weights)), stage)
+        def total(values: Array, numbers: Observations) -> tuple[Array, Array]:
+            terms = model.with_values(values).stage_logliks(eqx.combine(numbers, rest), stage)
             return jnp.sum(weights * terms), terms
 
-        def gradients(values: Array) -> tuple[tuple[Array, ...], Array]:
-            return jax.grad(total, (0, 1) if by_data else (0,), has_aux=True)(values, columns)
+        def gradients(values: Array) -> tuple[tuple, Array]:
+            return jax.grad(total, (0, 1) if by_data else (0,), has_aux=True)(values, numbers)
 
         unit = (jnp.arange(len(values)) == slot).astype(values.dtype)
         _, (slopes, terms) = jax.jvp(gradients, (values,), (unit,))

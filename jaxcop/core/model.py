@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import reduce
 from typing import ClassVar, Self, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +29,17 @@ class Model(Batchable):
 
     A subclass gives its `batch_shape`. If it has parameters that a likelihood can be maximised over, it also gives
     `slots`, `with_values` and `slot_names`. Subclassing `Parametric` derives all four from a list of parameters.
+
+    Attributes
+    ----------
+    names
+        The names of the columns that it was fitted to, by which it matches those of a DataFrame.
     """
+
+    names: Names = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        object.__setattr__(self, "names", self.names)  # a constructor that leaves it out would give another pytree
 
     def slots(self, dtype: DTypeLike) -> Slots:
         """List the parameters of one model, with their boxes."""
@@ -63,22 +74,9 @@ class Model(Batchable):
 
         return jax.tree.map(changed, self, is_leaf=lambda part: part is not self and isinstance(part, Model))
 
-    @property
-    def variable_names(self) -> Names:
-        """Give the names of the columns that it was fitted to, by which it matches those of a DataFrame."""
-        return vars(self).get("_columns")
-
     def named(self, names: Names) -> Self:
-        """Give the model with these names for its variables.
-
-        They are no part of the pytree, so that models of different columns can be stacked. A transformation drops them.
-        """
-        if names == self.variable_names:
-            return self
-        model = replace(self)
-        if names is not None:
-            object.__setattr__(model, "_columns", names)
-        return model
+        """Give the model with these names for its variables, or with None for none."""
+        return self if names == self.names else replace(self, names=names)
 
     def bare(self) -> Self:
         """Give the model without its names, or anything else that it remembers of its data."""
@@ -141,7 +139,7 @@ class Parametric(Model):
         return [parameter.name for parameter in self.parameters]
 
     def __repr__(self) -> str:
-        fields = [f"{field.name}={show(getattr(self, field.name))}" for field in dataclasses.fields(self)]
+        fields = [f"{field.name}={show(getattr(self, field.name))}" for field in dataclasses.fields(self)[1:]]
         return f"{type(self).__name__}({', '.join(fields)})"
 
 

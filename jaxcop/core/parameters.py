@@ -136,7 +136,7 @@ def with_values(model: AnyModel, values: Array) -> AnyModel:
     """Set its slots. Its integers stay concrete, so that a vine's `edges` work under ``grad`` and ``jit``."""
     plain = model.named(None)
     changed = jax.tree.map(lambda new, old: new if is_float(old) else old, plain.with_values(values), plain)
-    return changed.named(model.variable_names)
+    return changed.named(model.names)
 
 
 def _rebuilt(model: AnyModel, values: Array, index: Array, box: tuple[Array, Array] | None, theta: Array) -> AnyModel:

@@ -14,10 +14,9 @@ from jaxcop.core.categories import with_category_codes
 from jaxcop.core.inputs import Labels, Seed, as_floats, as_key, as_pandas, check_finite, is_labelled, position
 from jaxcop.core.intervals import Intervals
 from jaxcop.dependence.intervals import ranked_intervals
-from jaxcop.dependence.sample import warn_about_ties
 from jaxcop.numerics.ordering import weight_below_and_above
 from jaxcop.runtime.mapping import each
-from jaxcop.runtime.messages import check_choice
+from jaxcop.runtime.messages import check_choice, warn
 from jaxcop.runtime.tracing import host, is_concrete, library, reshape_leading, to_device
 
 if TYPE_CHECKING:
@@ -181,3 +180,19 @@ def midranks(x: Array, weights: Array) -> Array:
 def _randomly_ranked(key: Array, x: Array) -> Array:
     order = jnp.lexsort((jax.random.bits(key, x.shape, jnp.uint32), x), axis=-2)
     return jnp.where(jnp.isnan(x).any(axis=-2, keepdims=True), jnp.nan, jnp.argsort(order, axis=-2).astype(x.dtype) + 1)
+
+
+def warn_about_ties(ordered: np.ndarray, labels: Labels) -> bool:
+    """Warn if over one in twenty pairs of rows are tied in a sorted column."""
+    n = len(ordered)
+    row = np.arange(n)[:, None]
+    starts_a_run = np.vstack([np.ones_like(ordered[:1], bool), ordered[1:] != ordered[:-1]])
+    pairs = np.sum(row - np.maximum.accumulate(row * starts_a_run, axis=0), axis=0)
+    tied = np.flatnonzero(pairs > max(0.05 * n * (n - 1) / 2, 30))
+    if tied.size:
+        warn(
+            f"Many values of {', '.join(map(labels.column, tied[:5]))} are tied, and ties distort a fitted copula. "
+            'jc.pseudo_obs(x, ties="random", key=...) breaks them, but that weakens the dependence. A discrete '
+            "variable needs a discrete likelihood: name it in jc.pseudo_obs(x, discrete=[...])."
+        )
+    return bool(tied.size)

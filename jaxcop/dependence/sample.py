@@ -1,22 +1,19 @@
-"""The data that a copula is fitted to, and the one set of rules for what it may hold."""
+"""The data that a copula is fitted to, and the guard against samples that cannot be fitted."""
 
 from typing import NamedTuple, final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Bool, Float, PyTree
-from numpy.typing import ArrayLike
+from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxcop.core.inputs import Labels, as_weights, check_finite, check_unit_interval
 from jaxcop.core.module import Module, replace
-from jaxcop.numerics.elementary import eps, matmul
+from jaxcop.numerics.elementary import eps, matmul, tiny
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.span import Span
-from jaxcop.runtime.messages import warn
-from jaxcop.runtime.tracing import host, is_concrete, pad_rows, padded_length
-from jaxcop.runtime.xla import on_host
+from jaxcop.runtime.tracing import library, pad_rows, take
 
 MIN_ROWS = 10
 FEWEST_SHARED = 30
@@ -40,6 +37,27 @@ class Columns(NamedTuple):
     lower: Probability | None = None
     present: Bool[Array, "d n"] | None = None
 
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        """Give the upper and the lower ends as plain numbers, with NaN where a value is missing."""
+        xp = library(self)
+
+        def plain(p: Probability) -> Array:
+            value = xp.where(p.signed > tiny(p.signed.dtype), p.signed, xp.where(p.signed > 0, 0, 1 + p.signed))
+            return value if self.present is None else xp.where(self.present, value, np.nan)
+
+        return plain(self.upper), plain(self.upper if self.lower is None else self.lower)
+
+    def moved_inside(self, nobs: Array) -> "Columns":
+        """Move points at exactly 0 or 1 half a rank inside. An interval may end there."""
+        xp = library(self, nobs)
+        upper = self.upper.signed
+        is_on_end = abs(upper) <= tiny(upper.dtype)
+        is_on_end = is_on_end if self.lower is None else is_on_end & (upper == self.lower.signed)
+        moved = xp.where(upper > 0, 0.5 / nobs, -0.5 / nobs)
+        upper, lower = jax.tree.map(lambda end: xp.where(is_on_end, moved, end), self[:2])
+        return self._replace(upper=upper, lower=lower)
+
 
 class NeedsPoints(ValueError):
     """An estimator that takes continuous data was given intervals."""
@@ -61,6 +79,8 @@ class Sample(Module):
         On an edge of a vine, all of the vine's own variables.
     tau
         Kendall's tau of a pair, where the caller already has it.
+    values
+        For a model with margins of its own, the (d, n) observations, whose ranks are the ``columns``.
     """
 
     columns: Columns
@@ -68,6 +88,7 @@ class Sample(Module):
     context: PyTree = None
     variables: Columns | None = None
     tau: Float[Array, ""] | None = None
+    values: Float[Array, "d n"] | None = None
 
     @staticmethod
     def of(u: Probability, weights: Float[Array, " n"] | None = None) -> "Sample":
@@ -92,8 +113,8 @@ class Sample(Module):
 
     @property
     def table(self) -> Float[Array, "n d"]:
-        """Give the same as plain numbers, with a column per variable."""
-        return self.u.value.T
+        """Give the data as users hold them, with a column per variable."""
+        return (self.u.value if self.values is None else self.values).T
 
     @property
     def weights(self) -> Float[Array, " n"]:
@@ -101,8 +122,21 @@ class Sample(Module):
         return self.if_complete(self.row_weights)
 
     @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.row_weights.shape[:-1]
+
+    @property
     def dim(self) -> int:
-        return len(self.columns.upper.signed)
+        return self.columns.upper.signed.shape[-2]
+
+    @property
+    def rows(self) -> int:
+        return self.row_weights.shape[-1]
+
+    @property
+    def is_plain(self) -> bool:
+        """Tell whether the data are continuous and complete."""
+        return self.columns.lower is None and self.columns.present is None
 
     @property
     def dtype(self) -> np.dtype:
@@ -126,25 +160,51 @@ class Sample(Module):
         """Give other columns of the same rows."""
         return replace(self, columns=columns, tau=None)
 
+    def weighted(self, weights: Float[Array, " n"]) -> "Sample":
+        return replace(self, row_weights=weights, tau=None)
 
-def guarded_sample(u: Array, weights: Array) -> tuple[Sample, Array]:
-    """Give the sample, and whether it is degenerate.
+    def at_rows(self, rows: Int[Array, " m"]) -> "Sample":
+        return take(replace(self, tau=None), np.s_[..., rows])
+
+    def padded(self, length: int) -> "Sample":
+        """Add rows of weight 0."""
+        longer = jax.tree.map(lambda part: pad_rows(part, length, -1, 0.5), self.weighted(None))  # type: ignore[arg-type]
+        return longer.weighted(pad_rows(self.row_weights, length, -1))
+
+
+def guarded(sample: Sample, keeps_missing: bool = False) -> tuple[Sample, Array]:
+    """Give the sample that is fitted, and whether it is degenerate.
 
     Harmless rows stand in for bad data, so that loops still end early.
     """
-    columns = u.T
-    counted = weights > 0
+    upper, lower, present = sample.columns
+    weights = sample.row_weights
     n = jnp.sum(weights)
-    columns = jnp.where(counted[None], columns, 0.5)
-    centred = columns - matmul(columns, weights)[:, None] / n
+    harmless = stand_in(sample.dim, sample.rows, sample.dtype)
+    counted = (weights > 0)[None] & (present if keeps_missing and present is not None else True)
+    middles = upper.value if lower is None else (upper.value + lower.value) / 2
+    is_plain = lower is None and not keeps_missing
+    filler = 0.5 if is_plain else harmless
+    sound = _is_sound(jnp.where(counted, middles, filler), weights)
+    if not is_plain:
+        sound &= jnp.all(jnp.max(middles, 1, where=counted, initial=0) > jnp.min(middles, 1, where=counted, initial=1))
+
+    def safe(end: Array) -> Array:
+        return jnp.where(sound & counted, end, Probability.of(jnp.where(sound, filler, harmless)).signed)
+
+    upper, lower = jax.tree.map(safe, sample.columns.moved_inside(n)[:2])
+    columns = Columns(upper, lower, None if present is None else present | ~sound)
+    return sample.with_columns(columns).weighted(jnp.where(sound, weights, 1)), ~sound
+
+
+def _is_sound(u: Float[Array, "d n"], weights: Float[Array, " n"]) -> Bool[Array, ""]:
+    n = jnp.sum(weights)
+    centred = u - matmul(u, weights)[:, None] / n
     products = matmul(centred * weights[None], centred.T)
     spread = jnp.diagonal(products)
-    collinear = products**2 >= (1 - _collinear_gap(u.dtype)) * spread[:, None] * spread[None]
-    sound = jnp.all((columns >= 0) & (columns <= 1)) & jnp.all(weights >= 0) & (n >= MIN_ROWS) & (n < jnp.inf)
-    sound &= jnp.all(spread > n * 1e3 * eps(u.dtype) ** 2) & (jnp.sum(collinear) == len(columns))
-    columns = moved_inside(columns, n)
-    harmless = stand_in(len(columns), len(weights), u.dtype)
-    return Sample.of(Probability.of(jnp.where(sound, columns, harmless)), jnp.where(sound, weights, 1)), ~sound
+    collinear = products**2 >= (1 - collinear_gap(u.dtype)) * spread[:, None] * spread[None]
+    varies = jnp.all(spread > n * 1e3 * eps(u.dtype) ** 2) & (jnp.sum(collinear) == len(u))
+    return varies & jnp.all(weights >= 0) & (n >= MIN_ROWS) & (n < jnp.inf)
 
 
 def stand_in(dim: int, n: int, dtype: DTypeLike) -> Float[Array, "d n"]:
@@ -153,79 +213,5 @@ def stand_in(dim: int, n: int, dtype: DTypeLike) -> Float[Array, "d n"]:
     return 0.01 + 0.98 * (jnp.arange(n, dtype=dtype)[None] * steps[:, None] % 1)
 
 
-def moved_inside(u: Array, nobs: Array) -> Array:
-    """Move values of exactly 0 or 1 half a rank inside."""
-    return jnp.where(u == 0, 0.5 / nobs, jnp.where(u == 1, 1 - 0.5 / nobs, u))
-
-
-def _collinear_gap(dtype: DTypeLike) -> float:
+def collinear_gap(dtype: DTypeLike) -> float:
     return 1e-12 if dtype == np.float64 else 4e-6
-
-
-def check_shape(shape: tuple[int, ...], argument: str = "u") -> None:
-    if len(shape) < 2 or shape[-1] < 2 or shape[-2] < MIN_ROWS:
-        turned = len(shape) >= 2 and shape[-1] >= MIN_ROWS and 2 <= shape[-2] < MIN_ROWS
-        raise ValueError(
-            f"{argument} has shape {shape}, but a fit needs (rows, variables) with at least {MIN_ROWS} rows and "
-            f"2 variables. {'Transpose it.' if turned else 'Pass more data.'}"
-        )
-    if 0 in shape:
-        raise ValueError(f"{argument} has shape {shape}, which holds no sample to fit.")
-
-
-def checked_rows(u: Array, weights: ArrayLike | None, labels: Labels, pad: bool = True) -> tuple[Array, Array]:
-    """Check data of shape (..., n, d) and their weights where that is possible, and on the host pad them."""
-    row_weights = as_weights(weights, u.shape[:-1], u.dtype)
-    batch = u.shape[:-2]
-    if is_concrete((u, row_weights)):
-        if not batch:
-            check_values(u, row_weights, labels)
-        if weights is None:
-            warn_about_margins(u[(0,) * len(batch)], labels)
-    length = padded_length(u.shape[-2], bool(batch)) if pad and on_host() else u.shape[-2]
-    return pad_rows(u, length, -2, 0.5), pad_rows(row_weights, length, -1)
-
-
-def check_values(u: Array, weights: Array, labels: Labels) -> None:
-    """Raise for one (n, d) sample whatever `guarded_sample` would flag."""
-    counted = weights > 0
-    if weights.sum() < MIN_ROWS:
-        raise ValueError(f"weights count rows, and they sum to {weights.sum():g}. Scale them to at least {MIN_ROWS}.")
-    u = u if counted.all() else host(np.where(counted[:, None], u, u[counted][0]))
-    check_finite(u, labels, "u")
-    check_unit_interval(u, labels)
-    for j in np.flatnonzero(np.ptp(u, axis=0) == 0):
-        raise ValueError(f"{labels.column(j)} of u is constant, so it has no copula. Drop it.")
-    collinear = np.triu(np.corrcoef(u[counted], rowvar=False) ** 2 >= 1 - _collinear_gap(u.dtype), 1)
-    if collinear.any():
-        pairs = "; ".join(f"{labels.column(i)} and {labels.column(j)}" for i, j in np.argwhere(collinear)[:5])
-        raise ValueError(f"These columns of u are perfectly dependent: {pairs}. Drop one of each.")
-
-
-def warn_about_margins(u: Array, labels: Labels) -> None:
-    """Warn if the columns of one (n, d) sample do not look like ranks."""
-    if np.any((u == 0) | (u == 1)):
-        place = labels.first((u == 0) | (u == 1))
-        warn(f"u is exactly 0 or 1 at {place}; such values are moved half a rank inside. jc.pseudo_obs avoids them.")
-    ordered = np.sort(u[:: 1 + len(u) // 20_000], axis=0)
-    n = len(ordered)
-    if not warn_about_ties(ordered, labels):
-        distance = np.abs(ordered - (np.arange(n)[:, None] + 0.5) / n).max(axis=0)
-        if distance.max() > 0.03 + 2.2 / np.sqrt(n):
-            warn(f"{labels.column(distance.argmax())} of u is far from uniform. Fit to jc.pseudo_obs(x) instead.")
-
-
-def warn_about_ties(ordered: np.ndarray, labels: Labels) -> bool:
-    """Warn if over one in twenty pairs of rows are tied in a sorted column."""
-    n = len(ordered)
-    row = np.arange(n)[:, None]
-    starts_a_run = np.vstack([np.ones_like(ordered[:1], bool), ordered[1:] != ordered[:-1]])
-    pairs = np.sum(row - np.maximum.accumulate(row * starts_a_run, axis=0), axis=0)
-    tied = np.flatnonzero(pairs > max(0.05 * n * (n - 1) / 2, 30))
-    if tied.size:
-        warn(
-            f"Many values of {', '.join(map(labels.column, tied[:5]))} are tied, and ties distort a fitted copula. "
-            'jc.pseudo_obs(x, ties="random", key=...) breaks them, but that weakens the dependence. A discrete '
-            "variable needs a discrete likelihood: name it in jc.pseudo_obs(x, discrete=[...])."
-        )
-    return bool(tied.size)

@@ -11,37 +11,29 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
-from jaxcop.copulas.estimator import CopulaEstimator, row_order
-from jaxcop.core.door import arranged
+from jaxcop.copulas.estimator import CopulaEstimator, checked_sample, ready, row_order
 from jaxcop.core.estimator import Estimator, HostEstimator, as_estimator
 from jaxcop.core.fit import Fit
-from jaxcop.core.inputs import Labels, Seed, as_floats, as_key
+from jaxcop.core.inputs import Seed, as_floats, as_key
 from jaxcop.core.intervals import Intervals
-from jaxcop.core.likelihood import Likelihood
+from jaxcop.core.likelihood import Likelihood, Observations
 from jaxcop.core.model import Model, anonymous
 from jaxcop.core.module import Module
-from jaxcop.core.padding import ignores_padding
 from jaxcop.core.parameters import listed_slots, parameters
 from jaxcop.core.status import Status, describe_failures, flagged
-from jaxcop.dependence.intervals import read_table, reranked_table
+from jaxcop.dependence.reading import read_ends
+from jaxcop.dependence.sample import Sample
 from jaxcop.inference.intervals import Interval, bca_interval, check_confidence, percentile_interval
-from jaxcop.inference.resampling import (
-    OnTables,
-    Stages,
-    over_replicates,
-    prepared_for,
-    refitted,
-    reranked,
-    resampled_rows,
-    same_shapes,
-)
+from jaxcop.inference.resampling import Stages, over_replicates, refitted, reranked, resampled_rows, same_shapes
 from jaxcop.inference.tables import table_replicates
 from jaxcop.margins.estimator import MarginEstimator
+from jaxcop.margins.process import series_of
+from jaxcop.numerics.probability import select
 from jaxcop.runtime.batching import Batching, Running, check_options, run
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_choice, check_count, warn
-from jaxcop.runtime.tracing import host, is_concrete, is_float, library, to_device
+from jaxcop.runtime.tracing import cast, host, is_concrete, is_float, library, to_device
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -106,14 +98,12 @@ class Bootstrap(Module):
 class _Drawing(NamedTuple):
     model: Likelihood | None
     """The model of a parametric bootstrap."""
-    data: Array
+    data: Observations
     key: Array
     block: Array
     in_runs: bool
     """Whether the jackknife's groups are runs of consecutive rows."""
     ranks: bool
-    dim: int | None = None
-    """The number of variables, where the data have left limits beside them, or gaps."""
 
 
 def bootstrap(
@@ -152,23 +142,13 @@ def bootstrap(
     if isinstance(estimator, HostEstimator):
         return _of_table(key, estimator, data, count, method, statistic, block, progress, batching)
     estimator = as_estimator(estimator, "estimator")
-    order = "time" if method == "block" else row_order(estimator)
-    if isinstance(data, Intervals) or estimator.keeps_missing:
-        table, _, labels = read_table(data, order, None, estimator.column_order)
-        dim = table.shape[-1] // (1 + isinstance(data, Intervals))
-    else:
-        data, _ = arranged(data, "data", order, columns=estimator.column_order)
-        table = as_floats(data, "data")
-        labels = Labels.of(data)
-        dim = None
-    _check_request(estimator, table, method, block)
-    if isinstance(estimator, MarginEstimator):
-        estimator = estimator.aligned(labels.index, len(table))
-    if statistic is None and estimator.chooses_form:
+    estimator, prepared, sample = _read(estimator, data, method)
+    _check_request(estimator, sample, method, block)
+    if statistic is None and estimator.traits.chooses_form:
         raise ValueError(_VARYING_FORM)
     options: Running = {"progress": progress, **batching}
     numbers = np.arange(-_GROUPS - 1, count, dtype=np.int32)
-    fit = _first_fit(estimator, data, table)
+    fit = _first_fit(estimator, data, sample)
     model = anonymous(fit.padded_model)
     if not isinstance(model, Likelihood) and (statistic is None or method == "parametric"):
         raise ValueError(f"A {type(model).__name__} is no jc.Likelihood. Pass a statistic, and resample the rows.")
@@ -177,25 +157,21 @@ def bootstrap(
         warn("This model has no parameters to list. Pass a statistic, such as lambda fit: fit.loglik.")
     drawing = _Drawing(
         model=model if method == "parametric" else None,
-        data=table,
+        data=sample,
         key=key,
-        block=host(np.asarray((block or len(table) ** (1 / 3)) if method == "block" else 1, table.dtype)),
+        block=host(np.asarray((block or sample.rows ** (1 / 3)) if method == "block" else 1, sample.row_weights.dtype)),
         in_runs=method == "block",
-        ranks=bool(ranks) and isinstance(model, Likelihood) and model.takes_ranks,
-        dim=dim,
+        ranks=not estimator.traits.takes_ranks or (bool(ranks) and isinstance(model, Likelihood) and model.takes_ranks),
     )
     measure = Partial(_measure, _all_parameters(estimator, model) if statistic is None else statistic, model)
-    prepared = prepared_for(estimator, table[:, :dim] if dim else table, labels.names)
-    prepared = OnTables(prepared, dim) if dim else prepared
     retrace = statistic is not None
     # The jackknife leaves rows out by giving them weight 0, if it may.
-    if estimator.honours_weights if dim else ignores_padding(estimator, table):
+    if estimator.traits.honours_weights:
         stages = Stages(Partial(_weighted_sample, drawing), prepared, measure)
-        found, status, same_form = over_replicates(stages, numbers, table, retrace, **options)
+        found, status, same_form = over_replicates(stages, numbers, sample, retrace, **options)
     else:
-        found, status, same_form = run(
-            Partial(_cut_replicate, drawing, prepared, measure), numbers, retrace=retrace, **options
-        )
+        replicate = Partial(_cut_replicate, drawing, prepared, measure)
+        found, status, same_form = run(replicate, numbers, retrace=retrace, **options)
     if names and not same_form[status < Status.STEP_LIMIT].all():
         raise ValueError(_VARYING_FORM)
     status = status[_GROUPS + 1 :]
@@ -237,32 +213,43 @@ def _of_table(
     return Bootstrap(*map(host, parts), names)  # type: ignore[call-arg, arg-type]
 
 
-def _check_request(estimator: Estimator, table: Array, method: Resampling, block: float | None) -> None:
+def _read(estimator: Estimator, data: Any, method: Resampling) -> tuple[Estimator, Estimator, Observations]:
+    """Give the estimator for the data and the one for the replicates, and the sample."""
+    order = "time" if method == "block" else row_order(estimator)
+    ends, ones, labels = read_ends(data, None, order, estimator.column_order, "data")
     if isinstance(estimator, MarginEstimator):
-        if method == "nonparametric" or table.ndim != 1:
+        aligned = estimator.aligned(labels.index, len(ends[0]))
+        return aligned, aligned, series_of(as_floats(data if len(ends) > 1 else ends[0], "data"), None)
+    if ones.ndim != 1:
+        raise ValueError(
+            f"data must be one sample of shape (n, d), not {ends[0].shape}. Map over samples with jc.batched."
+        )
+    prepared = ready(estimator, len(ones), ends[0].shape[1], labels.names)
+    return estimator, prepared, checked_sample(estimator, ends, ones, labels, True)
+
+
+def _check_request(estimator: Estimator, data: Observations, method: Resampling, block: float | None) -> None:
+    if isinstance(estimator, MarginEstimator):
+        if method == "nonparametric" or data.batch_shape:
             raise ValueError(
                 'A GARCH or other volatility bootstrap takes one series, whose order matters: use method="parametric" '
                 'or "block".'
             )
         if method == "block" and estimator.regressors is not None:
             raise ValueError('Resampled returns would part from their regressors. Use method="parametric".')
-    elif table.ndim != 2:
-        raise ValueError(
-            f"data must be one sample of shape (n, d), not {table.shape}. Map over samples with jc.batched."
-        )
-    elif estimator.has_covariates and method != "parametric":
+    elif estimator.traits.has_covariates and method != "parametric":
         raise ValueError('Resampled rows would part from their covariates. Use method="parametric".')
-    elif estimator.rows_are_ordered and method == "nonparametric":
+    elif estimator.traits.rows_are_ordered and method == "nonparametric":
         raise ValueError(f'The order of the rows matters to {estimator!r}. Use method="parametric" or "block".')
-    if block is not None and not (method == "block" and 1 <= block <= len(table)):
-        raise ValueError(f'block is a mean length from 1 to {len(table)}, and goes with method="block".')
+    if block is not None and not (method == "block" and 1 <= block <= data.rows):
+        raise ValueError(f'block is a mean length from 1 to {data.rows}, and goes with method="block".')
 
 
-def _first_fit(estimator: Estimator, data: Any, table: Array) -> Fit:
+def _first_fit(estimator: Estimator, data: Any, sample: Observations) -> Fit:
     if isinstance(estimator, CopulaEstimator | MarginEstimator):
         return estimator.fit(data)
     # A ``fit`` of the user's own gets what each replicate will hand it.
-    return estimator.fit(jnp.asarray(table), jnp.ones(len(table), table.dtype))
+    return estimator.fit(jnp.asarray(sample.table), jnp.asarray(sample.weights))
 
 
 def _all_parameters(estimator: Estimator, model: Model) -> Callable[[Fit], Array]:
@@ -274,37 +261,32 @@ def _parameters(index: Array, fit: Fit) -> Array:
     return fit.padded_model.slots(fit.loglik.dtype).values[index]
 
 
-def _sample(drawing: _Drawing, number: Array) -> tuple[Array, Array]:
+def _sample(drawing: _Drawing, number: Array) -> tuple[Observations, Array]:
     """Give a replicate's rows, and which of them are kept.
 
     Negative numbers stand for the data as they are: the lowest whole, and each other without one group of rows.
     """
-    data = jnp.asarray(drawing.data)
+    data = jax.tree.map(jnp.asarray, drawing.data)
     key = jax.random.fold_in(drawing.key, number)
     model = drawing.model
-    fresh = data[resampled_rows(key, len(data), drawing.block)] if model is None else model.simulate_like(key, data)
-    if drawing.dim and model is not None:
-        fresh = jnp.where(jnp.isnan(data), jnp.nan, fresh)
-    return jnp.where(number < 0, data, fresh.astype(data.dtype)), _groups(drawing) != -1 - number
+    fresh = (
+        data.at_rows(resampled_rows(key, data.rows, drawing.block)) if model is None else model.simulate_like(key, data)
+    )
+    return select(number < 0, data, cast(fresh, data.row_weights.dtype)), _groups(drawing) != -1 - number
 
 
 def _groups(drawing: _Drawing) -> np.ndarray:
-    rows = np.arange(len(drawing.data))
+    rows = np.arange(drawing.data.rows)
     return rows * _GROUPS // len(rows) if drawing.in_runs else rows % _GROUPS
 
 
-def _ranked(drawing: _Drawing, number: Array, table: Array, weights: Array) -> Array:
-    if not drawing.ranks:
-        return table
-    is_whole = number < -_GROUPS
-    ranked = reranked_table(table, drawing.dim, weights) if drawing.dim else reranked(table, weights)
-    return jnp.where(is_whole, table, ranked)
+def _ranked(drawing: _Drawing, number: Array, data: Observations) -> Observations:
+    return select(number < -_GROUPS, data, reranked(data)) if drawing.ranks and isinstance(data, Sample) else data
 
 
-def _weighted_sample(drawing: _Drawing, number: Array) -> tuple[Array, Array]:
-    table, kept = _sample(drawing, number)
-    weights = kept.astype(table.dtype)
-    return _ranked(drawing, number, table, weights), weights
+def _weighted_sample(drawing: _Drawing, number: Array) -> Observations:
+    data, kept = _sample(drawing, number)
+    return _ranked(drawing, number, data.weighted(kept.astype(data.row_weights.dtype)))
 
 
 def _cut_replicate(
@@ -313,18 +295,17 @@ def _cut_replicate(
     """Run a whole replicate, for an estimator from which the jackknife must cut rows out."""
     sample, kept = _sample(drawing, number)
 
-    def outcome(table: Array) -> _Outcome:
-        ones = jnp.ones(len(table), table.dtype)
-        table = _ranked(drawing, number, table, ones)
-        return measure(number, table, refitted(estimator, table, ones))
+    def outcome(data: Observations) -> _Outcome:
+        data = _ranked(drawing, number, data)
+        return measure(number, data, refitted(estimator, data))
 
-    rows = jnp.argsort(~kept, stable=True)[: len(sample) - np.bincount(_groups(drawing)).max()]
+    rows = jnp.argsort(~kept, stable=True)[: sample.rows - np.bincount(_groups(drawing)).max()]
     in_jackknife = (number < 0) & (number >= -_GROUPS)
-    return lax.cond(in_jackknife, lambda: outcome(sample[rows]), lambda: outcome(sample))
+    return lax.cond(in_jackknife, lambda: outcome(sample.at_rows(rows)), lambda: outcome(sample))
 
 
-def _measure(statistic: Callable[[Fit], Array], model: Model, number: Array, table: Array, fit: Fit) -> _Outcome:
-    value = jnp.asarray(statistic(fit), table.dtype)
+def _measure(statistic: Callable[[Fit], Array], model: Model, number: Array, data: Observations, fit: Fit) -> _Outcome:
+    value = jnp.asarray(statistic(fit), data.row_weights.dtype)
     status = flagged(fit.status_code, jnp.isnan(value).any(), Status.DEGENERATE)
     failed = (status >= Status.STEP_LIMIT.value) & (number >= -_GROUPS)
     return jnp.where(failed, jnp.nan, value), status, _same_form(fit.padded_model, model)

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from jaxcop.core.likelihood import Derivatives, Likelihood
 from jaxcop.core.model import anonymous
 from jaxcop.core.parameters import check_model, listed_slots
+from jaxcop.dependence.sample import Sample
 from jaxcop.runtime.batching import run_first
 from jaxcop.runtime.rehearsal import rehearse
 from jaxcop.runtime.tracing import library, to_device
@@ -34,29 +35,31 @@ class Equation(NamedTuple):
 
 
 class Ordering(NamedTuple):
-    """It holds each column's rows from the largest down, and the place of the last one that ties with each row."""
+    """It holds each column's rows from the largest down, and the place of the last one that each row raises.
+
+    Any left limits follow the values, as further columns.
+    """
 
     descending: Array
     last: Array
-    observed: Array | None = None
-    """For a table with left limits beside its values, which entries are not missing."""
+    observed: Array | None
+    """For data that are not plain, which entries are not missing."""
+    is_inside: Array | None = None
+    """Which entries lie strictly between 0 and 1, and so can move."""
 
     @staticmethod
-    def with_limits(table: Array) -> "Ordering":
+    def of(sample: Sample) -> "Ordering":
         """A row raises the left limits of the larger values only. A missing one comes last, and raises none."""
-        observed = ~jnp.isnan(table)
-        keys = jnp.where(observed, -table, 1)
-        descending = jnp.argsort(keys, axis=1)
-        ordered = jnp.take_along_axis(keys, descending, axis=1)
-        sides = zip(jnp.split(ordered, 2), jnp.split(keys, 2), ("right", "left"), strict=True)
-        places = [jax.vmap(partial(jnp.searchsorted, side=side))(own, asked) for own, asked, side in sides]
-        return Ordering(descending, jnp.concatenate(places) - 1, observed)
-
-    @staticmethod
-    def of(u: Array) -> "Ordering":
-        descending = jnp.argsort(-u, axis=1)
-        ordered = jnp.take_along_axis(-u, descending, axis=1)
-        return Ordering(descending, jax.vmap(lambda a, v: jnp.searchsorted(a, v, side="right"))(ordered, -u) - 1)
+        ends = sample.columns.ends[: 1 if sample.columns.lower is None else 2]
+        keys = [jnp.where(jnp.isnan(end), 1, -end) for end in ends]
+        descending = [jnp.argsort(own, axis=1) for own in keys]
+        last = [
+            jax.vmap(partial(jnp.searchsorted, side=side))(jnp.take_along_axis(own, order, axis=1), own) - 1
+            for own, order, side in zip(keys, descending, ("right", "left"), strict=False)
+        ]
+        table = jnp.concatenate(ends)
+        masks = (None, None) if sample.is_plain else (~jnp.isnan(table), (table > 0) & (table < 1))
+        return Ordering(jnp.concatenate(descending), jnp.concatenate(last), *masks)
 
 
 def scores(model: Likelihood, data: ArrayLike, sequential: bool = False) -> Array:
@@ -88,6 +91,8 @@ def equation(
     scores, slopes, by_data = derivatives.along(slot, stage, ordering is not None)
     if ordering is None or by_data is None:
         return Equation(scores, slopes, jnp.zeros_like(scores))
+    by_data = jnp.concatenate(jax.tree.leaves(by_data.columns[:2]))
+    by_data = by_data if ordering.is_inside is None else jnp.where(ordering.is_inside, by_data, 0)
     above = jnp.cumsum(jnp.take_along_axis(by_data, ordering.descending, axis=1), axis=1)
     moved = jnp.take_along_axis(above, ordering.last, axis=1)
     if ordering.observed is None:
@@ -109,18 +114,18 @@ def _all_equations(
 ) -> tuple[Equation, Array]:
     check_model(model)
     check_likelihood(model)
-    rows = model.read(data, weights)
-    if rows.columns.ndim != 2:
+    sample = model.read(data, weights)
+    if sample.batch_shape:
         raise ValueError(f"One model takes one sample of its own dimension, not shape {np.shape(data)}.")
     slots, index = listed_slots(model)
     count = len(slots.values)
     if not len(index):
-        by_row = jnp.zeros((0, len(rows.weights)), rows.weights.dtype)
+        by_row = jnp.zeros((0, sample.rows), sample.row_weights.dtype)
         return Equation(by_row, jnp.zeros((0, count), by_row.dtype), by_row), index
     stages = stages_of(model, index, count, sequential)
 
     def equations() -> Equation:
-        function = Partial(equation, anonymous(model).derivatives_at(rows), rows.weights, None)
+        function = Partial(equation, anonymous(model).derivatives_at(sample), sample.row_weights, None)
         return run_first(len(index), function, index, stages, width=EQUATIONS_AT_ONCE)
 
     rehearse(equations)

@@ -64,18 +64,18 @@ def _draws(function: Function, theta: Array) -> bool:
 class _Sums(NamedTuple):
     """It adds up, over streams, the value's distance from the first one, and its changes along p independent errors."""
 
-    count: Array
+    streams: Array
     terms: Float[Array, "1+p k"]
     squares: Float[Array, "1+p k"]
 
     @property
     def means(self) -> Array:
-        return self.terms / self.count
+        return self.terms / self.streams
 
     @property
     def noise(self) -> Array:
         """Give the variance of each mean."""
-        return jnp.maximum(self.squares / self.count - self.means**2, 0) / (self.count - 1)
+        return jnp.maximum(self.squares / self.streams - self.means**2, 0) / (self.streams - 1)
 
     @property
     def variance(self) -> Array:
@@ -92,17 +92,17 @@ def _over_streams(function: Function, theta: Array, value: Array, root: Float[Ar
 
     def with_one_more(sums: _Sums) -> _Sums:
         def in_stream(theta: Array) -> Array:
-            with other_draws(sums.count.astype(jnp.int32)):
+            with other_draws(sums.streams.astype(jnp.int32)):
                 return function(theta)
 
         centre, forward, back = jnp.split(lax.map(in_stream, points), [1, 1 + len(theta)])
         changes = jnp.nanmean(jnp.stack([forward - centre, centre - back]), axis=0)  # one may leave the domain
         terms = jnp.concatenate([centre - value[None], changes])
-        return _Sums(sums.count + 1, sums.terms + terms, sums.squares + terms**2)
+        return _Sums(sums.streams + 1, sums.terms + terms, sums.squares + terms**2)
 
     def needs_more(sums: _Sums) -> Array:
         is_vague = ~sums.is_within(_PRECISE) | (sums.noise[0] > _NEGLIGIBLE * sums.variance)
-        return (sums.count < _FEWEST_STREAMS) | ((sums.count < _MOST_STREAMS) & is_vague.any())
+        return (sums.streams < _FEWEST_STREAMS) | ((sums.streams < _MOST_STREAMS) & is_vague.any())
 
     nothing = jnp.zeros((1 + len(theta), len(value)), value.dtype)
     sums = lax.while_loop(needs_more, with_one_more, _Sums(jnp.zeros((), value.dtype), nothing, nothing))

@@ -112,6 +112,7 @@ def encoded(node: object, static: bool = False, arrays: list[np.ndarray] | None 
     fields = {
         field.name: encoded(getattr(node, field.name), field.metadata.get("static", False), arrays)
         for field in dataclasses.fields(node)  # type: ignore[arg-type]
+        if field.name != "names" or node.names  # type: ignore[attr-defined]
     }
     return {"type": name, "fields": fields}
 
@@ -143,8 +144,7 @@ def decoded(node: object, types: dict[str, type], version: int, arrays: Sequence
 
 def _kind(name: str, types: dict[str, type]) -> type:
     if name not in types:
-        argument = "families" if name.startswith("family:") else "classes"
         raise ValueError(
-            f"The file uses {name!r}, which is not built in. Pass its class: jc.load(path, {argument}=[...])."
+            f"The file uses {name!r}, which is not built in. Pass its class: jc.load(path, classes=[...])."
         )
     return types[name]

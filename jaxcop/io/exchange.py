@@ -52,7 +52,7 @@ def to_pyvinecopulib(model: PairCopula | Vine, discrete: Sequence[int | str] = (
     ``discrete`` gives the positions or the names of the discrete variables.
     """
     check_model(model)
-    marked = [position(variable, model.variable_names, model.dim) for variable in discrete]
+    marked = [position(variable, model.names, model.dim) for variable in discrete]
 
     def types(variables: Iterable[int]) -> list[str]:
         return ["d" if j in marked else "c" for j in variables]
@@ -93,7 +93,7 @@ def from_vinecopula(matrix: ArrayLike, family: ArrayLike, par: ArrayLike, par2: 
 
 
 def _built(family: type[Family], values: list[float], rotation: int) -> Family:
-    return family(*values, **({"rotation": rotation} if rotation and family.rotatable() else {}))
+    return family(*values, **({"rotation": rotation} if rotation and family.rotatable() else {}))  # type: ignore[arg-type]
 
 
 def _pair_from(stored: dict) -> PairCopula:

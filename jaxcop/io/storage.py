@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxcop.copulas.parametric.family import Family
 from jaxcop.core.model import Model
 from jaxcop.io import migrations
 from jaxcop.io.encoding import decoded, encoded, known_types
@@ -35,21 +34,19 @@ def _model_bytes(model: Model) -> bytes:
     if not dataclasses.is_dataclass(model) or not is_concrete(model):
         raise ValueError(f"save takes one forecast, or a model with concrete values, not a {type(model).__name__}.")
     body = encoded(model)
-    if isinstance(model, Model) and isinstance(body, dict) and model.variable_names:
-        body["columns"] = list(model.variable_names)
     text = json.dumps(
         {"format": FORMAT, "version": migrations.VERSION, "sha256": _digest(body), "model": body}, allow_nan=False
     )
     return text.encode() + b"\n"
 
 
-def load(path: str | os.PathLike, families: Sequence[type[Family]] = (), classes: Sequence[type[Model]] = ()) -> Any:
+def load(path: str | os.PathLike, classes: Sequence[type[Model]] = ()) -> Any:
     """Read what `save` wrote, and check that its values are valid.
 
-    Nothing in the file is executed, so pass any ``families`` or other model ``classes`` of your own that it uses.
+    Nothing in the file is executed, so pass any model ``classes`` of your own that it uses.
     """
     content = Path(path).expanduser().read_bytes()
-    types = known_types([*families, *classes])
+    types = known_types(classes)
     if content.startswith(b"PK"):
         return load_forecast(content, path, types)
     try:
@@ -76,6 +73,7 @@ def load(path: str | os.PathLike, families: Sequence[type[Family]] = (), classes
         raise ValueError(
             f"{path} does not hold a valid model: {error}. Fit or build it again, and save that."
         ) from None
+    # Earlier files kept the names beside the fields.
     return model.named(tuple(stored["model"]["columns"])) if "columns" in stored["model"] else model
 
 

@@ -13,12 +13,14 @@ from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import Copula
 from jaxcop.copulas.rows import beyond_floors
-from jaxcop.core.door import arranged, in_column_order
-from jaxcop.core.inputs import Labels, Seed, as_floats, as_parameter
-from jaxcop.core.likelihood import Likelihood, Rows
+from jaxcop.core.door import in_column_order
+from jaxcop.core.inputs import Seed, as_floats, as_parameter, check_finite
+from jaxcop.core.likelihood import Likelihood
 from jaxcop.core.model import anonymous
 from jaxcop.core.module import replace, show
 from jaxcop.core.slots import Slots
+from jaxcop.dependence.reading import read_ends, sample_of_values
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics import student
 from jaxcop.numerics.elementary import log, tiny
 from jaxcop.numerics.normal import LOG_SQRT_2PI
@@ -29,7 +31,7 @@ from jaxcop.runtime.tracing import cast, is_concrete, poisoned, to_device
 
 
 @final
-class JointDistribution(Likelihood[Rows]):
+class JointDistribution(Likelihood[Sample]):
     """It models ``x[j] = loc[j] + scale[j] z[j]``, where z has this copula.
 
     Each z is standard normal, or standard t given ``df``.
@@ -61,7 +63,7 @@ class JointDistribution(Likelihood[Rows]):
 
     def logpdf(self, x: ArrayLike) -> Float[Array, "..."]:
         """Give the log density of one model at points of shape (..., d)."""
-        points = as_floats(in_column_order(x, self.variable_names, "x"), "x")
+        points = as_floats(in_column_order(x, self.names, "x"), "x")
         if points.shape[-1:] != (self.dim,) or self.batch_shape:
             raise ValueError(f"This takes one model, and x of shape (..., {self.dim}), not {points.shape}.")
         return beyond_floors(anonymous(self), _logpdf, points, _by_blocks)
@@ -88,22 +90,20 @@ class JointDistribution(Likelihood[Rows]):
             u, logs = each(lambda z, df: (student.cdf(z, df), student.logpdf(z, df)), z, self.df)
         return u.floored(floor), logs.sum(axis=0) - log(self.scale).sum()
 
-    def read(self, data: ArrayLike, weights: ArrayLike | None = None) -> Rows:
-        data, weights = arranged(data, "data", "kept", weights, self.variable_names)
-        rows = Rows.of(as_floats(data, "data"), weights, Labels.of(data))
-        if rows.columns.shape[-2] != self.dim:
-            raise ValueError(f"The model has {self.dim} variables, but the data have shape {np.shape(data)}.")
-        return rows
+    def read(self, data: ArrayLike, weights: ArrayLike | None = None, gaps: bool = False) -> Sample:
+        (x, *_), counts, labels = read_ends(data, weights, "kept", self.names, "data")
+        if x.ndim < 2 or x.shape[-1] != self.dim:
+            raise ValueError(f"The model has {self.dim} variables, but the data have shape {x.shape}.")
+        if is_concrete(x) and x.ndim == 2:
+            check_finite(x, labels, "The data")
+        return sample_of_values(x, counts)
 
-    def as_data(self, rows: Rows) -> Rows:
-        return rows
+    def simulate_like(self, key: Array, data: Sample) -> Sample:
+        return replace(data, values=self.sample(key, data.rows).T)
 
-    def simulate_like(self, key: Array, table: Float[Array, "n d"]) -> Float[Array, "n d"]:
-        return self.sample(key, len(table))
-
-    def row_logliks(self, data: Rows) -> Float[Array, " n"]:
+    def row_logliks(self, data: Sample) -> Float[Array, " n"]:
         # Second derivatives stay finite above this floor.
-        u, logs = self._margins(data.columns, tiny(data.columns.dtype) ** (1 / 3))
+        u, logs = self._margins(data.table.T, tiny(data.dtype) ** (1 / 3))
         return logs + self.copula.log_density(u)
 
     def is_valid(self) -> Array:

@@ -9,33 +9,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
-from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import Copula
 from jaxcop.copulas.estimator import BuiltInEstimator, NoFixedForm
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.refit import check_template, refit, template
-from jaxcop.core.door import arranged
-from jaxcop.core.estimator import Maximand, failed_if, finished, remember_columns
+from jaxcop.core.estimator import failed_if
 from jaxcop.core.fit import Fit
-from jaxcop.core.inputs import Labels, Names, as_floats, as_weights
-from jaxcop.core.intervals import Intervals
-from jaxcop.core.likelihood import Data, Likelihood, Observations, Rows
+from jaxcop.core.inputs import Names
+from jaxcop.core.likelihood import Data, Likelihood, Observations
+from jaxcop.core.model import anonymous
 from jaxcop.core.module import assemble, replace
 from jaxcop.core.parameters import chosen_slots, listed_slots, parameter_names
 from jaxcop.core.slots import search_scale
 from jaxcop.core.status import status_of
-from jaxcop.dependence.ranks import as_observations, ranks
-from jaxcop.dependence.sample import Sample, check_shape, check_values, guarded_sample
+from jaxcop.dependence.sample import Sample
 from jaxcop.joint.distribution import JointDistribution
 from jaxcop.numerics.implicit import at_maximum_of
 from jaxcop.numerics.lbfgs import Ascent, descend, lbfgs, projected
 from jaxcop.numerics.newton import Optimum
-from jaxcop.runtime.batching import run_over
-from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_choice, check_count
-from jaxcop.runtime.tracing import cast, host, is_concrete, take
+from jaxcop.runtime.tracing import host
 
 if TYPE_CHECKING:
     import optax
@@ -88,14 +82,13 @@ class JointEstimator(BuiltInEstimator[Any]):
         given = vine
         self._start = None
         if isinstance(vine, JointDistribution):
-            self._start = replace(vine, copula=None)
+            self._start = replace(vine, copula=None, names=None)
             margins = "normal" if vine.df is None else "t"
             vine = vine.copula
         check_choice(margins, "margins", (None, "normal", "t"))
         if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise ValueError(f"optimizer must come from optax, as optax.adam(0.01) does, not {optimizer!r}.")
-        self.vine = template(vine)
-        remember_columns(self, given)
+        self.vine = template(vine).named(given.names or vine.names)
         self.optimizer = optimizer
         self.margins = margins
         self._mask = host(chosen_slots(vine, fixed)) if len(fixed) else None
@@ -118,13 +111,15 @@ class JointEstimator(BuiltInEstimator[Any]):
     def fits_pairs(self) -> bool:
         return self.takes_ranks and isinstance(self.vine, PairCopula)
 
-    @property
-    def maximises(self) -> Maximand:
-        return "joint"
+    maximises = "joint"
 
     @property
     def kept_form(self) -> Copula | None:
         return self.vine if self.takes_ranks else None
+
+    @property
+    def column_order(self) -> Names:
+        return self.vine.names
 
     @property
     def held_slots(self) -> Array | None:
@@ -132,27 +127,11 @@ class JointEstimator(BuiltInEstimator[Any]):
 
     def prepared(self, n: int, dim: int, names: Names) -> Self:
         check_template(self.vine, dim)
-        return self
-
-    def fit(self, data: ArrayLike | Intervals, weights: ArrayLike | None = None) -> Fit:
-        """Fit as any estimator does. With ``margins``, the data are raw observations."""
-        if self.takes_ranks:
-            return super().fit(data, weights)
-        table, weights = arranged(data, "x", "sorted", weights, self.column_order)
-        check_shape(as_floats(table, "x").shape, "x")
-        x = as_observations(table)
-        labels = Labels.of(table)
-        check_template(self.vine, x.shape[-1])
-        counts = as_weights(weights, x.shape[:-1], x.dtype)
-        if is_concrete((x, counts)) and x.ndim == 2:
-            check_values(ranks(x) / (len(x) + 1), counts, labels)
-        function = Partial(_fit_with_margins, self)
-        fit = run_over(x.shape[:-2], function, x, counts, progress=None) if x.ndim > 2 else function(x, counts)
-        return finished(fit, self, labels.names)
+        return replace(self, vine=anonymous(self.vine))
 
     def fit_one(self, sample: Sample, /) -> Fit:
         if not self.takes_ranks:
-            raise ValueError("With margins, JointEstimator fits raw data, so it cannot serve as a copula estimator.")
+            return _fit_with_margins(self, sample)
         sequential, count = self._sequential(sample)
         return self._maximize(self.vine, sequential, count, replace(sample, tau=None), sample.row_weights)
 
@@ -209,7 +188,7 @@ class JointEstimator(BuiltInEstimator[Any]):
                 return -objective(z * scale, weights) / running[-1]
             picks = jax.random.uniform(jax.random.fold_in(jax.random.key(self.seed), step), (self.batch_size,), z.dtype)
             rows = jnp.searchsorted(running, (1 - picks) * running[-1])
-            return -objective(z * scale, jnp.full_like(picks, 1 / self.batch_size), take(data, np.s_[..., rows]))
+            return -objective(z * scale, jnp.full_like(picks, 1 / self.batch_size), data.at_rows(rows))
 
         adam = optax.adam(optax.cosine_decay_schedule(0.002, self.steps))
         z = descend(self.optimizer or adam, loss, start.x / scale, low / scale, high / scale, self.steps)
@@ -220,12 +199,11 @@ class JointEstimator(BuiltInEstimator[Any]):
         return end._replace(converged=jnp.sum(projected(end, low, high) ** 2) <= allowed)
 
 
-@compiled()
-def _fit_with_margins(estimator: JointEstimator, x: Array, weights: Array) -> Fit:
-    estimator = cast(estimator, x.dtype)
-    nobs = jnp.sum(weights)
-    sample, degenerate = guarded_sample(ranks(x) / (len(x) + 1), weights)
-    columns = jnp.where(degenerate, sample.u.normal_score, x.T)
+def _fit_with_margins(estimator: JointEstimator, sample: Sample) -> Fit:
+    nobs = sample.nobs
+    columns = sample.table.T
+    is_usable = jnp.all(jnp.isfinite(columns)) & jnp.all(jnp.ptp(columns, axis=1) > 0)
+    columns = jnp.where(is_usable, columns, sample.u.normal_score)
     loc = sample.total(columns) / nobs
     scale = jnp.sqrt(sample.total((columns - loc[:, None]) ** 2) / nobs)
     heavy = estimator.margins == "t"
@@ -241,11 +219,11 @@ def _fit_with_margins(estimator: JointEstimator, x: Array, weights: Array) -> Fi
     count += len(loc) * (3 if heavy else 2)
     if (start := estimator._start) is not None:
         given = replace(given, loc=(start.loc - loc) / scale, scale=start.scale / scale, df=start.df)
-    standard = Rows((columns - loc[:, None]) / scale[:, None], sample.weights)
+    standard = replace(sample, values=jnp.where(sample.weights[None] > 0, columns - loc[:, None], 0) / scale[:, None])
     fit = estimator._maximize(given, sequential, count, standard, sample.weights)
     found = fit.padded_model
     model = assemble(
         JointDistribution, copula=found.copula, loc=loc + scale * found.loc, scale=scale * found.scale, df=found.df
     )
     loglik = fit.loglik - nobs * jnp.log(scale).sum()
-    return failed_if(degenerate | ~jnp.isfinite(loglik), Fit(model, loglik, nobs, fit.n_parameters, fit.status_code))
+    return failed_if(~is_usable | ~jnp.isfinite(loglik), Fit(model, loglik, nobs, fit.n_parameters, fit.status_code))

@@ -13,11 +13,12 @@ from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jaxcop.copulas import discrete
-from jaxcop.copulas.estimator import guarded_fit, guarded_table_fit, ready
+from jaxcop.copulas.estimator import guarded_fit, ready
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.rows import evaluate
 from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Criterion, Fit
+from jaxcop.dependence.reading import sample_of
 from jaxcop.dependence.sample import MIN_ROWS, Columns, Sample
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.span import Span
@@ -50,7 +51,7 @@ def forward_selection(
     if n < MIN_ROWS or not most:
         return []
     edge = Partial(_edge, ready(estimator, n, 2, None))
-    length = padded_length(n, batch=False) if estimator.honours_weights else n
+    length = padded_length(n, batch=False) if estimator.traits.honours_weights else n
     weights = pad_rows(counts, length, 0)
     columns = pad_rows(features, length, 2, 0.5)
     # The cdf of each variable given those after it, from the latest back to the response.
@@ -132,8 +133,7 @@ def _at_each(pair: PairCopula, hook: object, values: Float[np.ndarray, "n levels
 
 
 def _edge(estimator: Estimator, table: Float[Array, "n columns"], weights: Float[Array, " n"]) -> tuple[Fit, Array]:
-    is_continuous = table.shape[1] == 2
-    fit = guarded_fit(estimator, table, weights) if is_continuous else guarded_table_fit(estimator, 2, table, weights)
+    fit = guarded_fit(estimator, sample_of(jnp.split(table, table.shape[1] // 2, axis=1), weights))
     return fit.plain(), _passed_on(fit.padded_model, Probability.of(table.T)).value.T
 
 

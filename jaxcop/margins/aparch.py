@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxcop._words import LawName
-from jaxcop.core.likelihood import Derivatives, Rows, Slopes
+from jaxcop.core.likelihood import Derivatives, Slopes
 from jaxcop.core.module import assemble, replace
 from jaxcop.core.slots import Parameter
 from jaxcop.core.status import Status, flagged
@@ -83,8 +83,8 @@ class Aparch(ParametricProcess[Array]):
         inputs = jnp.concatenate([self.first_state(series.backcast)[None], self._drive(series.values)])
         return recurrence(self.beta[None], [inputs])[0]
 
-    def derivatives_at(self, rows: Rows) -> Derivatives:
-        return _AcrossKinks(super().derivatives_at(rows), self, rows)
+    def derivatives_at(self, data: Series) -> Derivatives:
+        return _AcrossKinks(super().derivatives_at(data), self, data)
 
     def _drive(self, observed: Array) -> Array:
         shock = observed - self.mu
@@ -97,14 +97,14 @@ class _AcrossKinks(Derivatives):
 
     exact: Derivatives
     model: Aparch
-    rows: Rows
+    series: Series
 
     def row_logliks(self) -> Array:
         return self.exact.row_logliks()
 
     def along(self, slot: Array, stage: Array, by_data: bool) -> Slopes:
-        model = cast(self.model, self.rows.columns.dtype)
-        series = model.as_data(self.rows)
+        series = self.series
+        model = cast(self.model, series.values.dtype)
         step = 2 * series.scale / math.sqrt(len(series.values))
 
         def loglik(mu: Array) -> Array:

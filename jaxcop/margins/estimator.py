@@ -11,19 +11,17 @@ from jaxtyping import Float, Int, PyTree
 from numpy.typing import ArrayLike
 
 from jaxcop.core.door import arranged
-from jaxcop.core.estimator import Estimator, checked_fit, finished
+from jaxcop.core.estimator import Estimator, checked_fit, finished, fitted
 from jaxcop.core.fit import Fit
-from jaxcop.core.inputs import Labels, as_floats, as_weights, check_finite, is_labelled
+from jaxcop.core.inputs import Labels, as_floats, check_finite, is_labelled
 from jaxcop.core.module import replace
 from jaxcop.core.screens import screen_returns
 from jaxcop.core.status import Status, flagged
 from jaxcop.margins.fit import MarginFit, P
-from jaxcop.margins.process import Process, Series
-from jaxcop.runtime.batching import run_over
+from jaxcop.margins.process import Process, Series, series_of
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import warn
-from jaxcop.runtime.tracing import cast, host, is_concrete, library, pad_rows, padded_length, poisoned, take
-from jaxcop.runtime.xla import on_host
+from jaxcop.runtime.tracing import cast, host, is_concrete, poisoned, take
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,18 +45,9 @@ class MarginEstimator(Estimator[Series, P]):
     def fit_one(self, series: Series, /) -> Fit[P]:
         """Fit one sound series."""
 
-    @property
-    def takes_ranks(self) -> bool:
-        return False
-
-    @property
-    def rows_are_ordered(self) -> bool:
-        return True
-
-    @property
-    def optima_have_moved(self) -> bool:
-        """Tell whether an earlier release found other optima, which a forecast's checkpoint may hold and keep."""
-        return False
+    takes_ranks = False
+    fits_pairs = False
+    rows_are_ordered = True
 
     @property
     def regressors(self) -> Float[Array, "k n+1"] | None:
@@ -92,18 +81,10 @@ class MarginEstimator(Estimator[Series, P]):
         if is_concrete(returns) and returns.ndim <= 2:
             check_returns(returns.reshape(n, -1), data)
         estimator = self.aligned(labels.index, n)
-        counts = as_weights(weights, rows, returns.dtype)
-        if returns.ndim > 1:
-            returns = returns.swapaxes(-1, -2)
-            counts = library(counts).broadcast_to(counts[..., None, :], returns.shape)
-        if self.honours_weights and on_host():
-            returns, counts = (pad_rows(part, padded_length(n, returns.ndim > 1), -1) for part in (returns, counts))
-        function = Partial(_fit_series, estimator.prepared(n, 1, None), host(np.int32(n)))
-        batch = returns.shape[:-1]
-        fit = run_over(batch, function, returns, counts, progress=None) if batch else function(returns, counts)
+        fit = fitted(self, series_of(returns, weights), Partial(_fit_series, estimator.prepared(n, 1, None)))
         residuals, volatility = take((fit.residuals, fit.volatility), np.s_[..., :n])
         fit = finished(replace(fit, residuals=residuals, volatility=volatility).swapped(), estimator, labels.names)
-        if is_concrete(fit) and len(batch) <= 1:
+        if is_concrete(fit) and returns.ndim <= 2:
             _warn_if_shocks_matter(fit, labels)
         return fit
 
@@ -126,8 +107,8 @@ class HostMargins(ABC):
 
 
 @compiled()
-def _fit_series(estimator: MarginEstimator[P], length: Array, returns: Array, weights: Array) -> MarginFit[P]:
-    return fit_with_states(estimator, length, returns, weights)[0]
+def _fit_series(estimator: MarginEstimator[P], series: Series) -> MarginFit[P]:
+    return fit_with_states(estimator, jnp.asarray(series.length), series.values, series.weights)[0]
 
 
 @compiled()

@@ -15,8 +15,8 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxcop.core.door import arranged, in_column_order
-from jaxcop.core.inputs import Labels, Names, Seed, as_floats, as_key, check_unit_interval
-from jaxcop.core.likelihood import Likelihood, Rows
+from jaxcop.core.inputs import Labels, Names, Seed, as_floats, as_key, as_weights, check_finite, check_unit_interval
+from jaxcop.core.likelihood import Likelihood
 from jaxcop.core.model import Parametric, dtype_of
 from jaxcop.core.module import Module, replace
 from jaxcop.core.slots import Slots
@@ -28,7 +28,7 @@ from jaxcop.runtime.batching import run_over
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.route import is_wide
-from jaxcop.runtime.tracing import Tree, cast, library, to_device
+from jaxcop.runtime.tracing import Tree, cast, host, is_concrete, library, pad_rows, take, to_device
 
 State = TypeVar("State")
 _BACKCAST_DAYS = 75
@@ -68,8 +68,29 @@ class Series(Module):
         return Series(values, (jnp.arange(len(values)) < length).astype(values.dtype), length, None, regressors)
 
     @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.values.shape[:-1]
+
+    @property
+    def rows(self) -> int:
+        return self.values.shape[-1]
+
+    @property
     def table(self) -> Float[Array, " n"]:
         return self.values
+
+    @property
+    def row_weights(self) -> Float[Array, " n"]:
+        return self.weights
+
+    def weighted(self, weights: Float[Array, " n"]) -> "Series":
+        return replace(self, weights=weights)
+
+    def at_rows(self, rows: Int[Array, " m"]) -> "Series":
+        return Series(*take((self.values, self.weights), rows), len(rows))
+
+    def padded(self, length: int) -> "Series":
+        return Series(pad_rows(self.values, length, -1), pad_rows(self.weights, length, -1), self.length)
 
     @property
     def real(self) -> Bool[Array, " n"]:
@@ -86,6 +107,15 @@ class Series(Module):
         """Give arch's first variance: a mean of the first 75 squared deviations, with weights that decay by 0.94."""
         head = self.values[:_BACKCAST_DAYS] - jnp.mean(self.values, where=self.real)
         return weighted_head(head * head, self.real)
+
+
+def series_of(returns: Float[Array, "*shape"], weights: ArrayLike | None) -> Series:
+    """Lay out returns of shape (n,) as one series, and those of shape (..., n, d) as a batch of shape (..., d)."""
+    counts = as_weights(weights, returns.shape[:-1] or returns.shape, returns.dtype)
+    if returns.ndim > 1:
+        returns = returns.swapaxes(-1, -2)
+        counts = library(counts).broadcast_to(counts[..., None, :], returns.shape)
+    return Series(returns, counts, host(np.full(returns.shape[:-1], returns.shape[-1], np.int32)))
 
 
 def weighted_head(squares: Float[Array, " n"], real: Bool[Array, " n"]) -> Float[Array, ""]:
@@ -168,22 +198,18 @@ class Process(Likelihood[Series], Generic[State]):
     def row_logliks(self, data: Series) -> Float[Array, " n"]:
         return self.filtered(data)[0].loglik
 
-    def read(self, data: ArrayLike, weights: ArrayLike | None = None) -> Rows:
+    def read(self, data: ArrayLike, weights: ArrayLike | None = None, gaps: bool = False) -> Series:
         data, weights = arranged(data, "data", "time", weights, self._columns_of_batch)
-        table = as_floats(data, "data")
-        rows = Rows.of(table[:, None] if table.ndim == 1 else table, weights, Labels.of(data))
-        if not self.batch_shape and rows.columns.shape[:-1] == (1,):
-            return rows
-        each_series = library(rows.weights).broadcast_to(rows.weights[..., None, :], rows.columns.shape)
-        return Rows(rows.columns[..., None, :], each_series)
+        returns = as_floats(data, "data")
+        if is_concrete(returns) and returns.ndim <= 2:
+            check_finite(returns.reshape(len(returns), -1), Labels.of(data), "The data")
+        return series_of(returns[:, 0] if not self.batch_shape and returns.shape[1:] == (1,) else returns, weights)
 
-    def as_data(self, rows: Rows) -> Series:
-        return Series(rows.columns[0], rows.weights, len(rows.weights))
-
-    def simulate_like(self, key: Array, table: Float[Array, " n"]) -> Float[Array, " n"]:
-        noise = uniforms(key, jnp.arange(len(table), dtype=jnp.int32), 1, table.dtype)[0]
-        model = cast(self, table.dtype)
-        return _path(model, model.first_state(Series.of(table).backcast), noise)
+    def simulate_like(self, key: Array, data: Series) -> Series:
+        dtype = data.values.dtype
+        noise = uniforms(key, jnp.arange(data.rows, dtype=jnp.int32), 1, dtype)[0]
+        model = cast(self, dtype)
+        return replace(data, values=_path(model, model.first_state(data.backcast), noise))
 
     def filter(self, returns: ArrayLike) -> Filtered:
         """Run the recursion over returns of shape (n,) or (..., n, d).
@@ -219,7 +245,7 @@ class Process(Likelihood[Series], Generic[State]):
 
     @property
     def _columns_of_batch(self) -> Names:
-        return self.variable_names if self.batch_shape else None
+        return self.names if self.batch_shape else None
 
 
 class ParametricProcess(Process[State], Parametric):

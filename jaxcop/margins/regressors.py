@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, PyTree
 from numpy.typing import ArrayLike
 
 from jaxcop.core.door import dates_of, in_date_order, keys_of, on_common_days
-from jaxcop.core.estimator import Maximand, checked_fit
+from jaxcop.core.estimator import Traits, checked_fit
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, as_floats, check_finite
 from jaxcop.core.module import assemble, replace, show
@@ -92,9 +92,9 @@ class Regression(Process[_Moved]):
         rest, shift, stretch = self.taken_out(series)
         return _Moved(self.process.history(rest), shift, stretch)
 
-    def simulate_like(self, key: Array, table: Float[Array, " n"]) -> Float[Array, " n"]:
-        rest, shift, stretch = self.taken_out(Series.of(table))
-        return shift[:-1] + stretch[:-1] * self.process.simulate_like(key, rest.values)
+    def simulate_like(self, key: Array, data: Series) -> Series:
+        rest, shift, stretch = self.taken_out(data)
+        return replace(data, values=shift[:-1] + stretch[:-1] * self.process.simulate_like(key, rest).values)
 
     def taken_out(self, series: Series) -> tuple[Series, Array, Array]:
         """Give y, and the shift and the stretch of each day and of the next."""
@@ -174,12 +174,8 @@ class RegressionEstimator(MarginEstimator[Regression]):
         return f"RegressionEstimator({self.estimator!r}, mean={self._in_mean}, variance={self._in_variance})"
 
     @property
-    def maximises(self) -> Maximand:
-        return self.estimator.maximises
-
-    @property
-    def honours_weights(self) -> bool:
-        return self.estimator.honours_weights
+    def traits(self) -> Traits:
+        return self.estimator.traits
 
     @property
     def held_slots(self) -> Bool[Array, " slots"] | None:

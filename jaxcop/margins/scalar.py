@@ -11,7 +11,6 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxcop._words import LawName
-from jaxcop.core.estimator import Maximand
 from jaxcop.core.fit import Fit
 from jaxcop.core.status import status_of
 from jaxcop.distributions.base import Distribution
@@ -57,13 +56,8 @@ class ScalarEstimator(MarginEstimator[P]):
     def innovations(self) -> LawName | Distribution:
         return laws.as_chosen(self._innovations)
 
-    @property
-    def maximises(self) -> Maximand:
-        return "joint"
-
-    @property
-    def honours_weights(self) -> bool:
-        return True
+    maximises = "joint"
+    honours_weights = True
 
     @property
     def held_slots(self) -> Bool[Array, " slots"]:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcop.numerics import normal
 from jaxcop.numerics.elementary import at_least, expm1, log, log_near_one, reciprocal, tiny
-from jaxcop.runtime.tracing import Index, Tree
+from jaxcop.runtime.tracing import Index, Tree, is_concrete
 
 Flag = bool | np.ndarray | Array
 
@@ -126,3 +126,15 @@ def select(flag: Flag, if_true: Tree, if_false: Tree) -> Tree:
     if isinstance(flag, bool):
         return if_true if flag else if_false
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
+
+
+def as_probabilities(p: Array) -> Probability:
+    """Do what `Probability.of` does, but to concrete values in NumPy, where JAX would compile for each shape."""
+    if not is_concrete(p):
+        return Probability.of(p)
+    signed = p - (p > 0.5)
+    floor = tiny(p.dtype)
+    if np.any(is_odd := ~((p > floor) & (p < 1))):
+        odd = p[is_odd]
+        np.asarray(signed)[is_odd] = np.select([odd == 1, (odd >= 0) & (odd < 1)], [-floor, floor], np.nan)
+    return Probability(signed)

@@ -83,13 +83,13 @@ def takes_gaps(choice: MethodChoice) -> bool:
 
 def takes_padding(choice: object) -> bool:
     inner = _unwrapped(choice)
-    return not isinstance(inner, Estimator) or inner.honours_weights
+    return not isinstance(inner, Estimator) or inner.traits.honours_weights
 
 
 def fitted_names(choice: MethodChoice) -> Names:
     inner = _unwrapped(choice)
     if isinstance(inner, RankModel):
-        return inner.variable_names
+        return inner.names
     return inner.names if isinstance(inner, FixedCopula) else None
 
 

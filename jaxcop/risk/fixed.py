@@ -32,7 +32,7 @@ class FixedCopula(BuiltInEstimator[RankModel]):
     def __init__(self, model: RankModel, names: Names = None) -> None:
         model.require_single("copula=")
         self.model = anonymous(model)
-        self.names = names or model.variable_names
+        self.names = names or model.names
 
     def prepared(self, n: int, dim: int, names: Names) -> Self:
         if self.model.dim != dim:
@@ -60,7 +60,7 @@ class FixedMargins(MarginEstimator[Process]):
 
     @staticmethod
     def of(model: Process, labels: Labels, needed: Bool[np.ndarray, " d"]) -> "FixedMargins":
-        names = model.variable_names
+        names = model.names
         assets = len(needed)
         lacking: tuple[int, ...] = ()
         if model.batch_shape and names and labels.names:
@@ -75,9 +75,7 @@ class FixedMargins(MarginEstimator[Process]):
             )
         return FixedMargins(anonymous(model), lacking)
 
-    @property
-    def honours_weights(self) -> bool:
-        return True
+    honours_weights = True
 
     def of_columns(self, columns: ArrayLike) -> Self:
         return replace(self, model=take(self.model, columns), lacking=()) if self.model.batch_shape else self

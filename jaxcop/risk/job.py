@@ -15,8 +15,6 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxcop.core.estimator import Estimator, signed
 from jaxcop.core.module import replace
-from jaxcop.core.padding import ignores_padding
-from jaxcop.dependence.ranks import ranks
 from jaxcop.margins.estimator import HostMargins, MarginEstimator
 from jaxcop.margins.fit import MarginFit
 from jaxcop.risk.days import Anchor, Day, Window
@@ -132,15 +130,12 @@ class Job:
     def rows_for(self, estimator: Estimator) -> int | None:
         """Give the number of rows to cut each window to, or None if this estimator may see the padding."""
         lengths = self.on_refit_days(self.schedule.lengths)
-        if estimator.honours_weights:
+        if estimator.traits.honours_weights:
             return None
         if lengths[0] == lengths[-1]:
             return int(lengths[0])
-        table = host(np.nan_to_num(self.schedule.window_of(0)))
-        if ignores_padding(estimator, ranks(table) / (len(table) + 1) if estimator.takes_ranks else table[:, 0]):
-            return None
         raise ValueError(
-            f"Expanding windows are padded with rows of weight 0, and those change the fit of {estimator!r}. "
+            f"Expanding windows are padded with rows of weight 0, and {estimator!r} does not say that it ignores them. "
             "Make it count each row by its weight, and set honours_weights = True; or use a rolling window."
         )
 
@@ -160,7 +155,7 @@ class Job:
         estimator = self.margins.prepared(int(windows.length[0]), 1, None)
         function = Partial(fit_margins, estimator, hands_on_residuals, self.rows_for(estimator))
         stored = StoredMargins(function, windows)
-        vouch = stored.are_own_fits if estimator.optima_have_moved else None
+        vouch = stored.are_own_fits
         keeping = Keeping(Path(folder, "margins"), migrate=stored.with_filtering, vouch=vouch)
         fits, filtering = self.run(keeping, function, windows)
         fits = self.on_all_days(fits)
@@ -187,7 +182,7 @@ class Job:
 
 def margins_take_gaps(margins: object) -> bool:
     if isinstance(margins, MarginEstimator):
-        return margins.regressors is None and margins.honours_weights
+        return margins.regressors is None and margins.traits.honours_weights
     return not isinstance(margins, HostMargins)
 
 

@@ -6,16 +6,16 @@ from jaxtyping import Float
 
 from jaxcop.copulas.base import Copula
 from jaxcop.dependence.intervals import atoms_of
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.probability import Probability
-from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.tracing import host
 
-_atoms = compiled("dim")(atoms_of)
 _FEWEST_CELLS = 32
 
 
-def cells_of(table: Float[np.ndarray, "n 2d"], dim: int) -> Float[np.ndarray, "d 2 k"] | None:
-    distinct = [np.unique(own[:, np.isfinite(own[0])], axis=1) for own in np.asarray(_atoms(host(table), dim))]
+def cells_of(sample: Sample) -> Float[np.ndarray, "d 2 k"] | None:
+    atoms = atoms_of(sample.at_rows(host(np.flatnonzero(sample.row_weights))).columns)
+    distinct = [np.unique(own[:, np.isfinite(own[0])], axis=1) for own in np.asarray(atoms)]
     most = max(own.shape[1] for own in distinct)
     size = max(_FEWEST_CELLS, 1 << most.bit_length())  # few sizes, so that fits share their programs
     cells = [np.pad(own, ((0, 0), (0, size - own.shape[1])), constant_values=np.inf) for own in distinct]

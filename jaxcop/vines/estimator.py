@@ -11,20 +11,17 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import Int
-from numpy.typing import ArrayLike
 
-from jaxcop.copulas.covariates.estimator import given_covariates
 from jaxcop.copulas.estimator import CopulaEstimator, as_copula_estimator, ready
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.estimator import ParametricEstimator
 from jaxcop.copulas.union import union_of_fits
-from jaxcop.core.estimator import Estimator, Maximand, failed_if
+from jaxcop.core.estimator import Estimator, Traits, failed_if
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names, position
-from jaxcop.core.intervals import Intervals
 from jaxcop.core.module import replace
 from jaxcop.dependence.concordance import sample_tau
-from jaxcop.dependence.sample import FEWEST_SHARED, MIN_ROWS, Columns, Sample, guarded_sample
+from jaxcop.dependence.sample import FEWEST_SHARED, MIN_ROWS, Columns, Sample, guarded
 from jaxcop.runtime.batching import run_first
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.memory import check_memory
@@ -108,7 +105,7 @@ class VineEstimator(CopulaEstimator[Vine]):
         self.pairs = (
             _PARAMETRIC if pairs is None else as_copula_estimator(pairs, "pairs", 'jc.ParametricEstimator("frank")')
         )
-        if not self.pairs.fits_pairs:
+        if not self.pairs.traits.fits_pairs:
             raise not_for_pairs(self.pairs)
         if isinstance(structure, Structure):
             if structure.batch_shape or len(conditioning):
@@ -130,7 +127,7 @@ class VineEstimator(CopulaEstimator[Vine]):
         )
         check_choice(missing, "missing", get_args(Missing))
         self.missing = missing
-        if self.keeps_missing and not self.pairs.takes_gaps:
+        if self.traits.keeps_missing and not self.pairs.traits.takes_gaps:
             raise ValueError(f'{self.pairs!r} needs complete rows. Drop the others, and leave missing="pairwise" out.')
 
     @property
@@ -138,32 +135,14 @@ class VineEstimator(CopulaEstimator[Vine]):
         return self._kind if self._given is None else self._given
 
     @property
-    def maximises(self) -> Maximand:
-        return "sequential" if self.pairs.maximises == "joint" else self.pairs.maximises
-
-    @property
-    def honours_weights(self) -> bool:
-        return self.pairs.honours_weights
-
-    @property
-    def takes_gaps(self) -> bool:
-        return self.pairs.takes_gaps
-
-    @property
-    def keeps_missing(self) -> bool:
-        return self.missing == "pairwise"
-
-    @property
-    def rows_are_ordered(self) -> bool:
-        return self.pairs.rows_are_ordered
-
-    @property
-    def fits_pairs(self) -> bool:
-        return False
-
-    @property
-    def chooses_form(self) -> bool:
-        return self._given is None
+    def traits(self) -> Traits:
+        of_pairs = self.pairs.traits
+        return of_pairs._replace(
+            keeps_missing=self.missing == "pairwise",
+            fits_pairs=False,
+            chooses_form=self._given is None,
+            maximises="sequential" if of_pairs.maximises == "joint" else of_pairs.maximises,
+        )
 
     def with_structure(self, structure: Structure) -> Self:
         """Give the estimator that takes this structure as given. A batch of estimators takes a batch of them."""
@@ -187,26 +166,22 @@ class VineEstimator(CopulaEstimator[Vine]):
         conditioning = tuple(sorted(position(variable, names, dim) for variable in self.conditioning))
         return replace(self, pairs=ready(self.pairs, n, 2, None), conditioning=conditioning)
 
-    def fit(self, data: ArrayLike | Intervals, weights: ArrayLike | None = None, x: ArrayLike | None = None) -> Fit:
-        """Fit as any estimator does. Covariates ``x`` go to a `CovariateEstimator`, for a `ConditionalCopula`."""
-        return super().fit(data, weights) if x is None else given_covariates(self, data, x).fit(data, weights)
-
     def fit_one(self, sample: Sample, /) -> Fit[Vine]:
         levels = jnp.arange(self._trees(sample.dim), dtype=jnp.int32)
         state, steps = lax.scan(partial(self._grow, sample), _start(self, sample), levels)
         feeds, fits = steps
         return vine_fit(completed(feeds), fits, state.depth, jnp.sum(sample.row_weights))
 
-    def _fit_single(self, prepared: Estimator, u: Array, weights: Array) -> Fit[Vine]:
-        if not isinstance(prepared, VineEstimator) or not on_host() or is_wide() or u.shape[1] < _SPREAD_FROM:
-            return super()._fit_single(prepared, u, weights)
-        sample, degenerate = _guarded(u, weights)
+    def _fit_single(self, prepared: Estimator, data: Sample) -> Fit[Vine]:
+        if not isinstance(prepared, VineEstimator) or not on_host() or is_wide() or data.dim < _SPREAD_FROM:
+            return super()._fit_single(prepared, data)
+        sample, degenerate = _guarded(data, self.traits.keeps_missing)
         state = jax.tree.map(np.asarray, _start(prepared, sample))
         steps = []
         for t in range(self._trees(sample.dim)):
             state, step = prepared._grow(sample, state, host(np.int32(t)))
             steps.append(step)
-        return _finish(degenerate, *stack(steps), state.depth, sample.nobs)
+        return _finish(degenerate, *stack(steps), state.depth, sample.row_weights)
 
     def _trees(self, dim: int) -> int:
         most = dim - 1 if self._given is None else self._given.trees
@@ -219,7 +194,9 @@ class VineEstimator(CopulaEstimator[Vine]):
         xp = library(state, t)
         if self._given is None:
             count, listed = trees.candidates(nodes)
-            tau_of = Partial(_tau_by_shared_rows if self.keeps_missing else _tau, Sample(columns, sample.row_weights))
+            tau_of = Partial(
+                _tau_by_shared_rows if self.traits.keeps_missing else _tau, Sample(columns, sample.row_weights)
+            )
             taus = run_first(xp.asarray(count) * (t < depth), tau_of, listed, width=_TAUS_AT_ONCE)
             feeds, tau, nodes = trees.choose(nodes, taus, self._kind)
         else:
@@ -252,9 +229,9 @@ def _with_enough_rows(edge: Sample) -> Sample:
 
 
 def _fit_edge(estimator: VineEstimator, t: Array, edge: Sample, tau: Array | None) -> tuple[Fit, PairCopula]:
-    if not estimator.keeps_missing:
+    if not estimator.traits.keeps_missing:
         edge = replace(_with_enough_rows(edge), tau=tau)
-    is_screened = estimator.threshold > 0 or estimator.independence_level is not None or estimator.keeps_missing
+    is_screened = estimator.threshold > 0 or estimator.independence_level is not None or estimator.traits.keeps_missing
     if is_screened:
         edge = replace(edge, tau=sample_tau(edge))
     options = [partial(fit_edge, estimator.pairs, edge)]
@@ -271,7 +248,7 @@ def _fit_edge(estimator: VineEstimator, t: Array, edge: Sample, tau: Array | Non
     return fit, fit.padded_model.at_rows(edge)
 
 
-_guarded = compiled()(guarded_sample)
+_guarded = compiled("keeps_missing")(guarded)
 
 
 @compiled()
@@ -282,5 +259,5 @@ def _start(estimator: VineEstimator, sample: Sample) -> _Growth:
 
 
 @compiled()
-def _finish(degenerate: Array, feeds: Array, fits: Fit, depth: Array, nobs: Array) -> Fit:
-    return failed_if(degenerate, vine_fit(completed(feeds), fits, depth, nobs))
+def _finish(degenerate: Array, feeds: Array, fits: Fit, depth: Array, weights: Array) -> Fit:
+    return failed_if(degenerate, vine_fit(completed(feeds), fits, depth, jnp.sum(weights)))

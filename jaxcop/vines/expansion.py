@@ -16,7 +16,8 @@ from jaxtyping import Float, Int
 
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.selected import SelectedPair, width_of
-from jaxcop.core.likelihood import Derivatives, Rows, Slopes
+from jaxcop.core.likelihood import Derivatives, Slopes
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.compiling import compiled
@@ -69,14 +70,14 @@ class _Expansion(Derivatives):
     edges: _Edge
     """With two first axes, laid out like the feeds. Those that are not in use are zeros."""
     feeds: Int[Array, "trees d 2"]
-    rows: Rows
+    data: Sample
 
     def row_logliks(self) -> Float[Array, " n"]:
         return jnp.sum(self.edges.outputs[:, :, 0], axis=(0, 1))
 
     def along(self, slot: Array, stage: Array, by_data: bool) -> Slopes:
         trees, dim, variables, _, n = self.edges.slopes.shape
-        columns, weights = self.rows
+        columns, weights = self.data.u.signed, self.data.row_weights
         units = (np.arange(trees * dim * (variables - 2)) == slot).astype(columns.dtype).reshape(trees, dim, -1)
         levels = jnp.arange(trees)
         counts = (stage < 0) | (levels == stage)
@@ -108,20 +109,20 @@ class _Expansion(Derivatives):
 
         start = jnp.stack([nothing, nothing])
         (_, change), slopes = lax.scan(downward, start, (levels, self.feeds, counts), reverse=True)
-        data = change.reshape(dim, 2, n).sum(axis=1) / jnp.abs(Probability.of(columns).signed) if by_data else None
+        data = Sample.of(Probability(change.reshape(dim, 2, n).sum(axis=1) / jnp.abs(columns))) if by_data else None
         return Slopes(jnp.sum(jnp.where(counts[:, None], scores, 0), axis=0), slopes.ravel(), data)
 
 
-def expansion(structure: Structure, pairs: PairCopula, depth: Array, rows: Rows) -> Derivatives | None:
-    """Give None unless the pairs are parametric, and their derivatives at all the rows fit in memory."""
-    if not isinstance(pairs, SelectedPair):
+def expansion(structure: Structure, pairs: PairCopula, depth: Array, data: Sample) -> Derivatives | None:
+    """Give None unless the pairs are parametric, the data are plain, and all the derivatives fit in memory."""
+    if not isinstance(pairs, SelectedPair) or not data.is_plain:
         return None
-    u = rows.columns
+    u = data.u.signed
     variables = 2 + width_of(pairs.families)
     if structure.trees * u.size * u.dtype.itemsize * _OUTPUTS * (variables + 1) * (variables + 2) // 2 > _MOST_BYTES:
         return None
     if on_host() and is_concrete((structure, pairs, depth, u)):
-        return _Expansion(_family_by_family(*jax.device_get((structure.feeds, pairs, depth, u))), structure.feeds, rows)
+        return _Expansion(_family_by_family(*jax.device_get((structure.feeds, pairs, depth, u))), structure.feeds, data)
 
     def tree(columns: Array, inputs: tuple) -> tuple[Array, _Edge]:
         t, feeds, own = inputs
@@ -130,7 +131,7 @@ def expansion(structure: Structure, pairs: PairCopula, depth: Array, rows: Rows)
         return jnp.where(following == 0, 0.5, following), edges
 
     trees = (jnp.arange(structure.trees), structure.feeds, cast(pairs, u.dtype))
-    return _Expansion(lax.scan(tree, jnp.repeat(_signed(u), 2, axis=0), trees)[1], structure.feeds, rows)
+    return _Expansion(lax.scan(tree, jnp.repeat(u, 2, axis=0), trees)[1], structure.feeds, data)
 
 
 def _family_by_family(feeds: np.ndarray, pairs: SelectedPair, depth: np.ndarray, u: np.ndarray) -> _Edge:
@@ -140,7 +141,7 @@ def _family_by_family(feeds: np.ndarray, pairs: SelectedPair, depth: np.ndarray,
     variables = 2 + values.shape[-1]
     sizes = ((_OUTPUTS,), (variables, _OUTPUTS), (variables * (variables + 1) // 2, _OUTPUTS))
     tables = [np.zeros((*feeds.shape[:2], *size, n), u.dtype) for size in sizes]
-    columns = np.repeat(np.asarray(_signed(host(pad_rows(u, padded_length(n, batch=False), 1, 0.5)))), 2, axis=0)
+    columns = np.repeat(pad_rows(u, padded_length(n, batch=False), 1, 0.5), 2, axis=0)
     for t in range(int(depth)):
         inputs = columns[feeds[t]]
         for slot in range(dim - 1 - t):
@@ -152,11 +153,6 @@ def _family_by_family(feeds: np.ndarray, pairs: SelectedPair, depth: np.ndarray,
                 table[t, slot, : len(part)] = part[..., :n]
             columns[2 * slot : 2 * slot + 2] = edge.outputs[1:]
     return _Edge(*map(host, tables))
-
-
-@compiled()
-def _signed(u: Array) -> Array:
-    return Probability.of(u).signed
 
 
 @compiled()

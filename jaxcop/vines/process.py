@@ -131,7 +131,7 @@ class VineProcess(CopulaProcess[States]):
         return each(lambda pair: pair.compute_tau(state.dtype), take(self.copula_at(state).pairs, edges))
 
     def tau_names(self) -> list[str]:
-        return [edge_name(edge, self.variable_names) for edge in self.edges()]
+        return [edge_name(edge, self.names) for edge in self.edges()]
 
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
         return self._vine.row_logliks(data)
@@ -159,7 +159,7 @@ class VineProcess(CopulaProcess[States]):
 
     @property
     def _named(self) -> Vine:
-        return self._vine.named(self.variable_names)
+        return self._vine.named(self.names)
 
 
 def with_its_dynamics(vine: Vine) -> Vine | VineProcess:

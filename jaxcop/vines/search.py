@@ -12,17 +12,17 @@ from numpy.typing import ArrayLike
 
 from jaxcop.copulas.estimator import ready, row_order
 from jaxcop.copulas.pair import PairCopula
-from jaxcop.core.door import arranged
 from jaxcop.core.estimator import Estimator, finished
 from jaxcop.core.fit import CRITERIA, Criterion, Fit
-from jaxcop.core.inputs import Labels, as_floats
+from jaxcop.core.intervals import Intervals
 from jaxcop.core.module import replace
-from jaxcop.dependence.sample import Columns, Sample, check_shape, checked_rows, guarded_sample
+from jaxcop.dependence.reading import check_shape, read_ends, sample_to_fit
+from jaxcop.dependence.sample import Columns, Sample, guarded
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_choice
-from jaxcop.runtime.tracing import is_concrete, reshape_leading, stack, take
+from jaxcop.runtime.tracing import is_concrete, padded_length, reshape_leading, stack, take
 from jaxcop.vines.edge_fits import fit_edge, vine_fit
 from jaxcop.vines.estimator import VineEstimator
 from jaxcop.vines.step import edge_step
@@ -42,7 +42,7 @@ class Ranking(NamedTuple):
 
 
 def search_structures(
-    u: ArrayLike,
+    u: ArrayLike | Intervals,
     pairs: Estimator | None = None,
     structures: Structure | Sequence[Structure] | None = None,
     criterion: Criterion | Callable[[Fit], Array] = "aic",
@@ -60,15 +60,13 @@ def search_structures(
         "aic", "aicc", "bic", "caic", "loglik", or a pure function of one fit. Lower is better.
     """
     estimator = VineEstimator(pairs)
-    u, weights = arranged(u, "u", row_order(estimator), weights)
-    labels = Labels.of(u)
-    values = as_floats(u, "u")
-    check_shape(values.shape)
-    if values.ndim != 2 or not is_concrete(values):
+    ends, row_weights, labels = read_ends(u, weights, row_order(estimator), None)
+    check_shape(ends[0].shape)
+    if row_weights.ndim != 1 or not is_concrete(ends):
         raise ValueError("search_structures batches its own work. Give it one (n, d) sample, outside jit and vmap.")
     if not callable(criterion):
         check_choice(criterion, "criterion (unless it is a function)", CRITERIA)
-    n, dim = values.shape
+    n, dim = ends[0].shape
     if structures is None:
         structures = Structure.all(dim)
     elif isinstance(structures, list | tuple):
@@ -80,8 +78,9 @@ def search_structures(
     check_memory(
         48 * n * len(structures) * (1 if dim <= 6 else dim), f"{len(structures):,} vines", "Search fewer at a time."
     )
-    values, row_weights = checked_rows(values, weights, labels, pad=estimator.honours_weights)
-    sample = jax.device_get(_guarded(values, row_weights))
+    sample = sample_to_fit(ends, row_weights, labels, False, weights is not None)
+    sample = sample.padded(padded_length(n, batch=False)) if estimator.traits.honours_weights else sample
+    sample = jax.device_get(_guarded(sample)[0])
     fitter = Partial(edge_step, Partial(_fit_pair, ready(estimator.pairs, n, 2, None)), True, sample)
     feeds, fits = _shared_fits(fitter, sample.columns, np.array(structures.feeds))
     fits = finished(run(Partial(_assembled, row_weights.sum()), feeds, fits), estimator, None)
@@ -119,9 +118,7 @@ def _shared_fits(
     return feeds, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), stack(fits))
 
 
-@compiled()
-def _guarded(u: Array, weights: Array) -> Sample:
-    return guarded_sample(u, weights)[0]
+_guarded = compiled()(guarded)
 
 
 def _fit_pair(pairs: Estimator, edge: Sample, extras: None) -> tuple[Fit, PairCopula]:

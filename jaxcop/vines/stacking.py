@@ -43,4 +43,4 @@ def _stacked_vines(vines: list[Vine]) -> Vine:
     # A slot that is not in use holds any valid pair.
     places = np.minimum(starts + np.cumsum(mask).reshape(mask.shape) - 1, len(pairs) - 1)
     structure, truncation = tracing.stack([(vine.structure, vine.truncation) for vine in vines])
-    return Vine(structure, tracing.take(stacked(pairs, dtype_of(pairs)), places), truncation, first.names)
+    return Vine(structure, tracing.take(stacked(pairs, dtype_of(pairs)), places), truncation, names=first.names)

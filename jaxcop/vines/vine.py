@@ -18,9 +18,9 @@ from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.catalogue import DEFAULT_FAMILIES, FamilyName, families_named, in_standard_order
 from jaxcop.copulas.rows import beyond_floors, draw, evaluate
 from jaxcop.copulas.stacking import stacked
-from jaxcop.core.inputs import Names, Seed, as_floats, as_key, position
+from jaxcop.core.inputs import Seed, as_floats, as_key, position
 from jaxcop.core.intervals import Intervals
-from jaxcop.core.likelihood import Derivatives, Rows
+from jaxcop.core.likelihood import Derivatives
 from jaxcop.core.model import Record, anonymous, dtype_of
 from jaxcop.core.module import holds_numbers, replace
 from jaxcop.core.slots import Slots
@@ -75,8 +75,6 @@ class Vine(Copula):
         A batch of pair-copulas laid out like the structure's edges. `edges` gives them one by one.
     truncation
         The number of trees in use; later ones are independence.
-    names
-        The variables' names, if it has any.
     cells
         The intervals of the discrete values that it was fitted to, by which `sample` follows the fitted law.
     """
@@ -84,7 +82,6 @@ class Vine(Copula):
     structure: Structure
     pairs: PairCopula
     truncation: Array
-    names: Names = eqx.field(static=True, default=None)
     cells: Float[Array, "d 2 k"] | None = None
 
     @staticmethod
@@ -116,7 +113,7 @@ class Vine(Copula):
         mask = edge_mask(structure.trees, structure.dim)
         pairs = take(stacked(copulas, dtype_of(copulas)), np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, 0))
         return Vine(
-            structure, pairs, host(np.int32(structure.trees)), None if names is None else tuple(map(str, names))
+            structure, pairs, host(np.int32(structure.trees)), names=None if names is None else tuple(map(str, names))
         )
 
     @staticmethod
@@ -160,13 +157,6 @@ class Vine(Copula):
     def stages(self) -> int:
         return self.structure.trees
 
-    @property
-    def variable_names(self) -> Names:
-        return self.names
-
-    def named(self, names: Names) -> Self:
-        return self if names == self.names else replace(self, names=names)
-
     def edges(self) -> list[Edge]:
         """Give the edges in use, tree by tree. The parameters may be traced, but not the structure or the families."""
         forms = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)) if is_float(leaf) else leaf, self)
@@ -182,8 +172,8 @@ class Vine(Copula):
     def bare(self) -> Self:
         return self if self.names is None and self.cells is None else replace(self, names=None, cells=None)
 
-    def with_cells(self, table: Float[np.ndarray, "n 2d"]) -> Self:
-        return replace(self, cells=cells_of(table, self.dim))
+    def with_cells(self, sample: Sample) -> Self:
+        return replace(self, cells=cells_of(sample))
 
     def sample(self, key: Seed, n: int) -> Float[Array, "n d"]:
         if self.cells is None or self.batch_shape:
@@ -308,10 +298,8 @@ class Vine(Copula):
         nothing = jnp.zeros_like(data.row_weights)
         return passes.ascend(self.structure, self.pairs, depth, data, add, nothing, passes.densities)
 
-    def derivatives_at(self, rows: Rows) -> Derivatives:
-        if len(rows.columns) > self.dim:
-            return super().derivatives_at(rows)
-        return expansion(self.structure, self.pairs, self.truncation, rows) or super().derivatives_at(rows)
+    def derivatives_at(self, data: Sample) -> Derivatives:
+        return expansion(self.structure, self.pairs, self.truncation, data) or super().derivatives_at(data)
 
     def joint_cdf(self, u: Probability) -> Float[Array, " n"]:
         return _integral(self, u, jnp.asarray(spread_noise(_CDF_DRAWS, self.dim, 0), u.signed.dtype))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxcop as jc
-from jaxcop.core.likelihood import Likelihood, Rows
+from jaxcop.core.likelihood import Likelihood
 from jaxcop.core.module import replace
 from jaxcop.inference import resampling
 from tests.support import close
@@ -25,7 +25,7 @@ def test_the_chain_rule_over_edges_equals_differentiating_the_whole_vine():
     rng = np.random.default_rng(0)
     u = rng.uniform(size=(4, 70))
     u[:, 0] = 1e-30, 1 - 1e-12, 0.5, 1e-9
-    rows = Rows(u, rng.uniform(0, 2, 70))
+    rows = jc.Sample.of(jc.Probability.of(u), rng.uniform(0, 2, 70))
     along = jax.jit(lambda derivatives, slot, stage: derivatives.along(slot, stage, True))
     traced = jax.jit(lambda vine: vine.derivatives_at(rows))
     for depth in (3, 2):
@@ -38,7 +38,7 @@ def test_the_chain_rule_over_edges_equals_differentiating_the_whole_vine():
                 close(found.scores, expected.scores, rtol=1e-9, atol=1e-11)
                 close(found.by_slots, expected.by_slots, rtol=1e-9, atol=1e-10)
                 tail = np.minimum(u, 1 - u)
-                close(found.by_data * tail, expected.by_data * tail, rtol=1e-8, atol=1e-10)
+                close(found.by_data.u.signed * tail, expected.by_data.u.signed * tail, rtol=1e-8, atol=1e-10)
 
 
 @pytest.mark.slow
@@ -51,5 +51,5 @@ def test_replicates_in_stages_equal_those_of_one_program(monkeypatch):
         return np.append(jc.bootstrap(1, estimator, u, 9).replicates, [test.statistic, test.pvalue])
 
     in_stages = both()
-    monkeypatch.setattr(resampling, "_MOST_SAMPLE_BYTES", 0)
+    monkeypatch.setattr(resampling, "_MOST_NUMBERS", 0)
     close(both(), in_stages, rtol=1e-7)

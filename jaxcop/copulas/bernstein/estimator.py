@@ -88,9 +88,7 @@ class BernsteinEstimator(BuiltInEstimator[GridCopula]):
     def _rule(self) -> Rule | None:
         return Rule(self.m, self.measure, self.over_pairs, self.max_m) if self.m in RULES else None
 
-    @property
-    def takes_gaps(self) -> bool:
-        return True
+    takes_gaps = True
 
     def prepared(self, n: int, dim: int, names: Names) -> Self:
         if self.m == "n":

@@ -13,22 +13,22 @@ from jax.typing import DTypeLike
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from jaxcop.copulas.base import Copula, RankModel
+from jaxcop.copulas.base import Copula, RankModel, below_one, nan_where_missing
 from jaxcop.copulas.covariates.pair import CovariatePair
 from jaxcop.copulas.parametric.selected import SelectedPair
 from jaxcop.core.door import in_column_order, keys_of
 from jaxcop.core.inputs import Labels, Names, Seed, as_floats, as_key, check_finite, is_labelled
 from jaxcop.core.intervals import Intervals
-from jaxcop.core.likelihood import Rows
 from jaxcop.core.model import Record, dtype_of
 from jaxcop.core.module import replace
 from jaxcop.core.slots import Slots
 from jaxcop.core.summary import Summary
-from jaxcop.dependence.sample import Sample
+from jaxcop.dependence.reading import sample_of
+from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import uniforms
 from jaxcop.runtime.compiling import compiled
-from jaxcop.runtime.tracing import cast, is_concrete, poisoned
+from jaxcop.runtime.tracing import cast, is_concrete, library, poisoned
 
 
 @final
@@ -62,15 +62,15 @@ class ConditionalCopula(RankModel):
         self._require_one()
         table = self._read_covariates(x)
         found = _frozen_at_each(self._copula, table.reshape(-1, table.shape[-1]))
-        return (found if table.ndim == 2 else found[0]).named(self.variable_names)
+        return (found if table.ndim == 2 else found[0]).named(self.names)
 
     def logpdf(self, u: ArrayLike | Intervals, x: ArrayLike) -> Float[Array, " n"]:
         """Give the log density of each row of ``u``, given the row of ``x`` with its label, or else its position."""
         self._require_one()
-        rows = super().read(u)
+        sample = sample_of(*self._read_ends(u, None, "kept")[:2])
         x = in_row_order(x, u)
-        table = np.atleast_2d(self._read_covariates(x)) if is_concrete(x) else self._read_covariates(x)
-        return _logpdf(replace(self, covariates=table, covariate_names=None)._checked(rows), rows)
+        table = library(x).atleast_2d(self._read_covariates(x))
+        return _logpdf(self._copula, _beside(sample, table))
 
     def sample(self, key: Seed, n: int | None = None, x: ArrayLike | None = None) -> Float[Array, "n d"]:
         """Draw a row for each row of ``x``, which by default holds the fitted covariates."""
@@ -80,18 +80,8 @@ class ConditionalCopula(RankModel):
             raise ValueError(f"This draws a row for each row of x, of shape {table.shape}. Or use .at(x).sample.")
         return _drawn(self._copula, table, as_key(key))
 
-    def read(self, data: ArrayLike | Intervals, weights: ArrayLike | None = None) -> Rows:
-        rows = super().read(data, weights)
-        self._checked(rows)
-        return rows
-
-    def as_data(self, rows: Rows) -> Sample:
-        return replace(super().as_data(rows), context=self.covariates.T)
-
-    def simulate_like(self, key: Array, table: Float[Array, "n d"]) -> Float[Array, "n d"]:
-        if table.shape[1] != self.dim:
-            raise ValueError("Discrete data cannot be drawn given covariates. Use jc.covariance.")
-        return self.sample(key, len(table))
+    def read(self, data: ArrayLike | Intervals, weights: ArrayLike | None = None, gaps: bool = False) -> Sample:
+        return _beside(super().read(data, weights, gaps), self.covariates)
 
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
         return self._copula.row_logliks(data)
@@ -126,7 +116,7 @@ class ConditionalCopula(RankModel):
 
     @property
     def _named(self) -> Copula:
-        return self._copula.named(self.variable_names)
+        return self._copula.named(self.names)
 
     def _labelled(self, name: str) -> str:
         names = self.covariate_names
@@ -135,13 +125,6 @@ class ConditionalCopula(RankModel):
     def _require_one(self) -> None:
         if self.batch_shape:
             raise ValueError("This takes one model. Index the batch, or map over it with jc.batched.")
-
-    def _checked(self, rows: Rows) -> Self:
-        if rows.columns.shape[-1] != self.covariates.shape[-2]:
-            raise ValueError(
-                f"u has {rows.columns.shape[-1]:,} rows, and the covariates {self.covariates.shape[-2]:,}."
-            )
-        return self
 
     def _read_covariates(self, x: ArrayLike) -> Float[Array, "*rows k"]:
         """With one covariate, a vector holds rows."""
@@ -188,11 +171,16 @@ def _frozen_at_each(copula: Copula, x: Float[Array, "n k"]) -> Copula:
     return jax.vmap(Partial(_frozen, cast(copula, x.dtype)))(x)
 
 
+def _beside(sample: Sample, covariates: Float[Array, "*batch n k"]) -> Sample:
+    if sample.rows != covariates.shape[-2]:
+        raise ValueError(f"u has {sample.rows:,} rows, and the covariates {covariates.shape[-2]:,}.")
+    return replace(sample, context=covariates.swapaxes(-1, -2))
+
+
 @compiled()
-def _logpdf(model: ConditionalCopula, rows: Rows) -> Float[Array, " n"]:
-    model = cast(model, rows.columns.dtype)
-    incomplete = jnp.isnan(rows.columns).any(axis=0)
-    return jnp.where(incomplete, jnp.nan, model.row_logliks(model.as_data(rows)))
+def _logpdf(copula: Copula, data: Sample) -> Float[Array, " n"]:
+    data = data if data.columns.lower is not None else data.with_columns(Columns(below_one(data.u)))
+    return nan_where_missing(data.columns.upper, cast(copula, data.dtype).row_logliks(cast(data, data.dtype)))
 
 
 @compiled()

@@ -9,7 +9,6 @@ from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxcop.copulas.base import Copula
 from jaxcop.copulas.covariates.conditional import ConditionalCopula, in_row_order
 from jaxcop.copulas.covariates.pair import CovariatePair
 from jaxcop.copulas.dynamic.links import link_of
@@ -17,11 +16,10 @@ from jaxcop.copulas.estimator import CopulaEstimator, PairEstimator, ready
 from jaxcop.copulas.parametric.catalogue import FamilyName, family_named
 from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.rotation import ROTATIONS
-from jaxcop.core.estimator import Estimator, Maximand
+from jaxcop.core.estimator import Estimator, Traits
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Names, as_floats, check_finite
 from jaxcop.core.intervals import Intervals
-from jaxcop.core.model import parts_of
 from jaxcop.core.module import replace
 from jaxcop.core.status import Status, flagged
 from jaxcop.dependence.concordance import sample_tau
@@ -59,15 +57,10 @@ class CovariateEstimator(PairEstimator[Any]):
         check_choice(rotation, f"The rotation of {self.family.name}", ROTATIONS if self.family.rotatable() else (0,))
         self.rotation = int(rotation)
 
-    @property
-    def maximises(self) -> Maximand:
-        return "joint"
+    maximises = "joint"
 
-    def fit(self, data: ArrayLike | Intervals, weights: ArrayLike | None = None, x: ArrayLike | None = None) -> Fit:
-        """Fit to pseudo-observations and covariates ``x`` of shape (n,) or (n, k), which a batch shares."""
-        if x is None:
-            raise ValueError(_NO_COVARIATES)
-        return given_covariates(self, data, x).fit(data, weights)
+    def _tying(self, whole: Estimator, data: ArrayLike | Intervals, x: ArrayLike) -> CopulaEstimator:
+        return _given_covariates(whole, data, x)
 
     def fit_one(self, sample: Sample, /) -> Fit:
         if sample.context is None:
@@ -102,28 +95,8 @@ class _GivenCovariates(CopulaEstimator[ConditionalCopula]):
     names: Names = eqx.field(static=True)
 
     @property
-    def has_covariates(self) -> bool:
-        return True
-
-    @property
-    def maximises(self) -> Maximand:
-        return self.estimator.maximises
-
-    @property
-    def honours_weights(self) -> bool:
-        return self.estimator.honours_weights
-
-    @property
-    def keeps_missing(self) -> bool:
-        return self.estimator.keeps_missing
-
-    @property
-    def chooses_form(self) -> bool:
-        return self.estimator.chooses_form
-
-    @property
-    def fits_pairs(self) -> bool:
-        return False
+    def traits(self) -> Traits:
+        return self.estimator.traits._replace(has_covariates=True, fits_pairs=False)
 
     def prepared(self, n: int, dim: int, names: Names) -> Self:
         if n != self.x.shape[-2]:
@@ -132,16 +105,13 @@ class _GivenCovariates(CopulaEstimator[ConditionalCopula]):
 
     def fit_one(self, sample: Sample, /) -> Fit:
         fit = self.estimator.fit_one(replace(sample, context=pad_rows(self.x.T, len(sample.row_weights), 1))).plain()
-        model = fit.padded_model
-        if not isinstance(model, Copula) or not any(isinstance(part, CovariatePair) for part in parts_of(model)):
-            raise ValueError(f"{self.estimator!r} makes no use of x. Fit its pairs with jc.CovariateEstimator.")
-        return replace(fit, padded_model=ConditionalCopula(model, self.x, self.names))
+        return replace(fit, padded_model=ConditionalCopula(fit.padded_model, self.x, self.names))
 
     def __repr__(self) -> str:
         return f"{self.estimator!r} given covariates"
 
 
-def given_covariates(estimator: Estimator, data: ArrayLike | Intervals, x: ArrayLike) -> CopulaEstimator:
+def _given_covariates(estimator: Estimator, data: ArrayLike | Intervals, x: ArrayLike) -> CopulaEstimator:
     """Tie an estimator to the covariates of these data. Labelled rows are matched by their labels."""
     x = in_row_order(x, data)
     labels = Labels.of(x)

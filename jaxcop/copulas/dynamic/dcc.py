@@ -14,7 +14,7 @@ from jaxcop.copulas.dynamic.correlations import Shocks, Targeting, corrected_sho
 from jaxcop.copulas.multivariate.elliptical import Elliptical, MultivariateGaussian, MultivariateStudentT
 from jaxcop.copulas.process import CopulaProcess
 from jaxcop.core.inputs import as_parameter
-from jaxcop.core.likelihood import Derivatives, Rows
+from jaxcop.core.likelihood import Derivatives
 from jaxcop.core.model import Parametric
 from jaxcop.core.module import assemble, replace, show
 from jaxcop.core.slots import Parameter, Slots
@@ -129,12 +129,12 @@ class Dcc(CopulaProcess[Array], Parametric):
         target = Targeting(sample.weights / sample.nobs, self.corrected)
         return group_logliks(shocks, drivers, target, groups, self.a, self.b, self.df)
 
-    def derivatives_at(self, rows: Rows) -> Derivatives:
+    def derivatives_at(self, data: Sample) -> Derivatives:
         if self.origin == "shrunk":
             raise ValueError('A composite fit is no maximum of the likelihood. Use jc.bootstrap(method="parametric").')
         if self.origin == "sample":  # as in the likelihood that was maximised
-            return replace(self, origin="following").derivatives_at(rows)
-        return super().derivatives_at(rows)
+            return replace(self, origin="following").derivatives_at(data)
+        return super().derivatives_at(data)
 
     def unconstrained(self, on: bool = True) -> Self:
         return replace(self, relative=on)

@@ -57,13 +57,8 @@ class DccEstimator(BuiltInEstimator[Dcc]):
         self.corrected = bool(corrected)
         self.composite = composite
 
-    @property
-    def rows_are_ordered(self) -> bool:
-        return True
-
-    @property
-    def fits_pairs(self) -> bool:
-        return False
+    rows_are_ordered = True
+    fits_pairs = False
 
     @property
     def maximises(self) -> Maximand:

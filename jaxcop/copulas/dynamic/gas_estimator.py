@@ -14,7 +14,6 @@ from jaxcop.copulas.estimator import PairEstimator
 from jaxcop.copulas.parametric.catalogue import FamilyName
 from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.likelihood import tabulated_columns
-from jaxcop.core.estimator import Maximand
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names
 from jaxcop.core.module import assemble
@@ -57,13 +56,8 @@ class GasEstimator(PairEstimator[Gas]):
         self.rotation = int(rotation)
         self.scaling = scaling
 
-    @property
-    def rows_are_ordered(self) -> bool:
-        return True
-
-    @property
-    def maximises(self) -> Maximand:
-        return "joint"
+    rows_are_ordered = True
+    maximises = "joint"
 
     def conditioned_on(self, variables: tuple[int, ...], names: Names) -> Self:
         raise ValueError("For a stress scenario, put the pair in a vine: jc.VineEstimator(jc.GasEstimator(...)).")

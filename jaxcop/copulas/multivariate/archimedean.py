@@ -42,7 +42,6 @@ class Archimedean(Multivariate):
 
     def __init__(self, theta: ArrayLike, dim: int) -> None:
         theta = as_parameter(theta, "theta")
-        self.names = None
         self.size = check_count(dim, "dim", 2, 1000)
         valid = (theta >= self.independent_at) & (theta < np.inf)
         if is_concrete(theta) and not valid:

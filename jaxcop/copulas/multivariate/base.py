@@ -1,9 +1,7 @@
 """Copulas of any dimension whose every pair of variables follows one parametric family."""
 
 from abc import abstractmethod
-from typing import Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,21 +10,11 @@ from jax.typing import DTypeLike
 from jaxcop.copulas.base import Copula
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.rows import measure
-from jaxcop.core.inputs import Names, position
-from jaxcop.core.module import replace
+from jaxcop.core.inputs import position
 from jaxcop.runtime.mapping import each
 
 
 class Multivariate(Copula):
-    names: Names = eqx.field(static=True, default=None, kw_only=True)
-
-    @property
-    def variable_names(self) -> Names:
-        return self.names
-
-    def named(self, names: Names) -> Self:
-        return self if names == self.names else replace(self, names=names)
-
     def pair(self, i: int, j: int) -> PairCopula:
         """Give the copula of two of the variables."""
         if position(i, None, self.dim) == position(j, None, self.dim):

@@ -138,7 +138,6 @@ class MultivariateGaussian(Elliptical):
     """It is the copula of a normal distribution with the correlation matrix ``corr``."""
 
     def __init__(self, corr: ArrayLike) -> None:
-        self.names = None
         self.corr = _as_correlation(corr)
 
     def __repr__(self) -> str:
@@ -169,7 +168,6 @@ class MultivariateStudentT(Elliptical):
     df: Array
 
     def __init__(self, corr: ArrayLike, df: ArrayLike) -> None:
-        self.names = None
         self.corr, self.df = _as_correlation(corr), StudentT(0.0, df).df  # type: ignore[arg-type]
         if is_concrete(self.df) and self.df + self.dim > 513:
             raise ValueError(f"With {self.dim} variables df can be at most {513 - self.dim}. Use MultivariateGaussian.")

@@ -80,9 +80,7 @@ class MultivariateEstimator(BuiltInEstimator[Multivariate]):
     def _kind(self) -> type[Archimedean | Elliptical]:
         return _KINDS[self.family]
 
-    @property
-    def fits_pairs(self) -> bool:
-        return False
+    fits_pairs = False
 
     def prepared(self, n: int, dim: int, names: Names) -> Self:
         most = 463 if self._kind is MultivariateStudentT else 1000

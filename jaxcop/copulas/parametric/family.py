@@ -143,7 +143,8 @@ class Family(Rotated, Parametric):
         first, reached = _inverted(cls, base if is_concrete(tau) else base.astype(default_float()))
         if is_concrete(reached) and not reached:
             raise ValueError(f"No {cls.__name__} copula has tau {tau}: {names[0]} lies in {cls.parameters[0].limits}.")
-        return cls(jnp.where(reached, first, jnp.nan), **others, **({"rotation": rotation} if rotation else {}))
+        fields: dict[str, Any] = {names[0]: jnp.where(reached, first, jnp.nan), **others}
+        return cls(**fields, **({"rotation": rotation} if rotation else {}))  # type: ignore[arg-type]
 
     @classmethod
     def identified_by_tau(cls) -> bool:

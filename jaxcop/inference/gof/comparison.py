@@ -9,11 +9,13 @@ from jax.scipy.special import betainc
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jaxcop.copulas.base import Copula
 from jaxcop.core.intervals import Intervals
 from jaxcop.core.significance import TestResult, normal_tail
 from jaxcop.dependence.concordance import kendall_tau
 from jaxcop.dependence.ranks import as_observations, tie_sizes
-from jaxcop.inference.gof.null import Tested, copula_and_rows
+from jaxcop.dependence.sample import Sample
+from jaxcop.inference.gof.null import Tested, copula_and_sample
 from jaxcop.runtime.messages import check_choice
 
 Correction = Literal["akaike", "schwarz"] | None
@@ -58,14 +60,15 @@ def clarke(first: Tested, second: Tested, u: ArrayLike, correction: Correction =
 
 def _gaps(first: Tested, second: Tested, u: ArrayLike, correction: Correction) -> tuple[Array, Array | float]:
     check_choice(correction, "correction", (None, "akaike", "schwarz"))
-    one, rows = copula_and_rows(first, u)
-    other, its_rows = copula_and_rows(second, u)
-    rate = {None: 0, "akaike": 1, "schwarz": float(np.log(len(rows))) / 2}[correction] / len(rows)
-    cost = rate and rate * (first.n_parameters - second.n_parameters).astype(rows.dtype)
-    ours, theirs = (
-        Intervals(*jnp.split(own, 2, axis=1)) if isinstance(u, Intervals) else own for own in (rows, its_rows)
-    )
-    return one.logpdf(ours) - other.logpdf(theirs), cost
+    samples = [copula_and_sample(tested, u) for tested in (first, second)]
+    ours, theirs = (_logliks(*own) for own in samples)
+    rate = {None: 0, "akaike": 1, "schwarz": float(np.log(len(ours))) / 2}[correction] / len(ours)
+    return ours - theirs, rate and rate * (first.n_parameters - second.n_parameters).astype(ours.dtype)
+
+
+def _logliks(model: Copula, sample: Sample) -> Array:
+    upper, lower = sample.columns.ends
+    return model.logpdf(upper.T if sample.is_plain else Intervals(upper.T, lower.T))
 
 
 def _tau_precision(x: Float[Array, "*batch n d"]) -> Float[Array, "*batch d d"]:

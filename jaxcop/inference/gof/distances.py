@@ -13,6 +13,7 @@ from jaxcop.core.inputs import Seed
 from jaxcop.core.intervals import Intervals
 from jaxcop.core.significance import TestResult, normal_tail, simulated_pvalue
 from jaxcop.dependence.empirical import share_below
+from jaxcop.dependence.sample import Sample
 from jaxcop.inference.gof.null import Tested, observed_and_null, transformed
 from jaxcop.runtime.batching import Running
 from jaxcop.runtime.route import is_wide
@@ -71,8 +72,8 @@ def _result(observed: Array, null: Array, asymptotic: Array | None = None) -> Te
     return TestResult(observed, pvalue, nothing if asymptotic is None else asymptotic, "the fit failed")
 
 
-def _on_cdf(model: Copula, u: Array) -> Array:
-    u = u[:, : model.dim]
+def _on_cdf(model: Copula, data: Sample) -> Array:
+    u = data.columns.upper.value.T
     return jnp.sum((share_below(u.T, u.T) - model.rough_cdf(u)) ** 2)
 
 
@@ -80,9 +81,9 @@ def _points_at_once() -> int:
     return 512 if is_wide() else 32
 
 
-def _on_transform(model: Copula, u: Array) -> Array:
-    w = transformed(model, u).value
-    n, dim = len(u), model.dim
+def _on_transform(model: Copula, data: Sample) -> Array:
+    w = transformed(model, data).value
+    n, dim = data.rows, model.dim
 
     def overlap(point: Array) -> Array:
         product = 1 - jnp.maximum(w[0], point[0])
@@ -94,10 +95,10 @@ def _on_transform(model: Copula, u: Array) -> Array:
     return n / 3.0**dim - 2 * jnp.prod((1 - w * w) / 2, axis=0).sum() + overlaps.sum() / n
 
 
-def _on_radius(model: Copula, u: Array) -> Array:
-    n, dim = len(u), model.dim
-    grid = ((np.arange(512) + 0.5) / 512).astype(u.dtype)
-    w = gammainc(dim / 2, jnp.sum(transformed(model, u).normal_score ** 2, axis=0) / 2)
+def _on_radius(model: Copula, data: Sample) -> Array:
+    n, dim = data.rows, model.dim
+    grid = ((np.arange(512) + 0.5) / 512).astype(data.dtype)
+    w = gammainc(dim / 2, jnp.sum(transformed(model, data).normal_score ** 2, axis=0) / 2)
     h = jnp.std(w, ddof=1) * n**-0.2
     ends = jnp.minimum(jnp.stack([grid, 1 - grid]) / h, 1)
     inside = jnp.sum(15 / 16 * ends * (1 - ends**2 * (2 / 3 - ends**2 / 5)), axis=0)

@@ -14,12 +14,12 @@ from jaxcop.copulas.refit import SequentialEstimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Seed
 from jaxcop.core.intervals import Intervals
-from jaxcop.core.likelihood import Rows
 from jaxcop.core.parameters import listed_slots
 from jaxcop.core.significance import TestResult, chi_square_tail, simulated_pvalue
+from jaxcop.dependence.sample import Sample
 from jaxcop.inference.derivatives import EQUATIONS_AT_ONCE, equation
 from jaxcop.inference.gof.distances import REPLICATES
-from jaxcop.inference.gof.null import Tested, copula_and_rows, observed_and_null
+from jaxcop.inference.gof.null import Tested, copula_and_sample, observed_and_null
 from jaxcop.numerics.elementary import matmul
 from jaxcop.runtime.batching import Running
 from jaxcop.runtime.compiling import compiled
@@ -42,17 +42,17 @@ def white(
     bootstrap itself. With fewer than 4 replicates per distinct entry, only the variances are used. Replicates keep the
     fit's structure and families. A penalised fit is first taken on to the likelihood's maximum.
     """
-    if isinstance(fit, Fit) and fit.estimator is not None and fit.estimator.maximises == "penalised":
+    if isinstance(fit, Fit) and fit.estimator is not None and fit.estimator.traits.maximises == "penalised":
         fit = SequentialEstimator(fit.padded_model.named(fit.names)).fit(u)
-    model, _ = copula_and_rows(fit, u)
+    model, _ = copula_and_sample(fit, u)
     check_count(replicates, "replicates", 19)
     estimator = fit.estimator if isinstance(fit, Fit) else None
     form = None if estimator is None else estimator.kept_form
     _, index = listed_slots(model if form is None or is_concrete(model) else form)
-    by_likelihood = estimator is not None and estimator.maximises in ("joint", "sequential")
+    by_likelihood = estimator is not None and estimator.traits.maximises in ("joint", "sequential")
     if not len(index) or (isinstance(fit, Fit) and not by_likelihood):
         raise ValueError("White's test needs parameters fitted by maximum likelihood. Use jc.gof.rosenblatt.")
-    if estimator is not None and (form is None or estimator.maximises != "joint"):
+    if estimator is not None and (form is None or estimator.traits.maximises != "joint"):
         estimator = SequentialEstimator(model)
     observed, null = observed_and_null(
         Partial(_discrepancy, index), fit, u, seed, replicates, ranks, batching, estimator
@@ -60,10 +60,9 @@ def white(
     return TestResult(*_distance(jnp.concatenate([observed[None], null])), "the fit failed")
 
 
-def _discrepancy(index: Array, model: Copula, u: Array) -> Array:
-    ones = jnp.ones(len(u), u.dtype)
-    used = model.slots(u.dtype).used[index]
-    of_slot = partial(equation, model.derivatives_at(Rows(u.T, ones)), ones, None, stage=jnp.int32(-1))
+def _discrepancy(index: Array, model: Copula, data: Sample) -> Array:
+    used = model.slots(data.dtype).used[index]
+    of_slot = partial(equation, model.derivatives_at(data), data.row_weights, None, stage=jnp.int32(-1))
     scores, slopes, _ = each(of_slot, index, width=EQUATIONS_AT_ONCE)
     products = matmul(scores, scores.T)
     scale = jnp.where(used, lax.rsqrt(jnp.diagonal(products) + 1e-12), 0)

@@ -78,7 +78,7 @@ class DistributionEstimator(HostEstimator):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "copula", as_copula_estimator(self.copula, "copula"))
-        if self.copula.rows_are_ordered:
+        if self.copula.traits.rows_are_ordered:
             raise ValueError(f"{self.copula!r} changes over time, and a table's rows have no order. Use a static one.")
         for kind in self.margins.values() if isinstance(self.margins, Mapping) else [self.margins]:
             if not families.is_frozen(kind):
@@ -121,7 +121,7 @@ class DistributionEstimator(HostEstimator):
 
     @property
     def chooses_form(self) -> bool:
-        return self.copula.chooses_form
+        return self.copula.traits.chooses_form
 
     def _check(self, frame: pd.DataFrame, counts: np.ndarray) -> None:
         options = (self.margins, self.bounds, *(getattr(self, name) for name in _NAMING))
@@ -181,8 +181,8 @@ class DistributionEstimator(HostEstimator):
         u = np.stack([ranks_of(margins[j], x[:, j], counts) for j in joined], axis=-1).astype(default_float())
         estimator = self.copula
         gaps = np.isnan(u[0])
-        if gaps.any() and not estimator.keeps_missing:
-            if isinstance(estimator, VineEstimator) and estimator.pairs.takes_gaps:
+        if gaps.any() and not estimator.traits.keeps_missing:
+            if isinstance(estimator, VineEstimator) and estimator.pairs.traits.takes_gaps:
                 estimator = replace(estimator, missing="pairwise")
             elif len(joined) == 2:
                 u, counts = u[:, ~gaps.any(axis=1)], counts[~gaps.any(axis=1)]

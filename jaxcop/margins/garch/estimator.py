@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcop._words import LawName, MeanName
-from jaxcop.core.estimator import Maximand
 from jaxcop.core.fit import CRITERIA, Criterion, Fit
 from jaxcop.core.module import replace
 from jaxcop.core.status import Status, flagged, status_of
@@ -81,17 +80,8 @@ class GarchEstimator(MarginEstimator[Garch]):
     def innovations(self) -> LawName | Distribution:
         return laws.as_chosen(self._innovations)
 
-    @property
-    def maximises(self) -> Maximand:
-        return "joint"
-
-    @property
-    def honours_weights(self) -> bool:
-        return True
-
-    @property
-    def optima_have_moved(self) -> bool:
-        return bool(np.max(self.q) > 1)
+    maximises = "joint"
+    honours_weights = True
 
     def fit_one(self, series: Series, /) -> Fit[Garch]:
         scale = series.scale

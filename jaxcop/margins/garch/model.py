@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxcop.core.inputs import as_parameter
@@ -140,8 +139,8 @@ class Garch(Process[GarchState]):
     def arma_terms(self) -> int:
         return 2 * (self.ar is not None)
 
-    def simulate_like(self, key: Array, table: Float[Array, " n"]) -> Float[Array, " n"]:
-        return self.sample(key, len(table))
+    def simulate_like(self, key: Array, data: Series) -> Series:
+        return replace(data, values=self.sample(key, data.rows))
 
     def __repr__(self) -> str:
         parts = [f"{name}={show(value)}" for name, value in self.present.items()]

@@ -13,14 +13,16 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from jaxcop.copulas.estimator import NO_STRESS, CopulaEstimator, guarded_fit, ready
+from jaxcop.copulas.estimator import NO_STRESS, BuiltInEstimator, CopulaEstimator, guarded_fit, ready
 from jaxcop.copulas.process import as_process
 from jaxcop.core.estimator import Estimator, signed
 from jaxcop.core.fit import Fit
 from jaxcop.core.module import replace
+from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.margins.estimator import MarginEstimator
 from jaxcop.margins.fit import MarginFit
 from jaxcop.margins.process import Process
+from jaxcop.numerics.probability import Probability
 from jaxcop.risk.days import Day, Window
 from jaxcop.risk.filtering import filter_window, uniforms_of
 from jaxcop.risk.job import Job
@@ -108,8 +110,11 @@ def fit_copula(
     if residuals is None:
         residuals = jnp.asarray(filter_window(window, margins).residuals)
     u = uniforms_of(residuals, window, margins, how)
-    present = None if window.present is None else window.present[:, :rows]
-    fit = guarded_fit(estimator, u.T[:rows], window.real[:rows].astype(u.dtype), present)
+    traits = estimator.traits
+    # A grid of many variables could use only the rows that all of them share.
+    is_a_grid = isinstance(estimator, BuiltInEstimator) and traits.fits_pairs and len(u) > 2
+    columns = Columns(Probability.of(u), present=window.present if traits.takes_gaps and not is_a_grid else None)
+    fit = guarded_fit(estimator, take(Sample(columns, window.real.astype(u.dtype)), np.s_[..., :rows]))
     as_process(fit.padded_model)  # checks it
     return fit.plain()
 
