@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxcop.dependence.sample import FEWEST_SHARED, Columns
+from jaxcop.dependence.sample import FEWEST_SHARED
 from jaxcop.numerics.elementary import eps, matmul, tiny
 from jaxcop.numerics.matrices import unit_diagonal
 from jaxcop.numerics.probability import Probability
@@ -31,13 +31,9 @@ def filled(u: Columns, observed: Bool[Array, "d n"], real: Bool[Array, " n"]) ->
     That copula takes each correlation from the rows that the pair shares. Draws keep the correlations, where
     conditional means would overstate them. If a pair shares too few rows, the result is NaN.
     """
-    scores = jnp.where(
-        observed,
-        Columns(Probability.of(jnp.where(observed, u, 0.5)))
-        .moved_inside(real.sum().astype(u.dtype))
-        .upper.normal_score,
-        0,
-    )
+    margin = 0.5 / real.sum().astype(u.dtype)
+    inside = jnp.where(u == 0, margin, jnp.where(u == 1, 1 - margin, u))
+    scores = jnp.where(observed, Probability.of(jnp.where(observed, inside, 0.5)).normal_score, 0)
     mask = observed.astype(u.dtype)
     values, vectors = jnp.linalg.eigh(jnp.nan_to_num(_pairwise_correlation(scores, mask)))
     # Correlations from different rows need not make a valid matrix.
