@@ -21,7 +21,7 @@ def random_vine(rng, structure, taus=(0.1, 0.7)):
     for pair, given in structure.edges():
         (family, turn), tau = kinds[rng.integers(len(kinds))], rng.uniform(*taus) * 0.8 ** len(given)
         first = {jc.Clayton: 2 * tau / (1 - tau), jc.Gumbel: 1 / (1 - tau)}.get(family, np.sin(np.pi / 2 * tau))
-        extra = [rng.uniform(3, 10)] if family is jc.StudentT else [turn] if family.rotatable() else []
+        extra = [rng.uniform(3, 10)] if family is jc.StudentT else [turn] if family._rotatable() else []
         edges.append((pair, given, family(first, *extra)))
     return jc.Vine.from_edges(edges)
 

@@ -68,7 +68,7 @@ def run(options: Namespace) -> None:
         print(f"\nMean quantile loss (lower is better), tested against {next(iter(forecasts))}")
         scores = tables["comparison"].query("score == 'quantile'")
         printing.table(scores[["level", "model", "mean", "dm_pvalue"]], first.in_money)
-    if notes := [*returns.attrs.get("notes", ()), *given.notes]:
+    if notes := given.notes:
         print(f"\nRead {returns.shape[1]} asset(s)")
         printing.lines(
             notes[:_NOTES_SHOWN]

@@ -56,7 +56,7 @@ def run(options: Namespace) -> None:
                 name = name if is_named else "state's"
                 model = state.model_of(earlier, options)
             morning = _morning(options, given.book | model, given, earlier)
-        checks = list(dict.fromkeys([*given.returns.attrs.get("notes", ()), *given.notes, *said]))
+        checks = list(dict.fromkeys([*given.notes, *said]))
         checks += [WEIGHTED_SUM] if WEIGHTED_SUM in morning.first.notes else []
         risk = _risk_table(morning)
         record = outputs.record(options, {name: morning.first}, given.returns)

@@ -6,7 +6,7 @@ from argparse import Namespace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxcop.cli.arguments import weights
-from jaxcop.core.inputs import Labels, position
+from jaxcop.core.inputs import Labels, notes_of, position
 from jaxcop.prices.options import Options
 from jaxcop.prices.positions import read_positions
 from jaxcop.prices.reading import example_prices, read_prices
@@ -25,9 +25,11 @@ class Inputs(NamedTuple):
     returns: "pd.DataFrame"
     book: dict[str, Any]
     """The options of `forecast_risk` that say what is held, and how it is valued."""
-    notes: list[str]
-    """What was assumed about the file of positions."""
     units: str
+
+    @property
+    def notes(self) -> list[str]:
+        return notes_of(self.returns) + notes_of(self.book.get("positions"))
 
     @property
     def held(self) -> "pd.DataFrame":
@@ -44,7 +46,7 @@ def read(options: Namespace) -> Inputs:
     book: dict[str, Any] = {"missing": missing, "compounding": options.compounding or "auto"}
     if not options.positions:
         units = "the units of the returns" if options.returns else "percent"
-        return Inputs(_returns(table, options, []), book | {"portfolio": weights(options.weights)}, [], units)
+        return Inputs(_returns(table, options, []), book | {"portfolio": weights(options.weights)}, units)
     reading = {name: getattr(options, name) for name in ("base", "size_column", "dayfirst", "decimal")}
     positions = read_positions(options.positions, None if options.returns else table, **reading)
     held = positions.index if positions.ndim == 1 else positions.columns
@@ -56,7 +58,7 @@ def read(options: Namespace) -> Inputs:
     # A column that is not held need not be a price.
     yields = [*positions.attrs["dv01"], *(name for name in table if name not in held and _is_no_price(table[name]))]
     units = options.base.upper() if options.base else "money"
-    return Inputs(_returns(table, options, yields), book | {"positions": positions}, positions.attrs["notes"], units)
+    return Inputs(_returns(table, options, yields), book | {"positions": positions}, units)
 
 
 def _is_no_price(column: "pd.Series") -> bool:
@@ -95,10 +97,9 @@ def _returns(table: "pd.DataFrame", options: Namespace, yields: list[str]) -> "p
         raise ValueError(f"{yields[0]} has a DV01, which needs the yields themselves. Leave --returns out.")
     kept = table.dropna(how="any" if options.gaps == "drop" else "all")
     if len(kept) < len(table):
-        kept.attrs["warnings"] = [
-            f"{len(table) - len(kept):,} of {len(table):,} days were dropped because a return is missing."
-        ]
-        warn(kept.attrs["warnings"][0])
+        note = f"{len(table) - len(kept):,} of {len(table):,} days were dropped because a return is missing."
+        kept.attrs["notes"] = [*notes_of(table), note]
+        warn(note)
     return kept.astype(dtype)
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxcop._version import __version__
+from jaxcop.core.inputs import notes_of
 from jaxcop.risk.result import Forecast
 from jaxcop.runtime.devices import devices_in_use
 from jaxcop.runtime.route import current_route
@@ -35,7 +36,7 @@ def record(options: Namespace, forecasts: Mapping[str, Forecast], returns: "pd.D
         "first": f"{returns.index[0]:%Y-%m-%d}",
         "last": f"{returns.index[-1]:%Y-%m-%d}",
         "returns": len(returns),
-        "notes": returns.attrs.get("notes", []),
+        "notes": notes_of(returns),
         "sha256": hashlib.sha256(returns.to_numpy().tobytes()).hexdigest(),
     }
     versions = {"jaxcop": __version__, "python": platform.python_version()}

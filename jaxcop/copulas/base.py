@@ -30,8 +30,8 @@ _NO_INTERVALS = "A {} takes no left limits. Use a pair-copula or a vine for disc
 class RankModel(Likelihood[Sample]):
     """A model of rows in the unit cube is either a `Copula` or a `CopulaProcess`. This is how both read their data."""
 
-    takes_ranks: ClassVar[bool] = True
-    row_order: ClassVar[Order] = "kept"
+    _takes_ranks: ClassVar[bool] = True
+    _row_order: ClassVar[Order] = "kept"
     """What becomes of dated rows."""
 
     @property
@@ -43,13 +43,13 @@ class RankModel(Likelihood[Sample]):
     def sample(self, key: Seed, n: int) -> Float[Array, "n d"]:
         """Draw ``n`` rows."""
 
-    def read_points(self, data: ArrayLike) -> Float[Array, "... d"]:
+    def _read_points(self, data: ArrayLike) -> Float[Array, "... d"]:
         """Check that users' points lie in the unit cube, and have this model's columns."""
         if isinstance(data, Intervals):
             as_floats(data, "u")  # which refuses them
         return self._read_ends(data, None, "kept")[0][0]
 
-    def read_intervals(self, data: Intervals) -> Float[Array, "... 2d"]:
+    def _read_intervals(self, data: Intervals) -> Float[Array, "... 2d"]:
         """Do the same for points with left limits, and lay those beside them for `as_spans`."""
         ends = self._read_ends(data, None, "kept")[0]
         return library(ends).concatenate(ends, axis=-1)
@@ -64,7 +64,7 @@ class RankModel(Likelihood[Sample]):
         return ends, counts, labels
 
     def read(self, data: ArrayLike | Intervals, weights: ArrayLike | None = None, gaps: bool = False) -> Sample:
-        return self._read_sample(data, weights, self.row_order, gaps)
+        return self._read_sample(data, weights, self._row_order, gaps)
 
     def _read_sample(
         self, data: ArrayLike | Intervals, weights: ArrayLike | None, order: Order, gaps: bool = False
@@ -94,7 +94,16 @@ class Copula(RankModel):
     four see one model and a `Probability` of shape (d, n). The methods for users check, batch and compile them.
     """
 
-    refits_by_likelihood: ClassVar[bool] = True
+    _hooks: ClassVar[tuple[str, ...]] = (
+        "log_density",
+        "joint_cdf",
+        "to_independent",
+        "from_independent",
+        "noise_dim",
+        "from_noise",
+    )
+
+    _refits_by_likelihood: ClassVar[bool] = True
     """Whether `SequentialEstimator` refits it by maximum likelihood."""
 
     @abstractmethod
@@ -122,19 +131,19 @@ class Copula(RankModel):
         """Turn (`noise_dim`, n) independent uniforms into draws."""
         return self.from_independent(w)
 
-    def from_noise_given(self, w: Probability, held: Bool[Array, " d"]) -> Probability:
+    def _from_noise_given(self, w: Probability, held: Bool[Array, " d"]) -> Probability:
         """Do the same with some variables held, whose rows of ``w`` hold their values instead."""
         raise ValueError(f"A {type(self).__name__} cannot hold variables fixed. Use a vine or an elliptical copula.")
 
-    def spans_to_independent(self, u: Span) -> Span:
+    def _spans_to_independent(self, u: Span) -> Span:
         """Compute `rosenblatt` at both ends of some intervals."""
         raise ValueError(_NO_INTERVALS.format(type(self).__name__))
 
-    def spans_from_independent(self, w: Probability, atoms: Float[Array, "d 2 k"]) -> Span:
+    def _spans_from_independent(self, w: Probability, atoms: Float[Array, "d 2 k"]) -> Span:
         """Compute `sample_like`, given the upper and the lower ends of each variable's intervals in order."""
         raise ValueError(_NO_INTERVALS.format(type(self).__name__))
 
-    def with_cells(self, sample: Sample) -> Self:
+    def _with_cells(self, sample: Sample) -> Self:
         """Keep what the draws must know of the intervals that it was fitted to. Only a vine's law depends on them."""
         return self
 
@@ -147,7 +156,7 @@ class Copula(RankModel):
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
         return data.if_complete(self.log_density(data.u))
 
-    def logliks_and_floors(self, data: Sample) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
+    def _logliks_and_floors(self, data: Sample) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
         """Give `row_logliks`, and tell in which rows a probability was floored on the way."""
         logliks = self.row_logliks(data)
         return logliks, jnp.zeros(logliks.shape, bool)
@@ -163,8 +172,8 @@ class Copula(RankModel):
         For `Intervals` it is the log of a cell's probability, divided by the widths of its sides.
         """
         if isinstance(u, Intervals):
-            return beyond_floors(self, _logpdf_of_cells, self.read_intervals(u), evaluate)
-        return evaluate(self, _logpdf, self.read_points(u))
+            return beyond_floors(self, _logpdf_of_cells, self._read_intervals(u), evaluate)
+        return evaluate(self, _logpdf, self._read_points(u))
 
     def pdf(self, u: ArrayLike | Intervals) -> Float[Array, "..."]:
         """Give the density."""
@@ -173,10 +182,10 @@ class Copula(RankModel):
 
     def cdf(self, u: ArrayLike) -> Float[Array, "..."]:
         """Give the probability that no variable exceeds its entry of ``u``."""
-        points = self.read_points(u)
+        points = self._read_points(u)
         return within_frechet_bounds(evaluate(self, type(self).joint_cdf, points), points)
 
-    def rough_cdf(self, u: ArrayLike) -> Float[Array, "..."]:
+    def _rough_cdf(self, u: ArrayLike) -> Float[Array, "..."]:
         """Give the cdf at very many points, where only its absolute error matters. A vine has a quicker way."""
         return self.cdf(u)
 
@@ -198,8 +207,8 @@ class Copula(RankModel):
         `Intervals` give intervals, or with a ``key`` a uniform draw inside each.
         """
         if not isinstance(u, Intervals):
-            return evaluate(self, type(self).to_independent, self.read_points(u))
-        limits = _as_intervals(evaluate(self, _independent_cells, self.read_intervals(u)))
+            return evaluate(self, type(self).to_independent, self._read_points(u))
+        limits = _as_intervals(evaluate(self, _independent_cells, self._read_intervals(u)))
         if key is None:
             return limits
         upper, lower = limits
@@ -207,7 +216,7 @@ class Copula(RankModel):
 
     def inverse_rosenblatt(self, w: ArrayLike) -> Float[Array, "... d"]:
         """Invert `rosenblatt`, which turns independent uniforms into draws."""
-        return evaluate(self, type(self).from_independent, self.read_points(w))
+        return evaluate(self, type(self).from_independent, self._read_points(w))
 
 
 def _logpdf(copula: Copula, u: Probability) -> Float[Array, " n"]:
@@ -227,17 +236,17 @@ def as_spans(table: Probability) -> Span:
 
 def _logpdf_of_cells(copula: Copula, table: Probability) -> Float[Array, "2 n"]:
     sample = Sample(Columns(*as_spans(table)), jnp.ones_like(table.signed[0]))
-    logliks, floored = copula.logliks_and_floors(sample)
+    logliks, floored = copula._logliks_and_floors(sample)
     return jnp.stack([nan_where_missing(table, logliks), floored])
 
 
 def _independent_cells(copula: Copula, table: Probability) -> Float[Array, "2d n"]:
     incomplete = jnp.isnan(table.signed).any(axis=0, keepdims=True)
-    return jnp.where(incomplete, jnp.nan, _side_by_side(copula.spans_to_independent(as_spans(table))))
+    return jnp.where(incomplete, jnp.nan, _side_by_side(copula._spans_to_independent(as_spans(table))))
 
 
 def _drawn_cells(copula: Copula, w: Probability, atoms: Float[Array, "d 2 k"]) -> Float[Array, "2d n"]:
-    return _side_by_side(copula.spans_from_independent(w, atoms))
+    return _side_by_side(copula._spans_from_independent(w, atoms))
 
 
 def _side_by_side(spans: Span) -> Float[Array, "2d n"]:

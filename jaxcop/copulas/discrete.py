@@ -31,7 +31,7 @@ class Formulas(Protocol):
     def pair_log_density(self, u: Probability, v: Probability) -> Array: ...
     def conditional_cdf(self, given: Probability, other: Probability, first: Flag) -> Probability: ...
     def conditional_quantile(self, given: Probability, q: Probability, first: Flag) -> Probability: ...
-    def quick_cdf(self, u: Probability, v: Probability) -> Array: ...
+    def _quick_cdf(self, u: Probability, v: Probability) -> Array: ...
 
 
 def mean_log_density(pair: Formulas, u: Span, v: Span) -> Float[Array, " n"]:
@@ -136,7 +136,7 @@ def _cdf(pair: Formulas, u: Probability, v: Probability) -> Array:
     """On the edge of the square every copula is the product."""
     edges = [jnp.abs(p.signed) < eps(p.signed.dtype) / 4 for p in (u, v)]
     inside = (Probability(stored(jnp.where(edge, 0.5, p.signed))) for edge, p in zip(edges, (u, v), strict=True))
-    return stored(jnp.where(edges[0] | edges[1], u.value * v.value, pair.quick_cdf(*inside)))
+    return stored(jnp.where(edges[0] | edges[1], u.value * v.value, pair._quick_cdf(*inside)))
 
 
 def _mean_over(span: Span, function: Callable[[Probability], Array]) -> Array:

@@ -88,7 +88,7 @@ class CopulaEstimator(Estimator[Sample, R]):
             if first and np.all(fit.status_code == Status.DEGENERATE):  # to name the cause
                 checked_sample(self, take(ends, first), counts[first], labels, True)
             if not first and len(ends) > 1 and isinstance(fit.padded_model, Copula):
-                fit = replace(fit, padded_model=fit.padded_model.with_cells(sample))
+                fit = replace(fit, padded_model=fit.padded_model._with_cells(sample))
         return finished(fit, self, labels.names)
 
     def conditioned_on(self, variables: tuple[int, ...], names: Names) -> Self:

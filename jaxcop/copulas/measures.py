@@ -87,7 +87,9 @@ def average_squared_error(first: Copula, second: Copula, m: int = 20) -> Array:
             f"m={m} makes {m**dim:,} points in {dim} dimensions, and the limit is {_MAX_POINTS:,}. Lower m."
         )
     points = _product(np.arange(1, m + 1) / (m + 1), dim)
-    return to_device(((_at(first.rough_cdf, first, points) - _at(second.rough_cdf, second, points)) ** 2).mean(axis=-1))
+    return to_device(
+        ((_at(first._rough_cdf, first, points) - _at(second._rough_cdf, second, points)) ** 2).mean(axis=-1)
+    )
 
 
 def integrated_squared_error(
@@ -155,5 +157,5 @@ def _on_rule(first: Copula, second: Copula, of: Literal["pdf", "cdf"], nodes: in
         x, w = np.polynomial.legendre.leggauss(check_count(nodes, "nodes", 2, int(_MAX_POINTS ** (1 / dim))))
         points = _product((x + 1) / 2, dim)
         weights = _product(w / 2, dim).prod(axis=1)
-    a, b = (_at(copula.pdf if of == "pdf" else copula.rough_cdf, copula, points) for copula in (first, second))
+    a, b = (_at(copula.pdf if of == "pdf" else copula._rough_cdf, copula, points) for copula in (first, second))
     return a, b, weights.astype(a.dtype)

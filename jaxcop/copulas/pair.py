@@ -1,6 +1,7 @@
 """Copulas of two variables, with everything that follows from a density and its conditional cdfs."""
 
 from abc import abstractmethod
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +38,16 @@ class PairCopula(Copula):
     dependence then come from root finding and quadrature; closed forms are faster and more exact.
     """
 
+    _hooks: ClassVar[tuple[str, ...]] = (
+        "pair_log_density",
+        "conditional_cdf",
+        "conditional_quantile",
+        "pair_cdf",
+        "compute_tau",
+        "compute_rho",
+        "corner_tails",
+    )
+
     @abstractmethod
     def pair_log_density(self, u: Probability, v: Probability) -> Array:
         """Give the log density."""
@@ -63,16 +74,16 @@ class PairCopula(Copula):
 
     def _conditional_at(self, u: ArrayLike | Intervals, first: np.bool_) -> Float[Array, "..."]:
         if isinstance(u, Intervals):
-            return evaluate(self, _hfunc_of_cells, self.read_intervals(u), first)
-        return evaluate(self, _hfunc, self.read_points(u), first)
+            return evaluate(self, _hfunc_of_cells, self._read_intervals(u), first)
+        return evaluate(self, _hfunc, self._read_points(u), first)
 
     def hinv1(self, u: ArrayLike) -> Float[Array, "..."]:
         """Find, for points ``(u1, q)``, the u2 at which `hfunc1` equals q."""
-        return evaluate(self, _hinv, self.read_points(u), np.True_)
+        return evaluate(self, _hinv, self._read_points(u), np.True_)
 
     def hinv2(self, u: ArrayLike) -> Float[Array, "..."]:
         """Find, for points ``(q, u2)``, the u1 at which `hfunc2` equals q."""
-        return evaluate(self, _hinv, self.read_points(u), np.False_)
+        return evaluate(self, _hinv, self._read_points(u), np.False_)
 
     def kendall_tau(self) -> Array:
         return measure(self, type(self).compute_tau)
@@ -81,7 +92,7 @@ class PairCopula(Copula):
         return measure(self, type(self).compute_rho)
 
     def blomqvist_beta(self) -> Array:
-        return measure(self, type(self).compute_beta)
+        return measure(self, type(self)._compute_beta)
 
     def tail_dependence(self) -> tuple[Array, Array]:
         """Give the coefficients (lower, upper) at the corners (0, 0) and (1, 1)."""
@@ -120,14 +131,14 @@ class PairCopula(Copula):
         rule = [jnp.asarray(part, end.signed.dtype) for part in tanh_sinh(101)]
         return jax.lax.scan(add, jnp.zeros_like(end.signed), rule)[0]
 
-    def quick_cdf(self, u: Probability, v: Probability) -> Array:
+    def _quick_cdf(self, u: Probability, v: Probability) -> Array:
         """Give the cdf where only its absolute error matters, as in the likelihood of discrete data."""
         return self.pair_cdf(*map(Probability, jnp.broadcast_arrays(u.signed, v.signed)))
 
     def compute_tau(self, dtype: DTypeLike) -> Array:
         """Compute `kendall_tau` of one model."""
         u, v, weights = _square_rule(dtype)
-        h = self.both_conditionals(Probability(jnp.stack([u.signed, v.signed]))).value
+        h = self._both_conditionals(Probability(jnp.stack([u.signed, v.signed]))).value
         return 1 - 4 * jnp.sum(weights * h[0] * h[1])
 
     def compute_rho(self, dtype: DTypeLike) -> Array:
@@ -135,36 +146,36 @@ class PairCopula(Copula):
         u, v, weights = _square_rule(dtype)
         return 3 - 12 * jnp.sum(weights * u.value * self.conditional_cdf(u, v, True).value)
 
-    def compute_beta(self, dtype: DTypeLike) -> Array:
+    def _compute_beta(self, dtype: DTypeLike) -> Array:
         """Compute `blomqvist_beta` of one model."""
         half = Probability(jnp.full(1, 0.5, dtype))
         return 4 * self.pair_cdf(half, half)[0] - 1
 
     @property
-    def family_labels(self) -> Record:
+    def _family_labels(self) -> Record:
         """Say what kind of pair one plain model is."""
         return {"family": type(self).__name__, "rotation": 0}
 
-    def records(self, tau: float | None = None) -> list[Record]:
-        labels = self.compacted().family_labels | {"tau": float(self.kendall_tau()) if tau is None else tau}
-        return [labels | record for record in super().records()]
+    def _records(self, tau: float | None = None) -> list[Record]:
+        labels = self._compacted()._family_labels | {"tau": float(self.kendall_tau()) if tau is None else tau}
+        return [labels | record for record in super()._records()]
 
-    def at_rows(self, sample: Sample) -> "PairCopula":
+    def _at_rows(self, sample: Sample) -> "PairCopula":
         """Give the pair at an edge's rows. It may depend on their ``context``, or on the vine's ``variables``."""
         return self
 
-    def on_edge(self, given: tuple[int, ...]) -> "PairCopula":
+    def _on_edge(self, given: tuple[int, ...]) -> "PairCopula":
         """Give the pair as it is placed on an edge with these conditioning variables."""
         return self
 
-    def both_conditionals(self, u: Probability) -> Probability:
+    def _both_conditionals(self, u: Probability) -> Probability:
         """Give the cdf of each of two columns given the other."""
         return self.conditional_cdf(u[::-1], u, ~BOTH_SIDES)
 
-    def passed_on(self, sample: Sample) -> Columns:
+    def _passed_on(self, sample: Sample) -> Columns:
         """Give the two columns that an edge hands to the next tree, with their left limits if the sample has any."""
         if sample.columns.lower is None:
-            return Columns(self.both_conditionals(sample.u))
+            return Columns(self._both_conditionals(sample.u))
         return Columns(*discrete.conditional_spans(self, sample.spans.row(0), sample.spans.row(1)))
 
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
@@ -172,16 +183,16 @@ class PairCopula(Copula):
             return super().row_logliks(data)
         return data.if_complete(discrete.mean_log_density(self, data.spans.row(0), data.spans.row(1)))
 
-    def logliks_and_floors(self, data: Sample) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
-        logliks, floored = super().logliks_and_floors(data)
+    def _logliks_and_floors(self, data: Sample) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
+        logliks, floored = super()._logliks_and_floors(data)
         if data.columns.lower is None:
             return logliks, floored
         return logliks, discrete.is_floored(logliks, data.spans.row(0), data.spans.row(1))
 
-    def spans_to_independent(self, u: Span) -> Span:
+    def _spans_to_independent(self, u: Span) -> Span:
         return select(BOTH_SIDES, u, discrete.conditional_spans(self, u.row(0), u.row(1)))
 
-    def spans_from_independent(self, w: Probability, atoms: Float[Array, "d 2 k"]) -> Span:
+    def _spans_from_independent(self, w: Probability, atoms: Float[Array, "d 2 k"]) -> Span:
         first = snapped(w[0], atoms[0])
         second = snapped(discrete.quantile_given_span(self, first, w[1], jnp.array(True)), atoms[1])
         return jax.tree.map(lambda *ends: jnp.stack(ends), first, second)

@@ -36,7 +36,9 @@ class CopulaProcess(RankModel, Generic[State]):
     carries it along each simulated path. The state is any pytree of arrays.
     """
 
-    row_order: ClassVar[Order] = "time"
+    _hooks: ClassVar[tuple[str, ...]] = ("first_state", "copula_at", "advance", "draw_at", "taus_at", "state_after")
+
+    _row_order: ClassVar[Order] = "time"
 
     @abstractmethod
     def first_state(self) -> State:
@@ -77,7 +79,7 @@ class CopulaProcess(RankModel, Generic[State]):
 
     def copula_after(self, u: ArrayLike) -> Copula:
         """Give the copula of the day after ``u``."""
-        return _copula_after(anonymous(self), self._one_sample(u)).presented().named(self.names)
+        return _copula_after(anonymous(self), self._one_sample(u))._presented().named(self.names)
 
     def _one_sample(self, u: ArrayLike) -> Sample:
         sample = self.read(u)

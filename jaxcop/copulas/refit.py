@@ -67,7 +67,7 @@ class SequentialEstimator(BuiltInEstimator[Copula]):
     @property
     def maximises(self) -> Maximand:
         copulas = [part for part in parts_of(self.vine) if isinstance(part, Copula)]
-        return "sequential" if all(copula.refits_by_likelihood for copula in copulas) else "other"
+        return "sequential" if all(copula._refits_by_likelihood for copula in copulas) else "other"
 
     @property
     def kept_form(self) -> Copula:

@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from jaxcop.core.model import AnyModel, Model, anonymous, dtype_of
+from jaxcop.core.model import AnyModel, Model, anonymous, dtype_of, is_valid
 from jaxcop.core.module import Module, replace
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import uniforms
@@ -37,7 +37,7 @@ class _AtPoints(Module):
 
     def __call__(self, model: Model, u: Float[Array, "n d"]) -> Array:
         model = cast(model, u.dtype)
-        return poisoned(_as_rows(self.hook(model, Probability.of(u.T), *cast(self.extra, u.dtype))), ~model.is_valid())
+        return poisoned(_as_rows(self.hook(model, Probability.of(u.T), *cast(self.extra, u.dtype))), ~is_valid(model))
 
 
 @final
@@ -54,7 +54,7 @@ class _AtNoise(Module):
         noise = uniforms(self.key, rows, self.columns, dtype)
         model = cast(model, dtype)
         drawn = self.hook(model, noise, *cast(self.extra, dtype))
-        return poisoned(_as_rows(drawn, inside=isinstance(drawn, Probability)), ~model.is_valid())
+        return poisoned(_as_rows(drawn, inside=isinstance(drawn, Probability)), ~is_valid(model))
 
 
 def _as_rows(result: Array | Probability, inside: bool = False) -> Array:
@@ -102,7 +102,7 @@ def _draw_member(template: _AtNoise, n: int, model: Model, key: Array) -> Array:
 def _measure(hook: Callable[..., Array], model: Model) -> Array:
     dtype = dtype_of(model)
     model = cast(model, dtype)
-    return poisoned(cast(hook(model, dtype), dtype), ~model.is_valid())
+    return poisoned(cast(hook(model, dtype), dtype), ~is_valid(model))
 
 
 def measure(model: AnyModel, hook: Callable[[AnyModel, DTypeLike], Array]) -> Array:

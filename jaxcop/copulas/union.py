@@ -1,6 +1,6 @@
 """Pair-copulas of different types in one array."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Self, final
 
@@ -13,12 +13,13 @@ from jaxtyping import Float
 
 from jaxcop.copulas.pair import PairCopula, Side
 from jaxcop.core.fit import Fit
+from jaxcop.core.model import Requirement, is_among, required_where
 from jaxcop.core.module import replace
 from jaxcop.core.slots import Slots
 from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.mapping import nan_unless
-from jaxcop.runtime.tracing import Tree
+from jaxcop.runtime.tracing import Tree, is_concrete
 
 
 @final
@@ -52,14 +53,14 @@ class UnionPair(PairCopula):
 
         return lax.switch(self.index, [partial(branch, i) for i in range(len(self.options))])
 
-    def both_conditionals(self, u: Probability) -> Probability:
-        return self._chosen(lambda pair: pair.both_conditionals(u))
+    def _both_conditionals(self, u: Probability) -> Probability:
+        return self._chosen(lambda pair: pair._both_conditionals(u))
 
     def pair_cdf(self, u: Probability, v: Probability) -> Array:
         return self._chosen(lambda pair: pair.pair_cdf(u, v))
 
-    def quick_cdf(self, u: Probability, v: Probability) -> Array:
-        return self._chosen(lambda pair: pair.quick_cdf(u, v))
+    def _quick_cdf(self, u: Probability, v: Probability) -> Array:
+        return self._chosen(lambda pair: pair._quick_cdf(u, v))
 
     def compute_tau(self, dtype: DTypeLike) -> Array:
         return self._chosen(lambda pair: pair.compute_tau(dtype))
@@ -70,17 +71,20 @@ class UnionPair(PairCopula):
     def corner_tails(self, dtype: DTypeLike) -> Array:
         return self._chosen(lambda pair: pair.corner_tails(dtype))
 
-    def is_valid(self) -> Array:
-        return jnp.stack([option.is_valid() for option in self.options])[self.index]
+    def requirements(self) -> Iterator[Requirement]:
+        if is_concrete(self):
+            yield is_among(self.index, range(len(self.options))), "A pair's kind is out of range."
+        for i, option in enumerate(self.options):
+            yield from required_where(self.index == i, option)
 
     def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
         return self._chosen(lambda pair: jnp.asarray(pair.count_parameters(dtype), dtype))
 
-    def at_rows(self, sample: Sample) -> Self:
-        return replace(self, options=tuple(option.at_rows(sample) for option in self.options))
+    def _at_rows(self, sample: Sample) -> Self:
+        return replace(self, options=tuple(option._at_rows(sample) for option in self.options))
 
-    def passed_on(self, sample: Sample) -> Columns:
-        return self._chosen(lambda pair: pair.passed_on(sample))
+    def _passed_on(self, sample: Sample) -> Columns:
+        return self._chosen(lambda pair: pair._passed_on(sample))
 
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
         return self._chosen(lambda pair: pair.row_logliks(data))
@@ -101,8 +105,8 @@ class UnionPair(PairCopula):
     def slot_names(self) -> list[str]:
         return self.options[int(self.index)].slot_names()
 
-    def compacted(self) -> PairCopula:
-        return self.options[int(self.index)].compacted()
+    def _compacted(self) -> PairCopula:
+        return self.options[int(self.index)]._compacted()
 
 
 def union_of_fits(

@@ -82,7 +82,7 @@ class Fit(Batchable, Generic[M]):
         model = self.padded_model
         if not isinstance(model, Model):
             return model
-        return model.presented().named(self.names) if self.names else model.presented()
+        return model._presented().named(self.names) if self.names else model._presented()
 
     @property
     def status(self) -> Status | Array:

@@ -188,3 +188,8 @@ def as_weights(given: ArrayLike | None, shape: tuple[int, ...], dtype: DTypeLike
     shares = xp.abs(weights.sum(axis=-1, keepdims=True) - 1) < 1e-5
     counts = xp.where(shares, weights * (weights > 0).sum(axis=-1, keepdims=True), weights)
     return xp.broadcast_to(counts, shape).astype(dtype)
+
+
+def notes_of(data: object) -> list[str]:
+    """Give all that was assumed or warned about while these data were read and made."""
+    return list(data.attrs.get("notes", ())) if is_labelled(data) else []

@@ -40,7 +40,7 @@ class Observations(Protocol):
 
     def padded(self, length: int) -> Self: ...
 
-    def at_rows(self, rows: Int[Array, " m"]) -> Self: ...
+    def of_rows(self, rows: Int[Array, " m"]) -> Self: ...
 
     def weighted(self, weights: Float[Array, " n"]) -> Self: ...
 
@@ -55,7 +55,9 @@ class Likelihood(Model, Generic[Data]):
     `Process` each derive these methods from fewer of their own.
     """
 
-    takes_ranks: ClassVar[bool] = False
+    _hooks: ClassVar[tuple[str, ...]] = ("read", "row_logliks", "simulate_like", "fitted_to")
+
+    _takes_ranks: ClassVar[bool] = False
     """Whether its data are ranks, whose own noise a covariance must count."""
 
     @abstractmethod
@@ -92,16 +94,16 @@ class Likelihood(Model, Generic[Data]):
         optimum = maximize(partial(by_forward_mode, loglik), start, lower, upper, size=nobs, max_steps=max_steps)
         return Fit(model_at(optimum.x), optimum.value, nobs, status=status_of(optimum))
 
-    def derivatives_at(self, data: Data) -> "Derivatives":
+    def _derivatives_at(self, data: Data) -> "Derivatives":
         """Give the derivatives that inference needs. A model may know a quicker way than differentiating twice."""
         return _Differentiated(self, data)
 
     @property
-    def stages(self) -> int:
+    def _stages(self) -> int:
         """Count the stages of a sequential fit, such as the trees of a vine. Each has an equal share of the slots."""
         return 1
 
-    def stage_logliks(self, data: Data, stage: Int[Array, ""]) -> Float[Array, " n"]:
+    def _stage_logliks(self, data: Data, stage: Int[Array, ""]) -> Float[Array, " n"]:
         """Give the part of `row_logliks` that one stage maximises, or all of it for a negative stage."""
         return self.row_logliks(data)
 
@@ -145,7 +147,7 @@ class _Differentiated(Derivatives):
         numbers, rest = eqx.partition(self.data, eqx.is_inexact_array)
 
         def total(values: Array, numbers: Observations) -> tuple[Array, Array]:
-            terms = model.with_values(values).stage_logliks(eqx.combine(numbers, rest), stage)
+            terms = model.with_values(values)._stage_logliks(eqx.combine(numbers, rest), stage)
             return jnp.sum(weights * terms), terms
 
         def gradients(values: Array) -> tuple[tuple, Array]:

@@ -1,7 +1,7 @@
 """What every model declares: its batch shape, its parameters and its compact form."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import reduce
 from typing import ClassVar, Self, TypeVar
 
@@ -12,16 +12,19 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from jaxcop.core.inputs import Names, as_parameter
 from jaxcop.core.module import Batchable, replace, show
 from jaxcop.core.slots import Parameter, Slots
 from jaxcop.core.summary import Summary
-from jaxcop.runtime.tracing import cast, default_float, is_concrete, is_float
+from jaxcop.runtime.tracing import cast, default_float, is_concrete, is_float, poisoned
 
 AnyModel = TypeVar("AnyModel", bound="Model")
 Record = dict[str, str | float]
 """Some cells of one row of a tidy table."""
+Requirement = tuple[bool | np.bool_ | Bool[Array | np.ndarray, "*batch"], str]
+"""Whether each member of a batch meets a condition, and what to say if not. A plain bool is about their shared form."""
 
 
 class Model(Batchable):
@@ -36,10 +39,18 @@ class Model(Batchable):
         The names of the columns that it was fitted to, by which it matches those of a DataFrame.
     """
 
+    _hooks: ClassVar[tuple[str, ...]] = ("slots", "with_values", "slot_names", "count_parameters", "requirements")
+    """The members that a subclass writes, and that users do not call."""
+
     names: Names = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         object.__setattr__(self, "names", self.names)  # a constructor that leaves it out would give another pytree
+
+    def __dir__(self) -> list[str]:
+        """Offer tab completion what a user calls. The class still shows what a subclass may write."""
+        hooks = {name for kind in type(self).__mro__ for name in vars(kind).get("_hooks", ())}
+        return [name for name in object.__dir__(self) if name not in hooks]
 
     def slots(self, dtype: DTypeLike) -> Slots:
         """List the parameters of one model, with their boxes."""
@@ -57,20 +68,24 @@ class Model(Batchable):
         """Count the parameters of one model, as an information criterion should."""
         return jnp.sum(self.slots(dtype).used)
 
-    def on_bound(self, slots: Slots) -> Bool[Array, " slots"]:
+    def _on_bound(self, slots: Slots) -> Bool[Array, " slots"]:
         """Tell which of its slots sit on a constraint, where standard errors do not apply."""
         margin = 8 * jnp.finfo(slots.values.dtype).eps * jnp.abs(slots.values)
         return (slots.values - margin <= slots.lower) | (slots.values + margin >= slots.upper)
 
-    def is_valid(self) -> Bool[Array, ""]:
-        """Tell whether one model's values lie in its domain, which an optimiser's steps can leave."""
-        return reduce(jnp.logical_and, [part.is_valid() for part in _children(self)], jnp.asarray(True))
+    def requirements(self) -> Iterator[Requirement]:
+        """Yield the conditions of its domain, and those of its parts.
 
-    def unconstrained(self, on: bool = True) -> Self:
+        They are the one check of a model: its constructor and `load` raise for them, and traced methods give NaN.
+        """
+        for part in _children(self):
+            yield from part.requirements()
+
+    def _unconstrained(self, on: bool = True) -> Self:
         """Set the model so that bounds are the only constraints on its slots, or set it back."""
 
         def changed(part: object) -> object:
-            return part.unconstrained(on) if isinstance(part, Model) else part
+            return part._unconstrained(on) if isinstance(part, Model) else part
 
         return jax.tree.map(changed, self, is_leaf=lambda part: part is not self and isinstance(part, Model))
 
@@ -78,7 +93,7 @@ class Model(Batchable):
         """Give the model with these names for its variables, or with None for none."""
         return self if names == self.names else replace(self, names=names)
 
-    def bare(self) -> Self:
+    def _bare(self) -> Self:
         """Give the model without its names, or anything else that it remembers of its data."""
         return self.named(None)
 
@@ -86,7 +101,7 @@ class Model(Batchable):
         """Describe one model."""
         return Summary([repr(self)])
 
-    def records(self) -> list[Record]:
+    def _records(self) -> list[Record]:
         """Label each parameter of one concrete model, in order. A part that has none is labelled without one."""
         return [{"parameter": name} for name in self.slot_names()] or [{}]
 
@@ -101,16 +116,11 @@ class Parametric(Model):
 
     def __post_init__(self) -> None:
         for parameter in self.parameters:
-            name = f"{type(self).__name__}'s {parameter.name}"
-            value = as_parameter(getattr(self, parameter.name), name)
-            if not is_concrete(value):
-                value = jnp.where(parameter.admits(value), value, jnp.nan)
-            elif not parameter.admits(value):
-                mend = self._mend(parameter, float(value))
-                raise ValueError(f"{name} must lie in {parameter.interval}, not {value}.{mend}")
+            value = as_parameter(getattr(self, parameter.name), f"{type(self).__name__}'s {parameter.name}")
             object.__setattr__(self, parameter.name, value)
+        enforce(self)
 
-    def _mend(self, parameter: Parameter, value: float) -> str:
+    def _mend(self, parameter: Parameter) -> str:
         return ""
 
     @property
@@ -131,9 +141,15 @@ class Parametric(Model):
     def with_values(self, values: Float[Array, " slots"]) -> Self:
         return replace(self, **{parameter.name: values[i] for i, parameter in enumerate(self.parameters)})
 
-    def is_valid(self) -> Bool[Array, ""]:
-        own = [jnp.all(parameter.admits(value)) for parameter, value in zip(self.parameters, self.values, strict=True)]
-        return reduce(jnp.logical_and, own, super().is_valid())
+    def requirements(self) -> Iterator[Requirement]:
+        for parameter, value in zip(self.parameters, self.values, strict=True):
+            name = f"{type(self).__name__}'s {parameter.name}"
+            yield np.shape(value) == np.shape(self.values[0]), f"{name} has the wrong shape."
+            yield (
+                parameter.admits(value),
+                f"{name} must lie in {parameter.interval}, not {show(value)}.{self._mend(parameter)}",
+            )
+        yield from super().requirements()
 
     def slot_names(self) -> list[str]:
         return [parameter.name for parameter in self.parameters]
@@ -141,6 +157,45 @@ class Parametric(Model):
     def __repr__(self) -> str:
         fields = [f"{field.name}={show(getattr(self, field.name))}" for field in dataclasses.fields(self)[1:]]
         return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def is_valid(model: Model) -> Bool[Array, ""]:
+    """Tell whether one model's values lie in its domain, which an optimiser's steps can leave."""
+    return reduce(jnp.logical_and, [jnp.all(is_met) for is_met, _ in model.requirements()], jnp.asarray(True))
+
+
+def enforce(model: Model) -> None:
+    """End a constructor. Raise for a concrete value outside the domain, and make traced ones NaN."""
+    traced = []
+    for is_met, fault in model.requirements():
+        if not is_concrete(is_met):
+            traced.append(jnp.all(is_met))
+        elif not np.all(is_met):
+            raise ValueError(fault)
+    for name, value in vars(model).copy().items() if traced else ():
+        if not isinstance(value, Model | tuple) and not is_concrete(value):
+            object.__setattr__(model, name, poisoned(value, ~reduce(jnp.logical_and, traced)))
+
+
+def validate(model: object, used: np.ndarray | bool = True) -> None:
+    """Check the ``used`` members of a batch that was built without its constructor. NaN is a failed fit, and passes."""
+    if not isinstance(model, Model):
+        raise ValueError(f"A {type(model).__name__} stands where a model should.")
+    batch = model.batch_shape
+    gaps = [
+        np.isnan(leaf).any(axis=tuple(range(len(batch), np.ndim(leaf))))
+        for leaf in jax.tree.leaves(model)
+        if is_float(leaf)
+    ]
+    with np.errstate(all="ignore"):
+        for is_met, fault in required_where(used & ~np.any(gaps, axis=0), model):
+            if not np.all(is_met):
+                raise ValueError(fault)
+
+
+def required_where(used: Array | np.ndarray, model: Model) -> Iterator[Requirement]:
+    for is_met, fault in model.requirements():
+        yield is_met if isinstance(is_met, bool) else is_met | ~used, fault
 
 
 def parts_of(model: Model) -> Iterator[Model]:
@@ -163,4 +218,8 @@ def dtype_of(model: object) -> np.dtype:
 
 def anonymous(model: AnyModel) -> AnyModel:
     """Drop what a model remembers of its data, which would make each table compile its own program."""
-    return model.bare() if isinstance(model, Model) else model
+    return model._bare() if isinstance(model, Model) else model
+
+
+def is_among(values: ArrayLike, allowed: Iterable[int]) -> np.ndarray:
+    return np.isin(values, list(allowed)) & (np.asarray(values).dtype.kind in "iu")

@@ -74,7 +74,7 @@ class Batchable(Module):
     def __getitem__(self, index: Index) -> Self:
         if len(index if isinstance(index, tuple) else (index,)) > len(self.batch_shape):
             raise IndexError(f"Too many indices for a {type(self).__name__} with batch shape {self.batch_shape}.")
-        return take(self, index).presented()
+        return take(self, index)._presented()
 
     def __iter__(self) -> Iterator[Self]:
         if not self.batch_shape:
@@ -89,15 +89,15 @@ class Batchable(Module):
     def __bool__(self) -> bool:
         return True
 
-    def presented(self) -> Self:
-        """Give the form that users see, which is `compacted` wherever that is possible."""
-        return self.compacted() if is_concrete(self) and not self.batch_shape else self
+    def _presented(self) -> Self:
+        """Give the form that users see, which is `_compacted` wherever that is possible."""
+        return self._compacted() if is_concrete(self) and not self.batch_shape else self
 
-    def compacted(self) -> Any:
+    def _compacted(self) -> Any:
         """Give the plainest equivalent of one concrete member, without the padding that compiled code needs."""
         return self
 
-    def require_single(self, action: str) -> None:
+    def _require_single(self, action: str) -> None:
         """Raise unless this is one member with concrete values."""
         if self.batch_shape:
             raise ValueError(f"{action} takes one model, not a batch of shape {self.batch_shape}. Index it first.")

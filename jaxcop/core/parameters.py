@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jaxcop.core.inputs import as_floats
-from jaxcop.core.model import AnyModel, Model, anonymous, dtype_of
+from jaxcop.core.model import AnyModel, Model, anonymous, dtype_of, is_valid
 from jaxcop.core.slots import Slots
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_choice
@@ -27,7 +27,7 @@ def parameters(
 ) -> tuple[Float[Array, " p"], Callable[[Array], AnyModel]]:
     """Give the vector of a model's free parameters, in the order of `parameter_names`, and a function that rebuilds it.
 
-    A vector outside the model's domain gives NaN. With ``unconstrained``, any vector is valid: the logistic
+    A vector outside the model's domain gives NaN. With ``_unconstrained``, any vector is valid: the logistic
     function maps it into the estimators' boxes, with 0 at weak dependence, which suits a start or a prior.
     A model that is itself traced gives a longer vector, whose extra
     entries come last and have no effect.
@@ -42,7 +42,7 @@ def parameters(
     if isinstance(unconstrained, str):
         check_choice(unconstrained, "unconstrained", (True, False, "centred"))
     if unconstrained:
-        model = model.unconstrained()
+        model = model._unconstrained()
     slots, index = listed_slots(model)
     values, lower, upper = take(slots[:3], index)
     if unconstrained and is_concrete(values) and np.any(outside := (values < lower) | (values > upper)):
@@ -60,7 +60,7 @@ def parameters(
 def parameter_names(model: Model) -> list[str]:
     """Give a name for each free parameter, such as ``"0,2|1 theta"``. Those of a vine follow its `edges`."""
     check_model(model)
-    model.require_single("parameter_names")
+    model._require_single("parameter_names")
     return model.slot_names()
 
 
@@ -145,7 +145,7 @@ def _rebuilt(model: AnyModel, values: Array, index: Array, box: tuple[Array, Arr
         raise ValueError(f"This model takes a vector of {len(index)} parameters, not shape {theta.shape}.")
     theta = theta if box is None else _into_box(theta, *box)
     rebuilt = with_values(model, jnp.asarray(values, theta.dtype).at[index].set(theta))
-    return _nan_if_invalid(rebuilt) if box is None else rebuilt.unconstrained(False)
+    return _nan_if_invalid(rebuilt) if box is None else rebuilt._unconstrained(False)
 
 
 def _rebuilt_from(rebuild: Callable[[Array], AnyModel], origin: Array, theta: Array) -> AnyModel:
@@ -168,9 +168,7 @@ def _nan_if_invalid(model: AnyModel) -> AnyModel:
     return poisoned(model, ~_is_valid(model))
 
 
-@compiled()
-def _is_valid(model: Model) -> Array:
-    return model.is_valid()
+_is_valid = compiled()(is_valid)
 
 
 @compiled()

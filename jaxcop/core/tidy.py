@@ -43,7 +43,7 @@ def tidy_frame(
 def _with_values(model: Model, columns: Mapping[str, np.ndarray]) -> list[Record]:
     slots, index = listed_slots(model)
     columns = {"estimate": np.asarray(slots.values)[index], **columns}
-    records = model.records()
+    records = model._records()
     for k, record in enumerate(record for record in records if "parameter" in record):
         record |= {name: column[k].item() for name, column in columns.items()}
     return records

@@ -163,7 +163,7 @@ class Sample(Module):
     def weighted(self, weights: Float[Array, " n"]) -> "Sample":
         return replace(self, row_weights=weights, tau=None)
 
-    def at_rows(self, rows: Int[Array, " m"]) -> "Sample":
+    def of_rows(self, rows: Int[Array, " m"]) -> "Sample":
         return take(replace(self, tau=None), np.s_[..., rows])
 
     def padded(self, length: int) -> "Sample":

@@ -30,7 +30,7 @@ class ParetoTail(Module):
     index: Array
 
     @staticmethod
-    def of(descending: Float[Array, " most"], count: Array) -> "ParetoTail":
+    def of(descending: Float[Array, " most"], count: Array, heaviest: float = _HEAVIEST) -> "ParetoTail":
         """Fit the excess of the first ``count`` values over the next, as Zhang and Stephens (2009) do.
 
         Theirs is a mean over a grid, weighted by the profile likelihood, and so needs no search.
@@ -50,7 +50,7 @@ class ParetoTail(Module):
         scales = jax.vmap(scale_at)(rates)
         rate = jnp.sum(rates * jax.nn.softmax(size * (rates * scales - jnp.log(scales))))
         scale = scale_at(rate)
-        return ParetoTail(threshold, scale, jnp.minimum(-rate * scale, _HEAVIEST))
+        return ParetoTail(threshold, scale, jnp.minimum(-rate * scale, heaviest))
 
     def exceeded_with(self, share: Array) -> Array:
         """Give the value that this share of the tail exceeds."""

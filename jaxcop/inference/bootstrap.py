@@ -161,7 +161,8 @@ def bootstrap(
         key=key,
         block=host(np.asarray((block or sample.rows ** (1 / 3)) if method == "block" else 1, sample.row_weights.dtype)),
         in_runs=method == "block",
-        ranks=not estimator.traits.takes_ranks or (bool(ranks) and isinstance(model, Likelihood) and model.takes_ranks),
+        ranks=not estimator.traits.takes_ranks
+        or (bool(ranks) and isinstance(model, Likelihood) and model._takes_ranks),
     )
     measure = Partial(_measure, _all_parameters(estimator, model) if statistic is None else statistic, model)
     retrace = statistic is not None
@@ -270,7 +271,7 @@ def _sample(drawing: _Drawing, number: Array) -> tuple[Observations, Array]:
     key = jax.random.fold_in(drawing.key, number)
     model = drawing.model
     fresh = (
-        data.at_rows(resampled_rows(key, data.rows, drawing.block)) if model is None else model.simulate_like(key, data)
+        data.of_rows(resampled_rows(key, data.rows, drawing.block)) if model is None else model.simulate_like(key, data)
     )
     return select(number < 0, data, cast(fresh, data.row_weights.dtype)), _groups(drawing) != -1 - number
 
@@ -301,7 +302,7 @@ def _cut_replicate(
 
     rows = jnp.argsort(~kept, stable=True)[: sample.rows - np.bincount(_groups(drawing)).max()]
     in_jackknife = (number < 0) & (number >= -_GROUPS)
-    return lax.cond(in_jackknife, lambda: outcome(sample.at_rows(rows)), lambda: outcome(sample))
+    return lax.cond(in_jackknife, lambda: outcome(sample.of_rows(rows)), lambda: outcome(sample))
 
 
 def _measure(statistic: Callable[[Fit], Array], model: Model, number: Array, data: Observations, fit: Fit) -> _Outcome:

@@ -97,7 +97,7 @@ class Covariance(Batchable):
 
     @property
     def names(self) -> list[str]:
-        self.require_single("names")
+        self._require_single("names")
         return self.model.named(self.columns).slot_names()
 
     def interval(self, confidence: float = 0.95) -> Array:

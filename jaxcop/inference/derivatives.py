@@ -81,7 +81,7 @@ def hessian(model: Likelihood, data: ArrayLike, weights: ArrayLike | None = None
 
 def stages_of(model: Likelihood, slots: Array, count: int, sequential: Array | bool) -> Int[Array, " p"]:
     """Give each of these slots the stage whose likelihood estimates it, or -1 for the whole likelihood."""
-    own = slots // max(1, count // model.stages)
+    own = slots // max(1, count // model._stages)
     return library(slots, sequential).where(sequential, own, -1).astype(np.int32)
 
 
@@ -125,7 +125,7 @@ def _all_equations(
     stages = stages_of(model, index, count, sequential)
 
     def equations() -> Equation:
-        function = Partial(equation, anonymous(model).derivatives_at(sample), sample.row_weights, None)
+        function = Partial(equation, anonymous(model)._derivatives_at(sample), sample.row_weights, None)
         return run_first(len(index), function, index, stages, width=EQUATIONS_AT_ONCE)
 
     rehearse(equations)

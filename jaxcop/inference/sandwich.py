@@ -72,7 +72,7 @@ def covariance(fit: Fit, u: ArrayLike | Intervals, ranks: bool = True, weights: 
         raise ValueError(
             f"The fit has batch shape {batch}, but the data have shape {shape}. Pass the data that were fitted."
         )
-    function = Partial(_sandwich, _capacity(fit), bool(ranks) and model.takes_ranks)
+    function = Partial(_sandwich, _capacity(fit), bool(ranks) and model._takes_ranks)
     items = (
         estimator.with_penalty(model) if traits.maximises == "penalised" else model,
         estimator.held_slots,
@@ -107,7 +107,7 @@ def _capacity(fit: Fit) -> int:
 def _sandwich(
     size: int, ranks: bool, model: Likelihood, held: Array | None, data: Observations, loglik: Array, sequential: Array
 ) -> _Sandwich:
-    derivatives = model.derivatives_at(data)
+    derivatives = model._derivatives_at(data)
     prepared = _prepare(model, derivatives, held, data, loglik, sequential, size, ranks)
     ordering, index, stages, flags, mismatch, slots = prepared
     estimate, lower, upper, reciprocal = slots
@@ -137,7 +137,7 @@ def _prepare(
     dtype = data.row_weights.dtype
     model = cast(model, dtype)
     slots = model.slots(dtype)
-    flags = jnp.where(model.on_bound(slots), Flag.AT_BOUND.value, Flag.FINE.value)
+    flags = jnp.where(model._on_bound(slots), Flag.AT_BOUND.value, Flag.FINE.value)
     if held is not None:
         flags = jnp.where(jnp.pad(held, (0, len(flags) - len(held))), Flag.FIXED.value, flags)
     gap = jnp.abs(jnp.sum(data.row_weights * derivatives.row_logliks()) - loglik)

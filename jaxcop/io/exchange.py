@@ -58,7 +58,7 @@ def to_pyvinecopulib(model: PairCopula | Vine, discrete: Sequence[int | str] = (
         return ["d" if j in marked else "c" for j in variables]
 
     if not isinstance(model, Vine):
-        return json.dumps(_pair_to(model.compacted()) | {"vt": types(range(2))})
+        return json.dumps(_pair_to(model._compacted()) | {"vt": types(range(2))})
     dim = model.dim
     depth = int(model.truncation)
     order = np.asarray(model.structure.order).tolist()[::-1]
@@ -93,7 +93,7 @@ def from_vinecopula(matrix: ArrayLike, family: ArrayLike, par: ArrayLike, par2: 
 
 
 def _built(family: type[Family], values: list[float], rotation: int) -> Family:
-    return family(*values, **({"rotation": rotation} if rotation and family.rotatable() else {}))  # type: ignore[arg-type]
+    return family(*values, **({"rotation": rotation} if rotation and family._rotatable() else {}))  # type: ignore[arg-type]
 
 
 def _pair_from(stored: dict) -> PairCopula:
@@ -147,7 +147,7 @@ def _pair_from_r(code: int, first: float, second: float) -> Family:
     kind, rest = divmod(code, 100)
     turn, base = divmod(rest - 1, 10) if code else (0, -1)
     family = Tawn if kind else list(FAMILIES.values())[base + 1]
-    if not 0 <= kind <= 2 or not 0 <= turn <= 3 or (kind and base != 3) or (turn and not family.rotatable()):
+    if not 0 <= kind <= 2 or not 0 <= turn <= 3 or (kind and base != 3) or (turn and not family._rotatable()):
         raise ValueError(f"VineCopula has no family {code}.")
     if kind:
         values = [*((second, 1.0) if kind == 1 else (1.0, second)), abs(first)]

@@ -15,12 +15,12 @@ from jaxcop.copulas.base import RankModel
 from jaxcop.core.estimator import signed
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels
+from jaxcop.core.model import validate
 from jaxcop.core.module import assemble
 from jaxcop.core.status import Status
 from jaxcop.io import migrations
 from jaxcop.io.encoding import decoded, encoded
 from jaxcop.io.estimators import as_call, called
-from jaxcop.io.validation import validate
 from jaxcop.margins.fit import MarginFit
 from jaxcop.prices.units import Provenance
 from jaxcop.risk.extension import bare_fits

@@ -8,11 +8,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxcop.core.model import Model
+from jaxcop.core.model import Model, validate
 from jaxcop.io import migrations
 from jaxcop.io.encoding import decoded, encoded, known_types
 from jaxcop.io.forecasts import forecast_bytes, load_forecast
-from jaxcop.io.validation import validate
 from jaxcop.risk.result import Forecast
 from jaxcop.runtime.files import atomic_write
 from jaxcop.runtime.tracing import is_concrete
@@ -70,9 +69,7 @@ def load(path: str | os.PathLike, classes: Sequence[type[Model]] = ()) -> Any:
     try:
         validate(model)
     except (ValueError, TypeError, AttributeError, IndexError) as error:
-        raise ValueError(
-            f"{path} does not hold a valid model: {error}. Fit or build it again, and save that."
-        ) from None
+        raise ValueError(f"{path} does not hold a valid model: {error} Fit or build it again, and save that.") from None
     # Earlier files kept the names beside the fields.
     return model.named(tuple(stored["model"]["columns"])) if "columns" in stored["model"] else model
 

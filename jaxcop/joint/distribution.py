@@ -1,6 +1,6 @@
 """A copula together with normal or t margins."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Self, final
 
 import jax.numpy as jnp
@@ -16,22 +16,21 @@ from jaxcop.copulas.rows import beyond_floors
 from jaxcop.core.door import in_column_order
 from jaxcop.core.inputs import Seed, as_floats, as_parameter, check_finite
 from jaxcop.core.likelihood import Likelihood
-from jaxcop.core.model import anonymous
-from jaxcop.core.module import replace, show
+from jaxcop.core.model import Requirement, anonymous, enforce, is_valid
+from jaxcop.core.module import assemble, replace, show
 from jaxcop.core.slots import Slots
 from jaxcop.dependence.reading import read_ends, sample_of_values
 from jaxcop.dependence.sample import Sample
-from jaxcop.numerics import student
-from jaxcop.numerics.elementary import log, tiny
-from jaxcop.numerics.normal import LOG_SQRT_2PI
+from jaxcop.distributions.location import LocationScale
+from jaxcop.joint.base import Joint
+from jaxcop.numerics.elementary import tiny
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.blocks import map_blocks
-from jaxcop.runtime.mapping import each
-from jaxcop.runtime.tracing import cast, is_concrete, poisoned, to_device
+from jaxcop.runtime.tracing import cast, is_concrete, library, poisoned, to_device
 
 
 @final
-class JointDistribution(Likelihood[Sample]):
+class JointDistribution(Joint, Likelihood[Sample]):
     """It models ``x[j] = loc[j] + scale[j] z[j]``, where z has this copula.
 
     Each z is standard normal, or standard t given ``df``.
@@ -47,11 +46,11 @@ class JointDistribution(Likelihood[Sample]):
         self.loc = as_parameter(loc, "loc", 1)
         self.scale = as_parameter(scale, "scale", 1)
         self.df = None if df is None else as_parameter(df, "df", 1)
-        if any(part is not None and len(part) != copula.dim for part in (self.loc, self.scale, self.df)):
-            raise ValueError(f"loc, scale and df need one entry for each of the copula's {copula.dim} variables.")
-        df_is_valid = True if self.df is None else ((self.df >= 1) & (self.df <= 500)).all()
-        if is_concrete(self) and not ((self.scale > 0).all() and df_is_valid):
-            raise ValueError(f"scale must be positive and df from 1 to 500, not {self.scale} and {self.df}.")
+        enforce(self)
+
+    @property  # type: ignore[misc]
+    def margins(self) -> LocationScale:  # type: ignore[override]
+        return assemble(LocationScale, loc=self.loc, scale=self.scale, df=self.df)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -80,15 +79,10 @@ class JointDistribution(Likelihood[Sample]):
         )
         return f"JointDistribution({margins}, copula={self.copula!r})"
 
-    def _margins(self, x: Array, floor: float) -> tuple[Probability, Array]:
+    def _on_unit_scale(self, x: Array, floor: float) -> tuple[Probability, Array]:
         """Give the cdfs of (d, n) columns, and the sum of their log densities."""
-        z = (x - self.loc[:, None]) / self.scale[:, None]
-        if self.df is None:
-            u = Probability.from_normal_score(z)
-            logs = -0.5 * z * z - LOG_SQRT_2PI
-        else:
-            u, logs = each(lambda z, df: (student.cdf(z, df), student.logpdf(z, df)), z, self.df)
-        return u.floored(floor), logs.sum(axis=0) - log(self.scale).sum()
+        u, logs = self._by_margin(lambda margin, x: (margin.cdf(x), margin.log_density(x)), x)
+        return u.floored(floor), logs.sum(axis=0)
 
     def read(self, data: ArrayLike, weights: ArrayLike | None = None, gaps: bool = False) -> Sample:
         (x, *_), counts, labels = read_ends(data, weights, "kept", self.names, "data")
@@ -103,11 +97,15 @@ class JointDistribution(Likelihood[Sample]):
 
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
         # Second derivatives stay finite above this floor.
-        u, logs = self._margins(data.table.T, tiny(data.dtype) ** (1 / 3))
+        u, logs = self._on_unit_scale(data.table.T, tiny(data.dtype) ** (1 / 3))
         return logs + self.copula.log_density(u)
 
-    def is_valid(self) -> Array:
-        return super().is_valid() & jnp.all(self.scale > 0) & (self.df is None or jnp.all(self.df >= 1))
+    def requirements(self) -> Iterator[Requirement]:
+        is_whole = all(part is None or part.shape[-1] == self.dim for part in (self.loc, self.scale, self.df))
+        yield is_whole, f"loc, scale and df need one entry for each of the copula's {self.dim} variables."
+        for is_met, fault in self.margins.requirements():
+            yield library(is_met).all(is_met, axis=-1), fault
+        yield from super().requirements()
 
     def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
         return self.copula.count_parameters(dtype) + self.dim * len(self._boxes)
@@ -126,7 +124,7 @@ class JointDistribution(Likelihood[Sample]):
     def with_values(self, values: Array) -> Self:
         split = len(values) - self.dim * len(self._boxes)
         own = dict(zip(self._boxes, values[split:].reshape(-1, self.dim), strict=True))
-        return replace(self, copula=self.copula.with_values(values[:split]), **own)
+        return replace(super().with_values(values[:split]), **own)
 
     def slot_names(self) -> list[str]:
         return self.copula.slot_names() + [f"{j} {name}" for name in self._boxes for j in range(self.dim)]
@@ -138,13 +136,10 @@ def _by_blocks(model: JointDistribution, hook: Callable[..., Array], points: Arr
 
 def _logpdf(model: JointDistribution, x: Array) -> Float[Array, "n 2"]:
     model = cast(model, x.dtype)
-    u, logs = model._margins(x.T, tiny(x.dtype))
+    u, logs = model._on_unit_scale(x.T, tiny(x.dtype))
     floored = jnp.any(jnp.abs(u.signed) <= tiny(x.dtype), axis=0)
-    return jnp.stack([poisoned(logs + model.copula.log_density(u), ~model.is_valid()), floored], axis=1)
+    return jnp.stack([poisoned(logs + model.copula.log_density(u), ~is_valid(model)), floored], axis=1)
 
 
 def _quantiles(model: JointDistribution, u: Array) -> Array:
-    model = cast(model, u.dtype)
-    p = Probability.of(u.T)
-    z = p.normal_score if model.df is None else each(student.quantile, p, model.df)
-    return model.loc[None] + model.scale[None] * z.T
+    return cast(model, u.dtype)._by_margin(LocationScale.quantile, Probability.of(u.T)).T

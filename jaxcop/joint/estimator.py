@@ -149,7 +149,7 @@ class JointEstimator(BuiltInEstimator[Any]):
     def _maximize(
         self, given: Likelihood[Data], sequential: Likelihood[Data], count: Array, data: Data, weights: Array
     ) -> Fit:
-        model = given.unconstrained()
+        model = given._unconstrained()
         nobs = jnp.sum(weights)
         values, lower, upper, reciprocal = slots = model.slots(weights.dtype)
         free = slots.used & ~self._held(len(values))
@@ -173,7 +173,7 @@ class JointEstimator(BuiltInEstimator[Any]):
         at_bound = jnp.any(free & ((x <= low) | (x >= high)))
         fitted = model.with_values(jnp.clip(search_scale(x, reciprocal), lower, upper))
         status = status_of(Optimum(x, loglik, best.converged, at_bound, loglik))
-        return Fit(fitted.unconstrained(False), loglik, nobs, count - jnp.sum(slots.used & ~free), status)
+        return Fit(fitted._unconstrained(False), loglik, nobs, count - jnp.sum(slots.used & ~free), status)
 
     def _descended(
         self, objective: Callable, start: Ascent, data: Observations, weights: Array, low: Array, high: Array
@@ -188,7 +188,7 @@ class JointEstimator(BuiltInEstimator[Any]):
                 return -objective(z * scale, weights) / running[-1]
             picks = jax.random.uniform(jax.random.fold_in(jax.random.key(self.seed), step), (self.batch_size,), z.dtype)
             rows = jnp.searchsorted(running, (1 - picks) * running[-1])
-            return -objective(z * scale, jnp.full_like(picks, 1 / self.batch_size), data.at_rows(rows))
+            return -objective(z * scale, jnp.full_like(picks, 1 / self.batch_size), data.of_rows(rows))
 
         adam = optax.adam(optax.cosine_decay_schedule(0.002, self.steps))
         z = descend(self.optimizer or adam, loss, start.x / scale, low / scale, high / scale, self.steps)

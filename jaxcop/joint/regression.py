@@ -139,7 +139,7 @@ def _edge(estimator: Estimator, table: Float[Array, "n columns"], weights: Float
 
 def _passed_on(pair: PairCopula, table: Probability) -> Probability:
     columns = Columns(table[:2], table[2:] if len(table.signed) > 2 else None)
-    upper, lower, _ = pair.passed_on(Sample(columns, jnp.ones_like(table.signed[0])))
+    upper, lower, _ = pair._passed_on(Sample(columns, jnp.ones_like(table.signed[0])))
     return upper if lower is None else Probability(jnp.concatenate([upper.signed, lower.signed]))
 
 

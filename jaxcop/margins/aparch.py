@@ -83,8 +83,8 @@ class Aparch(ParametricProcess[Array]):
         inputs = jnp.concatenate([self.first_state(series.backcast)[None], self._drive(series.values)])
         return recurrence(self.beta[None], [inputs])[0]
 
-    def derivatives_at(self, data: Series) -> Derivatives:
-        return _AcrossKinks(super().derivatives_at(data), self, data)
+    def _derivatives_at(self, data: Series) -> Derivatives:
+        return _AcrossKinks(super()._derivatives_at(data), self, data)
 
     def _drive(self, observed: Array) -> Array:
         shock = observed - self.mu

@@ -72,8 +72,8 @@ class Egarch(ParametricProcess[Array]):
         following = _following(state, shock, jnp.abs(shock), self.omega, self.alpha, self.gamma, self.beta)
         return jnp.clip(following, -_REACH, _REACH)
 
-    def on_bound(self, slots: Slots) -> Array:
-        return super().on_bound(slots).at[self.parameters.index(_ALPHA)].max(self.alpha == 0)
+    def _on_bound(self, slots: Slots) -> Array:
+        return super()._on_bound(slots).at[self.parameters.index(_ALPHA)].max(self.alpha == 0)
 
 
 @final

@@ -26,7 +26,7 @@ _LAWS = {
 def as_static(innovations: LawName | Distribution) -> StaticLaw:
     """Check a user's choice, and give it in a form for a static field."""
     if isinstance(innovations, Distribution):
-        innovations.require_single("innovations=")
+        innovations._require_single("innovations=")
         return Constant(jax.device_get(innovations))
     check_choice(innovations, "innovations (unless it is a jc.Distribution)", _LAWS)
     return innovations

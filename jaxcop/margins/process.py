@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Generic, NamedTuple, Self, TypeVar, final
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar, final
 
 import jax
 import jax.numpy as jnp
@@ -86,7 +86,7 @@ class Series(Module):
     def weighted(self, weights: Float[Array, " n"]) -> "Series":
         return replace(self, weights=weights)
 
-    def at_rows(self, rows: Int[Array, " m"]) -> "Series":
+    def of_rows(self, rows: Int[Array, " m"]) -> "Series":
         return Series(*take((self.values, self.weights), rows), len(rows))
 
     def padded(self, length: int) -> "Series":
@@ -145,6 +145,16 @@ class Process(Likelihood[Series], Generic[State]):
 
     A batch from a fit to (..., n, d) returns has shape (..., d), and takes data of that same layout.
     """
+
+    _hooks: ClassVar[tuple[str, ...]] = (
+        "first_state",
+        "moments",
+        "advance",
+        "history",
+        "scanned",
+        "filtered",
+        "arma_terms",
+    )
 
     innovation: AbstractVar[Distribution]
 

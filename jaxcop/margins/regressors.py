@@ -112,9 +112,9 @@ class Regression(Process[_Moved]):
         count = len(self.coefficients)
         return replace(self, coefficients=values[:count], process=self.process.with_values(values[count:]))
 
-    def on_bound(self, slots: Slots) -> Array:
+    def _on_bound(self, slots: Slots) -> Array:
         count = len(self.coefficients)
-        inner = self.process.on_bound(Slots(*(column[count:] for column in slots)))
+        inner = self.process._on_bound(Slots(*(column[count:] for column in slots)))
         return jnp.concatenate([jnp.zeros(count, bool), inner])
 
     def slot_names(self) -> list[str]:
@@ -259,7 +259,7 @@ def _profiled(fit: Fit[Regression], series: Series, units: Array, held: Array | 
         return jnp.sum(jnp.where(series.real, series.weights * model.with_values(values).row_logliks(series), 0))
 
     _, gradient, hessian = by_forward_mode(loglik, slots.values)
-    fixed = model.on_bound(slots) | ~slots.used
+    fixed = model._on_bound(slots) | ~slots.used
     if held is not None:
         fixed |= jnp.pad(held, (0, len(fixed) - len(held)))
     inner = -hessian[count:, count:]

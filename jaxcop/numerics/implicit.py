@@ -8,7 +8,6 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcop.numerics.elementary import matmul
-from jaxcop.runtime.xla import hoisted
 
 
 @jax.custom_jvp

@@ -15,7 +15,6 @@ import charset_normalizer
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from jaxcop.core.spelling import DATE
 from jaxcop.prices.grid import MAX_CELLS, Grid, check_size
@@ -58,20 +57,14 @@ def _unzipped(content: bytes) -> bytes:
 
 
 def _decoded(content: bytes, options: Options, notes: Notes) -> str:
-    if options.encoding:
-        try:
-            return content.decode(options.encoding).removeprefix("\ufeff").rstrip("\0\x1a")
-        except (UnicodeError, LookupError):
-            raise ValueError(_NOT_TEXT) from None
+    candidates = [options.encoding] if options.encoding else _ENCODINGS
     # A table is mostly digits and marks, which the default threshold can take for noise.
-    match = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=1.0).best()
+    match = charset_normalizer.from_bytes(content, cp_isolation=candidates, threshold=1.0).best()
     text = str(match).rstrip("\0\x1a")
     if match is None or "\0" in text:
         raise ValueError(_NOT_TEXT)
-    if match.encoding == "cp1252" and not text.isascii():
-        # Western words have no such letters, so they belong to another alphabet or encoding.
-        say = notes.warn if re.search("[\xc0-\xff]{4}|[ÂÃâ][^\x00-\x7f]", text) else notes.add
-        say("The text is taken to be cp1252. If names are garbled, pass encoding= (--encoding).")
+    if match.encoding == "cp1252" and not options.encoding:
+        notes.add("The text is taken to be cp1252. If names are garbled, pass encoding= (--encoding).")
     return text
 
 
@@ -92,18 +85,13 @@ def _text_grid(text: str, options: Options) -> Grid:
         splitting = (mark for mark, count in counts.items() if count > 0.6 * max(counts.values()))
         delimiter = options.delimiter or next(splitting, max(_DELIMITERS[:4], key=head.count))
         check_size(text.count(delimiter) if delimiter != " " else 0, MAX_CELLS, "cells")
-        if '"' in text or delimiter == " ":
-            source = reader(text, delimiter)
-            numbered = {source.line_num: tuple(row) for row in source}  # noqa: B035
-            numbered = _aligned(numbered, text) if delimiter == " " else numbered
-            rows = pa.array(list(numbered.values()), pa.list_(pa.large_string()))
-            lines = np.array(list(numbered), int)
-        else:
-            rows = pc.split_pattern(_lines(text), delimiter)
-            lines = np.arange(len(rows)) + 1
+        source = reader(text, delimiter)
+        numbered = {source.line_num: tuple(row) for row in source}  # noqa: B035
     except csv.Error as error:
         raise ValueError(f"It is not a table ({error}). Look for a quotation mark that is never closed.") from None
-    return Grid.of_text(rows, lines, delimiter, options.na_values or ())
+    numbered = _aligned(numbered, text) if delimiter == " " else numbered
+    rows = pa.array(list(numbered.values()), pa.list_(pa.large_string()))
+    return Grid.of_text(rows, np.array(list(numbered), int), delimiter, options.na_values or ())
 
 
 def _aligned(rows: dict[int, tuple[str, ...]], text: str) -> dict[int, tuple[str, ...]]:
@@ -131,12 +119,6 @@ def _aligned(rows: dict[int, tuple[str, ...]], text: str) -> dict[int, tuple[str
         cells = dict(zip(np.concatenate(places).tolist(), filter(None, rows[n]), strict=False))
         rows[n] = tuple(cells.get(j, "") for j in range(width))
     return rows
-
-
-def _lines(text: str) -> pa.Array:
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return pc.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()
 
 
 def _typed_grid(content: bytes, options: Options, notes: Notes) -> Grid:

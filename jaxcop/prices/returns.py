@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcop.core.door import in_date_order
-from jaxcop.core.inputs import Labels, as_pandas, is_labelled, position
+from jaxcop.core.inputs import Labels, as_pandas, is_labelled, notes_of, position
 from jaxcop.core.screens import screen_prices
 from jaxcop.prices.units import UNITS, Units, stamp
 from jaxcop.runtime.messages import check_choice, collecting, warn
@@ -58,7 +58,7 @@ def log_returns(
     levels = np.log(aligned.to_numpy(), out=aligned.to_numpy() / 100, where=~is_yield)
     moves = pd.DataFrame(levels, aligned.index, aligned.columns).ffill().diff().where(~np.isnan(levels))
     returns = moves.iloc[1:] * UNITS[units]
-    attrs = {"screened": screened, "warnings": said} | stamp(aligned, returns, units, is_yield)
+    attrs = {"screened": screened, "notes": [*notes_of(prices), *said]} | stamp(aligned, returns, units, is_yield)
     returns = returns.iloc[:, 0].rename(getattr(prices, "name", None)) if np.ndim(prices) == 1 else returns
     returns.attrs = {**(prices.attrs if is_labelled(prices) else {}), **attrs}
     return returns if labelled else returns.to_numpy()

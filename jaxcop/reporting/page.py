@@ -1,20 +1,21 @@
 """One self-contained page about backtested forecasts, for a validator."""
 
+import base64
 import os
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from importlib.resources import files
+import re
+from collections.abc import Hashable, Mapping, Sequence
 from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jinja2 import Environment, PackageLoader
 
 from jaxcop._version import __version__
 from jaxcop.core.inputs import Seed
 from jaxcop.core.status import Status
 from jaxcop.reporting import figures
 from jaxcop.reporting.figures import Forecasts
-from jaxcop.reporting.markup import bullets, element, image, section, table
 from jaxcop.reporting.verdicts import METHOD, percent, thinning, verdict, with_adjusted, zone_level, zone_name
 from jaxcop.risk.comparison import compare_forecasts, model_confidence_set
 from jaxcop.risk.report import backtest
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Tests = Mapping[str, "pd.DataFrame"]
+Rows = list[tuple]
 _SCORES = {"quantile": "quantile loss of VaR", "fissler_ziegel": "Fissler-Ziegel loss of VaR and ES"}
 _FEWEST_TO_COMPARE = 30
 
@@ -64,102 +66,67 @@ def report(
 
 
 def page(forecasts: Forecasts, tests: Tests, title: str, units: str, seed: Seed, notes: Sequence[str] = ()) -> str:
-    style = (files(__package__) / "page.css").read_text()
-    parts = [
-        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"{element('title', title)}<style>{style}</style></head><body>{element('h1', title)}",
-        *_verdicts(forecasts, tests, units),
-        *_losses(forecasts, units),
-        *_exceptions(forecasts),
-        *_calibration(forecasts),
-        *_comparison(forecasts, seed),
-        *_flagged(forecasts),
-        *_assumptions(forecasts, notes),
-        *_tests(tests),
-        "</body></html>",
-    ]
-    return "\n".join(parts)
+    first = next(iter(forecasts.values()))
+    with_pits = {name: own for name, own in forecasts.items() if np.isfinite(own.pit).any()}
+    scores, best = _comparison(forecasts, seed) if len(forecasts) > 1 else ([], [])
+    pages = Environment(loader=PackageLoader(__package__, ""), autoescape=True, trim_blocks=True)
+    pages.globals |= {"base64": base64.b64encode, "column_styles": _column_styles, "day": _day, "percent": percent}
+    return pages.get_template("page.html").render(
+        title=title,
+        units=units,
+        first=first,
+        version=__version__,
+        method=f"{METHOD} {thinning(first)}",
+        verdicts={name: verdict(own, first.horizon) for name, own in tests.items()},
+        losses=figures.losses(forecasts, units),
+        next_day=_next_day(forecasts),
+        exceptions={name: _exceptions(own) for name, own in forecasts.items()},
+        zone_name=zone_name(zone_level(first.levels), first.horizon),
+        zones=figures.zones(forecasts),
+        pits=with_pits and figures.pits(with_pits),
+        scores=scores,
+        best=best,
+        flagged=_flagged(forecasts),
+        notes=_notes(forecasts, notes),
+        settings=_settings(forecasts),
+        tests={name: _tests(own) for name, own in tests.items()},
+    )
+
+
+def _column_styles(rows: Rows) -> list[str]:
+    return ["number" * all(re.fullmatch(r"[-+\d.,e%]*", str(cell)) for cell in own) for own in zip(*rows, strict=True)]
 
 
 def _day(label: object) -> str:
     return str(label).removesuffix(" 00:00:00")
 
 
-def _verdicts(forecasts: Forecasts, tests: Tests, units: str) -> Iterator[str]:
-    first = next(iter(forecasts.values()))
-    span = f"from {_day(first.dates[0])} to {_day(first.dates[-1])}"
-    yield element(
-        "p", f"{len(first.dates):,} forecasts over {first.horizon} day(s), {span}. Losses are in {units}.", "lead"
-    )
-    yield section("Verdict", f"An exception is a loss above the VaR. {METHOD} {thinning(first)}")
-    for name, own in tests.items():
-        found = verdict(own, first.horizon)
-        style = "verdict rejected" if found.is_rejected else "verdict"
-        yield f'<div class="{style}">{element("h3", f"{name}: {found.word}")}{bullets(found.lines)}</div>'
-
-
-def _losses(forecasts: Forecasts, units: str) -> Iterator[str]:
-    yield section("Losses and forecasts", "Bars are losses, solid lines VaR and dotted lines ES. Marks are exceptions.")
-    yield image(figures.losses(forecasts, units), "Each day's loss, with the VaR and ES that were forecast for it")
-    yield element("h3", "The forecast after the last day")
-    rows = [
+def _next_day(forecasts: Forecasts) -> Rows:
+    return [
         (name, percent(level), *(figure(float(value[i]), own.in_money) for value in own.next_day[:4]))
         for name, own in forecasts.items()
         for i, level in enumerate(own.levels)
     ]
-    yield table(("model", "level", "VaR", "ES", "Monte Carlo error of VaR", "of ES"), rows)
 
 
-def _exceptions(forecasts: Forecasts) -> Iterator[str]:
-    first = next(iter(forecasts.values()))
-    level = min(first.levels)
-    overlap = " Their horizons overlap, so one fall can give several." if first.horizon > 1 else ""
-    yield section("Exceptions", f"All the days on which the loss was above the {percent(level)} VaR.{overlap}")
-    i = first.levels.index(level)
-    for name, own in forecasts.items():
-        rows = [
-            (
-                _day(own.dates[t]),
-                *(figure(value, own.in_money) for value in (own.losses[t], own.var[t, i], own.es[t, i])),
-                f"{own.losses[t] / own.var[t, i]:.2f}" if own.var[t, i] > 0 else "-",
-            )
-            for t in np.flatnonzero(own.hits[:, i])
-        ]
-        yield element("h3", name) + table(("date", "loss", "VaR", "ES", "loss over VaR"), rows)
-
-
-def _calibration(forecasts: Forecasts) -> Iterator[str]:
-    first = next(iter(forecasts.values()))
-    yield section(
-        f"Rolling {zone_name(zone_level(first.levels), first.horizon)}",
-        "Exceptions and missing forecasts in the last 250 tested days, over the green, yellow and red zones. Until "
-        "there are 250, the zones are those of the days so far.",
-    )
-    yield image(figures.zones(forecasts), "The running count of exceptions, over the zones")
-    if whole := {name: own for name, own in forecasts.items() if np.isfinite(own.pit).any()}:
-        yield section(
-            "The whole distribution (PIT)",
-            "Where each outcome fell in its forecast, with losses on the left. If the model is right, the bars are "
-            "level, and 19 in 20 end between the dashed lines.",
+def _exceptions(forecast: Forecast) -> Rows:
+    i = int(np.argmin(forecast.levels))
+    days = forecast.hits[:, i]
+    sizes = zip(forecast.losses[days], forecast.var[days, i], forecast.es[days, i], strict=True)
+    return [
+        (
+            _day(date),
+            *(figure(own, forecast.in_money) for own in (loss, var, es)),
+            f"{loss / var:.2f}" if var > 0 else "-",
         )
-        yield image(figures.pits(whole), "Histograms of the probability integral transform")
+        for date, (loss, var, es) in zip(forecast.dates[days], sizes, strict=True)
+    ]
 
 
-def _comparison(forecasts: Forecasts, seed: Seed) -> Iterator[str]:
-    if len(forecasts) < 2:
-        return
-    first = next(iter(forecasts))
+def _comparison(forecasts: Forecasts, seed: Seed) -> tuple[Rows, list[str]]:
+    """Give the scores, and with enough days the models that may be the best."""
     scores = compare_forecasts(forecasts)
-    yield section(
-        "Model comparison", f"Lower scores are better. Each p-value tests whether a score differs from that of {first}."
-    )
-    if scores.days.min() >= _FEWEST_TO_COMPARE:
-        level = scores.level.min()
-        best = model_confidence_set(forecasts, level, seed=seed)
-        kept = ", ".join(map(str, best.index[best.in_set]))
-        yield element("p", f"With 90% confidence, the best model of the {percent(level)} VaR is among these: {kept}.")
-    in_money = forecasts[first].in_money
+    in_money = next(iter(forecasts.values())).in_money
     rows = [
         (
             percent(own.level),
@@ -171,11 +138,13 @@ def _comparison(forecasts: Forecasts, seed: Seed) -> Iterator[str]:
         )
         for own in scores.itertuples()
     ]
-    yield table(("level", "score", "model", "mean", "p-value", "days"), rows)
+    if scores.days.min() < _FEWEST_TO_COMPARE:
+        return rows, []
+    best = model_confidence_set(forecasts, scores.level.min(), seed=seed)
+    return rows, list(best.index[best.in_set])
 
 
-def _flagged(forecasts: Forecasts) -> Iterator[str]:
-    yield section("Failed and flagged days", "A failed day has no forecast. A flagged one has, and is tested.")
+def _flagged(forecasts: Forecasts) -> Rows:
     rows = []
     for name, own in forecasts.items():
         for code, run in groupby(range(len(own.dates)), own.status.__getitem__):
@@ -184,38 +153,35 @@ def _flagged(forecasts: Forecasts) -> Iterator[str]:
                 kind = "failed" if code >= Status.STEP_LIMIT else "flagged"
                 ends = (_day(own.dates[days[end]]) for end in (0, -1))
                 rows.append((name, *ends, len(days), f"{kind}: {Status(code).message}"))
-    yield table(("model", "from", "to", "days", "what happened"), rows)
+    return rows
 
 
-def _assumptions(forecasts: Forecasts, notes: Sequence[str]) -> Iterator[str]:
-    yield section("What was assumed about the data")
-    owners: dict[str, list[str]] = {note: list(forecasts) for note in notes}
+def _notes(forecasts: Forecasts, shared: Sequence[str]) -> list[str]:
+    owners: dict[str, list[str]] = {note: list(forecasts) for note in shared}
     for name, own in forecasts.items():
         for note in own.notes:
             owners.setdefault(note, []).append(name)
-    lines = [note if set(names) == set(forecasts) else f"{', '.join(names)}: {note}" for note, names in owners.items()]
-    yield bullets(lines or ["The checks of the data found nothing, and nothing was left out."])
-    yield section("Settings", f"Made with jaxcop {__version__}.")
+    return [note if set(names) == set(forecasts) else f"{', '.join(names)}: {note}" for note, names in owners.items()]
+
+
+def _settings(forecasts: Forecasts) -> Rows:
     settings = [own.settings | {"assets": ", ".join(own.assets or ["unnamed"])} for own in forecasts.values()]
     names = dict.fromkeys(name for own in settings for name in own)
-    yield table(("setting", *forecasts), [(name, *(own.get(name, "") for own in settings)) for name in names])
+    return [(name, *(own.get(name, "") for own in settings)) for name in names]
 
 
-def _tests(tests: Tests) -> Iterator[str]:
-    yield section("All the tests", "A small p-value rejects the model. The verdict reads the adjusted ones.")
-    for name, own in tests.items():
-        rows = [
-            (
-                percent(row.level),
-                row.test.replace("_", " "),
-                figure(row.statistic, False),
-                _pvalue(row.pvalue),
-                _pvalue(row.adjusted),
-                row.note,
-            )
-            for row in with_adjusted(own).itertuples()
-        ]
-        yield element("h3", name) + table(("level", "test", "statistic", "p-value", "adjusted", "note"), rows)
+def _tests(tests: "pd.DataFrame") -> Rows:
+    return [
+        (
+            percent(row.level),
+            row.test.replace("_", " "),
+            figure(row.statistic, False),
+            _pvalue(row.pvalue),
+            _pvalue(row.adjusted),
+            row.note,
+        )
+        for row in with_adjusted(tests).itertuples()
+    ]
 
 
 def _pvalue(value: float) -> str:

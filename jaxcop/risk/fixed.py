@@ -30,7 +30,7 @@ class FixedCopula(BuiltInEstimator[RankModel]):
     names: Names = eqx.field(static=True)
 
     def __init__(self, model: RankModel, names: Names = None) -> None:
-        model.require_single("copula=")
+        model._require_single("copula=")
         self.model = anonymous(model)
         self.names = names or model.names
 

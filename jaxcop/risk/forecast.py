@@ -10,7 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxcop._words import LEVELS, FromUniform, Sampler
-from jaxcop.core.inputs import Seed, as_key
+from jaxcop.core.inputs import Seed, as_key, notes_of
 from jaxcop.risk.choices import MarginChoice, MethodChoice, chosen_margins, recommended, usual_sampler
 from jaxcop.risk.history import History, Missing
 from jaxcop.risk.job import Job
@@ -19,15 +19,7 @@ from jaxcop.risk.planning import Assets, Models, Span, listing_day, on_own_days
 from jaxcop.risk.portfolios import Book, PortfolioRows
 from jaxcop.risk.recipe import Recipe
 from jaxcop.risk.result import WEIGHTED_SUM
-from jaxcop.risk.running import (
-    FEWEST_FOR_TAILS,
-    Positions,
-    check_job,
-    chosen_book,
-    chosen_compounding,
-    data_notes,
-    forecast_of,
-)
+from jaxcop.risk.running import FEWEST_FOR_TAILS, Positions, check_job, chosen_book, chosen_compounding, forecast_of
 from jaxcop.risk.schedule import Schedule
 from jaxcop.risk.settings import Position, Quantile, Settings, ToUniform
 from jaxcop.risk.stress import Stress, held_assets
@@ -177,7 +169,7 @@ def forecast_risk(
         check_job(job)
         jobs = {name: job if sampler else _with_usual_sampler(job, choice) for name, choice in choices.items()}
         models = _sharing_margins({name: Modelled.of(jobs[name], own, job.needed) for name, own in choices.items()})
-    notes = data_notes(returns) + said
+    notes = notes_of(returns) + said
     if compounding == "auto" and history.known.units_of(book.largest) is None and not book.in_money:
         notes.append(WEIGHTED_SUM)
     for own in models.values():

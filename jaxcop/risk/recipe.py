@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 
+from jaxcop.core.inputs import notes_of
 from jaxcop.core.module import Module
 from jaxcop.margins.estimator import HostMargins
 from jaxcop.risk import extension
@@ -22,7 +23,7 @@ from jaxcop.risk.planning import Assets, Models, on_own_days
 from jaxcop.risk.portfolios import Book
 from jaxcop.risk.restating import Restated, restated
 from jaxcop.risk.result import Forecast, Revised
-from jaxcop.risk.running import check_job, chosen_book, chosen_compounding, data_notes
+from jaxcop.risk.running import check_job, chosen_book, chosen_compounding
 from jaxcop.risk.scenarios import OneDay
 from jaxcop.risk.schedule import Schedule
 from jaxcop.risk.valuation import Revalue, Valuation
@@ -132,7 +133,7 @@ class Recipe:
         if self.payoff is not None:
             unbooked = slice(max(len(forecast.dates) - old.settings.horizon + 1, 0), published)
             longer = extension.with_published_payoff(longer, job, self.payoff, unbooked)
-        return Recipe.of(job, modelled, book).behind(longer, data_notes(returns) + said)
+        return Recipe.of(job, modelled, book).behind(longer, notes_of(returns) + said)
 
     @property
     def _is_modelled(self) -> Assets:

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcop.core.inputs import is_labelled
 from jaxcop.core.status import Status
 from jaxcop.margins.estimator import HostMargins
 from jaxcop.prices.positions import read_positions
@@ -80,11 +79,6 @@ def chosen_compounding(choice: Compounding | Literal["auto"], history: History, 
         )
         return None
     return units
-
-
-def data_notes(returns: object) -> list[str]:
-    """Give what was said as the prices were read and turned into these returns."""
-    return [*returns.attrs.get("notes", ()), *returns.attrs.get("warnings", ())] if is_labelled(returns) else []
 
 
 def check_job(job: Job) -> None:

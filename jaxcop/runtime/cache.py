@@ -2,10 +2,11 @@
 
 import hashlib
 import os
-import sys
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+from platformdirs import user_cache_path
 
 from jaxcop.runtime.files import atomic_write
 
@@ -29,8 +30,7 @@ class Cache:
             return Cache(Path(folder).expanduser().absolute())
         if folder_of_jax and "://" not in folder_of_jax:
             return Cache(Path(folder_of_jax).absolute(), owns_folder=False)
-        configured = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
-        return Cache(Path(configured or os.path.expanduser("~/.cache"), "jaxcop"))
+        return Cache(user_cache_path("jaxcop", appauthor=False))
 
     @property
     def programs(self) -> Path:

@@ -1,6 +1,5 @@
 """The finished part of a batch on disk: ``manifest.json``, and one ``START-STOP.npz`` per chunk."""
 
-import hashlib
 import io
 import json
 import os
@@ -11,18 +10,21 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxcop.runtime.digests import digest, sketch, sketches_agree
 from jaxcop.runtime.files import atomic_write
 from jaxcop.runtime.identity import software
 from jaxcop.runtime.messages import warn
+from jaxcop.runtime.xla import processor
 
 FORMAT_VERSION = 1
 _PROBES = 8
+_ELSEWHERE = {"software", "processor"}
 _NAME = re.compile(r"(\d+)-(\d+)\.npz")
 Chunk = tuple[int, int, list[np.ndarray]]
 Compute = Callable[[int, int], list]
@@ -45,6 +47,9 @@ class Keeping:
         Says whether stored results are sound although today's differ, as where a search has since been improved.
     corrected
         The places of the outputs in which an earlier release may differ, because they have been corrected since.
+    may_be_outdated
+        Whether an earlier release's results can be wrong for these items. If they differ they are left as they are,
+        and the work goes on in a folder beside them.
     """
 
     folder: str | os.PathLike
@@ -53,55 +58,80 @@ class Keeping:
     migrate: Callable[[int, int, list[np.ndarray]], list] | None = None
     vouch: Callable[[int, int, list[np.ndarray]], bool] | None = None
     corrected: tuple[int, ...] = ()
+    may_be_outdated: bool = False
 
 
 class Checkpoint:
     """Its manifest holds a digest each of the items, of the program with its shared arrays, and of the software.
 
-    Other software traces another program for the same call, so its chunks are accepted by computing some items again.
-    Where derived items differ, every stored item is computed again, and must agree. Each chunk carries a copy of the
-    manifest as its zip comment, in case that file is damaged.
+    Other software, or another kind of CPU, traces another program for the same call. Its chunks are accepted by
+    computing some items again. It may also change the items' last bits, which their sketch tells from a real change.
+    Where items differ and there is no such evidence, every stored item is computed again, and must agree. Each chunk
+    carries a copy of the manifest as its zip comment, in case that file is damaged.
     """
 
     def __init__(self, place: str | os.PathLike | Keeping, program: str, shared: list, items: list) -> None:
         self._keeping = place if isinstance(place, Keeping) else Keeping(place)
         self._folder = Path(self._keeping.folder).expanduser()
         self._writes = jax.process_index() == 0
-        self._manifest = {
+        identity = list(map(np.asarray, jax.tree.leaves(self._keeping.identity) or items))
+        self._manifest: dict[str, Any] = {
             "format": "jaxcop-checkpoint",
             "version": FORMAT_VERSION,
-            "items": _digest("", map(np.asarray, jax.tree.leaves(self._keeping.identity) or items)),
-            "program": _digest(program, shared),
+            "items": digest("", identity),
+            "program": digest(program, shared),
             "software": software(),
+            "processor": digest(processor(), []),
+            "sketch": sketch(identity),
         }
+        self._open()
+
+    def _open(self) -> None:
         self._differences: set[str] = set()
         if not (self._folder / "manifest.json").exists() and not self._paths():
-            self._adopt()
-            return
+            return self._adopt()
         found = self._stored_manifest()
-        self._differences = {key for key, value in self._manifest.items() if found.get(key) != value}
-        excused = {"software", "program"} if "software" in self._differences else set()
-        if self._differences - excused - ({"items"} if self._keeping.derived else set()):
+        self._is_earlier = "sketch" not in found
+        self._differences = {key for key, value in self._manifest.items() if found.get(key) != value} - {"sketch"}
+        excused = {"items"} if self._keeping.derived or self._is_earlier else set()
+        if self._differences & _ELSEWHERE:
+            excused |= {"program", *_ELSEWHERE}
+            if not self._is_earlier and sketches_agree(found["sketch"], self._manifest["sketch"]):
+                self._differences.discard("items")
+        if self._differences - excused:
             self._refuse()
 
     def resume(
         self, compute: Compute, most: int, outputs: Sequence[jax.ShapeDtypeStruct], size: int
     ) -> Iterable[Chunk]:
         """Give the finished chunks of a batch of this size. ``compute`` takes at ``most`` so many items at a time."""
-        if not self._differences - {"software"}:
+        if not self._differences - _ELSEWHERE:
             if not _manifest_in((self._folder / "manifest.json").read_bytes):
                 self._adopt()
             return self._chunks(outputs, size)
+        if (chunks := self._verified(compute, most, size)) is not None:
+            self._adopt()
+            return chunks
+        if not (self._keeping.may_be_outdated and self._is_earlier):
+            self._refuse()
+        warn(f"An earlier release stored results in {self._folder} that have since been corrected. They are not used.")
+        self._folder /= "corrected"
+        self._open()
+        return self.resume(compute, most, outputs, size)
+
+    def _verified(self, compute: Compute, most: int, size: int) -> list[Chunk] | None:
+        has_other_items = "items" in self._differences
+        if has_other_items and any(stop > size for _, stop, _ in self._paths()):
+            return None
         chunks = list(self._chunks(None, size))
-        for start, stop, stored in _slices(chunks, most) if "items" in self._differences else _probes(chunks):
+        for start, stop, stored in _slices(chunks, most) if has_other_items else _probes(chunks):
             fresh = _first_rows(compute(start, stop), stop - start)
             if [array.shape for array in stored] != [array.shape for array in fresh]:
-                self._refuse()
+                return None
             for place in self._keeping.corrected:
                 fresh[place] = stored[place]
             if not _agree(stored, fresh) and not (self._keeping.vouch and self._keeping.vouch(start, stop, stored)):
-                self._refuse()
-        self._adopt()
+                return None
         return chunks
 
     def store(self, start: int, stop: int, arrays: list) -> None:
@@ -140,7 +170,8 @@ class Checkpoint:
     def _refuse(self) -> NoReturn:
         raise ValueError(
             f"The checkpoint in {self._folder} comes from other inputs or settings, or from a release with other "
-            "results. Repeat the original call to resume it, or give another folder."
+            "results. Repeat the original call to resume it, with any defaults that have since changed spelled out as "
+            "in CHANGELOG.md, or give another folder."
         )
 
     def _chunks(self, outputs: Sequence[jax.ShapeDtypeStruct] | None, size: int) -> Iterator[Chunk]:
@@ -204,15 +235,6 @@ def _slices(chunks: list[Chunk], most: int) -> Iterator[Chunk]:
 
 def _first_rows(arrays: list, count: int) -> list[np.ndarray]:
     return [np.asarray(array)[:count] for array in arrays]
-
-
-def _digest(text: str, arrays: Iterable[np.ndarray]) -> str:
-    digest = hashlib.sha256(text.encode())
-    for array in arrays:
-        digest.update(f"{array.dtype.str}{array.shape}".encode())
-        for part in np.array_split(array, 1 + array.nbytes // 2**26) if array.ndim else [array]:
-            digest.update(np.ascontiguousarray(part).tobytes())
-    return digest.hexdigest()
 
 
 def _agree(stored: list[np.ndarray], fresh: list[np.ndarray]) -> bool:

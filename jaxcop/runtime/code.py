@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree, PyTreeDef
 
+from jaxcop.runtime.devices import Device
+from jaxcop.runtime.store import remembered
 from jaxcop.runtime.tracing import Tree
 from jaxcop.runtime.xla import fingerprint
 
@@ -53,6 +55,11 @@ class Code:
     def retraced(self, shared: Sequence[jax.ShapeDtypeStruct], item: Sequence[jax.ShapeDtypeStruct]) -> "Code":
         return replace(self, reading=fingerprint(partial(_call, self), list(shared), list(item)))
 
+    def __call__(self, shared: Sequence[Array], item: Sequence[Array]) -> PyTree:
+        arrays = iter(shared)
+        function = self.structure.unflatten([next(arrays) if leaf is None else leaf[1] for leaf in self.static])
+        return wrap_keys(function)(*wrap_keys(self.arguments.unflatten(item)))
+
     @staticmethod
     def split(function: Callable, arguments: PyTreeDef) -> tuple["Code", list[np.ndarray]]:
         leaves, structure = jax.tree.flatten(unwrap_keys(function))
@@ -61,9 +68,19 @@ class Code:
 
 
 def _call(code: Code, shared: list[Array], item: list[Array]) -> PyTree:
-    arrays = iter(shared)
-    function = code.structure.unflatten([next(arrays) if leaf is None else leaf[1] for leaf in code.static])
-    return unwrap_keys(wrap_keys(function)(*wrap_keys(code.arguments.unflatten(item))))
+    return unwrap_keys(code(shared, item))
 
 
 apply = jax.jit(_call, static_argnums=0)
+
+
+def result_shapes(
+    code: Code, shared: Sequence, item: Sequence, device: Device
+) -> tuple[list[jax.ShapeDtypeStruct], PyTreeDef]:
+    """Give the shapes of one call's results, without their ties to devices, so that they can be stored."""
+
+    def trace() -> tuple[list[jax.ShapeDtypeStruct], PyTreeDef]:
+        leaves, structure = jax.tree.flatten(apply.eval_shape(code, list(shared), list(item)))
+        return [jax.ShapeDtypeStruct(like.shape, like.dtype) for like in leaves], structure
+
+    return remembered("shapes", (code, shared, item), (device,), trace)

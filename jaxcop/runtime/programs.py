@@ -15,11 +15,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree, PyTreeDef
 
 from jaxcop.runtime import store
-from jaxcop.runtime.code import Code, apply
+from jaxcop.runtime.code import Code, apply, result_shapes
 from jaxcop.runtime.devices import Device
 from jaxcop.runtime.mapping import plain_loop
 from jaxcop.runtime.mappings import holding_programs
-from jaxcop.runtime.rehearsal import plain_shapes
 from jaxcop.runtime.route import Route
 from jaxcop.runtime.tracing import is_resident
 from jaxcop.runtime.xla import compiler_options, default_device
@@ -189,7 +188,7 @@ class Programs:
     def __init__(self, task: Task) -> None:
         self._task = task
         self._on_cpu = task.devices[0].platform == "cpu"
-        outputs, structure = store.remembered("shapes", task.recipe, task.devices[:1], partial(_result_shapes, task))
+        outputs, structure = result_shapes(task.code, task.shared, task.item, task.devices[0])
         self.structure: PyTreeDef = structure
         self.outputs: list[jax.ShapeDtypeStruct] = outputs
         """The shapes of one item's results."""
@@ -233,10 +232,6 @@ programs_for = holding_programs(Programs)
 @cache
 def _workers(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count)
-
-
-def _result_shapes(task: Task) -> tuple[list[jax.ShapeDtypeStruct], PyTreeDef]:
-    return plain_shapes(apply.eval_shape(task.code, list(task.shared), list(task.item)))
 
 
 def _looped(code: Code, shared: list, items: list, count: Array) -> PyTree:

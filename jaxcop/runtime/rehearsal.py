@@ -7,7 +7,7 @@ from enum import Enum, auto
 
 import jax
 import numpy as np
-from jaxtyping import PyTree, PyTreeDef
+from jaxtyping import PyTree
 
 from jaxcop.runtime.xla import on_host
 
@@ -47,12 +47,6 @@ def rehearse(job: Callable[[], object]) -> None:
     for step in (Rehearsal.FIRST_PROGRAM, Rehearsal.FINAL_PROGRAM):
         with rehearsing(step):
             job()
-
-
-def plain_shapes(shapes: PyTree) -> tuple[list[jax.ShapeDtypeStruct], PyTreeDef]:
-    """Flatten the result of ``eval_shape``, and drop its ties to devices, so that it can be stored."""
-    leaves, structure = jax.tree.flatten(shapes)
-    return [jax.ShapeDtypeStruct(like.shape, like.dtype) for like in leaves], structure
 
 
 def zeros_like(shapes: PyTree, leading: tuple[int, ...] = ()) -> PyTree:

@@ -39,7 +39,7 @@ def cache_in_use() -> Cache | None:
 
 
 def _usable_cache() -> Cache | None:
-    return None if jax.process_count() > 1 or xla.has_mesh() else cache_in_use()
+    return None if jax.process_count() > 1 or xla.has_mesh() or not xla.HAS_INTERNALS else cache_in_use()
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def executable(
     with compiling(), rehearsing(None), xla.preparing_program():
         lowered = lower()
     cache = _usable_cache()
-    if cache is None or xla.calls_python(lowered):
+    if cache is None or not xla.can_be_stored(lowered):
         return _COMPILER.submit(lowered.compile)
     name = f"executable-{executable_name(lowered, devices)}"
     trees = lowered.in_tree, lowered.out_tree

@@ -1,15 +1,19 @@
-"""All that leans on JAX's internals or on XLA's options, but for `fence`. A test fails if one of them disappears."""
+"""All that leans on JAX's internals or on XLA's options, but for `fence`.
+
+If a private name is gone, calls go through plain ``jit`` and no program is stored. A test then fails.
+"""
 
 import functools
 import gc
 import hashlib
 import math
 import os
+import pkgutil
 import platform
 import re
 import sys
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -17,18 +21,29 @@ from weakref import WeakKeyDictionary
 import jax
 import numpy as np
 from jax import Array
-from jax._src import config, xla_bridge
-from jax._src.lib import lapack, xla_client
-from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 from jax.extend import core
 from jax.extend.mlir import ir
-from jax.tree_util import Partial
 from jaxtyping import PyTree, PyTreeDef
 from numpy._core._multiarray_umath import __cpu_features__
 
 from jaxcop.runtime.devices import Device
 
+
+def _optional(name: str) -> Any:
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError):
+        return None
+
+
+_trace_context = _optional("jax._src.config:trace_context")
+_with_tracebacks = _optional("jax._src.config:include_full_tracebacks_in_locations")
+_cached_from_seconds = _optional("jax._src.config:persistent_cache_min_compile_time_secs")
+_prepare_lapack = _optional("jax._src.lib:lapack.prepare_lapack_call")
+_topology = _optional("jax._src.lib:xla_client.get_topology_for_devices")
+_serializer = _optional("jax.experimental.serialize_executable")
+HAS_INTERNALS = all((_trace_context, _with_tracebacks, _cached_from_seconds, _prepare_lapack, _topology, _serializer))
 _NO_EFFECT = re.compile("cache|logg|log_compiles|traceback_filtering|jax_num_cpu_devices|jax_platform")
 """Settings that change no program, or that the description of the hardware covers."""
 _UNWANTED_PASSES = (
@@ -58,7 +73,9 @@ VECTORISES_SUMS = jax.__version_info__ < (0, 11)
 _FORKED_AFTER_START: list[bool] = []
 if hasattr(os, "register_at_fork"):
     # The child reads a plain flag, since the lock around JAX's own test may be held by a thread that it lacks.
-    os.register_at_fork(after_in_child=lambda: _FORKED_AFTER_START.append(bool(xla_bridge._backends)))
+    os.register_at_fork(
+        after_in_child=lambda: _FORKED_AFTER_START.append(bool(_optional("jax._src.xla_bridge:_backends")))
+    )
 
 
 def refuse_after_fork() -> None:
@@ -89,18 +106,6 @@ def user_context() -> Any:
 def forget_cache_folder() -> None:
     """Make JAX read its setting for the folder of compiled programs again."""
     compilation_cache.reset_cache()
-
-
-def hoisted(function: Callable[..., PyTree], *example: PyTree) -> Partial:
-    """Turn a function into a pytree of every array that it closes over, which a custom derivative must be handed."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
-    jaxpr = closed.jaxpr
-    structure = jax.tree.structure(shapes)
-
-    def call(arrays: list[Array], *arguments: PyTree) -> PyTree:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves(arguments)))
-
-    return Partial(call, list(closed.consts))
 
 
 def fingerprint(function: Callable[..., PyTree], *example: PyTree) -> Hashable:
@@ -195,13 +200,14 @@ def _known_cpu_options() -> dict[str, str | int]:
 
 def default_device(first_in_use: Device) -> Device:
     """Give the device on which a program runs whose inputs are not tied to one."""
-    chosen = config.default_device.value
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=first_in_use.platform)[0] if isinstance(chosen, str | None) else chosen
 
 
 def runs_programs() -> bool:
     """Tell whether calls are compiled whole, which they are not while JAX's debugging aids are on."""
-    return not (config.disable_jit.value or config.debug_nans.value or config.debug_infs.value)
+    options: Any = jax.config
+    return HAS_INTERNALS and not (options.jax_disable_jit or options.jax_debug_nans or options.jax_debug_infs)
 
 
 def has_mesh() -> bool:
@@ -211,13 +217,13 @@ def has_mesh() -> bool:
 
 def trace_context() -> Hashable:
     """Give the settings that JAX adds to the key of each trace, which hold the route. It is valid in this process."""
-    return config.trace_context()
+    return _trace_context()
 
 
 def settings() -> str:
     """Give every setting of JAX that can change a program, in words that mean the same in another process."""
     named = {name: value for name, value in jax.config.values.items() if not _NO_EFFECT.search(name)}
-    unnamed = [text for text in map(repr, config.trace_context()) if " at 0x" not in text]  # such as a mesh
+    unnamed = [text for text in map(repr, _trace_context()) if " at 0x" not in text]  # such as a mesh
     return repr((sorted(named.items()), unnamed, CPU_OPTIONS))
 
 
@@ -226,9 +232,13 @@ def hardware(devices: tuple[Device, ...]) -> str:
     """Describe the devices, their driver, and the instructions that this machine's CPU has."""
     client = devices[0].client
     kinds = [(device.id, device.device_kind, getattr(device, "compute_capability", None)) for device in devices]
-    features = sorted(name for name, is_present in __cpu_features__.items() if is_present)
-    topology = xla_client.get_topology_for_devices(list(devices)).fingerprint()
-    return repr((client.platform, client.platform_version, kinds, topology, platform.machine(), features))
+    topology = _topology(list(devices)).fingerprint()
+    return repr((client.platform, client.platform_version, kinds, topology, processor()))
+
+
+def processor() -> str:
+    """Describe the instructions of this machine's CPU, which decide the last bit of NumPy's results."""
+    return " ".join([platform.machine(), *sorted(name for name, is_present in __cpu_features__.items() if is_present)])
 
 
 def marker_name(value: object) -> str | None:
@@ -256,7 +266,7 @@ def preparing_program() -> Iterator[None]:
     gc.disable()
     token = _IS_OURS.set(True)
     try:
-        with config.include_full_tracebacks_in_locations(False):
+        with _with_tracebacks(False) if HAS_INTERNALS else nullcontext():
             yield
     finally:
         _IS_OURS.reset(token)
@@ -268,7 +278,7 @@ def compiled_afresh(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     """Compile a program that JAX's own cache must not hold: one that was read from there cannot be stored again."""
     module: Any = lowered.compiler_ir()
     module.operation.attributes["sym_name"] = ir.StringAttr.get("stored", module.context)  # which no entry there has
-    with config.persistent_cache_min_compile_time_secs(math.inf):
+    with _cached_from_seconds(math.inf):
         return lowered.compile()
 
 
@@ -280,16 +290,20 @@ def interface(lowered: jax.stages.Lowered) -> str:
     return repr((shapes, sorted(arguments["kept_var_idx"]), lowering._compiler_options_kvs))
 
 
-def calls_python(lowered: jax.stages.Lowered) -> bool:
-    """Tell whether a user's code in a program calls back to the host, as no stored program can."""
-    lowering: Any = lowered._lowering
-    return bool(lowering.compile_args["host_callbacks"] or lowering.compile_args["keepalive"])
+def can_be_stored(lowered: jax.stages.Lowered) -> bool:
+    """A program cannot if a user's code in it calls back to the host, or if it cannot be told from others."""
+    try:
+        interface(lowered)
+        arguments = lowered._lowering.compile_args  # type: ignore[attr-defined]
+        return not (arguments["host_callbacks"] or arguments["keepalive"])
+    except (AttributeError, KeyError):
+        return False
 
 
 def serialized(program: jax.stages.Compiled) -> bytes | None:
     """Give what `deserialized` takes, or None where the runtime cannot store this program."""
     try:
-        return serialize_executable.serialize(program)[0]
+        return _serializer.serialize(program)[0]
     except (ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
         return None
 
@@ -298,5 +312,5 @@ def deserialized(
     content: bytes, inputs: PyTreeDef, outputs: PyTreeDef, devices: tuple[Device, ...]
 ) -> jax.stages.Compiled:
     if b"lapack_" in content:  # JAX binds that library only when it lowers a call to it, and a call would crash
-        lapack.prepare_lapack_call("potrf_ffi", np.dtype(np.float32))
-    return serialize_executable.deserialize_and_load(content, inputs, outputs, devices[0].client, devices)
+        _prepare_lapack("potrf_ffi", np.dtype(np.float32))
+    return _serializer.deserialize_and_load(content, inputs, outputs, devices[0].client, devices)

@@ -14,7 +14,7 @@ _FEWEST_CELLS = 32
 
 
 def cells_of(sample: Sample) -> Float[np.ndarray, "d 2 k"] | None:
-    atoms = atoms_of(sample.at_rows(host(np.flatnonzero(sample.row_weights))).columns)
+    atoms = atoms_of(sample.of_rows(host(np.flatnonzero(sample.row_weights))).columns)
     distinct = [np.unique(own[:, np.isfinite(own[0])], axis=1) for own in np.asarray(atoms)]
     most = max(own.shape[1] for own in distinct)
     size = max(_FEWEST_CELLS, 1 << most.bit_length())  # few sizes, so that fits share their programs
@@ -24,4 +24,4 @@ def cells_of(sample: Sample) -> Float[np.ndarray, "d 2 k"] | None:
 
 def inside_cells(vine: Copula, noise: Probability, cells: Float[Array, "d 2 k"]) -> Probability:
     share = noise[vine.dim :]
-    return vine.spans_from_independent(noise[: vine.dim], cells).at(share.value, share.complement.value)
+    return vine._spans_from_independent(noise[: vine.dim], cells).at(share.value, share.complement.value)

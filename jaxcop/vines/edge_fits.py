@@ -49,4 +49,4 @@ def _refit_vine(vine: Vine, sample: Sample) -> Fit[Vine]:
 
 def _refit_edge(edge: Sample, pair: PairCopula) -> tuple[Fit, PairCopula]:
     fit = refit(pair, edge)
-    return fit.plain(), fit.padded_model.at_rows(edge)
+    return fit.plain(), fit.padded_model._at_rows(edge)

@@ -245,7 +245,7 @@ def _fit_edge(estimator: VineEstimator, t: Array, edge: Sample, tau: Array | Non
         )
         options.append(partial(sparsity.independence_fit, edge))
     fit = union_of_fits(index, options) if len(options) > 1 else options[0]()
-    return fit, fit.padded_model.at_rows(edge)
+    return fit, fit.padded_model._at_rows(edge)
 
 
 _guarded = compiled("keeps_missing")(guarded)

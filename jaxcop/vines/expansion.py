@@ -163,7 +163,7 @@ def _expanded(pair: SelectedPair, inputs: Float[Array, "2 n"]) -> _Edge:
     def outputs(signed: Array, values: Array) -> tuple[Array, Array]:
         u = Probability(signed)
         moved = pair.with_values(values)
-        return stored(moved.log_density(u)), stored(floored(moved.both_conditionals(u)).signed)
+        return stored(moved.log_density(u)), stored(floored(moved._both_conditionals(u)).signed)
 
     def direction(variable: Array) -> tuple[Array, Array]:
         chosen = (np.arange(variables) == variable).astype(inputs.dtype)

@@ -15,7 +15,7 @@ from jaxcop.core.module import replace
 from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.runtime.mapping import nan_unless
-from jaxcop.runtime.tracing import Tree, host, take
+from jaxcop.runtime.tracing import Tree, host, library, take
 from jaxcop.vines.step import Extras, Visit, first_columns, floored, tree_step
 from jaxcop.vines.structure import Structure, edge_mask
 
@@ -23,21 +23,23 @@ Measured = TypeVar("Measured")
 
 
 def active_edges(structure: Structure, depth: Array) -> Array:
-    return edge_mask(structure.trees, structure.dim) & (np.arange(structure.trees)[:, None] < depth)
+    """Mark the slots that hold an edge in use, for one vine or a batch."""
+    levels = np.where(edge_mask(structure.trees, structure.dim), np.arange(structure.trees)[:, None], structure.trees)
+    return levels[(None,) * np.ndim(depth)] < library(depth).asarray(depth)[..., None, None]
 
 
 def densities(edge: Sample, pair: PairCopula) -> tuple[Array, PairCopula]:
-    pair = pair.at_rows(edge)
+    pair = pair._at_rows(edge)
     return pair.row_logliks(edge), pair
 
 
 def densities_and_floors(edge: Sample, pair: PairCopula) -> tuple[tuple[Array, Array], PairCopula]:
-    pair = pair.at_rows(edge)
-    return pair.logliks_and_floors(edge), pair
+    pair = pair._at_rows(edge)
+    return pair._logliks_and_floors(edge), pair
 
 
 def _no_density(edge: Sample, pair: PairCopula) -> tuple[None, PairCopula]:
-    return None, pair.at_rows(edge)
+    return None, pair._at_rows(edge)
 
 
 def ascend(
@@ -131,7 +133,7 @@ def wiring_of(structure: Structure) -> tuple[Wiring, Int[Array, " edges"], Int[A
 
 def pair_at(pairs: PairCopula, edge: Wiring, variables: Float[Array, "d n"]) -> PairCopula:
     known = Sample.of(Probability(variables))
-    return take(pairs, (edge.level, edge.slot)).at_rows(replace(known, variables=known.columns))
+    return take(pairs, (edge.level, edge.slot))._at_rows(replace(known, variables=known.columns))
 
 
 def _descend(pairs: PairCopula, depth: Array, dim: int, table: Array, edge: Wiring) -> Array:

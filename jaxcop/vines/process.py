@@ -12,10 +12,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Float, Int
 
 from jaxcop.copulas.dynamic.gas import Gas
-from jaxcop.copulas.pair import PairCopula, Side
+from jaxcop.copulas.linked import LinkedPair
+from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.rotation import mirrored
 from jaxcop.copulas.process import CopulaProcess
-from jaxcop.copulas.rowwise import RowwisePair
 from jaxcop.copulas.union import UnionPair
 from jaxcop.core.model import Record, dtype_of, parts_of
 from jaxcop.core.module import replace
@@ -33,7 +33,7 @@ States = Float[Array, "trees d"]
 
 
 @final
-class GasEdge(PairCopula):
+class GasEdge(LinkedPair):
     """It stands for a `Gas` pair on an edge. Away from any rows, it is the copula at the pair's long-run level."""
 
     process: Gas
@@ -42,20 +42,11 @@ class GasEdge(PairCopula):
     def batch_shape(self) -> tuple[int, ...]:
         return self.process.batch_shape
 
-    def at_rows(self, sample: Sample) -> PairCopula:
-        return RowwisePair(self.process.copula_at(self.process.states(sample)[0]))
+    def _family_at(self, sample: Sample) -> PairCopula:
+        return self.process.copula_at(self.process.states(sample)[0])
 
     def flip(self) -> Self:
         return replace(self, process=replace(self.process, rotation=mirrored(self.process.rotation)))
-
-    def pair_log_density(self, u: Probability, v: Probability) -> Array:
-        return self._at_level.pair_log_density(u, v)
-
-    def conditional_cdf(self, given: Probability, other: Probability, first: Side) -> Probability:
-        return self._at_level.conditional_cdf(given, other, first)
-
-    def compute_tau(self, dtype: DTypeLike) -> Array:
-        return self._at_level.compute_tau(dtype)
 
     def slots(self, dtype: DTypeLike) -> Slots:
         return self.process.slots(dtype)
@@ -70,7 +61,7 @@ class GasEdge(PairCopula):
         return repr(self.process)
 
     @property
-    def _at_level(self) -> PairCopula:
+    def _typical(self) -> PairCopula:
         return self.process.copula_at(self.process.level)
 
 
@@ -103,8 +94,8 @@ class VineProcess(CopulaProcess[States]):
         return self._vine.structure
 
     @property
-    def stages(self) -> int:
-        return self._vine.stages
+    def _stages(self) -> int:
+        return self._vine._stages
 
     def edges(self) -> list[Edge]:
         """Give the edges in use, tree by tree."""
@@ -136,8 +127,8 @@ class VineProcess(CopulaProcess[States]):
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
         return self._vine.row_logliks(data)
 
-    def stage_logliks(self, data: Sample, stage: Int[Array, ""]) -> Float[Array, " n"]:
-        return self._vine.stage_logliks(data, stage)
+    def _stage_logliks(self, data: Sample, stage: Int[Array, ""]) -> Float[Array, " n"]:
+        return self._vine._stage_logliks(data, stage)
 
     def slots(self, dtype: DTypeLike) -> Slots:
         return self._vine.slots(dtype)
@@ -148,8 +139,8 @@ class VineProcess(CopulaProcess[States]):
     def slot_names(self) -> list[str]:
         return self._named.slot_names()
 
-    def records(self) -> list[Record]:
-        return self._named.records()
+    def _records(self) -> list[Record]:
+        return self._named._records()
 
     def summary(self) -> Summary:
         return self._named.summary()
@@ -186,8 +177,8 @@ def _frozen(pair: PairCopula, state: Array) -> PairCopula:
 def _moved(edge: Sample, own: tuple[PairCopula, Array]) -> tuple[Array, PairCopula]:
     pair, state = own
     following = _of_process(lambda process: process.advance(state, edge.u[:, 0]), pair, state)
-    return following, _frozen(pair, state).at_rows(edge)
+    return following, _frozen(pair, state)._at_rows(edge)
 
 
 def _filtered(edge: Sample, pair: PairCopula) -> tuple[Array, PairCopula]:
-    return _of_process(lambda process: process.state_after(edge), pair, jnp.zeros((), edge.dtype)), pair.at_rows(edge)
+    return _of_process(lambda process: process.state_after(edge), pair, jnp.zeros((), edge.dtype)), pair._at_rows(edge)

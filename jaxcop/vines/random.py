@@ -28,7 +28,7 @@ def random_pairs(
     index = (family * len(families)).astype(jnp.int32)
     tau = (taus[0] + size * (taus[1] - taus[0])) * decay ** np.repeat(np.arange(trees), dim)
     rotation = 90 * (4 * turn).astype(jnp.int32)
-    rotatable = jnp.asarray([family.rotatable() for family in families])[index]
+    rotatable = jnp.asarray([family._rotatable() for family in families])[index]
     tau = jnp.where(rotatable | (rotation % 180 == 0), tau, -tau)
     branches = [partial(_values, family, width_of(families)) for family in families]
     values = lax.map(lambda own: lax.switch(own[0], branches, *own[1:]), (index, tau, shape))
@@ -42,7 +42,7 @@ def _values(family: type[Family], width: int, tau: Array, shape: Array) -> Array
     elif family.name == "student":
         low, high = _DEGREES_OF_FREEDOM
         values = [family.invert_tau(tau)[0], low + shape * (high - low)]
-    elif family.identified_by_tau():
+    elif family._identified_by_tau():
         values = list(family.invert_tau(tau))
     else:
         values = _on_path_of_starts(family, tau)
@@ -53,6 +53,6 @@ def _on_path_of_starts(family: type[Family], tau: Array) -> list[Array | float]:
     """Tau leaves such a family's parameters open. Those that its fits start from have a typical balance."""
 
     def excess(nominal: Array) -> Array:
-        return family.unchecked([value + 0 * nominal for value in family.start(nominal)]).base_tau() - tau
+        return family._unchecked([value + 0 * nominal for value in family.start(nominal)]).base_tau() - tau
 
     return list(family.start(increasing_root(excess, tau, (1e-6, 0.99))))

@@ -123,7 +123,7 @@ _guarded = compiled()(guarded)
 
 def _fit_pair(pairs: Estimator, edge: Sample, extras: None) -> tuple[Fit, PairCopula]:
     fit = fit_edge(pairs, edge)
-    return fit, fit.padded_model.at_rows(edge)
+    return fit, fit.padded_model._at_rows(edge)
 
 
 def _assembled(nobs: Array, feeds: Array, fits: Fit) -> Fit:

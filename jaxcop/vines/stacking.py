@@ -22,7 +22,7 @@ def stack(copulas: Iterable[PairCopula] | Iterable[Vine]) -> PairCopula | Vine:
     [-0.5, 0.333]
     """
     listed = list(copulas)
-    pairs = [anonymous(each.presented()) for each in listed if isinstance(each, PairCopula) and each.dim == 2]
+    pairs = [anonymous(each._presented()) for each in listed if isinstance(each, PairCopula) and each.dim == 2]
     vines = [each for each in listed if isinstance(each, Vine)]
     if not listed or len(listed) not in (len(pairs), len(vines)) or any(each.batch_shape for each in listed):
         raise ValueError("stack takes a list of single pair-copulas, or a list of single vines.")

@@ -67,7 +67,7 @@ def edge_step(
     result, pair = visit(own, extras)
 
     def outputs() -> Columns:
-        upper, lower, _ = pair.passed_on(own)
+        upper, lower, _ = pair._passed_on(own)
         # A conditional cdf is known only where both variables are.
         present = None if inputs.present is None else inputs.present & inputs.present[::-1]
         return Columns(floored(upper), None if lower is None else floored(lower), present)

@@ -1,7 +1,7 @@
 """The trees of a regular vine, as integer arrays."""
 
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import nullcontext
 from typing import final
 
@@ -13,12 +13,12 @@ from jax import Array, lax
 from jaxtyping import Bool, Int
 
 from jaxcop.core.inputs import Seed, as_key
-from jaxcop.core.model import Model
+from jaxcop.core.model import Model, Requirement, is_among
 from jaxcop.core.module import holds_numbers
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_count
-from jaxcop.runtime.tracing import host
+from jaxcop.runtime.tracing import host, is_concrete
 from jaxcop.runtime.xla import on_host
 
 Label = tuple[tuple[int, int], tuple[int, ...]]
@@ -114,9 +114,29 @@ class Structure(Model):
     def trees(self) -> int:
         return self.feeds.shape[-3]
 
+    def requirements(self) -> Iterator[Requirement]:
+        batch = self.batch_shape
+        yield (
+            self.feeds.shape == (*batch, self.trees, self.dim, 2) == self.conditioned.shape,
+            "A structure has the wrong shape.",
+        )
+        if not is_concrete(self):
+            return
+        yield (np.sort(self.order) == np.arange(self.dim)).all(axis=-1), "A structure's order is no permutation."
+        known = np.broadcast_to(np.arange(2 * self.dim) // 2, (*batch, 2 * self.dim))
+        for t in range(self.trees):
+            feeds, stated = (
+                np.asarray(part)[..., t, : self.dim - 1 - t, :].reshape(*batch, -1)
+                for part in (self.feeds, self.conditioned)
+            )
+            yield bool(is_among(feeds, range(known.shape[-1])).all()), "A structure's edge is out of range."
+            known = np.take_along_axis(known, feeds, axis=-1)
+            yield (known == stated).all(axis=-1), "A structure's edges do not match their variables."
+            yield (known[..., ::2] != known[..., 1::2]).all(axis=-1), "An edge joins a variable to itself."
+
     def edges(self) -> list[Label]:
         """Give ``(pair, given)`` for each edge, tree by tree."""
-        self.require_single("edges()")
+        self._require_single("edges()")
         feeds = np.asarray(self.feeds).tolist()
         conditioned = np.asarray(self.conditioned).tolist()
         labels = []

@@ -8,25 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxcop.copulas.pair import PairCopula, Side
+from jaxcop.copulas.linked import LinkedPair
+from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.refit import refit
-from jaxcop.copulas.rowwise import RowwisePair
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import as_parameter
 from jaxcop.core.module import replace, show
 from jaxcop.core.slots import Slots
 from jaxcop.dependence.sample import Sample
-from jaxcop.numerics.probability import Probability
 
 _REACH = 50.0
 
 
 @final
-class VaryingPair(PairCopula):
+class VaryingPair(LinkedPair):
     """It is a family whose first parameter varies with the edge's conditioning variables v.
 
     By default its logit within the family's box moves by ``sum(slopes * (v - 1/2))``, with a slope per variable in the
@@ -60,7 +58,7 @@ class VaryingPair(PairCopula):
     def at(self, given: ArrayLike) -> Family:
         """Give the plain copula at one value of each conditioning variable."""
         pair = self._varied(as_parameter(given, "given", None).reshape(-1, 1))
-        return pair.unchecked([pair.values[0][0], *pair.values[1:]], pair.rotation)
+        return pair._unchecked([pair.values[0][0], *pair.values[1:]], pair.rotation)
 
     def flip(self) -> Self:
         if type(self.pair).transposed_if is not Family.transposed_if:
@@ -80,41 +78,28 @@ class VaryingPair(PairCopula):
             varied = jnp.broadcast_to(self.link(first, self.slopes, v), v.shape[1:])
             least, most = self.pair.parameters[0].limits
             varied = jnp.where((varied >= least) & (varied <= most), varied, jnp.nan)
-        return self.pair.unchecked([varied, *self.pair.values[1:]], self.pair.rotation)
+        return self.pair._unchecked([varied, *self.pair.values[1:]], self.pair.rotation)
 
-    def at_rows(self, sample: Sample) -> PairCopula:
+    def _family_at(self, sample: Sample) -> PairCopula:
         if sample.variables is None or self.given is None:
-            self._needs_a_vine()
-        return RowwisePair(self._varied(sample.variables.upper[self.given].value))
+            return self._alone
+        return self._varied(sample.variables.upper[self.given].value)
 
-    def row_logliks(self, data: Sample) -> Float[Array, " n"]:
-        return self.at_rows(data).row_logliks(data)
+    @property
+    def _typical(self) -> PairCopula:
+        return self.pair
 
-    def on_edge(self, given: tuple[int, ...]) -> Self:
+    @property
+    def _alone(self) -> NoReturn:
+        raise ValueError("A VaryingPair depends on other variables. Put it on an edge of a vine, or call .at(given).")
+
+    def _on_edge(self, given: tuple[int, ...]) -> Self:
         if self.given is not None and sorted(np.asarray(self.given).tolist()) == sorted(given):
             return self
         if not given or (self.link is None and len(self.slopes) not in (1, len(given))):
             raise ValueError(f"{self!r} needs a conditioning variable for each slope, but its edge is given {given}.")
         slopes = self.slopes.repeat(len(given) // len(self.slopes)) if self.link is None else self.slopes
         return replace(self, slopes=slopes, given=np.array(given, np.int32))
-
-    def _needs_a_vine(self) -> NoReturn:
-        raise ValueError("A VaryingPair depends on other variables. Put it on an edge of a vine, or call .at(given).")
-
-    def pair_log_density(self, u: Probability, v: Probability) -> Array:
-        self._needs_a_vine()
-
-    def conditional_cdf(self, given: Probability, other: Probability, first: Side) -> Probability:
-        self._needs_a_vine()
-
-    def compute_tau(self, dtype: DTypeLike) -> Array:
-        return self.pair.compute_tau(dtype)
-
-    def compute_rho(self, dtype: DTypeLike) -> Array:
-        return self.pair.compute_rho(dtype)
-
-    def corner_tails(self, dtype: DTypeLike) -> Array:
-        return self.pair.corner_tails(dtype)
 
     def slots(self, dtype: DTypeLike) -> Slots:
         return Slots.joined([self.pair.slots(dtype), Slots.within(jnp.asarray(self.slopes, dtype), (-_REACH, _REACH))])

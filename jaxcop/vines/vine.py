@@ -1,6 +1,6 @@
 """The vine copula."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple, Self, final
 
@@ -21,7 +21,7 @@ from jaxcop.copulas.stacking import stacked
 from jaxcop.core.inputs import Seed, as_floats, as_key, position
 from jaxcop.core.intervals import Intervals
 from jaxcop.core.likelihood import Derivatives
-from jaxcop.core.model import Record, anonymous, dtype_of
+from jaxcop.core.model import Record, Requirement, anonymous, dtype_of, is_among, required_where
 from jaxcop.core.module import holds_numbers, replace
 from jaxcop.core.slots import Slots
 from jaxcop.core.summary import Summary
@@ -109,7 +109,7 @@ class Vine(Copula):
         structure = Structure.from_edges(listed)
         if names is not None and len(set(names)) != structure.dim:
             raise ValueError(f"names must hold {structure.dim} different names, not {names}.")
-        copulas = [anonymous(edge.copula.presented()).on_edge(tuple(edge.given)) for edge in listed]
+        copulas = [anonymous(edge.copula._presented())._on_edge(tuple(edge.given)) for edge in listed]
         mask = edge_mask(structure.trees, structure.dim)
         pairs = take(stacked(copulas, dtype_of(copulas)), np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, 0))
         return Vine(
@@ -154,25 +154,25 @@ class Vine(Copula):
         return self.structure.dim
 
     @property
-    def stages(self) -> int:
+    def _stages(self) -> int:
         return self.structure.trees
 
     def edges(self) -> list[Edge]:
         """Give the edges in use, tree by tree. The parameters may be traced, but not the structure or the families."""
         forms = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)) if is_float(leaf) else leaf, self)
-        forms.require_single("edges()")
+        forms._require_single("edges()")
         labels = self.structure.edges()
-        return [Edge(*label, pair.compacted()) for label, pair in zip(labels, self._edge_pairs(), strict=False)]
+        return [Edge(*label, pair._compacted()) for label, pair in zip(labels, self._edge_pairs(), strict=False)]
 
     def truncate(self, trees: int) -> Self:
         """Give the vine that keeps at most so many trees, with independence in the later ones."""
         xp = library(self.truncation)
         return replace(self, truncation=xp.minimum(self.truncation, np.int32(check_count(trees, "trees", 0))))
 
-    def bare(self) -> Self:
+    def _bare(self) -> Self:
         return self if self.names is None and self.cells is None else replace(self, names=None, cells=None)
 
-    def with_cells(self, sample: Sample) -> Self:
+    def _with_cells(self, sample: Sample) -> Self:
         return replace(self, cells=cells_of(sample))
 
     def sample(self, key: Seed, n: int) -> Float[Array, "n d"]:
@@ -201,12 +201,12 @@ class Vine(Copula):
         heading = f"Vine copula of {self.dim} variables with {int(self.truncation)} of {self.dim - 1} trees"
         return Summary([heading], ("tree", "edge", "copula", "tau"), rows)
 
-    def records(self) -> list[Record]:
+    def _records(self) -> list[Record]:
         edges = zip(self.structure.edges(), self._edge_pairs(), self._edge_taus(), strict=False)
         return [
             {"tree": len(label[1]), "edge": edge_name(label, self.names), **record}
             for label, pair, tau in edges
-            for record in pair.records(tau)
+            for record in pair._records(tau)
         ] or [{}]
 
     def cdf(self, u: ArrayLike, seed: int = 0, draws: int = _CDF_DRAWS) -> Float[Array, "..."]:
@@ -214,13 +214,13 @@ class Vine(Copula):
 
         It is differentiable, and its relative error is about 0.001 at the default, in the lower tail too.
         """
-        points = self.read_points(u)
+        points = self._read_points(u)
         noise = spread_noise(check_count(draws, "draws"), self.dim, check_count(seed, "seed", 0))
         return within_frechet_bounds(evaluate(self, _integral, points, noise, costly=True), points)
 
-    def rough_cdf(self, u: ArrayLike) -> Float[Array, "..."]:
+    def _rough_cdf(self, u: ArrayLike) -> Float[Array, "..."]:
         """Give the share of 2**15 draws below each point. Its absolute error is about 0.001, and it has no gradient."""
-        points = self.read_points(u)
+        points = self._read_points(u)
         noise = spread_noise(_ROUGH_CDF_DRAWS, self.dim, 0)
         return within_frechet_bounds(evaluate(self, share_of_draws, points, noise), points)
 
@@ -228,7 +228,7 @@ class Vine(Copula):
         """Give the log of the density. Conditional cdfs are floored at 2e-102, with a warning."""
         if isinstance(u, Intervals):
             return super().logpdf(u)
-        return beyond_floors(self, _logpdf_and_floors, self.read_points(u), evaluate)
+        return beyond_floors(self, _logpdf_and_floors, self._read_points(u), evaluate)
 
     def sample_conditional(self, key: Seed, n: int, given: Mapping[int | str, ArrayLike]) -> Array:
         """Make ``n`` exact draws with some variables, by position or name, held at values in (0, 1), or at n values
@@ -250,7 +250,7 @@ class Vine(Copula):
         xp = library(noise, held)
         noise = xp.asarray(noise)
         u = xp.stack([xp.broadcast_to(held.get(j, noise[..., j]), noise.shape[:-1]) for j in range(self.dim)], axis=-1)
-        return evaluate(self, Vine.from_noise_given, u.astype(noise.dtype), np.isin(np.arange(self.dim), list(held)))
+        return evaluate(self, Vine._from_noise_given, u.astype(noise.dtype), np.isin(np.arange(self.dim), list(held)))
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.structure.order):  # as in a gradient, which has no integers
@@ -278,7 +278,7 @@ class Vine(Copula):
         nothing = jnp.zeros_like(data.row_weights) + self._failure
         return passes.ascend(self.structure, self.pairs, self.truncation, data, add, nothing, passes.densities)
 
-    def logliks_and_floors(self, data: Sample) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
+    def _logliks_and_floors(self, data: Sample) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
         def add(state: tuple[Array, Array], tree: Array, found: tuple[Array, Array], h: Columns) -> tuple[Array, Array]:
             total, met = state
             densities, floored = found
@@ -290,7 +290,7 @@ class Vine(Copula):
         start = nothing + self._failure, nothing > 0
         return passes.ascend(self.structure, self.pairs, self.truncation, data, add, start, passes.densities_and_floors)
 
-    def stage_logliks(self, data: Sample, stage: Int[Array, ""]) -> Float[Array, " n"]:
+    def _stage_logliks(self, data: Sample, stage: Int[Array, ""]) -> Float[Array, " n"]:
         def add(total: Array, tree: Array, densities: Array, h: Columns) -> Array:
             return total + jnp.where((stage < 0) | (tree == stage), densities.sum(axis=0), 0)
 
@@ -298,8 +298,8 @@ class Vine(Copula):
         nothing = jnp.zeros_like(data.row_weights)
         return passes.ascend(self.structure, self.pairs, depth, data, add, nothing, passes.densities)
 
-    def derivatives_at(self, data: Sample) -> Derivatives:
-        return expansion(self.structure, self.pairs, self.truncation, data) or super().derivatives_at(data)
+    def _derivatives_at(self, data: Sample) -> Derivatives:
+        return expansion(self.structure, self.pairs, self.truncation, data) or super()._derivatives_at(data)
 
     def joint_cdf(self, u: Probability) -> Float[Array, " n"]:
         return _integral(self, u, jnp.asarray(spread_noise(_CDF_DRAWS, self.dim, 0), u.signed.dtype))
@@ -308,11 +308,11 @@ class Vine(Copula):
         found = passes.rosenblatt(self.structure, self.pairs, self.truncation, Columns(u))
         return Probability(found.upper.signed + self._failure)
 
-    def spans_to_independent(self, u: Span) -> Span:
+    def _spans_to_independent(self, u: Span) -> Span:
         found = passes.rosenblatt(self.structure, self.pairs, self.truncation, Columns(*u))
         return jax.tree.map(lambda end: end + self._failure, Sample(found, u.width[0]).spans)
 
-    def spans_from_independent(self, w: Probability, atoms: Float[Array, "d 2 k"]) -> Span:
+    def _spans_from_independent(self, w: Probability, atoms: Float[Array, "d 2 k"]) -> Span:
         drawn = drawn_spans(self.structure, self.pairs, self.truncation, w, atoms)
         return jax.tree.map(lambda end: end + self._failure, drawn)
 
@@ -327,7 +327,7 @@ class Vine(Copula):
         floats = [leaf.ravel()[0] for leaf in jax.tree.leaves(self.pairs) if eqx.is_inexact_array(leaf) and leaf.size]
         return jnp.where(jnp.isnan(floats[0]), jnp.nan, 0) if floats else 0
 
-    def from_noise_given(self, w: Probability, held: Bool[Array, " d"]) -> Probability:
+    def _from_noise_given(self, w: Probability, held: Bool[Array, " d"]) -> Probability:
         order = drawing_order(self.structure.conditioned, held)
         vine = replace(self, structure=replace(self.structure, order=order))
         draws = vine.from_independent(select(held[:, None], vine.to_independent(w), w))
@@ -337,9 +337,18 @@ class Vine(Copula):
         active = passes.active_edges(self.structure, self.truncation).ravel()
         return reshape_leading(self.pairs, 2, active.shape), active
 
-    def is_valid(self) -> Array:
-        pairs, active = self._flat_pairs()
-        return jnp.all(jax.vmap(lambda pair, used: pair.is_valid() | ~used)(pairs, active))
+    def requirements(self) -> Iterator[Requirement]:
+        yield from self.structure.requirements()
+        yield self.names is None or len(self.names) == self.dim, "A vine has the wrong number of names."
+        shape = self.structure.feeds.shape[:-1]
+        yield (
+            all(np.shape(leaf)[: len(shape)] == shape for leaf in jax.tree.leaves(self.pairs)),
+            "A vine's pairs do not match its structure.",
+        )
+        if is_concrete(self):
+            yield is_among(self.truncation, range(self.structure.trees + 1)), "The truncation is out of range."
+        for is_met, fault in required_where(passes.active_edges(self.structure, self.truncation), self.pairs):
+            yield is_met if isinstance(is_met, bool) else is_met.all(axis=(-2, -1)), fault
 
     def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
         pairs, active = self._flat_pairs()
@@ -366,7 +375,7 @@ def _unchanged(vine: Vine, w: Probability) -> Probability:
 
 
 def _logpdf_and_floors(vine: Vine, u: Probability) -> Float[Array, "2 n"]:
-    total, met = vine.logliks_and_floors(Sample.of(below_one(u)))
+    total, met = vine._logliks_and_floors(Sample.of(below_one(u)))
     return jnp.stack([nan_where_missing(u, total), met])
 
 

@@ -40,7 +40,7 @@ def test_a_family_needs_only_its_cdf(tmp_path):
     close(copula.kendall_tau(), 1 - 2 * (0.8 + 0.04 * np.log(0.2)) / (3 * 0.64), atol=1e-8)
     fitted = jc.ParametricEstimator([page.AliMikhailHaq, "independence"]).fit(copula.sample(KEY, 4000)).model
     close(fitted.theta, 0.8, atol=0.05)
-    round_trip(fitted, tmp_path, families=[page.AliMikhailHaq])
+    round_trip(fitted, tmp_path, classes=[page.AliMikhailHaq])
 
 
 @pytest.mark.slow

@@ -59,7 +59,7 @@ class Witness(jc.PairCopula):
     def conditional_cdf(self, given, other, first):
         return other
 
-    def passed_on(self, sample):
+    def _passed_on(self, sample):
         return sample.columns
 
 

@@ -60,7 +60,7 @@ def test_the_direct_cdfs_equal_integrals_of_conditional_laws(rho):
 
         return integrate.quad(conditional, 0, u, epsabs=1e-13, epsrel=1e-13, limit=200)[0]
 
-    quick = jax.jit(lambda model: model.quick_cdf(u, v))
+    quick = jax.jit(lambda model: model._quick_cdf(u, v))
     close(quick(jc.Gaussian(rho)), [integral(1e15, *point) for point in points], atol=1e-10)
     close(quick(jc.StudentT(rho, 2.5)), [integral(2.5, *point) for point in points], atol=1e-10)
 

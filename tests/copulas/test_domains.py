@@ -32,7 +32,7 @@ def test_a_vines_cdf_has_its_gradient_and_its_digits_in_the_tail():
     close(vine.cdf(points), list(map(integral, points)), rtol=0.002)
     slopes = [(integral(points[0] + step) - integral(points[0] - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
     close(jax.grad(vine.cdf)(points[0]), slopes, atol=0.002)
-    close(vine.rough_cdf(points[0]), integral(points[0]), atol=0.002)
+    close(vine._rough_cdf(points[0]), integral(points[0]), atol=0.002)
 
 
 def test_a_mixture_stays_a_density_under_adam_and_a_model_outside_its_domain_gives_nan():

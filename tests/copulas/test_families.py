@@ -29,7 +29,7 @@ CORNERS = np.stack(np.meshgrid(EDGE, EDGE), -1).reshape(-1, 2)
 
 
 def typical(name):
-    return pair(name, TYPICAL[name], 90 if FAMILIES[name].rotatable() else 0)
+    return pair(name, TYPICAL[name], 90 if FAMILIES[name]._rotatable() else 0)
 
 
 @pytest.mark.parametrize("case", TAILS["cases"], ids=lambda case: f"{case['family']}{case['parameters']}")
@@ -65,7 +65,7 @@ def test_whole_box_is_finite_and_inverses_invert(name):
     @jax.jit
     def derivatives(values):
         def outputs(values, u):
-            copula = family.unchecked(values)
+            copula = family._unchecked(values)
             return copula.logpdf(u), copula.hfunc1(u), copula.hinv1(u)
 
         return jax.jvp(outputs, (values, CORNERS), (jnp.ones_like(values), 0.1 * np.minimum(CORNERS, 1 - CORNERS)))

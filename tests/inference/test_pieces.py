@@ -27,11 +27,11 @@ def test_the_chain_rule_over_edges_equals_differentiating_the_whole_vine():
     u[:, 0] = 1e-30, 1 - 1e-12, 0.5, 1e-9
     rows = jc.Sample.of(jc.Probability.of(u), rng.uniform(0, 2, 70))
     along = jax.jit(lambda derivatives, slot, stage: derivatives.along(slot, stage, True))
-    traced = jax.jit(lambda vine: vine.derivatives_at(rows))
+    traced = jax.jit(lambda vine: vine._derivatives_at(rows))
     for depth in (3, 2):
         vine = replace(jc.Vine.from_edges(EDGES), truncation=np.int32(depth))
-        whole = Likelihood.derivatives_at(vine, rows)
-        for pieces in (vine.derivatives_at(rows), traced(vine)):
+        whole = Likelihood._derivatives_at(vine, rows)
+        for pieces in (vine._derivatives_at(rows), traced(vine)):
             assert type(pieces) is not type(whole)
             for slot, stage in ((0, -1), (3, -1), (10, -1), (16, -1), (2, 0), (8, 1), (11, 1), (16, 2)):
                 found, expected = along(pieces, slot, stage), along(whole, slot, stage)

@@ -195,8 +195,7 @@ def test_local_midnight_written_in_utc(tmp_path):
 
 def test_another_alphabet_gets_a_word_about_the_encoding(tmp_path):
     content = text("Date,Лукойл", ISO, A).encode("cp1251")
-    with pytest.warns(jc.JaxcopWarning, match="encoding="):
-        read(tmp_path, content)
+    assert "encoding=" in read(tmp_path, content).attrs["notes"][0]
     assert_holds(read(tmp_path, content, encoding="cp1251"), {"Лукойл": A})
 
 

@@ -158,7 +158,7 @@ def fit_table(
     count = None
     table = tables.histogram(sample, grid, shape)
     converged = jnp.array(True)
-    densities = kind.unchecked(table, sizes).cell_densities(sample.u)
+    densities = kind._unchecked(table, sizes).cell_densities(sample.u)
     if method == "smooth":
         table, converged, count = smooth.smooth_table(shape, grid, sample)
     elif method == "pfeifer":
@@ -168,7 +168,7 @@ def fit_table(
     if method == "em":
         table, converged = em_table(table, grid, densities, sample)
         count = freedom.of_maximum(table, grid, sample)
-    model = kind.unchecked(table, sizes)
+    model = kind._unchecked(table, sizes)
     log_density = model.log_density(sample.u)
     count = freedom.of_histogram(grid, densities, log_density, sample) if count is None else count
     status = flagged(jnp.int32(0), ~converged, Status.STEP_LIMIT)
@@ -181,7 +181,7 @@ def _fit_ranks(kind: type[GridCopula], sample: Sample) -> Fit:
     length = len(real)
     ranks = jnp.argsort(jnp.argsort(jnp.where(real[None], sort_keys(sample.u), jnp.inf), axis=1), axis=1)
     cells = jnp.where(real[None], ranks, 0).T.astype(jnp.int32)
-    model = kind.unchecked(sample.weights / sample.nobs, jnp.full(sample.dim, count), cells, (length,) * sample.dim)
+    model = kind._unchecked(sample.weights / sample.nobs, jnp.full(sample.dim, count), cells, (length,) * sample.dim)
     uneven = jnp.any(real & (sample.weights != sample.weights.max()))  # the margins would not be uniform
     log_density = model.log_density(sample.u)
     effective = freedom.of_ranks(cells.T, count, log_density, sample)

@@ -1,6 +1,6 @@
 """What Bernstein and checkerboard copulas have in common, which is everything but the shape of a cell."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import ClassVar, Self
 
 import equinox as eqx
@@ -14,6 +14,7 @@ from jaxcop.copulas.bernstein import tables
 from jaxcop.copulas.bernstein.cells import Cells
 from jaxcop.copulas.bernstein.kernels import Kernel, Totals, running_totals
 from jaxcop.copulas.pair import PairCopula, Side
+from jaxcop.core.model import Requirement
 from jaxcop.core.module import assemble, holds_numbers, replace
 from jaxcop.numerics.elementary import log, matmul, tiny
 from jaxcop.numerics.probability import Probability, select
@@ -33,7 +34,7 @@ class GridCopula(PairCopula):
     """
 
     kernel: AbstractClassVar[Kernel]
-    refits_by_likelihood: ClassVar[bool] = False
+    _refits_by_likelihood: ClassVar[bool] = False
 
     table: Array
     cells: Array | None
@@ -42,7 +43,7 @@ class GridCopula(PairCopula):
     shape: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def unchecked(
+    def _unchecked(
         cls, table: Array, sizes: Array | None = None, cells: Array | None = None, shape: Sequence[int] | None = None
     ) -> Self:
         return assemble(cls, table=table, cells=cells, sizes=sizes, shape=tuple(shape or table.shape))
@@ -136,7 +137,7 @@ class GridCopula(PairCopula):
     def conditional_quantile(self, given: Probability, q: Probability, first: Side) -> Probability:
         return self._one_sided(self.kernel.quantile, given, q, first)
 
-    def both_conditionals(self, u: Probability) -> Probability:
+    def _both_conditionals(self, u: Probability) -> Probability:
         return Probability(jnp.stack([self.conditional_cdf(u[1 - j], u[j], j == 1).signed for j in range(2)]))
 
     def _one_sided(
@@ -181,8 +182,23 @@ class GridCopula(PairCopula):
         self._require_pair()
         return jnp.zeros((2, 2), dtype) * self.table.ravel()[0]
 
-    def is_valid(self) -> Array:
-        return (jnp.min(self.table) > -1e-5) & (jnp.abs(jnp.sum(self.table) - 1) < 0.01)
+    def requirements(self) -> Iterator[Requirement]:
+        batch = self.batch_shape
+        expected = batch + self.shape if self.cells is None else self.cells.shape[:-1]
+        yield self.table.shape == expected, "A table has the wrong shape."
+        if is_concrete(self):
+            yield (
+                ((np.asarray(self.m) >= 1) & (np.asarray(self.m) <= self.shape)).all(axis=-1),
+                "A grid size is out of range.",
+            )
+            if self.cells is not None:
+                yield (
+                    ((self.cells >= 0) & (np.asarray(self.cells) < self.shape)).all(axis=(-2, -1)),
+                    "A cell is outside the grid.",
+                )
+        masses = self.table.reshape(*batch, -1)
+        yield masses.min(axis=-1) > -1e-5, "A cell's mass is negative."
+        yield abs(masses.sum(axis=-1) - 1) < 0.01, "The sum of a table must be 1."
 
     def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
         return tables.free_cells(self.m, dtype) if self.cells is None else jnp.sum(self.table > 0).astype(dtype)
@@ -195,14 +211,14 @@ class GridCopula(PairCopula):
         table = library(self.table).pad(self.table, widths) if self.cells is None else self.table
         return replace(self, table=table, sizes=library(self.sizes).asarray(self.m, np.int32), shape=shape)
 
-    def compacted(self) -> Self:
+    def _compacted(self) -> Self:
         if self.sizes is None:
             return self
         shape = tuple(np.asarray(self.sizes).tolist())
         table = library(self.table).asarray(self.table)
         if self.cells is None:
-            return self.unchecked(table[tuple(map(slice, shape))])
-        return self.unchecked(table[table != 0], None, np.asarray(self.cells)[table != 0], shape)
+            return self._unchecked(table[tuple(map(slice, shape))])
+        return self._unchecked(table[table != 0], None, np.asarray(self.cells)[table != 0], shape)
 
 
 def _on_vectors(function: Callable[[Probability, Probability], Array], u: Probability, v: Probability) -> Array:

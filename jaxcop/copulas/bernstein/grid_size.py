@@ -87,7 +87,7 @@ def _lscv(sample: Sample, m: Array, cap: int) -> Array:
     n = sample.nobs
     table = tables.histogram(sample, sizes, (cap,) * sample.dim)
     gram = m.astype(n.dtype) ** 2 * overlap(m - 1, m - 1, cap, n.dtype)
-    densities = Bernstein.unchecked(table, sizes).cell_densities(sample.u)
+    densities = Bernstein._unchecked(table, sizes).cell_densities(sample.u)
     own = jnp.take_along_axis(jnp.stack(densities), cell_of(m, sample.u.value)[:, None], axis=1).prod(axis=(0, 1))
     left_out = (n * tables.contract(table, densities) - own) / (n - 1)
     return jnp.sum(table * tables.transformed(table, [gram] * sample.dim)) - 2 * sample.total(left_out) / n
@@ -99,6 +99,6 @@ def _aicc(sample: Sample, m: Array, cap: int) -> Array:
 
     def score() -> Array:
         table = project(tables.histogram(sample, sizes, (cap,) * sample.dim), sizes)[0]
-        return cost - 2 * sample.total(Bernstein.unchecked(table, sizes).log_density(sample.u))
+        return cost - 2 * sample.total(Bernstein._unchecked(table, sizes).log_density(sample.u))
 
     return lax.cond(cost < jnp.inf, score, lambda: cost)

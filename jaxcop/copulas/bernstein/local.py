@@ -123,12 +123,12 @@ class LocalBernsteinEstimator(BuiltInEstimator[GridCopula]):
         empty = jnp.zeros((cap,) * dim, sample.dtype), jnp.array(True)
         table, reached = lax.fori_loop(coarsest, finest + 1, add, empty)
         status = flagged(flagged(jnp.int32(0), finest >= cap, Status.AT_BOUND), ~reached, Status.STEP_LIMIT)
-        model = Bernstein.unchecked(table, jnp.full(dim, finest))
+        model = Bernstein._unchecked(table, jnp.full(dim, finest))
         log_density = model.log_density(sample.u)
 
         def add_freedom(m: Array, total: Array) -> Array:
             sizes = jnp.full(dim, m)
-            densities = Bernstein.unchecked(table, sizes).cell_densities(sample.u)
+            densities = Bernstein._unchecked(table, sizes).cell_densities(sample.u)
             return total + by_size[m] * freedom.of_histogram(sizes, densities, log_density, sample)
 
         count = lax.fori_loop(coarsest, finest + 1, add_freedom, jnp.zeros((), sample.dtype))

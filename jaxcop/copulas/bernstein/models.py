@@ -48,7 +48,7 @@ class _Constructed(GridCopula):
             raise ValueError(f"Give one mass per cell, and cells that count from 0 and lie inside the grid {shape}.")
         count = np.bincount if is_concrete((cells, masses)) else lambda c, w, size: jnp.bincount(c, w, length=size)
         margins = [count(cells[:, j], masses, size) for j, size in enumerate(shape)]
-        return cls.unchecked(_validated(masses, margins), None, cells.astype(np.int32), shape)  # type: ignore[arg-type]
+        return cls._unchecked(_validated(masses, margins), None, cells.astype(np.int32), shape)  # type: ignore[arg-type]
 
     @classmethod
     def empirical(cls, x: ArrayLike) -> Self:
@@ -74,11 +74,11 @@ class _Constructed(GridCopula):
         shape = grid_shape(m, copula.dim)
         tables.check_dense(shape)
         corners = np.stack(np.meshgrid(*(np.arange(1, size + 1) / size for size in shape), indexing="ij"), axis=-1)
-        table = copula.rough_cdf(corners.tolist() if corners.size < 2**16 else corners)
+        table = copula._rough_cdf(corners.tolist() if corners.size < 2**16 else corners)
         xp = library(table)
         for axis in range(len(shape)):
             table = xp.diff(xp.asarray(table), axis=axis, prepend=0)
-        return cls.unchecked(_project(table, np.array(shape))[0] if xp is np else xp.maximum(table, 0))
+        return cls._unchecked(_project(table, np.array(shape))[0] if xp is np else xp.maximum(table, 0))
 
 
 @final

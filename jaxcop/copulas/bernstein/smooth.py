@@ -35,8 +35,6 @@ class _Smoothed(NamedTuple):
     table: Array
     converged: Array
     effective: Array
-    weight: Array
-    start: Array
 
 
 class _Path(NamedTuple):
@@ -104,21 +102,17 @@ def _smooth_table(shape: tuple[int, ...], sizes: Sizes, sample: Sample) -> tuple
     uniform = jnp.where(real, 1 / jnp.sum(real).astype(dtype), 0)
 
     def attempt(path: _Path, weight: Array) -> tuple[_Path, None]:
-        # The best weight is solved once more by the cautious method, so that a stored checkpoint finds the same table.
-        is_final = jnp.isnan(weight)
-        weight = jnp.where(is_final, path.best.weight, weight)
-        start = jnp.where(is_final, path.best.start, 0.9 * path.table + 0.1 * uniform)
-        duals = jnp.where(is_final, 0, path.duals) + jnp.where(real, uniform / start, 0)
-        point, converged, count = _maximize(problem, 2 * weight * rough, start, duals, cautious=is_final)
+        start = 0.9 * path.table + 0.1 * uniform
+        duals = path.duals + jnp.where(real, uniform / start, 0)
+        point, converged, count = _maximize(problem, 2 * weight * rough, start, duals)
         score = penalty("aicc", count, sample.nobs) - 2 * sample.total(log(matmul(point.table, basis)))
         is_sound = jnp.isfinite(score)
-        is_best = (score < path.best.score) | (is_final & is_sound & converged)
-        best = select(is_best, _Smoothed(score, point.table, converged, count, weight, start), path.best)
+        best = select(score < path.best.score, _Smoothed(score, point.table, converged, count), path.best)
         return _Path(*select(is_sound, (point.table, point.duals), (path.table, path.duals)), best), None
 
     zero = jnp.zeros((), dtype)
-    nothing = _Smoothed(zero + jnp.inf, uniform, jnp.array(False), zero, zero, uniform)
-    weights = jnp.asarray([*_WEIGHTS, np.nan], dtype)
+    nothing = _Smoothed(zero + jnp.inf, uniform, jnp.array(False), zero)
+    weights = jnp.asarray(_WEIGHTS, dtype)
     best = lax.scan(attempt, _Path(uniform, jnp.zeros_like(uniform), nothing), weights)[0].best
     table, reached = project(best.table.reshape(shape), sizes)
     return table, best.converged & reached, best.effective
@@ -160,12 +154,10 @@ def _constraints(shape: tuple[int, ...], real: Array, dtype: DTypeLike) -> Array
     return (rows & real[None]).astype(dtype)
 
 
-def _maximize(
-    problem: _Problem, curvature: Array, start: Array, first_duals: Array, cautious: Array
-) -> tuple[_Point, Array, Array]:
+def _maximize(problem: _Problem, curvature: Array, start: Array, first_duals: Array) -> tuple[_Point, Array, Array]:
     """Use a primal-dual interior-point method, in which every step keeps the margins of ``start``.
 
-    A step aims where Mehrotra's predictor points, or if ``cautious`` at a tenth of the gap.
+    A step aims where Mehrotra's predictor points.
     """
     sample, basis, information, fixed, real = problem
     dtype = start.dtype
@@ -203,8 +195,7 @@ def _maximize(
         now = jnp.sum(table * duals)
         trial = towards(jnp.zeros_like(table))
         aim = jnp.maximum(now * jnp.minimum(jnp.sum(trial.table * trial.duals) / now, 1) ** 3, 0.1 * tolerance)
-        bold = aim / cells - (trial.table - table) * (trial.duals - duals)
-        return towards(jnp.where(cautious, 0.1 * jnp.maximum(now, tolerance) / cells, bold))
+        return towards(aim / cells - (trial.table - table) * (trial.duals - duals))
 
     def unfinished(point: _Point) -> Array:
         return (point.gap > tolerance) & (point.steps < _MAX_STEPS)

@@ -19,7 +19,7 @@ from jaxcop.copulas.parametric.selected import SelectedPair
 from jaxcop.core.door import in_column_order, keys_of
 from jaxcop.core.inputs import Labels, Names, Seed, as_floats, as_key, check_finite, is_labelled
 from jaxcop.core.intervals import Intervals
-from jaxcop.core.model import Record, dtype_of
+from jaxcop.core.model import Record, dtype_of, is_valid
 from jaxcop.core.module import replace
 from jaxcop.core.slots import Slots
 from jaxcop.core.summary import Summary
@@ -54,8 +54,8 @@ class ConditionalCopula(RankModel):
         return self._copula.dim
 
     @property
-    def stages(self) -> int:
-        return self._copula.stages
+    def _stages(self) -> int:
+        return self._copula._stages
 
     def at(self, x: ArrayLike) -> Copula:
         """Give the copula at one value of each covariate, or a batch with one for each row of an (n, k) table."""
@@ -86,8 +86,8 @@ class ConditionalCopula(RankModel):
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
         return self._copula.row_logliks(data)
 
-    def stage_logliks(self, data: Sample, stage: Int[Array, ""]) -> Float[Array, " n"]:
-        return self._copula.stage_logliks(data, stage)
+    def _stage_logliks(self, data: Sample, stage: Int[Array, ""]) -> Float[Array, " n"]:
+        return self._copula._stage_logliks(data, stage)
 
     def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
         return self._copula.count_parameters(dtype)
@@ -101,18 +101,18 @@ class ConditionalCopula(RankModel):
     def slot_names(self) -> list[str]:
         return list(map(self._labelled, self._named.slot_names()))
 
-    def records(self) -> list[Record]:
-        records = self._named.records()
+    def _records(self) -> list[Record]:
+        records = self._named._records()
         for record in records:
             if "parameter" in record:
                 record["parameter"] = self._labelled(str(record["parameter"]))
         return records
 
     def summary(self) -> Summary:
-        return self._named.presented().summary()
+        return self._named._presented().summary()
 
     def __repr__(self) -> str:
-        return f"ConditionalCopula({self._named.presented()!r})"
+        return f"ConditionalCopula({self._named._presented()!r})"
 
     @property
     def _named(self) -> Copula:
@@ -192,4 +192,4 @@ def _drawn(copula: Copula, x: Float[Array, "n k"], key: Array) -> Float[Array, "
         return _frozen(copula, x).from_independent(Probability(w[:, None])).value[:, 0]
 
     noise = uniforms(key, jnp.arange(len(x), dtype=jnp.int32), copula.dim, dtype)
-    return poisoned(jax.vmap(one)(x.astype(dtype), noise.signed.T), ~copula.is_valid())
+    return poisoned(jax.vmap(one)(x.astype(dtype), noise.signed.T), ~is_valid(copula))

@@ -52,9 +52,9 @@ class CovariateEstimator(PairEstimator[Any]):
 
     def __init__(self, family: FamilyName = "gaussian", rotation: int = 0) -> None:
         self.family = family_named(family)
-        if not self.family.identified_by_tau():
+        if not self.family._identified_by_tau():
             raise ValueError(f'family must have one parameter, or be "student"; not {self.family.name!r}.')
-        check_choice(rotation, f"The rotation of {self.family.name}", ROTATIONS if self.family.rotatable() else (0,))
+        check_choice(rotation, f"The rotation of {self.family.name}", ROTATIONS if self.family._rotatable() else (0,))
         self.rotation = int(rotation)
 
     maximises = "joint"
@@ -80,7 +80,7 @@ class CovariateEstimator(PairEstimator[Any]):
 
     def _start(self, tau: Array, count: int) -> CovariatePair:
         signed = -tau if self.rotation % 180 else tau
-        first, *others = self.family.start(jnp.clip(signed, 0.05 if self.family.rotatable() else -0.9, 0.9))
+        first, *others = self.family.start(jnp.clip(signed, 0.05 if self.family._rotatable() else -0.9, 0.9))
         flat = jnp.zeros(count, tau.dtype)
         intercept = link_of(self.family).state_at(jnp.asarray(first, tau.dtype))
         return CovariatePair(self.family, self.rotation, intercept, flat, jnp.asarray(others, tau.dtype), flat)

@@ -1,5 +1,6 @@
 """A family whose first parameter is a link of a linear function of covariates."""
 
+from collections.abc import Iterator
 from typing import NoReturn, Self, final
 
 import equinox as eqx
@@ -10,20 +11,19 @@ from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from jaxcop.copulas.dynamic.links import link_of
-from jaxcop.copulas.pair import PairCopula, Side
+from jaxcop.copulas.linked import LinkedPair
+from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.family import Family
-from jaxcop.copulas.parametric.rotation import mirrored
-from jaxcop.copulas.rowwise import RowwisePair
-from jaxcop.core.model import Record
+from jaxcop.copulas.parametric.rotation import ROTATIONS, mirrored
+from jaxcop.core.model import Record, Requirement
 from jaxcop.core.module import replace, show
 from jaxcop.core.slots import Slots
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import at_least, at_most, matmul
-from jaxcop.numerics.probability import Probability
 
 
 @final
-class CovariatePair(PairCopula):
+class CovariatePair(LinkedPair):
     """Its first parameter is ``link(intercept + slopes @ x)``, with the links of `Gas`, and any others are constant.
 
     It reads x from the context of a `Sample`. Its own measures are those at ``centre``, the mean of the fitted x.
@@ -41,7 +41,7 @@ class CovariatePair(PairCopula):
         return np.shape(self.intercept)
 
     @property
-    def family_labels(self) -> Record:
+    def _family_labels(self) -> Record:
         return {"family": self.family.name, "rotation": self.rotation}
 
     def at(self, x: Float[Array, "k *rows"]) -> Family:
@@ -49,27 +49,31 @@ class CovariatePair(PairCopula):
         link = link_of(self.family)
         predictor = self.intercept + matmul(self.slopes, x)
         first = link.parameter_at(at_most(at_least(predictor, link.reach[0]), link.reach[1]))
-        return self.family.unchecked([first, *jnp.moveaxis(self.others, -1, 0)], self.rotation)
+        return self.family._unchecked([first, *jnp.moveaxis(self.others, -1, 0)], self.rotation)
 
-    def at_rows(self, sample: Sample) -> PairCopula:
-        if sample.context is None:
-            self._needs_covariates()
-        return RowwisePair(self.at(sample.context))
+    def _family_at(self, sample: Sample) -> PairCopula:
+        return self._alone if sample.context is None else self.at(sample.context)
 
-    def row_logliks(self, data: Sample) -> Float[Array, " n"]:
-        return self.at_rows(data).row_logliks(data)
+    @property
+    def _typical(self) -> PairCopula:
+        return self.at(self.centre)
+
+    @property
+    def _alone(self) -> NoReturn:
+        raise ValueError("A pair that follows covariates is no copula alone. Call .at(x) on the fitted model.")
+
+    def requirements(self) -> Iterator[Requirement]:
+        rest = self.family.parameters[1:]
+        yield (
+            self.slopes.shape == self.centre.shape and self.others.shape == (*self.batch_shape, len(rest)),
+            "A pair's coefficients have the wrong shape.",
+        )
+        yield self.rotation in ROTATIONS, "A rotation is out of range."
+        for j, parameter in enumerate(rest):
+            yield parameter.admits(self.others[..., j]), f"{parameter.name} must lie in {parameter.interval}."
 
     def flip(self) -> Self:
         return replace(self, rotation=mirrored(self.rotation))
-
-    def pair_log_density(self, u: Probability, v: Probability) -> Array:
-        self._needs_covariates()
-
-    def conditional_cdf(self, given: Probability, other: Probability, first: Side) -> Probability:
-        self._needs_covariates()
-
-    def compute_tau(self, dtype: DTypeLike) -> Array:
-        return self.at(self.centre).compute_tau(dtype)
 
     def slots(self, dtype: DTypeLike) -> Slots:
         coefficients = jnp.asarray(jnp.append(self.intercept, self.slopes), dtype)
@@ -89,6 +93,3 @@ class CovariatePair(PairCopula):
         others = f", others={show(self.others)}" if np.size(self.others) else ""
         coefficients = f"intercept={show(self.intercept)}, slopes={show(self.slopes)}"
         return f"CovariatePair({self.family.name!r}{turn}, {coefficients}{others})"
-
-    def _needs_covariates(self) -> NoReturn:
-        raise ValueError("A pair that follows covariates is no copula alone. Call .at(x) on the fitted model.")

@@ -1,7 +1,8 @@
 """The copula with dynamic conditional correlations."""
 
 import math
-from typing import Literal, Self, final
+from collections.abc import Iterator
+from typing import Literal, Self, final, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,11 +12,16 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
 from jaxcop.copulas.dynamic.correlations import Shocks, Targeting, corrected_shocks, group_logliks, mean_products
-from jaxcop.copulas.multivariate.elliptical import Elliptical, MultivariateGaussian, MultivariateStudentT
+from jaxcop.copulas.multivariate.elliptical import (
+    Elliptical,
+    MultivariateGaussian,
+    MultivariateStudentT,
+    matrix_requirements,
+)
 from jaxcop.copulas.process import CopulaProcess
 from jaxcop.core.inputs import as_parameter
 from jaxcop.core.likelihood import Derivatives
-from jaxcop.core.model import Parametric
+from jaxcop.core.model import Parametric, Requirement
 from jaxcop.core.module import assemble, replace, show
 from jaxcop.core.slots import Parameter, Slots
 from jaxcop.dependence.sample import Sample
@@ -47,7 +53,7 @@ class Dcc(CopulaProcess[Array], Parametric):
     origin
         Whether the target was "given", or estimated from the "sample", or also "shrunk".
     relative
-        Set by `unconstrained` only. The slot of b then holds ``b / (1 - a)``, so that a + b stays below 1.
+        Set by `_unconstrained` only. The slot of b then holds ``b / (1 - a)``, so that a + b stays below 1.
     """
 
     a: Array
@@ -59,19 +65,10 @@ class Dcc(CopulaProcess[Array], Parametric):
     relative: bool = eqx.field(static=True, default=False)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "target", as_parameter(self.target, "target", 2))
         super().__post_init__()
-        target = as_parameter(self.target, "target", 2)
-        object.__setattr__(self, "target", target)
-        if target.shape[0] != target.shape[1] or len(target) < 2:
-            raise ValueError(f"target must be a square matrix of at least 2 variables, not shape {target.shape}.")
-        if not is_concrete(self):
-            return
-        if self.a + self.b >= 1:
-            raise ValueError(f"a + b must be below 1, not {self.a + self.b:g}. Lower one of them.")
-        if not np.allclose(target, target.T) or np.linalg.eigvalsh(target)[0] <= 0:
-            raise ValueError("target must be symmetric and positive definite, as a correlation matrix is.")
-        if self.df is not None:
-            MultivariateStudentT(np.eye(self.dim), self.df)  # checks that df suits the dimension
+        if self.df is not None and is_concrete(self):
+            MultivariateStudentT(np.eye(self.dim), self.df)  # which has a limit of its own
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
@@ -129,14 +126,14 @@ class Dcc(CopulaProcess[Array], Parametric):
         target = Targeting(sample.weights / sample.nobs, self.corrected)
         return group_logliks(shocks, drivers, target, groups, self.a, self.b, self.df)
 
-    def derivatives_at(self, data: Sample) -> Derivatives:
+    def _derivatives_at(self, data: Sample) -> Derivatives:
         if self.origin == "shrunk":
             raise ValueError('A composite fit is no maximum of the likelihood. Use jc.bootstrap(method="parametric").')
         if self.origin == "sample":  # as in the likelihood that was maximised
-            return replace(self, origin="following").derivatives_at(data)
-        return super().derivatives_at(data)
+            return replace(self, origin="following")._derivatives_at(data)
+        return super()._derivatives_at(data)
 
-    def unconstrained(self, on: bool = True) -> Self:
+    def _unconstrained(self, on: bool = True) -> Self:
         return replace(self, relative=on)
 
     def slots(self, dtype: DTypeLike) -> Slots:
@@ -150,12 +147,15 @@ class Dcc(CopulaProcess[Array], Parametric):
     def with_values(self, values: Float[Array, " slots"]) -> Self:
         return super().with_values(values.at[1].multiply(1 - values[0]) if self.relative else values)
 
-    def is_valid(self) -> Bool[Array, ""]:
-        return super().is_valid() & (self.a + self.b < 1)
+    def requirements(self) -> Iterator[Requirement]:
+        yield self.origin in get_args(Origin), f"origin is {self.origin!r}."
+        yield from super().requirements()
+        yield self.a + self.b < 1, f"a + b must be below 1, not {show(self.a + self.b)}. Lower one of them."
+        yield from matrix_requirements(self.target, "target")
 
-    def on_bound(self, slots: Slots) -> Bool[Array, " slots"]:
+    def _on_bound(self, slots: Slots) -> Bool[Array, " slots"]:
         is_longest = self.b >= (1 - self.a) * MEMORY.box[1] - 8 * eps(slots.values.dtype)
-        return super().on_bound(slots).at[1].max(is_longest | (self.a == 0))
+        return super()._on_bound(slots).at[1].max(is_longest | (self.a == 0))
 
     def __repr__(self) -> str:
         fields = [f"{name}={show(getattr(self, name))}" for name in (*self.slot_names(), "target")]

@@ -1,5 +1,6 @@
 """The score-driven pair-copula of Creal, Koopman and Lucas (2013)."""
 
+from collections.abc import Iterator
 from typing import Literal, final, get_args
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.rotation import ROTATIONS, unrotated
 from jaxcop.copulas.parametric.student import DEGREES_OF_FREEDOM, StudentT
 from jaxcop.copulas.process import CopulaProcess
-from jaxcop.core.model import Parametric
+from jaxcop.core.model import Parametric, Requirement
 from jaxcop.core.module import show
 from jaxcop.core.slots import Parameter, Slots
 from jaxcop.dependence.sample import Sample
@@ -70,12 +71,16 @@ class Gas(CopulaProcess[Array], Parametric):
     def dim(self) -> int:
         return 2
 
+    def requirements(self) -> Iterator[Requirement]:
+        checked_family(self.family, self.rotation, self.scaling)
+        return super().requirements()
+
     def first_state(self) -> Array:
         return self.level
 
     def copula_at(self, state: Array) -> Family:
         first = link_of(self.family).parameter_at(state)
-        return self.family.unchecked([first] if self.df is None else [first, self.df], self.rotation)
+        return self.family._unchecked([first] if self.df is None else [first, self.df], self.rotation)
 
     def advance(self, state: Array, u: Probability) -> Array:
         return self.following(state, self.observed(u[0], u[1]))
@@ -127,8 +132,8 @@ class Gas(CopulaProcess[Array], Parametric):
             return score
         return score * jax.lax.rsqrt(1 + rho * rho if df is None else (df + 2 + df * rho * rho) / (df + 4))
 
-    def on_bound(self, slots: Slots) -> Bool[Array, " slots"]:
-        return super().on_bound(slots).at[self.parameters.index(_BETA)].max(self.alpha == 0)
+    def _on_bound(self, slots: Slots) -> Bool[Array, " slots"]:
+        return super()._on_bound(slots).at[self.parameters.index(_BETA)].max(self.alpha == 0)
 
     def __repr__(self) -> str:
         fields = [f"{name}={show(getattr(self, name))}" for name in self.slot_names()]
@@ -146,7 +151,7 @@ def checked_family(name: FamilyName, rotation: int, scaling: Scaling) -> type[Fa
     family = family_named(name)
     if len(family.parameters) != 1 and family is not StudentT:
         raise ValueError(f'A score-driven pair takes "student" or a family with one parameter, not {family.name!r}.')
-    check_choice(rotation, f"The rotation of a {family.name} pair", ROTATIONS if family.rotatable() else (0,))
+    check_choice(rotation, f"The rotation of a {family.name} pair", ROTATIONS if family._rotatable() else (0,))
     scalings = get_args(Scaling) if family in ELLIPTICAL else ("unit",)
     check_choice(scaling, f"The scaling of a {family.name} pair", scalings)
     return family

@@ -106,7 +106,7 @@ class GasEstimator(PairEstimator[Gas]):
 
     def _starts(self, sample: Sample) -> Array:
         tau = sample_tau(sample) * (-1 if self.rotation % 180 else 1)
-        first, *rest = self.family.start(jnp.clip(tau, 0.02 if self.family.rotatable() else -0.9, 0.9))
+        first, *rest = self.family.start(jnp.clip(tau, 0.02 if self.family._rotatable() else -0.9, 0.9))
         level = link_of(self.family).state_at(jnp.asarray(first, sample.dtype))
         tail = [jnp.asarray(-1 / df, sample.dtype) for df in rest]
         model = self._model_at(level, level, level, *tail)

@@ -1,5 +1,6 @@
 """A pair-copula whose density is interpolated from a grid."""
 
+from collections.abc import Iterator
 from typing import ClassVar, Self, final
 
 import jax.numpy as jnp
@@ -13,10 +14,11 @@ from jaxcop.copulas.kernel import knots
 from jaxcop.copulas.kernel.knots import Place, place_of
 from jaxcop.copulas.pair import PairCopula, Side
 from jaxcop.core.inputs import as_parameter
+from jaxcop.core.model import Requirement, enforce
 from jaxcop.core.module import holds_numbers, replace
 from jaxcop.numerics.elementary import at_least, log, matmul, tiny
 from jaxcop.numerics.probability import Probability
-from jaxcop.runtime.tracing import is_concrete, library
+from jaxcop.runtime.tracing import library
 
 MARGIN_TOLERANCE = 1e-3
 
@@ -36,23 +38,16 @@ class KernelCopula(PairCopula):
         The effective number of parameters that were spent on it.
     """
 
-    refits_by_likelihood: ClassVar[bool] = False
+    _refits_by_likelihood: ClassVar[bool] = False
 
     densities: Float[Array, "size size"]
     freedom: Float[Array, ""]
 
     def __init__(self, densities: ArrayLike, freedom: ArrayLike = 0.0) -> None:
         table = as_parameter(densities, "densities", 2)
-        if table.shape[0] != table.shape[1] or not knots.SMALLEST_GRID <= len(table) <= knots.LARGEST_GRID:
-            limits = f"{knots.SMALLEST_GRID} to {knots.LARGEST_GRID}"
-            raise ValueError(f"densities must be a square table with {limits} rows, not of shape {table.shape}.")
-        if is_concrete(table) and not is_copula_density(table):
-            raise ValueError(
-                "densities must not be negative, and each row and column must integrate to 1 over the knots. "
-                "Fit the data with jc.KernelEstimator() to get such a table."
-            )
         self.densities = table
         self.freedom = as_parameter(freedom, "freedom")
+        enforce(self)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -71,8 +66,18 @@ class KernelCopula(PairCopula):
             return f"KernelCopula(batch_shape={self.batch_shape})"
         return f"KernelCopula(grid_size={self.grid_size}, freedom={float(self.freedom):.3g})"
 
-    def is_valid(self) -> Array:
-        return is_copula_density(self.densities)
+    def requirements(self) -> Iterator[Requirement]:
+        shape = self.densities.shape
+        is_square = shape == (*np.shape(self.freedom), shape[-1], shape[-1])
+        yield (
+            is_square and knots.SMALLEST_GRID <= shape[-1] <= knots.LARGEST_GRID,
+            f"densities must be a square table with {knots.SMALLEST_GRID} to {knots.LARGEST_GRID} rows, not {shape}.",
+        )
+        yield (
+            is_copula_density(self.densities),
+            "densities must not be negative, and each row and column must integrate to 1 over the knots. "
+            "Fit the data with jc.KernelEstimator() to get such a table.",
+        )
 
     def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
         return jnp.asarray(self.freedom, dtype)

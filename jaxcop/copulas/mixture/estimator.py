@@ -97,7 +97,7 @@ class MixtureEstimator(PairEstimator[Mixture]):
         self._families = tuple(family_named(name) for name, _ in pairs)
         self._turns = tuple(turn for _, turn in pairs)
         for family, turn in zip(self._families, self._turns, strict=True):
-            check_choice(turn, f"The rotation of {family.name}", ROTATIONS if family.rotatable() else (0,))
+            check_choice(turn, f"The rotation of {family.name}", ROTATIONS if family._rotatable() else (0,))
         check_choice(criterion, "criterion", (None, *CRITERIA))
         check_count(len(pairs), "The number of components", 1, 6 if criterion else 24)
         if not any(family.parameters for family in self._families):
@@ -130,7 +130,7 @@ class MixtureEstimator(PairEstimator[Mixture]):
         size = len(self._families)
         tau = sample_tau(sample)
         columns = tabulated_columns(sample)
-        turnable = np.array([family.rotatable() for family in self._families])
+        turnable = np.array([family._rotatable() for family in self._families])
         costs = np.array([len(family.parameters) + 1 for family in self._families], dtype)
         design = [part.astype(dtype) for part in starting_points(self._families, self.starts, bool(self.criterion))]
         negative = (tau < 0) & (self.rotations and bool(turnable.any()))
@@ -208,6 +208,6 @@ def _result(blank: Mixture, problem: Problem, optimum: Optimum) -> Fit:
     components = tuple(pair.with_values(own if len(own) else jnp.zeros(1, own.dtype)) for pair, own in parts)
     model = replace(blank, components=components, weights=weights / weights.sum())
     slots = model.slots(values.dtype)
-    at_bound = jnp.any(slots.used & model.on_bound(slots))
+    at_bound = jnp.any(slots.used & model._on_bound(slots))
     fit = Fit(model, optimum.value, problem.counts.sum(), status=status_of(optimum._replace(at_bound=at_bound)))
     return assemble(MixtureFit, **vars(fit), path=optimum.path)

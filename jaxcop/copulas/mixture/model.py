@@ -1,6 +1,6 @@
 """A weighted sum of pair-copulas."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Self, final
 
 import equinox as eqx
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from jaxcop.copulas.pair import PairCopula, Side
 from jaxcop.copulas.rows import evaluate
 from jaxcop.core.inputs import as_parameter
+from jaxcop.core.model import Requirement
 from jaxcop.core.module import assemble, holds_numbers, replace, show
 from jaxcop.core.slots import Slots
 from jaxcop.dependence.sample import Sample
@@ -73,7 +74,7 @@ class Mixture(PairCopula):
 
     def responsibilities(self, u: ArrayLike) -> Array:
         """Give, for each point, the probability that it came from each component, along a last axis."""
-        return evaluate(self, Mixture._responsibilities, self.read_points(u))
+        return evaluate(self, Mixture._responsibilities, self._read_points(u))
 
     def flip(self) -> Self:
         return replace(self, components=tuple(component.flip() for component in self.components))
@@ -89,8 +90,13 @@ class Mixture(PairCopula):
         """Give the weights over their sum, which an optimiser's steps move away from 1."""
         return self.weights / jnp.sum(self.weights)
 
-    def is_valid(self) -> Array:
-        return super().is_valid() & jnp.all(self.weights >= 0)
+    def requirements(self) -> Iterator[Requirement]:
+        yield self.weights.shape[-1:] == (len(self.components),), "A mixture needs one weight for each component."
+        yield (
+            (self.weights >= 0).all(axis=-1) & (self.weights.sum(axis=-1) > 0),
+            "A mixture's weights must not be negative.",
+        )
+        yield from super().requirements()
 
     def _average(self, function: Callable[[PairCopula], Tree]) -> Tree:
         def weighted(*parts: Array) -> Array | int:
@@ -114,8 +120,8 @@ class Mixture(PairCopula):
     def pair_cdf(self, u: Probability, v: Probability) -> Array:
         return self._average(lambda component: component.pair_cdf(u, v))
 
-    def quick_cdf(self, u: Probability, v: Probability) -> Array:
-        return self._average(lambda component: component.quick_cdf(u, v))
+    def _quick_cdf(self, u: Probability, v: Probability) -> Array:
+        return self._average(lambda component: component._quick_cdf(u, v))
 
     def compute_rho(self, dtype: DTypeLike) -> Array:
         return self._average(lambda component: component.compute_rho(dtype))
@@ -159,8 +165,8 @@ class Mixture(PairCopula):
         added = data.if_complete(self.penalty / data.nobs * sum(alone))
         return logliks + (added - lax.stop_gradient(added))
 
-    def unconstrained(self, on: bool = True) -> Self:
-        return replace(super().unconstrained(on), relative=on)
+    def _unconstrained(self, on: bool = True) -> Self:
+        return replace(super()._unconstrained(on), relative=on)
 
     def slot_names(self) -> list[str]:
         kept = np.flatnonzero(self.kept)
@@ -168,9 +174,9 @@ class Mixture(PairCopula):
         names = [f"{name}[{i}]" for i, k in enumerate(kept) for name in self.components[k].slot_names()]
         return names + [f"weight[{i}]" for i, k in enumerate(kept) if not implied[k]]
 
-    def compacted(self) -> Self:
+    def _compacted(self) -> Self:
         kept = np.flatnonzero(self.kept)
-        components = tuple(self.components[k].compacted() for k in kept)
+        components = tuple(self.components[k]._compacted() for k in kept)
         return assemble(type(self), components=components, weights=library(self.weights).asarray(self.weights)[kept])
 
 

@@ -16,7 +16,7 @@ def starting_points(families: Sequence[type[Family]], starts: int, subsets: bool
     which component takes up a small cluster of rows. With ``subsets``, every subset gets its share of these.
     """
     size = len(families)
-    two_sided = [k for k, family in enumerate(families) if family.parameters and not family.rotatable()]
+    two_sided = [k for k, family in enumerate(families) if family.parameters and not family._rotatable()]
     movable = [k for k, family in enumerate(families) if family.parameters]
     outliers = [(k, -0.6) for k in two_sided] + [(k, 0.9) for k in movable] + [(k, 0.05) for k in movable]
     design = [(np.ones(size), np.full(size, np.nan))]

@@ -1,7 +1,7 @@
 """Archimedean copulas ``C(u) = psi(sum_j t(u_j))`` of any dimension, with t kept as its logarithm."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import ClassVar, Self, final
 
 import equinox as eqx
@@ -19,13 +19,13 @@ from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.frank import Frank
 from jaxcop.copulas.parametric.gumbel import Gumbel
 from jaxcop.core.inputs import as_parameter
+from jaxcop.core.model import Requirement, enforce
 from jaxcop.core.module import replace, show
 from jaxcop.core.slots import Slots
 from jaxcop.numerics.elementary import at_most, eps, expm1, log, log1mexp, log_expm1, logaddexp, softplus, tiny
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.roots import increasing_root
 from jaxcop.runtime.messages import check_count
-from jaxcop.runtime.tracing import is_concrete
 
 Slope = Callable[[int | Array, Array], Array]
 """From k and log t, the log of the size of psi's k-th derivative."""
@@ -41,15 +41,9 @@ class Archimedean(Multivariate):
     size: int = eqx.field(static=True)
 
     def __init__(self, theta: ArrayLike, dim: int) -> None:
-        theta = as_parameter(theta, "theta")
+        self.theta = as_parameter(theta, "theta")
         self.size = check_count(dim, "dim", 2, 1000)
-        valid = (theta >= self.independent_at) & (theta < np.inf)
-        if is_concrete(theta) and not valid:
-            raise ValueError(
-                f"{type(self).__name__}'s theta must be at least {self.independent_at:g}, not {theta}. "
-                "For negative dependence use a pair-copula or a vine."
-            )
-        self.theta = theta if is_concrete(theta) else jnp.where(valid, theta, jnp.nan)
+        enforce(self)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -79,7 +73,7 @@ class Archimedean(Multivariate):
         )
 
     def _pair(self, i: int | Array, j: int | Array) -> PairCopula:
-        return self.family.unchecked([self.theta])
+        return self.family._unchecked([self.theta])
 
     def log_density(self, u: Probability) -> Array:
         logs = self._log_generator(u)
@@ -120,8 +114,13 @@ class Archimedean(Multivariate):
         later = lax.scan(step, self._log_generator(points[0]), (jnp.arange(1, self.dim), points.signed[1:]))[1]
         return Probability(jnp.concatenate([points.signed[:1], later]))
 
-    def is_valid(self) -> Array:
-        return self.theta >= self.independent_at
+    def requirements(self) -> Iterator[Requirement]:
+        yield self.size in range(2, 1001), "The dimension is out of range."
+        yield (
+            (self.theta >= self.independent_at) & (self.theta < np.inf),
+            f"{type(self).__name__}'s theta must be at least {self.independent_at:g}, not {show(self.theta)}. "
+            "For negative dependence use a pair-copula or a vine.",
+        )
 
     def slots(self, dtype: DTypeLike) -> Slots:
         slots = self._pair(0, 1).slots(dtype)

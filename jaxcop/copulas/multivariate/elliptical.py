@@ -1,6 +1,7 @@
 """Gaussian and Student t copulas of any dimension."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from functools import cache
 from typing import Self, final
 
@@ -15,8 +16,9 @@ from numpy.typing import ArrayLike
 from jaxcop.copulas.multivariate.base import Multivariate
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.gaussian import Gaussian
-from jaxcop.copulas.parametric.student import StudentT
+from jaxcop.copulas.parametric.student import DEGREES_OF_FREEDOM, StudentT
 from jaxcop.core.inputs import as_parameter
+from jaxcop.core.model import Requirement, enforce
 from jaxcop.core.module import replace, show
 from jaxcop.core.slots import Slots
 from jaxcop.numerics import student
@@ -28,6 +30,8 @@ from jaxcop.numerics.random import sobol_points
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.tracing import is_concrete
 
+_ROUNDING = 1e-5
+
 
 class Elliptical(Multivariate):
     """The cdf is Genz's integral: a product rule up to 4 variables (error near 1e-8), then Sobol points (1e-4)."""
@@ -37,6 +41,14 @@ class Elliptical(Multivariate):
     @property
     def dim(self) -> int:
         return np.shape(self.corr)[-1]
+
+    def requirements(self) -> Iterator[Requirement]:
+        diagonal = self.corr.diagonal(axis1=-2, axis2=-1)
+        yield (
+            abs(diagonal - 1).max(axis=-1) < _ROUNDING,
+            "corr must have ones on its diagonal. Scale a covariance matrix first.",
+        )
+        yield from matrix_requirements(self.corr, "corr")
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -85,7 +97,7 @@ class Elliptical(Multivariate):
         y = lax.scan(step, 0 * w.signed[0], (jnp.arange(self.dim, dtype=w.signed.dtype), w.signed))[1]
         return self._probability(matmul(factor, y), 0, 0)
 
-    def from_noise_given(self, w: Probability, held: Array) -> Probability:
+    def _from_noise_given(self, w: Probability, held: Array) -> Probability:
         order = jnp.argsort(~held, stable=True)
         factor = lower_factor(self.corr[order][:, order])
 
@@ -138,13 +150,14 @@ class MultivariateGaussian(Elliptical):
     """It is the copula of a normal distribution with the correlation matrix ``corr``."""
 
     def __init__(self, corr: ArrayLike) -> None:
-        self.corr = _as_correlation(corr)
+        self.corr = as_parameter(corr, "corr", 2)
+        enforce(self)
 
     def __repr__(self) -> str:
         return f"MultivariateGaussian(corr={show(self.corr)})"
 
     def _pair(self, i: int | Array, j: int | Array) -> PairCopula:
-        return Gaussian.unchecked([self.corr[..., i, j]])
+        return Gaussian._unchecked([self.corr[..., i, j]])
 
     def _standard(self, u: Probability, earlier: Array | int, squares: Array | int) -> Array:
         return u.normal_score
@@ -168,7 +181,9 @@ class MultivariateStudentT(Elliptical):
     df: Array
 
     def __init__(self, corr: ArrayLike, df: ArrayLike) -> None:
-        self.corr, self.df = _as_correlation(corr), StudentT(0.0, df).df  # type: ignore[arg-type]
+        self.corr = as_parameter(corr, "corr", 2)
+        self.df = as_parameter(df, "df")
+        enforce(self)
         if is_concrete(self.df) and self.df + self.dim > 513:
             raise ValueError(f"With {self.dim} variables df can be at most {513 - self.dim}. Use MultivariateGaussian.")
 
@@ -176,7 +191,7 @@ class MultivariateStudentT(Elliptical):
         return f"MultivariateStudentT(corr={show(self.corr)}, df={show(self.df)})"
 
     def _pair(self, i: int | Array, j: int | Array) -> PairCopula:
-        return StudentT.unchecked([self.corr[..., i, j], self.df])
+        return StudentT._unchecked([self.corr[..., i, j], self.df])
 
     # Coordinates are t / sqrt(df). Each earlier one adds a degree of freedom.
 
@@ -201,8 +216,9 @@ class MultivariateStudentT(Elliptical):
         kernels = 0.5 * (df + 1) * logs.sum(axis=0) - 0.5 * (df + dim) * (shift + log(form))
         return constant - half_log_determinant + kernels, x * jnp.sqrt((df + dim) / form)[None]
 
-    def is_valid(self) -> Array:
-        return self._pair(0, 1).is_valid()
+    def requirements(self) -> Iterator[Requirement]:
+        yield DEGREES_OF_FREEDOM.admits(self.df), f"df must lie in {DEGREES_OF_FREEDOM.interval}, not {show(self.df)}."
+        yield from super().requirements()
 
     def slots(self, dtype: DTypeLike) -> Slots:
         own = Slots(*(column[1:] for column in self._pair(0, 1).slots(dtype)))
@@ -215,20 +231,18 @@ class MultivariateStudentT(Elliptical):
         return [*super().slot_names(), "df"]
 
 
-def _as_correlation(matrix: ArrayLike) -> Array:
-    corr = as_parameter(matrix, "corr", 2)
-    if corr.shape[0] != corr.shape[1] or len(corr) < 2:
-        raise ValueError(f"corr must be a square matrix of at least 2 variables, not shape {corr.shape}.")
-    shaped = (abs(corr - corr.T).max() < 1e-6) & (abs(corr.diagonal() - 1).max() < 1e-6)
-    if not is_concrete(corr):
-        return jnp.where(shaped, corr, jnp.nan)
-    if not shaped:
-        raise ValueError("corr must be symmetric with ones on its diagonal. Scale a covariance matrix first.")
-    if (lowest := np.linalg.eigvalsh(corr)[0]) <= 0:
-        raise ValueError(
-            f"corr must be positive definite, but has the eigenvalue {lowest:.3g}. Shrink it towards the identity."
-        )
-    return corr
+def matrix_requirements(matrix: Array, name: str) -> Iterator[Requirement]:
+    """Under a trace, a matrix that is not positive definite gives NaN by itself."""
+    size = matrix.shape[-1]
+    yield (
+        matrix.shape[-2] == size >= 2,
+        f"{name} must be a square matrix of at least 2 variables, not shape {matrix.shape}.",
+    )
+    yield abs(matrix - matrix.swapaxes(-1, -2)).max(axis=(-2, -1)) < _ROUNDING, f"{name} must be symmetric."
+    if is_concrete(matrix):
+        lowest = np.linalg.eigvalsh(np.nan_to_num(np.asarray(matrix, float)))[..., 0]
+        fault = f"{name} must be positive definite, but has the eigenvalue {np.min(lowest):.3g}."
+        yield lowest > 0, f"{fault} Shrink it towards the identity."
 
 
 @cache

@@ -58,7 +58,7 @@ class BB6(Family):
         return from_log_generator(self.theta, log_x + log_expm1(self.delta * rise) / self.delta)
 
     def base_tau(self) -> Array:
-        return 1 - (1 - Joe.unchecked([self.theta]).base_tau()) / self.delta
+        return 1 - (1 - Joe._unchecked([self.theta]).base_tau()) / self.delta
 
     def base_tails(self) -> tuple[float, Array]:
         return 0.0, upper_tail(self.theta * self.delta)

@@ -70,7 +70,7 @@ class ParametricEstimator(PairEstimator[PairCopula]):
         self.criterion = criterion
         self.method = method
         self.rotations = bool(rotations)
-        unidentified = [f.name for f in self.families if f.parameters and not f.identified_by_tau()]
+        unidentified = [f.name for f in self.families if f.parameters and not f._identified_by_tau()]
         if method == "itau" and unidentified:
             raise ValueError(f'Tau does not identify {", ".join(unidentified)}. Leave them out, or use method="mle".')
 
@@ -117,6 +117,6 @@ class ParametricEstimator(PairEstimator[PairCopula]):
     def _candidates(self) -> np.ndarray:
         rows = []
         for index, family in enumerate(self.families):
-            turns = self.rotations and family.rotatable()
+            turns = self.rotations and family._rotatable()
             rows += [(index, turns, survival, len(family.parameters)) for survival in range(1 + turns)]
         return np.array(rows, np.int32)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from jaxcop.copulas.pair import PairCopula, Side
 from jaxcop.copulas.parametric.rotation import ROTATIONS, Rotated, mirrored
 from jaxcop.core.inputs import as_parameter
-from jaxcop.core.model import Parametric, Record, dtype_of
+from jaxcop.core.model import Parametric, Record, Requirement, dtype_of
 from jaxcop.core.module import assemble, replace, show
 from jaxcop.core.slots import Parameter
 from jaxcop.numerics.elementary import at_least, at_most
@@ -36,6 +36,21 @@ class Family(Rotated, Parametric):
     take each argument as a `Probability`, which offers ``.value``, ``.log``, ``.complement`` and ``.normal_score``.
     """
 
+    _hooks: ClassVar[tuple[str, ...]] = (
+        "turn",
+        "start",
+        "invert_tau",
+        "transposed_if",
+        "base_cdf",
+        "base_hfunc",
+        "base_logpdf",
+        "base_hinv",
+        "base_tau",
+        "base_rho",
+        "base_tails",
+        "base_corners",
+    )
+
     name: ClassVar[str]
     parameters: ClassVar[tuple[Parameter, ...]]
 
@@ -44,7 +59,7 @@ class Family(Rotated, Parametric):
         return eqx.field(static=True, default=0)
 
     def __new__(cls, *values: object, **named: object) -> Self:
-        if "rotation" in named and not cls.rotatable():
+        if "rotation" in named and not cls._rotatable():
             raise ValueError(
                 f"A {cls.__name__} copula cannot be rotated, so leave rotation out. "
                 "The Gaussian, Student and Frank copulas take a negative parameter for negative dependence."
@@ -52,21 +67,26 @@ class Family(Rotated, Parametric):
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
-        if self.rotatable():
+        if self._rotatable():
             check_choice(self._turn, "rotation", ROTATIONS)
             object.__setattr__(self, "rotation", int(self._turn))
         super().__post_init__()
 
-    def _mend(self, parameter: Parameter, value: float) -> str:
-        negative = self.rotatable() and value < parameter.limits[0]
-        return " For negative dependence use rotation=90 or 270." if negative else ""
+    def _mend(self, parameter: Parameter) -> str:
+        value = getattr(self, parameter.name)
+        is_negative = self._rotatable() and is_concrete(value) and np.any(value < parameter.limits[0])
+        return " For negative dependence use rotation=90 or 270." if is_negative else ""
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield self._turn in ROTATIONS, f"The rotation must be one of {ROTATIONS}, not {self._turn}."
+        yield from super().requirements()
 
     def base_cdf(self, u: Probability, v: Probability) -> Array:
         if type(self).base_hfunc is Family.base_hfunc:
             raise NotImplementedError(f"{type(self).__name__} must define base_cdf, or base_hfunc.")
         return PairCopula.pair_cdf(self._turned(0), u, v)
 
-    def base_quick_cdf(self, u: Probability, v: Probability) -> Array:
+    def _base_quick_cdf(self, u: Probability, v: Probability) -> Array:
         """Give the cdf where only its absolute error matters."""
         return self.base_cdf(*map(Probability, jnp.broadcast_arrays(u.signed, v.signed)))
 
@@ -114,7 +134,7 @@ class Family(Rotated, Parametric):
         box = cls.parameters[0].box
         guess = sum(box) / 2 if cls.start.__func__ is Family.start.__func__ else cls.start(tau)[0]  # type: ignore[attr-defined]
         bracket = (max(low, -1e9), min(high, 1e9))
-        root = increasing_root(lambda x: cls.unchecked([x]).base_tau() - tau, guess + 0 * tau, bracket)
+        root = increasing_root(lambda x: cls._unchecked([x]).base_tau() - tau, guess + 0 * tau, bracket)
         return [at_most(at_least(root, bracket[0]), bracket[1])]
 
     @classmethod
@@ -130,15 +150,15 @@ class Family(Rotated, Parametric):
         (Clayton(theta=2, rotation=90), StudentT(rho=0.707107, df=4))
         """
         names = [parameter.name for parameter in cls.parameters]
-        if not cls.identified_by_tau() or set(others) != set(names[1:]):
-            mend = f"Give {', '.join(names[1:])} too." if cls.identified_by_tau() else "Give its parameters instead."
+        if not cls._identified_by_tau() or set(others) != set(names[1:]):
+            mend = f"Give {', '.join(names[1:])} too." if cls._identified_by_tau() else "Give its parameters instead."
             raise ValueError(f"Kendall's tau alone does not identify a {cls.__name__} copula. {mend}")
         tau = as_parameter(tau, "tau")
         if rotation is None:
-            rotation = 90 if cls.rotatable() and is_concrete(tau) and tau < 0 else 0
+            rotation = 90 if cls._rotatable() and is_concrete(tau) and tau < 0 else 0
         base = -tau if rotation in (90, 270) else tau
-        if is_concrete(tau) and not (abs(tau) < 1 and (base >= 0 or not cls.rotatable())):
-            reach = "(-1, 1)" if not cls.rotatable() else "(-1, 0]" if rotation in (90, 270) else "[0, 1)"
+        if is_concrete(tau) and not (abs(tau) < 1 and (base >= 0 or not cls._rotatable())):
+            reach = "(-1, 1)" if not cls._rotatable() else "(-1, 0]" if rotation in (90, 270) else "[0, 1)"
             raise ValueError(f"tau of a {cls.__name__} copula with rotation {rotation} lies in {reach}, not {tau}.")
         first, reached = _inverted(cls, base if is_concrete(tau) else base.astype(default_float()))
         if is_concrete(reached) and not reached:
@@ -147,22 +167,22 @@ class Family(Rotated, Parametric):
         return cls(**fields, **({"rotation": rotation} if rotation else {}))  # type: ignore[arg-type]
 
     @classmethod
-    def identified_by_tau(cls) -> bool:
+    def _identified_by_tau(cls) -> bool:
         """Tell whether tau alone determines the first parameter."""
         return len(cls.parameters) == 1
 
     @classmethod
-    def rotatable(cls) -> bool:
+    def _rotatable(cls) -> bool:
         return any(field.name == "rotation" for field in dataclasses.fields(cls))
 
     @classmethod
-    def unchecked(cls, values: Sequence[Array | float] | Array, rotation: int = 0) -> Self:
+    def _unchecked(cls, values: Sequence[Array | float] | Array, rotation: int = 0) -> Self:
         """Make a member without the constructor's checks. Its parameters may have a value for each row."""
         named = {parameter.name: values[i] for i, parameter in enumerate(cls.parameters)}
         return assemble(cls, **named)._turned(rotation)
 
     @property
-    def family_labels(self) -> Record:
+    def _family_labels(self) -> Record:
         return {"family": self.name, "rotation": self.rotation}
 
     def flip(self) -> Self:
@@ -178,7 +198,7 @@ class Family(Rotated, Parametric):
         return f"{type(self).__name__}({', '.join(parts + ([f'rotation={self._turn}'] if self._turn else []))})"
 
     def _turned(self, rotation: int | Array) -> Self:
-        return replace(self, rotation=rotation) if self.rotatable() else self
+        return replace(self, rotation=rotation) if self._rotatable() else self
 
     def _on_family(self, function: "Callable[[Family], Tree]") -> Tree:
         return function(self)
@@ -200,4 +220,4 @@ def _derivative(function: Callable[[Probability], Array], at: Probability) -> Ar
 @compiled("family")
 def _inverted(family: type[Family], tau: Array) -> tuple[Array, Array]:
     values = family.invert_tau(tau)
-    return jnp.asarray(values[0]), jnp.abs(family.unchecked(cast(values, tau.dtype)).base_tau() - tau) < 1e-4
+    return jnp.asarray(values[0]), jnp.abs(family._unchecked(cast(values, tau.dtype)).base_tau() - tau) < 1e-4

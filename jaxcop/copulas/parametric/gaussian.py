@@ -31,7 +31,7 @@ class Gaussian(Family):
         rest = (1 - self.rho) * (1 + self.rho)
         return 0.5 * (y * y - (y - self.rho * x) ** 2 * reciprocal(rest) - log1p(self.rho) - log1p(-self.rho))
 
-    def base_quick_cdf(self, u: Probability, v: Probability) -> Array:
+    def _base_quick_cdf(self, u: Probability, v: Probability) -> Array:
         return normal_copula_cdf(u, v, self.rho)
 
     def base_hfunc(self, given: Probability, other: Probability) -> Probability:

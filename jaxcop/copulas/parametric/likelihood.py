@@ -31,8 +31,8 @@ def search_logpdf(family: type[Family], u: Column, v: Column, *x: Array) -> Arra
         -1 / value if parameter.reciprocal else value for parameter, value in zip(family.parameters, x, strict=True)
     ]
     if isinstance(u, Probability) and isinstance(v, Probability):
-        return family.unchecked(values).base_logpdf(u, v)
-    return mean_log_density(family.unchecked(values), u, v) if values else jnp.zeros_like(u.width)
+        return family._unchecked(values).base_logpdf(u, v)
+    return mean_log_density(family._unchecked(values), u, v) if values else jnp.zeros_like(u.width)
 
 
 def search_terms(family: type[Family], u: Column, v: Column, x: Sequence[Array]) -> list[Array]:
@@ -49,7 +49,7 @@ def starting_values(families: Sequence[type[Family]], index: Array, tau: Array, 
     """Give padded parameters of one family for the tau of the unrotated data."""
 
     def padded(family: type[Family]) -> Array:
-        reachable = jnp.maximum(tau, 0) if family.rotatable() else tau
+        reachable = jnp.maximum(tau, 0) if family._rotatable() else tau
         values = (
             family.invert_tau(reachable)
             if exact and family.parameters
@@ -93,7 +93,7 @@ def fit_candidate(
         give_up_below=give_up_below,
     )
     values = jnp.clip(search_scale(optimum.x, reciprocal), lower, upper)
-    one_sided = jnp.asarray([family.rotatable() for family in families])[index]
+    one_sided = jnp.asarray([family._rotatable() for family in families])[index]
     status = flagged(status_of(optimum), invert_tau & one_sided & (tau < 0), Status.AT_BOUND)
     return Fit(replace(candidate, values=values), optimum.value, jnp.sum(weights), count, status)
 

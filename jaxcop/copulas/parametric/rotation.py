@@ -25,7 +25,7 @@ class Formulas(Protocol):
 
     def base_logpdf(self, u: Probability, v: Probability) -> Array: ...
     def base_cdf(self, u: Probability, v: Probability) -> Array: ...
-    def base_quick_cdf(self, u: Probability, v: Probability) -> Array: ...
+    def _base_quick_cdf(self, u: Probability, v: Probability) -> Array: ...
     def base_hfunc(self, given: Probability, other: Probability) -> Probability: ...
     def base_hinv(self, given: Probability, q: Probability) -> Probability: ...
     def base_tau(self) -> Array | float: ...
@@ -98,11 +98,11 @@ class Rotated(PairCopula):
         cancelled = (first | second) & (cdf < eps(base.dtype) ** 0.3 * base)
         return rarely(jnp.any(cancelled), lambda: jnp.where(cancelled, PairCopula.pair_cdf(self, u, v), cdf), cdf)
 
-    def quick_cdf(self, u: Probability, v: Probability) -> Array:
+    def _quick_cdf(self, u: Probability, v: Probability) -> Array:
         if isinstance(self._turn, int) and not self._turn:
-            return self._on_family(lambda family: family.base_quick_cdf(u, v))
+            return self._on_family(lambda family: family._base_quick_cdf(u, v))
         arguments = unrotated(u, v, self._turn)
-        return self._turned_cdf(self._on_family(lambda family: family.base_quick_cdf(*arguments)), u, v)
+        return self._turned_cdf(self._on_family(lambda family: family._base_quick_cdf(*arguments)), u, v)
 
     def _turned_cdf(self, base: Array, u: Probability, v: Probability) -> Array:
         first, second = reflections(self._turn)

@@ -1,7 +1,7 @@
 """A pair-copula whose family and rotation are data, so that one compiled program serves every choice."""
 
-from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Self, final
 
 import equinox as eqx
@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.catalogue import FamilyName, family_named
 from jaxcop.copulas.parametric.family import Family, boxes
-from jaxcop.copulas.parametric.rotation import Rotated, mirrored
-from jaxcop.core.model import dtype_of
+from jaxcop.copulas.parametric.rotation import ROTATIONS, Rotated, mirrored
+from jaxcop.core.model import Requirement, dtype_of, is_among, required_where
 from jaxcop.core.module import holds_numbers, replace, show
 from jaxcop.core.slots import Slots
 from jaxcop.runtime.tracing import Tree, host, is_concrete, library, pad_rows, poisoned
@@ -80,18 +80,18 @@ class SelectedPair(Rotated):
             # Under vmap every branch runs, and another family's values would hold a root search for its whole cap.
             family = self.families[i]
             harmless = pad_rows(np.array([p.harmless for p in family.parameters], values.dtype), len(values), 0)
-            return function(family.unchecked(jnp.where(self.index == i, values, harmless)))
+            return function(family._unchecked(jnp.where(self.index == i, values, harmless)))
 
         # Without the checkpoints, a gradient would fill in the intermediates of every branch that is not taken.
         branches = [jax.checkpoint(partial(branch, i)) for i in range(len(self.families))]
         return poisoned(lax.switch(self.index, branches, self.values), jnp.isnan(self.values[0]))
 
-    def compacted(self) -> PairCopula:
+    def _compacted(self) -> PairCopula:
         family = self.families[int(self.index)]
         values = library(self.values).asarray(self.values)
         if is_concrete(values) and np.isnan(values[0]) and not family.parameters:
             return self  # plain independence would hide the failure
-        return family.unchecked([library(value).array(value) for value in values], int(self.rotation))
+        return family._unchecked([library(value).array(value) for value in values], int(self.rotation))
 
     def slots(self, dtype: DTypeLike) -> Slots:
         lower, upper, reciprocal = boxes(self.families, len(self.values), dtype)
@@ -100,12 +100,17 @@ class SelectedPair(Rotated):
     def with_values(self, values: Array) -> Self:
         return replace(self, values=values)
 
-    def is_valid(self) -> Array:
-        each = [(self.index != k) | family.unchecked(self.values).is_valid() for k, family in enumerate(self.families)]
-        return reduce(jnp.logical_and, each)
+    def requirements(self) -> Iterator[Requirement]:
+        yield np.shape(self.values) == (*np.shape(self.index), width_of(self.families)), "A pair has the wrong shape."
+        if is_concrete(self):
+            yield is_among(self.index, range(len(self.families))), "A family's number is out of range."
+            yield is_among(self.rotation, ROTATIONS), "A rotation is out of range."
+        values = library(self).moveaxis(library(self).asarray(self.values), -1, 0)
+        for k, family in enumerate(self.families):
+            yield from required_where(self.index == k, family._unchecked(values))
 
     def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
-        return jnp.stack([family.unchecked(self.values).count_parameters(dtype) for family in self.families])[
+        return jnp.stack([family._unchecked(self.values).count_parameters(dtype) for family in self.families])[
             self.index
         ]
 
@@ -114,8 +119,8 @@ class SelectedPair(Rotated):
 
     def __repr__(self) -> str:
         readable = holds_numbers(self.index, self.rotation, kinds="i") and holds_numbers(self.values)
-        if readable and not self.batch_shape and self.compacted() is not self:
-            return repr(self.compacted())
+        if readable and not self.batch_shape and self._compacted() is not self:
+            return repr(self._compacted())
         return f"SelectedPair({' | '.join(family.name for family in self.families)}, values={show(self.values)})"
 
 
@@ -129,7 +134,7 @@ def pair_from_tau(family: FamilyName, tau: ArrayLike, **others: ArrayLike) -> Pa
     (Clayton(theta=2, rotation=90), Clayton(theta=2))
     """
     kind = family_named(family)
-    if is_concrete(tau) or not kind.rotatable():
+    if is_concrete(tau) or not kind._rotatable():
         return kind.from_tau(tau, None, **others)
     signed = jnp.asarray(tau)
     plain = kind.from_tau(jnp.abs(signed), None, **others)

@@ -46,7 +46,7 @@ class StudentT(Family):
         constant = -2 * student.log_peak_ratio(df) - 0.5 * log(rest)
         return constant + 0.5 * (df + 1) * (log_a + log_b) - 0.5 * (df + 2) * log_form
 
-    def base_quick_cdf(self, u: Probability, v: Probability) -> Array:
+    def _base_quick_cdf(self, u: Probability, v: Probability) -> Array:
         return student_copula_cdf(u, v, self.rho, self.df)
 
     def base_hfunc(self, given: Probability, other: Probability) -> Probability:
@@ -79,7 +79,7 @@ class StudentT(Family):
         return cls.invert_tau(tau)
 
     @classmethod
-    def identified_by_tau(cls) -> bool:
+    def _identified_by_tau(cls) -> bool:
         return True
 
     @property

@@ -74,7 +74,7 @@ def _result(observed: Array, null: Array, asymptotic: Array | None = None) -> Te
 
 def _on_cdf(model: Copula, data: Sample) -> Array:
     u = data.columns.upper.value.T
-    return jnp.sum((share_below(u.T, u.T) - model.rough_cdf(u)) ** 2)
+    return jnp.sum((share_below(u.T, u.T) - model._rough_cdf(u)) ** 2)
 
 
 def _points_at_once() -> int:

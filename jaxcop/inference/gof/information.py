@@ -62,7 +62,7 @@ def white(
 
 def _discrepancy(index: Array, model: Copula, data: Sample) -> Array:
     used = model.slots(data.dtype).used[index]
-    of_slot = partial(equation, model.derivatives_at(data), data.row_weights, None, stage=jnp.int32(-1))
+    of_slot = partial(equation, model._derivatives_at(data), data.row_weights, None, stage=jnp.int32(-1))
     scores, slopes, _ = each(of_slot, index, width=EQUATIONS_AT_ONCE)
     products = matmul(scores, scores.T)
     scale = jnp.where(used, lax.rsqrt(jnp.diagonal(products) + 1e-12), 0)

@@ -90,7 +90,7 @@ def transformed(model: Copula, data: Sample) -> Probability:
     if data.is_plain:
         return model.to_independent(data.u)
     share = uniforms(jax.random.key(0), jnp.arange(data.rows), model.dim, data.dtype)
-    return model.spans_to_independent(data.spans).at(share.value, share.complement.value)
+    return model._spans_to_independent(data.spans).at(share.value, share.complement.value)
 
 
 def _measure(statistic: Statistic, model: Copula, number: Array, sample: Sample, fit: Fit | None) -> Array:

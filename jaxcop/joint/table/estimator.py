@@ -111,7 +111,7 @@ class DistributionEstimator(HostEstimator):
             fit = self._copula_fit(margins, x, counts, frame.columns)
         if not isinstance(fit.model, Copula):
             raise ValueError(f"copula must fit a copula, and {self.copula!r} does not.")
-        copula = fit.model if isinstance(fit.model, Vine) else fit.model.bare()
+        copula = fit.model if isinstance(fit.model, Vine) else fit.model._bare()
         model = TableDistribution(copula, tuple(margins), tuple(layout))
         count = fit.n_parameters + sum(margin.freedom for margin in margins)
         return Fit(model, _loglik(model, fit, x, counts), fit.nobs, count, fit.status_code)

@@ -3,6 +3,7 @@
 Concrete values are worked in NumPy, in float64 and without compiling, and traced ones in JAX.
 """
 
+from collections.abc import Iterator
 from types import ModuleType
 from typing import NamedTuple, final
 
@@ -12,10 +13,11 @@ import numpy as np
 import scipy.special
 from jax import Array
 
+from jaxcop.core.model import Requirement
 from jaxcop.distributions.base import Distribution
 from jaxcop.numerics.normal import LOG_SQRT_2PI
 from jaxcop.numerics.probability import Probability
-from jaxcop.runtime.tracing import host, library
+from jaxcop.runtime.tracing import host, is_concrete, library
 
 NEAREST_END = 1e-15
 """A point's cdf is kept this far from 0 and 1."""
@@ -123,6 +125,16 @@ class Margin(Distribution):
     @property
     def wide_values(self) -> np.ndarray:
         return self.atoms if self.wide is None else self.wide
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield self.atoms.shape == self.masses.shape and len(self.table) == 3, "A margin is cut short."
+        if is_concrete(self):
+            yield bool(np.all(np.diff(self.table[:2]) > 0)), "A margin's table does not increase."
+            yield bool(np.all(np.diff(self.atoms) > 0)), "A margin's atoms are out of order."
+            yield (
+                bool(np.all(self.masses >= 0) and self.masses.sum() < 1 + 1e-5),
+                "An atom's probability is outside [0, 1].",
+            )
 
     def cdf(self, x: Array) -> Probability:
         return self._probability(x, "right")

@@ -1,7 +1,7 @@
 """A copula with a margin for each column of a table."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Self, final
+from typing import TYPE_CHECKING, Any, final
 
 import jax
 import numpy as np
@@ -13,10 +13,9 @@ from scipy import special
 from jaxcop.copulas.base import Copula
 from jaxcop.core.inputs import Labels, Seed, as_key, check_finite, position
 from jaxcop.core.intervals import Intervals
-from jaxcop.core.model import Model
-from jaxcop.core.module import replace
-from jaxcop.core.slots import Slots
+from jaxcop.core.model import Requirement
 from jaxcop.core.summary import Summary
+from jaxcop.joint.base import Joint
 from jaxcop.joint.table.columns import Column, as_frame, numbers_of
 from jaxcop.joint.table.conditional import Pieces
 from jaxcop.joint.table.margin import NEAREST_END, Margin
@@ -29,7 +28,7 @@ _POINTS_AT_ONCE = 2**18
 
 
 @final
-class TableDistribution(Model):
+class TableDistribution(Joint):
     """It is the joint law of a table's columns, on their own scales. Get one from `DistributionEstimator`.
 
     Its methods take and give DataFrames. `sample` and `logpdf` also work under ``jit``, ``vmap`` and ``grad``, on the
@@ -70,9 +69,9 @@ class TableDistribution(Model):
         xp = library(self, upper)
         if xp is np and np.isnan(upper).any():
             raise ValueError("The copula's fit failed, so there is nothing to draw. See fit.status.")
-        u = iter(((xp.asarray(upper, float if xp is np else None) + xp.asarray(lower)) / 2).T)
-        drawn = [own.quantile(next(u) if varies(own) else xp.full(n, 0.5)) for own in self.margins]
-        numbers = xp.stack(drawn, axis=1)
+        middles = ((xp.asarray(upper, float if xp is np else None) + xp.asarray(lower)) / 2).T
+        places = np.maximum(np.cumsum(list(map(varies, self.margins))) - 1, 0)  # a constant takes any
+        numbers = self._by_margin(Margin.quantile, middles[places]).T
         if gaps:
             chances = xp.asarray(jax.random.uniform(jax.random.fold_in(as_key(key), 1), numbers.shape))
             numbers = xp.where(chances < np.array([[column.gaps for column in self._layout]]), np.nan, numbers)
@@ -134,14 +133,9 @@ class TableDistribution(Model):
         means = np.concatenate([chances @ values for _, chances in self._conditional_chances(j, frame, pieces)])
         return pd.Series(column.restored(means).array if column.unit else means, frame.index, name=self.labels[j])
 
-    def slots(self, dtype: DTypeLike) -> Slots:
-        return self.copula.slots(dtype)
-
-    def with_values(self, values: Array) -> Self:
-        return replace(self, copula=self.copula.with_values(values))
-
-    def slot_names(self) -> list[str]:
-        return self.copula.slot_names()
+    def requirements(self) -> Iterator[Requirement]:
+        yield len(self.margins) == len(self._layout) and len(self._joined) == self.copula.dim, "A margin is missing."
+        yield from super().requirements()
 
     def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
         return self.copula.count_parameters(dtype) + sum(margin.freedom for margin in self.margins)

@@ -1,12 +1,14 @@
 """Margins that assume no family."""
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import special, stats
 from scipy.interpolate import PchipInterpolator
 
+from jaxcop.distributions.pareto import ParetoTail
 from jaxcop.joint.table.features import Bounds, Tally
 from jaxcop.joint.table.margin import FARTHEST_SCORE, Curve, Margin
-from jaxcop.runtime.tracing import host
+from jaxcop.runtime.compiling import compiled
+from jaxcop.runtime.tracing import default_float, host, pad_rows, padded_length
 
 _BINS = 1024
 _KNOTS_A_WIDTH = 5
@@ -105,13 +107,13 @@ def with_pareto_tails(margin: Margin, x: np.ndarray, only_heavy: bool = False) -
 
 
 def _pareto_fit(excess: np.ndarray) -> tuple[float, float]:
-    """Maximise the likelihood over the ratio of the index to the scale, which gives both in closed form."""
+    unit = np.median(excess)
+    descending = pad_rows(np.sort(excess / unit)[::-1], padded_length(len(excess) + 1, batch=False), 0)
+    tail = _fitted_tail(host(descending.astype(default_float())), host(np.int32(len(excess))), np.inf)
+    return float(tail.index), unit * float(tail.scale)
 
-    def index_at(log_ratio: float) -> float:
-        return float(np.log1p(np.exp(log_ratio) * excess / excess.mean()).mean())
 
-    best = optimize.minimize_scalar(lambda at: np.log(index_at(at)) - at + index_at(at), bounds=(-12, 15)).x
-    return index_at(best), index_at(best) * excess.mean() / np.exp(best)
+_fitted_tail = compiled("heaviest")(ParetoTail.of)
 
 
 def _with_upper_tail(curve: Curve, threshold: float, index: float, scale: float) -> Curve:

@@ -1,6 +1,7 @@
 """The GARCH model of one return series."""
 
-from typing import Literal, NamedTuple, Self, final
+from collections.abc import Iterator
+from typing import Literal, NamedTuple, Self, final, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from jaxcop.core.inputs import as_parameter
-from jaxcop.core.model import dtype_of
+from jaxcop.core.model import Requirement, enforce
 from jaxcop.core.module import assemble, replace, show
 from jaxcop.core.slots import Slots
 from jaxcop.distributions.base import Distribution
@@ -20,8 +21,7 @@ from jaxcop.margins.garch.linear import Mean, Variance
 from jaxcop.margins.process import Process, Series, with_innovation_names
 from jaxcop.numerics.elementary import eps
 from jaxcop.numerics.recurrence import lagged
-from jaxcop.runtime.messages import check_choice
-from jaxcop.runtime.tracing import is_concrete, library, pad_rows
+from jaxcop.runtime.tracing import library, pad_rows
 
 BOXES = {
     "mu": (-np.inf, np.inf),
@@ -35,6 +35,7 @@ BOXES = {
     "df": DF.box,
     "skew": SKEW.box,
 }
+_PER_LAG = ("alpha", "gamma", "beta")
 Start = Literal["backcast", "sample"]
 
 
@@ -89,7 +90,6 @@ class Garch(Process[GarchState]):
         start: Start = "backcast",
         law: Distribution | None = None,
     ) -> None:
-        check_choice(start, "start", ("backcast", "sample"))
         if skew is not None and df is None:
             raise ValueError("skew belongs to the skewed t distribution, so give df too.")
         if law is not None and (df is not None or not isinstance(law, Distribution)):
@@ -98,16 +98,10 @@ class Garch(Process[GarchState]):
         self.law = law
         for name, value in zip(BOXES, (mu, ar, ma, in_mean, omega, alpha, gamma, beta, df, skew), strict=True):
             if value is not None:
-                per_lag = name in ("alpha", "gamma", "beta")
-                low, high = BOXES[name]
+                per_lag = name in _PER_LAG
                 value = as_parameter(library(value).atleast_1d(value) if per_lag else value, name, int(per_lag))
-                if is_concrete(value) and not np.all((value >= low) & (value <= high) & np.isfinite(value)):
-                    raise ValueError(f"{name} must lie in [{low}, {high}], not {value}.")
             setattr(self, name, value)
-        if is_concrete(self) and np.any(self.response_to_falls < 0):
-            raise ValueError(
-                f"alpha + gamma is {self.response_to_falls}, so a fall could give a negative variance. Raise gamma."
-            )
+        enforce(self)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -125,11 +119,22 @@ class Garch(Process[GarchState]):
         alpha = library(self).asarray(self.alpha)[..., :lags]
         return pad_rows(alpha, lags, -1) + self.gamma
 
-    def is_valid(self) -> Array:
-        slots = self.slots(dtype_of(self))
-        slack = 1e3 * eps(slots.values.dtype) * (1 + jnp.abs(slots.values))
-        inside = (slots.values >= slots.lower - slack) & (slots.values <= slots.upper + slack)
-        return jnp.all(inside) & jnp.all(self.response_to_falls > -1e-6)
+    def requirements(self) -> Iterator[Requirement]:
+        yield self.start in get_args(Start), f"start must be one of {get_args(Start)}, not {self.start!r}."
+        for name, value in self.present.items():
+            low, high = BOXES[name]
+            slack = 1e3 * eps(value.dtype) * (1 + abs(value))
+            inside = (value + slack >= low) & (value - slack <= high) & (abs(value) < np.inf)
+            yield (
+                inside.all(axis=-1) if name in _PER_LAG else inside,
+                f"{name} must lie in [{low}, {high}], not {show(value)}.",
+            )
+        falls = self.response_to_falls
+        yield (
+            (falls > -1e-6).all(axis=-1),
+            f"alpha + gamma is {show(falls)}, so a fall could give a negative variance. Raise gamma.",
+        )
+        yield from super().requirements()
 
     @property
     def long_run_variance(self) -> Array:
@@ -226,13 +231,13 @@ class Garch(Process[GarchState]):
         ]
         return Slots.joined(parts if self.law is None else [*parts, self.law.slots(dtype)])
 
-    def on_bound(self, slots: Slots) -> Array:
+    def _on_bound(self, slots: Slots) -> Array:
         names = np.array([name.split("[")[0] for name in self.slot_names()])
         slack = 1e3 * eps(slots.values.dtype)
         integrated = np.isin(names, ("alpha", "gamma", "beta")) & (self.persistence > 1 - slack)
         ignores_falls = self.response_to_falls < slack
         one_sided = jnp.zeros(len(names), bool).at[np.flatnonzero(names == "gamma")].set(ignores_falls)
-        return super().on_bound(slots) | integrated | one_sided
+        return super()._on_bound(slots) | integrated | one_sided
 
     def with_values(self, values: Array) -> Self:
         present = self.present

@@ -110,7 +110,7 @@ class Held(NamedTuple):
         markets = np.arange(len(quantiles) + 1)
         medians = Probability.of(jnp.full((len(quantiles), len(markets)), 0.5, quantiles.dtype))
         u = held._in_place(medians, jnp.asarray(markets))
-        u = u if copula is None else copula.from_noise_given(u, held.marked)
+        u = u if copula is None else copula._from_noise_given(u, held.marked)
         centres = each(lambda law, u: law.quantile(u), today.innovations, u)
         reaches = shocks.reaches[None]
         times = jnp.ones_like(reaches) if isinstance(today.margins.innovation, Normal) else jnp.sqrt(reaches)
@@ -129,7 +129,7 @@ class Held(NamedTuple):
         return select(step == 0, self._in_place(own, markets), noise), shift
 
     def draw(self, copula: Copula, placed: Probability, step: Array) -> Probability:
-        return copula.from_noise_given(placed, self.marked & (step == 0))
+        return copula._from_noise_given(placed, self.marked & (step == 0))
 
     def _in_place(self, noise: Probability, markets: Int[Array, " paths"] | None) -> Probability:
         given = self.probabilities[:, None]
