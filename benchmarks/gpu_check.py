@@ -15,14 +15,14 @@ import numpy as np
 import jaxcop as jc
 from benchmarks.harness import CORES, stock_returns
 from benchmarks.launches import cost, measured_trips
-from jaxcop.risk.days import Day
-from jaxcop.risk.filtering import fit_margins
-from jaxcop.risk.history import History
-from jaxcop.risk.methods.base import Simulation, risk_of_day
-from jaxcop.risk.methods.garch import fit_copula
-from jaxcop.risk.methods.paths import Models, Paths
-from jaxcop.risk.schedule import Schedule
+from jaxcop.risk.days.history import History
+from jaxcop.risk.days.schedule import Schedule
+from jaxcop.risk.methods.contract import Simulation
+from jaxcop.risk.methods.garch import CopulaGarch
+from jaxcop.risk.methods.paths import Paths
 from jaxcop.risk.settings import Settings
+from jaxcop.risk.stages.day import Day, risk_of_day
+from jaxcop.risk.stages.margins import fit_window
 from jaxcop.runtime.batching import run as run_stage
 from jaxcop.runtime.rehearsal import current_rehearsal
 
@@ -77,7 +77,7 @@ def recommended():
             counted.append(cost(jax.vmap(function), *items))
         return run_stage(function, *items, **options)
 
-    with mock.patch("jaxcop.risk.job.run", counting):
+    with mock.patch("jaxcop.risk.stages.runner.run", counting):
         jc.forecast_risk(stock_returns().iloc[:, :5], **jc.recommended(), days=WINDOWS - 1)
     return report("recommended", summed(counted), launches=MAIN_JOB_LAUNCHES)
 
@@ -140,19 +140,20 @@ def main_job():
         report(f"main job: {name}", counted[-1])
         return results
 
-    margins, filtering = stage("margins", partial(fit_margins, jc.GarchEstimator(), True, None), windows)
-    fit_vine = partial(fit_copula, jc.VineEstimator(), "ranks", None)
-    copulas = stage("copulas", fit_vine, windows, margins.padded_model, filtering.residuals)
-    settings = Settings((0.01, 0.05), "long", 10_000, 1, None, "ranks", "fitted", "empirical", "random", None)
+    margins, filtering = stage("margins", partial(fit_window, jc.GarchEstimator(), True, None), windows)
+    method = CopulaGarch(jc.VineEstimator(), _ready=jc.VineEstimator())
+    windows = windows._replace(margins=margins.padded_model, handed=filtering)
+    copulas = stage("copulas", method.fit, windows)
+    settings = Settings(levels=(0.01, 0.05))
     simulate = partial(risk_of_day, Paths(), Simulation(settings, jax.random.key(0)))
     days = Day(rows, np.full((WINDOWS, 1, 5), 0.2), np.zeros((WINDOWS, 1)))
-    stage("draws", simulate, windows, days, Models(margins.padded_model, copulas.padded_model, filtering))
+    stage("draws", simulate, windows, days, copulas)
     return report("main job", summed(counted), launches=MAIN_JOB_LAUNCHES)
 
 
 def more_assets():
     """At equal trips, more assets only widen the margins' kernels. XLA's grouping of them varies by a few percent."""
-    margins = jax.vmap(partial(fit_margins, jc.GarchEstimator(), True, None))
+    margins = jax.vmap(partial(fit_window, jc.GarchEstimator(), True, None))
     windows, _ = real_windows(5)
     few = cost(margins, windows)
     report("margins of 5 assets", few)

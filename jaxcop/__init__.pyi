@@ -80,14 +80,15 @@ from .prices.returns import log_returns
 from .prices.shares import market_values
 from .reporting.page import report
 from .risk import backtests
-from .risk.choices import recommended
-from .risk.comparison import compare_forecasts, model_confidence_set
+from .risk.backtests.comparison import compare_forecasts, model_confidence_set
+from .risk.backtests.table import backtest
 from .risk.forecast import forecast_risk
-from .risk.methods.base import Method, Scenarios
+from .risk.measures import Scenarios
+from .risk.methods.choices import recommended
+from .risk.methods.contract import Method
 from .risk.methods.rescaled import Rescaled
-from .risk.report import backtest
-from .risk.result import Forecast
-from .risk.revision import combine_forecasts, track_hit_rate
+from .risk.result.forecast import Forecast
+from .risk.result.revision import combine_forecasts, track_hit_rate
 from .risk.simulation import simulate_returns
 from .runtime.messages import JaxcopWarning
 from .runtime.settings import setup

@@ -11,11 +11,11 @@ from jaxcop.cli.models import DEFAULT, chosen_models, takes_stress
 from jaxcop.reporting import figures
 from jaxcop.reporting.page import page
 from jaxcop.reporting.verdicts import METHOD, thinning, verdict
-from jaxcop.risk.comparison import compare_forecasts
+from jaxcop.risk.backtests.comparison import compare_forecasts
+from jaxcop.risk.backtests.table import backtest
 from jaxcop.risk.forecast import forecast_risk
 from jaxcop.risk.planning import SHORTEST_WINDOW, Span
-from jaxcop.risk.report import backtest
-from jaxcop.risk.result import Forecast
+from jaxcop.risk.result.forecast import Forecast
 from jaxcop.runtime.files import write_together
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.settings import setup
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 _FILES = ("forecast.csv", "next_day.csv", "backtests.csv", "comparison.csv", "forecast.png", "report.html", "run.json")
 _NOTES_SHOWN = 4
-_COMMON = ("expanding", "horizon", "side", "quantile", "intervals")
+_COMMON = ("expanding", "horizon")
 
 
 def run(options: Namespace) -> None:

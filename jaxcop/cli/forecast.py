@@ -10,10 +10,9 @@ from jaxcop.cli.models import chosen_models
 from jaxcop.core.status import Status
 from jaxcop.io.forecasts import forecast_bytes
 from jaxcop.reporting.verdicts import percent
-from jaxcop.risk.choices import recommended
 from jaxcop.risk.forecast import forecast_risk
-from jaxcop.risk.recipe import name_of
-from jaxcop.risk.result import WEIGHTED_SUM, Forecast, figure
+from jaxcop.risk.methods.choices import name_of, recommended
+from jaxcop.risk.result.forecast import WEIGHTED_SUM, Forecast, figure
 from jaxcop.runtime.files import write_together
 from jaxcop.runtime.messages import JaxcopWarning, collecting, warn
 from jaxcop.runtime.settings import setup
@@ -97,9 +96,7 @@ def _morning(options: Namespace, chosen: dict[str, Any], given: inputs.Inputs, e
 
 def _sound(forecast: Forecast) -> Forecast:
     if forecast.next_status >= Status.STEP_LIMIT:
-        causes = [note for note in forecast.notes if "the next day" in note and "The cause is" in note]
-        cause = causes[0].partition("Their forecasts")[0] if causes else forecast.next_status.message
-        raise ValueError(f"The next day has no forecast. {cause}")
+        raise ValueError(f"The next day has no forecast. {forecast.failure or forecast.next_status.message}")
     return forecast
 
 

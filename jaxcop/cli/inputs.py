@@ -12,8 +12,8 @@ from jaxcop.prices.positions import read_positions
 from jaxcop.prices.reading import example_prices, read_prices
 from jaxcop.prices.returns import is_like_a_yield, log_returns
 from jaxcop.prices.units import UNITS
-from jaxcop.risk.history import History
-from jaxcop.risk.portfolios import Book
+from jaxcop.risk.book.holdings import Book
+from jaxcop.risk.days.history import History
 from jaxcop.runtime.messages import check_count, warn
 from jaxcop.runtime.tracing import host
 

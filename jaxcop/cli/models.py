@@ -18,7 +18,8 @@ from jaxcop.margins.egarch import EgarchEstimator
 from jaxcop.margins.estimator import MarginEstimator
 from jaxcop.margins.ewma import EwmaEstimator
 from jaxcop.margins.garch.estimator import GarchEstimator
-from jaxcop.risk.choices import BASELINES, MethodChoice, recommended
+from jaxcop.risk.methods.choices import BASELINES, MethodChoice, recommended
+from jaxcop.risk.settings import OPTIONS
 from jaxcop.vines.estimator import VineEstimator
 
 DEFAULT = "recommended"
@@ -38,7 +39,7 @@ _WHOLE = {
 _STRESSED = (*_PAIRS, "gaussian", "student", "dcc", "cdcc", DEFAULT)
 _VOLATILITIES = {"garch": GarchEstimator, "egarch": EgarchEstimator, "aparch": AparchEstimator, "ewma": EwmaEstimator}
 _OF_MARGINS = ("volatility", "garch", "mean", "innovations", "min_alpha")
-_OF_FORECASTS = ("window", "sampler", "from_uniform", "levels", "draws", "seed")
+_OF_FORECASTS = ("window", "seed", *(name for name in OPTIONS if name not in ("horizon", "compounding")))
 
 
 def chosen_models(options: Namespace, base: dict[str, Any] | None = None) -> list[dict[str, Any]]:
@@ -71,7 +72,7 @@ def takes_stress(name: str | None) -> bool:
 
 
 def _given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+    return {name: getattr(options, name) for name in names if getattr(options, name, None) is not None}
 
 
 def _margins(options: Namespace, base: MarginEstimator) -> MarginEstimator:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxcop._version import __version__
 from jaxcop.core.inputs import notes_of
-from jaxcop.risk.result import Forecast
+from jaxcop.risk.result.forecast import Forecast
 from jaxcop.runtime.devices import devices_in_use
 from jaxcop.runtime.route import current_route
 

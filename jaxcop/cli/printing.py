@@ -6,7 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from jaxcop.reporting.verdicts import percent
-from jaxcop.risk.result import figure
+from jaxcop.risk.result.forecast import figure
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,14 +6,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcop.cli.inputs import Inputs
 from jaxcop.cli.models import chosen_models
+from jaxcop.core.inputs import as_key
 from jaxcop.io.storage import load
 from jaxcop.reporting.verdicts import percent
-from jaxcop.risk.recipe import Recipe, name_of
-from jaxcop.risk.result import Forecast, figure
+from jaxcop.risk.methods.choices import name_of
+from jaxcop.risk.result.forecast import Forecast, figure
 
 FILE = "forecast.npz"
 _LOCK = ".lock"
@@ -46,17 +48,17 @@ def stored(folder: Path | None) -> Forecast | None:
 
 def model_of(earlier: Forecast, options: Namespace) -> dict[str, Any]:
     """Give the options of `forecast_risk` that the state was begun with. Any that this run names must agree."""
-    if not isinstance(earlier.origin, Recipe):
+    if earlier._plan is None:
         raise ValueError(f"The state in {options.state} holds no model. Choose another folder with --state.")
-    kept = earlier.origin.options()
+    kept = earlier._plan.options()
+    del kept["horizon"]
     (named,) = chosen_models(options, kept)
     (named["copula"],) = named["copula"].values()
     named["compounding"] = options.compounding or kept["compounding"]
-    for name, value in earlier.settings.items():
-        wanted = name_of(named[name]) if name in ("copula", "margins") else str(named.get(name, value))
-        if wanted != value and named[name] is not kept[name]:
+    for name, value in kept.items():
+        if (was := _comparable(name, value)) != (wanted := _comparable(name, named[name])):
             raise ValueError(
-                f"The state in {options.state} has {name} {value}, and this run {wanted}. Leave that option out, "
+                f"The state in {options.state} has {name} {was}, and this run {wanted}. Leave that option out, "
                 "or start another folder with --state."
             )
     if earlier.in_money != bool(options.positions):
@@ -64,6 +66,12 @@ def model_of(earlier: Forecast, options: Namespace) -> dict[str, Any]:
             f"The state in {options.state} is {'' if earlier.in_money else 'not '}in money. Start another."
         )
     return kept
+
+
+def _comparable(name: str, value: Any) -> object:
+    if name == "seed":
+        return int.from_bytes(np.asarray(jax.random.key_data(as_key(value)), ">u4").tobytes())
+    return name_of(value) if name in ("copula", "margins") else value
 
 
 def carried_on(earlier: Forecast, given: Inputs, options: Namespace) -> Forecast:

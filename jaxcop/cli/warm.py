@@ -15,9 +15,9 @@ from jaxcop.inference.bootstrap import bootstrap
 from jaxcop.inference.sandwich import covariance
 from jaxcop.margins.estimator import MIN_RETURNS
 from jaxcop.margins.garch.estimator import GarchEstimator
-from jaxcop.risk.choices import recommended
+from jaxcop.risk.backtests.table import backtest
 from jaxcop.risk.forecast import forecast_risk
-from jaxcop.risk.report import backtest
+from jaxcop.risk.methods.choices import recommended
 from jaxcop.runtime.messages import JaxcopWarning, check_count
 from jaxcop.runtime.settings import setup
 from jaxcop.runtime.store import cache_in_use

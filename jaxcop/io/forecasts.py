@@ -23,19 +23,18 @@ from jaxcop.io.encoding import decoded, encoded
 from jaxcop.io.estimators import as_call, called
 from jaxcop.margins.fit import MarginFit
 from jaxcop.prices.units import Provenance
-from jaxcop.risk.extension import bare_fits
-from jaxcop.risk.fixed import FixedCopula
-from jaxcop.risk.history import History
-from jaxcop.risk.job import Job
+from jaxcop.risk.book.holdings import Book, Holding
+from jaxcop.risk.book.stress import Hold
+from jaxcop.risk.book.valuation import Terms, without_repeats
+from jaxcop.risk.days.history import History
+from jaxcop.risk.days.schedule import Schedule
 from jaxcop.risk.measures import Risk
-from jaxcop.risk.modelled import Modelled
-from jaxcop.risk.portfolios import Book, Holding, without_repeats
-from jaxcop.risk.recipe import Recipe, Unsaved, name_of
-from jaxcop.risk.result import Forecast
-from jaxcop.risk.schedule import Schedule
-from jaxcop.risk.settings import Settings
-from jaxcop.risk.stress import Hold
-from jaxcop.risk.valuation import Terms
+from jaxcop.risk.methods.choices import name_of
+from jaxcop.risk.methods.fixed import FixedCopula
+from jaxcop.risk.plan import Plan, Unsaved
+from jaxcop.risk.result.forecast import Forecast, bare_fits
+from jaxcop.risk.settings import OPTIONS, Settings
+from jaxcop.risk.stages.figures import presented
 from jaxcop.runtime.messages import warn
 
 if TYPE_CHECKING:
@@ -50,7 +49,6 @@ _PLAIN = (
     "levels",
     "side",
     "horizon",
-    "stressed",
     "assets",
     "in_money",
     "stress",
@@ -58,10 +56,7 @@ _PLAIN = (
 )
 _OF_HISTORY = ("returns", "was_sorted", "missing")
 _OF_SCHEDULE = ("calendar", "window", "in_sample", "refit_every")
-_OF_SETTINGS = (
-    *("levels", "side", "draws", "horizon", "compounding", "to_uniform", "from_uniform", "quantile", "sampler"),
-    *("intervals", "in_money"),
-)
+_OF_SETTINGS = (*OPTIONS, "in_money")
 _OF_FITS = ("padded_model", "loglik", "nobs", "n_parameters", "status_code")
 _OF_MARGINS = (*_OF_FITS, "next_mean", "next_volatility", "order")
 _DAMAGE = (
@@ -129,7 +124,7 @@ def forecast_bytes(forecast: Forecast) -> bytes:
         "portfolios": names and [_label(name) for name in names],
         "margins": writer.fit(margins, _OF_MARGINS),
         "copulas": writer.fit(copulas, _OF_FITS),
-        "recipe": _recipe_record(forecast.origin, writer) if isinstance(forecast.origin, Recipe) else None,
+        "recipe": forecast._plan and _plan_record(forecast._plan, writer),
     }
     text = np.frombuffer(json.dumps(manifest, allow_nan=False).encode(), np.uint8)
     content = io.BytesIO()
@@ -141,22 +136,21 @@ def _label(name: object) -> str | int:
     return int(name) if isinstance(name, int | np.integer) else str(name)
 
 
-def _recipe_record(recipe: Recipe, writer: _Writer) -> dict[str, object]:
-    job = recipe.job
-    history = job.schedule.history
+def _plan_record(plan: Plan, writer: _Writer) -> dict[str, object]:
+    history = plan.schedule.history
     return {
         "history": writer.fields(history, _OF_HISTORY),
         "known": writer.fields(history.known, Provenance._fields),
         "index": writer.index(history.labels.index),
-        "schedule": writer.fields(job.schedule, _OF_SCHEDULE) | {"first": int(job.schedule.rows[0])},
-        "columns": recipe.columns.tolist(),
-        "terms": writer.fields(job.settings.terms, Terms._fields),
-        "settings": writer.fields(job.settings, _OF_SETTINGS),
-        "models": {name: writer.model(choice) for name, choice in recipe.models.items()},
-        "weights": writer.value(without_repeats(job.weights)),
-        "book": [(writer.value(own.values), writer.index(own.dates)) for own in recipe.book.holdings],
-        "key": [writer.value(jax.random.key_data(job.key)), str(jax.random.key_impl(job.key))],
-        "held": [(j, *hold) for j, hold in job.held.items()],
+        "schedule": writer.fields(plan.schedule, _OF_SCHEDULE) | {"first": int(plan.schedule.rows[0])},
+        "columns": plan.columns.tolist(),
+        "terms": writer.fields(plan.settings.terms, Terms._fields),
+        "settings": writer.fields(plan.settings, _OF_SETTINGS),
+        "models": {name: writer.model(choice) for name, choice in plan.models.items()},
+        "weights": writer.value(without_repeats(plan.weights)),
+        "book": [(writer.value(own.values), writer.index(own.dates)) for own in plan.book.holdings],
+        "key": [writer.value(jax.random.key_data(plan.key)), str(jax.random.key_impl(plan.key))],
+        "held": [(j, *hold) for j, hold in plan.held.items()],
     }
 
 
@@ -213,7 +207,7 @@ def load_forecast(content: bytes, path: str | os.PathLike, types: dict[str, type
 
 def _from_version_1(manifest: dict[str, Any], arrays: list[np.ndarray]) -> dict[str, Any]:
     """Then every row was a day, every asset was modelled, no copula meant a vine, and a stress had no means."""
-    for figures in (manifest["figures"], manifest["next_day"]) if manifest["figures"]["stressed"] else ():
+    for figures in (manifest["figures"], manifest["next_day"]) if manifest["figures"]["stress"] else ():
         days = arrays[figures["pit"]["array"]]
         assets = arrays[figures["contributions"]["array"]].shape[-1] if figures["contributions"] else 0
         for name, shape in (("expected_loss", days.shape), ("implied_moves", (*days.shape, assets))):
@@ -235,7 +229,7 @@ def _from_version_1(manifest: dict[str, Any], arrays: list[np.ndarray]) -> dict[
 def _forecast(manifest: dict[str, Any], reader: _Reader) -> Forecast:
     dates, as_of = (reader.index(manifest[name]) for name in ("dates", "as_of"))
     forecast = Forecast(
-        **reader.fields(manifest["figures"]),
+        **reader.fields({name: own for name, own in manifest["figures"].items() if name in _PLAIN}),
         next_day=Risk(**reader.fields(manifest["next_day"])),
         next_status=Status(manifest["next_status"]),
         dates=dates if manifest["has_labels"] else dates.to_numpy(),
@@ -246,17 +240,16 @@ def _forecast(manifest: dict[str, Any], reader: _Reader) -> Forecast:
     )
     if manifest["recipe"] is None:
         return forecast
-    recipe = _recipe(manifest["recipe"], forecast, reader)
+    plan = _plan(manifest["recipe"], forecast, reader)
     margins, copulas = forecast.margins, forecast.copulas
-    if any(isinstance(own, Unsaved) for own in (recipe.choice, recipe.job.margins)):
-        names = forecast.assets and tuple(forecast.assets[j] for j in recipe.columns)
-        copulas = copulas and signed(copulas, None, names)
-    elif margins is not None:
-        margins, copulas = Modelled.exactly(recipe.job, recipe.choice, recipe.columns).presented(margins, copulas)
-    return dataclasses.replace(forecast, margins=margins, copulas=copulas, origin=recipe)
+    if any(isinstance(own, Unsaved) for own in (plan.copula, plan.margins)):
+        copulas = copulas and signed(copulas, None, forecast.assets and tuple(forecast.assets[j] for j in plan.columns))
+    else:
+        margins, copulas = presented(plan, margins, copulas)
+    return dataclasses.replace(forecast, margins=margins, copulas=copulas, _plan=plan)
 
 
-def _recipe(record: dict[str, Any], forecast: Forecast, reader: _Reader) -> Recipe:
+def _plan(record: dict[str, Any], forecast: Forecast, reader: _Reader) -> Plan:
     models = {name: reader.model(node) for name, node in record["models"].items()}
     labels = Labels(forecast.assets, reader.index(record["index"]))
     history = History(
@@ -266,20 +259,15 @@ def _recipe(record: dict[str, Any], forecast: Forecast, reader: _Reader) -> Reci
     terms = Terms(**reader.fields(record["terms"]))
     weights = reader.value(record["weights"])
     data, kind = record["key"]
-    job = Job(
+    holdings = tuple(Holding(reader.value(values), reader.index(dates)) for values, dates in record["book"])
+    return Plan(
+        copula=models["copula"],
+        book=Book(holdings, forecast.portfolios, forecast.in_money, terms),
         schedule=schedule,
         settings=Settings(**reader.fields(record["settings"]), revalue=models["revalue"], terms=terms),
         margins=models["margins"],
         weights=np.broadcast_to(weights, (len(weights), len(schedule.rows), weights.shape[2])),  # type: ignore[arg-type]
         key=jax.random.wrap_key_data(reader.value(data), impl=kind),
         held={j: Hold(*hold) for j, *hold in record["held"]},
-        checkpoint=None,
-        options={},
-    )
-    holdings = tuple(Holding(reader.value(values), reader.index(dates)) for values, dates in record["book"])
-    return Recipe(
-        job,
-        models["copula"],
-        Book(holdings, forecast.portfolios, forecast.in_money, terms),
-        np.array(record["columns"]),
+        columns=np.array(record["columns"]),
     )

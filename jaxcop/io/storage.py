@@ -12,7 +12,7 @@ from jaxcop.core.model import Model, validate
 from jaxcop.io import migrations
 from jaxcop.io.encoding import decoded, encoded, known_types
 from jaxcop.io.forecasts import forecast_bytes, load_forecast
-from jaxcop.risk.result import Forecast
+from jaxcop.risk.result.forecast import Forecast
 from jaxcop.runtime.files import atomic_write
 from jaxcop.runtime.tracing import is_concrete
 

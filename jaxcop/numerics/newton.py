@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,8 +73,10 @@ def maximize(
     Two options only save time. ``screened(x, floor)`` is ``evaluate(x)``, but may leave out the derivatives where the
     value is below the floor. A search that closes in on a row of ``known`` optima ends, with a value of minus infinity.
     """
-    problem = (hoisted(evaluate, start), lower, upper)
-    probe = Partial(_unscreened, problem[0]) if screened is None else hoisted(screened, start, start[0])
+    problem = (eqx.filter_closure_convert(evaluate, start), lower, upper)
+    probe = (
+        Partial(_unscreened, problem[0]) if screened is None else eqx.filter_closure_convert(screened, start, start[0])
+    )
     frozen = lax.stop_gradient((probe, lower, upper, start, size, give_up_below, known))
     optimum = _ascend(*frozen, max_steps, record, gentle_above)
     x, value = at_maximum((optimum.x, optimum.value), *problem)

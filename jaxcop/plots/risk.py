@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxcop.plots.axes import along_days, axes_or_new, literal
-from jaxcop.risk.result import Forecast
+from jaxcop.risk.result.forecast import Forecast
 from jaxcop.runtime.messages import check_choice
 
 if TYPE_CHECKING:

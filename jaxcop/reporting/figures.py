@@ -9,8 +9,8 @@ import numpy as np
 from jaxcop import plots
 from jaxcop.plots.axes import along_days, literal
 from jaxcop.reporting.verdicts import percent, zone_level
-from jaxcop.risk.report import BASEL_DAYS, counted_exceptions, tested_days
-from jaxcop.risk.result import Forecast
+from jaxcop.risk.backtests.table import BASEL_DAYS, counted_exceptions, tested_days
+from jaxcop.risk.result.forecast import Forecast
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

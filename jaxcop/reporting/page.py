@@ -17,9 +17,9 @@ from jaxcop.core.status import Status
 from jaxcop.reporting import figures
 from jaxcop.reporting.figures import Forecasts
 from jaxcop.reporting.verdicts import METHOD, percent, thinning, verdict, with_adjusted, zone_level, zone_name
-from jaxcop.risk.comparison import compare_forecasts, model_confidence_set
-from jaxcop.risk.report import backtest
-from jaxcop.risk.result import Forecast, figure
+from jaxcop.risk.backtests.comparison import compare_forecasts, model_confidence_set
+from jaxcop.risk.backtests.table import backtest
+from jaxcop.risk.result.forecast import Forecast, figure
 from jaxcop.runtime.files import atomic_write
 
 if TYPE_CHECKING:

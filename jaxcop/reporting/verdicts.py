@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcop.risk.result import Forecast
+from jaxcop.risk.result.forecast import Forecast
 
 if TYPE_CHECKING:
     import pandas as pd

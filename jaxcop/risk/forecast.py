@@ -11,20 +11,20 @@ from numpy.typing import ArrayLike
 
 from jaxcop._words import LEVELS, FromUniform, Sampler
 from jaxcop.core.inputs import Seed, as_key, notes_of
-from jaxcop.risk.choices import MarginChoice, MethodChoice, chosen_margins, recommended, usual_sampler
-from jaxcop.risk.history import History, Missing
-from jaxcop.risk.job import Job
-from jaxcop.risk.modelled import Modelled
-from jaxcop.risk.planning import Assets, Models, Span, listing_day, on_own_days
-from jaxcop.risk.portfolios import Book, PortfolioRows
-from jaxcop.risk.recipe import Recipe
-from jaxcop.risk.result import WEIGHTED_SUM
-from jaxcop.risk.running import FEWEST_FOR_TAILS, Positions, check_job, chosen_book, chosen_compounding, forecast_of
-from jaxcop.risk.schedule import Schedule
+from jaxcop.risk.book.holdings import Book, PortfolioRows, Positions, chosen_book, chosen_compounding
+from jaxcop.risk.book.stress import Stress, held_assets
+from jaxcop.risk.book.valuation import Compounding, Revalue, Valuation
+from jaxcop.risk.days.history import History, Missing
+from jaxcop.risk.days.schedule import Schedule
+from jaxcop.risk.methods.choices import MarginChoice, MethodChoice, chosen_margins, recommended, usual_sampler
+from jaxcop.risk.plan import Plan
+from jaxcop.risk.planning import FEWEST_FOR_TAILS, Assets, Models, Span, check_plan, listing_day, modelling, on_own_days
+from jaxcop.risk.result.forecast import WEIGHTED_SUM, forecast_of
 from jaxcop.risk.settings import Position, Quantile, Settings, ToUniform
-from jaxcop.risk.stress import Stress, held_assets
-from jaxcop.risk.valuation import Compounding, Revalue, Valuation
-from jaxcop.runtime.batching import Placement, Running, check_options
+from jaxcop.risk.stages.figures import figures_of
+from jaxcop.risk.stages.outcome import start_compiling
+from jaxcop.risk.stages.runner import Runner
+from jaxcop.runtime.batching import Placement, check_options
 from jaxcop.runtime.messages import collecting
 
 
@@ -71,7 +71,7 @@ def forecast_risk(
     returns
         (days, assets) log returns in any units. A date index is sorted.
     copula
-        Any copula estimator; a baseline, "historical", "filtered-historical" or "portfolio-garch"; a `Method`, such as
+        Any copula estimator; a baseline, "historical", "filtered-historical" or "portfolio-garch"; a `Method`;
         `Rescaled`; or a fitted copula, which is used unchanged. A dict of these fits the margins once, and gives a dict
         of forecasts.
     margins
@@ -164,19 +164,19 @@ def forecast_risk(
             intervals=intervals,
             **vars(valuation),
         )
-        options: Running = {"progress": progress, **batching}
-        job = Job(schedule, settings, estimator, weights, as_key(seed), held, checkpoint, options)
-        check_job(job)
-        jobs = {name: job if sampler else _with_usual_sampler(job, choice) for name, choice in choices.items()}
-        models = _sharing_margins({name: Modelled.of(jobs[name], own, job.needed) for name, own in choices.items()})
+        shared = Plan(None, estimator, book, weights, schedule, settings, as_key(seed), held, np.arange(history.dim))
+        check_plan(shared)
+        runner = Runner(checkpoint, {"progress": progress, **batching})
+        wanted = shared.needed | runner.began_with_all_assets
+        plans = {name: _with_model(shared, own, sampler, wanted) for name, own in choices.items()}
     notes = notes_of(returns) + said
     if compounding == "auto" and history.known.units_of(book.largest) is None and not book.in_money:
         notes.append(WEIGHTED_SUM)
-    for own in models.values():
-        own.method.start_compiling(own.job)
+    for plan in plans.values():
+        start_compiling(plan.narrowed(), runner.for_assets(plan))
     forecasts = {
-        name: Recipe.of(jobs[name], own, book).behind(forecast_of(own, f"model-{i}", book.names), notes)
-        for i, (name, own) in enumerate(models.items())
+        name: forecast_of(plan, figures_of(plan, runner, f"model-{i}"), notes)
+        for i, (name, plan) in enumerate(plans.items())
     }
     return forecasts if isinstance(copula, Mapping) else forecasts[None]
 
@@ -193,12 +193,6 @@ def _planned(
     return on_own_days(plan, book.largest, valuation)
 
 
-def _with_usual_sampler(job: Job, choice: MethodChoice) -> Job:
-    return dataclasses.replace(job, settings=dataclasses.replace(job.settings, sampler=usual_sampler(choice, job)))
-
-
-def _sharing_margins(models: dict[Any, Modelled]) -> dict[Any, Modelled]:
-    first: dict[bytes, Job] = {}
-    for own in models.values():
-        own.job.with_margins_of(first.setdefault(own.columns.tobytes(), own.job))
-    return models
+def _with_model(shared: Plan, copula: MethodChoice, sampler: Sampler | None, wanted: Assets) -> Plan:
+    plan = dataclasses.replace(shared, copula=copula)
+    return modelling(plan.with_settings(sampler=sampler or usual_sampler(plan)), wanted)

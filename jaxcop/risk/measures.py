@@ -8,11 +8,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxcop.inference.intervals import bca_interval
-from jaxcop.numerics.elementary import matmul
+from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.numerics.interpolation import interpolate
 from jaxcop.numerics.ordering import largest
 from jaxcop.numerics.random import uniforms
@@ -21,6 +21,33 @@ from jaxcop.risk.settings import Settings, loss_sign
 from jaxcop.runtime.tracing import host
 
 _RESAMPLES = 999
+_HALVINGS = 30
+_DENSITY_REACH = 0.4
+"""The density at VaR is read within this share of ES - VaR on each side, which overstates it by about 3%."""
+
+
+class Scenarios(NamedTuple):
+    """It holds outcomes of the assets' returns, summed over the horizon."""
+
+    returns: Float[Array, "d scenarios"]
+    real: Int[Array, ""] | int | None = None
+    """How many of the first ones are real, if not all."""
+    probabilities: Float[Array, "..."] | None = None
+    """Their probabilities, if they are not equally likely. The shape (strata, blocks, size), in place of (scenarios,),
+    says that only whole blocks are independent draws of their stratum."""
+    paths: Float[Array, "horizon d scenarios"] | None = None
+    """Each day's returns, if the settings ask to keep them."""
+
+    @property
+    def count_real(self) -> Int[Array, ""] | int:
+        return self.returns.shape[1] if self.real is None else self.real
+
+    @property
+    def masses(self) -> Float[Array, " scenarios"]:
+        if self.probabilities is not None:
+            return self.probabilities.ravel()
+        is_real = jnp.arange(self.returns.shape[1]) < self.count_real
+        return (is_real / is_real.sum()).astype(self.returns.dtype)
 
 
 class Risk(NamedTuple):
@@ -77,10 +104,16 @@ def losses_and_parts(settings: Settings, scenarios: Float[Array, "d n"], weights
     return sign * matmul(weights, scenarios) if settings.valuation.is_linear else parts.sum(axis=1), parts
 
 
-def portfolio_risk(
+def risk_of(settings: Settings, scenarios: Scenarios, key: Array, weights: Array, realized: Array) -> Risk:
+    """Measure a portfolio's risk. Every VaR and ES of a forecast is read here."""
+    if scenarios.probabilities is None:
+        return _of_equal_draws(settings, scenarios.returns, scenarios.count_real, key, weights, realized)
+    return _of_weighted_draws(settings, scenarios.returns, scenarios.probabilities, weights, realized)
+
+
+def _of_equal_draws(
     settings: Settings, scenarios: Array, count: Array | int, key: Array, weights: Array, realized: Array
 ) -> Risk:
-    """Measure a portfolio's risk from the first ``count`` columns of (d, N) asset returns."""
     size = scenarios.shape[1]
     sign = loss_sign(settings.side)
     dtype = scenarios.dtype
@@ -158,3 +191,69 @@ def _bca(
     losses = jnp.where(jnp.isfinite(losses), losses, jnp.nan)
     influence = (losses > var) + 0 * losses, jnp.maximum(losses - var, 0)
     return bca_interval(var_again, var, influence[0], confidence), bca_interval(es_again, es, influence[1], confidence)
+
+
+def _of_weighted_draws(
+    settings: Settings, scenarios: Float[Array, "d n"], probabilities: Array, weights: Array, realized: Array
+) -> Risk:
+    settings.check_weights_are_allowed()
+    blocks = probabilities if probabilities.ndim == 3 else probabilities.reshape(1, -1, 1)
+    mass = probabilities.ravel()
+    levels = jnp.array(settings.levels, mass.dtype)
+    losses, parts = losses_and_parts(settings, scenarios, weights)
+
+    var = _quantiles(losses, mass, levels)
+    excess = losses[None] - var[:, None]
+    # XLA may compute a loss again for each use, and round it otherwise, so the one at VaR need not equal itself.
+    rounding = 8 * eps(mass.dtype) * lax.stop_gradient(jnp.abs(parts).sum(axis=1))[None]
+    beyond = jnp.where(excess > rounding, mass[None], 0)
+    tied = jnp.where(jnp.abs(excess) <= rounding, mass[None], 0)
+    shares = (beyond + tied * ((levels - beyond.sum(axis=1)) / tied.sum(axis=1))[:, None]) / levels[:, None]
+    es = matmul(shares, losses)
+
+    def spread(terms: Float[Array, "levels n"]) -> Array:
+        totals = terms.reshape(len(levels), *blocks.shape).sum(axis=3)
+        return jnp.sqrt(blocks.shape[1] * jnp.var(totals, axis=2, ddof=1).sum(axis=1))
+
+    reach = _DENSITY_REACH * (es - var)
+    near = jnp.sum(jnp.where(jnp.abs(excess) <= reach[:, None] + rounding, mass[None], 0), axis=1)
+    var_stderr = spread(beyond) * 2 * reach / near
+    es_stderr = spread(beyond * excess) / levels
+    freedom = blocks.shape[0] * (blocks.shape[1] - 1)
+    intervals = [_interval(*own, settings.intervals, freedom) for own in ((var, var_stderr), (es, es_stderr))]
+
+    total = jnp.sum(mass)
+    volatility = jnp.sqrt(matmul(mass, (losses - matmul(mass, losses) / total) ** 2) / total)
+    pit = _share_beyond(losses, mass, loss_sign(settings.side) * realized)
+    return Risk(var, es, var_stderr, es_stderr, matmul(shares, parts), intervals[0], intervals[1], volatility, pit)
+
+
+def _quantiles(losses: Float[Array, " n"], mass: Float[Array, " n"], levels: Array) -> Float[Array, " levels"]:
+    """Give the least loss with at most each level's mass beyond it. Bisection is quicker than a sort."""
+    fixed, mass = lax.stop_gradient((losses, mass))
+
+    def halved(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        middle = (low + high) / 2
+        is_low = jnp.sum(jnp.where(fixed[None] > middle[:, None], mass[None], 0), axis=1) > levels
+        return jnp.where(is_low, middle, low), jnp.where(is_low, high, middle)
+
+    _, high = lax.fori_loop(0, _HALVINGS, halved, (0 * levels + fixed.min(), 0 * levels + fixed.max()))
+    return jnp.max(jnp.where(fixed[None] <= high[:, None], losses[None], -jnp.inf), axis=1) + 0 * high
+
+
+def _share_beyond(losses: Array, mass: Array, loss: Array) -> Array:
+    """Each tail is taken from its own scenarios, since the masses need not add up to exactly 1."""
+    least = jnp.min(jnp.where(mass > 0, mass, 1)) / 2
+    worse = jnp.sum(jnp.where(losses > loss, mass, 0)) + least
+    better = jnp.sum(jnp.where(losses <= loss, mass, 0)) + least
+    return jnp.where(worse < better, worse, 1 - better) + 0 * loss
+
+
+def _interval(estimate: Array, stderr: Array, confidence: float | None, freedom: int) -> Array | None:
+    from scipy.special import stdtrit
+
+    if confidence is None:
+        return None
+    reach = float(stdtrit(freedom, (1 + confidence) / 2)) * stderr
+    return jnp.stack([estimate - reach, estimate + reach], axis=-1)

@@ -1,22 +1,41 @@
-"""From a history and a book to the days that are forecast, and the windows behind them."""
+"""Making a `Plan`: the days that are forecast, the assets that are modelled, and the checks before any long work."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxcop.margins.estimator import MIN_RETURNS
-from jaxcop.risk.choices import MethodChoice, recommended, takes_any_assets, takes_gaps, takes_padding
-from jaxcop.risk.history import History, unlisted
-from jaxcop.risk.job import margins_take_gaps
-from jaxcop.risk.schedule import Schedule
-from jaxcop.risk.valuation import Valuation
+from jaxcop.margins.estimator import MIN_RETURNS, HostMargins
+from jaxcop.risk.book.holdings import MOST_LEVERAGE
+from jaxcop.risk.book.valuation import Valuation, without_repeats
+from jaxcop.risk.days.history import History, unlisted
+from jaxcop.risk.days.schedule import Schedule
+from jaxcop.risk.methods.choices import (
+    MethodChoice,
+    chosen_method,
+    fitted_names,
+    recommended,
+    takes_any_assets,
+    takes_gaps,
+    takes_padding,
+)
+from jaxcop.risk.methods.fixed import FixedMargins
+from jaxcop.risk.methods.settled import Settled
+from jaxcop.risk.plan import Plan, margins_take_gaps
+from jaxcop.runtime.devices import platform_in_use
+from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_count, warn
 from jaxcop.runtime.tracing import host
 
 SHORTEST_WINDOW = 250
+FEWEST_FOR_TAILS = 100
+_LIKE_DECIMALS = 0.06
+"""Few assets have a daily standard deviation above this as decimals, or below it in percent."""
 _SHORTEST_FIRST_WINDOW = 500
 _DAYS_TO_TEST = 250
 """A short history gives up the length of its first windows, down to that, in order to forecast so many days."""
@@ -100,3 +119,81 @@ def on_own_days(
     if history.is_dated and len(history.returns) - 1 - schedule.calendar[-1] > _DAYS_OF_A_HOLIDAY:
         warn(f"Nothing held has a price after {schedule.labels.day(-1)}, so the forecast is as of that day.")
     return schedule, weights
+
+
+def modelling(plan: Plan, wanted: Assets) -> Plan:
+    """Model the wanted assets alone if the method allows it, and otherwise all that it has a model of."""
+    covered = _covered(plan)
+
+    def of(assets: Assets) -> Plan:
+        chosen = dataclasses.replace(plan, columns=np.flatnonzero(assets))
+        # A known loss has nothing to smooth.
+        chosen = chosen.with_settings(quantile="empirical") if Settled.suits(chosen.narrowed()) else chosen
+        chosen_method(chosen.narrowed())
+        return chosen
+
+    if takes_any_assets(plan.copula) and (covered & ~wanted).any():
+        with suppress(ValueError):  # such as a given structure, which needs every asset
+            return of(covered & wanted)
+    return of(covered)
+
+
+def _covered(plan: Plan) -> Bool[np.ndarray, " d"]:
+    """Mark the assets that any fitted models know. One that is needed and unknown is left for them to refuse."""
+    covered = np.ones(plan.weights.shape[2], bool)
+    if isinstance(plan.margins, FixedMargins):
+        covered[list(plan.margins.lacking)] = False
+    names, known = plan.schedule.labels.names, fitted_names(plan.copula)
+    if names and known:
+        covered &= np.isin(names, known)
+    if (lacking := np.flatnonzero(plan.needed & ~covered)).size:
+        raise ValueError(
+            f"The fitted models do not cover {plan.schedule.labels.name(lacking[0])}, which is held or stressed. "
+            "Fit them to every such asset."
+        )
+    return covered
+
+
+def check_plan(plan: Plan) -> None:
+    schedule = plan.schedule
+    settings = plan.settings
+    if isinstance(plan.margins, HostMargins) and (schedule.in_sample or settings.horizon > 1):
+        raise ValueError("ArchMargins serve one-day, out-of-sample forecasts only. Use jc.GarchEstimator.")
+    if settings.from_uniform == "pareto" and schedule.lengths[0] < FEWEST_FOR_TAILS:
+        raise ValueError(f'from_uniform="pareto" needs a window of at least {FEWEST_FOR_TAILS} days. Lengthen it.')
+    settings.valuation.splits_by_asset(schedule.returns.shape[1])
+    _check_size(plan)
+    _check_units(plan)
+
+
+def _check_size(plan: Plan) -> None:
+    settings = plan.settings
+    portfolios, days, assets = plan.weights.shape
+    sharing_memory = jax.local_device_count() if platform_in_use() == "cpu" else 1
+    check_memory(32 * settings.draws * assets * sharing_memory, f"draws={settings.draws:,}", "Use fewer draws.")
+    figures = 3 + len(settings.levels) * (assets + (8 if settings.intervals else 4))
+    # The figures are held twice: as they are gathered, and as they are given.
+    needed = 2 * portfolios * days * figures * plan.schedule.returns.itemsize
+    check_memory(needed, f"{portfolios:,} portfolio(s) on {days:,} days", "Take fewer portfolios or days at a time.")
+
+
+def _check_units(plan: Plan) -> None:
+    settings = plan.settings
+    gross = np.abs(without_repeats(plan.weights)).sum(axis=-1).max()
+    if settings.valuation.can_be_ruined and gross >= MOST_LEVERAGE:
+        raise ValueError(
+            f"The weights add up to {gross:,.4g} in size, so they look like positions in currency, and compounding "
+            "needs shares of the portfolio's value. Give amounts of money as positions= (--positions)."
+        )
+    if plan.schedule.history.known.units_of(plan.needed):
+        return
+    spreads = np.ma.masked_invalid(plan.schedule.returns).std(axis=0)
+    if settings.compounding == "decimal" and spreads.min() > 0.3:
+        raise ValueError(
+            'compounding="decimal", but every asset moves by over 30% a day. If they are in percent, say "percent".'
+        )
+    if settings.compounding == "percent" and settings.in_money and spreads.max() < _LIKE_DECIMALS:
+        warn(
+            f'compounding="percent", but no asset moves by over {_LIKE_DECIMALS}% a day. If the returns are decimals, '
+            'every figure is a hundred times too small: say "decimal".'
+        )

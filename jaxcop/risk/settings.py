@@ -1,16 +1,17 @@
 """The options of a forecast that shape its compiled code."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from itertools import takewhile
 from typing import Literal, get_args
 
 import jax
 
-from jaxcop._words import FromUniform, Sampler
+from jaxcop._words import LEVELS, FromUniform, Sampler
 from jaxcop.core.inputs import check_level
 from jaxcop.inference.intervals import check_confidence
 from jaxcop.prices.units import UNITS
-from jaxcop.risk.valuation import PLAIN, Compounding, Revalue, Terms, Valuation
+from jaxcop.risk.book.valuation import PLAIN, Compounding, Revalue, Terms, Valuation
 from jaxcop.runtime.messages import check_choice, check_count
 
 Position = Literal["long", "short"]
@@ -22,18 +23,18 @@ _ANCHOR_LEVEL = 0.025
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Settings:
-    """It holds those options of `forecast_risk`."""
+    """The options of `forecast_risk` that have the same names, and after them what follows from the others."""
 
-    levels: tuple[float, ...]
-    side: Position
-    draws: int
-    horizon: int
-    compounding: Compounding
-    to_uniform: ToUniform
-    from_uniform: FromUniform
-    quantile: Quantile
-    sampler: Sampler
-    intervals: float | None
+    levels: tuple[float, ...] = LEVELS
+    horizon: int = 1
+    side: Position = "long"
+    draws: int = 10_000
+    sampler: Sampler = "random"
+    to_uniform: ToUniform = "ranks"
+    from_uniform: FromUniform = "fitted"
+    quantile: Quantile = "empirical"
+    compounding: Compounding = None
+    intervals: float | None = None
     in_money: bool = False
     revalue: Revalue | None = None
     terms: Terms = PLAIN
@@ -88,6 +89,10 @@ class Settings:
             raise ValueError(
                 f"{argument}={count} leaves no outcome beyond level {min(self.levels)}. Use at least {needed}."
             )
+
+
+OPTIONS = tuple(takewhile(lambda name: name != "in_money", (field.name for field in fields(Settings))))
+"""A forecast shows, saves and compares these, and the command line passes on each that it has a flag for."""
 
 
 def loss_sign(side: Position) -> int:

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from jaxcop._words import FromUniform
 from jaxcop.copulas.base import RankModel
 from jaxcop.core.door import arranged
+from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Seed, as_floats, as_key, check_finite
 from jaxcop.core.model import anonymous
 from jaxcop.margins.process import Process
-from jaxcop.risk.days import Window
-from jaxcop.risk.filtering import Filtering
-from jaxcop.risk.fixed import FixedCopula, FixedMargins
-from jaxcop.risk.methods.base import Simulation
-from jaxcop.risk.methods.paths import Models, Paths
+from jaxcop.risk.days.window import Window
+from jaxcop.risk.methods.contract import Simulation
+from jaxcop.risk.methods.fixed import FixedCopula, FixedMargins
+from jaxcop.risk.methods.paths import Paths
 from jaxcop.risk.settings import Settings
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.memory import check_memory
@@ -60,19 +60,7 @@ def simulate_returns(
         check_finite(history, labels, "returns")
     FixedCopula(copula).prepared(len(history), history.shape[1], labels.names)
     margins = FixedMargins.of(margins, labels, np.ones(history.shape[1], bool)).model
-    settings = Settings(
-        (0.5,),
-        "long",
-        draws,
-        horizon,
-        None,
-        "ranks",
-        from_uniform,
-        "empirical",
-        "random",
-        None,
-        keeps="paths" if paths else "sums",
-    )
+    settings = Settings(draws=draws, horizon=horizon, from_uniform=from_uniform, keeps="paths" if paths else "sums")
     size = 4 * history.dtype.itemsize * draws * history.shape[1] * (1 + horizon * paths)
     check_memory(size, f"draws={draws:,}", "Use fewer draws.")
     return _simulated(margins, anonymous(copula), history, Simulation(settings, as_key(key)))
@@ -81,9 +69,9 @@ def simulate_returns(
 @compiled()
 def _simulated(margins: Process, copula: RankModel, history: Array, simulation: Simulation) -> Array:
     length = jnp.int32(len(history))
-    window = Window(history.T, length, length)
+    window = Window(history.T, length, length, margins=cast(margins, history.dtype))
     settings = simulation.settings
-    state = Paths().state(Models(*cast((margins, copula), history.dtype), Filtering()), window, settings)
+    state = Paths().state(Fit(cast(copula, history.dtype), 0.0, 0.0, 0), window, settings)
     drawn = Paths().scenarios(state, window, simulation._replace(key=jax.random.fold_in(simulation.key, length)))
     if settings.keeps != "paths":
         return drawn.returns.T

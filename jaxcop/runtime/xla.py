@@ -294,7 +294,7 @@ def can_be_stored(lowered: jax.stages.Lowered) -> bool:
     """A program cannot if a user's code in it calls back to the host, or if it cannot be told from others."""
     try:
         interface(lowered)
-        arguments = lowered._lowering.compile_args  # type: ignore[attr-defined]
+        arguments = lowered._lowering.compile_args
         return not (arguments["host_callbacks"] or arguments["keepalive"])
     except (AttributeError, KeyError):
         return False

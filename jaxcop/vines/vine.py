@@ -348,7 +348,7 @@ class Vine(Copula):
         if is_concrete(self):
             yield is_among(self.truncation, range(self.structure.trees + 1)), "The truncation is out of range."
         for is_met, fault in required_where(passes.active_edges(self.structure, self.truncation), self.pairs):
-            yield is_met if isinstance(is_met, bool) else is_met.all(axis=(-2, -1)), fault
+            yield is_met if isinstance(is_met, bool) else library(is_met).all(is_met, axis=(-2, -1)), fault
 
     def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
         pairs, active = self._flat_pairs()

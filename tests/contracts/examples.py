@@ -17,7 +17,7 @@ exec(compile("\n".join(BLOCKS), "extending.md", "exec"), vars(page))
 
 
 class Correlation(jc.Estimator):
-    """It is written as for the first release, and ignores its weights."""
+    """It defines ``fit`` itself, and ignores its weights."""
 
     def fit(self, data, weights=None):
         model = jc.Gaussian(jnp.corrcoef(jax.scipy.special.ndtri(data).T)[0, 1])
@@ -25,7 +25,9 @@ class Correlation(jc.Estimator):
 
 
 class NormalScores(jc.Estimator):
-    """It is written as for the first release, and honours its weights without saying so."""
+    """It defines ``fit`` itself, and honours its weights."""
+
+    honours_weights = True
 
     def fit(self, data, weights=None):
         z = jax.scipy.special.ndtri(data)

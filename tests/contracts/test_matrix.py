@@ -105,7 +105,7 @@ def forecast(monkeypatch, **models):
     def shapes_only(function, *items, **options):
         return zeros(jax.eval_shape(function, *jax.tree.map(lambda leaf: leaf[0], items)), 3)
 
-    monkeypatch.setattr("jaxcop.risk.job.run", shapes_only)
+    monkeypatch.setattr("jaxcop.risk.stages.runner.run", shapes_only)
     returns = np.random.default_rng(0).normal(size=(ROWS, 2))
     assert jc.forecast_risk(returns, **models, window=ROWS - 2, draws=128, horizon=2).var.shape == (2, 2)
 

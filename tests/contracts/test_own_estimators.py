@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxcop as jc
+from jaxcop.copulas.estimator import ready
 from tests.contracts.examples import Correlation, NormalScores
 from tests.support import KEY, close, plain_forecast, small_sample
 
@@ -53,31 +54,42 @@ def test_its_jackknife_drops_rows_in_place_of_weighing_them_out():
 
 
 def test_an_estimator_that_reads_a_changed_value_is_traced_again():
-    class Fixed:
+    state = {}
+
+    class Fixed(jc.Estimator):
         def fit(self, data, weights):
-            return jc.Fit(jc.Gaussian(jnp.asarray(self.rho)), 0.0, len(data))
+            return jc.Fit(jc.Gaussian(jnp.asarray(state["rho"])), 0.0, len(data))
 
     fixed = Fixed()
     found = []
-    for fixed.rho in (0.1, 0.2):
+    for state["rho"] in (0.1, 0.2):
         found.append(jc.VineEstimator(fixed).fit(pair_sample()).model.edges()[0].copula.rho)
     close(found, [0.1, 0.2])
 
 
-def test_a_fit_of_unknown_origin_gets_a_covariance_only_near_a_maximum():
+def test_a_covariance_needs_an_estimator_that_says_what_it_maximises():
+    class Silent(jc.CopulaEstimator):
+        def fit_one(self, sample):
+            return jc.Gaussian(0.0).fitted_to(sample)
+
+    class Declared(Silent):
+        maximises = "joint"
+
     u = pair_sample()
-    known = GAUSSIAN.fit(u)
-    stderr = jc.covariance(known, u).stderr
+    close(jc.covariance(Declared().fit(u), u).stderr, jc.covariance(GAUSSIAN.fit(u), u).stderr, rtol=1e-6)
+    for estimator in (Silent(), Correlation()):
+        with pytest.raises(ValueError, match='set maximises = "joint"'):
+            jc.covariance(estimator.fit(u), u)
 
-    def at(rho):
-        model = jc.Gaussian(rho)
-        return jc.Fit(model, model.logpdf(u).sum(), 100)
 
-    close(jc.covariance(at(known.model.rho), u).stderr, stderr, rtol=1e-9)
-    with pytest.warns(jc.JaxcopWarning, match="standard errors from the likelihood's maximum"):
-        close(jc.covariance(Correlation().fit(u), u).stderr, stderr, rtol=0.3)
-    with pytest.raises(ValueError, match=r"jc\.bootstrap"):
-        jc.covariance(at(0.3), u)
+@pytest.mark.parametrize("wrap", [jc.VineEstimator, lambda pairs: jc.VineEstimator(jc.BestOf([pairs]))])
+def test_a_wrapper_passes_every_trait_on(wrap):
+    class Declared(NormalScores):
+        takes_gaps = rows_are_ordered = True
+
+    own = Declared().traits
+    assert own == jc.Traits(rows_are_ordered=True, honours_weights=True, takes_gaps=True)
+    assert ready(wrap(Declared()), 100, 3, None).traits == own._replace(fits_pairs=False, chooses_form=True)
 
 
 def test_a_forecasts_fits_have_diagnostics_and_a_covariance():

@@ -41,7 +41,7 @@ def test_classes_are_abstract_or_final():
     assert len(classes) > 50
     # A Fit is a record that users build, and that two kinds of estimator add fields to. The rest are bases in
     # which every method has a default.
-    assert undecided == {"Fit", "Module", "Description", "Parametric", "Family"}
+    assert undecided == {"Fit", "Module", "Description", "Parametric", "Family", "Paths"}
 
 
 def test_no_private_name_is_imported_and_no_method_is_called_by_string():

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxcop as jc
-from jaxcop.risk.choices import takes_any_assets
+from jaxcop.risk.methods.choices import takes_any_assets
 from tests.risk.test_extension import assert_same, through_a_file
 from tests.support import close
 

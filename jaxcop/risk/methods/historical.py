@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.copulas.estimator import NO_STRESS
 from jaxcop.numerics.ordering import marked_first
-from jaxcop.risk.days import Window
-from jaxcop.risk.history import unlisted
-from jaxcop.risk.job import Job
-from jaxcop.risk.methods.base import Method, Scenarios, Simulation
+from jaxcop.risk.days.history import unlisted
+from jaxcop.risk.days.schedule import Schedule
+from jaxcop.risk.days.window import Window
+from jaxcop.risk.measures import Scenarios
+from jaxcop.risk.methods.contract import Method, Simulation
+from jaxcop.risk.plan import Plan
 from jaxcop.risk.settings import Settings
 from jaxcop.runtime.tracing import host, poisoned, take
 
@@ -23,7 +24,7 @@ class Historical(Method):
     Days before the listing of a held asset are left out, and so are those on which nothing held trades.
     """
 
-    stage: ClassVar[str] = "history"
+    _folders: ClassVar[tuple[str, str]] = ("fits", "history")
     takes_gaps: ClassVar[bool] = True
 
     def draws_apart(self, settings: Settings, has_gaps: bool) -> bool:
@@ -46,18 +47,15 @@ class Historical(Method):
         sums, paths = take((sums, paths), np.s_[..., marked_first(whole)[0]])
         return Scenarios(poisoned(sums, whole.sum() < settings.fewest_outcomes), whole.sum(), paths=paths)
 
-    def _windows(self, job: Job) -> Window:
-        schedule = job.schedule
+    def _windows(self, schedule: Schedule) -> Window:
         if not schedule.has_gaps:
             return schedule.windows()
         starts = np.maximum(schedule.rows - schedule.lengths, 0)
         listed = unlisted(schedule.returns).sum(axis=0) - starts[:, None]
         return schedule.windows()._replace(listed=host(listed.astype(np.int32)))
 
-    def prepared(self, job: Job) -> Self:
-        if job.held:
-            raise ValueError(NO_STRESS)
-        job.settings.check_enough(int(job.schedule.lengths[0]) - job.settings.horizon + 1, "window")
+    def prepared(self, plan: Plan) -> Self:
+        plan.settings.check_enough(int(plan.schedule.lengths[0]) - plan.settings.horizon + 1, "window")
         return self
 
 

@@ -13,8 +13,8 @@ from jaxcop.distributions.normal import Normal
 from jaxcop.margins.process import Process
 from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.numerics.probability import Probability, select
-from jaxcop.risk.days import Window
-from jaxcop.risk.methods.base import Simulation
+from jaxcop.risk.days.window import Window
+from jaxcop.risk.methods.contract import Simulation
 from jaxcop.risk.methods.news import News
 from jaxcop.runtime.mapping import each
 

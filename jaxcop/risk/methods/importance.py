@@ -23,8 +23,8 @@ from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.ordering import largest
 from jaxcop.numerics.random import shifted
-from jaxcop.risk.measures import losses_and_parts
-from jaxcop.risk.methods.base import Scenarios, Simulation
+from jaxcop.risk.measures import Scenarios, losses_and_parts
+from jaxcop.risk.methods.contract import Simulation
 from jaxcop.runtime.mapping import each
 
 _STAGES = 4

@@ -1,44 +1,32 @@
 """Simulating returns day by day from volatility models, whose innovations a copula may join."""
 
-import dataclasses
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
-from typing import ClassVar, NamedTuple, final
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import Partial
 from jaxtyping import Int, PyTree
 
-from jaxcop.copulas.base import RankModel
 from jaxcop.copulas.process import CopulaProcess, as_process, noise_dim
+from jaxcop.core.fit import Fit
 from jaxcop.dependence.sample import Sample
 from jaxcop.distributions.base import Distribution
 from jaxcop.margins.process import Process
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.probability import Probability
-from jaxcop.numerics.random import shifted, sobol_points, uniforms
-from jaxcop.risk.days import Day, Window
-from jaxcop.risk.filtering import Filtering, filter_window, innovations_of, uniforms_of
-from jaxcop.risk.job import Job
-from jaxcop.risk.methods.base import DayResults, Method, Scenarios, Simulation, risk_of_day, scenario_keeping
+from jaxcop.numerics.random import shifted, uniforms
+from jaxcop.risk.days.window import Window
+from jaxcop.risk.measures import Scenarios
+from jaxcop.risk.methods.contract import Method, Simulation
 from jaxcop.risk.methods.holding import Held, Shift, Today
-from jaxcop.risk.methods.importance import aimed_scenarios, block_size
+from jaxcop.risk.methods.importance import aimed_scenarios
+from jaxcop.risk.methods.residuals import filter_window, innovations_of, margins_of, uniforms_of
 from jaxcop.risk.settings import Settings
 from jaxcop.runtime.blocks import block_length
 from jaxcop.runtime.mapping import each
-from jaxcop.runtime.tracing import host
-
-
-class Models(NamedTuple):
-    """It holds one day's models, and whatever an earlier stage has already filtered with them."""
-
-    margins: Process
-    copula: RankModel | None
-    handed: Filtering
 
 
 class _Today(NamedTuple):
@@ -51,22 +39,37 @@ class _Today(NamedTuple):
     held: Held | None = None
 
 
-@final
 class Paths(Method):
-    """It simulates from `Models`. The methods that fit those models hand their last stage to it."""
+    """It simulates from each asset's margin, and from any copula that `fit` gives."""
 
-    aims: ClassVar[bool] = True
+    takes_gaps: ClassVar[bool] = True
+    takes_stress: ClassVar[bool] = True
+    uses_margins: ClassVar[bool] = True
 
-    def state(self, fitted: Models, window: Window, settings: Settings) -> _Today:
-        margins, model, handed = fitted
+    def draws_apart(self, settings: Settings, has_gaps: bool) -> bool:
+        return settings.sampler == "importance"
+
+    def _for_scenarios(self) -> Method:
+        return Paths()
+
+    def _sobol_columns(self, fitted: Fit | None) -> int:
+        return 1 if fitted is None else noise_dim(as_process(fitted.padded_model))
+
+    def _reads_residuals(self, fitted: Fit | None, settings: Settings) -> bool:
+        is_dynamic = fitted is not None and isinstance(fitted.padded_model, CopulaProcess)
+        return settings.stressed or settings.from_uniform != "fitted" or is_dynamic
+
+    def state(self, fitted: Fit | None, window: Window, settings: Settings) -> _Today:
+        margins, handed = margins_of(window), window.handed
+        model = None if fitted is None else fitted.padded_model
         copula = None if model is None else as_process(model)
-        lacking = handed.state is None or (handed.residuals is None and _reads_residuals(settings, model))
-        filtering = filter_window(window, margins) if lacking else handed
+        lacking = handed.state is None or (handed.residuals is None and self._reads_residuals(fitted, settings))
+        filtering = filter_window(window) if lacking else handed
         dtype = window.returns.dtype
-        innovations = innovations_of(filtering.residuals, window, margins, settings.from_uniform)
+        innovations = innovations_of(filtering.residuals, window, settings.from_uniform)
         copula_state = None
         if isinstance(model, CopulaProcess):
-            u = uniforms_of(jnp.asarray(filtering.residuals), window, margins, settings.to_uniform)
+            u = uniforms_of(jnp.asarray(filtering.residuals), window, settings.to_uniform)
             past = jnp.arange(u.shape[1]) < window.today
             copula_state = model.state_after(Sample.of(Probability.of(u), past.astype(dtype)))
         return _Today(margins, innovations, filtering.state, filtering.residuals, copula, copula_state)
@@ -102,42 +105,6 @@ def _unstacked(scenarios: Scenarios, assets: int) -> Scenarios:
     return scenarios._replace(returns=sums, paths=paths.reshape(-1, *sums.shape))
 
 
-def simulated_risk(job: Job, folder: str, windows: Window, days: Day, models: Models) -> DayResults:
-    """Run `Paths` on all the days."""
-    settings = dataclasses.replace(job.settings, stressed=bool(job.held))
-    if not _reads_residuals(settings, models.copula):
-        models = models._replace(handed=models.handed._replace(residuals=None))
-    sobol = None
-    if settings.sampler != "random":
-        columns = 1 if models.copula is None else noise_dim(as_process(models.copula))
-        points = settings.draws if settings.sampler == "sobol" else block_size(settings.draws)
-        sobol = host(sobol_points(points, columns * settings.horizon, seed=0))
-    held, shocks = _held_arrays(job)
-    simulation = Simulation(settings, job.key, sobol, held, shocks=shocks)
-    return run_scenarios(job, folder, Paths(), simulation, windows, days, models)
-
-
-def _held_arrays(job: Job) -> tuple[Array | None, Array | None]:
-    returns = job.schedule.returns
-    quantiles, shocks = np.full((2, returns.shape[1]), np.nan, returns.dtype)
-    for j, hold in job.held.items():
-        quantiles[j] = 0.5 if hold.is_return else hold.value
-        shocks[j] = hold.value if hold.is_return else np.nan
-    return host(quantiles) if job.held else None, None if np.isnan(shocks).all() else host(shocks)
-
-
-def run_scenarios(
-    job: Job, folder: str, method: Method, simulation: Simulation, windows: Window, days: Day, models: Models
-) -> DayResults:
-    """Run the last stage of a method that has fitted `Models`."""
-    if job.schedule.refit_every > 1:  # the days between refits have not been filtered
-        models = models._replace(handed=Filtering())
-    identity = (windows, days, models.margins, models.copula)
-    keeping = scenario_keeping(job, Path(folder, method.stage), identity, derived=True)
-    function = Partial(risk_of_day, method, simulation)
-    return job.run(keeping, function, windows, days, models, retrace=simulation.settings.revalue is not None)
-
-
 def one_day(model: Process, state: PyTree, z: Array) -> tuple[PyTree, Array]:
     """Give an asset's next state, and its return."""
     mean, volatility = model.moments(state)
@@ -148,10 +115,6 @@ def one_day(model: Process, state: PyTree, z: Array) -> tuple[PyTree, Array]:
 def for_each_path(states: PyTree, paths: int) -> PyTree:
     """Repeat each asset's state along a second axis."""
     return jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], paths, axis=1), states)
-
-
-def _reads_residuals(settings: Settings, copula: RankModel | None) -> bool:
-    return settings.stressed or settings.from_uniform != "fitted" or isinstance(copula, CopulaProcess)
 
 
 def _summed_paths(today: _Today, simulation: Simulation, noise_on: Callable[[Array], Probability], paths: int) -> Array:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxcop.core.door import dates_of, in_date_order, keys_of
 from jaxcop.core.inputs import Labels, as_pandas, is_labelled
 from jaxcop.prices.units import UNITS
-from jaxcop.risk.history import History, Missing, booked_on, unlisted
+from jaxcop.risk.days.history import History, Missing, booked_on, unlisted
 from jaxcop.runtime.messages import warn
 from jaxcop.runtime.tracing import host
 

@@ -1,5 +1,6 @@
 """Where users' choices become objects. It is the one place in this package that names a model."""
 
+import dataclasses
 from typing import Any, Literal
 
 import numpy as np
@@ -8,33 +9,36 @@ from jaxtyping import Bool
 from jaxcop._words import Sampler
 from jaxcop.copulas.base import RankModel
 from jaxcop.copulas.dynamic.dcc_estimator import DccEstimator
-from jaxcop.copulas.estimator import as_copula_estimator
+from jaxcop.copulas.estimator import NO_STRESS, as_copula_estimator
 from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Names
-from jaxcop.core.module import replace
+from jaxcop.core.module import Module
 from jaxcop.margins.estimator import HostMargins, MarginEstimator
 from jaxcop.margins.garch.estimator import GarchEstimator
 from jaxcop.margins.process import Process
-from jaxcop.risk.fixed import FixedCopula, FixedMargins
-from jaxcop.risk.job import Job
-from jaxcop.risk.methods.base import Method
-from jaxcop.risk.methods.filtered import FilteredHistorical
-from jaxcop.risk.methods.garch import CopulaGarch, OneAsset, PortfolioGarch
+from jaxcop.risk.methods.contract import Method
+from jaxcop.risk.methods.filtered_history import FilteredHistorical
+from jaxcop.risk.methods.fixed import FixedCopula, FixedMargins
+from jaxcop.risk.methods.garch import CopulaGarch, PortfolioGarch
 from jaxcop.risk.methods.historical import Historical
+from jaxcop.risk.methods.paths import Paths
 from jaxcop.risk.methods.rescaled import Rescaled
 from jaxcop.risk.methods.settled import Settled
+from jaxcop.risk.plan import Plan, Unsaved
 from jaxcop.runtime.messages import check_choice
 from jaxcop.vines.estimator import VineEstimator
 
 Baseline = Literal["historical", "filtered-historical", "portfolio-garch"]
-MethodChoice = Estimator | Method | RankModel | Fit | Baseline | None
+MethodChoice = Estimator | Method | Rescaled | RankModel | Fit | Baseline | None
 MarginChoice = MarginEstimator | HostMargins | Process | Fit | None
 BASELINES: dict[str, Method] = {
     "historical": Historical(),
     "filtered-historical": FilteredHistorical(),
     "portfolio-garch": PortfolioGarch(),
 }
+_ANCHOR_DRAWS = 1024
+"""In one dimension, importance sampling with so few has an error of about 0.2%."""
 _SOBOL_COORDINATES = 21_201
 _SOBOL_NUMBERS = 2**28
 """Sobol points have at most so many coordinates, and beyond so many numbers their table crowds the memory."""
@@ -60,13 +64,15 @@ def recommended() -> dict[str, Any]:
     }
 
 
-def usual_sampler(choice: MethodChoice, job: Job) -> Sampler:
+def usual_sampler(plan: Plan) -> Sampler:
     """Rescaled models draw for each portfolio apart, and so may as well aim. Others share equally likely draws."""
-    settings = job.settings
-    coordinates = 2 * job.weights.shape[2] * settings.horizon
+    settings = plan.settings
+    coordinates = 2 * plan.weights.shape[2] * settings.horizon
     if coordinates > _SOBOL_COORDINATES or coordinates * settings.draws > _SOBOL_NUMBERS:
         return "random"
-    return recommended()["sampler"] if isinstance(choice, Rescaled) and settings.quantile == "empirical" else "sobol"
+    return (
+        recommended()["sampler"] if isinstance(plan.copula, Rescaled) and settings.quantile == "empirical" else "sobol"
+    )
 
 
 def takes_any_assets(choice: MethodChoice) -> bool:
@@ -98,35 +104,45 @@ def _unwrapped(choice: object) -> object:
     return choice.model if isinstance(choice, Fit) else choice
 
 
-def chosen_method(choice: Estimator | Method | RankModel | Fit | str | None, job: Job) -> Method:
-    """Give the method, checked against the job and prepared for it."""
-    method = _method(choice, job)
-    method = Settled() if Settled.suits(job) else method
-    if job.schedule.has_gaps and not method.takes_gaps:
+def chosen_method(plan: Plan) -> Method:
+    """Give the method that makes the scenarios, checked against a narrowed plan and prepared for it."""
+    method = _method(_unwrapped(plan.copula), plan)
+    method = Settled() if Settled.suits(plan) else method
+    if plan.schedule.has_gaps and not method.takes_gaps:
         raise ValueError(f"{type(method).__name__} does not say that it takes gaps. Drop them, or set takes_gaps.")
-    return method.prepared(job)
+    if plan.held and not method.takes_stress:
+        raise ValueError(NO_STRESS)
+    anchor_plan(plan)  # checks any regressors
+    return method.prepared(plan)
 
 
-def _method(choice: Estimator | Method | RankModel | Fit | str | None, job: Job) -> Method:
-    if isinstance(choice, Rescaled):
-        margins = choice.margins or GarchEstimator(o=1, innovations="skew-t")
-        return replace(choice, copula=_method(choice.copula, job), margins=margins)
+def anchor_plan(plan: Plan) -> Plan | None:
+    """If the scenarios are rescaled, give the plan of the portfolios' own models, whose ES they move towards."""
+    if not isinstance(plan.copula, Rescaled) or Settled.suits(plan):
+        return None
+    schedule, margins = plan.schedule.beside(plan.copula.margins or GarchEstimator(o=1, innovations="skew-t"))
+    draws = _ANCHOR_DRAWS if plan.settings.horizon == 1 else max(_ANCHOR_DRAWS, plan.settings.draws)
+    settings = dataclasses.replace(plan.settings.for_anchor(), sampler="importance", draws=draws)
+    return dataclasses.replace(
+        plan, copula=PortfolioGarch(), margins=margins, schedule=schedule, settings=settings, held={}
+    )
+
+
+def _method(choice: object, plan: Plan) -> Method:
     if isinstance(choice, Method):
         return choice
     if isinstance(choice, str):
         check_choice(choice, "copula (unless it is an estimator)", BASELINES)
-        if choice == "portfolio-garch" and isinstance(job.margins, FixedMargins) and job.margins.model.batch_shape:
+        if choice == "portfolio-garch" and isinstance(plan.margins, FixedMargins) and plan.margins.model.batch_shape:
             raise ValueError('"portfolio-garch" models the portfolio, so it cannot use the fitted margins of assets.')
         return BASELINES[choice]
-    if isinstance(choice, Fit):
-        choice = choice.model
     if isinstance(choice, RankModel):
         return CopulaGarch(FixedCopula(choice))
     estimator = VineEstimator() if choice is None else as_copula_estimator(choice, "copula")
-    if job.schedule.returns.shape[1] > 1:
+    if plan.schedule.returns.shape[1] > 1:
         return CopulaGarch(estimator)
-    is_own_return = job.schedule.history.dim == 1 and not job.settings.in_money and not job.held
-    return PortfolioGarch() if is_own_return and not isinstance(job.margins, FixedMargins) else OneAsset()
+    is_own_return = plan.schedule.history.dim == 1 and not plan.settings.in_money and not plan.held
+    return PortfolioGarch() if is_own_return and not isinstance(plan.margins, FixedMargins) else Paths()
 
 
 def chosen_margins(choice: object, labels: Labels, needed: Bool[np.ndarray, " d"]) -> MarginEstimator | HostMargins:
@@ -142,3 +158,15 @@ def chosen_margins(choice: object, labels: Labels, needed: Bool[np.ndarray, " d"
             f"volatility models, not {choice!r}."
         )
     return choice
+
+
+def name_of(choice: object) -> str:
+    """Describe a model or a function in words that are the same in every process."""
+    if isinstance(choice, Unsaved):
+        return choice.text
+    if isinstance(choice, HostMargins):
+        return type(choice).__name__
+    if callable(choice) and not isinstance(choice, Module):
+        return "a function"
+    named = (name for name, method in BASELINES.items() if type(method) is type(choice))
+    return choice if isinstance(choice, str) else next(named, repr(choice))

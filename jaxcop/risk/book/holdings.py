@@ -1,5 +1,6 @@
 """The many ways of giving weights or positions, as one array."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -7,12 +8,15 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxcop.core.door import dates_of, keys_of
 from jaxcop.core.inputs import as_pandas, is_labelled, position
-from jaxcop.risk.history import History
-from jaxcop.risk.schedule import Schedule
-from jaxcop.risk.valuation import PLAIN, Terms
+from jaxcop.prices.positions import read_positions
+from jaxcop.prices.units import UNITS
+from jaxcop.risk.book.valuation import PLAIN, Compounding, Terms
+from jaxcop.risk.days.history import History
+from jaxcop.risk.days.schedule import Schedule
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_choice, warn
 from jaxcop.runtime.tracing import host
@@ -20,6 +24,8 @@ from jaxcop.runtime.tracing import host
 if TYPE_CHECKING:
     import pandas as pd
 
+Positions = ArrayLike | Mapping | str | os.PathLike | None
+MOST_LEVERAGE = 50
 PortfolioRows = Literal["days", "portfolios"] | None
 
 
@@ -91,17 +97,6 @@ class Book:
         if rows[0] < 0:
             raise ValueError("The first day has no positions from the close before it. Lower days.")
         return values[np.minimum(rows, len(values) - 1)]
-
-
-def without_repeats(weights: Array) -> Array:
-    """Give the one day that stands for all, if the weights never change."""
-    return weights[:, :1] if np.asarray(weights).strides[1] == 0 else weights
-
-
-def of_days(weights: Array, days: np.ndarray) -> Array:
-    some = without_repeats(weights)
-    some = some if some.shape[1] == 1 else some[:, days]
-    return host(np.broadcast_to(some, (len(weights), len(days), weights.shape[2])))
 
 
 def _split(portfolio: Any, meaning: PortfolioRows, history: History) -> dict | None:
@@ -229,3 +224,50 @@ def _next_day(days: "pd.DatetimeIndex") -> "pd.Timestamp":
     if steps.median() != day:
         return days[-1] + (steps[-12:].max() if steps.median() > day else steps.median())
     return next(days[-1] + k * day for k in range(1, 8) if (days[-1] + k * day).day_of_week in days.day_of_week)
+
+
+def chosen_book(
+    portfolio: ArrayLike | Mapping | None,
+    positions: Positions,
+    meaning: PortfolioRows,
+    history: History,
+    in_money: bool,
+) -> Book:
+    if not in_money:
+        if positions is not None:
+            raise ValueError("This forecast is of weights, not of money. Give portfolio=, or start a new one.")
+        return Book.of(portfolio, meaning, history)
+    if portfolio is not None:
+        raise ValueError("portfolio= gives weights, and positions= and revalue= give money. Leave portfolio out.")
+    if positions is None:
+        positions = np.zeros(history.dim)
+    if isinstance(positions, str | os.PathLike):
+        positions = read_positions(positions)
+    return Book.of(positions, meaning, history, in_money=True)
+
+
+def chosen_compounding(choice: Compounding | Literal["auto"], history: History, book: Book) -> Compounding:
+    check_choice(choice, "compounding (the units of the log returns)", ("auto", None, *UNITS))
+    units = history.known.units_of(book.largest)
+    holds_yields = not book.in_money and book.largest[list(history.known.yields)].any()
+    if choice != "auto" and choice is not None:
+        if units not in (None, choice):
+            raise ValueError(f'compounding="{choice}", but jc.log_returns made these returns as {units}. Leave it out.')
+        if holds_yields:
+            raise ValueError("Changes of a yield do not compound. Give each its DV01 in positions=.")
+        return choice
+    if book.in_money:
+        if units is None and book.largest.any():
+            raise ValueError(
+                'Positions in money need the units of the returns. Pass compounding="percent" or "decimal".'
+            )
+        return units
+    if choice is None or units is None or holds_yields:
+        return None
+    if book.gross >= MOST_LEVERAGE:
+        warn(
+            f"The weights add up to {book.gross:,.4g} in size, so they are no shares of a portfolio, and its return is "
+            "their weighted sum. For the exact profit of amounts of money, give them as positions= (--positions)."
+        )
+        return None
+    return units

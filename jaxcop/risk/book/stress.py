@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxcop.core.inputs import Labels, position
 from jaxcop.prices.units import UNITS
-from jaxcop.risk.valuation import Valuation
+from jaxcop.risk.book.valuation import Valuation
 
 Stress = Mapping[int | str, float] | None
 

@@ -1,55 +1,41 @@
 """The result of `forecast_risk`."""
 
 import pickle
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcop.core import module
 from jaxcop.core.fit import Fit
-from jaxcop.core.inputs import Names
+from jaxcop.core.inputs import Names, notes_of
 from jaxcop.core.status import Status, describe_failures
 from jaxcop.core.summary import Summary
 from jaxcop.margins.fit import MarginFit
+from jaxcop.risk.book.stress import move_text
+from jaxcop.risk.book.valuation import Valuation
 from jaxcop.risk.measures import Risk
-from jaxcop.risk.settings import Position, loss_sign
-from jaxcop.risk.stress import move_text
-from jaxcop.risk.valuation import Valuation
-from jaxcop.runtime.tracing import Tree
+from jaxcop.risk.methods.choices import name_of
+from jaxcop.risk.plan import Plan
+from jaxcop.risk.result import views
+from jaxcop.risk.result.extension import Revised, extended, with_models
+from jaxcop.risk.result.one_day import OneDay, place_of
+from jaxcop.risk.settings import OPTIONS, Position, loss_sign
+from jaxcop.risk.stages.figures import Figures, presented
+from jaxcop.runtime.tracing import Tree, take
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Revised = Literal["error", "recompute"]
 _MOVES_SHOWN = 30
+_OF_SIMULATIONS = ("margins", "refit_every", "draws", "sampler", "to_uniform", "from_uniform")
 WEIGHTED_SUM = (
     "The units of the returns are unknown, so the portfolio's return is their weighted sum. "
     "Returns from jc.log_returns are valued exactly."
 )
-
-
-class Origin(Protocol):
-    """It knows how a forecast was made, and so can make any part of it again. `Forecast` describes each method."""
-
-    @property
-    def valuation(self) -> Valuation: ...
-
-    def of_portfolio(self, i: int) -> "Origin": ...
-
-    def described(self) -> dict[str, str]: ...
-
-    def extended(self, forecast: "Forecast", returns: ArrayLike, revised: Revised, changes: Mapping) -> "Forecast": ...
-
-    def scenarios(self, forecast: "Forecast", day: Hashable, paths: bool, weights: bool) -> Any: ...
-
-    def breakdown(self, forecast: "Forecast", day: Hashable) -> "pd.DataFrame": ...
-
-    def covar(self, forecast: "Forecast", given: int | str, quantile: float, level: float) -> "pd.DataFrame": ...
-
-    def replay(self, forecast: "Forecast", first: Hashable, last: Hashable) -> "pd.DataFrame": ...
 
 
 def figure(value: float, in_money: bool) -> str:
@@ -82,11 +68,13 @@ class Forecast:
     as_of
         The date of the last return.
     stress
-        If it is ``stressed``: what is held where, and whether the copula was refitted for that.
+        In a stress scenario: what is held where, and whether the copula was refitted for that.
     expected_loss, implied_moves
-        If it is ``stressed``: the mean loss, and each asset's mean log return, which is NaN if it was not modelled.
+        In a stress scenario: the mean loss, and each asset's mean log return, which is NaN if it was not modelled.
     notes
         All that was assumed or warned about, from reading the prices on.
+    failure
+        Why the next day has no forecast, if it has none.
     """
 
     var: np.ndarray
@@ -106,7 +94,6 @@ class Forecast:
     levels: tuple[float, ...]
     side: Position
     horizon: int
-    stressed: bool
     assets: Names
     portfolios: tuple | None
     margins: MarginFit | None
@@ -115,7 +102,8 @@ class Forecast:
     as_of: Hashable = None
     stress: str | None = None
     notes: tuple[str, ...] = ()
-    origin: Origin | None = None
+    failure: str = ""
+    _plan: Plan | None = None
     expected_loss: np.ndarray | None = None
     implied_moves: np.ndarray | None = None
 
@@ -135,14 +123,14 @@ class Forecast:
         names = self.portfolios if portfolio in self.portfolios else tuple(range(len(self.portfolios)))
         i = names.index(portfolio)
         fields = {name: getattr(self, name) for name in (*Risk._fields, "realized", "next_day")}
-        origin = self.origin and self.origin.of_portfolio(i)
-        return replace(self, portfolios=None, origin=origin, **jax.tree.map(lambda array: array[i], fields))
+        plan = self._plan and self._plan.of_portfolio(i)
+        return replace(self, portfolios=None, _plan=plan, **jax.tree.map(lambda array: array[i], fields))
 
     def __getstate__(self) -> dict[str, object]:
         try:
-            pickle.dumps(self.origin)
+            pickle.dumps(self._plan)
         except (pickle.PicklingError, AttributeError, TypeError):  # a lambda must not cost the figures
-            return vars(self) | {"origin": None}
+            return vars(self) | {"_plan": None}
         return vars(self)
 
     def extend(self, returns: ArrayLike, revised: Revised = "error", **changes: object) -> "Forecast":
@@ -161,7 +149,8 @@ class Forecast:
             New ``positions`` or a new ``portfolio``, which leave the earlier days as they are; ``missing``; a
             ``copula``, ``margins`` or ``revalue`` that could not be saved; and any option of `batched`.
         """
-        return self._origin.extended(self, returns, revised, changes)
+        plan, figures = extended(plan_of(self), _figures(self), returns, revised, changes)
+        return forecast_of(plan, figures, notes_of(returns))
 
     def scenarios(self, day: Hashable = None, paths: bool = False, weights: bool = False) -> Any:
         """Give simulated log returns of every asset for one day, by default the next. They are equally likely.
@@ -170,7 +159,7 @@ class Forecast:
         (draws, horizon, assets). With ``weights`` it is a pair of the forecast's own draws and their probabilities,
         which importance sampling makes unequal. If some assets were not modelled, the model is fitted again with them.
         """
-        return self._origin.scenarios(self, day, paths, weights)
+        return self._day(day).scenarios(paths, weights)
 
     def breakdown(self, day: Hashable = None) -> "pd.DataFrame":
         """Give each position's risk on one day, by default the next, with a row per level and asset.
@@ -179,7 +168,7 @@ class Forecast:
         the total falls by when the book is forecast without that position, and have bounds on their standard
         errors beside them.
         """
-        return self._origin.breakdown(self, day)
+        return views.breakdown(self._day(day))
 
     def covar(self, given: int | str, quantile: float = 0.05, level: float = 0.05) -> "pd.DataFrame":
         """Give the next day's risk of each asset and of the portfolio, if one asset is at or below this quantile.
@@ -187,22 +176,20 @@ class Forecast:
         ``covar`` is the VaR at ``level`` in that event, and ``mes``, the marginal expected shortfall, is the mean loss
         in it. The assets' rows are in the units of the returns. It needs a copula that takes a stress scenario.
         """
-        return self._origin.covar(self, given, quantile, level)
+        return views.covar(self._day(None), given, quantile, level)
 
     def replay(self, first: Hashable, last: Hashable = None) -> "pd.DataFrame":
         """Give each asset's log return over a past period, both ends included, and the next day's book's loss on it."""
-        return self._origin.replay(self, first, first if last is None else last)
+        return views.replay(self._day(None), first, first if last is None else last)
 
     @property
     def settings(self) -> dict[str, str]:
         """Give the options that it was made with, as text."""
-        return {} if self.origin is None else self.origin.described()
+        return {} if self._plan is None else _described(self._plan)
 
-    @property
-    def _origin(self) -> Origin:
-        if self.origin is None:
-            raise ValueError("This forecast was combined, revised or pickled without its model. Use one that made it.")
-        return self.origin
+    def _day(self, label: Hashable) -> OneDay:
+        day = len(self.dates) if label is None else place_of(self.dates, label)
+        return OneDay(with_models(plan_of(self), {}), day, take(_figures(self).risk, (day, 0)))
 
     def next_day_frame(self) -> "pd.DataFrame":
         """Give the next day's figures as a DataFrame with a row per level, and each asset's part of the ES."""
@@ -261,7 +248,7 @@ class Forecast:
         loss, moves = self.next_day.expected_loss, self.next_day.implied_moves
         if self.stress is None or loss is None or moves is None or self.portfolios is not None:
             return [self.stress] if self.stress else []
-        valuation = Valuation() if self.origin is None else self.origin.valuation
+        valuation = Valuation() if self._plan is None else self._plan.settings.valuation
         names = self.assets or range(len(moves))
         known = np.flatnonzero(np.isfinite(moves))
         shown = [f"{names[j]} {move_text(j, float(moves[j]), valuation)}" for j in known[:_MOVES_SHOWN]]
@@ -274,6 +261,75 @@ class Forecast:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def forecast_of(plan: Plan, figures: Figures, notes: Iterable[str]) -> Forecast:
+    """Lay the figures out as users get them, with these notes before their own."""
+
+    def on(days: slice | int, arrays: Tree) -> Tree:
+        held = 0 if plan.book.names is None else slice(None)
+        return jax.tree.map(lambda array: array.swapaxes(0, 1)[held, days], arrays)
+
+    settings = plan.settings
+    labels = plan.schedule.labels
+    margins, copulas = presented(plan, figures.margins, figures.copulas)
+    return Forecast(
+        **on(slice(-1), figures.risk)._asdict(),
+        realized=on(slice(-1), figures.realized),
+        status=figures.status[:-1],
+        next_day=on(-1, figures.risk),
+        next_status=Status(figures.status[-1]),
+        dates=plan.schedule.dates(),
+        levels=settings.levels,
+        side=settings.side,
+        horizon=settings.horizon,
+        assets=labels.names,
+        portfolios=plan.book.names,
+        margins=margins,
+        copulas=copulas,
+        in_money=settings.in_money,
+        as_of=None if labels.index is None else labels.index[-1],
+        stress=figures.stress,
+        notes=tuple(dict.fromkeys([*notes, *figures.notes])),
+        failure=figures.failure,
+        _plan=replace(plan, payoff=settings.valuation.frozen(plan.schedule.returns[0])),
+    )
+
+
+def _figures(forecast: Forecast) -> Figures:
+    """Undo `forecast_of`."""
+    unknown = np.full((*forecast.realized.shape[:-1], 1), np.nan, forecast.realized.dtype)
+    arrays = every_day(forecast), np.append(forecast.realized, unknown, axis=-1)
+    risk, realized = jax.tree.map(
+        lambda own: own[:, None] if forecast.portfolios is None else own.swapaxes(0, 1), arrays
+    )
+    status = np.append(forecast.status, np.int32(forecast.next_status))
+    margins, copulas = bare_fits(forecast)
+    return Figures(risk, realized, status, margins, copulas, forecast.notes)
+
+
+def bare_fits(forecast: Forecast) -> tuple[MarginFit | None, Fit | None]:
+    """Give a forecast's fits without their names, estimators and data."""
+    margins, copulas = forecast.margins, forecast.copulas
+    return margins and margins.forgetting(), copulas and module.replace(copulas, estimator=None, names=None)
+
+
+def plan_of(forecast: Forecast) -> Plan:
+    if forecast._plan is None:
+        raise ValueError("This forecast was combined, revised or pickled without its model. Use one that made it.")
+    return forecast._plan
+
+
+def _described(plan: Plan) -> dict[str, str]:
+    schedule = plan.schedule
+    options = {name: name_of(own) for name, own in plan.models.items() if own is not None}
+    options["window"] = "in sample" if schedule.in_sample else str(schedule.window or "expanding")
+    options["refit_every"] = str(schedule.refit_every)
+    options |= {name: str(getattr(plan.settings, name)) for name in OPTIONS}
+    if options["copula"] == "historical":
+        options = {name: own for name, own in options.items() if name not in _OF_SIMULATIONS}
+    words = np.asarray(jax.random.key_data(plan.key)).tolist()
+    return options | {"missing": str(schedule.history.missing), "seed": str(words if any(words[:-1]) else words[-1])}
 
 
 def every_day(forecast: Forecast) -> Risk:
@@ -289,3 +345,8 @@ def with_every_day(forecast: Forecast, risk: Risk) -> Forecast:
 
 def on_days(forecast: Forecast, days: slice | int, figures: Tree) -> Tree:
     return jax.tree.map(lambda own: own[days] if forecast.portfolios is None else own[:, days], figures)
+
+
+def check_unstressed(forecast: Forecast) -> None:
+    if forecast.stress:
+        raise ValueError("A stressed forecast is about a scenario that did not occur, so it cannot be backtested.")

@@ -11,7 +11,7 @@ from jaxcop.core.inputs import Seed, as_floats, check_level
 from jaxcop.margins.estimator import MIN_RETURNS
 from jaxcop.risk import backtests
 from jaxcop.risk.backtests.series import REPLICATES, as_series
-from jaxcop.risk.result import Forecast
+from jaxcop.risk.result.forecast import Forecast, check_unstressed
 from jaxcop.risk.settings import Position, loss_sign
 from jaxcop.runtime.messages import check_choice, warn
 
@@ -66,11 +66,6 @@ def _stacked(tables: dict[Hashable, "pd.DataFrame"], name: str) -> "pd.DataFrame
     import pandas as pd
 
     return pd.concat(tables, names=[name]).reset_index(level=0).reset_index(drop=True)
-
-
-def check_unstressed(forecast: Forecast) -> None:
-    if forecast.stressed:
-        raise ValueError("A stressed forecast is about a scenario that did not occur, so it cannot be backtested.")
 
 
 def _series(forecast: Forecast, level: int) -> dict[str, np.ndarray]:

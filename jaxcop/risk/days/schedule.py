@@ -9,11 +9,12 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxcop.core.estimator import Estimator
 from jaxcop.core.inputs import Labels
 from jaxcop.margins.estimator import HostMargins, MarginEstimator
-from jaxcop.risk.days import Window
-from jaxcop.risk.history import History, booked_on, unlisted
-from jaxcop.runtime.tracing import host, pad_rows, padded_length
+from jaxcop.risk.days.history import History, booked_on, unlisted
+from jaxcop.risk.days.window import Window
+from jaxcop.runtime.tracing import Tree, host, pad_rows, padded_length, take
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,6 +65,25 @@ class Schedule:
     def with_refit_days(self, days: Int[np.ndarray, " some"]) -> Int[np.ndarray, " more"]:
         """Add the days on which the models of these days are fitted."""
         return np.union1d(days, np.flatnonzero(self.is_refit)[np.cumsum(self.is_refit)[days] - 1])
+
+    def on_refit_days(self, daily: Tree) -> Tree:
+        return take(daily, np.s_[:: self.refit_every] if self.is_unbroken else self.is_refit)
+
+    def on_all_days(self, fits: Tree) -> Tree:
+        """Give each day the fit that was made on the latest refit day."""
+        return fits if self.refit_every == 1 else take(fits, np.cumsum(self.is_refit) - 1)
+
+    def rows_for(self, estimator: Estimator) -> int | None:
+        """Give the number of rows to cut each window to, or None if this estimator may see the padding."""
+        lengths = self.on_refit_days(self.lengths)
+        if estimator.traits.honours_weights:
+            return None
+        if lengths[0] != lengths[-1]:
+            raise ValueError(
+                f"Expanding windows are padded with rows of weight 0, and {estimator!r} does not say that it ignores "
+                "them. Make it count each row by its weight, and set honours_weights = True; or use a rolling window."
+            )
+        return int(lengths[0])
 
     @property
     def lengths(self) -> Int[np.ndarray, " days"]:

@@ -10,8 +10,7 @@ from jaxtyping import Float
 
 from jaxcop.core.status import Status
 from jaxcop.risk.measures import Risk
-from jaxcop.risk.report import check_unstressed
-from jaxcop.risk.result import Forecast, every_day, on_days, with_every_day
+from jaxcop.risk.result.forecast import Forecast, check_unstressed, every_day, on_days, with_every_day
 from jaxcop.runtime.messages import check_count
 
 _PER_LEVEL = ("var", "es", "var_stderr", "es_stderr", "contributions", "var_interval", "es_interval")
@@ -69,7 +68,7 @@ def track_hit_rate(forecast: Forecast, step: float = 0.02) -> Forecast:
 
 
 def _with_figures(forecast: Forecast, risk: Risk) -> Forecast:
-    return dataclasses.replace(with_every_day(forecast, risk._replace(pit=risk.pit * np.nan)), origin=None)
+    return dataclasses.replace(with_every_day(forecast, risk._replace(pit=risk.pit * np.nan)), _plan=None)
 
 
 def _on_same_days(forecasts: Mapping[Any, Forecast]) -> list[Forecast]:
@@ -79,7 +78,7 @@ def _on_same_days(forecasts: Mapping[Any, Forecast]) -> list[Forecast]:
     count = min(len(own.dates) for own in given)
     first, *others = members = [_last_days(own, count) for own in given]
     for other in others:
-        names = ("levels", "side", "horizon", "stressed", "in_money", "assets", "portfolios")
+        names = ("levels", "side", "horizon", "stress", "in_money", "assets", "portfolios")
         is_alike = all(getattr(other, name) == getattr(first, name) for name in names)
         if not is_alike or not np.array_equal(other.realized, first.realized, equal_nan=True):
             raise ValueError(

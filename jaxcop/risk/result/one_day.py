@@ -1,25 +1,28 @@
 """The draws behind a day's figures, which are made again from the seed."""
 
-import dataclasses
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxcop.core.door import dates_of
 from jaxcop.core.status import Status
-from jaxcop.risk.choices import MethodChoice
-from jaxcop.risk.findings import statuses
-from jaxcop.risk.job import Job
 from jaxcop.risk.measures import Risk
-from jaxcop.risk.modelled import Modelled
-from jaxcop.risk.result import Forecast, every_day
-from jaxcop.risk.unheld import retries
+from jaxcop.risk.methods.choices import anchor_plan, chosen_method
+from jaxcop.risk.plan import Plan
+from jaxcop.risk.planning import modelling
+from jaxcop.risk.stages.findings import statuses
+from jaxcop.risk.stages.outcome import Outcome, outcome_of, start_compiling
+from jaxcop.risk.stages.retries import retries
+from jaxcop.risk.stages.runner import Runner
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import warn
 from jaxcop.runtime.tracing import take
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Draws(NamedTuple):
@@ -34,46 +37,35 @@ class Draws(NamedTuple):
 
 @dataclass(frozen=True)
 class OneDay:
-    forecast: Forecast
-    job: Job
-    choice: MethodChoice
-    modelled: Bool[np.ndarray, " d"]
+    plan: Plan
     day: int
-
-    @staticmethod
-    def of(forecast: Forecast, job: Job, choice: MethodChoice, modelled: np.ndarray, label: Hashable) -> "OneDay":
-        return OneDay(
-            forecast, job, choice, modelled, len(forecast.dates) if label is None else _place(forecast, label)
-        )
-
-    @property
-    def published(self) -> Risk:
-        """Give the day's figures, of the first portfolio."""
-        forecast = self.forecast if self.forecast.portfolios is None else self.forecast[self.forecast.portfolios[0]]
-        return take(every_day(forecast), self.day)
+    published: Risk
+    """The day's figures, of the first portfolio."""
 
     @property
     def names(self) -> list[Hashable]:
-        return list(self.forecast.assets or range(self.job.weights.shape[2]))
+        return list(self.plan.schedule.labels.names or range(self.plan.assets))
+
+    @property
+    def evenly(self) -> Plan:
+        """Give the plan with equally likely draws."""
+        return self.plan.with_settings(sampler="sobol") if self.plan.settings.sampler == "importance" else self.plan
 
     def require_one_portfolio(self) -> None:
-        if self.forecast.portfolios is not None:
-            raise ValueError(
-                f"This is for one portfolio. Choose it first, as forecast[{self.forecast.portfolios[0]!r}]."
-            )
+        if (names := self.plan.book.names) is not None:
+            raise ValueError(f"This is for one portfolio. Choose it first, as forecast[{names[0]!r}].")
 
     def scenarios(self, paths: bool, weights: bool) -> Any:
         import pandas as pd
 
-        job = self.job
-        if not weights and job.settings.sampler == "importance":
-            job = dataclasses.replace(job, settings=dataclasses.replace(job.settings, sampler="sobol"))
-        everything = np.ones_like(self.modelled)
-        modelled = Modelled.of(job, self.choice, everything)
-        if modelled.method.draws_apart(job.settings, modelled.job.schedule.has_gaps):
+        plan = self.plan if weights else self.evenly
+        is_published = plan is self.plan
+        plan = modelling(plan, np.ones(plan.assets, bool))
+        narrow = plan.narrowed()
+        if anchor_plan(narrow) or chosen_method(narrow).draws_apart(plan.settings, narrow.schedule.has_gaps):
             self.require_one_portfolio()
-        draws = self.draws(job, "paths" if paths else "sums", everything)
-        if job is self.job and len(modelled.columns) == self.modelled.sum():
+        draws = self.draws(plan, "paths" if paths else "sums")
+        if is_published and len(plan.columns) == len(self.plan.columns):
             self.check(draws)
         found = (
             draws.paths
@@ -95,25 +87,24 @@ class OneDay:
                 "with other software, hardware or code, or beside portfolios that hold other assets."
             )
 
-    def again(self, job: Job, assets: Bool[np.ndarray, " d"]) -> Modelled:
-        """Prepare to run this day of a job, and its refit day, with a model of these assets."""
-        modelled = Modelled.of(job, self.choice, assets).on_days(job.days_for(np.array([self.day])))
-        modelled.method.start_compiling(modelled.job)
-        return modelled
+    def again(self, plan: Plan) -> tuple[Plan, Runner, Outcome]:
+        """Run this day of a plan, and its refit day."""
+        plan = plan.narrowed().on_days(plan.days_for(np.array([self.day])))
+        runner = Runner()
+        start_compiling(plan, runner)
+        return plan, runner, outcome_of(plan, runner, "")
 
-    def draws(self, job: Job, keeps: Literal["sums", "paths"], wanted: Bool[np.ndarray, " d"]) -> Draws:
-        """Run this day of a job again, for its first portfolio."""
-        settings = dataclasses.replace(job.settings, keeps=keeps)
-        assets = job.weights.shape[2]
-        days = job.days_for(np.array([self.day]))
-        size = 32 * len(days) * settings.draws * wanted.sum() * (1 + settings.horizon * (keeps == "paths"))
+    def draws(self, plan: Plan, keeps: Literal["sums", "paths"]) -> Draws:
+        """Run this day of a plan again, for its first portfolio."""
+        settings = plan.settings
+        assets = plan.assets
+        days = plan.days_for(np.array([self.day]))
+        size = 32 * len(days) * settings.draws * len(plan.columns) * (1 + settings.horizon * (keeps == "paths"))
         check_memory(size, "These scenarios", "Use fewer draws.")
-        job, _, method, columns = self.again(
-            dataclasses.replace(job, settings=settings, weights=job.weights[:1]), wanted
-        )
-        outcome = method.outcome(job, "")
+        plan, runner, outcome = self.again(plan.with_settings(keeps=keeps).of_portfolio(0))
+        columns = plan.columns
         if statuses(outcome)[-1] >= Status.STEP_LIMIT:
-            mended = (retry for retry in retries(job, self.choice, "", outcome) if retry.days[-1] == len(days) - 1)
+            mended = (retry for retry in retries(plan, runner, "", outcome) if retry.days[-1] == len(days) - 1)
             if (retry := next(mended, None)) is None:
                 raise ValueError(f"That day has no forecast: {Status(statuses(outcome)[-1]).message}.")
             outcome, columns = retry.outcome, columns[retry.columns]
@@ -136,10 +127,10 @@ class OneDay:
         return Draws(by_draw(np.asarray(kept.returns)), probabilities, daily, risk, of_assets)
 
 
-def _place(forecast: Forecast, label: Hashable) -> int:
+def place_of(days: "pd.Index | np.ndarray", label: Hashable) -> int:
     import pandas as pd
 
-    index = pd.Index(forecast.dates)
+    index = pd.Index(days)
     dates = dates_of(index, "forecast")
     if dates is not None and not isinstance(label, int | np.integer):
         moment = pd.Timestamp(label.to_timestamp() if isinstance(label, pd.Period) else label).tz_localize(None)

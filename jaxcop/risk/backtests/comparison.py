@@ -11,8 +11,8 @@ from jaxcop.core.door import on_common_days
 from jaxcop.core.inputs import Seed, as_pandas, check_level, is_labelled
 from jaxcop.inference.intervals import check_confidence
 from jaxcop.risk import backtests
-from jaxcop.risk.report import check_units, check_unstressed
-from jaxcop.risk.result import Forecast
+from jaxcop.risk.backtests.table import check_units
+from jaxcop.risk.result.forecast import Forecast, check_unstressed
 from jaxcop.risk.settings import Position, loss_sign
 from jaxcop.runtime.messages import check_choice, warn
 

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcop.numerics.elementary import matmul
 from jaxcop.prices.units import UNITS, Units
-from jaxcop.risk.history import booked_on, unlisted
+from jaxcop.risk.days.history import booked_on, unlisted
 from jaxcop.runtime.tracing import host, library
 
 Compounding = Units | None
@@ -130,8 +130,7 @@ class Valuation:
         return held | held @ (self.terms.powers(weights.shape[-1], weights.dtype).T != 0) if self.terms.rates else held
 
     def ever_needed(self, weights: Float[Array, "portfolios days d"]) -> Bool[np.ndarray, " d"]:
-        days = weights[:, :1] if np.asarray(weights).strides[1] == 0 else weights
-        return np.array(self.needed(days).any(axis=(0, 1)))
+        return np.array(self.needed(without_repeats(weights)).any(axis=(0, 1)))
 
     def floored_loss(self, scenarios: Float[Array, "d n"], mass: Float[Array, " n"], weights: Array) -> Array:
         """Give the part of the expected loss that comes from scenarios which lose everything."""
@@ -171,3 +170,14 @@ class Valuation:
         # One value for all is spread evenly, and such a forecast shows no contributions.
         change = change if change.ndim == 2 else change[:, None] / rows.shape[1] + jnp.zeros_like(rows)
         return parts + library(parts, change).asarray(change).reshape(returns.shape)
+
+
+def without_repeats(weights: Array) -> Array:
+    """Give the one day that stands for all, if the weights never change."""
+    return weights[:, :1] if np.asarray(weights).strides[1] == 0 else weights
+
+
+def of_days(weights: Array, days: np.ndarray) -> Array:
+    some = without_repeats(weights)
+    some = some if some.shape[1] == 1 else some[:, days]
+    return host(np.broadcast_to(some, (len(weights), len(days), weights.shape[2])))

@@ -4,15 +4,22 @@ import dataclasses
 from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jaxcop.core.inputs import check_level
-from jaxcop.risk.history import unlisted
-from jaxcop.risk.scenarios import Draws, OneDay
-from jaxcop.risk.settings import loss_sign
-from jaxcop.risk.stress import held_assets
-from jaxcop.risk.unheld import without_unheld
+from jaxcop.risk.book.stress import held_assets
+from jaxcop.risk.days.history import unlisted
+from jaxcop.risk.measures import Scenarios, risk_of
+from jaxcop.risk.planning import modelling
+from jaxcop.risk.result.one_day import Draws, OneDay
+from jaxcop.risk.settings import Settings, loss_sign
+from jaxcop.risk.stages.retries import without_unheld
+from jaxcop.runtime.batching import run
 from jaxcop.runtime.messages import warn
 from jaxcop.runtime.tracing import host
 
@@ -32,12 +39,12 @@ def breakdown(day: OneDay) -> "pd.DataFrame":
     import pandas as pd
 
     day.require_one_portfolio()
-    if day.forecast.contributions is None:
+    if day.published.contributions is None:
         raise ValueError("This forecast has no parts by asset. Use a model of the assets, and a value for each.")
-    draws = day.draws(day.job, "sums", day.modelled)
+    draws = day.draws(day.plan, "sums")
     day.check(draws)
-    settings = day.job.settings
-    weights = day.job.weights[0, day.day]
+    settings = day.plan.settings
+    weights = day.plan.weights[0, day.day]
     parts = _loss_parts(day, draws.returns)
     near = [_near_var(parts, draws.probabilities, *own) for own in zip(settings.levels, draws.risk.var, strict=True)]
     falls = _falls_on_closing(day) if settings.revalue is None else _falls_without_parts(day, parts, draws)
@@ -52,14 +59,14 @@ def breakdown(day: OneDay) -> "pd.DataFrame":
 
 def _loss_parts(day: OneDay, returns: Float[np.ndarray, "... d"]) -> Float[np.ndarray, "... d"]:
     """Give each position's loss under these moves. An asset without a move stands still."""
-    settings = day.job.settings
-    gains = settings.valuation.parts(host(np.nan_to_num(returns)), day.job.weights[0, day.day])
+    settings = day.plan.settings
+    gains = settings.valuation.parts(host(np.nan_to_num(returns)), day.plan.weights[0, day.day])
     return loss_sign(settings.side) * np.asarray(gains)
 
 
 def _falls_on_closing(day: OneDay) -> Falls:
     """Forecast the book without each position in turn, since its rescaling and its worst draws depend on the book."""
-    weights = np.asarray(day.job.weights[0, day.day])
+    weights = np.asarray(day.plan.weights[0, day.day])
     held = np.flatnonzero(weights)
     whole = np.array(day.published[:4])[:, None]
     rest = np.zeros_like(whole)
@@ -67,10 +74,10 @@ def _falls_on_closing(day: OneDay) -> Falls:
         shares_draws = len(held) > _MOST_AIMED
         closed = np.append(-1, held) if shares_draws else held
         books = np.where(np.arange(len(weights)) == closed[:, None], 0, weights)[:, None]
-        daily = host(np.broadcast_to(books, (len(books), *day.job.weights.shape[1:])))
-        settings = dataclasses.replace(day.job.settings, intervals=None, shares_draws=shares_draws)
-        job, _, method, _ = day.again(dataclasses.replace(day.job, weights=daily, settings=settings), day.modelled)
-        rest = np.array(without_unheld(job, day.choice, "", method.outcome(job, "")).risk[:4])[:, -1]
+        daily = host(np.broadcast_to(books, (len(books), *day.plan.weights.shape[1:])))
+        plan = dataclasses.replace(day.plan.with_settings(intervals=None, shares_draws=shares_draws), weights=daily)
+        plan, runner, outcome = day.again(plan)
+        rest = np.array(without_unheld(plan, runner, "", outcome).risk[:4])[:, -1]
         whole, rest = (rest[:, :1], rest[:, 1:]) if shares_draws else (whole, rest)
     falls = np.zeros((len(whole), len(weights), whole.shape[2]))
     falls[:, held] = np.concatenate([whole[:2] - rest[:2], np.hypot(whole[2:], rest[2:])])
@@ -79,29 +86,25 @@ def _falls_on_closing(day: OneDay) -> Falls:
 
 def _falls_without_parts(day: OneDay, parts: Float[np.ndarray, "draws d"], draws: Draws) -> Falls:
     """A payoff cannot be closed, so each asset's part of it is taken out of equally likely draws."""
-    settings = day.job.settings
-    if settings.sampler == "importance":
-        evenly = dataclasses.replace(day.job, settings=dataclasses.replace(settings, sampler="sobol"))
-        draws = day.draws(evenly, "sums", day.modelled)
+    if (evenly := day.evenly) is not day.plan:
+        draws = day.draws(evenly, "sums")
         parts = _loss_parts(day, draws.returns)
     losses = parts.sum(axis=1)
-    levels = np.array(settings.levels)
-    whole = _tail(losses, draws.probabilities, levels)
-    falls = np.stack([whole - _tail(losses - part, draws.probabilities, levels) for part in parts.T], axis=1)
+    tails = _tails(np.vstack([losses, losses - parts.T]), draws.probabilities, day.plan.settings.levels)
+    falls = tails[:, :1] - tails[:, 1:]
     errors = np.sqrt(2) * np.array(draws.risk[2:4])[:, None] * np.reshape(parts.any(axis=0), (-1, 1))
     return np.concatenate([falls, errors])
 
 
-def _tail(losses: Losses, probabilities: Losses, levels: np.ndarray) -> Float[np.ndarray, "2 levels"]:
-    """Give VaR and ES as a forecast reads them from such draws."""
-    order = np.argsort(-losses)
-    worst = losses[order]
-    mass = probabilities[order]
-    passed = np.cumsum(mass)
-    es = np.clip(levels[:, None] - (passed - mass), 0, mass) @ worst / levels
-    if np.ptp(mass) > 0:
-        return np.array([worst[np.searchsorted(passed, levels, "right")], es])
-    return np.array([np.interp(levels * (len(worst) + 1) - 1, np.arange(len(worst)), worst), es])
+def _tails(losses: Float[np.ndarray, "books draws"], probabilities: Losses, levels: tuple[float, ...]) -> np.ndarray:
+    """Give the VaR and the ES of each row, as a forecast reads them."""
+    chances = host(probabilities.astype(losses.dtype)) if np.ptp(probabilities) > 0 else None
+    return np.array(run(Partial(_tail, Settings(levels, side="short"), chances), losses))
+
+
+def _tail(settings: Settings, probabilities: Array | None, losses: Array) -> tuple[Array, Array]:
+    one = jnp.ones(1, losses.dtype)
+    return risk_of(settings, Scenarios(losses[None], None, probabilities), jax.random.key(0), one, one[0])[:2]
 
 
 def _near_var(parts: Float[np.ndarray, "draws d"], probabilities: Losses, level: float, var: float) -> np.ndarray:
@@ -122,15 +125,16 @@ def covar(day: OneDay, given: int | str, quantile: float, level: float) -> "pd.D
 
     day.require_one_portfolio()
     check_level(quantile, "quantile")
-    job = day.job
-    if job.held or job.settings.horizon > 1:
+    plan = day.plan
+    if plan.held or plan.settings.horizon > 1:
         raise ValueError("CoVaR conditions on one day's return. Use a forecast of one day that is not stressed.")
-    held = held_assets({given: quantile}, None, job.schedule.labels, len(day.names))
-    settings = dataclasses.replace(job.settings, levels=(level,), sampler="sobol", at_or_below=True, intervals=None)
-    draws = day.draws(dataclasses.replace(job, settings=settings, held=held), "sums", np.ones_like(day.modelled))
-    gains = settings.valuation.past_gains(host(draws.returns), job.weights[0, day.day])
+    held = held_assets({given: quantile}, None, plan.schedule.labels, len(day.names))
+    plan = plan.with_settings(levels=(level,), sampler="sobol", at_or_below=True, intervals=None)
+    settings = plan.settings
+    draws = day.draws(modelling(dataclasses.replace(plan, held=held), np.ones(plan.assets, bool)), "sums")
+    gains = settings.valuation.past_gains(host(draws.returns), plan.weights[0, day.day])
     losses = np.column_stack([-draws.returns, loss_sign(settings.side) * gains])
-    var = [_tail(own, draws.probabilities, np.array([level]))[0, 0] for own in losses.T]
+    var = _tails(losses.T, draws.probabilities, (level,))[0, :, 0]
     return pd.DataFrame({"covar": var, "mes": losses.mean(axis=0)}, pd.Index([*day.names, "portfolio"], name="asset"))
 
 
@@ -138,8 +142,8 @@ def replay(day: OneDay, first: Hashable, last: Hashable) -> "pd.DataFrame":
     import pandas as pd
 
     day.require_one_portfolio()
-    history = day.job.schedule.history
-    settings = day.job.settings
+    history = day.plan.schedule.history
+    settings = day.plan.settings
     table = pd.DataFrame(history.returns, history.labels.index, pd.Index(day.names, name="asset"))
     span = f"The returns run from {history.labels.day(0)} to {history.labels.day(len(table) - 1)}."
     try:
@@ -149,7 +153,7 @@ def replay(day: OneDay, first: Hashable, last: Hashable) -> "pd.DataFrame":
         is_covered = False
     if not is_covered:
         raise ValueError(f"{first} to {last} is no period within the data. {span}")
-    weights = day.job.weights[0, day.day]
+    weights = day.plan.weights[0, day.day]
     is_early = pd.DataFrame(unlisted(history.returns), table.index, table.columns).loc[first:last]
     early = is_early.sum()[np.asarray(settings.valuation.needed(weights))]
     if (early == len(period)).any():

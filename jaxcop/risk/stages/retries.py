@@ -1,6 +1,5 @@
 """Keeping an asset from spoiling the forecasts of the days on which it is not held."""
 
-import hashlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,12 +8,13 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxcop.core.status import Status
-from jaxcop.risk.choices import MethodChoice, chosen_method
-from jaxcop.risk.findings import statuses
-from jaxcop.risk.job import Job
+from jaxcop.risk.book.valuation import without_repeats
 from jaxcop.risk.measures import among
-from jaxcop.risk.methods.base import Outcome
-from jaxcop.risk.portfolios import without_repeats
+from jaxcop.risk.methods.choices import chosen_method
+from jaxcop.risk.plan import Plan
+from jaxcop.risk.stages.findings import statuses
+from jaxcop.risk.stages.outcome import Outcome, outcome_of
+from jaxcop.risk.stages.runner import Runner, short_name
 from jaxcop.runtime.tracing import take
 
 
@@ -26,45 +26,47 @@ class Retry(NamedTuple):
     columns: Int[np.ndarray, " assets"]
 
 
-def without_unheld(job: Job, choice: MethodChoice, folder: str, outcome: Outcome) -> Outcome:
+def without_unheld(plan: Plan, runner: Runner, folder: str, outcome: Outcome) -> Outcome:
     """Forecast the days that failed again, without the assets that spoil them. The other days stay as they are."""
-    for retry in retries(job, choice, folder, outcome):
+    for retry in retries(plan, runner, folder, outcome):
         outcome = _spliced(outcome, retry)
     return outcome
 
 
-def retries(job: Job, choice: MethodChoice, folder: str, outcome: Outcome) -> Iterator[Retry]:
+def retries(plan: Plan, runner: Runner, folder: str, outcome: Outcome) -> Iterator[Retry]:
     failed = statuses(outcome) >= Status.STEP_LIMIT
     if outcome.margins is None or not outcome.has_asset_margins or not failed.any():
         return
-    by_any = job.settings.valuation.needed(without_repeats(job.weights)).any(axis=0)
-    needed = np.broadcast_to(by_any, job.weights.shape[1:]).copy()
-    needed[:, list(job.held)] = True
+    by_any = plan.settings.valuation.needed(without_repeats(plan.weights)).any(axis=0)
+    needed = np.broadcast_to(by_any, plan.weights.shape[1:]).copy()
+    needed[:, list(plan.held)] = True
     codes = np.asarray(outcome.margins.status_code)
     failed &= ~np.any(needed & (codes >= Status.STEP_LIMIT), axis=1)
     # Around a listing all the sound assets stay, so that the choice does not change with the book.
     around_a_listing = (codes == Status.TOO_SHORT).any(axis=1, keepdims=True)
     for used in (needed | (around_a_listing & (codes < Status.STEP_LIMIT)), needed):
         for subset in np.unique(used[failed], axis=0):
-            if retry := _retried(job, choice, folder, subset, np.flatnonzero(failed & (used == subset).all(axis=1))):
+            if retry := _retried(plan, runner, folder, subset, np.flatnonzero(failed & (used == subset).all(axis=1))):
                 failed[retry.days] = False
                 yield retry
         failed &= (used != needed).any(axis=1)
 
 
 def _retried(
-    job: Job, choice: MethodChoice, folder: str, used: Bool[np.ndarray, " d"], wanted: Int[np.ndarray, " days"]
+    plan: Plan, runner: Runner, folder: str, used: Bool[np.ndarray, " d"], wanted: Int[np.ndarray, " days"]
 ) -> Retry | None:
-    if not len(job.held) < used.sum() < len(used):
+    if not len(plan.held) < used.sum() < len(used):
         return None
     columns = np.flatnonzero(used)
-    days = job.days_for(wanted)
-    smaller = job.of_assets(columns, f"{folder}-{hashlib.sha256(columns.tobytes() + days.tobytes()).hexdigest()[:8]}")
+    days = plan.days_for(wanted)
+    smaller = plan.of_assets(columns).on_days(days)
     try:
-        method = chosen_method(choice, smaller)
+        chosen_method(smaller)
     except ValueError:  # such as a given structure, which needs every asset
         return None
-    again = method.outcome(smaller.on_days(days), folder)._replace(margins=None, copulas=None)
+    again = outcome_of(smaller, runner.inside(f"{folder}-{short_name(columns, days)}"), folder)._replace(
+        margins=None, copulas=None
+    )
     mended = np.isin(days, wanted) & (statuses(again) < Status.STEP_LIMIT)
     return Retry(take(again, mended), days[mended], columns) if mended.any() else None
 

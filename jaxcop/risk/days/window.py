@@ -4,7 +4,17 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
+
+from jaxcop.margins.process import Process
+
+
+class Filtering(NamedTuple):
+    """It holds what the margins make of a window. Whatever a stage is not handed, it filters for itself."""
+
+    residuals: Float[Array, "d n"] | None = None
+    state: PyTree = None
+    """Each asset's state on the eve of the forecast day."""
 
 
 class Window(NamedTuple):
@@ -21,6 +31,9 @@ class Window(NamedTuple):
     """Where there are gaps, which returns were observed. The others are 0."""
     listed: Int[Array, " d"] | None = None
     """For a method that asks: the first column in which each asset has a price. A later gap is a closed market."""
+    margins: Process | None = None
+    """For a method that ``uses_margins``: each asset's fitted volatility model."""
+    handed: Filtering = Filtering()
 
     @property
     def real(self) -> Bool[Array, " n"]:
@@ -38,17 +51,6 @@ class Window(NamedTuple):
         """Give the returns with zeros beyond the window."""
         return jnp.where(self.real[None], self.returns, 0)
 
-
-class Anchor(NamedTuple):
-    """A portfolio's scenarios are scaled so that their ES becomes ``kept * ES + added``."""
-
-    kept: Float[Array, " portfolios"]
-    added: Float[Array, " portfolios"]
-
-
-class Day(NamedTuple):
-    row: Int[Array, ""]
-    """Its place in the whole series, which seeds its draws."""
-    weights: Float[Array, "portfolios d"]
-    realized: Float[Array, " portfolios"]
-    anchor: Anchor | None = None
+    @property
+    def bare(self) -> "Window":
+        return self._replace(margins=None, handed=Filtering())

@@ -1,0 +1,1 @@
+"""What is held, how it is valued, and how it is stressed."""

@@ -1,0 +1,1 @@
+"""The history of returns, the days that are forecast, and each day's window."""
