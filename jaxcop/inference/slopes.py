@@ -26,9 +26,9 @@ _LONG_STEPS = np.array([0.75, 2.25, 3.75, 5.25])
 _SMOOTH = 0.01
 _STEADY = 0.07
 """The largest relative error that differences may have."""
-_FEWEST_STREAMS = 12
+_FEWEST_STREAMS = 16
 _MOST_STREAMS = 256
-_PRECISE = 0.035
+_PRECISE = 0.03
 _NEGLIGIBLE = 0.1
 """Streams are added until a standard error is that precise, and the draws make up only this share of its square."""
 
@@ -61,56 +61,62 @@ def _draws(function: Function, theta: Array) -> bool:
     return stream.was_used
 
 
-class _Sums(NamedTuple):
-    """It adds up, over streams, the value's distance from the first one, and its changes along p independent errors."""
+class _Streams(NamedTuple):
+    """It holds each stream's distance from the first value, and then its changes along p independent errors."""
 
-    streams: Array
-    terms: Float[Array, "1+p k"]
-    squares: Float[Array, "1+p k"]
-
-    @property
-    def means(self) -> Array:
-        return self.terms / self.streams
+    done: Array
+    terms: Float[Array, "streams 1+p k"]
 
     @property
-    def noise(self) -> Array:
-        """Give the variance of each mean."""
-        return jnp.maximum(self.squares / self.streams - self.means**2, 0) / (self.streams - 1)
+    def means(self) -> Float[Array, "1+p k"]:
+        return self.terms.sum(axis=0) / self.done
+
+    def noise(self, terms: Float[Array, "streams *rest"]) -> Float[Array, "*rest"]:
+        """Give the variance of their mean."""
+        is_done = jnp.expand_dims(jnp.arange(len(terms)) < self.done, range(1, terms.ndim))
+        return jnp.var(terms, axis=0, ddof=1, where=is_done) / self.done
 
     @property
-    def variance(self) -> Array:
-        return self.noise[0] + jnp.maximum(jnp.sum(self.means[1:] ** 2 - self.noise[1:], axis=0), 0)
+    def of_draws(self) -> Float[Array, " k"]:
+        return self.noise(self.terms[:, 0])
+
+    @property
+    def of_parameters(self) -> Float[Array, " k"]:
+        """Noise inflates the squares of the means, and is taken out."""
+        return jnp.maximum(jnp.sum(self.means[1:] ** 2 - self.noise(self.terms[:, 1:]), axis=0), 0)
 
     def is_within(self, relative_error: float) -> Bool[Array, " k"]:
-        doubt = jnp.sum(self.noise[1:] * (self.means[1:] ** 2 + self.noise[1:] / 2), axis=0)
-        return ~(jnp.sqrt(doubt) > relative_error * self.variance)
+        doubt = self.noise(jnp.sum(self.terms[:, 1:] * self.means[None, 1:], axis=1))
+        return ~(jnp.sqrt(doubt) > relative_error * (self.of_draws + self.of_parameters))
 
 
 def _over_streams(function: Function, theta: Array, value: Array, root: Float[Array, "p p"]) -> Spread:
     """Take differences over one standard error each way, on the same draws, in one stream after another."""
     points = theta[None] + jnp.concatenate([jnp.zeros_like(root[:1]), root.T, -root.T])
 
-    def with_one_more(sums: _Sums) -> _Sums:
+    def with_one_more(streams: _Streams) -> _Streams:
+        number = streams.done.astype(jnp.int32)
+
         def in_stream(theta: Array) -> Array:
-            with other_draws(sums.streams.astype(jnp.int32)):
+            with other_draws(number):
                 return function(theta)
 
         centre, forward, back = jnp.split(lax.map(in_stream, points), [1, 1 + len(theta)])
         changes = jnp.nanmean(jnp.stack([forward - centre, centre - back]), axis=0)  # one may leave the domain
-        terms = jnp.concatenate([centre - value[None], changes])
-        return _Sums(sums.streams + 1, sums.terms + terms, sums.squares + terms**2)
+        return _Streams(
+            streams.done + 1, streams.terms.at[number].set(jnp.concatenate([centre - value[None], changes]))
+        )
 
-    def needs_more(sums: _Sums) -> Array:
-        is_vague = ~sums.is_within(_PRECISE) | (sums.noise[0] > _NEGLIGIBLE * sums.variance)
-        return (sums.streams < _FEWEST_STREAMS) | ((sums.streams < _MOST_STREAMS) & is_vague.any())
+    def needs_more(streams: _Streams) -> Array:
+        is_vague = ~streams.is_within(_PRECISE) | (streams.of_draws > _NEGLIGIBLE * streams.of_parameters)
+        return (streams.done < _FEWEST_STREAMS) | ((streams.done < _MOST_STREAMS) & is_vague.any())
 
-    nothing = jnp.zeros((1 + len(theta), len(value)), value.dtype)
-    sums = lax.while_loop(needs_more, with_one_more, _Sums(jnp.zeros((), value.dtype), nothing, nothing))
-    products = matmul(sums.means[1:].T, sums.means[1:])
-    own = jnp.diagonal(products)
-    kept = jnp.sqrt((sums.variance - sums.noise[0]) / jnp.where(own > 0, own, 1))  # noise inflates the squares
-    matrix = products * kept[:, None] * kept[None] + jnp.diag(sums.noise[0])
-    return Spread(value + sums.means[0], matrix, ~sums.is_within(_STEADY))
+    nothing = jnp.zeros((_MOST_STREAMS, 1 + len(theta), len(value)), value.dtype)
+    streams = lax.while_loop(needs_more, with_one_more, _Streams(jnp.zeros((), value.dtype), nothing))
+    products = matmul(streams.means[1:].T, streams.means[1:])
+    kept = jnp.sqrt(jnp.nan_to_num(streams.of_parameters / jnp.diagonal(products)))
+    matrix = products * kept[:, None] * kept[None] + jnp.diag(streams.of_draws)
+    return Spread(value + streams.means[0], matrix, ~streams.is_within(_STEADY))
 
 
 def _changes(

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcop.numerics.elementary import matmul
+from jaxcop.runtime.tracing import hoisted
 
 
 @jax.custom_jvp
@@ -23,9 +23,7 @@ def at_maximum(found: tuple[Array, Array], evaluate: Callable, lower: Array, upp
 
 def at_maximum_of(function: Callable[[Array], Array], x: Array, value: Array, *bounds: Array) -> tuple[Array, Array]:
     """`at_maximum` for a function that gives its value only."""
-    return at_maximum(
-        lax.stop_gradient((x, value)), Partial(_quadratic, eqx.filter_closure_convert(function, x)), *bounds
-    )
+    return at_maximum(lax.stop_gradient((x, value)), Partial(_quadratic, hoisted(function, x)), *bounds)
 
 
 def _quadratic(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from jaxcop.numerics.implicit import at_maximum
 from jaxcop.numerics.probability import select
 from jaxcop.runtime.mapping import only_if
 from jaxcop.runtime.route import is_wide
+from jaxcop.runtime.tracing import hoisted
 
 Quadratic = tuple[Float[Array, ""], Float[Array, " p"], Float[Array, "p p"]]
 """A function's value, gradient and Hessian at a point."""
@@ -73,10 +73,8 @@ def maximize(
     Two options only save time. ``screened(x, floor)`` is ``evaluate(x)``, but may leave out the derivatives where the
     value is below the floor. A search that closes in on a row of ``known`` optima ends, with a value of minus infinity.
     """
-    problem = (eqx.filter_closure_convert(evaluate, start), lower, upper)
-    probe = (
-        Partial(_unscreened, problem[0]) if screened is None else eqx.filter_closure_convert(screened, start, start[0])
-    )
+    problem = (hoisted(evaluate, start), lower, upper)
+    probe = Partial(_unscreened, problem[0]) if screened is None else hoisted(screened, start, start[0])
     frozen = lax.stop_gradient((probe, lower, upper, start, size, give_up_below, known))
     optimum = _ascend(*frozen, max_steps, record, gentle_above)
     x, value = at_maximum((optimum.x, optimum.value), *problem)

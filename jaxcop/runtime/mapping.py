@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from functools import partial
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import PyTree
 
 from jaxcop.runtime.route import is_wide
-from jaxcop.runtime.tracing import Tree, reshape_leading, take
+from jaxcop.runtime.tracing import Tree, hoisted, reshape_leading, take
 
 
 def each(
@@ -101,8 +100,8 @@ def _in_turn(function: Callable[..., Tree], items: tuple, count: Array | int | N
     if count is None:
         return lax.map(lambda item: function(*item), items)
     # Jitted, so that it is traced once for its shapes, its values and its derivative.
-    hoisted = eqx.filter_closure_convert(jax.jit(lambda *item: function(*item)), *jax.eval_shape(_item, items, 0))
-    return _loop(hoisted, count, items)
+    closed = hoisted(jax.jit(lambda *item: function(*item)), *jax.eval_shape(_item, items, 0))
+    return _loop(closed, count, items)
 
 
 def _item(items: tuple, i: Array | int) -> tuple:

@@ -2,13 +2,16 @@
 
 import itertools
 import typing
+from collections.abc import Callable
 from types import EllipsisType, ModuleType
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
@@ -100,3 +103,9 @@ def padded_length(n: int, batch: bool) -> int:
         return -(-n // step) * step
     lengths = (-(-round(576 * 2 ** (k / 2)) // 64) * 64 for k in itertools.count())
     return next(length for length in lengths if length >= n)
+
+
+def hoisted(function: Callable[..., Tree], *example: object) -> Partial:
+    """Turn a function into a pytree of every array that it closes over, which a custom derivative must be handed."""
+    arrays, rest = eqx.partition(eqx.filter_closure_convert(function, *example), eqx.is_array)
+    return Partial(lambda arrays, *arguments: eqx.combine(arrays, rest)(*arguments), arrays)

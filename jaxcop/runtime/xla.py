@@ -43,7 +43,14 @@ _cached_from_seconds = _optional("jax._src.config:persistent_cache_min_compile_t
 _prepare_lapack = _optional("jax._src.lib:lapack.prepare_lapack_call")
 _topology = _optional("jax._src.lib:xla_client.get_topology_for_devices")
 _serializer = _optional("jax.experimental.serialize_executable")
-HAS_INTERNALS = all((_trace_context, _with_tracebacks, _cached_from_seconds, _prepare_lapack, _topology, _serializer))
+HAS_INTERNALS = None not in (
+    _trace_context,
+    _with_tracebacks,
+    _cached_from_seconds,
+    _prepare_lapack,
+    _topology,
+    _serializer,
+)
 _NO_EFFECT = re.compile("cache|logg|log_compiles|traceback_filtering|jax_num_cpu_devices|jax_platform")
 """Settings that change no program, or that the description of the hardware covers."""
 _UNWANTED_PASSES = (

@@ -110,7 +110,7 @@ def test_every_fitted_model_knows_its_columns_and_a_saved_one_too(tmp_path):
         close(jc.load(tmp_path / "model.json").logpdf(u[["b", "a"]]), model.logpdf(u.to_numpy()))
         with pytest.raises(ValueError, match="the model's are"):
             model.logpdf(u.set_axis(["b", "c"], axis=1))
-        assert jax.tree.structure(model) == jax.tree.structure(model.named(("c", "d")))
+        close(jax.tree.map(np.array, model).logpdf(u[["b", "a"]]), model.logpdf(u))
 
 
 def risk(portfolio, table=None, **options):

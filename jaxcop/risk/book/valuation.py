@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxcop.numerics.elementary import matmul
 from jaxcop.prices.units import UNITS, Units
 from jaxcop.risk.days.history import booked_on, unlisted
-from jaxcop.runtime.tracing import host, library
+from jaxcop.runtime.tracing import hoisted, host, library
 
 Compounding = Units | None
 Revalue = Callable[[Float[Array, " d"]], Array]
@@ -156,7 +155,7 @@ class Valuation:
         """Give ``revalue`` as it is now, whatever becomes of the variables that it reads."""
         if self.revalue is None:
             return None
-        return jax.tree.map(np.array, eqx.filter_closure_convert(lambda returns: self._value(returns), example))
+        return jax.tree.map(np.array, hoisted(lambda returns: self._value(returns), example))
 
     def _value(self, returns: Float[Array, " d"]) -> Array:
         assert self.revalue is not None
