@@ -118,7 +118,7 @@ class VineRegressor(RegressorMixin, BaseEstimator):
         return self._in_chunks(X, below, lambda *own: margin.atoms[-1] - conditional_cdfs(self._steps, *own) @ steps)
 
     def predict_quantiles(self, X: ArrayLike, levels: ArrayLike) -> np.ndarray:
-        """Give any quantiles from the fitted model, with a column per level if there are several."""
+        """Return any quantiles from the fitted model, with a column per level if there are several."""
         validation.check_is_fitted(self)
         if self._curve is None:
             return self._in_chunks(X, _as_levels(levels), self._quantiles).reshape(-1, *np.shape(levels))

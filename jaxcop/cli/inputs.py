@@ -33,7 +33,7 @@ class Inputs(NamedTuple):
 
     @property
     def held(self) -> "pd.DataFrame":
-        """Give the returns of the assets that are held."""
+        """Return the returns of the assets that are held."""
         book = self.book.get("positions", self.book.get("portfolio"))
         history = History(host(self.returns.to_numpy()), Labels.of(self.returns))
         return self.returns.loc[:, Book.of(book, None, history).largest != 0]
@@ -104,7 +104,7 @@ def _returns(table: "pd.DataFrame", options: Namespace, yields: list[str]) -> "p
 
 
 def stress_options(stress: dict[str, float | str], options: Namespace, returns: "pd.DataFrame") -> dict[str, Any]:
-    """Give the quantiles as ``given``, and the moves as ``shocks``."""
+    """Return the quantiles as ``given``, and the moves as ``shocks``."""
     moves = {name: value for name, value in stress.items() if isinstance(value, str)}
     if moves and options.returns and not options.compounding:
         raise ValueError(

@@ -43,7 +43,9 @@ _OF_FORECASTS = ("window", "seed", *(name for name in OPTIONS if name not in ("h
 
 
 def chosen_models(options: Namespace, base: dict[str, Any] | None = None) -> list[dict[str, Any]]:
-    """Give options of `forecast_risk`, with a dict as ``copula``. What is not named is as in ``base``, or the default.
+    """Return options of `forecast_risk`, with a dict as ``copula``.
+
+    What is not named is as in ``base``, or the default.
 
     Beside named copulas the default model keeps its own margins, and then needs a call of its own.
     """

@@ -47,7 +47,7 @@ def stored(folder: Path | None) -> Forecast | None:
 
 
 def model_of(earlier: Forecast, options: Namespace) -> dict[str, Any]:
-    """Give the options of `forecast_risk` that the state was begun with. Any that this run names must agree."""
+    """Return the options of `forecast_risk` that the state was begun with. Any that this run names must agree."""
     if earlier._plan is None:
         raise ValueError(f"The state in {options.state} holds no model. Choose another folder with --state.")
     kept = earlier._plan.options()

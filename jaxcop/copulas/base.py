@@ -157,7 +157,7 @@ class Copula(RankModel):
         return data.if_complete(self.log_density(data.u))
 
     def _logliks_and_floors(self, data: Sample) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
-        """Give `row_logliks`, and tell in which rows a probability was floored on the way."""
+        """Return `row_logliks`, and tell in which rows a probability was floored on the way."""
         logliks = self.row_logliks(data)
         return logliks, jnp.zeros(logliks.shape, bool)
 
@@ -167,7 +167,7 @@ class Copula(RankModel):
         return measure(self, type(self).count_parameters)
 
     def logpdf(self, u: ArrayLike | Intervals) -> Float[Array, "..."]:
-        """Give the log of the density, without leaving log space.
+        """Return the log of the density, without leaving log space.
 
         For `Intervals` it is the log of a cell's probability, divided by the widths of its sides.
         """
@@ -176,17 +176,17 @@ class Copula(RankModel):
         return evaluate(self, _logpdf, self._read_points(u))
 
     def pdf(self, u: ArrayLike | Intervals) -> Float[Array, "..."]:
-        """Give the density."""
+        """Return the density."""
         logpdf = self.logpdf(u)
         return to_device(library(logpdf).exp(logpdf))
 
     def cdf(self, u: ArrayLike) -> Float[Array, "..."]:
-        """Give the probability that no variable exceeds its entry of ``u``."""
+        """Return the probability that no variable exceeds its entry of ``u``."""
         points = self._read_points(u)
         return within_frechet_bounds(evaluate(self, type(self).joint_cdf, points), points)
 
     def _rough_cdf(self, u: ArrayLike) -> Float[Array, "..."]:
-        """Give the cdf at very many points, where only its absolute error matters. A vine has a quicker way."""
+        """Return the cdf at very many points, where only its absolute error matters. A vine has a quicker way."""
         return self.cdf(u)
 
     def sample(self, key: Seed, n: int) -> Float[Array, "n d"]:
@@ -202,7 +202,7 @@ class Copula(RankModel):
         return _as_intervals(drawn)
 
     def rosenblatt(self, u: ArrayLike | Intervals, key: Seed | None = None) -> Float[Array, "... d"] | Intervals:
-        """Give successive conditional cdfs, which are independent uniforms if the copula is the true one.
+        """Return successive conditional cdfs, which are independent uniforms if the copula is the true one.
 
         `Intervals` give intervals, or with a ``key`` a uniform draw inside each.
         """

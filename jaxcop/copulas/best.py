@@ -95,5 +95,5 @@ def _cannot_compete(estimator: Estimator) -> ValueError:
 
 
 def any_shape() -> BestOf:
-    """Give the pair estimator for data of which nothing is known."""
+    """Return the pair estimator for data of which nothing is known."""
     return BestOf([ParametricEstimator(), KernelEstimator()])

@@ -35,7 +35,7 @@ class Formulas(Protocol):
 
 
 def mean_log_density(pair: Formulas, u: Span, v: Span) -> Float[Array, " n"]:
-    """Give the log of the density's mean over each cell, which is 0 under independence."""
+    """Return the log of the density's mean over each cell, which is 0 under independence."""
     wide = u.is_wide, v.is_wide
     both = wide[0] & wide[1]
     # Where it must be integrated, the narrower side is the smoother one.
@@ -69,7 +69,7 @@ def is_floored(log_density: Float[Array, " n"], u: Span, v: Span) -> Bool[Array,
 
 
 def conditional_spans(pair: Formulas, u: Span, v: Span) -> Span:
-    """Give the cdf of each variable at both of its ends, given the other's interval. Each end has shape (2, n)."""
+    """Return the cdf of each variable at both of its ends, given the other's interval. Each end has shape (2, n)."""
     given = jax.tree.map(lambda first, second: jnp.stack([second, first])[:, None], u, v)
     ends = Probability(jnp.stack([u.ends.signed, v.ends.signed]))
     wide = given.is_wide

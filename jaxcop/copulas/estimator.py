@@ -92,7 +92,7 @@ class CopulaEstimator(Estimator[Sample, R]):
         return finished(fit, self, labels.names)
 
     def conditioned_on(self, variables: tuple[int, ...], names: Names) -> Self:
-        """Give an estimator whose models can hold these variables fixed, as a stress scenario needs."""
+        """Return an estimator whose models can hold these variables fixed, as a stress scenario needs."""
         raise ValueError(NO_STRESS)
 
     def _tying(self, whole: Estimator, data: ArrayLike | Intervals, x: ArrayLike) -> "CopulaEstimator":
@@ -142,7 +142,7 @@ class BuiltInEstimator(CopulaEstimator[R]):
 
 
 class PairEstimator(BuiltInEstimator[R]):
-    """It fits two variables only."""
+    """A `PairEstimator` fits two variables only."""
 
     takes_gaps = True
 

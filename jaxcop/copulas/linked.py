@@ -21,16 +21,16 @@ class LinkedPair(PairCopula):
 
     @abstractmethod
     def _family_at(self, sample: Sample) -> PairCopula:
-        """Give the family with an entry of its first parameter for each row."""
+        """Return the family with an entry of its first parameter for each row."""
 
     @property
     @abstractmethod
     def _typical(self) -> PairCopula:
-        """Give the member whose measures of dependence a summary shows."""
+        """Return the member whose measures of dependence a summary shows."""
 
     @property
     def _alone(self) -> PairCopula:
-        """Give the copula that it is without any rows, or raise if there is none."""
+        """Return the copula that it is without any rows, or raise if there is none."""
         return self._typical
 
     def _at_rows(self, sample: Sample) -> PairCopula:
@@ -57,7 +57,7 @@ class LinkedPair(PairCopula):
 
 @final
 class _AtRows(PairCopula):
-    """It is one model, although some parameters of ``pair`` have an entry for each row of the data."""
+    """One model, although some parameters of ``pair`` have an entry for each row of the data."""
 
     pair: PairCopula
 
@@ -81,6 +81,6 @@ class _AtRows(PairCopula):
         return self._beside(u)._quick_cdf(u, v)
 
     def _beside(self, points: Probability) -> PairCopula:
-        """Give the pair with as many axes in those parameters as the points have."""
+        """Return the pair with as many axes in those parameters as the points have."""
         axes = tuple(range(points.signed.ndim - 1))
         return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, axes) if np.ndim(leaf) else leaf, self.pair)

@@ -32,7 +32,7 @@ _MAX_POINTS = 2**22
 
 
 def blomqvist_beta(x: Copula | ArrayLike) -> Array:
-    """Give ``4 C(1/2, 1/2) - 1`` for a pair-copula, or the (..., d, d) matrix of its estimates for data."""
+    """Return ``4 C(1/2, 1/2) - 1`` for a pair-copula, or the (..., d, d) matrix of its estimates for data."""
     return (
         4 * _at(_pair(x).cdf, x, np.full((1, 2), 0.5))[..., 0] - 1
         if isinstance(x, Copula)
@@ -41,7 +41,9 @@ def blomqvist_beta(x: Copula | ArrayLike) -> Array:
 
 
 def gini_gamma(x: Copula | ArrayLike) -> Array:
-    """Give ``4 integral (C(t, t) + C(t, 1 - t)) dt - 2`` for a pair-copula, or the matrix of its estimates for data."""
+    """Return ``4 integral (C(t, t) + C(t, 1 - t)) dt - 2`` for a pair-copula, or the matrix of its estimates for
+    data.
+    """
     if not isinstance(x, Copula):
         return pairwise(_gini, x, ranked=True)
     nodes, _, weights = tanh_sinh(81)
@@ -51,7 +53,7 @@ def gini_gamma(x: Copula | ArrayLike) -> Array:
 
 
 def multivariate_rho(x: Copula | ArrayLike, kind: Literal[1, 2, 3] = 3) -> Array:
-    """Give one of Schmid and Schmidt's (2007) versions of Spearman's rho, for a copula or for (..., n, d) data.
+    """Return one of Schmid and Schmidt's (2007) versions of Spearman's rho, for a copula or for (..., n, d) data.
 
     With ``h = (d + 1) / (2**d - d - 1)``, kind 1 is ``h (2**d E prod(1 - U) - 1)``, kind 2 is
     ``h (2**d E prod(U) - 1)``, and kind 3 is the mean over all pairs. A copula is integrated on 2**16 Sobol points.
@@ -73,14 +75,14 @@ def multivariate_rho(x: Copula | ArrayLike, kind: Literal[1, 2, 3] = 3) -> Array
 
 
 def frechet_bounds(u: ArrayLike) -> tuple[Array, Array]:
-    """Give the least and the most that any copula's cdf can be at points of shape (..., d)."""
+    """Return the least and the most that any copula's cdf can be at points of shape (..., d)."""
     points = as_floats(u, "u")
     check_unit_interval(points, Labels.of(u))
     return to_device((library(points).maximum(1 - (1 - points).sum(axis=-1), 0), points.min(axis=-1)))
 
 
 def average_squared_error(first: Copula, second: Copula, m: int = 20) -> Array:
-    """Give the mean squared difference of two cdfs on the grid ``j / (m + 1)``, j = 1..m."""
+    """Return the mean squared difference of two cdfs on the grid ``j / (m + 1)``, j = 1..m."""
     dim = _common_dim(first, second)
     if check_count(m, "m") ** dim > _MAX_POINTS:
         raise ValueError(
@@ -95,7 +97,7 @@ def average_squared_error(first: Copula, second: Copula, m: int = 20) -> Array:
 def integrated_squared_error(
     first: Copula, second: Copula, of: Literal["pdf", "cdf"] = "pdf", nodes: int = 64
 ) -> Array:
-    """Give the integral of the squared difference of two densities, or with ``of="cdf"`` of two cdfs.
+    """Return the integral of the squared difference of two densities, or with ``of="cdf"`` of two cdfs.
 
     It takes ``nodes`` Gauss-Legendre points per axis up to 3 dimensions, and 2**16 Sobol points beyond. The square of
     a density with tail dependence has no finite integral, so the result then grows with ``nodes``.
@@ -107,7 +109,7 @@ def integrated_squared_error(
 def relative_distance(
     estimate: Copula, truth: Copula, norm: Literal[1, 2, "sup"] = 2, of: Literal["pdf", "cdf"] = "pdf", nodes: int = 64
 ) -> Array:
-    """Give ``|estimate - truth| / |truth|`` in the norm 1, 2 or "sup", on the points of `integrated_squared_error`."""
+    """Return ``|estimate - truth| / |truth|`` in the norm 1, 2 or "sup", on the points of `integrated_squared_error`."""
     check_choice(norm, "norm", (1, 2, "sup"))
     a, b, weights = _on_rule(estimate, truth, of, nodes)
 

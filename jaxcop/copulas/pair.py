@@ -50,26 +50,28 @@ class PairCopula(Copula):
 
     @abstractmethod
     def pair_log_density(self, u: Probability, v: Probability) -> Array:
-        """Give the log density."""
+        """Return the log density."""
 
     @abstractmethod
     def conditional_cdf(self, given: Probability, other: Probability, first: Side) -> Probability:
-        """Give the cdf of one variable given the other, which is the copula's first argument where ``first`` is set."""
+        """Return the cdf of one variable given the other, which is the copula's first argument where ``first`` is
+        set.
+        """
 
     @abstractmethod
     def flip(self) -> "PairCopula":
-        """Give the copula with its arguments swapped."""
+        """Return the copula with its arguments swapped."""
 
     @property
     def dim(self) -> int:
         return 2
 
     def hfunc1(self, u: ArrayLike | Intervals) -> Float[Array, "..."]:
-        """Give ``P(U2 <= u2 | U1 = u1)``. With `Intervals`, it is given that U1 lies in its interval."""
+        """Return ``P(U2 <= u2 | U1 = u1)``. With `Intervals`, it is given that U1 lies in its interval."""
         return self._conditional_at(u, np.True_)
 
     def hfunc2(self, u: ArrayLike | Intervals) -> Float[Array, "..."]:
-        """Give ``P(U1 <= u1 | U2 = u2)``."""
+        """Return ``P(U1 <= u1 | U2 = u2)``."""
         return self._conditional_at(u, np.False_)
 
     def _conditional_at(self, u: ArrayLike | Intervals, first: np.bool_) -> Float[Array, "..."]:
@@ -95,12 +97,12 @@ class PairCopula(Copula):
         return measure(self, type(self)._compute_beta)
 
     def tail_dependence(self) -> tuple[Array, Array]:
-        """Give the coefficients (lower, upper) at the corners (0, 0) and (1, 1)."""
+        """Return the coefficients (lower, upper) at the corners (0, 0) and (1, 1)."""
         corners = measure(self, type(self).corner_tails)
         return corners[..., 0, 0], corners[..., 1, 1]
 
     def corner_tails(self, dtype: DTypeLike) -> Float[Array, "2 2"]:
-        """Give the tail dependence at each corner of the square. It is NaN unless a subclass states it."""
+        """Return the tail dependence at each corner of the square. It is NaN unless a subclass states it."""
         return jnp.full((2, 2), jnp.nan, dtype)
 
     def conditional_quantile(self, given: Probability, q: Probability, first: Side) -> Probability:
@@ -114,7 +116,7 @@ class PairCopula(Copula):
         return Probability.from_logit(increasing_root(excess, target + 0 * given.signed, (-reach, reach)))
 
     def pair_cdf(self, u: Probability, v: Probability) -> Array:
-        """Give the cdf. It integrates an h-function along the smaller argument, split at the antidiagonal."""
+        """Return the cdf. It integrates an h-function along the smaller argument, split at the antidiagonal."""
         first = u.value <= v.value
         end, other = select(first, (u, v), (v, u))
         ridge = select(other.complement.value < end.value, other.complement, end)
@@ -132,7 +134,7 @@ class PairCopula(Copula):
         return jax.lax.scan(add, jnp.zeros_like(end.signed), rule)[0]
 
     def _quick_cdf(self, u: Probability, v: Probability) -> Array:
-        """Give the cdf where only its absolute error matters, as in the likelihood of discrete data."""
+        """Return the cdf where only its absolute error matters, as in the likelihood of discrete data."""
         return self.pair_cdf(*map(Probability, jnp.broadcast_arrays(u.signed, v.signed)))
 
     def compute_tau(self, dtype: DTypeLike) -> Array:
@@ -161,19 +163,19 @@ class PairCopula(Copula):
         return [labels | record for record in super()._records()]
 
     def _at_rows(self, sample: Sample) -> "PairCopula":
-        """Give the pair at an edge's rows. It may depend on their ``context``, or on the vine's ``variables``."""
+        """Return the pair at an edge's rows. It may depend on their ``context``, or on the vine's ``variables``."""
         return self
 
     def _on_edge(self, given: tuple[int, ...]) -> "PairCopula":
-        """Give the pair as it is placed on an edge with these conditioning variables."""
+        """Return the pair as it is placed on an edge with these conditioning variables."""
         return self
 
     def _both_conditionals(self, u: Probability) -> Probability:
-        """Give the cdf of each of two columns given the other."""
+        """Return the cdf of each of two columns given the other."""
         return self.conditional_cdf(u[::-1], u, ~BOTH_SIDES)
 
     def _passed_on(self, sample: Sample) -> Columns:
-        """Give the two columns that an edge hands to the next tree, with their left limits if the sample has any."""
+        """Return the two columns that an edge hands to the next tree, with their left limits if the sample has any."""
         if sample.columns.lower is None:
             return Columns(self._both_conditionals(sample.u))
         return Columns(*discrete.conditional_spans(self, sample.spans.row(0), sample.spans.row(1)))
@@ -229,7 +231,7 @@ def _hinv(pair: PairCopula, u: Probability, first: Bool[Array, ""]) -> Float[Arr
 
 
 def _square_rule(dtype: DTypeLike) -> tuple[Probability, Probability, Array]:
-    """Give a rule on the unit square, split along both diagonals, where strong dependence puts its ridges."""
+    """Return a rule on the unit square, split along both diagonals, where strong dependence puts its ridges."""
     nodes, remainders, weights = tanh_sinh(65)
     s = nodes[:, None] / 2
     gap = remainders[:, None]

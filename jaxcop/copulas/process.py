@@ -42,22 +42,22 @@ class CopulaProcess(RankModel, Generic[State]):
 
     @abstractmethod
     def first_state(self) -> State:
-        """Give the state before any row."""
+        """Return the state before any row."""
 
     @abstractmethod
     def copula_at(self, state: State) -> Copula:
-        """Give the copula of the next row."""
+        """Return the copula of the next row."""
 
     @abstractmethod
     def advance(self, state: State, u: Probability) -> State:
-        """Give the state after one more row, of shape (d,)."""
+        """Return the state after one more row, of shape (d,)."""
 
     def draw_at(self, state: State, noise: Probability) -> Probability:
         """Turn independent uniforms into draws of the next row."""
         return self.copula_at(state).from_noise(noise)
 
     def taus_at(self, state: State) -> Float[Array, " pairs"]:
-        """Give the next row's Kendall's tau for each of `tau_names`."""
+        """Return the next row's Kendall's tau for each of `tau_names`."""
         copula = self.copula_at(state)
         if not hasattr(copula, "kendall_tau"):
             raise ValueError(f"A {type(copula).__name__} has no kendall_tau. Define taus_at and tau_names.")
@@ -69,7 +69,7 @@ class CopulaProcess(RankModel, Generic[State]):
         return [",".join(pair) for pair in combinations(self.names or map(str, range(self.dim)), 2)]
 
     def tau_path(self, u: ArrayLike) -> "pd.DataFrame":
-        """Give a DataFrame of each pair's Kendall's tau on each day of ``u``, as the days before it forecast it."""
+        """Return a DataFrame of each pair's Kendall's tau on each day of ``u``, as the days before it forecast it."""
         import pandas as pd
 
         u = in_date_order(u, "u")
@@ -78,7 +78,7 @@ class CopulaProcess(RankModel, Generic[State]):
         return pd.DataFrame(taus[:, : len(names)], Labels.of(u).index, names)
 
     def copula_after(self, u: ArrayLike) -> Copula:
-        """Give the copula of the day after ``u``."""
+        """Return the copula of the day after ``u``."""
         return _copula_after(anonymous(self), self._one_sample(u))._presented().named(self.names)
 
     def _one_sample(self, u: ArrayLike) -> Sample:

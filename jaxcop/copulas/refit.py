@@ -26,7 +26,7 @@ from jaxcop.dependence.sample import Sample
 
 @singledispatch
 def refit(model: Copula, sample: Sample) -> Fit:
-    """Give a fit whose model has the same type and shape."""
+    """Return a fit whose model has the same type and shape."""
     raise NoFixedForm(f"A {type(model).__name__} has no fixed form to refit. Use the estimator that made it.")
 
 

@@ -114,7 +114,7 @@ def measure(model: AnyModel, hook: Callable[[AnyModel, DTypeLike], Array]) -> Ar
 
 
 def beyond_floors(model: Model, hook: Hook, points: Float[Array, "... d"], lay_out: Callable[..., Array]) -> Array:
-    """Give a log density whose ``hook`` adds a last axis, with 1 where a probability was floored on the way.
+    """Return a log density whose ``hook`` adds a last axis, with 1 where a probability was floored on the way.
 
     Concrete points that meet the floor of float32 are taken again in float64. A floor that remains is warned of.
     """

@@ -30,7 +30,7 @@ def stacked(pairs: list[PairCopula], dtype: DTypeLike) -> PairCopula:
 
 
 def _stackable(pair: PairCopula, others: list[PairCopula], dtype: DTypeLike) -> PairCopula:
-    """Give an equal pair in a form that as many as possible of the others can take too."""
+    """Return an equal pair in a form that as many as possible of the others can take too."""
     if isinstance(pair, Family):
         families = in_standard_order(type(other) for other in others if isinstance(other, Family))
         return SelectedPair.of(pair, families, dtype)

@@ -24,7 +24,7 @@ from jaxcop.runtime.tracing import Tree, is_concrete
 
 @final
 class UnionPair(PairCopula):
-    """It acts as the option at ``index``. The others hold placeholders, and are never evaluated."""
+    """A `UnionPair` acts as the option at ``index``. The others hold placeholders, and are never evaluated."""
 
     index: Array
     options: tuple[PairCopula, ...]

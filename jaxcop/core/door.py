@@ -25,7 +25,7 @@ _CLOCK = r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?"
 def arranged(
     data: Any, argument: str, order: Order, weights: Any = None, columns: Names = None
 ) -> tuple[Any, ArrayLike | None]:
-    """Give a table with its rows in order and its ``columns`` as a model has them, and the weight of each row."""
+    """Return a table with its rows in order and its ``columns`` as a model has them, and the weight of each row."""
     data, weights = as_pandas(data), as_pandas(weights)
     if is_labelled(weights) and not is_labelled(data):
         weights = np.asarray(weights)
@@ -75,7 +75,7 @@ def in_column_order(data: Any, names: Names, argument: str) -> Any:
 
 
 def dates_of(index: "pd.Index", argument: str) -> "pd.DatetimeIndex | None":
-    """Give an index as local times without a zone, or None if it holds no dates."""
+    """Return an index as local times without a zone, or None if it holds no dates."""
     import pandas as pd
 
     if isinstance(index, pd.CategoricalIndex):
@@ -133,7 +133,7 @@ def _spelled(text: "pd.Series", argument: str) -> "pd.DatetimeIndex | None":
 
 
 def keys_of(first: "pd.Index", second: "pd.Index", argument: str) -> "tuple[pd.Index, pd.Index]":
-    """Give two indexes in a form in which they can be matched. Daily rows match by their day, whatever its time."""
+    """Return two indexes in a form in which they can be matched. Daily rows match by their day, whatever its time."""
     ours = dates_of(first, argument)
     theirs = dates_of(second, argument)
     if ours is None or theirs is None:

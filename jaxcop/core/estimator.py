@@ -89,19 +89,19 @@ class Estimator(Description, Generic[Data, M]):
         return Traits(**{name: getattr(self, name) for name in Traits._fields if hasattr(self, name)})
 
     def with_penalty(self, model: AnyModel) -> AnyModel:
-        """Give the model whose likelihood has the derivatives of the "penalised" one. Wrappers ask their parts."""
+        """Return the model whose likelihood has the derivatives of the "penalised" one. Wrappers ask their parts."""
         for part in wrapped_by(self):
             model = part.with_penalty(model)
         return model
 
     @property
     def kept_form(self) -> Model | None:
-        """Give the model whose form every fit shares, if there is one."""
+        """Return the model whose form every fit shares, if there is one."""
         return None
 
     @property
     def column_order(self) -> Names:
-        """Give the names by which it matches the columns of a DataFrame."""
+        """Return the names by which it matches the columns of a DataFrame."""
         return None if self.kept_form is None else self.kept_form.names
 
     @property
@@ -111,7 +111,7 @@ class Estimator(Description, Generic[Data, M]):
 
 
 class HostEstimator(ABC):
-    """It fits a DataFrame outside compiled code, so the bootstrap hands it one replicate at a time."""
+    """A `HostEstimator` fits a DataFrame outside compiled code, so the bootstrap hands it one replicate at a time."""
 
     @abstractmethod
     def fit(self, data: Any, weights: ArrayLike | None = None) -> Fit: ...
@@ -161,7 +161,7 @@ def signed(fit: AnyFit, estimator: Estimator | None, names: Names) -> AnyFit:
 
 
 def finished(fit: AnyFit, estimator: Estimator, names: Names) -> AnyFit:
-    """Give a fit as users get it, after one warning for any failures."""
+    """Return a fit as users get it, after one warning for any failures."""
     warn_about_failures(fit)
     return signed(to_device(fit), estimator, names)
 

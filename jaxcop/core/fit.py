@@ -26,7 +26,7 @@ M = TypeVar("M", bound=Model, covariant=True)
 
 
 def penalty(criterion: Criterion, k: Array, n: Array) -> Array:
-    """Give what an information criterion adds to minus twice the log-likelihood, for k parameters and n rows."""
+    """Return what an information criterion adds to minus twice the log-likelihood, for k parameters and n rows."""
     xp = library(k, n)
     if criterion == "aicc":
         return xp.where(n > k + 1, 2 * k * n / xp.maximum(n - k - 1, 1e-6), xp.inf)
@@ -34,7 +34,7 @@ def penalty(criterion: Criterion, k: Array, n: Array) -> Array:
 
 
 class Fit(Batchable, Generic[M]):
-    """It holds a fitted model with its likelihood and status, or a batch of them.
+    """A `Fit` holds a fitted model with its likelihood and status, or a batch of them.
 
     Attributes
     ----------
@@ -78,7 +78,7 @@ class Fit(Batchable, Generic[M]):
 
     @property
     def model(self) -> M:
-        """Give the fitted model. Outside a trace, one selected pair-copula is a plain family such as `Clayton`."""
+        """Return the fitted model. Outside a trace, one selected pair-copula is a plain family such as `Clayton`."""
         model = self.padded_model
         if not isinstance(model, Model):
             return model
@@ -86,7 +86,7 @@ class Fit(Batchable, Generic[M]):
 
     @property
     def status(self) -> Status | Array:
-        """Give a `Status`, or an array of their codes for a batch and under a trace."""
+        """Return a `Status`, or an array of their codes for a batch and under a trace."""
         single = is_concrete(self.status_code) and not self.batch_shape
         return Status(int(self.status_code)) if single else self.status_code
 
@@ -114,7 +114,9 @@ class Fit(Batchable, Generic[M]):
         return Fit(self.padded_model, self.loglik, self.nobs, self.n_parameters, self.status_code)
 
     def to_frame(self) -> "pd.DataFrame":
-        """Give a DataFrame with a row per member of a batch, edge and parameter. `Covariance.to_frame` adds intervals.
+        """Return a DataFrame with a row per member of a batch, edge and parameter.
+
+        `Covariance.to_frame` adds intervals.
 
         Examples
         --------

@@ -51,7 +51,7 @@ def _warn_about_rounding() -> None:
 
 @dataclass(frozen=True)
 class Labels:
-    """It holds the column names and the index of a pandas input."""
+    """`Labels` holds the column names and the index of a pandas input."""
 
     names: Names = None
     index: "pd.Index | None" = None
@@ -81,13 +81,13 @@ class Labels:
         return f"{self.name(j)} on {self.day(i)}"
 
     def first(self, mask: ArrayLike) -> str:
-        """Give the place of the first true entry of a (..., rows, columns) mask."""
+        """Return the place of the first true entry of a (..., rows, columns) mask."""
         *_, i, j = np.argwhere(np.atleast_2d(mask))[0]
         return f"{self.row(i)}, {self.column(j)}"
 
 
 def as_floats(data: Any, argument: str) -> Array:
-    """Give a float array in the precision that will be used: NumPy if it is concrete."""
+    """Return a float array in the precision that will be used: NumPy if it is concrete."""
     data = as_pandas(data)
     if isinstance(data, Intervals):
         raise ValueError(
@@ -176,7 +176,7 @@ def position(variable: object, names: Sequence[str] | None, dim: int) -> int:
 
 
 def as_weights(given: ArrayLike | None, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Give frequency weights for rows of this shape. Weights that sum to 1 are scaled to average 1 instead."""
+    """Return frequency weights for rows of this shape. Weights that sum to 1 are scaled to average 1 instead."""
     if given is None:
         return host(np.broadcast_to(np.ones((), dtype), shape))
     weights = as_floats(given, "weights").astype(dtype)
@@ -191,5 +191,5 @@ def as_weights(given: ArrayLike | None, shape: tuple[int, ...], dtype: DTypeLike
 
 
 def notes_of(data: object) -> list[str]:
-    """Give all that was assumed or warned about while these data were read and made."""
+    """Return all that was assumed or warned about while these data were read and made."""
     return list(data.attrs.get("notes", ())) if is_labelled(data) else []

@@ -15,7 +15,8 @@ from jaxcop.runtime.tracing import Index, library
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Intervals:
-    """It holds the cdf of each observation, and its limit from the left, as arrays or DataFrames of shape (..., n, d).
+    """`Intervals` holds the cdf of each observation, and its limit from the left, as arrays or DataFrames of shape
+    (..., n, d).
 
     The two are equal for a continuous value. `pseudo_obs` builds them from data, and an index selects from both.
     """
@@ -30,5 +31,5 @@ class Intervals:
         return Intervals(self.upper[index], self.lower[index])
 
     def side_by_side(self) -> Array | np.ndarray:
-        """Give the (..., n, 2 d) table of the values and then their left limits, which pyvinecopulib takes."""
+        """Return the (..., n, 2 d) table of the values and then their left limits, which pyvinecopulib takes."""
         return library(self).concatenate([self.upper, self.lower], axis=-1)

@@ -95,7 +95,7 @@ class Likelihood(Model, Generic[Data]):
         return Fit(model_at(optimum.x), optimum.value, nobs, status=status_of(optimum))
 
     def _derivatives_at(self, data: Data) -> "Derivatives":
-        """Give the derivatives that inference needs. A model may know a quicker way than differentiating twice."""
+        """Return the derivatives that inference needs. A model may know a quicker way than differentiating twice."""
         return _Differentiated(self, data)
 
     @property
@@ -104,12 +104,12 @@ class Likelihood(Model, Generic[Data]):
         return 1
 
     def _stage_logliks(self, data: Data, stage: Int[Array, ""]) -> Float[Array, " n"]:
-        """Give the part of `row_logliks` that one stage maximises, or all of it for a negative stage."""
+        """Return the part of `row_logliks` that one stage maximises, or all of it for a negative stage."""
         return self.row_logliks(data)
 
 
 class Slopes(NamedTuple):
-    """It holds the derivatives of one slot's score."""
+    """`Slopes` holds the derivatives of one slot's score."""
 
     scores: Float[Array, " n"]
     """Each row's term, without its weight."""
@@ -120,7 +120,7 @@ class Slopes(NamedTuple):
 
 
 class Derivatives(Module):
-    """It stands for a likelihood near one model and one sample."""
+    """`Derivatives` stands for a likelihood near one model and one sample."""
 
     @abstractmethod
     def row_logliks(self) -> Float[Array, " n"]:

@@ -57,7 +57,7 @@ class Model(Batchable):
         return Slots.empty(dtype)
 
     def with_values(self, values: Float[Array, " slots"]) -> Self:
-        """Give the same model with other values in its slots."""
+        """Return the same model with other values in its slots."""
         return self
 
     def slot_names(self) -> list[str]:
@@ -90,11 +90,11 @@ class Model(Batchable):
         return jax.tree.map(changed, self, is_leaf=lambda part: part is not self and isinstance(part, Model))
 
     def named(self, names: Names) -> Self:
-        """Give the model with these names for its variables, or with None for none."""
+        """Return the model with these names for its variables, or with None for none."""
         return self if names == self.names else replace(self, names=names)
 
     def _bare(self) -> Self:
-        """Give the model without its names, or anything else that it remembers of its data."""
+        """Return the model without its names, or anything else that it remembers of its data."""
         return self.named(None)
 
     def summary(self) -> Summary:
@@ -211,7 +211,7 @@ def _children(model: Model) -> list[Model]:
 
 
 def dtype_of(model: object) -> np.dtype:
-    """Give float32 if that is what the parameters are, and otherwise the default."""
+    """Return float32 if that is what the parameters are, and otherwise the default."""
     floats = [np.result_type(leaf) for leaf in jax.tree.leaves(model) if is_float(leaf)]
     return np.dtype(np.float32) if floats and all(dtype == np.float32 for dtype in floats) else default_float()
 

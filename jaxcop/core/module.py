@@ -69,7 +69,7 @@ class Batchable(Module):
     @property
     @abstractmethod
     def batch_shape(self) -> tuple[int, ...]:
-        """Give the leading axes that every array shares, which are ``()`` for one thing."""
+        """Return the leading axes that every array shares, which are ``()`` for one thing."""
 
     def __getitem__(self, index: Index) -> Self:
         if len(index if isinstance(index, tuple) else (index,)) > len(self.batch_shape):
@@ -90,11 +90,11 @@ class Batchable(Module):
         return True
 
     def _presented(self) -> Self:
-        """Give the form that users see, which is `_compacted` wherever that is possible."""
+        """Return the form that users see, which is `_compacted` wherever that is possible."""
         return self._compacted() if is_concrete(self) and not self.batch_shape else self
 
     def _compacted(self) -> Any:
-        """Give the plainest equivalent of one concrete member, without the padding that compiled code needs."""
+        """Return the plainest equivalent of one concrete member, without the padding that compiled code needs."""
         return self
 
     def _require_single(self, action: str) -> None:
@@ -107,7 +107,7 @@ class Batchable(Module):
 
 @dataclass(frozen=True)
 class Constant(Generic[AnyModule]):
-    """It keeps a module whole in a static field, where its values are part of the compiled program."""
+    """A `Constant` keeps a module whole in a static field, where its values are part of the compiled program."""
 
     value: AnyModule
 

@@ -25,7 +25,8 @@ Choice = str | int | Iterable[str | int | bool]
 def parameters(
     model: AnyModel, unconstrained: bool | Literal["centred"] = False
 ) -> tuple[Float[Array, " p"], Callable[[Array], AnyModel]]:
-    """Give the vector of a model's free parameters, in the order of `parameter_names`, and a function that rebuilds it.
+    """Return the vector of a model's free parameters, in the order of `parameter_names`, and a function that rebuilds
+    it.
 
     A vector outside the model's domain gives NaN. With ``_unconstrained``, any vector is valid: the logistic
     function maps it into the estimators' boxes, with 0 at weak dependence, which suits a start or a prior.
@@ -58,7 +59,7 @@ def parameters(
 
 
 def parameter_names(model: Model) -> list[str]:
-    """Give a name for each free parameter, such as ``"0,2|1 theta"``. Those of a vine follow its `edges`."""
+    """Return a name for each free parameter, such as ``"0,2|1 theta"``. Those of a vine follow its `edges`."""
     check_model(model)
     model._require_single("parameter_names")
     return model.slot_names()
@@ -98,7 +99,7 @@ def slots_of(model: Model) -> Slots:
 
 
 def listed_slots(model: Model) -> tuple[Slots, Array]:
-    """Give the slots, and the positions of those in use; for a traced model, followed by all the others."""
+    """Return the slots, and the positions of those in use; for a traced model, followed by all the others."""
     if not is_concrete(model):
         slots = slots_of(anonymous(model))
         return slots, used_first(slots.used)
@@ -112,7 +113,7 @@ def used_first(used: Array) -> Array:
 
 
 def chosen_parameters(names: list[str], choice: Choice) -> np.ndarray:
-    """Give the positions meant by names, last words of names, positions or a mask."""
+    """Return the positions meant by names, last words of names, positions or a mask."""
     entries = [choice] if isinstance(choice, str | int) else list(choice)
     if entries and np.asarray(entries).dtype == bool:
         if len(entries) != len(names):

@@ -87,7 +87,7 @@ def _coarse(prices: np.ndarray) -> np.ndarray:
 
 
 def last_digits(prices: np.ndarray) -> np.ndarray:
-    """Give the step to which each column is rounded, or 0."""
+    """Return the step to which each column is rounded, or 0."""
     tick = np.zeros(prices.shape[1])
     for decimals in range(8, -1, -1):
         tick[~np.any(np.abs(prices.round(decimals) - prices) >= 1e-12 * prices, axis=0)] = 10.0**-decimals

@@ -15,7 +15,7 @@ from jaxcop.runtime.tracing import is_concrete
 
 @final
 class TestResult(Module):
-    """It holds a statistic and its p-values, for one sample or for many.
+    """A `TestResult` holds a statistic and its p-values, for one sample or for many.
 
     Attributes
     ----------
@@ -58,7 +58,10 @@ def tie_margin(statistic: Array) -> Array:
 
 
 def simulated_pvalue(statistic: Array, null: Array) -> Array:
-    """Give ``(1 + k) / (1 + n)`` for k of the n defined null values at least as large. Ties count against rejection."""
+    """Return ``(1 + k) / (1 + n)`` for k of the n defined null values at least as large.
+
+    Ties count against rejection.
+    """
     defined = jnp.sum(~jnp.isnan(null))
     threshold = statistic - tie_margin(statistic)
     as_large = defined - jnp.searchsorted(jnp.sort(null), threshold) if statistic.ndim else jnp.sum(null >= threshold)

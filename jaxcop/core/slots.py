@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 @final
 @dataclass(frozen=True)
 class Parameter:
-    """It declares one scalar parameter of a family, an innovation law or a volatility model.
+    """A `Parameter` declares one scalar parameter of a family, an innovation law or a volatility model.
 
     Attributes
     ----------
@@ -40,7 +40,7 @@ class Parameter:
 
     @property
     def harmless(self) -> float:
-        """Give a small value well inside the box, for a family that is evaluated although it was not chosen."""
+        """Return a small value well inside the box, for a family that is evaluated although it was not chosen."""
         low, high = self.box
         anchor = min(max(low, 0), high)
         return (max(low, anchor - 1) + min(high, anchor + 1)) / 2
@@ -63,7 +63,7 @@ class Parameter:
 
 
 class Slots(NamedTuple):
-    """It holds a model's parameters as one padded vector. A slot that is not in use has equal bounds."""
+    """`Slots` holds a model's parameters as one padded vector. A slot that is not in use has equal bounds."""
 
     values: Float[Array, " slots"]
     lower: Float[Array, " slots"]

@@ -60,7 +60,7 @@ def hour_of_day(hour: pd.Series, half: pd.Series) -> pd.Series:
 
 
 def _parts(text: str) -> tuple[list[str], str | None]:
-    """Give three numbers, and their order if the spelling shows it."""
+    """Return three numbers, and their order if the spelling shows it."""
     numbers = [text[:4], text[4:6], text[6:]] if re.fullmatch(COMPACT, text) else re.findall(r"\d+", text)
     month = [str(i) for i, name in enumerate(_MONTHS, 1) if re.search(name, text)][:1]
     if re.fullmatch(MONTHLY, text):

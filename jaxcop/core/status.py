@@ -11,7 +11,7 @@ from jaxcop.numerics.newton import Optimum
 
 
 class Status(IntEnum):
-    """It says how a fit ended, from best to worst. A model with several parts reports the worst of theirs."""
+    """A `Status` says how a fit ended, from best to worst. A model with several parts reports the worst of theirs."""
 
     CONVERGED = 0
     AT_BOUND = 1

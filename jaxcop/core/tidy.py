@@ -23,7 +23,10 @@ def tidy_frame(
     of_parameters: Mapping[str, ArrayLike],
     of_members: Mapping[str, ArrayLike],
 ) -> "pd.DataFrame":
-    """Give a row per member, part and parameter, with further columns. A failed member has one row, and no estimate."""
+    """Return a row per member, part and parameter, with further columns.
+
+    A failed member has one row, and no estimate.
+    """
     import pandas as pd
 
     models = jax.tree.map(np.asarray, models)

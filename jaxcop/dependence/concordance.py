@@ -25,12 +25,12 @@ PairStatistic = Callable[[Array, Array, Array], Array]
 
 
 def kendall_tau(x: ArrayLike, weights: ArrayLike | None = None) -> Array:
-    """Give the (..., d, d) matrix of Kendall's tau-b, which allows for ties, for data of shape (..., n, d)."""
+    """Return the (..., d, d) matrix of Kendall's tau-b, which allows for ties, for data of shape (..., n, d)."""
     return pairwise(tau_b, x, weights)
 
 
 def spearman_rho(x: ArrayLike, weights: ArrayLike | None = None) -> Array:
-    """Give the (..., d, d) matrix of correlations of average ranks, for data of shape (..., n, d)."""
+    """Return the (..., d, d) matrix of correlations of average ranks, for data of shape (..., n, d)."""
     return pairwise(correlation, x, weights, ranked=True)
 
 
@@ -46,19 +46,19 @@ def correlation(x: Array, y: Array, weights: Array) -> Array:
 
 
 def medial_correlation(first: Array, second: Array, weights: Array) -> Array:
-    """Give Blomqvist's beta, from two columns of ranks. Rows on a median are left out."""
+    """Return Blomqvist's beta, from two columns of ranks. Rows on a median are left out."""
     middle = (jnp.sum(weights) + 1) / 2
     signs = jnp.sign(first - middle) * jnp.sign(second - middle)
     return jnp.sum(weights * signs) / jnp.sum(weights * jnp.abs(signs))
 
 
 def sort_keys(p: Probability) -> Array:
-    """Give numbers in the same order as the probabilities, and as far apart near 1 as near 0."""
+    """Return numbers in the same order as the probabilities, and as far apart near 1 as near 0."""
     return -1 / p.signed
 
 
 def sample_tau(sample: Sample) -> Array:
-    """Give Kendall's tau of a sample with two columns. An interval counts as its middle."""
+    """Return Kendall's tau of a sample with two columns. An interval counts as its middle."""
     if sample.tau is not None:
         return sample.tau
     first, second = sort_keys(sample.u if sample.columns.lower is None else sample.spans.middle)
@@ -68,7 +68,7 @@ def sample_tau(sample: Sample) -> Array:
 def pairwise(
     statistic: PairStatistic, data: ArrayLike, weights: ArrayLike | None = None, ranked: bool = False
 ) -> Array:
-    """Give a symmetric statistic for every two columns of users' data, with 1 on the diagonal."""
+    """Return a symmetric statistic for every two columns of users' data, with 1 on the diagonal."""
     data, weights = arranged(data, "x", "kept", weights)
     x = as_observations(data)
     counts = as_weights(weights, x.shape[:-1], x.dtype)

@@ -15,7 +15,7 @@ from jaxcop.runtime.tracing import to_device
 
 
 def empirical_copula(u: ArrayLike, at: ArrayLike) -> Array:
-    """Give the share of the rows of pseudo-observations ``u``, of shape (n, d), that exceed no entry of each point."""
+    """Return the share of the rows of pseudo-observations ``u``, of shape (n, d), that exceed no entry of each point."""
     rows = as_observations(u)
     points = as_floats(in_column_order(at, Labels.of(u).names, "at"), "at")
     if rows.ndim != 2 or points.shape[-1:] != rows.shape[-1:]:
@@ -30,7 +30,7 @@ def _shares(columns: Array, points: Array) -> Array:
 
 
 def share_below(columns: Array, points: Array) -> Array:
-    """Give the share of (d, n) data below each of (d, k) points, in memory linear in n."""
+    """Return the share of (d, n) data below each of (d, k) points, in memory linear in n."""
 
     def share(point: Array) -> Array:
         below = columns[0] <= point[0]

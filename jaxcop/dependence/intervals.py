@@ -44,7 +44,7 @@ def atoms_of(columns: Columns) -> Float[Array, "d 2 n"]:
 
 
 def snapped(p: Probability, atoms: Float[Array, "2 k"]) -> Span:
-    """Give the interval that holds each probability, or the point itself where none does."""
+    """Return the interval that holds each probability, or the point itself where none does."""
     upper, lower = atoms[:, jnp.minimum(jnp.searchsorted(atoms[0], p.value), atoms.shape[1] - 1)]
     inside = (lower <= p.value) & (p.value <= upper)
     return select(inside, Span(Probability.of(upper), Probability.of(lower)), Span(p, p))

@@ -148,7 +148,7 @@ def as_observations(x: ArrayLike, vector: bool = False) -> Array:
 
 
 def ranks(x: Array) -> Array:
-    """Give average ranks along the rows of (..., n, d) data."""
+    """Return average ranks along the rows of (..., n, d) data."""
     if is_concrete(x):
         from scipy.stats import rankdata
 
@@ -171,7 +171,7 @@ def tie_sizes(x: Float[Array, "*batch n d"]) -> Float[Array, "*batch n d"]:
 
 
 def midranks(x: Array, weights: Array) -> Array:
-    """Give the average ranks of one column in which each row counts as often as its weight."""
+    """Return the average ranks of one column in which each row counts as often as its weight."""
     below, above = weight_below_and_above(lax.stop_gradient(x), weights)
     return jnp.where(jnp.any(jnp.isnan(x) & (weights > 0)), jnp.nan, (below - above + jnp.sum(weights) + 1) / 2)
 

@@ -21,7 +21,7 @@ FEWEST_SHARED = 30
 
 
 class Columns(NamedTuple):
-    """It holds the probabilities of d variables in n rows. A part that is None costs nothing.
+    """`Columns` holds the probabilities of d variables in n rows. A part that is None costs nothing.
 
     Attributes
     ----------
@@ -39,7 +39,7 @@ class Columns(NamedTuple):
 
     @property
     def ends(self) -> tuple[Array, Array]:
-        """Give the upper and the lower ends as plain numbers, with NaN where a value is missing."""
+        """Return the upper and the lower ends as plain numbers, with NaN where a value is missing."""
         xp = library(self)
 
         def plain(p: Probability) -> Array:
@@ -65,7 +65,7 @@ class NeedsPoints(ValueError):
 
 @final
 class Sample(Module):
-    """It holds the data of a copula, of a tree of a vine, or of one edge.
+    """A `Sample` holds the data of a copula, of a tree of a vine, or of one edge.
 
     Attributes
     ----------
@@ -97,7 +97,7 @@ class Sample(Module):
 
     @property
     def u(self) -> Probability:
-        """Give the (d, n) probabilities, for code that takes them to be continuous."""
+        """Return the (d, n) probabilities, for code that takes them to be continuous."""
         if self.columns.lower is not None:
             raise NeedsPoints(
                 "These data have left limits, and this takes continuous data. Fit parametric, mixture or kernel pairs "
@@ -107,18 +107,18 @@ class Sample(Module):
 
     @property
     def spans(self) -> Span:
-        """Give the (d, n) intervals, for code that takes discrete data too."""
+        """Return the (d, n) intervals, for code that takes discrete data too."""
         upper, lower, _ = self.columns
         return Span(upper, upper if lower is None else lower)
 
     @property
     def table(self) -> Float[Array, "n d"]:
-        """Give the data as users hold them, with a column per variable."""
+        """Return the data as users hold them, with a column per variable."""
         return (self.u.value if self.values is None else self.values).T
 
     @property
     def weights(self) -> Float[Array, " n"]:
-        """Give the rows' weights, with 0 where one of these columns is missing."""
+        """Return the rows' weights, with 0 where one of these columns is missing."""
         return self.if_complete(self.row_weights)
 
     @property
@@ -157,7 +157,7 @@ class Sample(Module):
         return jnp.sum(jnp.where(weights > 0, weights * terms, 0), axis=-1)
 
     def with_columns(self, columns: Columns) -> "Sample":
-        """Give other columns of the same rows."""
+        """Return other columns of the same rows."""
         return replace(self, columns=columns, tau=None)
 
     def weighted(self, weights: Float[Array, " n"]) -> "Sample":
@@ -173,7 +173,7 @@ class Sample(Module):
 
 
 def guarded(sample: Sample, keeps_missing: bool = False) -> tuple[Sample, Array]:
-    """Give the sample that is fitted, and whether it is degenerate.
+    """Return the sample that is fitted, and whether it is degenerate.
 
     Harmless rows stand in for bad data, so that loops still end early.
     """
@@ -208,7 +208,7 @@ def _is_sound(u: Float[Array, "d n"], weights: Float[Array, " n"]) -> Bool[Array
 
 
 def stand_in(dim: int, n: int, dtype: DTypeLike) -> Float[Array, "d n"]:
-    """Give rows that are spread evenly, with no dependence."""
+    """Return rows that are spread evenly, with no dependence."""
     steps = (np.arange(1, dim + 1) ** 1.1 * np.e % 1).astype(dtype)
     return 0.01 + 0.98 * (jnp.arange(n, dtype=dtype)[None] * steps[:, None] % 1)
 

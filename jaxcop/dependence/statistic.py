@@ -20,7 +20,7 @@ Options = TypeVar("Options")
 def sample_statistic(
     function: Callable[[Options, Sample], Tree], settings: Options, data: ArrayLike, weights: ArrayLike | None
 ) -> Tree:
-    """Give ``function(settings, sample)``. Bad data give NaN, or integer 0."""
+    """Return ``function(settings, sample)``. Bad data give NaN, or integer 0."""
     ends, counts, labels = read_ends(data, weights, "sorted", None)
     check_shape(ends[0].shape)
     sample = sample_to_fit(ends, counts, labels, False, weights is not None)

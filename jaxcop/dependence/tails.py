@@ -19,8 +19,8 @@ Tail = Literal["lower", "upper"]
 
 
 class TailCurve(NamedTuple):
-    """It holds the estimate at each k = 1..n, and the plateau: its mean, and the first and last k in it (0 if there is
-    none).
+    """A `TailCurve` holds the estimate at each k = 1..n, and the plateau: its mean, and the first and last k in it (0
+    if there is none).
     """
 
     curve: Array
@@ -30,7 +30,7 @@ class TailCurve(NamedTuple):
 
 
 def tail_dependence(x: ArrayLike, tail: Tail = "lower", k: int | None = None) -> Array:
-    """Give the (..., d, d) matrix of tail dependence coefficients, for data of shape (..., n, d).
+    """Return the (..., d, d) matrix of tail dependence coefficients, for data of shape (..., n, d).
 
     An entry is the share of the ``k`` most extreme rows of one column that are among the ``k`` most extreme of the
     other. With ``k=None`` it is averaged over the first plateau in k. The estimate is biased upward: 500 rows from a
@@ -42,7 +42,7 @@ def tail_dependence(x: ArrayLike, tail: Tail = "lower", k: int | None = None) ->
 
 
 def tail_curve(x: ArrayLike, tail: Tail = "lower") -> TailCurve:
-    """Give `tail_dependence` of two columns at every k, with its plateau."""
+    """Return `tail_dependence` of two columns at every k, with its plateau."""
     check_choice(tail, "tail", ("lower", "upper"))
     values = as_observations(x)
     if values.ndim != 2 or values.shape[1] != 2:

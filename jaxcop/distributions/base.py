@@ -25,14 +25,14 @@ class Distribution(Parametric):
 
     @abstractmethod
     def cdf(self, x: Float[Array, "*shape"]) -> Probability:
-        """Give ``P(X <= x)``."""
+        """Return ``P(X <= x)``."""
 
     def cdf_from_left(self, x: Float[Array, "*shape"]) -> Probability:
-        """Give ``P(X < x)``, which differs only where the law has an atom."""
+        """Return ``P(X < x)``, which differs only where the law has an atom."""
         return self.cdf(x)
 
     def log_density(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """Give the log of the density."""
+        """Return the log of the density."""
         return jnp.log(jax.jvp(lambda x: self.cdf(x).signed, (x,), (jnp.ones_like(x),))[1])
 
     def quantile(self, p: Probability) -> Float[Array, "*shape"]:
@@ -45,9 +45,9 @@ class Distribution(Parametric):
         return jnp.sinh(increasing_root(excess, jnp.arcsinh(p.normal_score), (-_REACH, _REACH)))
 
     def log_constant(self) -> Array | float:
-        """Give a part of the log density that does not depend on the point, so that a fit computes it only once."""
+        """Return a part of the log density that does not depend on the point, so that a fit computes it only once."""
         return 0.0
 
     def scaled_kernel(self, shock: Float[Array, "*shape"], variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """Give the rest of the log density, at a shock divided by its volatility."""
+        """Return the rest of the log density, at a shock divided by its volatility."""
         return self.log_density(shock * lax.rsqrt(variance)) - self.log_constant()

@@ -21,7 +21,9 @@ _ROUNDED_PEAK = 1e-10
 
 @final
 class Ged(Distribution):
-    """Its density falls as ``exp(-|x / width|**shape)``. A shape of 2 is the normal law, and 1 is Laplace's."""
+    """The generalised error density falls as ``exp(-|x / width|**shape)``. A shape of 2 is the normal law, and 1 is
+    Laplace's.
+    """
 
     shape: Array
 

@@ -12,7 +12,7 @@ from jaxcop.numerics.probability import Probability
 
 @final
 class Normal(Distribution):
-    """It has mean 0 and variance 1."""
+    """A `Normal` has mean 0 and variance 1."""
 
     def cdf(self, x: Array) -> Probability:
         return Probability.from_normal_score(x)

@@ -23,7 +23,7 @@ _GRID = 40
 
 @final
 class ParetoTail(Module):
-    """It is the law of the excess over a threshold."""
+    """A `ParetoTail` is the law of the excess over a threshold."""
 
     threshold: Array
     scale: Array
@@ -53,7 +53,7 @@ class ParetoTail(Module):
         return ParetoTail(threshold, scale, jnp.minimum(-rate * scale, heaviest))
 
     def exceeded_with(self, share: Array) -> Array:
-        """Give the value that this share of the tail exceeds."""
+        """Return the value that this share of the tail exceeds."""
         rarity = -log(jnp.minimum(share, 1))
         return self.threshold + self.scale * rarity * exprel(self.index * rarity)
 
@@ -66,7 +66,7 @@ class ParetoTail(Module):
 
 @final
 class ParetoTails(Distribution):
-    """It follows ``body`` between two thresholds, each of which is passed with the probability ``mass``."""
+    """`ParetoTails` follows ``body`` between two thresholds, each of which is passed with the probability ``mass``."""
 
     body: Empirical
     falls: ParetoTail

@@ -19,7 +19,7 @@ SKEW = Parameter("skew", box=(-0.99, 0.99), valid=(-1, 1), exclude=(-1, 1))
 
 @final
 class UnitStudent(Distribution):
-    """It is Student's t with ``df`` degrees of freedom, scaled to variance 1."""
+    """A `UnitStudent` is Student's t with ``df`` degrees of freedom, scaled to variance 1."""
 
     df: Array
 
@@ -46,7 +46,9 @@ class UnitStudent(Distribution):
 
 @final
 class SkewStudent(Distribution):
-    """It is Hansen's (1994) skewed t: the halves of a t density, stretched by ``1 - skew`` and ``1 + skew``."""
+    """A `SkewStudent` is Hansen's (1994) skewed t: the halves of a t density, stretched by ``1 - skew`` and ``1 +
+    skew``.
+    """
 
     df: Array
     skew: Array

@@ -14,7 +14,9 @@ from jaxcop.numerics.probability import Probability
 
 @final
 class Tabulated(Distribution):
-    """It joins by straight lines the quantiles at evenly spaced normal scores from ``-REACH`` to ``REACH``."""
+    """A `Tabulated` joins by straight lines the quantiles at evenly spaced normal scores from ``-REACH`` to
+    ``REACH``.
+    """
 
     REACH = 7.0
 
@@ -34,7 +36,7 @@ class Tabulated(Distribution):
 
 @final
 class Empirical(Distribution):
-    """It joins by straight lines the first ``count`` of ``ordered``, at the probabilities k / (count + 1).
+    """An `Empirical` joins by straight lines the first ``count`` of ``ordered``, at the probabilities k / (count + 1).
 
     What is left at each end is an atom on the extreme value. Entries beyond ``count`` are infinite.
     """

@@ -50,7 +50,7 @@ _VARYING_FORM = (
 
 @final
 class Bootstrap(Module):
-    """It holds a statistic and its replicates.
+    """A `Bootstrap` holds a statistic and its replicates.
 
     Attributes
     ----------
@@ -76,13 +76,13 @@ class Bootstrap(Module):
         return library(self.replicates).nanstd(self.replicates, axis=self.status.ndim - 1, ddof=1)
 
     def interval(self, confidence: float = 0.95, method: Interval = "percentile") -> Array:
-        """Give (lower, upper) along a last axis, by "percentile" or "bca"."""
+        """Return (lower, upper) along a last axis, by "percentile" or "bca"."""
         check_confidence(confidence)
         check_choice(method, "method", ("percentile", "bca"))
         return _intervals(self.estimate, self.replicates, self.jackknife, self.status.ndim - 1, confidence, method)
 
     def table(self, confidence: float = 0.95, method: Interval = "percentile") -> "pd.DataFrame":
-        """Give a DataFrame with a row per entry of the statistic."""
+        """Return a DataFrame with a row per entry of the statistic."""
         import pandas as pd
 
         lower, upper = np.reshape(self.interval(confidence, method), (-1, 2)).T
@@ -133,6 +133,12 @@ def bootstrap(
         Take ranks again in each replicate. Pass False only if the margins are known. It concerns copulas only.
     progress, **batching
         As in `batched`, ``checkpoint`` included.
+
+    Examples
+    --------
+    >>> u = jc.pseudo_obs(jc.Frank(3.0).sample(0, 500))
+    >>> jc.bootstrap(0, jc.ParametricEstimator("frank"), u, replicates=100).stderr.round(1).tolist()
+    [0.3]
     """
     check_choice(method, "method", get_args(Resampling))
     key = as_key(key)
@@ -215,7 +221,7 @@ def _of_table(
 
 
 def _read(estimator: Estimator, data: Any, method: Resampling) -> tuple[Estimator, Estimator, Observations]:
-    """Give the estimator for the data and the one for the replicates, and the sample."""
+    """Return the estimator for the data and the one for the replicates, and the sample."""
     order = "time" if method == "block" else row_order(estimator)
     ends, ones, labels = read_ends(data, None, order, estimator.column_order, "data")
     if isinstance(estimator, MarginEstimator):
@@ -263,7 +269,7 @@ def _parameters(index: Array, fit: Fit) -> Array:
 
 
 def _sample(drawing: _Drawing, number: Array) -> tuple[Observations, Array]:
-    """Give a replicate's rows, and which of them are kept.
+    """Return a replicate's rows, and which of them are kept.
 
     Negative numbers stand for the data as they are: the lowest whole, and each other without one group of rows.
     """

@@ -38,21 +38,23 @@ class Flag(IntEnum):
 
 
 class Estimate(NamedTuple):
-    """It holds a function of a fitted model, with the standard error of each entry and their covariance, flattened."""
+    """An `Estimate` holds a function of a fitted model, with the standard error of each entry and their covariance,
+    flattened.
+    """
 
     estimate: Array
     stderr: Array
     matrix: Array
 
     def interval(self, confidence: float = 0.95) -> Array:
-        """Give (lower, upper) along a last axis."""
+        """Return (lower, upper) along a last axis."""
         reach = _critical(confidence) * self.stderr
         return jnp.stack([self.estimate - reach, self.estimate + reach], axis=-1)
 
 
 @final
 class Covariance(Batchable):
-    """It holds the uncertainty of a fit's parameters, in the order of `parameter_names`.
+    """A `Covariance` holds the uncertainty of a fit's parameters, in the order of `parameter_names`.
 
     A parameter that is held fixed, on a bound, or not identified has NaN for its standard error and a word in
     ``flags``; the others' errors then take it as known. Under a trace, and in a batch whose members differ in form,
@@ -91,7 +93,7 @@ class Covariance(Batchable):
 
     @property
     def flags(self) -> np.ndarray:
-        """Give, for each parameter, "", "fixed", "at bound", "singular" or "failed"."""
+        """Return, for each parameter, "", "fixed", "at bound", "singular" or "failed"."""
         words = np.array(["", *(flag.name.lower().replace("_", " ") for flag in list(Flag)[1:])])
         return words[np.asarray(self.codes)[..., : self._size]]
 
@@ -101,7 +103,7 @@ class Covariance(Batchable):
         return self.model.named(self.columns).slot_names()
 
     def interval(self, confidence: float = 0.95) -> Array:
-        """Give (lower, upper) along a last axis, cut to the range that each parameter is fitted in.
+        """Return (lower, upper) along a last axis, cut to the range that each parameter is fitted in.
 
         For degrees of freedom they are symmetric in 1 / df, and the upper end may be infinite.
         """
@@ -120,7 +122,7 @@ class Covariance(Batchable):
         return xp.stack([lower, upper], -1)
 
     def table(self, confidence: float = 0.95) -> "pd.DataFrame":
-        """Give a DataFrame with a row per parameter."""
+        """Return a DataFrame with a row per parameter."""
         import pandas as pd
 
         index = pd.Index(self.names, name="parameter")
@@ -129,7 +131,7 @@ class Covariance(Batchable):
         return pd.DataFrame(figures | {"flag": self.flags}, index)
 
     def to_frame(self, confidence: float = 0.95) -> "pd.DataFrame":
-        """Give the rows of `Fit.to_frame`, for a batch too, with each parameter's standard error and interval."""
+        """Return the rows of `Fit.to_frame`, for a batch too, with each parameter's standard error and interval."""
         lower, upper = np.moveaxis(np.asarray(self.interval(confidence)), -1, 0)
         figures = {"stderr": self.stderr, "lower": lower, "upper": upper, "flag": self.flags}
         failed = np.any(np.asarray(self.codes) == Flag.FAILED, axis=-1)

@@ -24,7 +24,7 @@ EQUATIONS_AT_ONCE = 16
 
 
 class Equation(NamedTuple):
-    """It holds what one parameter's estimating equation gives."""
+    """An `Equation` holds what one parameter's estimating equation gives."""
 
     scores: Array
     """Its term for each row."""
@@ -35,7 +35,7 @@ class Equation(NamedTuple):
 
 
 class Ordering(NamedTuple):
-    """It holds each column's rows from the largest down, and the place of the last one that each row raises.
+    """An `Ordering` holds each column's rows from the largest down, and the place of the last one that each row raises.
 
     Any left limits follow the values, as further columns.
     """
@@ -63,7 +63,7 @@ class Ordering(NamedTuple):
 
 
 def scores(model: Likelihood, data: ArrayLike, sequential: bool = False) -> Array:
-    """Give the (n, p) derivatives of each row's log-likelihood in the `parameters` of a model.
+    """Return the (n, p) derivatives of each row's log-likelihood in the `parameters` of a model.
 
     With ``sequential``, each parameter of a vine sees only the log density of its own edge.
     """
@@ -71,7 +71,7 @@ def scores(model: Likelihood, data: ArrayLike, sequential: bool = False) -> Arra
 
 
 def hessian(model: Likelihood, data: ArrayLike, weights: ArrayLike | None = None, sequential: bool = False) -> Array:
-    """Give the (p, p) second derivatives of the summed log-likelihood.
+    """Return the (p, p) second derivatives of the summed log-likelihood.
 
     With ``sequential``, row k is the derivative of the k-th summed sequential score: a block lower-triangular matrix.
     """

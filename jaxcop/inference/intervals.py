@@ -15,12 +15,15 @@ def check_confidence(confidence: float) -> None:
 
 
 def percentile_interval(replicates: Array, confidence: float) -> Array:
-    """Give (lower, upper) from one vector of replicates, of which NaNs are left out."""
+    """Return (lower, upper) from one vector of replicates, of which NaNs are left out."""
     return jnp.nanquantile(replicates, jnp.array([1 - confidence, 1 + confidence], replicates.dtype) / 2)
 
 
 def bca_interval(replicates: Array, estimate: Array, influence: Array, confidence: float) -> Array:
-    """Give Efron's (1987) interval. The skewness of the rows' ``influence`` on the estimate gives the acceleration."""
+    """Return Efron's (1987) interval.
+
+    The skewness of the rows' ``influence`` on the estimate gives the acceleration.
+    """
     count = jnp.sum(~jnp.isnan(replicates))
     below = jnp.sum(replicates < estimate) + 0.5 * jnp.sum(replicates == estimate)
     bias = ndtri((jnp.clip(below, 0.5, count - 0.5) / count).astype(replicates.dtype))

@@ -63,7 +63,7 @@ def same_shapes(first: PyTree, second: PyTree) -> bool:
 
 
 class Stages(NamedTuple):
-    """It holds the steps of one replicate, each a pytree."""
+    """`Stages` holds the steps of one replicate, each a pytree."""
 
     draw: Callable[[Array], Any]
     """From the replicate's number to its sample."""

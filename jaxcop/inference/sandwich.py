@@ -39,7 +39,7 @@ class _Sandwich(NamedTuple):
 
 
 def covariance(fit: Fit, u: ArrayLike | Intervals, ranks: bool = True, weights: ArrayLike | None = None) -> Covariance:
-    """Give the covariance ``A^-1 C A^-T / n`` of the parameters of a fit, or of each of a batch.
+    """Return the covariance ``A^-1 C A^-T / n`` of the parameters of a fit, or of each of a batch.
 
     C is the covariance of the rows' scores, and A the mean derivative of the scores: the Hessian for a joint fit, a
     single pair, a mixture or a GARCH model, and block triangular for a vine fitted tree by tree. Structure and
@@ -52,6 +52,13 @@ def covariance(fit: Fit, u: ArrayLike | Intervals, ranks: bool = True, weights: 
     ranks
         Whether u are ranks, whose own noise is then added to the scores. Pass False only if the margins are known.
         It has no effect on GARCH fits, or on fits with their own margins.
+
+    Examples
+    --------
+    >>> u = jc.pseudo_obs(jc.Frank(3.0).sample(0, 500))
+    >>> lower, upper = jc.covariance(jc.ParametricEstimator("frank").fit(u), u).interval()[0]
+    >>> bool(lower < 3.0 < upper)
+    True
     """
     if not isinstance(fit, Fit):
         raise ValueError(f"covariance takes the result of estimator.fit(u), not a {type(fit).__name__}.")
@@ -160,7 +167,7 @@ def _prepare(
 def _solve(
     equations: Equation, weights: Array, index: Array, stages: Array, flags: Array
 ) -> tuple[Array, Array, Array]:
-    """Give the covariance, the squared relative error of each variance in it, and the flags."""
+    """Return the covariance, the squared relative error of each variance in it, and the flags."""
     tolerance = eps(weights.dtype) ** 0.55
     slopes = -equations.slopes[:, index]
     curvature = jnp.diagonal(slopes)

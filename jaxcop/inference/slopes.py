@@ -42,7 +42,7 @@ class Spread(NamedTuple):
 def spread_of(
     function: Function, theta: Array, value: Array, slopes: Float[Array, "k p"], matrix: Float[Array, "p p"]
 ) -> Spread:
-    """Give a function's covariance from that of the parameters, its ``value`` and its derivatives."""
+    """Return a function's covariance from that of the parameters, its ``value`` and its derivatives."""
     if not len(theta):
         return Spread(value, matmul(slopes, slopes.T), jnp.zeros(len(slopes), bool))
     scales = jnp.sqrt(jnp.diagonal(matrix))
@@ -62,7 +62,7 @@ def _draws(function: Function, theta: Array) -> bool:
 
 
 class _Streams(NamedTuple):
-    """It holds each stream's distance from the first value, and then its changes along p independent errors."""
+    """Each stream's distance from the first value, and then its changes along p independent errors."""
 
     done: Array
     terms: Float[Array, "streams 1+p k"]
@@ -72,7 +72,7 @@ class _Streams(NamedTuple):
         return self.terms.sum(axis=0) / self.done
 
     def noise(self, terms: Float[Array, "streams *rest"]) -> Float[Array, "*rest"]:
-        """Give the variance of their mean."""
+        """Return the variance of their mean."""
         is_done = jnp.expand_dims(jnp.arange(len(terms)) < self.done, range(1, terms.ndim))
         return jnp.var(terms, axis=0, ddof=1, where=is_done) / self.done
 
@@ -139,7 +139,7 @@ def _changes(
 
 
 def _mean_slopes(values: Float[Array, "points p k"]) -> tuple[Float[Array, "p k"], Float[Array, "p k"]]:
-    """Give the slope at the middle of evenly spaced values, and its variance by the scatter about a steady change."""
+    """Return the slope at the middle of evenly spaced values, and its variance by the scatter about a steady change."""
     slopes = jnp.diff(values, axis=0) / float(_LONG_STEPS[1] - _LONG_STEPS[0])
     is_known = ~jnp.isnan(slopes + slopes[::-1])
     places = jnp.where(is_known, (np.arange(len(slopes)) - len(slopes) // 2).astype(values.dtype)[:, None, None], 0)
@@ -166,7 +166,7 @@ def _is_rough(function: Function, theta: Array, root: Array, exact: Float[Array,
 def _around(
     function: Function, theta: Float[Array, " p"], directions: Float[Array, "m p"], steps: np.ndarray
 ) -> Float[Array, "2 steps m k"]:
-    """Give the values at each step forward and back, which are NaN outside the model's domain."""
+    """Return the values at each step forward and back, which are NaN outside the model's domain."""
     lengths = np.stack([steps, -steps]).astype(theta.dtype)
     points = (theta[None, None, None] + lengths[..., None, None] * directions[None, None]).reshape(-1, len(theta))
     return lax.map(function, points).reshape(2, len(steps), len(directions), -1)

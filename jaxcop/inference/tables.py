@@ -27,7 +27,7 @@ def table_replicates(
     block: float | None,
     progress: bool | None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give the statistics and statuses of the jackknife's groups and then of the replicates.
+    """Return the statistics and statuses of the jackknife's groups and then of the replicates.
 
     Rows are drawn in runs of the mean length ``block``, or with None from the fitted model.
     """

@@ -47,7 +47,7 @@ def from_pyvinecopulib(source: Any) -> PairCopula | Vine:
 
 
 def to_pyvinecopulib(model: PairCopula | Vine, discrete: Sequence[int | str] = ()) -> str:
-    """Give JSON for ``Bicop.from_json`` or ``Vinecop.from_json``. Each pair must be a family or a kernel pair.
+    """Return JSON for ``Bicop.from_json`` or ``Vinecop.from_json``. Each pair must be a family or a kernel pair.
 
     ``discrete`` gives the positions or the names of the discrete variables.
     """

@@ -23,6 +23,14 @@ def save(model: Model | Forecast, path: str | os.PathLike) -> None:
     """Write a model or a batch of them as JSON, or a `Forecast` with its returns and settings as an archive.
 
     `load` restores every bit, in this release and all later ones.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     jc.save(jc.Clayton(2.0), f"{folder}/model.json")
+    ...     jc.load(f"{folder}/model.json")
+    Clayton(theta=2)
     """
     content = forecast_bytes(model) if isinstance(model, Forecast) else _model_bytes(model)
     with atomic_write(path) as file:

@@ -31,7 +31,7 @@ from jaxcop.runtime.tracing import cast, is_concrete, library, poisoned, to_devi
 
 @final
 class JointDistribution(Joint, Likelihood[Sample]):
-    """It models ``x[j] = loc[j] + scale[j] z[j]``, where z has this copula.
+    """A `JointDistribution` models ``x[j] = loc[j] + scale[j] z[j]``, where z has this copula.
 
     Each z is standard normal, or standard t given ``df``.
     """
@@ -61,7 +61,7 @@ class JointDistribution(Joint, Likelihood[Sample]):
         return self.copula.dim
 
     def logpdf(self, x: ArrayLike) -> Float[Array, "..."]:
-        """Give the log density of one model at points of shape (..., d)."""
+        """Return the log density of one model at points of shape (..., d)."""
         points = as_floats(in_column_order(x, self.names, "x"), "x")
         if points.shape[-1:] != (self.dim,) or self.batch_shape:
             raise ValueError(f"This takes one model, and x of shape (..., {self.dim}), not {points.shape}.")
@@ -80,7 +80,7 @@ class JointDistribution(Joint, Likelihood[Sample]):
         return f"JointDistribution({margins}, copula={self.copula!r})"
 
     def _on_unit_scale(self, x: Array, floor: float) -> tuple[Probability, Array]:
-        """Give the cdfs of (d, n) columns, and the sum of their log densities."""
+        """Return the cdfs of (d, n) columns, and the sum of their log densities."""
         u, logs = self._by_margin(lambda margin, x: (margin.cdf(x), margin.log_density(x)), x)
         return u.floored(floor), logs.sum(axis=0)
 

@@ -98,7 +98,7 @@ class JointEstimator(BuiltInEstimator[Any]):
 
     @property
     def fixed(self) -> tuple[str, ...]:
-        """Give the names of the parameters that are held."""
+        """Return the names of the parameters that are held."""
         if self._mask is None:
             return ()
         return tuple(compress(parameter_names(self.vine), np.asarray(self._mask)[listed_slots(self.vine)[1]]))
@@ -139,7 +139,7 @@ class JointEstimator(BuiltInEstimator[Any]):
         return np.zeros(count, bool) if self._mask is None else jnp.pad(self._mask, (0, count - len(self._mask)))
 
     def _sequential(self, sample: Sample) -> tuple[Copula, Array]:
-        """Give the sequential estimate, and its effective number of parameters."""
+        """Return the sequential estimate, and its effective number of parameters."""
         try:
             fit = refit(self.vine, sample)
         except NoFixedForm:

@@ -30,7 +30,9 @@ Ranks = Float[np.ndarray, "ends n"]
 
 
 class Step(NamedTuple):
-    """It holds one chosen feature, with its edges to the earlier ones, the latest first, and then to the response."""
+    """A `Step` holds one chosen feature, with its edges to the earlier ones, the latest first, and then to the
+    response.
+    """
 
     feature: int
     pairs: list[PairCopula]
@@ -89,7 +91,7 @@ def exact_feature(response: Ranks, features: Float[np.ndarray, "count ends n"]) 
 
 
 def conditional_ranks(steps: list[Step], chosen: list[Ranks], levels: Float[np.ndarray, "n levels"]) -> np.ndarray:
-    """Give the response's conditional quantiles as ranks, from the ranks of the chosen features."""
+    """Return the response's conditional quantiles as ranks, from the ranks of the chosen features."""
     for step, given in zip(steps[::-1], _given_earlier(steps, chosen)[::-1], strict=True):
         levels = _at_each(step.pairs[-1], _quantile, levels, given)
     return levels

@@ -36,7 +36,7 @@ _SOFT_ZERO = 1e-4
 
 @final
 class Aparch(ParametricProcess[Array]):
-    """It models ``r[t] = mu + e[t]`` with ``e[t] = s[t] z[t]``, where z has mean 0 and variance 1, and
+    """An `Aparch` models ``r[t] = mu + e[t]`` with ``e[t] = s[t] z[t]``, where z has mean 0 and variance 1, and
 
     ``s[t+1]**delta = omega + alpha (|e[t]| - gamma e[t])**delta + beta s[t]**delta``.
 
@@ -62,7 +62,7 @@ class Aparch(ParametricProcess[Array]):
 
     @property
     def persistence(self) -> Array:
-        """Give ``beta + alpha E[(|z| - gamma z)**delta]`` for a normal z."""
+        """Return ``beta + alpha E[(|z| - gamma z)**delta]`` for a normal z."""
         moment = jnp.exp(self.delta / 2 * math.log(2) + gammaln((self.delta + 1) / 2)) / math.sqrt(math.pi)
         return self.beta + self.alpha * moment * ((1 - self.gamma) ** self.delta + (1 + self.gamma) ** self.delta) / 2
 

@@ -27,7 +27,7 @@ Forecasted = tuple[Array, Array]
 
 @final
 class _Worked(Process[Forecasted]):
-    """It holds what arch worked out for one window. Its state is the next day's mean and volatility."""
+    """What arch worked out for one window. Its state is the next day's mean and volatility."""
 
     residuals: Float[Array, " n"]
     next_mean: Array

@@ -34,7 +34,7 @@ _STARTS = ((0.12, -0.05, 0.96), (0.2, 0.0, 0.3))
 
 @final
 class Egarch(ParametricProcess[Array]):
-    """It models ``r[t] = mu + s[t] z[t]``, where z has mean 0 and variance 1, and ``h = log(s**2)`` follows
+    """An `Egarch` models ``r[t] = mu + s[t] z[t]``, where z has mean 0 and variance 1, and ``h = log(s**2)`` follows
 
     ``h[t+1] = omega + alpha (|z[t]| - sqrt(2 / pi)) + gamma z[t] + beta h[t]``.
 

@@ -51,7 +51,7 @@ class MarginEstimator(Estimator[Series, P]):
 
     @property
     def regressors(self) -> Float[Array, "k n+1"] | None:
-        """Give any outside variables that it reads, on the eve of each day and of the next."""
+        """Return any outside variables that it reads, on the eve of each day and of the next."""
         return None
 
     def aligned(self, index: "pd.Index | None", rows: int) -> Self:
@@ -59,7 +59,7 @@ class MarginEstimator(Estimator[Series, P]):
         return self
 
     def of_columns(self, columns: ArrayLike) -> Self:
-        """Give the estimator of one column of a forecast, or of some, if it treats them differently."""
+        """Return the estimator of one column of a forecast, or of some, if it treats them differently."""
         return self
 
     def fit(self, data: ArrayLike, weights: ArrayLike | None = None) -> MarginFit[P]:
@@ -96,7 +96,7 @@ class HostMargins(ABC):
     def fit_windows(
         self, windows: Float[Array, "days d n"], lengths: Int[Array, " days"], refit_every: int
     ) -> MarginFit:
-        """Give a fit for each day and asset. Between refits, the last parameters filter each new window.
+        """Return a fit for each day and asset. Between refits, the last parameters filter each new window.
 
         If the model leaves out a window's first days, ``nobs`` says so, and the residuals begin after them.
         """

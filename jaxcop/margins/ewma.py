@@ -24,7 +24,7 @@ _DECAY = Parameter("decay", box=(0.5, 0.9999), valid=(0, 1), exclude=(0, 1))
 
 @final
 class Ewma(ParametricProcess[Array]):
-    """It models ``r[t] = s[t] z[t]`` with ``s[t+1]**2 = decay s[t]**2 + (1 - decay) r[t]**2``.
+    """An `Ewma` models ``r[t] = s[t] z[t]`` with ``s[t+1]**2 = decay s[t]**2 + (1 - decay) r[t]**2``.
 
     The variance has no long-run level, so `simulate` starts it at 1.
     """

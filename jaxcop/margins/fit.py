@@ -21,14 +21,14 @@ P = TypeVar("P", bound=Process, covariant=True)
 
 
 class History(Protocol):
-    """It finds the returns that one of a forecast's margins was fitted to."""
+    """A `History` finds the returns that one of a forecast's margins was fitted to."""
 
     def series(self, day: int, column: int) -> Float[Array, " n"]: ...
 
 
 @final
 class MarginFit(Fit[P]):
-    """It is a `Fit` of volatility models, with the filtered series in the layout of the data.
+    """A `MarginFit` is a `Fit` of volatility models, with the filtered series in the layout of the data.
 
     Attributes
     ----------
@@ -59,7 +59,7 @@ class MarginFit(Fit[P]):
         return member
 
     def residual_frame(self) -> "pd.DataFrame":
-        """Give the residuals of one sample as a DataFrame, so that its column names go on to the copula."""
+        """Return the residuals of one sample as a DataFrame, so that its column names go on to the copula."""
         import pandas as pd
 
         return pd.DataFrame(self._one_samples_residuals(), columns=self.names)

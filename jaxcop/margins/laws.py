@@ -37,7 +37,7 @@ def as_chosen(law: StaticLaw) -> LawName | Distribution:
 
 
 def starting_law(law: StaticLaw) -> Distribution:
-    """Give the law at the values from which its parameters are searched."""
+    """Return the law at the values from which its parameters are searched."""
     return law.value if isinstance(law, Constant) else _LAWS[law]
 
 
@@ -51,6 +51,6 @@ def search_rows(law: Distribution) -> list[tuple[float, ...]]:
 
 
 def law_at(law: Distribution, *shape: Array, invert: Callable[[Array], Array] = reciprocal) -> Distribution:
-    """Give the law at values on that scale."""
+    """Return the law at values on that scale."""
     searched = zip(law.parameters, shape, strict=True)
     return replace(law, **{own.name: -invert(x) if own.reciprocal else x for own, x in searched})

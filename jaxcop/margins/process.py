@@ -37,7 +37,7 @@ _BACKCAST_DECAY = 0.94
 
 @final
 class Series(Module):
-    """It holds one asset's returns, oldest first.
+    """`Series` holds one asset's returns, oldest first.
 
     Attributes
     ----------
@@ -99,12 +99,12 @@ class Series(Module):
 
     @property
     def scale(self) -> Float[Array, ""]:
-        """Give the standard deviation of the real days."""
+        """Return the standard deviation of the real days."""
         return jnp.std(self.values, where=self.real) if self.deviation is None else self.deviation
 
     @property
     def backcast(self) -> Float[Array, ""]:
-        """Give arch's first variance: a mean of the first 75 squared deviations, with weights that decay by 0.94."""
+        """Return arch's first variance: a mean of the first 75 squared deviations, with weights that decay by 0.94."""
         head = self.values[:_BACKCAST_DAYS] - jnp.mean(self.values, where=self.real)
         return weighted_head(head * head, self.real)
 
@@ -126,7 +126,9 @@ def weighted_head(squares: Float[Array, " n"], real: Bool[Array, " n"]) -> Float
 
 
 class Filtered(NamedTuple):
-    """It holds each day's conditional mean, volatility and standardised residual, and the next day's forecast."""
+    """A `Filtered` holds each day's conditional mean, volatility and standardised residual, and the next day's
+    forecast.
+    """
 
     mean: Array
     volatility: Array
@@ -160,19 +162,19 @@ class Process(Likelihood[Series], Generic[State]):
 
     @abstractmethod
     def first_state(self, variance: Float[Array, ""]) -> State:
-        """Give the state on the eve of the first day, when the days before it had this variance."""
+        """Return the state on the eve of the first day, when the days before it had this variance."""
 
     @abstractmethod
     def moments(self, state: State) -> tuple[Array, Array]:
-        """Give the mean and the volatility of the next return."""
+        """Return the mean and the volatility of the next return."""
 
     @abstractmethod
     def advance(self, state: State, observed: Array) -> State:
-        """Give the state after one more return."""
+        """Return the state after one more return."""
 
     @property
     def long_run_variance(self) -> Array | float:
-        """Give the variance from which `simulate` starts."""
+        """Return the variance from which `simulate` starts."""
         return 1.0
 
     @property
@@ -181,11 +183,11 @@ class Process(Likelihood[Series], Generic[State]):
         return 0
 
     def history(self, series: Series) -> State:
-        """Give the state before each day and after the last, along a first axis."""
+        """Return the state before each day and after the last, along a first axis."""
         return self.scanned(self.first_state(series.backcast), series.values)
 
     def scanned(self, first: State, returns: Float[Array, " n"]) -> State:
-        """Give `history` from a first state, one day after another."""
+        """Return `history` from a first state, one day after another."""
 
         def day(state: State, observed: Array) -> tuple[State, State]:
             return self.advance(state, observed), state
@@ -194,7 +196,7 @@ class Process(Likelihood[Series], Generic[State]):
         return jax.tree.map(lambda earlier, final: jnp.concatenate([earlier, final[None]]), states, last)
 
     def filtered(self, series: Series) -> tuple[Filtered, State]:
-        """Give what `filter` does with a log-likelihood per day, and the `history`."""
+        """Return what `filter` does with a log-likelihood per day, and the `history`."""
         states = self.history(series)
         days = len(series.values)
         mean, volatility = (
@@ -230,7 +232,7 @@ class Process(Likelihood[Series], Generic[State]):
         return _per_series(_filter, self, as_floats(returns, "returns"))
 
     def simulate(self, u: ArrayLike) -> Array:
-        """Give the returns whose innovations have the probabilities ``u``, from the long-run variance.
+        """Return the returns whose innovations have the probabilities ``u``, from the long-run variance.
 
         Draws of a copula, of shape (n, d), give d dependent series.
         """
@@ -248,7 +250,7 @@ class Process(Likelihood[Series], Generic[State]):
         return returns[..., burn:, :] if batch else returns[burn:]
 
     def innovation_quantile(self, p: ArrayLike) -> Array:
-        """Give the quantiles of z, for one model."""
+        """Return the quantiles of z, for one model."""
         levels = as_floats(p, "p")
         check_unit_interval(levels, Labels(), "p")
         return _innovation_quantile(self, levels)

@@ -42,7 +42,7 @@ class _Moved(NamedTuple):
 
 @final
 class Regression(Process[_Moved]):
-    """It models ``r[t] = sum(b x) + exp(sum(c v) / 2) y[t]``, where y follows ``process``.
+    """A `Regression` models ``r[t] = sum(b x) + exp(sum(c v) / 2) y[t]``, where y follows ``process``.
 
     x and v are the regressors of the day before, less their ``centres``. On simulated days they keep their last values,
     and `simulate` holds them at their centres.
@@ -97,7 +97,7 @@ class Regression(Process[_Moved]):
         return replace(data, values=shift[:-1] + stretch[:-1] * self.process.simulate_like(key, rest).values)
 
     def taken_out(self, series: Series) -> tuple[Series, Array, Array]:
-        """Give y, and the shift and the stretch of each day and of the next."""
+        """Return y, and the shift and the stretch of each day and of the next."""
         effects = self.coefficients[:, None] * (_eves_of(series, self.eves) - self.centres[:, None])
         shift = effects[: len(self.in_mean)].sum(axis=0)
         stretch = jnp.exp(effects[len(self.in_mean) :].sum(axis=0) / 2)

@@ -42,11 +42,11 @@ class ScalarEstimator(MarginEstimator[P]):
 
     @abstractmethod
     def filter_at(self, series: Series, x: Float[Array, " p"]) -> tuple[Filter, Daily]:
-        """Give the formulas, and each day's state at this point of the search."""
+        """Return the formulas, and each day's state at this point of the search."""
 
     @abstractmethod
     def model_at(self, x: Float[Array, " p"], scale: Array, law: Distribution) -> P:
-        """Give the model of returns that are ``scale`` times as large."""
+        """Return the model of returns that are ``scale`` times as large."""
 
     def judged(self, status: Array, model: P, filtered: Filtered, series: Series) -> Array:
         """Add to the search's status whatever is wrong with the model that it found."""

@@ -14,7 +14,7 @@ Slopes = dict[int, Daily | float]
 
 
 class DailySums:
-    """It holds daily terms of the gradient and of the Hessian's upper triangle, which one pass adds up."""
+    """`DailySums` holds daily terms of the gradient and of the Hessian's upper triangle, which one pass adds up."""
 
     def __init__(self, size: int) -> None:
         self._size = size

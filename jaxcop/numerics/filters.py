@@ -23,7 +23,7 @@ _DAYS_PER_TRIP = 16
 
 
 class Formula(NamedTuple):
-    """It is a function of some of the parameters, which it takes after any other arguments."""
+    """A `Formula` is a function of some of the parameters, which it takes after any other arguments."""
 
     function: Callable[..., Array]
     places: tuple[int, ...]
@@ -46,7 +46,7 @@ class Filter(NamedTuple):
 
 
 def states_before(advance: Callable[[Array, PyTree], Array], first: Array, days: PyTree) -> Daily:
-    """Give the state on the eve of each day, one day after another."""
+    """Return the state on the eve of each day, one day after another."""
 
     def step(state: Array, day: PyTree) -> tuple[Array, Array]:
         return advance(state, day), state

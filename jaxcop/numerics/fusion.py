@@ -16,7 +16,7 @@ _SMALLEST_BYTES = 512
 
 
 def stored(x: Array) -> Array:
-    """Give the same array, computed by a loop of its own.
+    """Return the same array, computed by a loop of its own.
 
     Left alone, XLA recomputes a long formula in each of its consumers, and does not vectorise a loop that is very long
     or that ends in a write to part of an array. Nor does it vectorise one that overwrites its own input, which the
@@ -36,7 +36,7 @@ def joined(parts: Sequence[Array], axis: int) -> Array:
 
 
 def ready_to_sum(terms: Sequence[Array]) -> Sequence[Array]:
-    """Give vectors with the same sums, computed together by a loop that XLA vectorises."""
+    """Return vectors with the same sums, computed together by a loop that XLA vectorises."""
     if VECTORISES_SUMS or terms[0].ndim != 1 or not _is_steered(terms[0]):
         return terms
     return _together(list(terms))

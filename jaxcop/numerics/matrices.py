@@ -20,7 +20,7 @@ def unit_diagonal(matrix: Matrix) -> Matrix:
 
 
 def lower_factor(matrix: Matrix) -> Matrix:
-    """Give Cholesky's factor without LAPACK, whose batched calls from every core at once can hang."""
+    """Return Cholesky's factor without LAPACK, whose batched calls from every core at once can hang."""
     dim = len(matrix)
     width = dim if dim <= _LARGEST_WHOLE else max(_NARROWEST_PANEL, -(-dim // _MOST_PANELS))
     upper = _factored_panel(matrix[:width])
@@ -32,7 +32,7 @@ def lower_factor(matrix: Matrix) -> Matrix:
 
 
 def _factored_panel(panel: Float[Array, "rows d"]) -> Float[Array, "rows d"]:
-    """Give the first rows of a matrix's upper factor, from its own first rows."""
+    """Return the first rows of a matrix's upper factor, from its own first rows."""
     places = jnp.arange(panel.shape[1])
 
     def row(rows: Array, j: Array) -> tuple[Array, None]:

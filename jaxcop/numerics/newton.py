@@ -194,7 +194,7 @@ def solve_ascent(matrix: Array, vector: Array, held: Array, scale: Array) -> tup
 
 
 def by_forward_mode(function: Callable[[Array], Array], x: Float[Array, " p"]) -> Quadratic:
-    """Give the value, gradient and Hessian of any function of a few parameters, in one pass."""
+    """Return the value, gradient and Hessian of any function of a few parameters, in one pass."""
 
     def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
         gradient, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)

@@ -123,7 +123,7 @@ def largest(x: Float[Array, " n"], count: int) -> tuple[Float[Array, " count"], 
 
 
 def marked_first(marked: Array) -> tuple[Array, Array]:
-    """Give the order that moves the marked entries to the front, each kind staying in turn, and their new places."""
+    """Return the order that moves the marked entries to the front, each kind staying in turn, and their new places."""
     passed = jnp.cumsum(marked, dtype=jnp.int32)
     entries = jnp.arange(len(marked), dtype=jnp.int32)
     places = jnp.where(marked, passed - 1, passed[-1] + entries - passed)

@@ -11,7 +11,7 @@ from jaxcop.numerics.quadrature import between
 
 
 class Span(NamedTuple):
-    """It holds the intervals above ``lower`` and up to ``upper``. A point has equal ends."""
+    """A `Span` holds the intervals above ``lower`` and up to ``upper``. A point has equal ends."""
 
     upper: Probability
     lower: Probability
@@ -32,7 +32,7 @@ class Span(NamedTuple):
 
     @property
     def ends(self) -> Probability:
-        """Give the upper and the lower end along a first axis."""
+        """Return the upper and the lower end along a first axis."""
         return Probability(jnp.stack([self.upper.signed, self.lower.signed]))
 
     def at(self, share: Array, remainder: Array) -> Probability:

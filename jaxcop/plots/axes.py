@@ -6,7 +6,7 @@ import numpy as np
 
 
 def axes_or_new(ax: Any, size: tuple[float, float], shape: tuple[int, int] | None = None) -> Any:
-    """Give one axes, or an array of them of the given shape."""
+    """Return one axes, or an array of them of the given shape."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -29,5 +29,5 @@ def along_days(ax: Any, index: Any) -> np.ndarray:
 
 
 def literal(text: object) -> str:
-    """Give text that matplotlib will not read as mathematics."""
+    """Return text that matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")

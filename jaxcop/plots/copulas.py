@@ -111,7 +111,7 @@ def _scores(u: ArrayLike) -> np.ndarray:
 
 
 def _layout(ends: np.ndarray) -> np.ndarray:
-    """Give places whose distances are close to the numbers of edges between the nodes, by stress majorisation."""
+    """Return places whose distances are close to the numbers of edges between the nodes, by stress majorisation."""
     from scipy.sparse.csgraph import shortest_path
 
     size = len(ends) + 1

@@ -21,7 +21,7 @@ _SETTLE = 'Name the price with field= (--field), or pass layout="wide" (--layout
 
 @dataclass
 class Columns:
-    """It holds the columns that are not yet accounted for."""
+    """`Columns` holds the columns that are not yet accounted for."""
 
     grid: Grid
     body: Body
@@ -94,7 +94,7 @@ class Columns:
         return self.grid.names(self.body.rows, chosen)
 
     def take_prices(self, alone: str, long: bool) -> dict[int, str]:
-        """Give the columns of prices, with their assets. ``alone`` is the asset of a file that has only fields."""
+        """Return the columns of prices, with their assets. ``alone`` is the asset of a file that has only fields."""
         if not long:
             remarks = [j for j in self.headings if self._is_remark(j)]
             # Beside a known price, text is a currency or an exchange. Among assets, it may be one that is unreadable.
@@ -190,7 +190,7 @@ class Columns:
         return words.word(self.headings[j].title) == words.word(wanted) or same_field
 
     def _best(self, columns: list[int]) -> list[int]:
-        """Give those with the field that was asked for, or else with the best known kind of price."""
+        """Return those with the field that was asked for, or else with the best known kind of price."""
         if self.options.field is not None:
             exact = [j for j in columns if words.word(self.headings[j].title) == words.word(self.options.field)]
             return exact or [j for j in columns if self._is_wanted(j)]

@@ -62,7 +62,7 @@ def parse_dates(cells: Sequence[Cell], lines: np.ndarray, options: Options, note
 
 
 def _in_zone(days: pd.Series, times: pd.Series, offsets: pd.Series, options: Options, notes: Notes) -> pd.DatetimeIndex:
-    """Give the dates as they are written, or else in the zone that was asked for. An offset is NaT without a zone."""
+    """Return the dates as they are written, or else in the zone that was asked for. An offset is NaT without a zone."""
     zoned = offsets.notna()
     if options.timezone is not None and zoned.any():
         try:

@@ -81,7 +81,7 @@ class Grid:
         return replace(self, **arrays, lines=lines, unit="Column", lengths=None)  # type: ignore[arg-type]
 
     def text(self, row: int, column: int) -> str:
-        """Give a cell as it would be shown, for a name or a message."""
+        """Return a cell as it would be shown, for a name or a message."""
         place = int(self.places[row, column])
         if place in self.stamps:
             return f"{self.stamps[place]:%Y-%m-%d}"
@@ -94,7 +94,7 @@ class Grid:
         return [self.text(row, column) for row in rows]
 
     def distinct(self, rows: np.ndarray, column: int) -> tuple[np.ndarray, np.ndarray]:
-        """Give the rows in which a text first stands, and each row's place among those. Typed cells are all kept."""
+        """Return the rows in which a text first stands, and each row's place among those. Typed cells are all kept."""
         if self.lengths is None:
             return rows, np.arange(len(rows))
         codes = np.asarray(self.words.take(self.places[rows, column]).dictionary_encode().indices)
@@ -102,13 +102,13 @@ class Grid:
         return rows[is_first], codes
 
     def names(self, rows: np.ndarray, column: int) -> pd.Categorical:
-        """Give a column's texts, with the categories in the order in which they first appear."""
+        """Return a column's texts, with the categories in the order in which they first appear."""
         firsts, places = self.distinct(rows, column)
         codes, categories = pd.factorize(pd.Index(self.texts(firsts, column)))
         return pd.Categorical.from_codes(codes[places], categories)
 
     def cells(self, rows: np.ndarray, column: int) -> list[str | float | date | datetime]:
-        """Give cells in their own types."""
+        """Return cells in their own types."""
         places = self.places[rows, column]
         found = zip(
             places.tolist(), self.words.take(places).to_pylist(), self.typed[rows, column].tolist(), strict=True

@@ -101,7 +101,10 @@ def _spread(grid: Grid, body: Body, row: int, columns: list[int]) -> _Row:
 
 
 def _shifted(grid: Grid, body: Body, row: int, columns: list[int], notes: Notes) -> _Row:
-    """Give the last row of the header. R writes no cell there for its row names, which puts the rest one too early."""
+    """Return the last row of the header.
+
+    R writes no cell there for its row names, which puts the rest one too early.
+    """
     lengths = grid.lengths
     short = lengths is not None and (lengths[body.rows] == lengths[row] + 1).all()
     if short and grid.kinds[row, 0] != EMPTY and grid.kinds[body.rows, lengths[row]].any():  # type: ignore[index]

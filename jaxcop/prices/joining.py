@@ -24,7 +24,7 @@ def joined(tables: list[tuple[str, pd.DataFrame]], said: list[str]) -> pd.DataFr
 
 
 def _named_without_years(tables: list[tuple[str, pd.DataFrame]]) -> list[pd.DataFrame]:
-    """Give files like AAPL_2023 and AAPL_2024 one name, unless they share dates, as two bonds' maturities would."""
+    """Return files like AAPL_2023 and AAPL_2024 one name, unless they share dates, as two bonds' maturities would."""
     pieces = defaultdict(list)
     for i, (file, table) in enumerate(tables):
         if list(table.columns) == [file] and _YEAR.search(file):

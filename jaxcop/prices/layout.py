@@ -14,7 +14,10 @@ from jaxcop.prices.rows import Body, find_body, numbers_in, runs_across, second_
 
 
 def price_table(grid: Grid, alone: str, options: Options, notes: Notes) -> pd.DataFrame:
-    """Give a column per asset. ``alone`` names the only one of a file that has just fields, such as Open and Close."""
+    """Return a column per asset.
+
+    ``alone`` names the only one of a file that has just fields, such as Open and Close.
+    """
     if options.layout == "transposed" or (options.layout is None and options.date_column is None and runs_across(grid)):
         grid = turned(grid, notes)
     body = find_body(grid, options, notes)

@@ -24,7 +24,7 @@ _FORMS = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
 
 
 class BadNumber(Exception):
-    """It carries the position of a cell that cannot be read, and the rest of a message about it."""
+    """A `BadNumber` carries the position of a cell that cannot be read, and the rest of a message about it."""
 
 
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:

@@ -9,7 +9,7 @@ from jaxcop.runtime.messages import check_choice, warn
 
 @dataclass(frozen=True)
 class Options:
-    """It holds the options of `read_prices`. None leaves the choice to the file."""
+    """`Options` holds the options of `read_prices`. None leaves the choice to the file."""
 
     field: str | None = None
     dayfirst: bool | None = None
@@ -35,7 +35,7 @@ class Options:
 
 @dataclass
 class Notes:
-    """It collects whatever was left out of one file or assumed about it."""
+    """`Notes` collects whatever was left out of one file or assumed about it."""
 
     file: str
     lines: list[str] = field(default_factory=list)

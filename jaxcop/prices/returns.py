@@ -24,7 +24,7 @@ _HIGHEST_YIELD = 50
 def log_returns(
     prices: ArrayLike, percent: bool = False, gaps: Literal["keep", "drop"] = "keep", yields: Sequence[Hashable] = ()
 ) -> "pd.DataFrame":
-    """Give log returns, as decimals or in percent. A pandas result knows its units, and a forecast uses them.
+    """Return log returns, as decimals or in percent. A pandas result knows its units, and a forecast uses them.
 
     No move is lost. Where a price is missing the return is NaN, and the next one runs from the last price.
     ``gaps="drop"`` uses only the days on which every asset has a price, for models that take no NaN.
@@ -33,6 +33,11 @@ def log_returns(
     units: a rise of 25 basis points is 0.0025, or 0.25 in percent.
 
     Warnings name coarse prices, stale runs, absent rows, splits and other huge moves.
+
+    Examples
+    --------
+    >>> jc.log_returns([100.0, 110.0, 99.0], percent=True).round(2).tolist()
+    [9.53, -10.54]
     """
     import pandas as pd
 

@@ -17,7 +17,7 @@ _EVENT = re.compile(r"dividend|split|capital gain", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Body:
-    """It says where the header and the data of a grid are."""
+    """A `Body` says where the header and the data of a grid are."""
 
     head: np.ndarray
     rows: np.ndarray

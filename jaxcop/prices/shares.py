@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def market_values(shares: "Mapping | pd.Series | pd.DataFrame", prices: "pd.DataFrame") -> "pd.DataFrame":
-    """Give the amounts of money that numbers of shares come to at each close, as ``positions`` takes them.
+    """Return the amounts of money that numbers of shares come to at each close, as ``positions`` takes them.
 
     ``shares`` is a dict or a Series by asset, or a DataFrame of those held at the close of each of its dates. Over a
     gap the last price stands. Use the prices that were quoted: adjusted ones are right only for the latest day.

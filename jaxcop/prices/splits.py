@@ -22,7 +22,7 @@ class Split(NamedTuple):
         names: pd.Categorical | None,
         notes: Notes,
     ) -> np.ndarray:
-        """Give the prices in the shares of the last day. Some vendors list a split that they have undone already."""
+        """Return the prices in the shares of the last day. Some vendors list a split that they have undone already."""
         rows = pd.DataFrame({"price": prices, "stated": np.where(stated > 0, stated, np.nan), "date": dates})
         rows = rows.assign(asset=0 if names is None else names.codes).sort_values("date", kind="stable")
         known = rows.groupby("asset")[["price", "stated"]].ffill()

@@ -54,7 +54,7 @@ def word(header: str) -> str:
 
 @lru_cache(4096)
 def field_word(header: str) -> str | None:
-    """Give the known field that a header names, such as "close" for "Trade Close", or None."""
+    """Return the known field that a header names, such as "close" for "Trade Close", or None."""
     # A table that is copied from a web page can have a field's explanation after its name.
     name = re.sub(r"^((?:adj )?close) .{20,}|^\d\w?\. ", r"\1", header, flags=re.IGNORECASE)
     is_adjusted = speaks_of_adjusting(name) and word(name) != "adjusted"

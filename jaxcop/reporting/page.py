@@ -124,7 +124,7 @@ def _exceptions(forecast: Forecast) -> Rows:
 
 
 def _comparison(forecasts: Forecasts, seed: Seed) -> tuple[Rows, list[str]]:
-    """Give the scores, and with enough days the models that may be the best."""
+    """Return the scores, and with enough days the models that may be the best."""
     scores = compare_forecasts(forecasts)
     in_money = next(iter(forecasts.values())).in_money
     rows = [

@@ -40,7 +40,7 @@ class Verdict(NamedTuple):
 
 
 def holm(pvalues: np.ndarray) -> np.ndarray:
-    """Give Holm's (1979) adjusted p-values, which hold under any dependence. NaN is no test."""
+    """Return Holm's (1979) adjusted p-values, which hold under any dependence. NaN is no test."""
     order = np.argsort(pvalues)[: np.isfinite(pvalues).sum()]
     adjusted = np.full(len(pvalues), np.nan)
     adjusted[order] = np.minimum(np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1)), 1)

@@ -138,6 +138,13 @@ def forecast_risk(
     -------
     Forecast
         Days whose window failed are NaN, and a warning names their assets and dates.
+
+    Examples
+    --------
+    >>> returns = jc.log_returns(jc.example_prices(), percent=True)
+    >>> forecast = jc.forecast_risk(returns, "historical", portfolio={"SP500": 0.7, "WTI": 0.3}, days=250)
+    >>> forecast.var.shape, forecast.next_day.es.shape
+    ((250, 2), (2,))
     """
     check_options(batching, forecast_risk)
     given_choices = copula if isinstance(copula, Mapping) else {None: copula}

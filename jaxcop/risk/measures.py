@@ -27,7 +27,7 @@ _DENSITY_REACH = 0.4
 
 
 class Scenarios(NamedTuple):
-    """It holds outcomes of the assets' returns, summed over the horizon."""
+    """`Scenarios` holds outcomes of the assets' returns, summed over the horizon."""
 
     returns: Float[Array, "d scenarios"]
     real: Int[Array, ""] | int | None = None
@@ -51,7 +51,7 @@ class Scenarios(NamedTuple):
 
 
 class Risk(NamedTuple):
-    """It holds one day's figures. The last axis runs over the levels, except where noted.
+    """A `Risk` holds one day's figures. The last axis runs over the levels, except where noted.
 
     Attributes
     ----------
@@ -160,7 +160,7 @@ def _of_equal_draws(
 
 
 def _smoothed(losses: Array, count: Array, bandwidth: Array, level: Array, start: Array) -> tuple[Array, Array]:
-    """Give VaR and ES of losses blurred by an Epanechnikov kernel, with the normal reference bandwidth for a cdf."""
+    """Return VaR and ES of losses blurred by an Epanechnikov kernel, with the normal reference bandwidth for a cdf."""
 
     def scaled(x: Array) -> Array:
         return (losses - start) / bandwidth - x
@@ -229,7 +229,7 @@ def _of_weighted_draws(
 
 
 def _quantiles(losses: Float[Array, " n"], mass: Float[Array, " n"], levels: Array) -> Float[Array, " levels"]:
-    """Give the least loss with at most each level's mass beyond it. Bisection is quicker than a sort."""
+    """Return the least loss with at most each level's mass beyond it. Bisection is quicker than a sort."""
     fixed, mass = lax.stop_gradient((losses, mass))
 
     def halved(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from jaxcop.runtime.tracing import host
 
 @dataclass(frozen=True)
 class Unsaved:
-    """It stands for a user's own code, which no file holds."""
+    """A `Unsaved` stands for a user's own code, which no file holds."""
 
     text: str
 
@@ -69,7 +69,7 @@ class Plan:
         return host(np.concatenate([self.settings.valuation.past_gains(returns, own, unknown) for own in blocks]).T)
 
     def options(self) -> dict[str, Any]:
-        """Give the model and the windows as options of `forecast_risk`."""
+        """Return the model and the windows as options of `forecast_risk`."""
         schedule = self.schedule
         windows = {"window": schedule.window, "expanding": schedule.window is None}
         own = {name: getattr(self.settings, name) for name in OPTIONS}
@@ -79,7 +79,7 @@ class Plan:
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **changes))
 
     def narrowed(self) -> "Plan":
-        """Give the plan of the modelled assets alone, which is all that the stages see."""
+        """Return the plan of the modelled assets alone, which is all that the stages see."""
         return self if len(self.columns) == self.assets else self.of_assets(np.flatnonzero(self.is_modelled))
 
     def of_assets(self, some: Int[np.ndarray, " some"]) -> "Plan":
@@ -98,12 +98,12 @@ class Plan:
         return dataclasses.replace(self, book=book, weights=self.weights[i : i + 1])
 
     def days_for(self, wanted: np.ndarray) -> np.ndarray:
-        """Give the days that must be run to forecast these."""
+        """Return the days that must be run to forecast these."""
         days = self.schedule.with_refit_days(wanted)
         return np.arange(days[0], days[-1] + 1) if isinstance(self.margins, HostMargins) else days
 
     def on_days(self, days: np.ndarray) -> "Plan":
-        """Give the plan of the days that `days_for` named."""
+        """Return the plan of the days that `days_for` named."""
         schedule = dataclasses.replace(self.schedule, rows=self.schedule.rows[days])
         return dataclasses.replace(self, schedule=schedule, weights=of_days(self.weights, days))
 

@@ -44,13 +44,13 @@ Assets = Bool[np.ndarray, " d"]
 
 
 class Models(NamedTuple):
-    """It holds what the days must suit."""
+    """`Models` holds what the days must suit."""
 
     choices: Sequence[MethodChoice]
     margins: object
 
     def calendar(self, history: History, held: Assets, stressed: Sequence[int]) -> Int[np.ndarray, " days"]:
-        """Give the days on which anything held trades; or for models that take no gaps, all of their assets."""
+        """Return the days on which anything held trades; or for models that take no gaps, all of their assets."""
         if history.missing or (all(map(takes_gaps, self.choices)) and margins_take_gaps(self.margins)):
             return history.trading_days(held)
         modelled = held | np.isin(np.arange(len(held)), stressed) | (not all(map(takes_any_assets, self.choices)))
@@ -62,7 +62,7 @@ class Models(NamedTuple):
 
 
 class Span(NamedTuple):
-    """It holds the options of `forecast_risk` that choose the days and their windows."""
+    """A `Span` holds the options of `forecast_risk` that choose the days and their windows."""
 
     window: int | None
     days: int | None
@@ -102,7 +102,7 @@ class Span(NamedTuple):
 
 
 def listing_day(history: History, calendar: np.ndarray, held: Assets) -> int:
-    """Give the number of days before every held asset has a price, unless the user has asked for those days."""
+    """Return the number of days before every held asset has a price, unless the user has asked for those days."""
     return 0 if history.missing else int(unlisted(history.returns)[calendar][:, held].any(axis=1).sum())
 
 

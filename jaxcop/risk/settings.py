@@ -72,11 +72,11 @@ class Settings:
             raise ValueError('Weighted scenarios, as sampler="importance" gives, are not smoothed. Leave quantile out.')
 
     def for_anchor(self) -> "Settings":
-        """Give those that measure the ES by which scenarios are rescaled."""
+        """Return those that measure the ES by which scenarios are rescaled."""
         return replace(self, levels=(_ANCHOR_LEVEL,), quantile="empirical", intervals=None, keeps=None)
 
     def for_own_gains(self) -> "Settings":
-        """Give those that measure scenarios of a portfolio's own gain. Profits in money simply add up."""
+        """Return those that measure scenarios of a portfolio's own gain. Profits in money simply add up."""
         return replace(self, compounding=None, revalue=None, terms=PLAIN) if self.in_money else self
 
     @property
@@ -96,5 +96,5 @@ OPTIONS = tuple(takewhile(lambda name: name != "in_money", (field.name for field
 
 
 def loss_sign(side: Position) -> int:
-    """Give what a return is multiplied by to give the position's loss."""
+    """Return what a return is multiplied by to give the position's loss."""
     return -1 if side == "long" else 1

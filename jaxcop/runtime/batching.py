@@ -156,7 +156,7 @@ def _rehearsed(programs: Programs, size: int, step: Rehearsal) -> PyTree:
 
 
 def _program_text(task: Task) -> str:
-    """Give what the task computes, in the same words on every device and route, so that a checkpoint can move."""
+    """Return what the task computes, in the same words on every device and route, so that a checkpoint can move."""
     with following(Route.LOOP):
         return apply.trace(task.code, list(task.shared), list(task.item)).lower(lowering_platforms=("cpu",)).as_text()
 
@@ -195,7 +195,7 @@ def _work_through(
 
 
 def _chunk_length(program: Program) -> int:
-    """Give the items per device. Short chunks keep the bar moving and Ctrl-C prompt."""
+    """Return the items per device. Short chunks keep the bar moving and Ctrl-C prompt."""
     # A wide chunk takes as long however full it is, and processes cannot agree on a clock.
     if program.task.route is Route.WIDE or jax.process_count() > 1:
         return program.capacity

@@ -45,7 +45,7 @@ class Cache:
             self.prune()
 
     def read(self, name: str) -> bytes | None:
-        """Give an entry, unless it is missing, damaged or open to other users."""
+        """Return an entry, unless it is missing, damaged or open to other users."""
         path = self.programs / name
         try:
             _check_private(path)

@@ -33,7 +33,7 @@ Compute = Callable[[int, int], list]
 
 @dataclass(frozen=True)
 class Keeping:
-    """It is a checkpoint for one stage of a longer job.
+    """A `Keeping` is a checkpoint for one stage of a longer job.
 
     Attributes
     ----------
@@ -47,9 +47,6 @@ class Keeping:
         Says whether stored results are sound although today's differ, as where a search has since been improved.
     corrected
         The places of the outputs in which an earlier release may differ, because they have been corrected since.
-    may_be_outdated
-        Whether an earlier release's results can be wrong for these items. If they differ they are left as they are,
-        and the work goes on in a folder beside them.
     """
 
     folder: str | os.PathLike
@@ -58,11 +55,10 @@ class Keeping:
     migrate: Callable[[int, int, list[np.ndarray]], list] | None = None
     vouch: Callable[[int, int, list[np.ndarray]], bool] | None = None
     corrected: tuple[int, ...] = ()
-    may_be_outdated: bool = False
 
 
 class Checkpoint:
-    """Its manifest holds a digest each of the items, of the program with its shared arrays, and of the software.
+    """A manifest holds a digest each of the items, of the program with its shared arrays, and of the software.
 
     Other software, or another kind of CPU, traces another program for the same call. Its chunks are accepted by
     computing some items again. It may also change the items' last bits, which their sketch tells from a real change.
@@ -91,7 +87,7 @@ class Checkpoint:
         if not (self._folder / "manifest.json").exists() and not self._paths():
             return self._adopt()
         found = self._stored_manifest()
-        self._is_earlier = "sketch" not in found
+        self._is_earlier = "sketch" not in found  # its defaults, or results that have since been corrected, may differ
         self._differences = {key for key, value in self._manifest.items() if found.get(key) != value} - {"sketch"}
         excused = {"items"} if self._keeping.derived or self._is_earlier else set()
         if self._differences & _ELSEWHERE:
@@ -104,7 +100,7 @@ class Checkpoint:
     def resume(
         self, compute: Compute, most: int, outputs: Sequence[jax.ShapeDtypeStruct], size: int
     ) -> Iterable[Chunk]:
-        """Give the finished chunks of a batch of this size. ``compute`` takes at ``most`` so many items at a time."""
+        """Return the finished chunks of a batch of this size. ``compute`` takes at ``most`` so many items at a time."""
         if not self._differences - _ELSEWHERE:
             if not _manifest_in((self._folder / "manifest.json").read_bytes):
                 self._adopt()
@@ -112,10 +108,13 @@ class Checkpoint:
         if (chunks := self._verified(compute, most, size)) is not None:
             self._adopt()
             return chunks
-        if not (self._keeping.may_be_outdated and self._is_earlier):
+        if not self._is_earlier:
             self._refuse()
-        warn(f"An earlier release stored results in {self._folder} that have since been corrected. They are not used.")
-        self._folder /= "corrected"
+        warn(
+            f"The results that an earlier release stored in {self._folder} are not this call's, so they are left as "
+            "they are and computed anew. If only a default has changed, spell it out as in CHANGELOG.md to use them."
+        )
+        self._folder /= "anew"
         self._open()
         return self.resume(compute, most, outputs, size)
 
@@ -170,8 +169,7 @@ class Checkpoint:
     def _refuse(self) -> NoReturn:
         raise ValueError(
             f"The checkpoint in {self._folder} comes from other inputs or settings, or from a release with other "
-            "results. Repeat the original call to resume it, with any defaults that have since changed spelled out as "
-            "in CHANGELOG.md, or give another folder."
+            "results. Repeat the original call to resume it, or give another folder."
         )
 
     def _chunks(self, outputs: Sequence[jax.ShapeDtypeStruct] | None, size: int) -> Iterator[Chunk]:
@@ -227,7 +225,7 @@ def _probes(chunks: list[Chunk]) -> Iterator[Chunk]:
 
 
 def _slices(chunks: list[Chunk], most: int) -> Iterator[Chunk]:
-    """Give all the stored items, at most so many at a time."""
+    """Return all the stored items, at most so many at a time."""
     for start, stop, arrays in chunks:
         for first in range(start, stop, most):
             yield first, min(first + most, stop), [array[first - start :][:most] for array in arrays]

@@ -21,7 +21,7 @@ from jaxcop.runtime.xla import fingerprint
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Key:
-    """It is a random key as plain integers, which NumPy can hold."""
+    """A random key as plain integers, which NumPy can hold."""
 
     data: Array
     impl: Any = field(metadata={"static": True})
@@ -44,7 +44,10 @@ def wrap_keys(tree: Tree) -> Tree:
 
 @dataclass(frozen=True)
 class Code:
-    """It is a callable pytree without its arrays, and the structure of its arguments. Equal ones share a program."""
+    """A `Code` is a callable pytree without its arrays, and the structure of its arguments.
+
+    Equal ones share a program.
+    """
 
     structure: PyTreeDef
     static: tuple
@@ -77,7 +80,7 @@ apply = jax.jit(_call, static_argnums=0)
 def result_shapes(
     code: Code, shared: Sequence, item: Sequence, device: Device
 ) -> tuple[list[jax.ShapeDtypeStruct], PyTreeDef]:
-    """Give the shapes of one call's results, without their ties to devices, so that they can be stored."""
+    """Return the shapes of one call's results, without their ties to devices, so that they can be stored."""
 
     def trace() -> tuple[list[jax.ShapeDtypeStruct], PyTreeDef]:
         leaves, structure = jax.tree.flatten(apply.eval_shape(code, list(shared), list(item)))

@@ -17,7 +17,7 @@ _FAST_FLOAT64 = ("6.0", "7.0", "8.0", "9.0", "10.0")
 
 
 def platform_in_use() -> str:
-    """Give the platform of ``jax.default_device`` if one is set, and otherwise JAX's default."""
+    """Return the platform of ``jax.default_device`` if one is set, and otherwise JAX's default."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return getattr(chosen, "platform", chosen) or jax.default_backend()
 

@@ -21,7 +21,7 @@ def digest(text: str, arrays: Iterable[np.ndarray]) -> str:
 
 
 def sketch(arrays: Sequence[np.ndarray]) -> dict[str, Any]:
-    """Give a digest of the shapes and the integers, and a random sum of each float array with its slack."""
+    """Return a digest of the shapes and the integers, and a random sum of each float array with its slack."""
     floats = [array for array in arrays if array.dtype.kind == "f"]
     forms = str([(array.dtype.str, array.shape) for array in floats])
     return {

@@ -13,7 +13,7 @@ from jaxcop.runtime.xla import has_our_options
 
 
 def fenced(x: Array) -> Array:
-    """Give the same array, which XLA cannot fuse with what reads it."""
+    """Return the same array, which XLA cannot fuse with what reads it."""
     return _FENCE.bind(x)
 
 

@@ -30,11 +30,11 @@ _FLAGS = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
 
 
 class Foreign(Exception):
-    """It is not built in, so its name does not tell what it computes."""
+    """A `Foreign` is not built in, so its name does not tell what it computes."""
 
 
 def program_name(recipe: object, devices: tuple[Device, ...]) -> str:
-    """Give a digest of what is compiled, by which software, for which hardware and under which settings."""
+    """Return a digest of what is compiled, by which software, for which hardware and under which settings."""
     if not _sources() or any(path.stat().st_ctime_ns > IMPORTED_AT for path in _sources()):
         raise Foreign("jaxcop's source is not installed, or has changed since it was imported")
     return _digest(repr((software(), _versions(), _compiler(devices), current_route(), described(recipe))))
@@ -100,7 +100,10 @@ def _name(code: type | FunctionType) -> str:
 
 
 def module_states() -> dict[str, str]:
-    """Give a digest of the constants of each imported module of jaxcop. Raise `Foreign` if a function was replaced."""
+    """Return a digest of the constants of each imported module of jaxcop.
+
+    Raise `Foreign` if a function was replaced.
+    """
     modules = {name: module for name, module in sys.modules.copy().items() if re.match(r"jaxcop\.[a-z]", name)}
     return {name: _digest(repr(_constants(module, name))) for name, module in modules.items()}
 
@@ -123,7 +126,7 @@ def _constants(holder: object, module: str) -> list:
 
 @cache
 def software() -> str:
-    """Give a digest of jaxcop's source, with its version and that of JAX."""
+    """Return a digest of jaxcop's source, with its version and that of JAX."""
     digest = hashlib.sha256(f"{__version__} {jax.__version__}".encode())
     for path in _sources():
         digest.update(path.read_bytes())

@@ -62,7 +62,7 @@ def only_if(needed: Array, costly: Callable[[], Tree], otherwise: Tree) -> Tree:
 
 
 def nan_unless(needed: Array, values: Array) -> Array:
-    """Give the input of a branch that the wide route runs even where it is not needed.
+    """Return the input of a branch that the wide route runs even where it is not needed.
 
     NaN ends a root search at once.
     """
@@ -70,7 +70,7 @@ def nan_unless(needed: Array, values: Array) -> Array:
 
 
 def rarely(flag: Array, costly: Callable[[], Tree], usual: Tree) -> Tree:
-    """Give ``costly()`` where the flag is set, and otherwise ``usual``.
+    """Return ``costly()`` where the flag is set, and otherwise ``usual``.
 
     If no item of a batch needs it, it does not run.
     """

@@ -14,7 +14,7 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 
 
 def control_group(name: str) -> list[int]:
-    """Give a container's limit, if there is one. ``name`` is a file below the root of the control groups."""
+    """Return a container's limit, if there is one. ``name`` is a file below the root of the control groups."""
     try:
         return [int(word) for word in (_GROUPS / name).read_text().split()]
     except (OSError, ValueError):
@@ -22,7 +22,7 @@ def control_group(name: str) -> list[int]:
 
 
 def machine_memory() -> int:
-    """Give the bytes of main memory that this process may use."""
+    """Return the bytes of main memory that this process may use."""
     import psutil
 
     limits = [psutil.virtual_memory().total, *_group_limits(), *_slurm_limits()]
@@ -36,7 +36,7 @@ def machine_memory() -> int:
 
 @cache
 def _group_limits() -> list[int]:
-    """Give the limits of this process's control groups, of either version, and of every group above them."""
+    """Return the limits of this process's control groups, of either version, and of every group above them."""
     try:
         lines = _MEMBERSHIP.read_text().splitlines()
     except OSError:
@@ -60,13 +60,13 @@ def _slurm_limits() -> list[int]:
 
 
 def own_memory(devices: tuple[Device, ...]) -> int | None:
-    """Give bytes that JAX may use on each of these accelerators. None for CPUs, which share the machine's."""
+    """Return bytes that JAX may use on each of these accelerators. None for CPUs, which share the machine's."""
     local = [device for device in devices if device.process_index == jax.process_index()]
     return (local[0].memory_stats() or {}).get("bytes_limit")
 
 
 def working_memory(devices: tuple[Device, ...]) -> int:
-    """Give the bytes that a batch may work in on each device, unless it is told otherwise."""
+    """Return the bytes that a batch may work in on each device, unless it is told otherwise."""
     return (own_memory(devices) or machine_memory() // len(devices)) // 4
 
 

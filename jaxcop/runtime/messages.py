@@ -21,7 +21,7 @@ class JaxcopWarning(UserWarning):
 
 @contextmanager
 def collecting() -> Iterator[list[str]]:
-    """Give a list that gains each warning of this context, so that a result can keep them."""
+    """Return a list that gains each warning of this context, so that a result can keep them."""
     said: list[str] = []
     token = _LISTENERS.set((*_LISTENERS.get(), said))
     try:

@@ -35,7 +35,7 @@ _WIDE_BYTES_ON_CPU = 64 << 20
 
 @dataclass(frozen=True)
 class Task:
-    """It holds everything that decides a batch's programs. The size of the batch is no part of it."""
+    """A `Task` holds everything that decides a batch's programs. The size of the batch is no part of it."""
 
     code: Code
     shared: tuple[jax.ShapeDtypeStruct, ...]
@@ -50,7 +50,7 @@ class Task:
 
     @property
     def recipe(self) -> tuple:
-        """Give what its programs compute. The memory and the chunk size only decide their capacity."""
+        """Return what its programs compute. The memory and the chunk size only decide their capacity."""
         return self.code, self.shared, self.item, self.route, self.threaded
 
 
@@ -64,7 +64,7 @@ class Program(ABC):
         """Items a second, in the latest chunk."""
 
     def run(self, shared: list[Array], items: list, start: int, stop: int) -> list:
-        """Give the results of the items from ``start`` to ``stop``, along their first rows."""
+        """Return the results of the items from ``start`` to ``stop``, along their first rows."""
         counts = self._shares(stop - start)
         firsts = start + np.cumsum(counts) - counts
         # Spare slots repeat a real item, which a vectorised loop finishes as soon as the original.
@@ -80,7 +80,7 @@ class Program(ABC):
 
     @cached_property
     def workspace(self) -> int:
-        """Give bytes of working memory on each device."""
+        """Return bytes of working memory on each device."""
         return getattr(self.executable().memory_analysis(), "temp_size_in_bytes", 0)
 
     @abstractmethod
@@ -111,12 +111,12 @@ class Program(ABC):
 
     @abstractmethod
     def _execute(self, shared: list[Array], chunk: list, counts: np.ndarray) -> list:
-        """Give results that begin with those of the first ``counts[i]`` slots of each device i."""
+        """Return results that begin with those of the first ``counts[i]`` slots of each device i."""
 
 
 @final
 class ShardedProgram(Program):
-    """It serves any devices, in any number of processes."""
+    """A `ShardedProgram` serves any devices, in any number of processes."""
 
     def __init__(self, task: Task, capacity: int) -> None:
         super().__init__(task, capacity)
@@ -153,7 +153,9 @@ class ShardedProgram(Program):
 
 @final
 class ThreadedProgram(Program):
-    """It gives each core of one process a thread, since partitioning would be a third of the compile time."""
+    """A `ThreadedProgram` gives each core of one process a thread, since partitioning would be a third of the compile
+    time.
+    """
 
     def __init__(self, task: Task, capacity: int) -> None:
         super().__init__(task, capacity)
@@ -179,7 +181,8 @@ class ThreadedProgram(Program):
 
 
 class Programs:
-    """It holds the one program of a task on the looped route, or its narrow and its broad one on the wide route.
+    """`Programs` holds the one program of a task on the looped route, or its narrow and its broad one on the wide
+    route.
 
     A loop stops after the real items, but a vectorised chunk pays for its spare slots. So small batches take a narrow
     program, whose workspace then tells how broad the one for large batches can be.
@@ -198,7 +201,7 @@ class Programs:
         self._first = self._program(min(most, _power_of_two(buffer / max(_bytes(task.item), _bytes(self.outputs)))))
 
     def serving(self, size: int) -> Program:
-        """Give the program for a batch of this size. On the wide route it waits for the first one to compile."""
+        """Return the program for a batch of this size. On the wide route it waits for the first one to compile."""
         if self._task.route is Route.LOOP:
             return self._first
         share = size / len(self._task.devices)

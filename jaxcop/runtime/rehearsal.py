@@ -13,7 +13,10 @@ from jaxcop.runtime.xla import on_host
 
 
 class Rehearsal(Enum):
-    """It says how far to go in compiling a batch. Batches that take each step together compile side by side."""
+    """A `Rehearsal` says how far to go in compiling a batch.
+
+    Batches that take each step together compile side by side.
+    """
 
     FIRST_PROGRAM = auto()
     FINAL_PROGRAM = auto()

@@ -13,7 +13,7 @@ from jaxcop.runtime.devices import Device, keeps_results
 
 
 class Results:
-    """It holds an array for each output, with a row per item."""
+    """`Results` holds an array for each output, with a row per item."""
 
     def __init__(self, size: int, outputs: Sequence[jax.ShapeDtypeStruct], device: Device) -> None:
         self.outputs = outputs

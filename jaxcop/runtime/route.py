@@ -29,7 +29,7 @@ def choose_route(name: RouteName) -> None:
 
 
 def current_route(platform: str | None = None) -> Route:
-    """Give the chosen route, or else the one that suits the platform, by default that of the device in use."""
+    """Return the chosen route, or else the one that suits the platform, by default that of the device in use."""
     return _CHOSEN.value or (Route.LOOP if (platform or platform_in_use()) == "cpu" else Route.WIDE)
 
 

@@ -83,7 +83,7 @@ class _Pickler(pickle.Pickler):
 
 
 def remembered(label: str, recipe: object, devices: tuple[Device, ...], trace: Callable[[], Value]) -> Value:
-    """Give what ``trace`` finds out, such as shapes. The ``recipe`` must hold all that it reads."""
+    """Return what ``trace`` finds out, such as shapes. The ``recipe`` must hold all that it reads."""
     entry = _Entry.of(label, recipe, devices)
     if entry and (found := entry.read()) is not None:
         return found

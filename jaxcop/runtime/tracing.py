@@ -41,7 +41,7 @@ def is_float(leaf: object) -> bool:
 
 
 def unshared(tree: Tree) -> Tree:
-    """Give new views of its NumPy arrays, to be handed to JAX in their place.
+    """Return new views of its NumPy arrays, to be handed to JAX in their place.
 
     JAX remembers its conversion of an array by the array's identity, and not by the precision. An array that was once
     traced in float32 would stay rounded after a change to float64.
@@ -97,7 +97,10 @@ def pad_rows(array: AnyArray, length: int, axis: int, value: float = 0) -> AnyAr
 
 
 def padded_length(n: int, batch: bool) -> int:
-    """Give one of a few lengths, so that a similar sample compiles nothing. Batches run long and get a tighter one."""
+    """Return one of a few lengths, so that a similar sample compiles nothing.
+
+    Batches run long and get a tighter one.
+    """
     if batch:
         step = max(64, 1 << max(0, n.bit_length() - 4))
         return -(-n // step) * step

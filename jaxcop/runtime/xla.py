@@ -122,7 +122,7 @@ def fingerprint(function: Callable[..., PyTree], *example: PyTree) -> Hashable:
 
 
 class _Key:
-    """It holds a long tuple, whose hash is taken only once."""
+    """A long tuple, whose hash is taken only once."""
 
     def __init__(self, parts: tuple) -> None:
         self._parts = parts
@@ -182,7 +182,7 @@ def _array_key(value: Array) -> Hashable:
 
 
 def compiler_options(device: Device) -> dict[str, str | int]:
-    """Give the tuning options for a program that runs on this device."""
+    """Return the tuning options for a program that runs on this device."""
     return _known_cpu_options() if device.platform == "cpu" else {}
 
 
@@ -206,7 +206,7 @@ def _known_cpu_options() -> dict[str, str | int]:
 
 
 def default_device(first_in_use: Device) -> Device:
-    """Give the device on which a program runs whose inputs are not tied to one."""
+    """Return the device on which a program runs whose inputs are not tied to one."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=first_in_use.platform)[0] if isinstance(chosen, str | None) else chosen
 
@@ -223,12 +223,12 @@ def has_mesh() -> bool:
 
 
 def trace_context() -> Hashable:
-    """Give the settings that JAX adds to the key of each trace, which hold the route. It is valid in this process."""
+    """Return the settings that JAX adds to the key of each trace, which hold the route. It is valid in this process."""
     return _trace_context()
 
 
 def settings() -> str:
-    """Give every setting of JAX that can change a program, in words that mean the same in another process."""
+    """Return every setting of JAX that can change a program, in words that mean the same in another process."""
     named = {name: value for name, value in jax.config.values.items() if not _NO_EFFECT.search(name)}
     unnamed = [text for text in map(repr, _trace_context()) if " at 0x" not in text]  # such as a mesh
     return repr((sorted(named.items()), unnamed, CPU_OPTIONS))
@@ -249,7 +249,7 @@ def processor() -> str:
 
 
 def marker_name(value: object) -> str | None:
-    """Give the name of a marker that Equinox puts in a pytree's structure, and knows again by its identity."""
+    """Return the name of a marker that Equinox puts in a pytree's structure, and knows again by its identity."""
     if type(value).__name__ != "_Missing" or not (module := type(value).__module__).startswith("equinox."):
         return None
     return next(f"{module}:{name}" for name, known in vars(sys.modules[module]).items() if known is value)
@@ -308,7 +308,7 @@ def can_be_stored(lowered: jax.stages.Lowered) -> bool:
 
 
 def serialized(program: jax.stages.Compiled) -> bytes | None:
-    """Give what `deserialized` takes, or None where the runtime cannot store this program."""
+    """Return what `deserialized` takes, or None where the runtime cannot store this program."""
     try:
         return _serializer.serialize(program)[0]
     except (ValueError, NotImplementedError, jax.errors.JaxRuntimeError):

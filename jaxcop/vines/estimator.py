@@ -79,6 +79,13 @@ class VineEstimator(CopulaEstimator[Vine]):
     missing
         With "pairwise", a NaN is a missing value, and each edge is fitted to the rows that have all of its variables.
         An edge with fewer than 10 is independence. This is sound if values are missing completely at random.
+
+    Examples
+    --------
+    >>> u = jc.pseudo_obs(jc.MultivariateClayton(2.0, 3).sample(0, 500))
+    >>> fit = jc.VineEstimator(jc.ParametricEstimator(("gaussian", "clayton"))).fit(u)
+    >>> [edge.copula.name for edge in fit.model.edges()[:2]]
+    ['clayton', 'clayton']
     """
 
     pairs: Estimator
@@ -145,7 +152,7 @@ class VineEstimator(CopulaEstimator[Vine]):
         )
 
     def with_structure(self, structure: Structure) -> Self:
-        """Give the estimator that takes this structure as given. A batch of estimators takes a batch of them."""
+        """Return the estimator that takes this structure as given. A batch of estimators takes a batch of them."""
         return replace(self, _given=structure, _kind="given")
 
     def conditioned_on(self, variables: tuple[int, ...], names: Names) -> Self:

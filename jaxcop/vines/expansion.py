@@ -32,7 +32,7 @@ _OUTPUTS = 3
 
 
 class _Edge(NamedTuple):
-    """It holds an edge's outputs, which are its log density and its two conditional cdfs, with their derivatives.
+    """An edge's outputs, which are its log density and its two conditional cdfs, with their derivatives.
 
     The variables are its two columns and then its parameters. A change in any probability is counted as a share of
     its tail, which keeps every term finite.
@@ -50,7 +50,7 @@ class _Edge(NamedTuple):
         return _added(self.slopes[:, k] * worth[k][None] for k in range(_OUTPUTS))
 
     def bent(self, worth: Float[Array, "outputs n"], moves: Float[Array, "variables n"]) -> Float[Array, "variables n"]:
-        """Give the change in `pulled` as the variables move."""
+        """Return the change in `pulled` as the variables move."""
         lower = stored(_added(self.bends[:, k] * worth[k][None] for k in range(_OUTPUTS)))
         places = np.zeros((len(moves), len(moves)), int)
         places[np.tril_indices(len(moves))] = np.arange(len(lower))
@@ -114,7 +114,7 @@ class _Expansion(Derivatives):
 
 
 def expansion(structure: Structure, pairs: PairCopula, depth: Array, data: Sample) -> Derivatives | None:
-    """Give None unless the pairs are parametric, the data are plain, and all the derivatives fit in memory."""
+    """Return None unless the pairs are parametric, the data are plain, and all the derivatives fit in memory."""
     if not isinstance(pairs, SelectedPair) or not data.is_plain:
         return None
     u = data.u.signed

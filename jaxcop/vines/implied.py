@@ -23,7 +23,7 @@ def spread_noise(draws: int, dim: int, seed: int) -> np.ndarray:
 
 @jax.custom_jvp
 def tau_changes(vine: Copula, u: Float[Array, "*batch n d"]) -> Float[Array, "*batch d d"]:
-    """Give zeros that have the derivatives of Kendall's tau, which ranks of draws lack."""
+    """Return zeros that have the derivatives of Kendall's tau, which ranks of draws lack."""
     return jnp.zeros((*u.shape[:-2], vine.dim, vine.dim), u.dtype)
 
 

@@ -112,7 +112,7 @@ class Wiring(NamedTuple):
 
 
 def wiring_of(structure: Structure) -> tuple[Wiring, Int[Array, " edges"], Int[Array, " d"]]:
-    """Give the wiring, each edge's later variable, and each variable's row given all that are drawn before it."""
+    """Return the wiring, each edge's later variable, and each variable's row given all that are drawn before it."""
     dim = structure.dim
     level, slot = (part.astype(np.int32) for part in np.nonzero(edge_mask(structure.trees, dim)))
     side = _later_side(structure)[level, slot]

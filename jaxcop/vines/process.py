@@ -34,7 +34,10 @@ States = Float[Array, "trees d"]
 
 @final
 class GasEdge(LinkedPair):
-    """It stands for a `Gas` pair on an edge. Away from any rows, it is the copula at the pair's long-run level."""
+    """A `GasEdge` stands for a `Gas` pair on an edge.
+
+    Away from any rows, it is the copula at the pair's long-run level.
+    """
 
     process: Gas
 
@@ -67,7 +70,7 @@ class GasEdge(LinkedPair):
 
 @final
 class VineProcess(CopulaProcess[States]):
-    """It is a vine with `Gas` pairs on some edges, from `from_edges` or ``VineEstimator(GasEstimator())``.
+    """A `VineProcess` is a vine with `Gas` pairs on some edges, from `from_edges` or ``VineEstimator(GasEstimator())``.
 
     Its `tau_path` follows each edge, and its summary shows each edge's tau at its long-run level.
     """
@@ -98,7 +101,7 @@ class VineProcess(CopulaProcess[States]):
         return self._vine._stages
 
     def edges(self) -> list[Edge]:
-        """Give the edges in use, tree by tree."""
+        """Return the edges in use, tree by tree."""
         edges = self._vine.edges()
         return [edge._replace(copula=getattr(edge.copula, "process", edge.copula)) for edge in edges]
 

@@ -23,7 +23,7 @@ _DEGREES_OF_FREEDOM = (3.0, 10.0)
 def random_pairs(
     key: Array, families: tuple[type[Family], ...], taus: Float[Array, " 2"], decay: Array, trees: int, dim: int
 ) -> SelectedPair:
-    """Give pairs laid out like a structure's edges."""
+    """Return pairs laid out like a structure's edges."""
     family, size, turn, shape = jax.random.uniform(key, (4, trees * dim), default_float())
     index = (family * len(families)).astype(jnp.int32)
     tau = (taus[0] + size * (taus[1] - taus[0])) * decay ** np.repeat(np.arange(trees), dim)
@@ -36,7 +36,7 @@ def random_pairs(
 
 
 def _values(family: type[Family], width: int, tau: Array, shape: Array) -> Array:
-    """Give padded parameters with this tau. ``shape`` is uniform, and sets Student's degrees of freedom."""
+    """Return padded parameters with this tau. ``shape`` is uniform, and sets Student's degrees of freedom."""
     if not family.parameters:
         values = []
     elif family.name == "student":

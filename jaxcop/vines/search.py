@@ -30,7 +30,7 @@ from jaxcop.vines.structure import Structure, completed
 
 
 class Ranking(NamedTuple):
-    """It holds a batch of fits, best first, and their scores."""
+    """A `Ranking` holds a batch of fits, best first, and their scores."""
 
     fits: Fit
     scores: np.ndarray

@@ -44,7 +44,7 @@ def mbicv(fit: Fit[Vine], prior: float = _PRIOR) -> Array:
 
 
 def tree_score(fits: Fit, criterion: Criterion | Literal["mbicv"], level: Array) -> Array:
-    """Give a tree's criterion less that of independence. The slots that hold no edge are zeros."""
+    """Return a tree's criterion less that of independence. The slots that hold no edge are zeros."""
     xp = library(fits, level)
     real = replace(fits, nobs=xp.maximum(fits.nobs, 1))
     if criterion != "mbicv":
@@ -53,7 +53,7 @@ def tree_score(fits: Fit, criterion: Criterion | Literal["mbicv"], level: Array)
 
 
 def _price(level: Array | np.ndarray, prior: float) -> Array:
-    """Give what the prior charges for one more dependent edge in a tree. The first tree is level 0."""
+    """Return what the prior charges for one more dependent edge in a tree. The first tree is level 0."""
     xp = library(level)
     log_chance = (level + 1) * math.log(prior)
     return 2 * (xp.log1p(-xp.exp(log_chance)) - log_chance)

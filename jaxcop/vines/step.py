@@ -62,7 +62,7 @@ def tree_step(
 def edge_step(
     visit: Visit[Extras, Tree], passes_on: Array | bool, sample: Sample, inputs: Columns, extras: Extras
 ) -> tuple[Tree, Columns]:
-    """Give one edge's result, and the two columns that it passes on."""
+    """Return one edge's result, and the two columns that it passes on."""
     own = Sample(inputs, sample.row_weights, sample.context, variables=sample.columns)
     result, pair = visit(own, extras)
 

@@ -27,7 +27,7 @@ Label = tuple[tuple[int, int], tuple[int, ...]]
 
 @final
 class Structure(Model):
-    """It says which pairs a vine joins, given which variables.
+    """A `Structure` says which pairs a vine joins, given which variables.
 
     Make one with `cvine`, `dvine`, `random`, `all` or `from_edges`.
 
@@ -135,7 +135,7 @@ class Structure(Model):
             yield (known[..., ::2] != known[..., 1::2]).all(axis=-1), "An edge joins a variable to itself."
 
     def edges(self) -> list[Label]:
-        """Give ``(pair, given)`` for each edge, tree by tree."""
+        """Return ``(pair, given)`` for each edge, tree by tree."""
         self._require_single("edges()")
         feeds = np.asarray(self.feeds).tolist()
         conditioned = np.asarray(self.conditioned).tolist()
@@ -192,7 +192,7 @@ def completed(feeds: Int[Array, "trees d 2"]) -> Structure:
 
 
 def drawing_order(conditioned: Int[Array, "trees d 2"], early: Bool[Array, " d"]) -> Int[Array, " d"]:
-    """Give an order that starts with the ``early`` variables if any does.
+    """Return an order that starts with the ``early`` variables if any does.
 
     A variable that is conditioned in at most one edge per tree can be drawn last, and leaves a vine when removed.
     """

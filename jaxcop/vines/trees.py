@@ -16,7 +16,7 @@ _EXACT_PATH_LIMIT = 7
 
 
 class Nodes(NamedTuple):
-    """It holds the nodes of the tree to be chosen, which are the edges of the one before."""
+    """`Nodes` holds the nodes of the tree to be chosen, which are the edges of the one before."""
 
     ends: Int[Array, "d 2"]
     size: Array
@@ -50,7 +50,7 @@ def candidates(nodes: Nodes) -> tuple[Array, Int[Array, "pairs 2"]]:
 
 @compiled("kind")
 def choose(nodes: Nodes, listed_taus: Array, kind: str) -> tuple[Int[Array, "d 2"], Float[Array, " d"], Nodes]:
-    """Give the columns and the tau of each edge of the best tree, and the nodes of the next."""
+    """Return the columns and the tau of each edge of the best tree, and the nodes of the next."""
     allowed, columns = nodes.joins()
     dim = len(allowed)
     upper = np.triu_indices(len(allowed), 1)
@@ -70,7 +70,7 @@ def choose(nodes: Nodes, listed_taus: Array, kind: str) -> tuple[Int[Array, "d 2
 
 
 def _spanning_tree(weight: Float[Array, "d d"]) -> Int[Array, "d 2"]:
-    """Give Prim's maximum spanning tree, padded. Negative weights come last."""
+    """Return Prim's maximum spanning tree, padded. Negative weights come last."""
 
     def grow(state: tuple, _: None) -> tuple[tuple, Array]:
         newest, outside, best, source = state

@@ -25,7 +25,7 @@ _REACH = 50.0
 
 @final
 class VaryingPair(LinkedPair):
-    """It is a family whose first parameter varies with the edge's conditioning variables v.
+    """A `VaryingPair` is a family whose first parameter varies with the edge's conditioning variables v.
 
     By default its logit within the family's box moves by ``sum(slopes * (v - 1/2))``, with a slope per variable in the
     order of the edge's ``given``. Otherwise ``link(parameter, slopes, v)`` gives it, for v of shape (variables, rows).
@@ -56,7 +56,7 @@ class VaryingPair(LinkedPair):
         return self.pair.batch_shape
 
     def at(self, given: ArrayLike) -> Family:
-        """Give the plain copula at one value of each conditioning variable."""
+        """Return the plain copula at one value of each conditioning variable."""
         pair = self._varied(as_parameter(given, "given", None).reshape(-1, 1))
         return pair._unchecked([pair.values[0][0], *pair.values[1:]], pair.rotation)
 

@@ -47,7 +47,7 @@ _TAU_DRAWS = 2**13
 
 
 class Edge(NamedTuple):
-    """It holds the copula of the variables ``pair``, in that order, conditional on the variables ``given``."""
+    """An `Edge` holds the copula of the variables ``pair``, in that order, conditional on the variables ``given``."""
 
     pair: tuple[int, int]
     given: tuple[int, ...]
@@ -65,7 +65,7 @@ def _numbered(edge: Edge, names: Sequence[str] | None) -> Edge:
 
 @final
 class Vine(Copula):
-    """It is a regular vine copula. Get one from `from_edges` or from `VineEstimator`.
+    """A `Vine` is a regular vine copula. Get one from `from_edges` or from `VineEstimator`.
 
     Attributes
     ----------
@@ -158,14 +158,17 @@ class Vine(Copula):
         return self.structure.trees
 
     def edges(self) -> list[Edge]:
-        """Give the edges in use, tree by tree. The parameters may be traced, but not the structure or the families."""
+        """Return the edges in use, tree by tree.
+
+        The parameters may be traced, but not the structure or the families.
+        """
         forms = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)) if is_float(leaf) else leaf, self)
         forms._require_single("edges()")
         labels = self.structure.edges()
         return [Edge(*label, pair._compacted()) for label, pair in zip(labels, self._edge_pairs(), strict=False)]
 
     def truncate(self, trees: int) -> Self:
-        """Give the vine that keeps at most so many trees, with independence in the later ones."""
+        """Return the vine that keeps at most so many trees, with independence in the later ones."""
         xp = library(self.truncation)
         return replace(self, truncation=xp.minimum(self.truncation, np.int32(check_count(trees, "trees", 0))))
 
@@ -181,7 +184,7 @@ class Vine(Copula):
         return draw(self, inside_cells, as_key(key), check_count(n, "n", 0, 2**31 - 1), 2 * self.dim, self.cells)
 
     def kendall_tau(self, seed: int = 0, draws: int = _TAU_DRAWS) -> Float[Array, "*batch d d"]:
-        """Give the Kendall's tau that the vine implies for every two variables.
+        """Return the Kendall's tau that the vine implies for every two variables.
 
         It is that of ``draws`` scrambled Sobol draws, with an error of about 0.002 at the default. Its
         derivatives come from the scores of the same draws, and are good to a few percent.
@@ -219,13 +222,16 @@ class Vine(Copula):
         return within_frechet_bounds(evaluate(self, _integral, points, noise, costly=True), points)
 
     def _rough_cdf(self, u: ArrayLike) -> Float[Array, "..."]:
-        """Give the share of 2**15 draws below each point. Its absolute error is about 0.001, and it has no gradient."""
+        """Return the share of 2**15 draws below each point.
+
+        Its absolute error is about 0.001, and it has no gradient.
+        """
         points = self._read_points(u)
         noise = spread_noise(_ROUGH_CDF_DRAWS, self.dim, 0)
         return within_frechet_bounds(evaluate(self, share_of_draws, points, noise), points)
 
     def logpdf(self, u: ArrayLike | Intervals) -> Float[Array, "..."]:
-        """Give the log of the density. Conditional cdfs are floored at 2e-102, with a warning."""
+        """Return the log of the density. Conditional cdfs are floored at 2e-102, with a warning."""
         if isinstance(u, Intervals):
             return super().logpdf(u)
         return beyond_floors(self, _logpdf_and_floors, self._read_points(u), evaluate)
@@ -323,7 +329,7 @@ class Vine(Copula):
 
     @property
     def _failure(self) -> Array | int:
-        """Give NaN if this is a failed fit, even one with no tree in use, and otherwise 0."""
+        """Return NaN if this is a failed fit, even one with no tree in use, and otherwise 0."""
         floats = [leaf.ravel()[0] for leaf in jax.tree.leaves(self.pairs) if eqx.is_inexact_array(leaf) and leaf.size]
         return jnp.where(jnp.isnan(floats[0]), jnp.nan, 0) if floats else 0
 

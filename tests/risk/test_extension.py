@@ -14,7 +14,7 @@ import pytest
 import jaxcop as jc
 from jaxcop.io.encoding import SAVED_TYPES
 from jaxcop.io.estimators import as_call, called
-from jaxcop.risk.stages.runner import Runner
+from jaxcop.risk.stages import outcome
 from tests.risk.test_forecast import VINE, series
 from tests.risk.test_positions import BOOK, MONEY, money_losses
 from tests.support import close, plain_forecast, small_vine
@@ -59,12 +59,8 @@ def test_a_saved_forecast_extends_to_a_fresh_run(options, tmp_path):
 def test_only_the_new_days_and_their_refit_day_are_run(monkeypatch):
     earlier = plain_forecast(series()[:518], VINE, refit_every=4)
     seen = set()
-    run = Runner.run
-    monkeypatch.setattr(
-        Runner,
-        "run",
-        lambda runner, plan, *more, **options: seen.update(plan.schedule.rows) or run(runner, plan, *more, **options),
-    )
+    stages = outcome._stages
+    monkeypatch.setattr(outcome, "_stages", lambda plan, *more: seen.update(plan.schedule.rows) or stages(plan, *more))
     earlier.extend(series())
     assert seen == {516, 518, 519, 520}
 

@@ -17,7 +17,7 @@ _HALLEY_STEPS = 12
 
 
 def log_binomial(n: int | Array, k: Array | np.ndarray, most: int, dtype: DTypeLike) -> Array:
-    """Give its log for n up to ``most``, and minus infinity where k is outside 0..n."""
+    """Return its log for n up to ``most``, and minus infinity where k is outside 0..n."""
     from scipy.special import gammaln
 
     log_factorial = jnp.asarray(gammaln(np.arange(most + 1) + 1), dtype)
@@ -27,7 +27,7 @@ def log_binomial(n: int | Array, k: Array | np.ndarray, most: int, dtype: DTypeL
 
 
 def log_basis(degree: int | Array, count: int, u: Probability) -> Array:
-    """Give ``log b(degree, k, u)`` for k below ``count``, along a new first axis."""
+    """Return ``log b(degree, k, u)`` for k below ``count``, along a new first axis."""
     k = np.arange(count, dtype=np.int32)[:, None]
     dtype = u.signed.dtype
     powers = k.astype(dtype) * u.log[None] + jnp.asarray(degree - k, dtype) * u.complement.log[None]
@@ -35,7 +35,7 @@ def log_basis(degree: int | Array, count: int, u: Probability) -> Array:
 
 
 def basis(degree: int | Array, count: int, u: Probability) -> Array:
-    """Give the exponential of `log_basis`. For a low degree, repeated squaring is faster."""
+    """Return the exponential of `log_basis`. For a low degree, repeated squaring is faster."""
     if count > UNROLL_LIMIT:
         return jnp.exp(log_basis(degree, count, u))
     k = np.arange(count, dtype=np.int32)[:, None]
@@ -48,7 +48,7 @@ def basis(degree: int | Array, count: int, u: Probability) -> Array:
 
 
 def polynomials(degree: int | Array, coefficients: list[Array], u: Probability) -> list[Array]:
-    """Give ``sum_k c[k] b(degree, k, u)`` for each (count, n) array c."""
+    """Return ``sum_k c[k] b(degree, k, u)`` for each (count, n) array c."""
     count = len(coefficients[0])
     dtype = u.signed.dtype
     if count > UNROLL_LIMIT:
@@ -67,7 +67,7 @@ def polynomials(degree: int | Array, coefficients: list[Array], u: Probability) 
 
 
 def crossing_odds(degree: int | Array, coefficients: Array) -> tuple[Array, Array]:
-    """Give the odds of the root of a polynomial whose (count, n) coefficients rise through 0, and if each one
+    """Return the odds of the root of a polynomial whose (count, n) coefficients rise through 0, and if each one
     converged.
 
     Halley's method starts where the coefficients cross 0. It works on ``sum_k c[k] C(degree, k) t**k`` in the odds t,
@@ -108,7 +108,7 @@ def _last_with(rows: list[Array], sign: Callable[..., Array]) -> Array:
 
 
 def overlap(first: int | Array, second: int | Array, count: int, dtype: DTypeLike) -> Array:
-    """Give the integrals of ``b(first, i, u) b(second, j, u)`` for i and j below ``count``."""
+    """Return the integrals of ``b(first, i, u) b(second, j, u)`` for i and j below ``count``."""
     i = np.arange(count, dtype=np.int32)[:, None]
     j = np.arange(count, dtype=np.int32)[None]
     top = log_binomial(first, i, count, dtype) + log_binomial(second, j, count, dtype)

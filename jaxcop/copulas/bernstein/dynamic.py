@@ -50,12 +50,14 @@ class DynamicBernsteinEstimator(BuiltInEstimator[GridCopula]):
         return self._rule.max_m
 
     def concordance(self, u: ArrayLike) -> tuple[Array, Array]:
-        """Give the largest absolute tau in each block, oldest first, and its forecast for the next."""
+        """Return the largest absolute tau in each block, oldest first, and its forecast for the next."""
         series, forecast = sample_statistic(_path, self.prepared(np.shape(u)[-2], np.shape(u)[-1], None), u, None)
         return series[..., -(np.shape(u)[-2] // self.block) :], forecast
 
     def forecast(self, u: ArrayLike, blocks: int = 5) -> tuple[Array, Array]:
-        """Give the forecast of that tau for each of the next ``blocks`` blocks, and the grid size that goes with it."""
+        """Return the forecast of that tau for each of the next ``blocks`` blocks, and the grid size that goes with
+        it.
+        """
         estimator = self.prepared(np.shape(u)[-2], np.shape(u)[-1], None)
         skipped = host(np.arange(check_count(blocks, "blocks"), dtype=np.int32))
         return sample_statistic(_ahead, (estimator, skipped), u, None)

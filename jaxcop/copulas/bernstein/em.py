@@ -12,7 +12,7 @@ from jaxcop.numerics.squarem import squarem
 
 
 def em_table(start: Array, sizes: Sizes, densities: list[Array], sample: Sample) -> tuple[Array, Array]:
-    """Give the table, and whether it converged. ``densities`` holds each cell's density at the rows, per axis."""
+    """Return the table, and whether it converged. ``densities`` holds each cell's density at the rows, per axis."""
     real = tables.inside(sizes, start.shape)
     floor = eps(sample.dtype) ** 0.75
 

@@ -123,7 +123,7 @@ def grid_size(
     max_m: int | None = None,
     weights: ArrayLike | None = None,
 ) -> Array:
-    """Give the grid size that a rule gives for pseudo-observations of shape (..., n, d); 0 for bad data in a batch.
+    """Return the grid size that a rule gives for pseudo-observations of shape (..., n, d); 0 for bad data in a batch.
 
     Parameters
     ----------

@@ -23,7 +23,7 @@ from jaxcop.runtime.tracing import is_concrete, library
 
 
 class GridCopula(PairCopula):
-    """It puts masses on a grid, in any dimension. The methods of pair-copulas need two.
+    """A `GridCopula` puts masses on a grid, in any dimension. The methods of pair-copulas need two.
 
     Attributes
     ----------
@@ -54,7 +54,7 @@ class GridCopula(PairCopula):
 
     @property
     def m(self) -> Array | np.ndarray:
-        """Give the grid size of each axis."""
+        """Return the grid size of each axis."""
         return np.broadcast_to(self.shape, (*self.batch_shape, self.dim)) if self.sizes is None else self.sizes
 
     @property
@@ -84,7 +84,7 @@ class GridCopula(PairCopula):
 
     @property
     def _axes(self) -> list[tuple[int | Array, int]]:
-        """Give the size and the cap of each axis."""
+        """Return the size and the cap of each axis."""
         return [(cap if self.sizes is None else self.sizes[j], cap) for j, cap in enumerate(self.shape)]
 
     @property
@@ -156,7 +156,7 @@ class GridCopula(PairCopula):
         return Probability(_on_vectors(lambda u, v: tables.in_blocks(at, width, u.signed, v.signed), given, other))
 
     def _totals(self, given: Probability) -> Totals:
-        """Give the distribution over the second axis's cells, given the first variable."""
+        """Return the distribution over the second axis's cells, given the first variable."""
         densities = self.kernel.densities(*self._axes[0], given)
         if self.cells is None:
             below, above = running_totals(self.table.T)
@@ -204,7 +204,7 @@ class GridCopula(PairCopula):
         return tables.free_cells(self.m, dtype) if self.cells is None else jnp.sum(self.table > 0).astype(dtype)
 
     def padded(self, shape: tuple[int, ...]) -> Self:
-        """Give the same copula in a larger table."""
+        """Return the same copula in a larger table."""
         if shape == self.shape:
             return self
         widths = [(0, cap - own) for cap, own in zip(shape, self.shape, strict=True)]

@@ -30,7 +30,7 @@ _MEASURES = {"tau": (tau_b,), "rho": (correlation,), "mean": (tau_b, correlation
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Rule:
-    """It holds the options of `grid_size`."""
+    """A `Rule` holds the options of `grid_size`."""
 
     name: RuleName
     measure: Concordance = "tau"
@@ -63,7 +63,7 @@ class Rule:
         return sizes.max() if self.over_pairs == "max" else sizes.mean()
 
     def scores(self, sample: Sample) -> Array:
-        """Give the criterion at each m from 2 to the cap. Lower is better."""
+        """Return the criterion at each m from 2 to the cap. Lower is better."""
         cap = self.cap(sample.dim)
         score = _lscv if self.name == "lscv" else _aicc
         # Small sizes are scored on small tables.
@@ -76,13 +76,13 @@ class Rule:
 
 
 def penalized_grid(theta: Array, n: Array, dim: int) -> Array:
-    """Give ``|theta| exp(|theta|**(1 / n)) n**(2 / (d + 4))``, rounded, and at least 2."""
+    """Return ``|theta| exp(|theta|**(1 / n)) n**(2 / (d + 4))``, rounded, and at least 2."""
     size = jnp.abs(theta)
     return jnp.maximum(jnp.round(size * jnp.exp(size ** (1 / n)) * n ** (2 / (dim + 4))), 2).astype(jnp.int32)
 
 
 def _lscv(sample: Sample, m: Array, cap: int) -> Array:
-    """Give the integral of the squared histogram estimate, less twice its mean at rows that are each left out."""
+    """Return the integral of the squared histogram estimate, less twice its mean at rows that are each left out."""
     sizes = jnp.full(sample.dim, m)
     n = sample.nobs
     table = tables.histogram(sample, sizes, (cap,) * sample.dim)

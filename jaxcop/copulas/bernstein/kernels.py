@@ -50,7 +50,7 @@ class UniformCells:
 
     @staticmethod
     def precedence(m: int | Array, cap: int, dtype: DTypeLike) -> Array:
-        """Give the chance that a draw from the row's cell is below one from the column's."""
+        """Return the chance that a draw from the row's cell is below one from the column's."""
         return jnp.asarray(np.triu(np.ones((cap, cap))) - np.eye(cap) / 2, dtype)
 
     @staticmethod

@@ -88,7 +88,7 @@ class LocalBernsteinEstimator(BuiltInEstimator[GridCopula]):
         return Rule("penalized-grid", self.measure, self.over_pairs, self.max_m)
 
     def grid_sizes(self, u: ArrayLike, weights: ArrayLike | None = None) -> Array:
-        """Give the grid size at each point, before any cap."""
+        """Return the grid size at each point, before any cap."""
         sizes = sample_statistic(_sizes, self.prepared(np.shape(u)[-2], np.shape(u)[-1], None), u, weights)
         return sizes[..., : np.shape(u)[-2]] if self.at is None else sizes
 

@@ -83,8 +83,8 @@ class _Constructed(GridCopula):
 
 @final
 class Bernstein(_Constructed):
-    """Its density is ``c(u) = sum_k table[k] prod_j Beta(u_j; k_j + 1, m_j - k_j)``: a polynomial density, with no tail
-    dependence.
+    """The Bernstein copula has the density ``c(u) = sum_k table[k] prod_j Beta(u_j; k_j + 1, m_j - k_j)``: a
+    polynomial density, with no tail dependence.
 
     ``table`` holds cell masses, with an axis per variable and uniform margins; a dense one has at most 2**24 cells.
 
@@ -99,7 +99,7 @@ class Bernstein(_Constructed):
 
 @final
 class Checkerboard(_Constructed):
-    """Its density is constant on each cell of ``table``, which is as for `Bernstein`."""
+    """The checkerboard copula's density is constant on each cell of ``table``, which is as for `Bernstein`."""
 
     kernel = UniformCells
 

@@ -15,7 +15,7 @@ _MAX_STEPS = 200
 
 
 def project(table: Array, sizes: Sizes) -> tuple[Array, Array]:
-    """Give the nearest table in least squares with no negative cell and uniform margins, and whether it was reached.
+    """Return the nearest table in least squares with no negative cell and uniform margins, and whether it was reached.
 
     It is ``max(0, table + the sum of a cell's multipliers)``. Newton's method ends at the exact answer once it has
     found which cells are positive.
@@ -35,7 +35,7 @@ def project(table: Array, sizes: Sizes) -> tuple[Array, Array]:
 
 
 def most_likely(counts: Array, sizes: Sizes, start: Array) -> tuple[Array, Array]:
-    """Give the table with uniform margins that maximises ``sum(counts * log(table))``, as ``counts / -z``, and z."""
+    """Return the table with uniform margins that maximises ``sum(counts * log(table))``, as ``counts / -z``, and z."""
 
     def masses(z: Array) -> tuple[Array, Array]:
         return counts / -z, counts / z**2
@@ -49,7 +49,7 @@ def most_likely(counts: Array, sizes: Sizes, start: Array) -> tuple[Array, Array
 
 
 def pfeifer(table: Array, sizes: Sizes) -> Array:
-    """Give the projection that ignores signs, mixed with as much independence as lifts its lowest cell to 0."""
+    """Return the projection that ignores signs, mixed with as much independence as lifts its lowest cell to 0."""
     real = inside(sizes, table.shape)
     counts = jnp.asarray(sizes, table.dtype)
     cells = jnp.prod(counts)
@@ -59,7 +59,7 @@ def pfeifer(table: Array, sizes: Sizes) -> Array:
 
 
 def uniform_margins(sizes: Sizes, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Give what the margins must be, end to end."""
+    """Return what the margins must be, end to end."""
     shares = [(jnp.arange(cap) < sizes[j]).astype(dtype) / jnp.asarray(sizes[j], dtype) for j, cap in enumerate(shape)]
     return jnp.concatenate(shares)
 

@@ -38,7 +38,7 @@ class _Smoothed(NamedTuple):
 
 
 class _Path(NamedTuple):
-    """It holds the solution for the latest weight, and the best so far."""
+    """The solution for the latest weight, and the best so far."""
 
     table: Array
     duals: Array
@@ -46,7 +46,7 @@ class _Path(NamedTuple):
 
 
 class _Problem(NamedTuple):
-    """It holds what every weight of the penalty shares."""
+    """What every weight of the penalty shares."""
 
     sample: Sample
     basis: Float[Array, "cells n"]
@@ -63,14 +63,14 @@ class _Point(NamedTuple):
 
 
 class _System(NamedTuple):
-    """It holds Newton's matrix as ``factor @ factor.T``, and the constraints in the coordinates of that factor."""
+    """Newton's matrix as ``factor @ factor.T``, and the constraints in the coordinates of that factor."""
 
     factor: Float[Array, "cells cells"]
     bound: Float[Array, "cells constraints"]
     schur: Float[Array, "constraints constraints"]
 
     def whitened(self, right: Float[Array, "cells k"]) -> Float[Array, "cells k"]:
-        """Give the half of a solve that also removes whatever would change a margin."""
+        """Return the half of a solve that also removes whatever would change a margin."""
         free = solve_triangular(self.factor, right, lower=True)
         return free - matmul(self.bound, cho_solve((self.schur, True), matmul(self.bound.T, free)))
 
@@ -79,7 +79,7 @@ class _System(NamedTuple):
 
 
 def smooth_table(shape: tuple[int, ...], sizes: Sizes, sample: Sample) -> tuple[Array, ...]:
-    """Give the table, whether it converged, and its effective number of parameters."""
+    """Return the table, whether it converged, and its effective number of parameters."""
     smaller = int(0.65 * min(shape))
     if isinstance(sizes, tuple) or is_wide() or math.prod(shape) <= _FEW_CELLS or smaller < 2:
         return _smooth_table(shape, sizes, sample)
@@ -119,7 +119,7 @@ def _smooth_table(shape: tuple[int, ...], sizes: Sizes, sample: Sample) -> tuple
 
 
 def _information(shape: tuple[int, ...], sizes: Sizes, sample: Sample) -> Callable[[Array], Array]:
-    """Give the function from a weight for each row to the weighted sums of the products of two cells' densities.
+    """Return the function from a weight for each row to the weighted sums of the products of two cells' densities.
 
     Such a product is a Bernstein polynomial of twice the degree, so the rows are summed over far fewer terms.
     """
@@ -135,7 +135,7 @@ def _information(shape: tuple[int, ...], sizes: Sizes, sample: Sample) -> Callab
 
 
 def roughness(shape: tuple[int, ...], sizes: Sizes, dtype: DTypeLike) -> Array:
-    """Give the matrix of the penalty, as a quadratic form in the cell masses."""
+    """Return the matrix of the penalty, as a quadratic form in the cell masses."""
     plain = []
     curved = []
     for j, cap in enumerate(shape):
@@ -148,7 +148,7 @@ def roughness(shape: tuple[int, ...], sizes: Sizes, dtype: DTypeLike) -> Array:
 
 
 def _constraints(shape: tuple[int, ...], real: Array, dtype: DTypeLike) -> Array:
-    """Give a row for each sum that must stay fixed, leaving out those that follow from the others."""
+    """Return a row for each sum that must stay fixed, leaving out those that follow from the others."""
     index = np.indices(shape).reshape(len(shape), -1)
     rows = np.concatenate([index[j][None] == np.arange(j > 0, cap)[:, None] for j, cap in enumerate(shape)])
     return (rows & real[None]).astype(dtype)

@@ -42,7 +42,7 @@ def margin(table: Array, *axes: int) -> Array:
 
 
 def free_cells(sizes: Sizes, dtype: DTypeLike) -> Array:
-    """Give the cells, less the constraints of uniform margins."""
+    """Return the cells, less the constraints of uniform margins."""
     sizes = jnp.asarray(sizes, dtype)
     return jnp.prod(sizes) - jnp.sum(sizes - 1) - 1
 
@@ -53,7 +53,7 @@ def histogram(sample: Sample, sizes: Sizes, shape: Sequence[int]) -> Array:
 
 
 def contract(table: Array, factors: Sequence[Array]) -> Array:
-    """Give, for each point, the sum over cells of the mass times one (cap, n) factor per axis, taken one axis at a
+    """Return, for each point, the sum over cells of the mass times one (cap, n) factor per axis, taken one axis at a
     time.
     """
 
@@ -67,7 +67,7 @@ def contract(table: Array, factors: Sequence[Array]) -> Array:
 
 
 def gather(shape: Sequence[int], factors: Sequence[Array], weights: Array) -> Array:
-    """Give the transpose of `contract`: the weighted sum over points of the outer product of their factors."""
+    """Return the transpose of `contract`: the weighted sum over points of the outer product of their factors."""
     return matmul(outer([weights[None], *factors[:-1]]), factors[-1].T).reshape(shape)
 
 

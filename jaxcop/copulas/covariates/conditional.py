@@ -33,7 +33,9 @@ from jaxcop.runtime.tracing import cast, is_concrete, library, poisoned
 
 @final
 class ConditionalCopula(RankModel):
-    """It is a pair or a vine that depends on covariates, as a fit with ``x=`` gives it. `at` gives the plain copula.
+    """A `ConditionalCopula` is a pair or a vine that depends on covariates, as a fit with ``x=`` gives it.
+
+    `at` gives the plain copula.
 
     Attributes
     ----------
@@ -58,14 +60,14 @@ class ConditionalCopula(RankModel):
         return self._copula._stages
 
     def at(self, x: ArrayLike) -> Copula:
-        """Give the copula at one value of each covariate, or a batch with one for each row of an (n, k) table."""
+        """Return the copula at one value of each covariate, or a batch with one for each row of an (n, k) table."""
         self._require_one()
         table = self._read_covariates(x)
         found = _frozen_at_each(self._copula, table.reshape(-1, table.shape[-1]))
         return (found if table.ndim == 2 else found[0]).named(self.names)
 
     def logpdf(self, u: ArrayLike | Intervals, x: ArrayLike) -> Float[Array, " n"]:
-        """Give the log density of each row of ``u``, given the row of ``x`` with its label, or else its position."""
+        """Return the log density of each row of ``u``, given the row of ``x`` with its label, or else its position."""
         self._require_one()
         sample = sample_of(*self._read_ends(u, None, "kept")[:2])
         x = in_row_order(x, u)
@@ -141,7 +143,7 @@ class ConditionalCopula(RankModel):
 
 
 def in_row_order(x: ArrayLike, data: ArrayLike | Intervals) -> ArrayLike:
-    """Give the covariates of each row of the data: by label if both have labels, and otherwise as they are."""
+    """Return the covariates of each row of the data: by label if both have labels, and otherwise as they are."""
     u = data.upper if isinstance(data, Intervals) else data
     if is_labelled(u) and is_labelled(x) and not u.index.equals(x.index):
         wanted, given = keys_of(u.index, x.index, "x")

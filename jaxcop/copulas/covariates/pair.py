@@ -45,7 +45,7 @@ class CovariatePair(LinkedPair):
         return {"family": self.family.name, "rotation": self.rotation}
 
     def at(self, x: Float[Array, "k *rows"]) -> Family:
-        """Give the plain copula at these covariates. Its parameter stays in the family's box."""
+        """Return the plain copula at these covariates. Its parameter stays in the family's box."""
         link = link_of(self.family)
         predictor = self.intercept + matmul(self.slopes, x)
         first = link.parameter_at(at_most(at_least(predictor, link.reach[0]), link.reach[1]))

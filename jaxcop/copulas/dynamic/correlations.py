@@ -47,14 +47,16 @@ class Shocks(NamedTuple):
 
 
 class Targeting(NamedTuple):
-    """It stands for the target that is the mean of the products, of which a group needs only its own entries."""
+    """A `Targeting` stands for the target that is the mean of the products, of which a group needs only its own
+    entries.
+    """
 
     shares: Float[Array, " n"]
     unit_diagonal: bool
 
 
 def corrected_shocks(z: Float[Array, "d n"], a: Array, b: Array, levels: Float[Array, " d"], real: Array) -> Array:
-    """Give Aielli's ``sqrt(diag Q) z``. The diagonal needs only its own ``levels`` of the target."""
+    """Return Aielli's ``sqrt(diag Q) z``. The diagonal needs only its own ``levels`` of the target."""
     factors = jnp.where(real[None], a * z * z + b, 1)
     inputs = jnp.where(real[None], (1 - a - b) * levels[:, None], 0)
     return stored(jnp.sqrt(doubled_varying(_delayed(factors), _delayed(inputs, levels))) * z)
@@ -102,7 +104,7 @@ def _delayed(rows: Float[Array, "d n"], first: Float[Array, " d"] | None = None)
 
 
 def _eliminated(entries: Float[Array, "entries groups n"], x: Float[Array, "size groups n"]) -> tuple[Array, Array]:
-    """Give ``log |R|`` and ``x' R^-1 x``. The entries are those of Q's lower triangle, column by column."""
+    """Return ``log |R|`` and ``x' R^-1 x``. The entries are those of Q's lower triangle, column by column."""
     size = len(x)
     columns: list[Array] = []
     ratios: list[Array] = []

@@ -41,7 +41,9 @@ Origin = Literal["given", "sample", "shrunk", "following"]
 
 @final
 class Dcc(CopulaProcess[Array], Parametric):
-    """Its copula on day t is Gaussian, or Student's t if it has ``df``, with ``Q[t]`` scaled to a unit diagonal, where
+    """This copula has dynamic conditional correlations.
+
+    On day t it is Gaussian, or Student's t if it has ``df``, with ``Q[t]`` scaled to a unit diagonal, where
 
     ``Q[t+1] = (1 - a - b) target + a z[t] z[t]' + b Q[t]``, and ``Q[0] = target``.
 
@@ -114,7 +116,7 @@ class Dcc(CopulaProcess[Array], Parametric):
         return group_logliks(shocks, drivers, self.target, None, self.a, self.b, self.df)[0, places]
 
     def target_in(self, sample: Sample) -> Float[Array, "d d"]:
-        """Give the target that these parameters find in a sample without gaps."""
+        """Return the target that these parameters find in a sample without gaps."""
         drivers = self._drivers(Shocks.of(sample.u, self.df), sample.weights > 0, jnp.ones(self.dim, sample.dtype))
         target = mean_products(drivers, sample.weights)
         return unit_diagonal(target) if self.corrected else target

@@ -33,7 +33,9 @@ _BETA = Parameter("beta", box=(0, 0.999), valid=(0, 1))
 
 @final
 class Gas(CopulaProcess[Array], Parametric):
-    """Its copula on day t is the ``family`` with the first parameter ``link(f[t])``, where
+    """This pair-copula's parameter is driven by its score.
+
+    On day t it is the ``family`` with the first parameter ``link(f[t])``, where
 
     ``f[t+1] = level + beta (f[t] - level) + alpha s[t]``, and ``f[0] = level``.
 
@@ -92,7 +94,7 @@ class Gas(CopulaProcess[Array], Parametric):
         return self.copula_at(self.states(data)[0]).row_logliks(data)
 
     def states(self, sample: Sample) -> tuple[Float[Array, " n"], Array]:
-        """Give f on each day, and on the next."""
+        """Return f on each day, and on the next."""
         return self.filtered(self.observed(sample.u[0], sample.u[1]), sample.weights > 0)
 
     def filtered(self, observed: PyTree, real: Bool[Array, " n"]) -> tuple[Float[Array, " n"], Array]:
@@ -105,7 +107,7 @@ class Gas(CopulaProcess[Array], Parametric):
         return states, step(states[-1], take((observed, real), -1))
 
     def observed(self, u: Probability, v: Probability) -> PyTree:
-        """Give all that a score needs of the data and that does not depend on f."""
+        """Return all that a score needs of the data and that does not depend on f."""
         if self.family not in ELLIPTICAL:
             return unrotated(u.tabulated(), v.tabulated(), self.rotation)
         if self.df is None:
@@ -114,13 +116,13 @@ class Gas(CopulaProcess[Array], Parametric):
         return tuple(student.reduce_score(student.score(p, df), df) for p in (u, v))
 
     def following(self, state: Array, observed: PyTree) -> Array:
-        """Give the next f."""
+        """Return the next f."""
         low, high = link_of(self.family).reach
         moved = self.level + self.beta * (state - self.level) + self.alpha * self.score(state, observed)
         return at_most(at_least(moved, low), high)
 
     def score(self, state: Array, observed: PyTree) -> Array:
-        """Give s."""
+        """Return s."""
         if self.family not in ELLIPTICAL:
             return jax.jvp(lambda f: self.copula_at(f).base_logpdf(*observed), (state,), (jnp.ones_like(state),))[1]
         x, y = observed

@@ -135,7 +135,7 @@ def _redrawn(model: KernelCopula, spans: Span, points: Probability, step: Array)
 
 
 def _maximal_correlation(sample: Sample) -> Array:
-    """Give the largest correlation between cubics of the two variables."""
+    """Return the largest correlation between cubics of the two variables."""
     x = 2 * sample.u.value - 1
     legendre = jnp.stack([math.sqrt(3) * x, math.sqrt(5 / 4) * (3 * x**2 - 1), math.sqrt(7 / 4) * (5 * x**3 - 3 * x)])
     cross = matmul(legendre[:, 0] * sample.weights[None], legendre[:, 1].T) / sample.nobs

@@ -18,7 +18,7 @@ LARGEST_GRID = 200
 
 
 class Place(NamedTuple):
-    """It holds the cell of some probabilities, and their distances to its two ends."""
+    """A `Place` holds the cell of some probabilities, and their distances to its two ends."""
 
     cell: Int[Array, "..."]
     behind: Array
@@ -43,7 +43,7 @@ def nodes(size: int) -> Float[np.ndarray, " size"]:
 
 @cache
 def knots(size: int) -> Float[np.ndarray, " size"]:
-    """Give the nodes as probabilities, with the two ends moved to 0 and 1."""
+    """Return the nodes as probabilities, with the two ends moved to 0 and 1."""
     from scipy.special import ndtr
 
     return np.concatenate([[0], ndtr(nodes(size)[1:-1]), [1]])
@@ -51,7 +51,7 @@ def knots(size: int) -> Float[np.ndarray, " size"]:
 
 @cache
 def partial_areas(size: int) -> Float[np.ndarray, "size size"]:
-    """Give, at (i, j), the area of hat i to the left of knot j."""
+    """Return, at (i, j), the area of hat i to the left of knot j."""
     halves = np.diff(knots(size)) / 2
     per_cell = (np.eye(size, size - 1) + np.eye(size, size - 1, -1)) * halves
     return np.pad(per_cell.cumsum(axis=1), ((0, 0), (1, 0)))
@@ -82,7 +82,7 @@ def interpolated(table: Float[Array, "size size"], first: Place, second: Place) 
 
 
 def areas_below(p: Probability, size: int) -> Float[Array, "... size"]:
-    """Give the area of each hat to the left of these probabilities."""
+    """Return the area of each hat to the left of these probabilities."""
     place = place_of(p, size)
     whole = jnp.asarray(partial_areas(size).T, p.signed.dtype)[place.cell]
     rising = place.behind * place.share / 2
@@ -92,20 +92,22 @@ def areas_below(p: Probability, size: int) -> Float[Array, "... size"]:
 
 @cache
 def means(size: int) -> Float[np.ndarray, " size"]:
-    """Give the integral of u times each hat."""
+    """Return the integral of u times each hat."""
     points, weights, hats, _ = _cell_rule(size)
     return hats @ (weights * points)
 
 
 @cache
 def precedence(size: int) -> Float[np.ndarray, "size size"]:
-    """Give, at (i, j), the integral of hat i times the area of hat j so far."""
+    """Return, at (i, j), the integral of hat i times the area of hat j so far."""
     _, weights, hats, so_far = _cell_rule(size)
     return (hats * weights) @ so_far.T
 
 
 def _cell_rule(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Give Gauss's two points in each cell, which are exact for cubics: weights, and the hats and their areas there."""
+    """Return Gauss's two points in each cell, which are exact for cubics: weights, and the hats and their areas
+    there.
+    """
     grid = knots(size)
     cell = np.repeat(np.arange(size - 1), 2)
     share = np.tile([0.5 - 12**-0.5, 0.5 + 12**-0.5], size - 1)

@@ -23,7 +23,7 @@ _LANES = 8
 
 
 class Bandwidth(NamedTuple):
-    """It holds the kernel's covariance, which has the same variance on both axes."""
+    """A `Bandwidth` holds the kernel's covariance, which has the same variance on both axes."""
 
     variance: Float[Array, ""]
     correlation: Float[Array, ""]
@@ -55,7 +55,7 @@ def local_fit(scores: Float[Array, "2 n"], weights: Float[Array, " n"], bandwidt
 
 
 def marginal_influence(scores: Float[Array, "2 n"], nobs: Array, variance: Array) -> Float[Array, "2 n"]:
-    """Give the influence that the same smoother has in one dimension, on standard normal data."""
+    """Return the influence that the same smoother has in one dimension, on standard normal data."""
     shrinkage = variance / (1 + variance)
     near = nobs * jnp.sqrt(shrinkage) * jnp.exp(-scores * scores / (2 + 2 * variance))
     distance = scores * scores * shrinkage

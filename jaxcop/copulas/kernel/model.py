@@ -25,7 +25,9 @@ MARGIN_TOLERANCE = 1e-3
 
 @final
 class KernelCopula(PairCopula):
-    """It interpolates its density bilinearly between knots. Get one from `KernelEstimator` or `from_pyvinecopulib`.
+    """A `KernelCopula` interpolates its density bilinearly between knots.
+
+    Get one from `KernelEstimator` or `from_pyvinecopulib`.
 
     The knots are the probabilities of evenly spaced normal scores from -3.25 to 3.25, with the ends moved to 0 and 1.
     The density is bounded, so there is no tail dependence.
@@ -139,7 +141,7 @@ class KernelCopula(PairCopula):
         return jnp.zeros((2, 2), dtype) * self.densities[0, 0]
 
     def _tables(self) -> tuple[Array, Array, Array]:
-        """Give the density and its integrals below and above each knot, given the second variable and the first."""
+        """Return the density and its integrals below and above each knot, given the second variable and the first."""
         densities = jnp.stack([self.densities.T, self.densities])
         areas = knots.partial_areas(self.grid_size).astype(densities.dtype)
         return densities, matmul(densities, areas), matmul(densities, areas[::-1, ::-1])

@@ -18,7 +18,7 @@ _MAGNIFIED = 1e8
 
 
 def with_uniform_margins(table: Table) -> tuple[Table, Bool[Array, ""]]:
-    """Give the scaled table, and whether it converged.
+    """Return the scaled table, and whether it converged.
 
     Scaling rows and columns in turn takes thousands of sweeps under strong dependence, so Newton's method finishes.
     """

@@ -51,7 +51,7 @@ class Problem(NamedTuple):
         return search_scale(lower, reciprocal), search_scale(upper, reciprocal), reciprocal
 
     def terms(self, x: Array) -> list[Array]:
-        """Give, for each component, its log density at the rows, and its first and second derivatives, stacked."""
+        """Return, for each component, its log density at the rows, and its first and second derivatives, stacked."""
         parts = zip(self.families, self.columns, self.split(x), strict=True)
         return [jnp.stack(search_terms(family, *uv, list(own))) for family, uv, own in parts]
 
@@ -60,14 +60,14 @@ class Problem(NamedTuple):
         return [search_logpdf(family, *uv, *own) for family, uv, own in parts]
 
     def weighted(self, terms: list[Array], shares: Array) -> Quadratic:
-        """Give the sum of the components' log-likelihoods, each with its own share of every row."""
+        """Return the sum of the components' log-likelihoods, each with its own share of every row."""
         parts = zip(self.families, terms, shares * self.counts[None], strict=True)
         values, gradients, hessians = zip(*(unpack(matmul(t, w), len(f.parameters)) for f, t, w in parts), strict=True)
         return sum(values), jnp.concatenate(gradients), block_diag(*hessians)  # type: ignore[return-value]
 
 
 def e_step(problem: Problem, x: Array, weights: Array) -> tuple[Array, Array]:
-    """Give the log-likelihood, and the (components, rows) responsibilities."""
+    """Return the log-likelihood, and the (components, rows) responsibilities."""
     logs = problem.logs(x)
     logpdf, ratios = mixed(weights, logs)
     loglik = problem.penalised(matmul(logpdf, problem.counts), weights, logs)
@@ -75,7 +75,7 @@ def e_step(problem: Problem, x: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def m_step(problem: Problem, x: Array, responsibilities: Array, steps: int) -> tuple[Array, Array]:
-    """Give parameters and weights with a higher expected log-likelihood, after a few safeguarded Newton steps."""
+    """Return parameters and weights with a higher expected log-likelihood, after a few safeguarded Newton steps."""
     totals = matmul(responsibilities, problem.counts)
     lower, upper, _ = problem.bounds()
     expected = lambda x: problem.weighted(problem.terms(x), responsibilities)  # noqa: E731
@@ -100,7 +100,7 @@ def climb(problem: Problem, x: Array, weights: Array, kept: Array, em_steps: int
 
 
 def _observed(problem: Problem, point: Array) -> Quadratic:
-    """Give the likelihood's derivatives by Louis's identity.
+    """Return the likelihood's derivatives by Louis's identity.
 
     The Hessian also resists a mere rescaling of the weights.
     """

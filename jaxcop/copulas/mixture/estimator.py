@@ -38,7 +38,9 @@ _STARTS_AT_ONCE = 32
 
 @final
 class MixtureFit(Fit[Mixture]):
-    """It is a `Fit` of a mixture. ``fit.model.responsibilities(u)`` tells which component each row belongs to.
+    """A `MixtureFit` is a `Fit` of a mixture.
+
+    ``fit.model.responsibilities(u)`` tells which component each row belongs to.
 
     Attributes
     ----------
@@ -138,7 +140,7 @@ class MixtureEstimator(PairEstimator[Mixture]):
         owner = np.repeat(np.arange(size), costs.astype(int) - 1)
 
         def on_side(side: Array) -> tuple[Array, tuple]:
-            """Give the merit and the result of each start, with the components turned to this side."""
+            """Return the merit and the result of each start, with the components turned to this side."""
             turns = (np.array(self._turns, np.int32) + turnable * negative * (90 + 180 * side)) % 360
             problem = Problem(self._families, [unrotated(*columns, turn) for turn in turns], sample.weights)
 

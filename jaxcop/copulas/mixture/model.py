@@ -28,7 +28,7 @@ _MAX_RATIO = 1e4
 
 @final
 class Mixture(PairCopula):
-    """It is the copula ``C = sum(weights[k] * components[k])`` for any pair-copulas.
+    """A `Mixture` is the copula ``C = sum(weights[k] * components[k])`` for any pair-copulas.
 
     Kendall's tau is not their weighted sum.
 
@@ -73,7 +73,7 @@ class Mixture(PairCopula):
         return np.shape(self.weights)[:-1]
 
     def responsibilities(self, u: ArrayLike) -> Array:
-        """Give, for each point, the probability that it came from each component, along a last axis."""
+        """Return, for each point, the probability that it came from each component, along a last axis."""
         return evaluate(self, Mixture._responsibilities, self._read_points(u))
 
     def flip(self) -> Self:
@@ -87,7 +87,7 @@ class Mixture(PairCopula):
 
     @property
     def _shares(self) -> Float[Array, " k"]:
-        """Give the weights over their sum, which an optimiser's steps move away from 1."""
+        """Return the weights over their sum, which an optimiser's steps move away from 1."""
         return self.weights / jnp.sum(self.weights)
 
     def requirements(self) -> Iterator[Requirement]:
@@ -181,7 +181,7 @@ class Mixture(PairCopula):
 
 
 def mixed(weights: Array, logs: Sequence[Array]) -> tuple[Array, list[Array]]:
-    """Give the log density of the mixture, and each component's density as a multiple of it."""
+    """Return the log density of the mixture, and each component's density as a multiple of it."""
     peak = lax.stop_gradient(
         jnp.stack([jnp.where(weights[k] > 0, each, -jnp.inf) for k, each in enumerate(logs)]).max(0)
     )

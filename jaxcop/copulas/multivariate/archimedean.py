@@ -135,7 +135,7 @@ class Archimedean(Multivariate):
 
 @final
 class MultivariateClayton(Archimedean):
-    """Its generator is ``psi(t) = (1 + t)**(-1 / theta)`` for theta of at least 0, in ``dim`` dimensions."""
+    """Clayton's generator is ``psi(t) = (1 + t)**(-1 / theta)`` for theta of at least 0, in ``dim`` dimensions."""
 
     family = Clayton
     independent_at = 0.0
@@ -153,7 +153,7 @@ class MultivariateClayton(Archimedean):
 
 @final
 class MultivariateGumbel(Archimedean):
-    """Its generator is ``psi(t) = exp(-t**(1 / theta))`` for theta of at least 1, in ``dim`` dimensions."""
+    """Gumbel's generator is ``psi(t) = exp(-t**(1 / theta))`` for theta of at least 1, in ``dim`` dimensions."""
 
     family = Gumbel
     independent_at = 1.0
@@ -189,7 +189,7 @@ class MultivariateGumbel(Archimedean):
 
 @final
 class MultivariateFrank(Archimedean):
-    """Its generator is ``psi(t) = -log(1 - (1 - exp(-theta)) exp(-t)) / theta`` for theta of at least 0, in ``dim``
+    """Frank's generator is ``psi(t) = -log(1 - (1 - exp(-theta)) exp(-t)) / theta`` for theta of at least 0, in ``dim``
     dimensions.
     """
 
@@ -226,7 +226,7 @@ class MultivariateFrank(Archimedean):
 
 
 def _polynomial(log_coefficients: Array, terms: int | Array, log_x: Array) -> Array:
-    """Give the log of a polynomial with positive coefficients, lowest first."""
+    """Return the log of a polynomial with positive coefficients, lowest first."""
     logs = log_coefficients[:terms] if isinstance(terms, int) else log_coefficients
     powers = jnp.tensordot(np.arange(len(logs), dtype=log_x.dtype), log_x, 0, precision="highest")
     return logsumexp(logs.reshape(-1, *[1] * log_x.ndim) + powers, axis=0)

@@ -16,13 +16,13 @@ from jaxcop.runtime.mapping import each
 
 class Multivariate(Copula):
     def pair(self, i: int, j: int) -> PairCopula:
-        """Give the copula of two of the variables."""
+        """Return the copula of two of the variables."""
         if position(i, None, self.dim) == position(j, None, self.dim):
             raise ValueError(f"Give two different variables, not {i} twice.")
         return self._pair(i, j)
 
     def kendall_tau(self) -> Array:
-        """Give the (d, d) matrix of Kendall's tau."""
+        """Return the (d, d) matrix of Kendall's tau."""
         return measure(self, Multivariate._taus)
 
     @abstractmethod

@@ -56,7 +56,7 @@ class Elliptical(Multivariate):
 
     @abstractmethod
     def _standard(self, u: Probability, earlier: Array | int, squares: Array | int) -> Array:
-        """Give the quantile of an uncorrelated coordinate, given so many earlier ones with this sum of squares."""
+        """Return the quantile of an uncorrelated coordinate, given so many earlier ones with this sum of squares."""
 
     @abstractmethod
     def _probability(self, y: Array, earlier: Array | int, squares: Array | int) -> Probability:
@@ -64,10 +64,10 @@ class Elliptical(Multivariate):
 
     @abstractmethod
     def density_and_pull(self, u: Probability) -> tuple[Array, Array]:
-        """Give the log density, and rows whose mean outer product is what the likelihood pulls the matrix towards."""
+        """Return the log density, and rows whose mean outer product is what the likelihood pulls the matrix towards."""
 
     def _whitened(self, x: Array) -> tuple[Array, Array]:
-        """Give uncorrelated coordinates, and half the log determinant."""
+        """Return uncorrelated coordinates, and half the log determinant."""
         factor = jnp.linalg.cholesky(self.corr)
         inverse = solve_triangular(factor, jnp.eye(self.dim, dtype=x.dtype), lower=True)
         return matmul(inverse, x), jnp.sum(jnp.log(jnp.diagonal(factor)))
@@ -147,7 +147,7 @@ class Elliptical(Multivariate):
 
 @final
 class MultivariateGaussian(Elliptical):
-    """It is the copula of a normal distribution with the correlation matrix ``corr``."""
+    """`MultivariateGaussian` is the copula of a normal distribution with the correlation matrix ``corr``."""
 
     def __init__(self, corr: ArrayLike) -> None:
         self.corr = as_parameter(corr, "corr", 2)
@@ -173,7 +173,7 @@ class MultivariateGaussian(Elliptical):
 
 @final
 class MultivariateStudentT(Elliptical):
-    """It is the copula of a t distribution with the correlation matrix ``corr``.
+    """`MultivariateStudentT` is the copula of a t distribution with the correlation matrix ``corr``.
 
     ``df`` is from 1 to 500, and 513 - d.
     """
@@ -247,7 +247,7 @@ def matrix_requirements(matrix: Array, name: str) -> Iterator[Requirement]:
 
 @cache
 def _cube_rule(dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give (dim, points) nodes and their weights. The integrand does not depend on the last coordinate."""
+    """Return (dim, points) nodes and their weights. The integrand does not depend on the last coordinate."""
     if dim > 4:
         return (sobol_points(2**12, dim, 0).T + 0.5) / 2.0**32, np.full(2**12, 2.0**-12)
     nodes, _, weights = tanh_sinh(49 if dim == 3 else 29)

@@ -18,7 +18,7 @@ from jaxcop.numerics.roots import increasing_root
 
 @final
 class BB1(Family):
-    """It is the Archimedean copula with generator ``(t**-theta - 1)**delta``, with dependence in both tails."""
+    """`BB1` is the Archimedean copula with generator ``(t**-theta - 1)**delta``, with dependence in both tails."""
 
     theta: Array
     delta: Array
@@ -67,7 +67,7 @@ class BB1(Family):
         return [2 * (delta - 1), delta]
 
     def _share(self, u: Probability) -> Array:
-        """Give ``x / (1 + theta x)`` for Clayton's generator ``x = (u**-theta - 1) / theta``."""
+        """Return ``x / (1 + theta x)`` for Clayton's generator ``x = (u**-theta - 1) / theta``."""
         return -u.log * exprel(self.theta * u.log)
 
     def _log_generator(self, u: Probability) -> Array:
@@ -77,6 +77,6 @@ class BB1(Family):
         return Probability.from_log(-log1p_scaled(self.theta, jnp.ones_like(log_x), log_x))
 
     def _fall(self, given: Probability, rise: Array) -> Array:
-        """Give ``-log h`` when the other variable raises the log generator by ``rise``."""
+        """Return ``-log h`` when the other variable raises the log generator by ``rise``."""
         gain = log1p_scaled(self.theta, -self._share(given) * expm1(-rise), rise)
         return (1 + self.theta) * gain + (self.delta - 1) * rise

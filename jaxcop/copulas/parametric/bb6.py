@@ -24,7 +24,9 @@ from jaxcop.numerics.probability import Probability
 
 @final
 class BB6(Family):
-    """It is the Archimedean copula with generator ``(-log(1 - (1 - t)**theta))**delta``, with upper tail dependence."""
+    """`BB6` is the Archimedean copula with generator ``(-log(1 - (1 - t)**theta))**delta``, with upper tail
+    dependence.
+    """
 
     theta: Array
     delta: Array

@@ -24,7 +24,7 @@ from jaxcop.numerics.probability import Probability
 
 @final
 class BB7(Family):
-    """It is the Archimedean copula with generator ``(1 - (1 - t)**theta)**-delta - 1``, dependent in both tails."""
+    """`BB7` is the Archimedean copula with generator ``(1 - (1 - t)**theta)**-delta - 1``, dependent in both tails."""
 
     theta: Array
     delta: Array
@@ -71,7 +71,7 @@ class BB7(Family):
         return log_generator(self.theta * u.complement.log)
 
     def _tilted(self, log_y: Array, tilt: Array) -> Array:
-        """Give the log of ``log1p(expm1(delta y) exp(delta tilt)) / delta``."""
+        """Return the log of ``log1p(expm1(delta y) exp(delta tilt)) / delta``."""
         y = jnp.exp(log_y)
         log_delta = log(self.delta)
         inner = log_delta + log_y + log(exprel(-self.delta * y)) + self.delta * (y + tilt)

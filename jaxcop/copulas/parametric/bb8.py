@@ -26,7 +26,7 @@ from jaxcop.numerics.probability import Probability
 
 @final
 class BB8(Family):
-    """It is the Archimedean copula with generator ``-log((1 - (1 - delta t)**theta) / (1 - (1 - delta)**theta))``.
+    """`BB8` is the Archimedean copula with generator ``-log((1 - (1 - delta t)**theta) / (1 - (1 - delta)**theta))``.
 
     It is Joe's copula on the square up to ``delta``, so the formulas are Joe's at changed arguments.
     """
@@ -77,15 +77,15 @@ class BB8(Family):
 
     @property
     def _least(self) -> Array:
-        """Give `_power` at 1."""
+        """Return `_power` at 1."""
         return self.theta * log_near_one(self._rest, -self.delta)
 
     def _power(self, u: Probability) -> Array:
-        """Give ``log((1 - delta u)**theta)``."""
+        """Return ``log((1 - delta u)**theta)``."""
         return self.theta * log_near_one(self._rest + self.delta * u.complement.value, -self.delta * u.value)
 
     def _log_upper(self, v: Probability) -> Array:
-        """Give ``log(1 - exp(-generator))``."""
+        """Return ``log(1 - exp(-generator))``."""
         gap = self.theta * log1p(self.delta * v.complement.value * reciprocal(self._rest))
         return self._power(v) + log1mexp(-gap) - log1mexp(self._least)
 

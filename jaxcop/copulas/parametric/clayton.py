@@ -15,7 +15,7 @@ from jaxcop.numerics.probability import Probability
 
 @final
 class Clayton(Family):
-    """It is the copula ``C(u, v) = (u**-theta + v**-theta - 1)**(-1 / theta)``, with lower tail dependence.
+    """`Clayton` is the copula ``C(u, v) = (u**-theta + v**-theta - 1)**(-1 / theta)``, with lower tail dependence.
 
     0 is independence.
     """
@@ -59,11 +59,11 @@ class Clayton(Family):
         return [1.5 * tau / (1 - tau)]
 
     def _excess(self, low: Array, high: Array) -> Array:
-        """Give ``-log C - high``, from the smaller and the larger of ``-log u`` and ``-log v``."""
+        """Return ``-log C - high``, from the smaller and the larger of ``-log u`` and ``-log v``."""
         ratio = jnp.exp(self.theta * (low - high)) * low * exprel(-self.theta * low)
         return ratio * log1p_ratio(self.theta * ratio)
 
 
 def lower_tail(theta: Array) -> Array:
-    """Give ``2**(-1 / theta)``, with a finite derivative at 0."""
+    """Return ``2**(-1 / theta)``, with a finite derivative at 0."""
     return jnp.where(theta < 1e-4, 0 * theta, jnp.exp2(-1 / jnp.maximum(theta, 1e-5)))

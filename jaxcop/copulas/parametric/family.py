@@ -87,11 +87,11 @@ class Family(Rotated, Parametric):
         return PairCopula.pair_cdf(self._turned(0), u, v)
 
     def _base_quick_cdf(self, u: Probability, v: Probability) -> Array:
-        """Give the cdf where only its absolute error matters."""
+        """Return the cdf where only its absolute error matters."""
         return self.base_cdf(*map(Probability, jnp.broadcast_arrays(u.signed, v.signed)))
 
     def base_hfunc(self, given: Probability, other: Probability) -> Probability:
-        """Give the derivative of the cdf in its first argument."""
+        """Return the derivative of the cdf in its first argument."""
         slope = _derivative(lambda u: self.base_cdf(u, other), given)
         return Probability.from_tails(slope, 1 - slope)
 
@@ -108,7 +108,7 @@ class Family(Rotated, Parametric):
         return PairCopula.compute_rho(self._turned(0), dtype_of(self))
 
     def base_tails(self) -> tuple[Array | float, Array | float]:
-        """Give the lower and upper tail dependence; NaN unless a family states them."""
+        """Return the lower and upper tail dependence; NaN unless a family states them."""
         return math.nan, math.nan
 
     def base_corners(self) -> Sequence[Sequence[Array | float]]:
@@ -116,7 +116,7 @@ class Family(Rotated, Parametric):
         return [[lower, 0.0], [0.0, upper]]
 
     def transposed_if(self, flag: Side) -> Self:
-        """Give the copula with its arguments swapped where ``flag`` is set.
+        """Return the copula with its arguments swapped where ``flag`` is set.
 
         A family that is not exchangeable overrides this.
         """
@@ -124,12 +124,12 @@ class Family(Rotated, Parametric):
 
     @classmethod
     def start(cls, tau: Array) -> Sequence[Array | float]:
-        """Give parameters near the likelihood's maximum, given Kendall's tau."""
+        """Return parameters near the likelihood's maximum, given Kendall's tau."""
         return cls.invert_tau(tau) if len(cls.parameters) == 1 else [sum(p.box) / 2 for p in cls.parameters]
 
     @classmethod
     def invert_tau(cls, tau: Array) -> Sequence[Array | float]:
-        """Give the parameters with this tau. Only one-parameter families need it."""
+        """Return the parameters with this tau. Only one-parameter families need it."""
         low, high = cls.parameters[0].limits
         box = cls.parameters[0].box
         guess = sum(box) / 2 if cls.start.__func__ is Family.start.__func__ else cls.start(tau)[0]  # type: ignore[attr-defined]
@@ -139,7 +139,7 @@ class Family(Rotated, Parametric):
 
     @classmethod
     def from_tau(cls, tau: ArrayLike, rotation: int | None = None, **others: ArrayLike) -> Self:
-        """Give the member with this Kendall's tau. A negative tau turns a one-sided family by 90 degrees by default.
+        """Return the member with this Kendall's tau. A negative tau turns a one-sided family by 90 degrees by default.
 
         A rotation cannot depend on a traced value. So under ``jit`` or ``vmap`` a negative tau gives NaN for such a
         family, unless you pass the rotation. `pair_from_tau` handles both signs there.
@@ -205,7 +205,7 @@ class Family(Rotated, Parametric):
 
 
 def boxes(families: Sequence[type[Family]], width: int, dtype: DTypeLike) -> tuple[Array, Array, Array]:
-    """Give the lower bounds, upper bounds and reciprocal flags of each family, padded with zeros."""
+    """Return the lower bounds, upper bounds and reciprocal flags of each family, padded with zeros."""
     table = np.zeros((3, len(families), width), dtype)
     for i, family in enumerate(families):
         for j, parameter in enumerate(family.parameters):

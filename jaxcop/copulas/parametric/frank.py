@@ -18,7 +18,10 @@ from jaxcop.numerics.probability import Probability
 
 @final
 class Frank(Family):
-    """It is the copula ``C = -log(1 + expm1(-theta u) expm1(-theta v) / expm1(-theta)) / theta``. 0 is independence."""
+    """`Frank` is the copula ``C = -log(1 + expm1(-theta u) expm1(-theta v) / expm1(-theta)) / theta``.
+
+    0 is independence.
+    """
 
     theta: Array
 
@@ -81,7 +84,7 @@ class Frank(Family):
         return jnp.where(self.theta < 0, -self.theta, self.theta)
 
     def _odds(self, u: Probability, v: Probability) -> tuple[Array, Array, Array]:
-        """Give numbers in the ratio h : 1 - h for a positive theta, and the smaller argument, which scales them."""
+        """Return numbers in the ratio h : 1 - h for a positive theta, and the smaller argument, which scales them."""
         size = self._size
         rest = v.complement.value
         low = ordered(u.value, v.value)[0]

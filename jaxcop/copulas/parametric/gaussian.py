@@ -18,7 +18,7 @@ CORRELATION = Parameter("rho", box=(-0.9999, 0.9999), valid=(-1, 1), exclude=(-1
 
 @final
 class Gaussian(Family):
-    """It is the copula of a bivariate normal distribution with correlation ``rho``."""
+    """`Gaussian` is the copula of a bivariate normal distribution with correlation ``rho``."""
 
     rho: Array
 

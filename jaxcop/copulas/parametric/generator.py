@@ -25,7 +25,7 @@ def from_log_generator(theta: Array, log_x: Array) -> Probability:
 
 @jax.jit
 def log_slope_drop(theta: Array, log_x: Array, rise: Array) -> tuple[Array, Array]:
-    """Give the increase of x when it grows by a factor ``exp(rise)``, and what else lowers the log slope of the
+    """Return the increase of x when it grows by a factor ``exp(rise)``, and what else lowers the log slope of the
     inverse.
     """
     share = -expm1(-rise)
@@ -35,7 +35,7 @@ def log_slope_drop(theta: Array, log_x: Array, rise: Array) -> tuple[Array, Arra
 
 
 def solve_rise(theta: Array, log_x: Array, scale: Array | float, linear: Array | float, target: Array) -> Array:
-    """Give the rise at which ``scale * increase + drop + linear * rise`` is ``target``. That sum is convex."""
+    """Return the rise at which ``scale * increase + drop + linear * rise`` is ``target``. That sum is convex."""
 
     def excess(rise: Array) -> Array:
         increase, drop = log_slope_drop(theta, log_x, rise)
@@ -47,7 +47,7 @@ def solve_rise(theta: Array, log_x: Array, scale: Array | float, linear: Array |
 
 
 def log_steepness(theta: Array, log_x: Array, scale: Array | float, linear: Array | float) -> Array:
-    """Give the log of that sum's derivative in the rise, at the generator's risen value."""
+    """Return the log of that sum's derivative in the rise, at the generator's risen value."""
     x = jnp.exp(log_x)
     return log(
         at_least(scale * x + (1 - reciprocal(theta)) * jnp.exp(-x) * reciprocal(exprel(-x)) + linear, tiny(x.dtype))

@@ -16,8 +16,8 @@ from jaxcop.numerics.roots import increasing_root
 
 @final
 class Gumbel(Family):
-    """It is the copula ``-log C = ((-log u)**theta + (-log v)**theta)**(1 / theta)``, with upper tail dependence. 1 is
-    independence.
+    """`Gumbel` is the copula ``-log C = ((-log u)**theta + (-log v)**theta)**(1 / theta)``, with upper tail dependence.
+    1 is independence.
     """
 
     theta: Array
@@ -62,7 +62,7 @@ class Gumbel(Family):
 
 
 def norm_rise(power: Array, log_x: Array, log_y: Array) -> Array:
-    """Give ``log((x**power + y**power)**(1 / power) / x)``."""
+    """Return ``log((x**power + y**power)**(1 / power) / x)``."""
     return softplus(power * (log_y - log_x)) * reciprocal(power)
 
 

@@ -10,7 +10,7 @@ from jaxcop.numerics.probability import Probability
 
 @final
 class Independence(Family):
-    """It is the copula ``C(u, v) = u v``."""
+    """`Independence` is the copula ``C(u, v) = u v``."""
 
     name = "independence"
     parameters = ()

@@ -29,7 +29,7 @@ from jaxcop.numerics.roots import increasing_root
 
 @final
 class Joe(Family):
-    """It has ``(1 - C)**theta = 1 - (1 - (1 - u)**theta) (1 - (1 - v)**theta)``, with upper tail dependence."""
+    """`Joe` has ``(1 - C)**theta = 1 - (1 - (1 - u)**theta) (1 - (1 - v)**theta)``, with upper tail dependence."""
 
     theta: Array
     rotation: int = Family.turn()
@@ -97,7 +97,7 @@ def _log_sum(a: Array, b: Array) -> Array:
 
 @cache
 def _digamma_slope() -> Polynomial:
-    """Give ``(digamma(2 + x) - digamma(2)) / x``."""
+    """Return ``(digamma(2 + x) - digamma(2)) / x``."""
     from scipy.special import digamma
 
     return Polynomial.interpolating(lambda x: (digamma(2 + x) - digamma(2)) / x, (28,))

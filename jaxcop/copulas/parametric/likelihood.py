@@ -36,7 +36,7 @@ def search_logpdf(family: type[Family], u: Column, v: Column, *x: Array) -> Arra
 
 
 def search_terms(family: type[Family], u: Column, v: Column, x: Sequence[Array]) -> list[Array]:
-    """Give `search_logpdf` at each row, with its derivatives as `second_order` lists them."""
+    """Return `search_logpdf` at each row, with its derivatives as `second_order` lists them."""
     function = partial(search_logpdf, family, u, v)
     if isinstance(u, Probability) or len(x) < 2:
         return second_order(function, x)
@@ -46,7 +46,7 @@ def search_terms(family: type[Family], u: Column, v: Column, x: Sequence[Array])
 
 
 def starting_values(families: Sequence[type[Family]], index: Array, tau: Array, exact: bool = False) -> Array:
-    """Give padded parameters of one family for the tau of the unrotated data."""
+    """Return padded parameters of one family for the tau of the unrotated data."""
 
     def padded(family: type[Family]) -> Array:
         reachable = jnp.maximum(tau, 0) if family._rotatable() else tau

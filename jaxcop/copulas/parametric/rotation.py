@@ -48,12 +48,12 @@ def unrotated(u: Argument, v: Argument, rotation: Turn) -> tuple[Argument, Argum
 
 
 def mirrored(rotation: Turn) -> Turn:
-    """Give the turn of a copula whose arguments are swapped."""
+    """Return the turn of a copula whose arguments are swapped."""
     return (360 - rotation) % 360
 
 
 class Rotated(PairCopula):
-    """It turns a family's formulas counter-clockwise by the attribute ``rotation``."""
+    """A `Rotated` turns a family's formulas counter-clockwise by the attribute ``rotation``."""
 
     @abstractmethod
     def _on_family(self, function: Callable[[Formulas], Tree]) -> Tree:

@@ -28,7 +28,7 @@ def width_of(families: Sequence[type[Family]]) -> int:
 
 @final
 class SelectedPair(Rotated):
-    """It is one of ``families``, as chosen in a batched or traced fit.
+    """A `SelectedPair` is one of ``families``, as chosen in a batched or traced fit.
 
     Parameters can be read by name, as in ``.theta``.
     """
@@ -50,7 +50,7 @@ class SelectedPair(Rotated):
 
     @property
     def family(self) -> np.ndarray:
-        """Give the name of each member's family."""
+        """Return the name of each member's family."""
         return np.array([family.name for family in self.families])[np.asarray(self.index)]
 
     def __getattr__(self, name: str) -> Array:

@@ -21,7 +21,7 @@ DEGREES_OF_FREEDOM = Parameter("df", box=(2, 50), valid=(student.MIN_DF, student
 
 @final
 class StudentT(Family):
-    """It is the copula of a bivariate t law with correlation ``rho`` and ``df`` degrees of freedom, 1 to 500."""
+    """`StudentT` is the copula of a bivariate t law with correlation ``rho`` and ``df`` degrees of freedom, 1 to 500."""
 
     rho: Array
     df: Array
@@ -87,7 +87,7 @@ class StudentT(Family):
         return jnp.sqrt((1 - self.rho) * (1 + self.rho))
 
     def _direction(self, given: Probability) -> tuple[Array, Array]:
-        """Give r / sqrt(1 + r**2) for r = t / sqrt(df), and the log of that denominator."""
+        """Return r / sqrt(1 + r**2) for r = t / sqrt(df), and the log of that denominator."""
         w = student.score(given, self.df)
         shift = 0.5 * w * w * reciprocal(self.df)
         return stored(w * jnp.sqrt(stored(exprel(-2 * shift)) * reciprocal(self.df))), shift

@@ -21,7 +21,7 @@ from jaxcop.numerics.quadrature import between, tanh_sinh
 
 @final
 class Tawn(Family):
-    """It is the copula ``-log C = (1 - psi1) x + (1 - psi2) y + ((psi1 x)**theta + (psi2 y)**theta)**(1 / theta)``.
+    """`Tawn` is the copula ``-log C = (1 - psi1) x + (1 - psi2) y + ((psi1 x)**theta + (psi2 y)**theta)**(1 / theta)``.
 
     Here ``x = -log u`` and ``y = -log v``. Unless ``psi1 == psi2``, the order of the arguments matters.
     """
@@ -99,7 +99,7 @@ class Tawn(Family):
         return (1 - self.psi1) * x + (1 - self.psi2) * y + jnp.exp(log_p + norm_rise(self.theta, log_p, log_q))
 
     def _over_simplex(self, integrand: Callable[[Array, Array], Array]) -> Array:
-        """Give the integral along x + y = 1, split at the ridge ``psi1 x = psi2 y``."""
+        """Return the integral along x + y = 1, split at the ridge ``psi1 x = psi2 y``."""
         nodes, remainders, weights = (part.astype(self.theta.dtype)[None] for part in tanh_sinh(101))
         ridge = (self.psi2 + 1e-12) / (self.psi1 + self.psi2 + 2e-12)
         end = jnp.zeros_like(self.theta)
@@ -109,7 +109,7 @@ class Tawn(Family):
 
 
 def _log_slope(psi: Array, fall: Array) -> Array:
-    """Give ``log(1 - psi + psi exp(-fall))``, which goes on falling where the exponential underflows."""
+    """Return ``log(1 - psi + psi exp(-fall))``, which goes on falling where the exponential underflows."""
     slope = 1 - psi + psi * jnp.exp(-fall)
     vanishing = slope < tiny(fall.dtype) ** 0.25
     return jnp.where(vanishing, -fall, log_near_one(jnp.where(vanishing, 1, slope), psi * expm1(-fall)))

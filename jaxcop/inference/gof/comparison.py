@@ -72,7 +72,7 @@ def _logliks(model: Copula, sample: Sample) -> Array:
 
 
 def _tau_precision(x: Float[Array, "*batch n d"]) -> Float[Array, "*batch d d"]:
-    """Give one over the standard deviation of tau-b under independence (Kendall 1970), for each two columns."""
+    """Return one over the standard deviation of tau-b under independence (Kendall 1970), for each two columns."""
     n = float(x.shape[-2])
     tied = tie_sizes(x)
     # A sum over the groups of tied rows is one over the rows, with each term divided by the size of its group.

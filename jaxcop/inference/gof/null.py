@@ -53,7 +53,7 @@ def observed_and_null(
     batching: Running,
     estimator: Estimator | None = None,
 ) -> tuple[Array, Array]:
-    """Give the statistic of the data, and that of each replicate, which is NaN where its fit failed."""
+    """Return the statistic of the data, and that of each replicate, which is NaN where its fit failed."""
     check_options(batching, observed_and_null)
     model, sample = copula_and_sample(tested, u)
     draws = check_count(replicates, "replicates", 0) > 0
@@ -86,7 +86,7 @@ def _sample(model: Copula, data: Sample, key: Array, ranks: bool, number: Array)
 
 
 def transformed(model: Copula, data: Sample) -> Probability:
-    """Give the Rosenblatt transform. Intervals give a point inside each, from noise that every sample shares."""
+    """Return the Rosenblatt transform. Intervals give a point inside each, from noise that every sample shares."""
     if data.is_plain:
         return model.to_independent(data.u)
     share = uniforms(jax.random.key(0), jnp.arange(data.rows), model.dim, data.dtype)

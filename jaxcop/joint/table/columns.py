@@ -17,7 +17,7 @@ _UNITS = ("Y", "M", "D", "h", "m", "s", "ms", "us")
 
 @final
 class Column(Module):
-    """It holds what is needed to read a column, and to give it back as it came."""
+    """A `Column` holds what is needed to read a column, and to give it back as it came."""
 
     label: Hashable = eqx.field(static=True)
     dtype: str = eqx.field(static=True)
@@ -68,7 +68,7 @@ class Column(Module):
         return [self.categories[place] for place in self.order or range(len(self.categories))]
 
     def numbers(self, series: "pd.Series") -> np.ndarray:
-        """Give floats, with NaN for what is missing."""
+        """Return floats, with NaN for what is missing."""
         import pandas as pd
 
         if self.categories:
@@ -85,7 +85,7 @@ class Column(Module):
         return found
 
     def restored(self, numbers: np.ndarray) -> "pd.Series":
-        """Give the column's own type, which NaN makes one that has gaps."""
+        """Return the column's own type, which NaN makes one that has gaps."""
         import pandas as pd
 
         is_gap = np.isnan(numbers)

@@ -11,7 +11,7 @@ _EDGES = special.ndtr(np.linspace(-6, 6, 481))
 
 
 class Pieces(NamedTuple):
-    """It cuts the unit line into a margin's wide values and short stretches between them, in order."""
+    """`Pieces` cuts the unit line into a margin's wide values and short stretches between them, in order."""
 
     upper: np.ndarray
     lower: np.ndarray

@@ -195,7 +195,7 @@ class DistributionEstimator(HostEstimator):
 
 
 def ranks_of(margin: Margin, x: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Give the upper and the lower end of each row's rank. They differ at the margin's wide values."""
+    """Return the upper and the lower end of each row's rank. They differ at the margin's wide values."""
     x = margin.rounded(x)
     tally = Tally.of(x, counts)
     middles, halves = tally.midranks(x)

@@ -58,7 +58,7 @@ def best_family(x: np.ndarray, bounds: Bounds) -> Margin:
 
 
 def _fitted(family: stats.rv_continuous, held: dict, x: np.ndarray, unit: float) -> tuple[float, Frozen, int] | None:
-    """Give the AIC, the law and its number of parameters; or None where the family cannot hold the data."""
+    """Return the AIC, the law and its number of parameters; or None where the family cannot hold the data."""
     with warnings.catch_warnings(action="ignore"):
         try:
             *shapes, loc, scale = family.fit(x / unit, **held) if len(held) < 2 + family.numargs else held.values()

@@ -19,7 +19,7 @@ _MOST_POINTS = 200_000
 
 
 class Tally(NamedTuple):
-    """It holds a column's distinct values in order, and how often each counts."""
+    """A `Tally` holds a column's distinct values in order, and how often each counts."""
 
     values: np.ndarray
     counts: np.ndarray
@@ -35,7 +35,7 @@ class Tally(NamedTuple):
         return float(self.counts.sum())
 
     def points(self, step: float) -> np.ndarray:
-        """Give equally weighted points. Spread evenly over their cells, tied values do not shrink a kernel."""
+        """Return equally weighted points. Spread evenly over their cells, tied values do not shrink a kernel."""
         size = int(np.clip(round(self.total), len(self.values), max(_MOST_POINTS, len(self.values))))
         ends = np.cumsum(self.counts)
         places = (np.arange(size) + 0.5) * ends[-1] / size
@@ -43,7 +43,7 @@ class Tally(NamedTuple):
         return self.values[cells] + step * (0.5 - (ends[cells] - places) / self.counts[cells])
 
     def midranks(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give the middle of each x's share of the unit line, as `pseudo_obs` does, and half of that share."""
+        """Return the middle of each x's share of the unit line, as `pseudo_obs` does, and half of that share."""
         places = np.minimum(np.searchsorted(self.values, x), len(self.values) - 1)
         counts = self.counts[places] + 0 * x
         return (np.cumsum(self.counts)[places] - counts / 2) / self.total, counts / 2 / self.total
@@ -65,7 +65,7 @@ def grid_of(tally: Tally) -> float:
 
 
 def surplus(tally: Tally, step: float) -> np.ndarray:
-    """Give the part of each count that is an atom: what its neighbours on the grid do not explain, or a heavy tie."""
+    """Return the part of each count that is an atom: what its neighbours on the grid do not explain, or a heavy tie."""
     values, counts = tally
     if not step:
         return np.where(counts >= _FEWEST_TIES * np.median(counts), counts, 0)
@@ -79,7 +79,7 @@ def surplus(tally: Tally, step: float) -> np.ndarray:
 
 
 def _mean_before(cells: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Give the mean count of the cells below each, back to where they hold enough rows."""
+    """Return the mean count of the cells below each, back to where they hold enough rows."""
     before = np.cumsum(counts) - counts
     first = np.maximum(np.searchsorted(before, before - _NEIGHBOURS, "right") - 1, 0)
     return (before - before[first]) / np.where(cells > cells[first], cells - cells[first], np.nan)

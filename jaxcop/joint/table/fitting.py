@@ -21,7 +21,7 @@ _MOST_CELLS = 100_000
 
 
 class Wishes(NamedTuple):
-    """It holds what the options and the column's type say. None leaves the choice to the values."""
+    """`Wishes` holds what the options and the column's type say. None leaves the choice to the values."""
 
     kind: Kind | families.Frozen = "kernel"
     bounds: Bounds = FREE

@@ -33,7 +33,7 @@ def _special(xp: ModuleType) -> ModuleType:
 
 
 class Curve(NamedTuple):
-    """It holds increasing values, the normal scores of their cdf, and the slopes of those scores."""
+    """A `Curve` holds increasing values, the normal scores of their cdf, and the slopes of those scores."""
 
     knots: np.ndarray
     scores: np.ndarray
@@ -85,7 +85,9 @@ class Curve(NamedTuple):
 
 @final
 class Margin(Distribution):
-    """It is the law of one column of a `TableDistribution`. Categories count from 0, and dates in their own unit.
+    """A `Margin` is the law of one column of a `TableDistribution`.
+
+    Categories count from 0, and dates in their own unit.
 
     Attributes
     ----------
@@ -143,14 +145,14 @@ class Margin(Distribution):
         return self._probability(x, "left")
 
     def interval(self, x: Numbers) -> tuple[np.ndarray, np.ndarray]:
-        """Give the cdf and its limit from the left, as plain numbers."""
+        """Return the cdf and its limit from the left, as plain numbers."""
         xp = library(self, x)
         upper, lower = (self._tails(x, side)[0] for side in ("right", "left"))
         margin = xp.where(upper > lower, 0, NEAREST_END)
         return xp.clip(upper, margin, 1 - margin), xp.clip(lower, margin, 1 - margin)
 
     def for_copula(self, x: Numbers) -> tuple[np.ndarray, np.ndarray]:
-        """Give the interval of a wide value, and for any other its middle twice."""
+        """Return the interval of a wide value, and for any other its middle twice."""
         xp = library(self, x)
         upper, lower = self.interval(x)
         middle = xp.clip((upper + lower) / 2, NEAREST_END, 1 - NEAREST_END)
@@ -161,7 +163,7 @@ class Margin(Distribution):
         return self._found(self.wide_values, x, np.ones(len(self.wide_values))) > 0
 
     def log_density(self, x: Array) -> Array:
-        """Give the log of an atom's probability, and elsewhere of the density.
+        """Return the log of an atom's probability, and elsewhere of the density.
 
         On a grid it is that of the nearest value's probability, divided by the step if that is under 1.
         """
@@ -194,7 +196,7 @@ class Margin(Distribution):
         return xp.where(p >= xp.append(lower, np.inf)[following], atom, smooth)
 
     def rounded(self, x: Numbers) -> np.ndarray:
-        """Give the nearest value of the grid, to the last digit."""
+        """Return the nearest value of the grid, to the last digit."""
         xp = library(x)
         if not self.step:
             return xp.asarray(x)
@@ -217,7 +219,7 @@ class Margin(Distribution):
         return library(x).rint(x / self.step) if self.step else library(x).asarray(x)
 
     def _found(self, values: np.ndarray, x: Numbers, entries: np.ndarray) -> np.ndarray:
-        """Give the entry of each x that is among these ordered values, and otherwise 0."""
+        """Return the entry of each x that is among these ordered values, and otherwise 0."""
         xp = library(values, x, entries)
         if not values.size:
             return xp.zeros_like(x)

@@ -29,7 +29,9 @@ _POINTS_AT_ONCE = 2**18
 
 @final
 class TableDistribution(Joint):
-    """It is the joint law of a table's columns, on their own scales. Get one from `DistributionEstimator`.
+    """A `TableDistribution` is the joint law of a table's columns, on their own scales.
+
+    Get one from `DistributionEstimator`.
 
     Its methods take and give DataFrames. `sample` and `logpdf` also work under ``jit``, ``vmap`` and ``grad``, on the
     arrays that `to_numbers` and `to_table` convert. Its parameters are those of its ``copula``, which joins the columns
@@ -50,11 +52,11 @@ class TableDistribution(Joint):
         return [column.label for column in self._layout]
 
     def to_numbers(self, data: Any) -> np.ndarray:
-        """Give a table as an array of shape (n, columns), with categories and dates as their margins count them."""
+        """Return a table as an array of shape (n, columns), with categories and dates as their margins count them."""
         return self._read(data, "data")[1]
 
     def to_table(self, numbers: ArrayLike) -> "pd.DataFrame":
-        """Give such an array the names and the types of the data."""
+        """Return such an array the names and the types of the data."""
         import pandas as pd
 
         parts = zip(self._layout, self.margins, np.asarray(numbers, float).T, strict=True)
@@ -92,7 +94,7 @@ class TableDistribution(Joint):
         return pd.Series(found, index) if xp is np else found
 
     def conditional_cdf(self, target: Hashable, values: ArrayLike, given: Any) -> "pd.Series":
-        """Give, for each row of ``given``, the chance that the target is at most ``values``, or that row's value.
+        """Return, for each row of ``given``, the chance that the target is at most ``values``, or that row's value.
 
         ``given`` holds all the other columns.
         """
@@ -110,7 +112,7 @@ class TableDistribution(Joint):
         return pd.Series(np.concatenate(found), frame.index, name=self.labels[j])
 
     def conditional_quantile(self, target: Hashable, levels: ArrayLike, given: Any) -> "pd.DataFrame":
-        """Give the target's quantiles for each row of ``given``, with a column per level. They never cross."""
+        """Return the target's quantiles for each row of ``given``, with a column per level. They never cross."""
         import pandas as pd
 
         j, frame, pieces = self._question(target, given)
@@ -122,7 +124,7 @@ class TableDistribution(Joint):
         return pd.DataFrame(dict(zip(probabilities, quantiles, strict=True))).set_axis(frame.index)
 
     def conditional_mean(self, target: Hashable, given: Any) -> "pd.Series":
-        """Give the target's mean for each row of ``given``. For a boolean it is a probability."""
+        """Return the target's mean for each row of ``given``. For a boolean it is a probability."""
         import pandas as pd
 
         j, frame, pieces = self._question(target, given)
@@ -167,7 +169,7 @@ class TableDistribution(Joint):
         return frame.index, numbers_of(frame, self._layout, argument)
 
     def _ends(self, x: np.ndarray) -> np.ndarray:
-        """Give the upper and the lower ends along a first axis, for the columns of the copula."""
+        """Return the upper and the lower ends along a first axis, for the columns of the copula."""
         xp = library(self, x)
         return xp.stack([xp.stack(self.margins[j].for_copula(xp.asarray(x)[..., j])) for j in self._joined], axis=-1)
 

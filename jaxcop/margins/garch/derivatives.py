@@ -36,7 +36,7 @@ class Data(NamedTuple):
 
 
 class _Lag(NamedTuple):
-    """It is a coefficient of the variance, which multiplies a series as it was ``lag`` days before."""
+    """A coefficient of the variance, which multiplies a series as it was ``lag`` days before."""
 
     coefficient: Array
     lag: int
@@ -48,7 +48,7 @@ class _Lag(NamedTuple):
 
 
 class _Paths(NamedTuple):
-    """It holds a model and what it makes of the data."""
+    """A model and what it makes of the data."""
 
     mean: Mean
     variance: Variance
@@ -59,7 +59,7 @@ class _Paths(NamedTuple):
 
     @property
     def first_lag(self) -> int:
-        """Give the position of the first alpha, which follows the mean's terms and omega."""
+        """Return the position of the first alpha, which follows the mean's terms and omega."""
         return sum(term is not None for term in self.mean) + 1
 
     @property
@@ -81,7 +81,7 @@ def quadratic(
     data: Data,
     floor: Array | None,
 ) -> Quadratic:
-    """Give the value and derivatives in the mean's terms, omega, alpha, gamma, beta and then ``shape``, from which
+    """Return the value and derivatives in the mean's terms, omega, alpha, gamma, beta and then ``shape``, from which
     ``innovation`` makes the law.
 
     Where the value is below ``floor``, the derivatives may be left as zeros.
@@ -109,7 +109,7 @@ def quadratic(
 
 
 def _daily_sums(paths: _Paths, terms: list[Daily], size: int) -> Array:
-    """Give the gradient and the Hessian's upper triangle, from the derivatives of each day's term in s, e and the
+    """Return the gradient and the Hessian's upper triangle, from the derivatives of each day's term in s, e and the
     shape.
     """
     shock_slopes = _shock_slopes(paths)
@@ -175,7 +175,7 @@ def _add_variance_bends(
 
 
 def _spread(terms: list[Array], count: int, size: int) -> Array:
-    """Give the output of `second_order` in the last ``count`` parameters, in the places that it has among ``size``."""
+    """Return the output of `second_order` in the last ``count`` parameters, in the places that it has among ``size``."""
     firsts = terms[1 : 1 + count]
     seconds = terms[1 + count :]
     dtype = terms[0].dtype

@@ -43,7 +43,7 @@ class Variance(NamedTuple):
         return recurrence(self.beta, [self.opening(driven, level)])[0]
 
     def drive(self, squares: Daily, negative: Array, level: Array | float) -> Daily:
-        """Give what earlier squared shocks, and the days before the first, add to each variance.
+        """Return what earlier squared shocks, and the days before the first, add to each variance.
 
         It is linear in them.
         """
@@ -54,5 +54,5 @@ class Variance(NamedTuple):
         return sum(terms, jnp.zeros_like(squares))
 
     def opening(self, inputs: Daily, first: Array | float) -> Daily:
-        """Give the recursion's inputs, with the first day's replaced if the model opens at its level."""
+        """Return the recursion's inputs, with the first day's replaced if the model opens at its level."""
         return jnp.where(np.arange(len(inputs)) == 0, first, inputs) if self.opens_at_level else inputs

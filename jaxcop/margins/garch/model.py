@@ -40,7 +40,7 @@ Start = Literal["backcast", "sample"]
 
 
 class GarchState(NamedTuple):
-    """It holds what is known on the eve of a day. The lags are tuples, latest first."""
+    """A `GarchState` holds what is known on the eve of a day. The lags are tuples, latest first."""
 
     variance: Array
     drift: Array
@@ -51,7 +51,7 @@ class GarchState(NamedTuple):
 
 @final
 class Garch(Process[GarchState]):
-    """It models ``r[t] = m[t] + e[t]`` with ``e[t] = s[t] z[t]``, where z has mean 0 and variance 1, and
+    """A `Garch` models ``r[t] = m[t] + e[t]`` with ``e[t] = s[t] z[t]``, where z has mean 0 and variance 1, and
 
     ``s[t]**2 = omega + sum((alpha + gamma (e < 0)) e**2) + sum(beta s**2)`` over the days before t,
     ``m[t] = c[t] + ar (r[t-1] - c[t-1]) + ma e[t-1]`` and ``c[t] = mu + in_mean s[t]``.
@@ -114,7 +114,7 @@ class Garch(Process[GarchState]):
 
     @property
     def response_to_falls(self) -> Array:
-        """Give ``alpha + gamma`` at each lag of gamma."""
+        """Return ``alpha + gamma`` at each lag of gamma."""
         lags = np.shape(self.gamma)[-1]
         alpha = library(self).asarray(self.alpha)[..., :lags]
         return pad_rows(alpha, lags, -1) + self.gamma
@@ -161,12 +161,12 @@ class Garch(Process[GarchState]):
 
     @property
     def linear_mean(self) -> Mean:
-        """Give the recursion of the shocks, which is linear unless the volatility enters the mean."""
+        """Return the recursion of the shocks, which is linear unless the volatility enters the mean."""
         return Mean(self.mu, self.ar, self.ma)
 
     @property
     def linear_variance(self) -> Variance:
-        """Give the recursion of the variance, which is linear in the squared shocks."""
+        """Return the recursion of the variance, which is linear in the squared shocks."""
         return Variance(self.omega, self.alpha, self.gamma, self.beta, self.start == "sample")
 
     def moments(self, state: GarchState) -> tuple[Array, Array]:
@@ -220,7 +220,7 @@ class Garch(Process[GarchState]):
 
     @property
     def present(self) -> dict[str, Array]:
-        """Give the parameters that this model has, by name."""
+        """Return the parameters that this model has, by name."""
         values = {name: getattr(self, name) for name in BOXES}
         return {name: value for name, value in values.items() if value is not None and np.size(value)}
 

@@ -72,7 +72,7 @@ class Search:
 
     @cached_property
     def _products(self) -> Products:
-        """Give the model's parameters in their own order, with the law's as they are searched."""
+        """Return the model's parameters in their own order, with the law's as they are searched."""
         shocks, betas, tilts = (
             np.flatnonzero(np.array(self.names) == name).tolist() for name in ("shock", "beta", "tilt")
         )
@@ -104,7 +104,7 @@ class Search:
         return assemble(Garch, start=self.start, law=None if built_in else law, **(dict.fromkeys(BOXES) | fields))
 
     def best(self, series: Series) -> tuple[Optimum, Array, Array]:
-        """Give the best optimum over orders and starts, with its number of parameters and its (p, o, q)."""
+        """Return the best optimum over orders and starts, with its number of parameters and its (p, o, q)."""
         returns = series.values
         nobs = jnp.sum(series.weights)
         quadratic = self.quadratic(series)
@@ -140,7 +140,7 @@ class Search:
         return _STARTS + _RIDGE_STARTS * ("ar" in self.names) + _LATE_STARTS * (max(self.q) > 1)
 
     def quadratic(self, series: Series) -> Callable[..., Quadratic]:
-        """Give the log-likelihood with its gradient and Hessian, as a function of the search vector and a floor."""
+        """Return the log-likelihood with its gradient and Hessian, as a function of the search vector and a floor."""
         if "in_mean" in self.names:
             return partial(self._differentiated, series)
         returns = series.values
@@ -161,7 +161,7 @@ class Search:
     def _bounded_start(
         self, order: tuple[int, int, int], alpha: float, beta: float, ar: float, late: float = 0.0
     ) -> np.ndarray:
-        """Give rows of starting values, lower bounds and upper bounds."""
+        """Return rows of starting values, lower bounds and upper bounds."""
         p, o, q = order
         if alpha < self.min_alpha:
             beta *= (1 - self.min_alpha) / (1 - alpha)

@@ -26,12 +26,12 @@ def code_of(text: str) -> str:
 
 
 def mark_in(text: str) -> str:
-    """Give the sign or the code that stands beside a number, if any."""
+    """Return the sign or the code that stands beside a number, if any."""
     return code_of(found[0]) if (found := _MARK.search(text)) else ""
 
 
 def agreed(marks: Iterable[str]) -> str | None:
-    """Give the one currency that these codes and signs mean: "" if there are none, and None if they differ."""
+    """Return the one currency that these codes and signs mean: "" if there are none, and None if they differ."""
     meanings = [SIGNS.get(mark, (mark,)) for mark in marks if mark]
     if not meanings:
         return ""
@@ -39,7 +39,7 @@ def agreed(marks: Iterable[str]) -> str | None:
 
 
 def rate_of(currency: str, base: str, names: Sequence[str]) -> tuple[str, int]:
-    """Give the column that prices this currency, and the power of it that is the value of one unit in the base."""
+    """Return the column that prices this currency, and the power of it that is the value of one unit in the base."""
     for name in names:
         pair = re.sub(r"(?:=X| CURNCY)$|[^A-Z]", "", name.upper())
         if pair in (currency + base, base + currency):

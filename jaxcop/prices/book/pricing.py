@@ -19,7 +19,7 @@ _YIELD = re.compile(r"yield|^dgs\d+$|^ust\W?\d|(?:^|\D)\d\d?\W?y(?:rs?|ears?)?(?
 def priced_book(
     holdings: Holdings, prices: pd.DataFrame | None, base: str | None, notes: Notes
 ) -> pd.Series | pd.DataFrame:
-    """Give amounts by asset. The ``attrs`` name the DV01s, and the rate that converts each foreign asset's profit."""
+    """Return amounts by asset. The ``attrs`` name the DV01s, and the rate that converts each foreign asset's profit."""
     kinds, sizes = holdings
     _check_yields(kinds, prices)
     base = _base_of(kinds, base)
@@ -88,7 +88,7 @@ def _check_yields(kinds: pd.DataFrame, prices: pd.DataFrame | None) -> None:
 
 
 def _unit_values(kinds: pd.DataFrame, prices: pd.DataFrame, rates: dict[str, tuple[str, int]]) -> pd.DataFrame:
-    """Give the value in the base currency of a size of 1, at each close."""
+    """Return the value in the base currency of a size of 1, at each close."""
     names = Labels.of(prices).names
 
     def closes(name: str) -> pd.Series:

@@ -121,7 +121,7 @@ def _long(table: Table) -> Holdings:
 
 
 def _book_dates(table: Table, assets: pd.Series) -> pd.DatetimeIndex | None:
-    """Give the close at which each row stands, unless the dates are only those of each asset's last quote."""
+    """Return the close at which each row stands, unless the dates are only those of each asset's last quote."""
     if not table.columns("as_of", "date"):
         return None
     column = table.columns("as_of", "date")[0]

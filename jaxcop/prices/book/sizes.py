@@ -24,7 +24,7 @@ _AGREEMENT = 0.02
 
 
 def sized_lots(table: Table) -> pd.DataFrame:
-    """Give a row for each of the table's, with the size in its ``unit``, and the currencies that it depends on."""
+    """Return a row for each of the table's, with the size in its ``unit``, and the currencies that it depends on."""
     _refuse_options(table)
     read = table.columns(*SIZES, "price", "multiplier", "rate")
     values = dict(zip(read, table.numbers(read).T, strict=True))
@@ -92,7 +92,7 @@ def _is_near(size: np.ndarray, other: np.ndarray) -> np.ndarray:
 def _agreeing(
     table: Table, values: dict[int, np.ndarray], columns: list[int], stated: dict[int, np.ndarray] | None
 ) -> np.ndarray:
-    """Give the first of these columns, which those in the same currency must repeat."""
+    """Return the first of these columns, which those in the same currency must repeat."""
     if not columns:
         return np.full(len(table.rows), np.nan)
     first, *others = columns
@@ -106,7 +106,7 @@ def _agreeing(
 
 
 def _kind_columns(table: Table) -> list[int]:
-    """Give the columns of text that may say what a position is. Names and remarks do not."""
+    """Return the columns of text that may say what a position is. Names and remarks do not."""
     unread = (j for j in table.columns(None) if (table.kinds(j) == TEXT).any())
     return [j for j in unread if not _DESCRIBES.search(table.headers[j].title.lower())]
 

@@ -113,7 +113,7 @@ def _header_row(grid: Grid, filled: np.ndarray, numeric: np.ndarray) -> int:
 
 
 def _body(grid: Grid, head: int, below: np.ndarray) -> np.ndarray:
-    """Give the rows of the table. It ends at a blank line that text follows."""
+    """Return the rows of the table. It ends at a blank line that text follows."""
     header = _cells(grid, head) if head >= 0 else []
     is_text = ~(grid.kinds[below] & (NUMBER | DATED)).any(axis=1)
     again = [row for row in below[is_text] if _cells(grid, row) == header]

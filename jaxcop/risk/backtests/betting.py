@@ -22,7 +22,7 @@ _MOST_EVIDENCE = 1e12
 
 
 class Wealth(NamedTuple):
-    """It holds the evidence that risk was understated.
+    """A `Wealth` holds the evidence that risk was understated.
 
     Attributes
     ----------

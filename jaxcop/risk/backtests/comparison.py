@@ -25,7 +25,7 @@ _RARE = 0.001
 
 
 class _Field(NamedTuple):
-    """It holds the days that every entrant forecast at one level."""
+    """The days that every entrant forecast at one level."""
 
     losses: Float[np.ndarray, " days"]
     var: Float[np.ndarray, "models days"]
@@ -49,7 +49,7 @@ class _Field(NamedTuple):
 def compare_forecasts(
     forecasts: Entrants, level: float | None = None, *, returns: ArrayLike | None = None, side: Position = "long"
 ) -> "pd.DataFrame":
-    """Give a DataFrame of each model's mean scores at each level, with Diebold-Mariano tests against the first model.
+    """Return a DataFrame of each model's mean scores at each level, with Diebold-Mariano tests against the first model.
 
     A negative ``dm_statistic`` favours the model in the row. Only days that every model forecast are scored.
 
@@ -94,7 +94,7 @@ def model_confidence_set(
     seed: Seed = 0,
     replicates: int = 1000,
 ) -> "pd.DataFrame":
-    """Give a DataFrame of the models, best first. Those ``in_set`` hold the best one with this ``confidence``.
+    """Return a DataFrame of the models, best first. Those ``in_set`` hold the best one with this ``confidence``.
 
     Unlike tests of pairs, it allows for the number of models. A large set says that the data cannot tell them apart.
     ``forecasts``, ``returns`` and ``side`` are as in `compare_forecasts`, ``score`` is "quantile" or "fissler_ziegel",
@@ -169,7 +169,7 @@ def _field(forecasts: Entrants, level: Any, returns: ArrayLike | None, side: Pos
 
 
 def _table(name: object, entrant: Any, level: float) -> Any:
-    """Give VaR, then ES if there is one, then the losses if the entrant knows them."""
+    """Return VaR, then ES if there is one, then the losses if the entrant knows them."""
     if isinstance(entrant, Forecast):
         check_unstressed(entrant)
         frame = entrant.to_frame().assign(losses=entrant.losses)

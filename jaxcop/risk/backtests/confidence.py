@@ -21,8 +21,9 @@ from jaxcop.runtime.tracing import host
 def confidence_set_pvalues(
     scores: ArrayLike, block: float | None = None, seed: Seed = 0, replicates: int = 1000
 ) -> Float[Array, " models"]:
-    """Give a p-value for each row of (models, days) scores. Those above 0.1 form a set that holds the best model with a
-    probability of 90%.
+    """Return a p-value for each row of (models, days) scores.
+
+    Those above 0.1 form a set that holds the best model with a probability of 90%.
 
     The model with the largest studentised gap to another is tested and dropped, until one is left. The days are
     resampled in runs with the mean length ``block``, by default the square root of their number.

@@ -17,7 +17,7 @@ _COMPLETE = "the hits have missing values"
 
 
 class TrafficLight(NamedTuple):
-    """It holds the number of hits, the probability of at least so many, and the zone as 0, 1 or 2."""
+    """A `TrafficLight` holds the number of hits, the probability of at least so many, and the zone as 0, 1 or 2."""
 
     statistic: Array
     pvalue: Array
@@ -45,7 +45,10 @@ def conditional_coverage(hits: ArrayLike, level: float, seed: Seed = 0, replicat
 
 
 def traffic_light(hits: ArrayLike, level: float = 0.01) -> TrafficLight:
-    """Give the Basel zone: yellow once the binomial cdf of the hits reaches 95%, and red at 99.99%. No hit is green."""
+    """Return the Basel zone: yellow once the binomial cdf of the hits reaches 95%, and red at 99.99%.
+
+    No hit is green.
+    """
     hits = as_hits(hits)
     return _traffic_light(hits, as_level(level, hits))
 

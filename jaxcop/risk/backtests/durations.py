@@ -22,7 +22,7 @@ _TWO_HITS = "it needs at least two hits"
 
 
 class Spells(NamedTuple):
-    """It holds durations in order, padded with zeros, and which of them run from a hit to a hit."""
+    """`Spells` holds durations in order, padded with zeros, and which of them run from a hit to a hit."""
 
     days: Array
     complete: Array

@@ -23,7 +23,7 @@ REPLICATES = 9999
 
 
 def as_series(**named: ArrayLike) -> list[Array]:
-    """Give float arrays of one shape (..., days)."""
+    """Return float arrays of one shape (..., days)."""
     dated = {name: value for name, value in named.items() if is_labelled(value)}
     if all(value.ndim == 1 for value in dated.values()):
         named = on_common_days(named)
@@ -67,7 +67,7 @@ def over_series(function: Callable[..., Tree], *series: Array) -> Tree:
 
 
 def null_values(statistic: Callable[[Array], Array], key: Array, replicates: int, like: Array) -> Array:
-    """Give a statistic of each of many series of independent uniforms as long as ``like``."""
+    """Return a statistic of each of many series of independent uniforms as long as ``like``."""
     days = jnp.arange(like.shape[-1])
     keys = jax.random.split(key, replicates)
     return each(lambda key: statistic(uniforms(key, days, 1, like.dtype).value[0]), keys, width=1024)

@@ -55,7 +55,7 @@ def acerbi_szekely(
 
 
 def _mills(x: Array) -> tuple[Array, Array]:
-    """Give ``phi(x) / Phi(x) + x``, and the log of ``Phi(x) / phi(x)``.
+    """Return ``phi(x) / Phi(x) + x``, and the log of ``Phi(x) / phi(x)``.
 
     Far left, a continued fraction keeps the digits.
     """

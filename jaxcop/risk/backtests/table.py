@@ -38,7 +38,7 @@ def backtest(
     seed: Seed = 0,
     replicates: int = REPLICATES,
 ) -> "pd.DataFrame":
-    """Give a DataFrame with a row per level and test. See `jaxcop.backtests` for the tests and their p-values.
+    """Return a DataFrame with a row per level and test. See `jaxcop.backtests` for the tests and their p-values.
 
     ``forecast`` is a `Forecast`, or a dict of them. For forecasts made elsewhere, pass the returns instead, with
     ``var`` at ``level``, and ``es`` and ``pit`` if there are any; pandas series are aligned by date.
@@ -78,7 +78,7 @@ def _series(forecast: Forecast, level: int) -> dict[str, np.ndarray]:
 
 
 def tested_days(forecast: Forecast) -> np.ndarray:
-    """Give the places of the days whose horizons have ended, and do not overlap."""
+    """Return the places of the days whose horizons have ended, and do not overlap."""
     return np.arange(0, len(forecast.dates) - forecast.horizon + 1, forecast.horizon)
 
 
@@ -168,7 +168,7 @@ def _rows(series: dict[str, np.ndarray], level: Any, options: _Simulation) -> li
 
 
 def counted_exceptions(losses: np.ndarray, var: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give the days of the traffic light, and which are exceptions. A day without a VaR is one (Basel, MAR32.5)."""
+    """Return the days of the traffic light, and which are exceptions. A day without a VaR is one (Basel, MAR32.5)."""
     first = np.isfinite(var).argmax()
     days = np.flatnonzero(np.isfinite(losses))
     days = days[days >= first] if first >= MIN_RETURNS else days  # a model's warm-up is no failure

@@ -30,7 +30,7 @@ PortfolioRows = Literal["days", "portfolios"] | None
 
 
 class Holding(NamedTuple):
-    """It holds one portfolio: a vector, a row for each row of the returns, or a row for each of some dates."""
+    """A `Holding` holds one portfolio: a vector, a row for each row of the returns, or a row for each of some dates."""
 
     values: np.ndarray
     dates: "pd.Index | None" = None
@@ -61,7 +61,7 @@ class Book:
 
     @property
     def largest(self) -> Float[np.ndarray, " d"]:
-        """Give the greatest size of each position."""
+        """Return the greatest size of each position."""
         return np.max([np.abs(np.atleast_2d(own.values)).max(axis=0) for own in self.holdings], axis=0)
 
     @property
@@ -71,7 +71,10 @@ class Book:
     def weights(
         self, schedule: Schedule, may_be_empty: bool = False, before: Float[Array, "portfolios d"] | None = None
     ) -> Float[Array, "portfolios days d"]:
-        """Give what is held on each day, and ``before`` a dated book begins. Constant weights are views of one row."""
+        """Return what is held on each day, and ``before`` a dated book begins.
+
+        Constant weights are views of one row.
+        """
         each = [
             np.atleast_2d(self._daily(own, schedule, None if before is None else before[i]))
             for i, own in enumerate(self.holdings)
@@ -216,7 +219,7 @@ def _rows_in_force(index: "pd.Index", schedule: Schedule, at_close: bool, may_be
 
 
 def _next_day(days: "pd.DatetimeIndex") -> "pd.Timestamp":
-    """Give the date after the data: one usual step on, past any weekday that they never have."""
+    """Return the date after the data: one usual step on, past any weekday that they never have."""
     import pandas as pd
 
     steps = days[1:] - days[:-1]

@@ -52,7 +52,7 @@ def described(held: dict[int, Hold], labels: Labels, valuation: Valuation, refit
 
 
 def move_text(column: int, move: float, valuation: Valuation) -> str:
-    """Give a log return as the market quotes it: a price in percent, and a yield in basis points."""
+    """Return a log return as the market quotes it: a price in percent, and a yield in basis points."""
     if valuation.compounding is None:
         return f"{move:+.4g}"
     decimal = move / UNITS[valuation.compounding]

@@ -25,7 +25,7 @@ _LARGEST_RISE = 9.0
 
 
 class Terms(NamedTuple):
-    """It names the positions that are not plain amounts of the base currency."""
+    """`Terms` names the positions that are not plain amounts of the base currency."""
 
     yields: tuple[int, ...] = ()
     """The position in each of these columns is a DV01: what it loses if the yield rises by a basis point."""
@@ -42,14 +42,14 @@ class Terms(NamedTuple):
         return Terms(later.yields, tuple(sorted(rates.values())))
 
     def powers(self, dim: int, dtype: np.dtype) -> Float[np.ndarray, "d d"]:
-        """Give the power of each column, in the rows, that converts each asset."""
+        """Return the power of each column, in the rows, that converts each asset."""
         powers = np.zeros((dim, dim), dtype)
         for j, rate, power in self.rates:
             powers[rate, j] = power
         return powers
 
     def unit_profits(self, moves: Array) -> Array:
-        """Give the profit of a position of 1 in each column, from moves as decimals."""
+        """Return the profit of a position of 1 in each column, from moves as decimals."""
         xp = library(moves)
         dim = moves.shape[-1]
         profits = xp.expm1(xp.minimum(moves, _LARGEST_RISE))
@@ -98,7 +98,10 @@ class Valuation:
         return unit * parts * xp.where(gain == 0, 1, xp.log(xp.maximum(1 + safe, _LEAST_WORTH)) / safe)
 
     def past_gains(self, returns: Array, weights: Array, unknown: np.ndarray | bool = False) -> np.ndarray:
-        """Give the gains on days with closed markets. They are NaN if nothing held trades, or a move is ``unknown``."""
+        """Return the gains on days with closed markets.
+
+        They are NaN if nothing held trades, or a move is ``unknown``.
+        """
         gains = np.asarray(self.parts(host(np.nan_to_num(returns)), weights)).sum(axis=-1)
         needed = self.needed(weights)
         watched = needed | ~needed.any(axis=-1, keepdims=True)
@@ -106,7 +109,7 @@ class Valuation:
         return np.where(trades & ~(unknown & needed).any(axis=-1), gains, np.nan)
 
     def own_history(self, returns: Float[Array, "n d"], weights: Float[Array, " d"]) -> Float[np.ndarray, " n"]:
-        """Give a portfolio's past gains as those of one asset, with NaN on the days that it was mostly closed.
+        """Return a portfolio's past gains as those of one asset, with NaN on the days that it was mostly closed.
 
         The moves of such a day count on the next. Otherwise a few coins would make a book of stocks look calm on two
         days in seven.
@@ -132,7 +135,7 @@ class Valuation:
         return np.array(self.needed(without_repeats(weights)).any(axis=(0, 1)))
 
     def floored_loss(self, scenarios: Float[Array, "d n"], mass: Float[Array, " n"], weights: Array) -> Array:
-        """Give the part of the expected loss that comes from scenarios which lose everything."""
+        """Return the part of the expected loss that comes from scenarios which lose everything."""
         unit = UNITS[str(self.compounding)]
         worth = 1 + matmul(weights, PLAIN.unit_profits(scenarios / unit))
         return -unit * math.log(_LEAST_WORTH) * jnp.sum(jnp.where(worth <= _LEAST_WORTH, mass, 0))
@@ -152,7 +155,7 @@ class Valuation:
         return bool(shape)
 
     def frozen(self, example: Float[Array, " d"]) -> Revalue | None:
-        """Give ``revalue`` as it is now, whatever becomes of the variables that it reads."""
+        """Return ``revalue`` as it is now, whatever becomes of the variables that it reads."""
         if self.revalue is None:
             return None
         return jax.tree.map(np.array, hoisted(lambda returns: self._value(returns), example))
@@ -172,7 +175,7 @@ class Valuation:
 
 
 def without_repeats(weights: Array) -> Array:
-    """Give the one day that stands for all, if the weights never change."""
+    """Return the one day that stands for all, if the weights never change."""
     return weights[:, :1] if np.asarray(weights).strides[1] == 0 else weights
 
 

@@ -63,7 +63,7 @@ class History:
         return self.labels.index is not None and dates_of(self.labels.index, "returns") is not None
 
     def trading_days(self, assets: Bool[np.ndarray, " d"], together: bool = False) -> Int[np.ndarray, " days"]:
-        """Give the rows on which any of these assets trades, or all of them ``together``."""
+        """Return the rows on which any of these assets trades, or all of them ``together``."""
         trades = ~np.isnan(self.returns[:, assets])
         return np.flatnonzero(trades.all(axis=1) if together else trades.any(axis=1))
 

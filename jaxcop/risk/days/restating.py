@@ -33,7 +33,7 @@ class Restated(NamedTuple):
 def restated(
     old: History, returns: ArrayLike, missing: Missing, watched: Bool[np.ndarray, " d"], booked: Bool[np.ndarray, "n d"]
 ) -> Restated:
-    """Give the history from the same first day, since a day's place seeds its draws.
+    """Return the history from the same first day, since a day's place seeds its draws.
 
     Only the ``watched`` assets can be revised, and up to any revision they keep their stored values. ``booked`` marks
     the returns that are in a published profit.
@@ -136,7 +136,7 @@ def _added_days(
 
 
 def _rounding(returns: Float[np.ndarray, "n d"], history: History) -> Float[np.ndarray, "n d"]:
-    """Give how far each return can move when a dividend rescales its prices, and they are rounded again."""
+    """Return how far each return can move when a dividend rescales its prices, and they are rounded again."""
     least = _NEGLIGIBLE * np.ma.filled(np.ma.masked_invalid(history.returns).std(axis=0), 0)
     known = history.known
     if known.units is None:

@@ -74,7 +74,7 @@ class Schedule:
         return fits if self.refit_every == 1 else take(fits, np.cumsum(self.is_refit) - 1)
 
     def rows_for(self, estimator: Estimator) -> int | None:
-        """Give the number of rows to cut each window to, or None if this estimator may see the padding."""
+        """Return the number of rows to cut each window to, or None if this estimator may see the padding."""
         lengths = self.on_refit_days(self.lengths)
         if estimator.traits.honours_weights:
             return None
@@ -87,7 +87,7 @@ class Schedule:
 
     @property
     def lengths(self) -> Int[np.ndarray, " days"]:
-        """Give the number of rows in each day's window."""
+        """Return the number of rows in each day's window."""
         if self.in_sample:
             return np.full_like(self.rows, len(self.returns))
         return np.minimum(self.rows, self.window or len(self.returns))
@@ -109,7 +109,7 @@ class Schedule:
         return dataclasses.replace(self, regressors=eves), aligned
 
     def windows(self) -> Window:
-        """Give views of the returns, so that memory does not grow with the number of days."""
+        """Return views of the returns, so that memory does not grow with the number of days."""
         length = self.window or len(self.returns)
         width = padded_length(length, batch=True)
         lengths = host(self.lengths)

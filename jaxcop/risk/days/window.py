@@ -10,7 +10,7 @@ from jaxcop.margins.process import Process
 
 
 class Filtering(NamedTuple):
-    """It holds what the margins make of a window. Whatever a stage is not handed, it filters for itself."""
+    """A `Filtering` holds what the margins make of a window. Whatever a stage is not handed, it filters for itself."""
 
     residuals: Float[Array, "d n"] | None = None
     state: PyTree = None
@@ -18,7 +18,7 @@ class Filtering(NamedTuple):
 
 
 class Window(NamedTuple):
-    """It holds the returns that one day's forecast may use."""
+    """A `Window` holds the returns that one day's forecast may use."""
 
     returns: Float[Array, "d n"]
     """Each asset's returns, oldest first. Columns from ``length`` on are not to be read."""
@@ -48,7 +48,7 @@ class Window(NamedTuple):
 
     @property
     def known(self) -> Float[Array, "d n"]:
-        """Give the returns with zeros beyond the window."""
+        """Return the returns with zeros beyond the window."""
         return jnp.where(self.real[None], self.returns, 0)
 
     @property

@@ -45,7 +45,7 @@ _SOBOL_NUMBERS = 2**28
 
 
 def recommended() -> dict[str, Any]:
-    """Give the default model of `forecast_risk` and of the command line, as options.
+    """Return the default model of `forecast_risk` and of the command line, as options.
 
     The manual's "Choosing a model" has the evidence. A later release may have another default, so write these out
     wherever a model must stay as it is.
@@ -105,7 +105,7 @@ def _unwrapped(choice: object) -> object:
 
 
 def chosen_method(plan: Plan) -> Method:
-    """Give the method that makes the scenarios, checked against a narrowed plan and prepared for it."""
+    """Return the method that makes the scenarios, checked against a narrowed plan and prepared for it."""
     method = _method(_unwrapped(plan.copula), plan)
     method = Settled() if Settled.suits(plan) else method
     if plan.schedule.has_gaps and not method.takes_gaps:

@@ -15,7 +15,7 @@ from jaxcop.risk.settings import Settings
 
 
 class Simulation(NamedTuple):
-    """It says what a day's scenarios are wanted for, and holds that day's randomness."""
+    """A `Simulation` says what a day's scenarios are wanted for, and holds that day's randomness."""
 
     settings: Settings
     """Among others, the ``draws`` and the ``horizon`` that were asked for."""
@@ -59,7 +59,7 @@ class Method(Module):
 
     @abstractmethod
     def scenarios(self, state: PyTree, window: Window, simulation: Simulation) -> Scenarios:
-        """Give today's scenarios."""
+        """Return today's scenarios."""
 
     def prepared(self, plan: Plan) -> Self:
         """Check that it can carry out this plan, before any long work."""

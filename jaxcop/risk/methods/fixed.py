@@ -24,7 +24,7 @@ from jaxcop.runtime.tracing import take
 
 @final
 class FixedCopula(BuiltInEstimator[RankModel]):
-    """It gives the same copula on every window. The state of one that changes is still filtered."""
+    """A `FixedCopula` gives the same copula on every window. The state of one that changes is still filtered."""
 
     model: RankModel
     names: Names = eqx.field(static=True)
@@ -52,7 +52,10 @@ class FixedCopula(BuiltInEstimator[RankModel]):
 
 @final
 class FixedMargins(MarginEstimator[Process]):
-    """It gives each asset its own model of a batch, or all of them the same one. Volatility is still filtered."""
+    """`FixedMargins` gives each asset its own model of a batch, or all of them the same one.
+
+    Volatility is still filtered.
+    """
 
     model: Process
     lacking: tuple[int, ...] = eqx.field(static=True, default=())

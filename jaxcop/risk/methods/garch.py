@@ -23,7 +23,7 @@ from jaxcop.runtime.tracing import take
 
 @final
 class CopulaGarch(Paths):
-    """It fits a copula to the residuals of the assets' margins."""
+    """A `CopulaGarch` fits a copula to the residuals of the assets' margins."""
 
     estimator: Estimator
     is_conditioned: bool = eqx.field(static=True, default=False)
@@ -66,7 +66,7 @@ class CopulaGarch(Paths):
 
 @final
 class PortfolioGarch(Paths):
-    """It fits one volatility model to the history of each portfolio, at each day's weights."""
+    """A `PortfolioGarch` fits one volatility model to the history of each portfolio, at each day's weights."""
 
     takes_stress: ClassVar[bool] = False
     of_portfolios: ClassVar[bool] = True

@@ -23,7 +23,7 @@ _EDGE = 0.025
 
 
 class Today(NamedTuple):
-    """It holds the models, and what they have made of the window."""
+    """A `Today` holds the models, and what they have made of the window."""
 
     margins: Process
     innovations: Distribution
@@ -32,14 +32,14 @@ class Today(NamedTuple):
 
 
 class Shift(NamedTuple):
-    """It carries each path's residuals from the shocks that the copula was given to the real ones."""
+    """A `Shift` carries each path's residuals from the shocks that the copula was given to the real ones."""
 
     added: Float[Array, "d paths"]
     times: Float[Array, "d paths"]
 
 
 class _Shocks(NamedTuple):
-    """It holds each explanation of the shocks: that so many of the smallest are the market's, as in `News`.
+    """Each explanation of the shocks: that so many of the smallest are the market's, as in `News`.
 
     The market's are scaled back until none is beyond the edge, and the copula is given those. The others' response is
     then extended in a straight line. Its variance grows in proportion too, unless the innovations are normal.
@@ -84,7 +84,7 @@ class _Shocks(NamedTuple):
         return len(self.places) - chosen, select(is_largest[:, None], Probability.of(again[None]), noise)
 
     def probabilities(self, markets: Int[Array, " paths"], scores: Float[Array, "d paths"]) -> Probability:
-        """Give what the copula is told. An asset with news of its own has an ordinary day, given the market's."""
+        """Return what the copula is told. An asset with news of its own has an ordinary day, given the market's."""
         is_market = self.places[:, None] < markets[None]
         white = self.news.whitened[self.places][:, None] / self.reaches[markets][None]
         ordinary = matmul(self.news.factor[self.places][:, self.places], jnp.where(is_market, white, scores))

@@ -51,7 +51,7 @@ def block_size(draws: int) -> int:
 def aimed_scenarios(
     simulate: Callable[[Float[Array, "k m"]], Float[Array, "d m"]], simulation: Simulation, dtype: DTypeLike
 ) -> Scenarios:
-    """Give weighted scenarios for ``simulation.portfolio``, from a function of normal scores.
+    """Return weighted scenarios for ``simulation.portfolio``, from a function of normal scores.
 
     The function may give more rows after the assets' returns, and they are passed on.
     """

@@ -29,7 +29,7 @@ _EM_STEPS = 12
 
 
 class News(NamedTuple):
-    """It is of assets in order of the size of their shocks, with those that have none last."""
+    """`News` is of assets in order of the size of their shocks, with those that have none last."""
 
     factor: Float[Array, "d d"]
     """Cholesky's factor of the residuals' correlations."""
@@ -77,7 +77,7 @@ def _jumps(z: Float[Array, "d n"], observed: Array, inverse: Array, jump_scales:
 
 
 def _leading_log_densities(whitened: Float[Array, " d"], pivots: Float[Array, " d"]) -> Float[Array, " d+1"]:
-    """Give the t density, with unit variances, of none of the shocks, of the first, of the first two, and so on."""
+    """Return the t density, with unit variances, of none of the shocks, of the first, of the first two, and so on."""
     counts = np.arange(len(whitened) + 1)
     constants = [math.lgamma((_DF + k) / 2) - k / 2 * math.log((_DF - 2) * math.pi) for k in counts]
     squares, volumes = (jnp.cumsum(jnp.pad(own, (1, 0))) for own in (whitened**2, jnp.log(pivots)))

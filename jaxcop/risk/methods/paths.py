@@ -40,7 +40,7 @@ class _Today(NamedTuple):
 
 
 class Paths(Method):
-    """It simulates from each asset's margin, and from any copula that `fit` gives."""
+    """`Paths` simulates from each asset's margin, and from any copula that `fit` gives."""
 
     takes_gaps: ClassVar[bool] = True
     takes_stress: ClassVar[bool] = True
@@ -106,7 +106,7 @@ def _unstacked(scenarios: Scenarios, assets: int) -> Scenarios:
 
 
 def one_day(model: Process, state: PyTree, z: Array) -> tuple[PyTree, Array]:
-    """Give an asset's next state, and its return."""
+    """Return an asset's next state, and its return."""
     mean, volatility = model.moments(state)
     simulated = mean + volatility * z
     return model.advance(state, simulated), simulated

@@ -22,7 +22,7 @@ from jaxcop.runtime.tracing import take
 
 
 class OwnDays(NamedTuple):
-    """It holds one asset's window with any gaps closed."""
+    """`OwnDays` holds one asset's window with any gaps closed."""
 
     returns: Float[Array, " n"]
     length: Int[Array, ""]

@@ -47,7 +47,9 @@ def figure(value: float, in_money: bool) -> str:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Forecast:
-    """It holds forecasts for a run of days. VaR and ES are positive losses in the units of the returns, or in money.
+    """A `Forecast` holds forecasts for a run of days.
+
+    VaR and ES are positive losses in the units of the returns, or in money.
 
     Many portfolios add a leading axis to every array but ``status``; index the forecast to get one of them.
 
@@ -109,7 +111,7 @@ class Forecast:
 
     @property
     def losses(self) -> np.ndarray:
-        """Give the position's realised losses."""
+        """Return the position's realised losses."""
         return loss_sign(self.side) * self.realized
 
     @property
@@ -134,7 +136,7 @@ class Forecast:
         return vars(self)
 
     def extend(self, returns: ArrayLike, revised: Revised = "error", **changes: object) -> "Forecast":
-        """Give the forecast up to the end of these longer returns. Only the new days are computed.
+        """Return the forecast up to the end of these longer returns. Only the new days are computed.
 
         A published figure stays as it is, the next day's included; only if there is no new day does a new book replace
         that one. Otherwise it equals a fresh run from the same first day, whose refit days it keeps. Dated returns may
@@ -153,7 +155,7 @@ class Forecast:
         return forecast_of(plan, figures, notes_of(returns))
 
     def scenarios(self, day: Hashable = None, paths: bool = False, weights: bool = False) -> Any:
-        """Give simulated log returns of every asset for one day, by default the next. They are equally likely.
+        """Return simulated log returns of every asset for one day, by default the next. They are equally likely.
 
         The result is a DataFrame of shape (draws, assets), summed over the horizon; or with ``paths`` an array of shape
         (draws, horizon, assets). With ``weights`` it is a pair of the forecast's own draws and their probabilities,
@@ -171,7 +173,7 @@ class Forecast:
         return views.breakdown(self._day(day))
 
     def covar(self, given: int | str, quantile: float = 0.05, level: float = 0.05) -> "pd.DataFrame":
-        """Give the next day's risk of each asset and of the portfolio, if one asset is at or below this quantile.
+        """Return the next day's risk of each asset and of the portfolio, if one asset is at or below this quantile.
 
         ``covar`` is the VaR at ``level`` in that event, and ``mes``, the marginal expected shortfall, is the mean loss
         in it. The assets' rows are in the units of the returns. It needs a copula that takes a stress scenario.
@@ -184,7 +186,7 @@ class Forecast:
 
     @property
     def settings(self) -> dict[str, str]:
-        """Give the options that it was made with, as text."""
+        """Return the options that it was made with, as text."""
         return {} if self._plan is None else _described(self._plan)
 
     def _day(self, label: Hashable) -> OneDay:
@@ -192,7 +194,7 @@ class Forecast:
         return OneDay(with_models(plan_of(self), {}), day, take(_figures(self).risk, (day, 0)))
 
     def next_day_frame(self) -> "pd.DataFrame":
-        """Give the next day's figures as a DataFrame with a row per level, and each asset's part of the ES."""
+        """Return the next day's figures as a DataFrame with a row per level, and each asset's part of the ES."""
         import pandas as pd
 
         if self.portfolios is not None:
@@ -209,7 +211,7 @@ class Forecast:
         return pd.DataFrame(columns, pd.Index(self.levels, name="level"))
 
     def to_frame(self) -> "pd.DataFrame":
-        """Give a DataFrame with a row per day, and columns such as ``var_0.01``."""
+        """Return a DataFrame with a row per day, and columns such as ``var_0.01``."""
         import pandas as pd
 
         if self.portfolios is not None:
@@ -309,7 +311,7 @@ def _figures(forecast: Forecast) -> Figures:
 
 
 def bare_fits(forecast: Forecast) -> tuple[MarginFit | None, Fit | None]:
-    """Give a forecast's fits without their names, estimators and data."""
+    """Return a forecast's fits without their names, estimators and data."""
     margins, copulas = forecast.margins, forecast.copulas
     return margins and margins.forgetting(), copulas and module.replace(copulas, estimator=None, names=None)
 
@@ -333,7 +335,7 @@ def _described(plan: Plan) -> dict[str, str]:
 
 
 def every_day(forecast: Forecast) -> Risk:
-    """Give the figures with the next day's last."""
+    """Return the figures with the next day's last."""
     axis = forecast.realized.ndim - 1
     past = Risk(*(getattr(forecast, name) for name in Risk._fields))
     return jax.tree.map(lambda days, last: np.append(days, np.expand_dims(last, axis), axis), past, forecast.next_day)

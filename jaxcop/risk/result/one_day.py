@@ -48,7 +48,7 @@ class OneDay:
 
     @property
     def evenly(self) -> Plan:
-        """Give the plan with equally likely draws."""
+        """Return the plan with equally likely draws."""
         return self.plan.with_settings(sampler="sobol") if self.plan.settings.sampler == "importance" else self.plan
 
     def require_one_portfolio(self) -> None:

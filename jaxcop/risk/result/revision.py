@@ -21,7 +21,7 @@ def combine_forecasts(
     weights: Mapping[Any, float] | Literal["equal", "scores"] = "equal",
     memory: int = 250,
 ) -> Forecast:
-    """Give the weighted mean of the VaR, ES and contributions of several forecasts, on the last days that all have.
+    """Return the weighted mean of the VaR, ES and contributions of several forecasts, on the last days that all have.
 
     ``weights`` are "equal"; or given by name, and scaled to add up to 1; or "scores", in inverse proportion to each
     model's quantile loss over the last ``memory`` days whose returns were known. A day that failed in one model fails.

@@ -97,7 +97,7 @@ def _falls_without_parts(day: OneDay, parts: Float[np.ndarray, "draws d"], draws
 
 
 def _tails(losses: Float[np.ndarray, "books draws"], probabilities: Losses, levels: tuple[float, ...]) -> np.ndarray:
-    """Give the VaR and the ES of each row, as a forecast reads them."""
+    """Return the VaR and the ES of each row, as a forecast reads them."""
     chances = host(probabilities.astype(losses.dtype)) if np.ptp(probabilities) > 0 else None
     return np.array(run(Partial(_tail, Settings(levels, side="short"), chances), losses))
 

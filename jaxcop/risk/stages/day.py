@@ -40,7 +40,7 @@ class DayResults(NamedTuple):
 
 
 def risk_of_day(method: Method, simulation: Simulation, window: Window, day: Day, fitted: PyTree) -> DayResults:
-    """Give the risk of each portfolio: from one set of scenarios, unless they are aimed at it."""
+    """Return the risk of each portfolio: from one set of scenarios, unless they are aimed at it."""
     settings = simulation.settings
     simulation = simulation._replace(key=jax.random.fold_in(simulation.key, day.row))
     draw = partial(_checked_scenarios, method, method.state(fitted, window, settings), window)

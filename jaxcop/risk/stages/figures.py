@@ -69,7 +69,7 @@ def figures_of(whole: Plan, runner: Runner, folder: str) -> Figures:
 
 
 def presented(whole: Plan, margins: MarginFit | None, copulas: Fit | None) -> tuple[MarginFit | None, Fit | None]:
-    """Give the fits of the latest days their names, estimators and data."""
+    """Return the fits of the latest days their names, estimators and data."""
     if margins is None:
         return margins, copulas
     plan = whole.narrowed().on_days(np.arange(len(whole.schedule.rows))[-len(margins.loglik) :])

@@ -39,7 +39,7 @@ _DAYS_A_CHUNK = 10
 
 
 def fitted_margins(plan: Plan, runner: Runner, folder: str, windows: Window) -> tuple[MarginFit, Filtering]:
-    """Give the margins of each day, and what they make of the windows of the refit days."""
+    """Return the margins of each day, and what they make of the windows of the refit days."""
     schedule = plan.schedule
     place = Path(folder, "margins")
     if windows.present is not None and not margins_take_gaps(plan.margins):
@@ -48,7 +48,7 @@ def fitted_margins(plan: Plan, runner: Runner, folder: str, windows: Window) -> 
             'jc.GarchEstimator(). Use those, or make the returns with jc.log_returns(prices, gaps="drop").'
         )
     if isinstance(plan.margins, HostMargins):
-        return _fit_on_host(plan.margins, windows, schedule.refit_every, runner.kept(Keeping(place), plan)), Filtering()
+        return _fit_on_host(plan.margins, windows, schedule.refit_every, runner.kept(Keeping(place))), Filtering()
     refits = schedule.on_refit_days(windows)
     estimator = plan.margins.prepared(int(refits.length[0]), 1, None)
     function = Partial(
@@ -56,7 +56,7 @@ def fitted_margins(plan: Plan, runner: Runner, folder: str, windows: Window) -> 
     )
     stored = _Stored(function, refits)
     vouch = stored.are_own_fits if np.max(getattr(estimator, "q", 1)) > 1 else None
-    fits, filtering = runner.run(plan, Keeping(place, migrate=stored.with_filtering, vouch=vouch), function, refits)
+    fits, filtering = runner.run(Keeping(place, migrate=stored.with_filtering, vouch=vouch), function, refits)
     fits = schedule.on_all_days(fits)
     if schedule.refit_every > 1:
         daily = windows._replace(margins=fits.padded_model)
@@ -135,7 +135,7 @@ def _fit_on_host(margins: HostMargins, windows: Window, refit_every: int, keepin
 
 @dataclass(frozen=True)
 class _FittedData:
-    """It is a static part of a pytree, and so compares by a digest of all that it holds."""
+    """A static part of a pytree, and so compares by a digest of all that it holds."""
 
     digest: str
     schedule: Schedule = field(compare=False, repr=False)

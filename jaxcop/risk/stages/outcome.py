@@ -121,9 +121,7 @@ def _on_windows(
         corrected = (_N_PARAMETERS,) if isinstance(method, CopulaGarch) else ()
         keeping = Keeping(Path(folder, method._folders[0]), refits, derived=method.uses_margins, corrected=corrected)
         refits = refits._replace(handed=Filtering(handed.residuals))
-        fitted = schedule.on_all_days(
-            runner.run(plan, keeping, Partial(type(method).fit, method), refits, retrace=is_users)
-        )
+        fitted = schedule.on_all_days(runner.run(keeping, Partial(type(method).fit, method), refits, retrace=is_users))
 
     simulation = _simulation(plan, method._sobol_columns(fitted))
     if not method._reads_residuals(fitted, simulation.settings):
@@ -137,7 +135,7 @@ def _on_windows(
     )
     function = Partial(risk_of_day, method._for_scenarios(), simulation)
     retrace = is_users or plan.settings.revalue is not None
-    return runner.run(plan, keeping, function, daily, days, fitted, retrace=retrace), margins, fitted
+    return runner.run(keeping, function, daily, days, fitted, retrace=retrace), margins, fitted
 
 
 def _simulation(plan: Plan, sobol_columns: int) -> Simulation:
@@ -193,7 +191,7 @@ def _is_halted(plan: Plan) -> np.ndarray:
 
 
 def _own_windows(plan: Plan, portfolio: int) -> Window:
-    """Give the past gains of a portfolio, at each day's weights, as the windows of one asset."""
+    """Return the past gains of a portfolio, at each day's weights, as the windows of one asset."""
     windows = plan.schedule.windows()
 
     def gains(day: int) -> np.ndarray:

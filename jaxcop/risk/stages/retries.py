@@ -19,7 +19,7 @@ from jaxcop.runtime.tracing import take
 
 
 class Retry(NamedTuple):
-    """It holds the outcome of some days from fewer assets, without its fits."""
+    """A `Retry` holds the outcome of some days from fewer assets, without its fits."""
 
     outcome: Outcome
     days: Int[np.ndarray, " days"]

@@ -50,20 +50,14 @@ class Runner:
             and not any(folder.glob(f"{_NARROWED}*"))
         )
 
-    def kept(self, keeping: Keeping, plan: Plan) -> Keeping | None:
+    def kept(self, keeping: Keeping) -> Keeping | None:
         if self.checkpoint is None:
             return None
-        # Earlier releases lost the move across a gap.
-        folder = Path(self.checkpoint, self.place, keeping.folder)
-        return dataclasses.replace(
-            keeping, folder=folder, may_be_outdated=bool(np.isnan(plan.schedule.history.returns).any())
-        )
+        return dataclasses.replace(keeping, folder=Path(self.checkpoint, self.place, keeping.folder))
 
-    def run(
-        self, plan: Plan, keeping: Keeping, function: Callable[..., Tree], *items: PyTree, retrace: bool = False
-    ) -> Tree:
+    def run(self, keeping: Keeping, function: Callable[..., Tree], *items: PyTree, retrace: bool = False) -> Tree:
         """Map one stage over the days. The folder of ``keeping`` ends in its name."""
-        options: Running = {**self.options, "checkpoint": self.kept(keeping, plan)}
+        options: Running = {**self.options, "checkpoint": self.kept(keeping)}
         return run(function, *items, label=Path(keeping.folder).name, retrace=retrace, **options)
 
 
