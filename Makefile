@@ -46,10 +46,9 @@ bench: .venv/installed-dev
 studies: .venv/installed-dev
 	for name in $(STUDIES); do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
-# QUICK=1 runs them at reduced size, two at a time, and leaves the stored outputs alone.
+# QUICK=1 runs them at reduced size, and fails if their stored outputs are stale.
 notebooks: .venv/installed-docs
-	ls notebooks/*.ipynb | PATH="$(CURDIR)/$(BIN):$$PATH" TQDM_DISABLE=1 JAXCOP_QUICK=$(QUICK) \
-	xargs -n 1 -P $(if $(QUICK),2,1) $(BIN)/jupyter execute --timeout 1200 $(if $(QUICK),,--inplace)
+	ls notebooks/*.ipynb | PATH="$(CURDIR)/$(BIN):$$PATH" xargs -n 1 -P 2 $(BIN)/python notebooks/run.py $(if $(QUICK),--check)
 
 docs: .venv/installed-docs
 	$(BIN)/sphinx-build -q -W -b html docs site

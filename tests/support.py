@@ -1,6 +1,7 @@
 """Reference values and models that several test files share. Sharing shapes keeps compilation down."""
 
 import json
+import re
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 
 import jaxcop as jc
 from jaxcop.copulas.parametric.catalogue import FAMILIES
+from jaxcop.runtime.route import Route, following
 
 KEY = jax.random.key(2026)
 FEW = jc.ParametricEstimator(("gaussian", "clayton"))
@@ -90,3 +92,11 @@ def square_rule(nodes=64):
 
 def values_of(model):
     return np.asarray(jc.parameters(model)[0])
+
+
+def assert_lowers(function, *arguments):
+    """It lowers for a GPU and a TPU in float32, with exact products, and never calls the host."""
+    with jax.enable_x64(False), following(Route.WIDE):
+        text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    assert "callback" not in re.sub(r"#loc.*", "", text) and "xf64>" not in text
+    assert all("HIGHEST" in product for product in re.findall(r"stablehlo\.dot_general.*f32", text))

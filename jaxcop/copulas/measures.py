@@ -109,7 +109,7 @@ def integrated_squared_error(
 def relative_distance(
     estimate: Copula, truth: Copula, norm: Literal[1, 2, "sup"] = 2, of: Literal["pdf", "cdf"] = "pdf", nodes: int = 64
 ) -> Array:
-    """Return ``|estimate - truth| / |truth|`` in the norm 1, 2 or "sup", on the points of `integrated_squared_error`."""
+    """Return ``|estimate - truth| / |truth|`` in the norm 1, 2 or "sup", on the rule of `integrated_squared_error`."""
     check_choice(norm, "norm", (1, 2, "sup"))
     a, b, weights = _on_rule(estimate, truth, of, nodes)
 

@@ -15,7 +15,7 @@ from jaxcop.runtime.tracing import to_device
 
 
 def empirical_copula(u: ArrayLike, at: ArrayLike) -> Array:
-    """Return the share of the rows of pseudo-observations ``u``, of shape (n, d), that exceed no entry of each point."""
+    """Return the share of rows of pseudo-observations ``u``, of shape (n, d), that exceed no entry of each point."""
     rows = as_observations(u)
     points = as_floats(in_column_order(at, Labels.of(u).names, "at"), "at")
     if rows.ndim != 2 or points.shape[-1:] != rows.shape[-1:]:

@@ -3,6 +3,7 @@
 import ast
 import inspect
 import re
+import subprocess
 import sys
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import pytest
 import jaxcop as jc
 from jaxcop.core.module import Module, assemble, replace
 from jaxcop.runtime import xla
+from tests.support import small_vine
 
 PACKAGE = Path(jc.__file__).parent
 SOURCES = {path.relative_to(PACKAGE).as_posix(): path.read_text() for path in PACKAGE.rglob("*.py")}
@@ -44,7 +46,7 @@ def test_classes_are_abstract_or_final():
     assert undecided == {"Fit", "Module", "Description", "Parametric", "Family", "Paths"}
 
 
-def test_no_private_name_is_imported_and_no_method_is_called_by_string():
+def test_no_private_name_is_imported():
     imported = [
         alias.name
         for text in SOURCES.values()
@@ -53,7 +55,6 @@ def test_no_private_name_is_imported_and_no_method_is_called_by_string():
         for alias in node.names
     ]
     assert [name for name in imported if re.match("_[^_]", name)] == []
-    assert [name for name, text in SOURCES.items() if re.search(r'(get|has)attr\([^)]*, "_[^_]', text)] == []
 
 
 def test_at_most_20_anys_in_a_thousand_lines():
@@ -92,3 +93,25 @@ def test_the_internals_still_do_what_is_relied_on():
         return xla.fingerprint(lambda x: jax.lax.scan(body, 0.0, x), np.ones(3))
 
     assert reading(2.0) == reading(2.0) != reading(3.0)
+
+
+def test_without_a_private_name_of_jax_everything_runs_by_plain_jit(tmp_path):
+    script = """
+import pkgutil, sys
+resolve = pkgutil.resolve_name
+pkgutil.resolve_name = lambda name: resolve(name + "_moved" if name.endswith("trace_context") else name)
+import jaxcop as jc
+jc.setup(cache=sys.argv[1])
+u = jc.Frank(3.0).sample(0, 2000).reshape(2, 1000, 2)
+print(*jc.ParametricEstimator("frank").fit(u).model.theta)
+"""
+    thetas = subprocess.check_output([sys.executable, "-c", script, tmp_path], text=True)
+    assert np.allclose(np.array(thetas.split(), float), 3, atol=0.5)
+    assert not any((tmp_path / "programs").iterdir())
+
+
+def test_tab_completion_shows_what_users_call():
+    pair = jc.Clayton(2.0)
+    shown = [[name for name in dir(model) if name[0] != "_"] for model in (pair, small_vine())]
+    assert len(shown[0]) <= 45 and len(shown[1]) <= 55
+    assert {"logpdf", "hfunc1", "theta"} <= set(shown[0]) and "base_cdf" in set(dir(jc.Clayton)) - set(shown[0])

@@ -1,16 +1,12 @@
 """What can be shown without an accelerator: the wide route lowers for one, in float32, and never calls the host."""
 
-import re
-
-import jax
 import numpy as np
 import pytest
 
 import jaxcop as jc
 from jaxcop import backtests
-from jaxcop.runtime.route import Route, following
 from tests.models import COPULAS
-from tests.support import FEW, small_vine
+from tests.support import FEW, assert_lowers, small_vine
 
 U = np.full((64, 3), 0.5, np.float32)
 
@@ -59,8 +55,4 @@ KERNELS = {
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_kernels_lower_for_gpu_and_tpu(name):
-    with jax.enable_x64(False), following(Route.WIDE):
-        text = jax.export.export(jax.jit(KERNELS[name]), platforms=["cuda", "tpu"])(U).mlir_module()
-    assert "callback" not in re.sub(r"#loc.*", "", text) and "xf64>" not in text
-    products = re.findall(r"stablehlo\.dot_general.*f32", text)
-    assert all("HIGHEST" in product for product in products)
+    assert_lowers(KERNELS[name], U)

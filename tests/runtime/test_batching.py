@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -103,10 +104,24 @@ def test_a_checkpoint_from_other_inputs_or_settings_is_refused(tmp_path):
 
 def test_a_checkpoint_of_an_earlier_release_resumes_only_the_same_work(tmp_path):
     folder = shutil.copytree(Path(__file__).parent / "version_1", tmp_path / "store")
-    with pytest.raises(ValueError, match="other inputs"):
-        jc.batched(lambda key: mean_of_draws(key, 101), checkpoint=folder)(KEYS)
+    other = partial(mean_of_draws, n=101)
+    with pytest.warns(jc.JaxcopWarning, match="computed anew"):
+        close(jc.batched(other, checkpoint=folder)(KEYS), jc.batched(other)(KEYS), rtol=1e-14)
     close(jc.batched(mean_of_draws, checkpoint=folder)(KEYS), jc.batched(mean_of_draws)(KEYS), rtol=1e-14)
     assert [path.name for path in folder.glob("0-*.npz")] == ["0-20.npz"] and any(folder.glob("20-*.npz"))
+
+
+def test_on_another_kind_of_cpu_the_last_bits_may_differ_and_nothing_else(tmp_path, monkeypatch):
+    x = np.random.default_rng(0).normal(size=(40, 500))
+    stored = jc.batched(lambda row: 2 * row.sum(), checkpoint=tmp_path)(x)
+    monkeypatch.setattr("jaxcop.runtime.checkpoint.processor", lambda: "another")
+    changed = x.copy()
+    changed[17, 3] += 1e-6
+    for factor, items in ((2, changed), (2.001, x)):
+        with pytest.raises(ValueError, match="other inputs"):
+            jc.batched(lambda row, factor=factor: factor * row.sum(), checkpoint=tmp_path)(items)
+    resumed = jc.batched(lambda row: np.nextafter(2, 3) * row.sum(), checkpoint=tmp_path)(np.nextafter(x, 9))
+    assert np.array_equal(resumed, stored)
 
 
 def test_sizes_that_cannot_fit_are_refused_with_an_estimate():

@@ -21,7 +21,7 @@ DEGREES_OF_FREEDOM = Parameter("df", box=(2, 50), valid=(student.MIN_DF, student
 
 @final
 class StudentT(Family):
-    """`StudentT` is the copula of a bivariate t law with correlation ``rho`` and ``df`` degrees of freedom, 1 to 500."""
+    """`StudentT` is the copula of a bivariate t with correlation ``rho`` and ``df`` degrees of freedom, 1 to 500."""
 
     rho: Array
     df: Array

@@ -175,7 +175,7 @@ def _add_variance_bends(
 
 
 def _spread(terms: list[Array], count: int, size: int) -> Array:
-    """Return the output of `second_order` in the last ``count`` parameters, in the places that it has among ``size``."""
+    """Return the output of `second_order` in the last ``count`` parameters, in its places among ``size``."""
     firsts = terms[1 : 1 + count]
     seconds = terms[1 + count :]
     dtype = terms[0].dtype
