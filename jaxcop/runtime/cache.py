@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from platformdirs import user_cache_path
+import platformdirs
 
 from jaxcop.runtime.files import atomic_write
 
@@ -30,7 +30,7 @@ class Cache:
             return Cache(Path(folder).expanduser().absolute())
         if folder_of_jax and "://" not in folder_of_jax:
             return Cache(Path(folder_of_jax).absolute(), owns_folder=False)
-        return Cache(user_cache_path("jaxcop", appauthor=False))
+        return Cache(platformdirs.user_cache_path("jaxcop", appauthor=False))
 
     @property
     def programs(self) -> Path:

@@ -135,7 +135,7 @@ def edited(name, old, new, folder):
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("gumbel", "[2.0]", "[0.5]", r"Gumbel's theta is outside \[1, inf\]"),
+        ("gumbel", "[2.0]", "[0.5]", r"Gumbel's theta must lie in \[1, inf\)"),
         ("gumbel", '"rotation": 180', '"rotation": 45', "rotation"),
         ("gumbel", '"rotation"', '"turn"', "a field 'turn'"),
         ("student", '"df"', '"rho"', "needs a value for its field 'df'"),
