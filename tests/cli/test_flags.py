@@ -52,7 +52,8 @@ def test_a_sheet_and_a_column_of_sizes_can_be_named():
         for sheet, prices in (("old", [1, 1.01, 1.02]), ("new", [100, 110, 99])):
             pd.DataFrame({"A": prices}, pd.date_range("2021-03-01", periods=3)).to_excel(book, sheet_name=sheet)
     Path("book.csv").write_text("asset,shares,amount\nA,10,5000\n")
-    assert read("prices.xlsx --sheet new --positions book.csv --size-column shares").book["positions"].A == 990
+    positions = read("prices.xlsx --sheet new --positions book.csv --size-column shares").book["positions"]
+    assert positions.A.tolist() == [1000, 1100, 990]
 
 
 def test_the_flags_of_a_model_become_its_options():

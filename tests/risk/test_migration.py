@@ -1,4 +1,5 @@
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -37,7 +38,9 @@ def resumed(name, returns, tmp_path, **options):
         shutil.copytree(Path(__file__).parent / name, folder)
     models = jc.MultivariateEstimator("gaussian"), jc.GarchEstimator(innovations="normal")
     options |= {"window": 200, "levels": (0.05,), "draws": 1000, "checkpoint": name and folder}
-    return plain_forecast(returns, *models, **options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*ignores shocks")  # as it should, on independent returns
+        return plain_forecast(returns, *models, **options)
 
 
 def test_a_checkpoint_that_modelled_an_asset_which_is_not_held_carries_on_that_way(tmp_path):
