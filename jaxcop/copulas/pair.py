@@ -60,7 +60,7 @@ class PairCopula(Copula):
 
     @abstractmethod
     def flip(self) -> "PairCopula":
-        """Return the copula with its arguments swapped."""
+        """Return the copula with its arguments swapped, and without their names."""
 
     @property
     def dim(self) -> int:

@@ -34,7 +34,7 @@ class UnionPair(PairCopula):
         return np.shape(self.index)
 
     def flip(self) -> Self:
-        return replace(self, options=tuple(option.flip() for option in self.options))
+        return replace(self, options=tuple(option.flip() for option in self.options), names=None)
 
     def _chosen(self, function: Callable[[PairCopula], Tree]) -> Tree:
         return lax.switch(self.index, [partial(function, option) for option in self.options])

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from jaxcop.core.fit import Fit
 from jaxcop.core.module import replace
 from jaxcop.margins.diagnostics import diagnostics_table
-from jaxcop.margins.process import Process, by_column
+from jaxcop.margins.process import Process, by_column, names_at
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import Index
 
@@ -53,10 +53,7 @@ class MarginFit(Fit[P]):
 
     def __getitem__(self, index: Index) -> Self:
         member = Fit.__getitem__(self.swapped(), index).swapped()
-        index = index if isinstance(index, tuple) else (index,)
-        if self.names and len(index) == len(self.batch_shape):
-            member = replace(member, names=tuple(np.atleast_1d(np.array(self.names)[index[-1]]).tolist()))
-        return member
+        return replace(member, names=names_at(self.names, index, self.batch_shape))
 
     def residual_frame(self) -> "pd.DataFrame":
         """Return the residuals of one sample as a DataFrame, so that its column names go on to the copula."""

@@ -28,7 +28,7 @@ from jaxcop.runtime.batching import run_over
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.route import is_wide
-from jaxcop.runtime.tracing import Tree, cast, host, is_concrete, library, pad_rows, take, to_device
+from jaxcop.runtime.tracing import Index, Tree, cast, host, is_concrete, library, pad_rows, take, to_device
 
 State = TypeVar("State")
 _BACKCAST_DAYS = 75
@@ -171,6 +171,9 @@ class Process(Likelihood[Series], Generic[State]):
     @abstractmethod
     def advance(self, state: State, observed: Array) -> State:
         """Return the state after one more return."""
+
+    def __getitem__(self, index: Index) -> Self:
+        return super().__getitem__(index).named(names_at(self.names, index, self.batch_shape))
 
     @property
     def long_run_variance(self) -> Array | float:
@@ -326,3 +329,14 @@ def _simulate(model: Process, u: Float[Array, " n"]) -> Float[Array, " n"]:
 @compiled()
 def _innovation_quantile(model: Process, p: Array) -> Array:
     return cast(model, p.dtype).innovation.quantile(Probability.of(p))
+
+
+def names_at(names: Names, index: Index, batch: tuple[int, ...]) -> Names:
+    """Return the names of the columns that an index picks from a batch, whose last axis they run along."""
+    if not names or batch[-1:] != (len(names),) or not is_concrete(index):
+        return None
+    picked = np.broadcast_to(np.array(names), batch)[index]  # type: ignore[index]
+    rows = np.atleast_1d(picked).reshape(-1, np.atleast_1d(picked).shape[-1])
+    if np.all(rows == rows[:1, :1]):
+        return (str(rows.flat[0]),) if rows.size else None
+    return tuple(rows[0].tolist()) if np.all(rows == rows[:1]) else None

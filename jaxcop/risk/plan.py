@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,7 @@ class Plan:
     def is_modelled(self) -> Bool[np.ndarray, " d"]:
         return np.isin(np.arange(self.assets), self.columns)
 
-    @property
+    @cached_property
     def realized(self) -> Float[Array, "days portfolios"]:
         returns, unknown = self.schedule.realized(self.settings.horizon)
         step = max(1, 2**20 // returns.size)  # portfolios at a time, so that constant weights are never expanded

@@ -16,6 +16,7 @@ from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.refit import refit
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import as_parameter
+from jaxcop.core.model import anonymous
 from jaxcop.core.module import replace, show
 from jaxcop.core.slots import Slots
 from jaxcop.dependence.sample import Sample
@@ -46,7 +47,7 @@ class VaryingPair(LinkedPair):
     def __init__(self, pair: Family, slopes: ArrayLike = 0.0, link: Callable[..., Array] | None = None) -> None:
         if not isinstance(pair, Family) or not pair.parameters or pair.batch_shape:
             raise ValueError(f"pair must be one parametric family with a parameter to vary, not {pair!r}.")
-        self.pair = pair
+        self.pair = anonymous(pair)
         self.slopes = as_parameter(slopes, "slopes", None).ravel()
         self.link = link
         self.given = None

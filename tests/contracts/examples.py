@@ -20,7 +20,8 @@ class Correlation(jc.Estimator):
     """It defines ``fit`` itself, and ignores its weights."""
 
     def fit(self, data, weights=None):
-        model = jc.Gaussian(jnp.corrcoef(jax.scipy.special.ndtri(data).T)[0, 1])
+        with jax.default_matmul_precision("highest"):
+            model = jc.Gaussian(jnp.corrcoef(jax.scipy.special.ndtri(data).T)[0, 1])
         return jc.Fit(model, model.logpdf(data).sum(), len(data))
 
 

@@ -21,6 +21,7 @@ pytestmark = pytest.mark.slow
 ROWS = 128
 ONE = jc.ParametricEstimator("clayton", rotations=False)
 PAIR = jc.Clayton(2.0)
+GARCH = jc.Garch(0.2, 0.3, 0.5)
 X = np.sin(np.arange(ROWS))
 ESTIMATORS = {
     "parametric": ONE,
@@ -72,10 +73,13 @@ REFUSALS = {
     "whites_test": NO_COPULA | dict.fromkeys([*NO_LIKELIHOOD, "own fit"], r"Use jc\.gof\.rosenblatt"),
     "forecast_copula": dict.fromkeys(RAW, "goes in margins=") | NOT_OF_RANKS | {"covariates": "needs the covariates"},
     "forecast_margins": {name: "margins must be" for name in ESTIMATORS if name not in MARGINS},
-    "intervals": {name: "continuous data" for name in ESTIMATORS if name not in [*TAKE_INTERVALS, "table"]},
+    "intervals": {
+        name: "continuous data|cannot be inverted" for name in ESTIMATORS if name not in [*TAKE_INTERVALS, "table"]
+    },
 }
 REFUSALS["gaps"] = REFUSALS["vine"] | dict.fromkeys(
-    ["sequential", "joint", "best", "own pair", "own fit"], "needs complete rows"
+    ["local bernstein", "dynamic bernstein", "sequential", "joint", "best", "own pair", "own fit"],
+    "needs complete rows",
 )
 del REFUSALS["gaps"]["table"]
 
@@ -85,10 +89,15 @@ def scores():
     return np.asarray(jax.scipy.special.ndtri(PAIR.sample(0, ROWS)))
 
 
+@cache
+def returns():
+    return np.asarray(GARCH.simulate(PAIR.sample(1, ROWS)))
+
+
 def data(name):
     if name == "table":
         return pd.DataFrame(scores(), columns=["a", "b"])
-    return scores()[:, 0] if name in MARGINS else scores() if name in RAW else np.asarray(jc.pseudo_obs(scores()))
+    return returns()[:, 0] if name in MARGINS else scores() if name in RAW else np.asarray(jc.pseudo_obs(scores()))
 
 
 def fit_of(name, estimator=None, values=None):
@@ -138,8 +147,9 @@ def whites_test(name, **_):
 
 def forecast(copula, margins):
     options = {"window": ROWS - 2, "levels": 0.1, "draws": 512, "horizon": 2, "from_uniform": "fitted"}
-    var = jc.forecast_risk(scores(), copula, margins, **options, sampler="random").var
-    close(var, np.full((2, 1), 1.28 * np.sqrt(2) * scores().mean(axis=1).std()), rtol=0.5)
+    var = jc.forecast_risk(returns(), copula, margins, **options, sampler="random").var
+    volatility = GARCH.filter(returns()).volatility[-2:].mean(axis=1, keepdims=True)
+    close(var, 1.28 * np.sqrt(2) * 0.92 * volatility, rtol=0.5)  # the mean of the two has 0.92 of their spread
 
 
 def forecast_copula(name, **_):
@@ -184,7 +194,8 @@ def intervals(name, **_):
     levels = np.floor(8 * np.asarray(jc.pseudo_obs(scores())))
     if name == "table":
         return close(fit_of(name, values=pd.DataFrame(levels)).model.copula.kendall_tau(), 0.5, atol=0.1)
-    assert 0.5 < fit_of(name, values=jc.pseudo_obs(levels, discrete=[0, 1])).loglik / fitted(name).loglik < 1.05
+    estimator = jc.VineEstimator(Correlation()) if name == "own fit" else None  # its own fit has no checks
+    assert 0.5 < fit_of(name, estimator, jc.pseudo_obs(levels, discrete=[0, 1])).loglik / fitted(name).loglik < 1.05
 
 
 CONSUMERS = [

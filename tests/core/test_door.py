@@ -153,3 +153,14 @@ def test_returns_that_are_passed_in_are_screened(value, scale, message):
     table.loc["2018-03-01", "WTI"] = value
     with pytest.warns(jc.JaxcopWarning, match=f"{message}.*WTI on 2018-03-01"):
         risk(None, scale * table)
+
+
+def test_names_follow_the_columns_that_an_index_picks_and_a_flip_drops_them():
+    table = returns()[-500:]
+    margins = jc.EwmaEstimator().fit(table).model
+    backwards = margins[::-1]
+    assert (backwards.names, margins[1].names) == (tuple(table.columns[::-1]), (table.columns[1],))
+    close(backwards.filter(table).next_volatility, margins.filter(table).next_volatility[::-1])
+    u = pd.DataFrame([[0.2, 0.7]], columns=["a", "b"])
+    pair = jc.Clayton(2.0, 90).named(("a", "b"))
+    close(pair.flip().logpdf(u[["b", "a"]]), pair.logpdf(u), rtol=1e-12)

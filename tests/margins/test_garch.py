@@ -104,3 +104,11 @@ def test_diagnostics_match_statsmodels_and_scipy():
     close(table.pvalue[:3], [*boxes, stats.jarque_bera(z).pvalue], rtol=1e-8)
     design = np.c_[np.ones(499), z[:-1] < 0, np.minimum(z[:-1], 0), np.maximum(z[:-1], 0)]
     close(table.statistic.iloc[3], 499 - np.linalg.lstsq(design, z[1:] ** 2)[1][0] / np.var(z[1:] ** 2), rtol=1e-8)
+
+
+def test_a_parametric_bootstrap_keeps_the_scale_of_a_variance_that_never_settles():
+    returns = stats.norm.ppf(jc.Clayton(2.0).sample(0, 128))[:, 0]
+    estimator = jc.GarchEstimator(innovations="normal")
+    assert estimator.fit(returns).model.persistence > 0.99
+    boot = jc.bootstrap(0, estimator, returns, 19, "parametric", lambda fit: fit.loglik)
+    assert abs(np.median(boot.replicates) - boot.estimate) < 3 * boot.stderr

@@ -65,8 +65,8 @@ class GridCopula(PairCopula):
         self._require_pair()
         sizes = None if self.sizes is None else self.sizes[..., ::-1]
         if self.cells is None:
-            return replace(self, table=self.table.swapaxes(-1, -2), sizes=sizes, shape=self.shape[::-1])
-        return replace(self, cells=self.cells[..., ::-1], sizes=sizes, shape=self.shape[::-1])
+            return replace(self, table=self.table.swapaxes(-1, -2), sizes=sizes, shape=self.shape[::-1], names=None)
+        return replace(self, cells=self.cells[..., ::-1], sizes=sizes, shape=self.shape[::-1], names=None)
 
     def __repr__(self) -> str:
         if (

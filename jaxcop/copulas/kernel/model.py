@@ -61,7 +61,7 @@ class KernelCopula(PairCopula):
         return self.densities.shape[-1]
 
     def flip(self) -> Self:
-        return replace(self, densities=self.densities.swapaxes(-1, -2))
+        return replace(self, densities=self.densities.swapaxes(-1, -2), names=None)
 
     def __repr__(self) -> str:
         if not holds_numbers(self.densities, self.freedom) or self.batch_shape:

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from jaxcop.copulas.pair import PairCopula, Side
 from jaxcop.copulas.rows import evaluate
 from jaxcop.core.inputs import as_parameter
-from jaxcop.core.model import Requirement
+from jaxcop.core.model import Requirement, anonymous
 from jaxcop.core.module import assemble, holds_numbers, replace, show
 from jaxcop.core.slots import Slots
 from jaxcop.dependence.sample import Sample
@@ -49,7 +49,7 @@ class Mixture(PairCopula):
     """Set only while a covariance is computed. The derivatives of `row_logliks` are then those of a penalised fit."""
 
     def __init__(self, components: Sequence[PairCopula], weights: ArrayLike) -> None:
-        self.components = tuple(components)
+        self.components = tuple(map(anonymous, components))
         weights = as_parameter(weights, "weights", 1)
         for component in self.components:
             if not isinstance(component, PairCopula) or component.batch_shape or component.dim != 2:
@@ -77,7 +77,7 @@ class Mixture(PairCopula):
         return evaluate(self, Mixture._responsibilities, self._read_points(u))
 
     def flip(self) -> Self:
-        return replace(self, components=tuple(component.flip() for component in self.components))
+        return replace(self, components=tuple(component.flip() for component in self.components), names=None)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or not holds_numbers(self.weights) or self.batch_shape:

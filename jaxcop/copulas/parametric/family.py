@@ -186,7 +186,7 @@ class Family(Rotated, Parametric):
         return {"family": self.name, "rotation": self.rotation}
 
     def flip(self) -> Self:
-        return self.transposed_if(True)._turned(mirrored(self._turn))
+        return self.transposed_if(True)._turned(mirrored(self._turn)).named(None)
 
     def __getattr__(self, name: str) -> int:
         if name == "rotation":

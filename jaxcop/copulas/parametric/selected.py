@@ -73,7 +73,9 @@ class SelectedPair(Rotated):
 
         for _ in self.batch_shape:
             transposed = jax.vmap(transposed)
-        return replace(self, rotation=mirrored(self.rotation), values=transposed(jax.tree.map(jnp.asarray, self)))
+        return replace(
+            self, rotation=mirrored(self.rotation), values=transposed(jax.tree.map(jnp.asarray, self)), names=None
+        )
 
     def _on_family(self, function: Callable[[Family], Tree]) -> Tree:
         def branch(i: int, values: Array) -> Tree:

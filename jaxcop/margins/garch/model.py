@@ -144,9 +144,6 @@ class Garch(Process[GarchState]):
     def arma_terms(self) -> int:
         return 2 * (self.ar is not None)
 
-    def simulate_like(self, key: Array, data: Series) -> Series:
-        return replace(data, values=self.sample(key, data.rows))
-
     def __repr__(self) -> str:
         parts = [f"{name}={show(value)}" for name, value in self.present.items()]
         return f"Garch({', '.join(parts if self.law is None else [*parts, f'law={self.law!r}'])})"
