@@ -84,9 +84,8 @@ from .risk.backtests.comparison import compare_forecasts, model_confidence_set
 from .risk.backtests.table import backtest
 from .risk.forecast import forecast_risk
 from .risk.measures import Scenarios
-from .risk.methods.choices import recommended
+from .risk.methods.choices import Rescaled, recommended
 from .risk.methods.contract import Method
-from .risk.methods.rescaled import Rescaled
 from .risk.result.forecast import Forecast
 from .risk.result.revision import combine_forecasts, track_hit_rate
 from .risk.simulation import simulate_returns

@@ -135,9 +135,9 @@ def chosen_slots(model: Model, choice: Choice) -> np.ndarray:
 
 def with_values(model: AnyModel, values: Array) -> AnyModel:
     """Set its slots. Its integers stay concrete, so that a vine's `edges` work under ``grad`` and ``jit``."""
-    plain = model.named(None)
-    changed = jax.tree.map(lambda new, old: new if is_float(old) else old, plain.with_values(values), plain)
-    return changed.named(model.names)
+    return jax.tree.map(
+        lambda new, old: new if is_float(old) else old, model.with_values(values).named(model.names), model
+    )
 
 
 def _rebuilt(model: AnyModel, values: Array, index: Array, box: tuple[Array, Array] | None, theta: Array) -> AnyModel:

@@ -1,7 +1,7 @@
 """Ranks."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ from jax import Array, lax
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxcop.core.categories import with_category_codes
 from jaxcop.core.inputs import Labels, Seed, as_floats, as_key, as_pandas, check_finite, is_labelled, position
 from jaxcop.core.intervals import Intervals
 from jaxcop.dependence.intervals import ranked_intervals
@@ -21,7 +20,6 @@ from jaxcop.runtime.tracing import host, is_concrete, library, reshape_leading, 
 
 if TYPE_CHECKING:
     import pandas as pd
-
 
 Ties = Literal["average", "random"]
 Missing = Literal["error", "keep"]
@@ -196,3 +194,19 @@ def warn_about_ties(ordered: np.ndarray, labels: Labels) -> bool:
             "variable needs a discrete likelihood: name it in jc.pseudo_obs(x, discrete=[...])."
         )
     return bool(tied.size)
+
+
+def with_category_codes(data: Any) -> Any:
+    """Replace each categorical column of a DataFrame by the place of its level, or NaN where it is missing."""
+    if not is_labelled(data) or data.ndim != 2:
+        return data
+    coded = data.copy()
+    for j, (name, column) in enumerate(data.items()):
+        if column.dtype == "category":
+            if not column.cat.ordered and len(column.cat.categories) > 2:
+                raise ValueError(
+                    f"Column {name!r} has categories in no order, which a copula needs. Order them with "
+                    "pd.Categorical(column, levels, ordered=True), or make boolean columns with pd.get_dummies."
+                )
+            coded.isetitem(j, column.cat.codes.where(column.notna()).astype(float))
+    return coded

@@ -24,8 +24,15 @@ from jaxcop.core.status import Status, describe_failures, flagged
 from jaxcop.dependence.reading import read_ends
 from jaxcop.dependence.sample import Sample
 from jaxcop.inference.intervals import Interval, bca_interval, check_confidence, percentile_interval
-from jaxcop.inference.resampling import Stages, over_replicates, refitted, reranked, resampled_rows, same_shapes
-from jaxcop.inference.tables import table_replicates
+from jaxcop.inference.resampling import (
+    Stages,
+    over_replicates,
+    refitted,
+    reranked,
+    resampled_rows,
+    same_shapes,
+    table_replicates,
+)
 from jaxcop.margins.estimator import MarginEstimator
 from jaxcop.margins.process import series_of
 from jaxcop.numerics.probability import select

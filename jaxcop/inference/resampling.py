@@ -1,5 +1,6 @@
 """New samples like a given one, and fits to them."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Unpack
 
@@ -10,12 +11,14 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import PyTree
+from tqdm import tqdm
 
 from jaxcop.copulas.estimator import fit_each, guarded_fit
-from jaxcop.core.estimator import Estimator
+from jaxcop.core.estimator import Estimator, HostEstimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.likelihood import Observations
 from jaxcop.core.module import replace
+from jaxcop.core.status import Status
 from jaxcop.dependence.concordance import ranked_columns
 from jaxcop.dependence.intervals import ranked_intervals
 from jaxcop.dependence.reading import sample_of
@@ -23,6 +26,7 @@ from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import uniforms
 from jaxcop.runtime.batching import Running, run
+from jaxcop.runtime.messages import JaxcopWarning
 from jaxcop.runtime.rehearsal import rehearse
 from jaxcop.runtime.xla import on_host
 
@@ -111,3 +115,46 @@ def _whole_replicate(stages: Stages, number: Array) -> PyTree:
     sample = stages.draw(number)
     fit = None if stages.estimator is None else refitted(stages.estimator, sample)
     return stages.measure(number, sample, fit)
+
+
+def table_replicates(
+    key: Array,
+    estimator: HostEstimator,
+    data: object,
+    fit: Fit,
+    statistic: Callable[[Fit], Array],
+    count: int,
+    groups: int,
+    block: float | None,
+    progress: bool | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the statistics and statuses of the jackknife's groups and then of the replicates.
+
+    Rows are drawn in runs of the mean length ``block``, or with None from the fitted model.
+    """
+    frame = estimator.table_of(data)
+    rows = np.arange(len(frame))
+    members = rows * groups // len(rows) if block and block > 1 else rows % groups
+    failed = np.full(np.shape(statistic(fit)), np.nan)
+
+    def refitted(number: int) -> Fit:
+        if number < 0:
+            return estimator.fit(frame, members != -1 - number)
+        own = jax.random.fold_in(key, number)
+        if block is None:
+            return estimator.fit(fit.model.sample(own, len(frame), gaps=True))
+        return estimator.fit(
+            frame, np.bincount(resampled_rows(own, len(frame), jnp.asarray(block)), minlength=len(frame))
+        )
+
+    def outcome(number: int) -> tuple[np.ndarray, int]:
+        try:
+            again = refitted(number)
+        except ValueError:  # such as a column that this sample has left constant
+            return failed, Status.DEGENERATE
+        return np.asarray(statistic(again), float) if again.converged else failed, int(again.status_code)
+
+    numbers = tqdm(range(-groups, count), "bootstrap", disable=None if progress is None else not progress, delay=1)
+    with warnings.catch_warnings(action="ignore", category=JaxcopWarning):  # the first fit has said them
+        values, statuses = zip(*map(outcome, numbers), strict=True)
+    return np.array(values), np.array(statuses, np.int32)

@@ -1,7 +1,10 @@
 """Models as plain data, and back. Nothing is executed: a class is looked up among those that are known."""
 
 import dataclasses
+import datetime
 from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -25,7 +28,6 @@ from jaxcop.distributions.ged import Ged
 from jaxcop.distributions.normal import Normal
 from jaxcop.distributions.student import SkewStudent, UnitStudent
 from jaxcop.io import migrations
-from jaxcop.io.labels import as_label, from_label
 from jaxcop.joint.distribution import JointDistribution
 from jaxcop.joint.table.columns import Column
 from jaxcop.joint.table.margin import Margin
@@ -148,3 +150,42 @@ def _kind(name: str, types: dict[str, type]) -> type:
             f"The file uses {name!r}, which is not built in. Pass its class: jc.load(path, classes=[...])."
         )
     return types[name]
+
+
+def as_label(value: object) -> tuple[str, tuple] | None:
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        return "plain", (value.item(),)
+    if isinstance(value, bytes):
+        return "bytes", (value.hex(),)
+    if isinstance(value, Decimal):
+        return "decimal", (str(value),)
+    if isinstance(value, datetime.datetime):
+        return "timestamp", (value.isoformat(), value.tzinfo and str(value.tzinfo))
+    if isinstance(value, datetime.date | datetime.time):
+        return type(value).__name__, (value.isoformat(),)
+    if not isinstance(value, datetime.timedelta) and not type(value).__module__.startswith("pandas"):
+        return None
+    import pandas as pd
+
+    if isinstance(value, pd.Interval):
+        return "interval", (value.left, value.right, value.closed)
+    if isinstance(value, pd.Period):
+        return "period", (value.ordinal, value.freqstr)
+    return ("duration", (pd.Timedelta(value).isoformat(),)) if isinstance(value, datetime.timedelta) else None
+
+
+def from_label(kind: str, parts: Any) -> object:
+    import pandas as pd
+
+    makers = {
+        "plain": lambda value: value,
+        "bytes": bytes.fromhex,
+        "decimal": Decimal,
+        "timestamp": lambda text, zone: pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text),
+        "date": datetime.date.fromisoformat,
+        "time": datetime.time.fromisoformat,
+        "interval": pd.Interval,
+        "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
+        "duration": pd.Timedelta,
+    }
+    return makers[kind](*parts)

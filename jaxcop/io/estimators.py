@@ -23,11 +23,10 @@ from jaxcop.margins.aparch import AparchEstimator
 from jaxcop.margins.egarch import EgarchEstimator
 from jaxcop.margins.ewma import EwmaEstimator
 from jaxcop.margins.garch.estimator import GarchEstimator
-from jaxcop.risk.methods.filtered_history import FilteredHistorical
+from jaxcop.risk.methods.choices import Rescaled
 from jaxcop.risk.methods.fixed import FixedCopula, FixedMargins
 from jaxcop.risk.methods.garch import PortfolioGarch
-from jaxcop.risk.methods.historical import Historical
-from jaxcop.risk.methods.rescaled import Rescaled
+from jaxcop.risk.methods.historical import FilteredHistorical, Historical
 from jaxcop.vines.estimator import VineEstimator
 
 _KINDS: tuple[type, ...] = (

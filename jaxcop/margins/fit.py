@@ -3,14 +3,19 @@
 from typing import TYPE_CHECKING, Protocol, Self, TypeVar, final
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jaxtyping import Float, Int
 
 from jaxcop.core.fit import Fit
+from jaxcop.core.inputs import Names
 from jaxcop.core.module import replace
-from jaxcop.margins.diagnostics import diagnostics_table
+from jaxcop.core.significance import chi_square_tail
 from jaxcop.margins.process import Process, by_column, names_at
+from jaxcop.numerics.elementary import matmul
+from jaxcop.runtime.batching import run
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import Index
 
@@ -18,6 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 P = TypeVar("P", bound=Process, covariant=True)
+_TESTS = ("ljung_box", "ljung_box_squares", "jarque_bera", "sign_bias")
 
 
 class History(Protocol):
@@ -100,3 +106,38 @@ class MarginFit(Fit[P]):
             model = self.padded_model[j] if self.batch_shape else self.padded_model
             returns[own, j] = model.filter(returns[own, j]).residuals
         return returns if self.batch_shape else returns[:, 0]
+
+
+def diagnostics_table(residuals: np.ndarray, lags: int, arma_terms: int, names: Names) -> "pd.DataFrame":
+    import pandas as pd
+
+    if residuals.ndim > 2 or not lags < len(residuals):
+        raise ValueError("diagnostics() takes the fit to one table of returns, with fewer lags than rows.")
+    columns = residuals.reshape(len(residuals), -1).T
+    statistics, pvalues = run(Partial(_all_tests, lags, arma_terms), columns)
+    index = pd.MultiIndex.from_product([names or range(len(columns)), _TESTS], names=["series", "test"])
+    return pd.DataFrame({"statistic": statistics.ravel(), "pvalue": pvalues.ravel()}, index)
+
+
+def _all_tests(lags: int, arma_terms: int, z: Array) -> tuple[Array, Array]:
+    statistics = jnp.stack([_ljung_box(z, lags), _ljung_box(z * z, lags), _jarque_bera(z), _sign_bias(z)])
+    return statistics, chi_square_tail(statistics, np.array([lags - arma_terms, lags, 2, 3]))
+
+
+def _ljung_box(x: Array, lags: int) -> Array:
+    x, n = x - x.mean(), len(x)
+    return n * (n + 2.0) * sum((jnp.sum(x[k:] * x[:-k]) / jnp.sum(x * x)) ** 2 / (n - k) for k in range(1, lags + 1))  # type: ignore[return-value]
+
+
+def _jarque_bera(x: Array) -> Array:
+    x = (x - x.mean()) / x.std()
+    return len(x) / 6 * (jnp.mean(x**3) ** 2 + (jnp.mean(x**4) - 3) ** 2 / 4)
+
+
+def _sign_bias(z: Array) -> Array:
+    """Run Engle and Ng's (1993) joint test: n R**2 of z**2 on yesterday's sign and its size on each side."""
+    regressors = jnp.stack([z[:-1] < 0, jnp.minimum(z[:-1], 0), jnp.maximum(z[:-1], 0)])
+    regressors = regressors - regressors.mean(axis=1, keepdims=True)
+    target = z[1:] ** 2 - jnp.mean(z[1:] ** 2)
+    moments = matmul(regressors, target)
+    return matmul(moments, jnp.linalg.solve(matmul(regressors, regressors.T), moments)) / jnp.mean(target**2)

@@ -1,7 +1,6 @@
 """Figures, in matplotlib. Each draws on the axes it is given, or on new ones, and returns them."""
 
-from jaxcop.plots.copulas import contour, pairs, trees
-from jaxcop.plots.dynamics import tau_path
+from jaxcop.plots.copulas import contour, pairs, tau_path, trees
 from jaxcop.plots.estimation import em_path, estimates, grid_criterion, tail_curve
 from jaxcop.plots.risk import forecast
 

@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.pair import PairCopula
+from jaxcop.copulas.process import CopulaProcess
 from jaxcop.core.inputs import Labels, as_floats, check_unit_interval
 from jaxcop.core.parameters import check_model
 from jaxcop.dependence.concordance import kendall_tau
-from jaxcop.plots.axes import axes_or_new, literal
+from jaxcop.plots.axes import along_days, axes_or_new, literal
 from jaxcop.runtime.messages import check_count
 from jaxcop.vines.structure import edge_name
 from jaxcop.vines.vine import Vine
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LEVELS = (0.002, 0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3)
+_MOST_NAMED = 10
 
 
 def contour(copula: PairCopula, u: ArrayLike | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -126,3 +128,20 @@ def _layout(ends: np.ndarray) -> np.ndarray:
         targets = places[None] + wanted * gaps / (np.abs(gaps) + 1e-9)
         places = (places + np.average(targets, axis=1, weights=weights)) / 2
     return np.stack([places.real, places.imag], axis=1)
+
+
+def tau_path(model: CopulaProcess, u: ArrayLike, ax: "Axes | None" = None) -> "Axes":
+    """Plot each pair's Kendall's tau on the days of ``u``. More than ten pairs are drawn in grey, under their mean."""
+    if not isinstance(model, CopulaProcess):
+        raise ValueError("Give a model that changes over time, such as jc.DccEstimator().fit(u).model.")
+    taus = model.tau_path(u)
+    ax = axes_or_new(ax, (10, 4))
+    days = along_days(ax, taus.index)
+    if taus.shape[1] > _MOST_NAMED:
+        ax.plot(days, taus.to_numpy(), color="0.8", linewidth=0.5)
+        taus = taus.mean(axis=1).to_frame(f"mean of {taus.shape[1]:,} pairs")
+    for name, path in taus.items():
+        ax.plot(days, path.to_numpy(), linewidth=1, label=literal(name))
+    ax.set(ylabel="Kendall's tau")
+    ax.legend(frameon=False, ncols=5, fontsize=9)
+    return ax

@@ -25,7 +25,7 @@ from jaxcop.risk.methods.choices import (
     takes_padding,
 )
 from jaxcop.risk.methods.fixed import FixedMargins
-from jaxcop.risk.methods.settled import Settled
+from jaxcop.risk.methods.historical import Settled
 from jaxcop.risk.plan import Plan, margins_take_gaps
 from jaxcop.runtime.devices import platform_in_use
 from jaxcop.runtime.memory import check_memory

@@ -5,21 +5,25 @@ discrete variable. So each variable is drawn given the intervals of the earlier 
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxcop.copulas.base import Copula
 from jaxcop.copulas.discrete import conditional_spans, quantile_given_span
 from jaxcop.copulas.pair import PairCopula
-from jaxcop.dependence.intervals import snapped
+from jaxcop.dependence.intervals import atoms_of, snapped
+from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.span import Span
-from jaxcop.runtime.tracing import take
+from jaxcop.runtime.tracing import host, take
 from jaxcop.vines.passes import Wiring, pair_at, turns, wiring_of
 from jaxcop.vines.step import floored
 from jaxcop.vines.structure import Structure
 
 Table = Float[Array, "rows 2 n"]
 """It is laid out as `Wiring` says, with both ends of each interval."""
+_FEWEST_CELLS = 32
 
 
 def drawn_spans(
@@ -64,3 +68,17 @@ def drawn_spans(
 
 def _span(ends: Array) -> Span:
     return Span(Probability(ends[0]), Probability(ends[1]))
+
+
+def cells_of(sample: Sample) -> Float[np.ndarray, "d 2 k"] | None:
+    atoms = atoms_of(sample.of_rows(host(np.flatnonzero(sample.row_weights))).columns)
+    distinct = [np.unique(own[:, np.isfinite(own[0])], axis=1) for own in np.asarray(atoms)]
+    most = max(own.shape[1] for own in distinct)
+    size = max(_FEWEST_CELLS, 1 << most.bit_length())  # few sizes, so that fits share their programs
+    cells = [np.pad(own, ((0, 0), (0, size - own.shape[1])), constant_values=np.inf) for own in distinct]
+    return np.stack(cells) if most else None
+
+
+def inside_cells(vine: Copula, noise: Probability, cells: Float[Array, "d 2 k"]) -> Probability:
+    share = noise[vine.dim :]
+    return vine._spans_from_independent(noise[: vine.dim], cells).at(share.value, share.complement.value)

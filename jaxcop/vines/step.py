@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.elementary import h_floor
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run_first
+from jaxcop.runtime.mapping import only_if
 from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import Tree, library, pad_rows, take
 
@@ -81,3 +82,15 @@ _recomputed_edge_step = jax.checkpoint(edge_step)
 def floored(p: Probability) -> Probability:
     """Keep an h-value far enough from 0 and 1 that second derivatives stay finite."""
     return p.floored(h_floor(p.signed.dtype))
+
+
+def meets_floor(h: Columns) -> Bool[Array, " n"]:
+    """An interval that only begins at 0, or ends at 1, has lost nothing."""
+    upper = h.upper.signed
+    floor = h_floor(upper.dtype)
+
+    def at_floor() -> Bool[Array, "d 2 n"]:
+        return jnp.abs(upper) == floor if h.lower is None else (upper == floor) | (h.lower.signed == -floor)
+
+    # A CPU is slow at reducing all but the last axis, and nearly every block has nothing to find.
+    return only_if(jnp.any(at_floor()), lambda: jnp.any(at_floor(), axis=(0, 1)), jnp.zeros(upper.shape[-1], bool))

@@ -27,18 +27,17 @@ from jaxcop.core.slots import Slots
 from jaxcop.core.summary import Summary
 from jaxcop.dependence.concordance import kendall_tau
 from jaxcop.dependence.sample import Columns, Sample
-from jaxcop.numerics.elementary import h_floor
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.span import Span
-from jaxcop.runtime.mapping import each, only_if
+from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_count, check_number
 from jaxcop.runtime.tracing import host, is_concrete, is_float, library, poisoned, reshape_leading, take
 from jaxcop.vines import passes
-from jaxcop.vines.cells import cells_of, inside_cells
-from jaxcop.vines.discrete import drawn_spans
+from jaxcop.vines.discrete import cells_of, drawn_spans, inside_cells
 from jaxcop.vines.expansion import expansion
 from jaxcop.vines.implied import share_of_draws, spread_noise, tau_changes
 from jaxcop.vines.random import STRONGEST, random_pairs
+from jaxcop.vines.step import meets_floor
 from jaxcop.vines.structure import Structure, drawing_order, edge_mask, edge_name
 
 _CDF_DRAWS = 2**11
@@ -290,7 +289,7 @@ class Vine(Copula):
             densities, floored = found
             if h.lower is not None:
                 met = met | floored.any(axis=0)
-            return total + densities.sum(axis=0), met | _meets_floor(h)
+            return total + densities.sum(axis=0), met | meets_floor(h)
 
         nothing = jnp.zeros_like(data.row_weights)
         start = nothing + self._failure, nothing > 0
@@ -383,18 +382,6 @@ def _unchanged(vine: Vine, w: Probability) -> Probability:
 def _logpdf_and_floors(vine: Vine, u: Probability) -> Float[Array, "2 n"]:
     total, met = vine._logliks_and_floors(Sample.of(below_one(u)))
     return jnp.stack([nan_where_missing(u, total), met])
-
-
-def _meets_floor(h: Columns) -> Bool[Array, " n"]:
-    """An interval that only begins at 0, or ends at 1, has lost nothing."""
-    upper = h.upper.signed
-    floor = h_floor(upper.dtype)
-
-    def at_floor() -> Bool[Array, "d 2 n"]:
-        return jnp.abs(upper) == floor if h.lower is None else (upper == floor) | (h.lower.signed == -floor)
-
-    # A CPU is slow at reducing all but the last axis, and nearly every block has nothing to find.
-    return only_if(jnp.any(at_floor()), lambda: jnp.any(at_floor(), axis=(0, 1)), jnp.zeros(upper.shape[-1], bool))
 
 
 def _integral(vine: Vine, u: Probability, noise: Float[Array, "draws d"]) -> Float[Array, " n"]:

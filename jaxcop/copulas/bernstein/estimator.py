@@ -11,11 +11,11 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.bernstein import freedom, smooth, tables
-from jaxcop.copulas.bernstein.em import em_table
 from jaxcop.copulas.bernstein.grid import GridCopula
 from jaxcop.copulas.bernstein.grid_size import RULES, Concordance, OverPairs, Rule, RuleName
 from jaxcop.copulas.bernstein.models import Bernstein, grid_shape
-from jaxcop.copulas.bernstein.projection import pfeifer, project
+from jaxcop.copulas.bernstein.projection import most_likely, pfeifer, project
+from jaxcop.copulas.bernstein.tables import Sizes
 from jaxcop.copulas.estimator import BuiltInEstimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names
@@ -24,6 +24,8 @@ from jaxcop.core.status import Status, flagged
 from jaxcop.dependence.concordance import sort_keys
 from jaxcop.dependence.sample import Sample
 from jaxcop.dependence.statistic import sample_statistic
+from jaxcop.numerics.elementary import eps, log
+from jaxcop.numerics.squarem import squarem
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_choice, warn
 from jaxcop.runtime.tracing import is_concrete
@@ -188,3 +190,23 @@ def _fit_ranks(kind: type[GridCopula], sample: Sample) -> Fit:
     return Fit(
         model, sample.total(log_density), sample.nobs, effective, flagged(jnp.int32(0), uneven, Status.DEGENERATE)
     )
+
+
+def em_table(start: Array, sizes: Sizes, densities: list[Array], sample: Sample) -> tuple[Array, Array]:
+    """Return the table, and whether it converged. ``densities`` holds each cell's density at the rows, per axis."""
+    real = tables.inside(sizes, start.shape)
+    floor = eps(sample.dtype) ** 0.75
+
+    def step(logs: Array) -> tuple[Array, Array]:
+        table = jnp.where(real, jnp.exp(jnp.clip(logs, jnp.log(floor), 0)), 0)
+        density = tables.contract(table, densities)
+        counts = table * tables.gather(table.shape, densities, sample.weights / (sample.nobs * density))
+        table = most_likely(counts, sizes, -jnp.ones_like(table))[0]
+        return log(jnp.maximum(table, floor)), sample.total(log(density))
+
+    # EM never revives an empty cell, so begin with some mass in each.
+    softened = 0.9 * start + 0.1 / jnp.prod(jnp.asarray(sizes, sample.dtype))
+    tolerance = sample.nobs * max(1e-9, eps(sample.dtype))
+    climb = squarem(step, log(softened), cycles=2000, tolerance=tolerance)
+    table, reached = project(jnp.where(real, jnp.exp(climb.x), 0), sizes)
+    return table, reached & climb.converged

@@ -6,14 +6,14 @@ from typing import Self, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcop.copulas.estimator import PairEstimator
 from jaxcop.copulas.kernel import knots
 from jaxcop.copulas.kernel.local import Bandwidth, local_fit, marginal_influence
 from jaxcop.copulas.kernel.model import KernelCopula
-from jaxcop.copulas.kernel.scaling import with_uniform_margins
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names
 from jaxcop.core.module import assemble, replace
@@ -22,6 +22,7 @@ from jaxcop.dependence.concordance import correlation
 from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.elementary import at_least, log, matmul
 from jaxcop.numerics.fusion import stored
+from jaxcop.numerics.newton import Quadratic, maximize
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.span import Span
 from jaxcop.runtime.memory import check_memory
@@ -35,6 +36,12 @@ _SQUARINGS = 5
 _EM_STEPS = 5
 _LATTICE = (3242174889, 2447445414)
 """Two steps round a circle of 2**32 that fill the square evenly, from the plastic number."""
+Table = Float[Array, "size size"]
+
+_SWEEPS = 3
+_LARGEST_LOG_SCALE = 30.0
+_MAGNIFIED = 1e8
+"""The outer knots weigh so little that the optimiser would stop before their margins are right."""
 
 
 @final
@@ -147,3 +154,29 @@ def _maximal_correlation(sample: Sample) -> Array:
     # A high power of the matrix projects on its leading eigenvector.
     projection = lax.fori_loop(0, _SQUARINGS, squared, gram)
     return jnp.sqrt(at_least(jnp.sum(projection * gram), 1e-30))
+
+
+def with_uniform_margins(table: Table) -> tuple[Table, Bool[Array, ""]]:
+    """Return the scaled table, and whether it converged.
+
+    Scaling rows and columns in turn takes thousands of sweeps under strong dependence, so Newton's method finishes.
+    """
+    areas = knots.areas(len(table)).astype(table.dtype)
+
+    def by_rows(table: Table) -> Table:
+        return table / matmul(table, areas)[:, None]
+
+    def objective(log_scales: Array) -> Quadratic:
+        scaled = table * (areas * jnp.exp(log_scales))[None]
+        totals = scaled.sum(axis=1)
+        shares = scaled / totals[:, None]
+        columns = matmul(areas, shares)
+        value = jnp.sum(areas * (log_scales - log(totals)))
+        hessian = matmul(shares.T * areas[None], shares) - jnp.diag(columns)
+        return _MAGNIFIED * value, _MAGNIFIED * (areas - columns), _MAGNIFIED * hessian
+
+    table = lax.fori_loop(0, _SWEEPS, lambda _, table: by_rows(by_rows(table.T).T), table)
+    # A common factor would change nothing, so one column keeps its scale.
+    reach = jnp.asarray(_LARGEST_LOG_SCALE * (np.arange(len(table)) != len(table) // 2), table.dtype)
+    optimum = maximize(objective, jnp.zeros_like(reach), -reach, reach, size=_MAGNIFIED)
+    return by_rows(table * jnp.exp(optimum.x)[None]), optimum.converged

@@ -23,12 +23,11 @@ from jaxcop.core.module import replace
 from jaxcop.dependence.gaps import filled
 from jaxcop.dependence.sample import MIN_ROWS, NeedsPoints
 from jaxcop.joint.table import families
-from jaxcop.joint.table.columns import Column, as_frame, numbers_of
+from jaxcop.joint.table.columns import Column, as_frame, numbers_of, with_orders
 from jaxcop.joint.table.features import Tally
 from jaxcop.joint.table.fitting import FREE, SMOOTHERS, Kind, Wishes, fitted_margin
 from jaxcop.joint.table.margin import Margin
 from jaxcop.joint.table.model import TableDistribution, varies
-from jaxcop.joint.table.ordering import with_orders
 from jaxcop.runtime.messages import check_choice, warn
 from jaxcop.runtime.tracing import default_float, host, is_concrete
 from jaxcop.vines.estimator import VineEstimator

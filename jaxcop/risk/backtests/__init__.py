@@ -9,11 +9,10 @@ durations) simulate series with the observed number of hits, so a wrong hit rate
 """
 
 from jaxcop.risk.backtests.betting import e_backtest
-from jaxcop.risk.backtests.confidence import confidence_set_pvalues
 from jaxcop.risk.backtests.coverage import conditional_coverage, independence, kupiec, traffic_light
 from jaxcop.risk.backtests.durations import eacd_duration, weibull_duration
 from jaxcop.risk.backtests.dynamic import dynamic_quantile
-from jaxcop.risk.backtests.losses import diebold_mariano, fissler_ziegel_loss, quantile_loss
+from jaxcop.risk.backtests.losses import confidence_set_pvalues, diebold_mariano, fissler_ziegel_loss, quantile_loss
 from jaxcop.risk.backtests.shortfall import acerbi_szekely, mcneil_frey, wong
 
 __all__ = [

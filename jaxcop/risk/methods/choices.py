@@ -1,8 +1,9 @@
 """Where users' choices become objects. It is the one place in this package that names a model."""
 
 import dataclasses
-from typing import Any, Literal
+from typing import Any, Literal, final
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Bool
 
@@ -10,6 +11,7 @@ from jaxcop._words import Sampler
 from jaxcop.copulas.base import RankModel
 from jaxcop.copulas.dynamic.dcc_estimator import DccEstimator
 from jaxcop.copulas.estimator import NO_STRESS, as_copula_estimator
+from jaxcop.core.description import Description
 from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Names
@@ -18,19 +20,15 @@ from jaxcop.margins.estimator import HostMargins, MarginEstimator
 from jaxcop.margins.garch.estimator import GarchEstimator
 from jaxcop.margins.process import Process
 from jaxcop.risk.methods.contract import Method
-from jaxcop.risk.methods.filtered_history import FilteredHistorical
 from jaxcop.risk.methods.fixed import FixedCopula, FixedMargins
 from jaxcop.risk.methods.garch import CopulaGarch, PortfolioGarch
-from jaxcop.risk.methods.historical import Historical
+from jaxcop.risk.methods.historical import FilteredHistorical, Historical, Settled
 from jaxcop.risk.methods.paths import Paths
-from jaxcop.risk.methods.rescaled import Rescaled
-from jaxcop.risk.methods.settled import Settled
 from jaxcop.risk.plan import Plan, Unsaved
 from jaxcop.runtime.messages import check_choice
 from jaxcop.vines.estimator import VineEstimator
 
 Baseline = Literal["historical", "filtered-historical", "portfolio-garch"]
-MethodChoice = Estimator | Method | Rescaled | RankModel | Fit | Baseline | None
 MarginChoice = MarginEstimator | HostMargins | Process | Fit | None
 BASELINES: dict[str, Method] = {
     "historical": Historical(),
@@ -42,6 +40,45 @@ _ANCHOR_DRAWS = 1024
 _SOBOL_COORDINATES = 21_201
 _SOBOL_NUMBERS = 2**28
 """Sobol points have at most so many coordinates, and beyond so many numbers their table crowds the memory."""
+
+
+@final
+class Rescaled(Description):
+    """Scale a model's scenarios towards the risk that one volatility model forecasts for the portfolio's own return.
+
+    Pass it to `forecast_risk` as ``copula``. Each day, all of a portfolio's scenarios are multiplied by one factor,
+    which moves their ES at 2.5% by ``share`` of the way to that model's. Contributions keep their proportions, and a
+    stress scenario takes the factor of the unstressed day.
+
+    Parameters
+    ----------
+    copula
+        What `forecast_risk` takes as ``copula``.
+    margins
+        The portfolio's volatility model; by default a GJR with skewed t innovations.
+    """
+
+    copula: Estimator | Method | RankModel | Fit | str | None = None
+    margins: MarginEstimator | None = None
+    share: float = eqx.field(static=True, default=0.5)
+
+    def __post_init__(self) -> None:
+        model = self.copula.model if isinstance(self.copula, Fit) else self.copula
+        if isinstance(model, RankModel):
+            object.__setattr__(self, "copula", FixedCopula(model))
+
+    def __check_init__(self) -> None:
+        if not 0 <= self.share <= 1:
+            raise ValueError(f"share must lie in [0, 1], such as 0.5, not {self.share}.")
+        if not isinstance(self.margins, MarginEstimator | None):
+            raise ValueError(
+                f"margins must be a jc.MarginEstimator, such as jc.GarchEstimator(), not {self.margins!r}."
+            )
+        if isinstance(self.copula, Rescaled):
+            raise ValueError("These scenarios are rescaled already. Give the model inside.")
+
+
+MethodChoice = Estimator | Method | Rescaled | RankModel | Fit | Baseline | None
 
 
 def recommended() -> dict[str, Any]:

@@ -13,9 +13,9 @@ from jaxcop.risk.measures import Risk
 from jaxcop.risk.methods.choices import anchor_plan, chosen_method
 from jaxcop.risk.plan import Plan
 from jaxcop.risk.planning import modelling
+from jaxcop.risk.stages.figures import retries
 from jaxcop.risk.stages.findings import statuses
 from jaxcop.risk.stages.outcome import Outcome, outcome_of, start_compiling
-from jaxcop.risk.stages.retries import retries
 from jaxcop.risk.stages.runner import Runner
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import warn

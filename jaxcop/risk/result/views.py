@@ -18,7 +18,7 @@ from jaxcop.risk.measures import Scenarios, risk_of
 from jaxcop.risk.planning import modelling
 from jaxcop.risk.result.one_day import Draws, OneDay
 from jaxcop.risk.settings import Settings, loss_sign
-from jaxcop.risk.stages.retries import without_unheld
+from jaxcop.risk.stages.figures import without_unheld
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.messages import warn
 from jaxcop.runtime.tracing import host
