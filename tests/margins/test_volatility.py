@@ -120,7 +120,9 @@ def test_regressors_are_recovered_and_a_forecast_reads_only_the_evening_before()
     changed = outside.copy()
     changed.iloc[-3, 1] += 4
     before, after = (
-        jc.forecast_risk(returns.to_frame(), margins=estimator(own), days=5, refit_every=10).var[:, 0]
+        jc.forecast_risk(returns.to_frame(), "portfolio-garch", margins=estimator(own), days=5, refit_every=10).var[
+            :, 0
+        ]
         for own in (outside, changed)
     )
     assert np.array_equal(before[:3], after[:3]) and after[3] > 1.8 * before[3]
