@@ -28,11 +28,19 @@ def numbers(notebook):
     return [float(number) for number in re.findall(r"-?\d+\.\d+(?:e[-+]\d+)?", text)]
 
 
+def drop_paths(notebook):
+    """A warning begins with the name of a temporary file, and ends with a line of the cell."""
+    for output in (output for cell in notebook.cells for output in cell.get("outputs", ())):
+        if output.get("name") == "stderr":
+            output.text = re.sub(r"(?m)^\S+:\d+: (\w+Warning: .*\n)  .*\n", r"\1", output.text)
+
+
 def main(path, check):
     quick = executed(path, quick=True)
     if not check:
         notebook = executed(path, quick=False)
         notebook.metadata["quick_numbers"] = " ".join(map(str, numbers(quick)))
+        drop_paths(notebook)
         return nbformat.write(notebook, path)
     found, stored = numbers(quick), np.array(quick.metadata.get("quick_numbers", "").split(), float)
     # Another CPU may change a last printed digit.
