@@ -194,8 +194,14 @@ def validate(model: object, used: np.ndarray | bool = True) -> None:
 
 
 def required_where(used: Array | np.ndarray, model: Model) -> Iterator[Requirement]:
+    traced = []
     for is_met, fault in model.requirements():
-        yield is_met if isinstance(is_met, bool) else is_met | ~used, fault
+        if is_concrete(is_met):
+            yield is_met if isinstance(is_met, bool) else is_met | ~used, fault
+        else:
+            traced.append(is_met)
+    if traced:  # No message is shown for these, and each apart would cost a GPU a launch.
+        yield reduce(jnp.logical_and, traced) | ~used, ""
 
 
 def parts_of(model: Model) -> Iterator[Model]:
