@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxcop.copulas.rows import beyond_floors, draw, evaluate, measure
+from jaxcop.copulas.rows import Hook, beyond_floors, draw, evaluate, measure
 from jaxcop.core.door import Order
 from jaxcop.core.inputs import Labels, Seed, as_floats, as_key, check_finite, check_unit_interval
 from jaxcop.core.intervals import Intervals
@@ -143,6 +143,14 @@ class Copula(RankModel):
         """Compute `sample_like`, given the upper and the lower ends of each variable's intervals in order."""
         raise ValueError(_NO_INTERVALS.format(type(self).__name__))
 
+    def _evaluate(self, hook: Hook, u: Float[Array, "... d"], *extra: Array) -> Array:
+        """Call a hook at users' points. Each ``extra`` has the variables along its first axis."""
+        return evaluate(self, hook, u, *extra)
+
+    def _draw(self, hook: Hook, key: Array, n: int, columns: int, *extra: Array) -> Array:
+        """Call a hook at ``n`` rows of so many uniforms."""
+        return draw(self, hook, key, n, columns, *extra)
+
     def _with_cells(self, sample: Sample) -> Self:
         """Keep what the draws must know of the intervals that it was fitted to. Only a vine's law depends on them."""
         return self
@@ -150,7 +158,7 @@ class Copula(RankModel):
     def simulate_like(self, key: Array, data: Sample) -> Sample:
         if data.columns.lower is None:
             return super().simulate_like(key, data)
-        drawn = draw(self, _drawn_cells, key, data.rows, self.dim, atoms_of(data.columns))
+        drawn = self._draw(_drawn_cells, key, data.rows, self.dim, atoms_of(data.columns))
         return data.with_columns(Columns(*as_spans(Probability.of(drawn.T)), data.columns.present))
 
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
@@ -172,8 +180,8 @@ class Copula(RankModel):
         For `Intervals` it is the log of a cell's probability, divided by the widths of its sides.
         """
         if isinstance(u, Intervals):
-            return beyond_floors(self, _logpdf_of_cells, self._read_intervals(u), evaluate)
-        return evaluate(self, _logpdf, self._read_points(u))
+            return beyond_floors(self, _logpdf_of_cells, self._read_intervals(u), type(self)._evaluate)
+        return self._evaluate(_logpdf, self._read_points(u))
 
     def pdf(self, u: ArrayLike | Intervals) -> Float[Array, "..."]:
         """Return the density."""
@@ -191,14 +199,14 @@ class Copula(RankModel):
 
     def sample(self, key: Seed, n: int) -> Float[Array, "n d"]:
         """Draw ``n`` rows. They are differentiable in the parameters, and a larger n extends them."""
-        return draw(self, type(self).from_noise, as_key(key), check_count(n, "n", 0, 2**31 - 1), self.noise_dim)
+        return self._draw(type(self).from_noise, as_key(key), check_count(n, "n", 0, 2**31 - 1), self.noise_dim)
 
     def sample_like(self, key: Seed, n: int, u: Intervals) -> Intervals:
         """Draw ``n`` rows whose discrete variables take the intervals in ``u``, by the law that `logpdf` gives them."""
         if not isinstance(u, Intervals) or np.ndim(u.upper) != 2:
             raise ValueError("u must be the Intervals of one sample, as jc.pseudo_obs(x, discrete=[...]) gives them.")
         atoms = atoms_of(self.read(u, gaps=True).columns)
-        drawn = draw(self, _drawn_cells, as_key(key), check_count(n, "n", 0, 2**31 - 1), self.dim, atoms)
+        drawn = self._draw(_drawn_cells, as_key(key), check_count(n, "n", 0, 2**31 - 1), self.dim, atoms)
         return _as_intervals(drawn)
 
     def rosenblatt(self, u: ArrayLike | Intervals, key: Seed | None = None) -> Float[Array, "... d"] | Intervals:
@@ -207,8 +215,8 @@ class Copula(RankModel):
         `Intervals` give intervals, or with a ``key`` a uniform draw inside each.
         """
         if not isinstance(u, Intervals):
-            return evaluate(self, type(self).to_independent, self._read_points(u))
-        limits = _as_intervals(evaluate(self, _independent_cells, self._read_intervals(u)))
+            return self._evaluate(type(self).to_independent, self._read_points(u))
+        limits = _as_intervals(self._evaluate(_independent_cells, self._read_intervals(u)))
         if key is None:
             return limits
         upper, lower = limits
@@ -216,7 +224,7 @@ class Copula(RankModel):
 
     def inverse_rosenblatt(self, w: ArrayLike) -> Float[Array, "... d"]:
         """Invert `rosenblatt`, which turns independent uniforms into draws."""
-        return evaluate(self, type(self).from_independent, self._read_points(w))
+        return self._evaluate(type(self).from_independent, self._read_points(w))
 
 
 def _logpdf(copula: Copula, u: Probability) -> Float[Array, " n"]:

@@ -64,6 +64,14 @@ class BestOf(CopulaEstimator[PairCopula]):
             raise ValueError(f"BestOf fits 2 columns, not shape {(n, dim)}. Use jc.VineEstimator(pairs=BestOf(...)).")
         return replace(self, estimators=tuple(ready(estimator, n, dim, names) for estimator in self.estimators))
 
+    def _with_room(self, dim: int) -> Self | None:
+        roomy = tuple(estimator._with_room(dim) for estimator in self.estimators)
+        return None if None in roomy else replace(self, estimators=roomy)
+
+    def _without_room(self, model: UnionPair, dim: int) -> UnionPair:
+        options = zip(self.estimators, model.options, strict=True)
+        return replace(model, options=tuple(estimator._without_room(option, dim) for estimator, option in options))
+
     def fit_one(self, sample: Sample, /) -> Fit:
         fits = [estimator.fit_one(sample).plain() for estimator in self.estimators]
         for estimator, fit in zip(self.estimators, fits, strict=True):

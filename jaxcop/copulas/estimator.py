@@ -1,5 +1,6 @@
 """What the estimators of copulas share."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Hashable
 from contextlib import suppress
@@ -14,6 +15,7 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import Copula, RankModel
+from jaxcop.copulas.room import Room
 from jaxcop.core.door import Order
 from jaxcop.core.estimator import (
     Estimator,
@@ -36,14 +38,15 @@ from jaxcop.dependence.sample import Sample, guarded
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import Running, run
 from jaxcop.runtime.compiling import compiled
-from jaxcop.runtime.devices import platform_in_use
-from jaxcop.runtime.route import is_wide
-from jaxcop.runtime.tracing import cast, default_float, is_concrete, padded_length, take
-from jaxcop.runtime.xla import fingerprint, on_host
+from jaxcop.runtime.room import is_room_free
+from jaxcop.runtime.tracing import cast, default_float, is_concrete, padded_length, reshape_leading, take
+from jaxcop.runtime.xla import fingerprint
 
 R = TypeVar("R", bound=RankModel, covariant=True)
 
-_SHARED_CHUNK = 32
+_SHARED_CHUNK = 8
+_FEW_SAMPLES = 32
+"""A larger batch is compiled for its own shape."""
 
 
 class CopulaEstimator(Estimator[Sample, R]):
@@ -82,7 +85,7 @@ class CopulaEstimator(Estimator[Sample, R]):
         check_shape(ends[0].shape, "u" if traits.takes_ranks else "x")
         prepared = ready(self, counts.shape[-1], ends[0].shape[-1], labels.names)
         sample = checked_sample(self, ends, counts, labels, weights is not None)
-        fit = fitted(self, sample, Partial(guarded_fit, prepared), partial(self._fit_single, prepared))
+        fit = self._fit_checked(prepared, sample)
         if is_concrete((sample, fit)):
             first = (0,) * len(sample.batch_shape)
             if first and np.all(fit.status_code == Status.DEGENERATE):  # to name the cause
@@ -102,6 +105,16 @@ class CopulaEstimator(Estimator[Sample, R]):
                 with suppress(_UnusedCovariates):
                     return part._tying(whole, data, x)
         raise _UnusedCovariates(f"{whole!r} makes no use of x. Fit its pairs with jc.CovariateEstimator.")
+
+    def _fit_checked(self, prepared: Estimator, data: Sample) -> Fit[R]:
+        batch = data.batch_shape
+        room = Room.of(prepared, data) if math.prod(batch) <= _FEW_SAMPLES else None
+        if room is None:
+            return fitted(self, data, Partial(guarded_fit, prepared), partial(self._fit_single, prepared))
+        if not batch:
+            return room.restored(self._fit_single(room.roomy, data.with_room()))
+        fits = fit_each(prepared, reshape_leading(data, len(batch), (math.prod(batch),)), progress=None)
+        return reshape_leading(fits, 1, batch)
 
     def _fit_single(self, prepared: Estimator, data: Sample) -> Fit[R]:
         if not _shares_program(prepared, data):
@@ -208,18 +221,17 @@ def guarded_fit(estimator: Estimator[Sample, R], data: Sample) -> Fit[R]:
 
 def fit_each(estimator: Estimator[Sample, R], samples: Sample, **options: Unpack[Running]) -> Fit[R]:
     """Map `guarded_fit` over samples; where that is possible, by the very program that fits a single one."""
+    if room := Room.of(estimator, samples):
+        return room.restored(fit_each(room.roomy, samples.with_room(), **options))
     if _shares_program(estimator, samples):
-        samples = samples.padded(padded_length(samples.rows, batch=False))
+        samples = samples if samples.has_room else samples.padded(padded_length(samples.rows, batch=False))
         options["chunk_size"] = options.get("chunk_size") or _SHARED_CHUNK
     return run(Partial(guarded_fit, estimator), samples, **options)
 
 
 def _shares_program(estimator: Estimator, data: Sample) -> bool:
-    """A pair is too quick to bear the cost of a batch. A wide batch pays for its spare places, and one on several hosts
-    would wait for the others.
-    """
-    is_local_loop = on_host() and not is_wide() and platform_in_use() == "cpu" and jax.process_count() == 1
-    return data.dim > 2 and estimator.traits.honours_weights and is_local_loop
+    """A pair is too quick to bear the cost of a batch."""
+    return data.dim > 2 and estimator.traits.honours_weights and is_room_free()
 
 
 class NoFixedForm(ValueError):

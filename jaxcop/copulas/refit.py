@@ -81,6 +81,13 @@ class SequentialEstimator(BuiltInEstimator[Copula]):
         check_template(self.vine, dim)
         return replace(self, vine=anonymous(self.vine))
 
+    def _with_room(self, dim: int) -> Self | None:
+        roomy = self.vine._with_room()
+        return None if roomy is None else replace(self, vine=roomy)
+
+    def _without_room(self, model: Copula, dim: int) -> Copula:
+        return self.vine._refitted_as(model)
+
     def fit_one(self, data: Sample, /) -> Fit[Copula]:
         return refit(self.vine, data)
 

@@ -19,7 +19,7 @@ from jaxcop.core.module import Module, replace
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import uniforms
 from jaxcop.runtime.batching import run_over
-from jaxcop.runtime.blocks import map_blocks, map_rows
+from jaxcop.runtime.blocks import map_blocks
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import warn
@@ -28,6 +28,8 @@ from jaxcop.runtime.xla import on_host
 
 Hook = Callable[..., Array | Probability]
 """A method that takes a `Probability` of shape (d, n), and gives arrays with the rows along their last axis."""
+Layout = Callable[[Callable[..., Array], Model, Array], Array]
+"""One of the ways to map over rows that `runtime.blocks` has."""
 
 
 @final
@@ -62,8 +64,8 @@ def _as_rows(result: Array | Probability, inside: bool = False) -> Array:
     return (jnp.minimum(values, 1 - jnp.finfo(values.dtype).epsneg) if inside else values).T
 
 
-def evaluate(model: Model, hook: Hook, u: Float[Array, "... d"], *extra: ArrayLike, costly: bool = False) -> Array:
-    """Call a hook of the model at points whose leading axes match a batch's. A ``costly`` one gets no padding."""
+def evaluate(model: Model, hook: Hook, u: Float[Array, "... d"], *extra: ArrayLike, by: Layout = map_blocks) -> Array:
+    """Call a hook of the model at points whose leading axes match a batch's."""
     model = anonymous(model)
     batch = model.batch_shape
     leading = u.shape[: len(batch)]
@@ -75,12 +77,14 @@ def evaluate(model: Model, hook: Hook, u: Float[Array, "... d"], *extra: ArrayLi
     points = u.shape[len(batch) : -1]
     rows = library(u).broadcast_to(u, batch + u.shape[len(batch) :]).reshape(*batch, math.prod(points), u.shape[-1])
     method = _AtPoints(hook, extra)
-    over_rows = Partial(map_rows if costly else map_blocks, method)
+    over_rows = Partial(by, method)
     result = run_over(batch, over_rows, model, rows) if batch else over_rows(model, rows)
     return to_device(reshape_leading(result, len(batch) + 1, batch + points))
 
 
-def draw(model: Model, hook: Hook, key: Array, n: int, columns: int, *extra: ArrayLike) -> Array:
+def draw(
+    model: Model, hook: Hook, key: Array, n: int, columns: int, *extra: ArrayLike, by: Layout = map_blocks
+) -> Array:
     """Draw ``n`` rows from a hook that transforms so many ``columns`` of uniforms. Each member has its own stream."""
     model = anonymous(model)
     batch = model.batch_shape
@@ -88,7 +92,7 @@ def draw(model: Model, hook: Hook, key: Array, n: int, columns: int, *extra: Arr
         raise ValueError(f"key must be one key, not an array of shape {key.shape}. Map over keys with jc.batched.")
     check_memory(16 * math.prod(batch) * n * columns, f"{n:,} draws", "Draw in several calls.")
     if not batch:
-        return to_device(map_blocks(_AtNoise(hook, columns, key, extra), model, host(np.arange(n, dtype=np.int32))))
+        return to_device(by(_AtNoise(hook, columns, key, extra), model, host(np.arange(n, dtype=np.int32))))
     keys = key if key.shape else jax.random.split(key, batch)
     template = _AtNoise(hook, columns, keys.ravel()[0], extra)
     return to_device(run_over(batch, Partial(_draw_member, template, n), model, keys))

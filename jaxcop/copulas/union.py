@@ -19,7 +19,7 @@ from jaxcop.core.slots import Slots
 from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.mapping import nan_unless
-from jaxcop.runtime.tracing import Tree, is_concrete
+from jaxcop.runtime.tracing import Tree, is_concrete, library, pad_rows
 
 
 @final
@@ -90,10 +90,21 @@ class UnionPair(PairCopula):
         return self._chosen(lambda pair: pair.row_logliks(data))
 
     def slots(self, dtype: DTypeLike) -> Slots:
-        parts = [option.slots(dtype) for option in self.options]
-        width = max(len(part.values) for part in parts)
-        padded = [jax.tree.map(lambda column: jnp.pad(column, (0, width - len(column))), part) for part in parts]
-        return jax.tree.map(lambda *columns: jnp.stack(columns)[self.index], *padded)
+        return self._of_chosen([option.slots(dtype) for option in self.options])
+
+    def _slots_on_host(self) -> Slots:
+        return self._of_chosen([option._slots_on_host() for option in self.options])
+
+    def _of_chosen(self, slots: list[Slots]) -> Slots:
+        width = max(own.values.shape[-1] for own in slots)
+        return jax.tree.map(lambda *parts: self._picked([pad_rows(part, width, -1) for part in parts]), *slots)
+
+    def _picked(self, parts: Sequence[Array]) -> Array:
+        """Take each member's entry from the part that belongs to its option."""
+        xp = library(self.index, parts)
+        index = xp.asarray(self.index)
+        places = index.reshape(1, *index.shape, *[1] * (np.ndim(parts[0]) - index.ndim))
+        return xp.take_along_axis(xp.stack(parts), places, axis=0)[0]
 
     def with_values(self, values: Array) -> Self:
         def changed(i: int, option: PairCopula) -> PairCopula:

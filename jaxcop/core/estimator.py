@@ -94,6 +94,14 @@ class Estimator(Description, Generic[Data, M]):
             model = part.with_penalty(model)
         return model
 
+    def _with_room(self, dim: int) -> Self | None:
+        """Return the estimator for `Sample.with_room`, with its options as data, or None if it has no such form."""
+        return None
+
+    def _without_room(self, model: Any, dim: int) -> M:
+        """Turn a model that such an estimator fitted, or a batch of them, into what this one gives."""
+        return model
+
     @property
     def kept_form(self) -> Model | None:
         """Return the model whose form every fit shares, if there is one."""

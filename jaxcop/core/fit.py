@@ -25,9 +25,14 @@ CRITERIA = get_args(Criterion)
 M = TypeVar("M", bound=Model, covariant=True)
 
 
-def penalty(criterion: Criterion, k: Array, n: Array) -> Array:
-    """Return what an information criterion adds to minus twice the log-likelihood, for k parameters and n rows."""
-    xp = library(k, n)
+def penalty(criterion: Criterion | Array, k: Array, n: Array) -> Array:
+    """Return what an information criterion adds to minus twice the log-likelihood, for k parameters and n rows.
+
+    The criterion is a name, or its place in `CRITERIA`.
+    """
+    xp = library(criterion, k, n)
+    if not isinstance(criterion, str):
+        return xp.stack([penalty(name, k, n) for name in CRITERIA])[criterion]
     if criterion == "aicc":
         return xp.where(n > k + 1, 2 * k * n / xp.maximum(n - k - 1, 1e-6), xp.inf)
     return k * {"aic": 2, "bic": xp.log(n), "caic": xp.log(n) + 1, "loglik": 0}[criterion]

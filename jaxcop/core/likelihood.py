@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar, 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
@@ -93,6 +94,18 @@ class Likelihood(Model, Generic[Data]):
         start, lower, upper = (search_scale(part, slots.reciprocal) for part in slots[:3])
         optimum = maximize(partial(by_forward_mode, loglik), start, lower, upper, size=nobs, max_steps=max_steps)
         return Fit(model_at(optimum.x), optimum.value, nobs, status=status_of(optimum))
+
+    def _with_room(self) -> Self | None:
+        """Return one concrete model for `Sample.with_room`, or None if it has no such form."""
+        return None
+
+    def _refitted_as(self, roomy: Self) -> Self:
+        """Take the parameters of the model that `_with_room` made, or of each of a batch of them."""
+        raise NotImplementedError
+
+    def _slots_in(self, roomy: Self) -> Int[np.ndarray, " slots"]:
+        """Tell where its slots lie among those of the model that `_with_room` made."""
+        raise NotImplementedError
 
     def _derivatives_at(self, data: Data) -> "Derivatives":
         """Return the derivatives that inference needs. A model may know a quicker way than differentiating twice."""

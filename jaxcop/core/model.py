@@ -18,6 +18,8 @@ from jaxcop.core.inputs import Names, as_parameter
 from jaxcop.core.module import Batchable, replace, show
 from jaxcop.core.slots import Parameter, Slots
 from jaxcop.core.summary import Summary
+from jaxcop.runtime.batching import run_over
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.tracing import cast, default_float, is_concrete, is_float, poisoned
 
 AnyModel = TypeVar("AnyModel", bound="Model")
@@ -67,6 +69,13 @@ class Model(Batchable):
     def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
         """Count the parameters of one model, as an information criterion should."""
         return jnp.sum(self.slots(dtype).used)
+
+    def _slots_on_host(self) -> Slots:
+        """List the slots of a concrete model, or of each member of a batch, in NumPy arrays."""
+        model = anonymous(self)
+        with jax.ensure_compile_time_eval():
+            slots = run_over(self.batch_shape, slots_of, model) if self.batch_shape else slots_of(model)
+        return jax.tree.map(np.asarray, slots)
 
     def _on_bound(self, slots: Slots) -> Bool[Array, " slots"]:
         """Tell which of its slots sit on a constraint, where standard errors do not apply."""
@@ -157,6 +166,11 @@ class Parametric(Model):
     def __repr__(self) -> str:
         fields = [f"{field.name}={show(getattr(self, field.name))}" for field in dataclasses.fields(self)[1:]]
         return f"{type(self).__name__}({', '.join(fields)})"
+
+
+@compiled()
+def slots_of(model: Model) -> Slots:
+    return model.slots(dtype_of(model))
 
 
 def is_valid(model: Model) -> Bool[Array, ""]:

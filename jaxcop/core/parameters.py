@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jaxcop.core.inputs import as_floats
-from jaxcop.core.model import AnyModel, Model, anonymous, dtype_of, is_valid
+from jaxcop.core.model import AnyModel, Model, anonymous, is_valid, slots_of
 from jaxcop.core.slots import Slots
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_choice
@@ -93,18 +93,12 @@ def check_model(model: object) -> None:
         raise ValueError(f"Give one model, such as fit.model or fit[0].model, not a {type(model).__name__} or a batch.")
 
 
-@compiled()
-def slots_of(model: Model) -> Slots:
-    return model.slots(dtype_of(model))
-
-
 def listed_slots(model: Model) -> tuple[Slots, Array]:
     """Return the slots, and the positions of those in use; for a traced model, followed by all the others."""
     if not is_concrete(model):
         slots = slots_of(anonymous(model))
         return slots, used_first(slots.used)
-    with jax.ensure_compile_time_eval():
-        slots = jax.tree.map(np.asarray, slots_of(anonymous(model)))
+    slots = model._slots_on_host()
     return slots, host(np.flatnonzero(slots.used))
 
 

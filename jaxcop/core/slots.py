@@ -10,6 +10,8 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
+from jaxcop.runtime.tracing import library
+
 
 @final
 @dataclass(frozen=True)
@@ -92,7 +94,7 @@ class Slots(NamedTuple):
         return self.lower < self.upper
 
     def used_if(self, flag: Bool[Array, "..."]) -> "Slots":
-        return self._replace(upper=jnp.where(flag, self.upper, self.lower))
+        return self._replace(upper=library(self, flag).where(flag, self.upper, self.lower))
 
 
 def search_scale(values: Array, reciprocal: Array) -> Array:

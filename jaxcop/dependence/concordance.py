@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxcop.core.door import arranged
 from jaxcop.core.inputs import Labels, as_weights
 from jaxcop.dependence.ranks import as_observations, midranks
-from jaxcop.dependence.sample import Sample
+from jaxcop.dependence.sample import WHOLE, Extent, Sample
 from jaxcop.numerics.ordering import pair_counts
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run, run_over
@@ -34,8 +34,8 @@ def spearman_rho(x: ArrayLike, weights: ArrayLike | None = None) -> Array:
     return pairwise(correlation, x, weights, ranked=True)
 
 
-def tau_b(x: Array, y: Array, weights: Array) -> Array:
-    net, untied_x, untied_y = pair_counts(*lax.stop_gradient((x, y)), weights)
+def tau_b(x: Array, y: Array, weights: Array, used: Array | None = None) -> Array:
+    net, untied_x, untied_y = pair_counts(*lax.stop_gradient((x, y)), weights, used)
     missing = jnp.any(jnp.isnan(x + y) & (weights > 0))
     return jnp.where(missing, jnp.nan, jnp.clip(net / (jnp.sqrt(untied_x) * jnp.sqrt(untied_y)), -1, 1))
 
@@ -62,7 +62,7 @@ def sample_tau(sample: Sample) -> Array:
     if sample.tau is not None:
         return sample.tau
     first, second = sort_keys(sample.u if sample.columns.lower is None else sample.spans.middle)
-    return tau_b(first, second, sample.weights)
+    return tau_b(first, second, sample.weights, sample.extent.rows)
 
 
 def pairwise(
@@ -98,8 +98,8 @@ def pair_matrix(statistic: PairStatistic, columns: Array, weights: Array, ranked
 
 
 @compiled()
-def ranked_columns(columns: Array, weights: Array) -> Array:
-    return each(lambda column: midranks(column, weights), columns)
+def ranked_columns(columns: Array, weights: Array, extent: Extent = WHOLE) -> Array:
+    return each(lambda column: midranks(column, weights, extent.rows), columns, count=extent.variables)
 
 
 def _of_pair(statistic: PairStatistic, columns: Array, weights: Array, i: Array, j: Array) -> Array:

@@ -168,9 +168,9 @@ def tie_sizes(x: Float[Array, "*batch n d"]) -> Float[Array, "*batch n d"]:
     return jnp.moveaxis(len(ones) - untied.reshape(columns.shape), -1, -2)
 
 
-def midranks(x: Array, weights: Array) -> Array:
+def midranks(x: Array, weights: Array, used: Array | None = None) -> Array:
     """Return the average ranks of one column in which each row counts as often as its weight."""
-    below, above = weight_below_and_above(lax.stop_gradient(x), weights)
+    below, above = weight_below_and_above(lax.stop_gradient(x), weights, used)
     return jnp.where(jnp.any(jnp.isnan(x) & (weights > 0)), jnp.nan, (below - above + jnp.sum(weights) + 1) / 2)
 
 

@@ -13,7 +13,8 @@ from jaxcop.core.module import Module, replace
 from jaxcop.numerics.elementary import eps, matmul, tiny
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.span import Span
-from jaxcop.runtime.tracing import library, pad_rows, take
+from jaxcop.runtime.room import room_for_rows, room_for_variables
+from jaxcop.runtime.tracing import host, library, pad_rows, take
 
 MIN_ROWS = 10
 FEWEST_SHARED = 30
@@ -59,6 +60,16 @@ class Columns(NamedTuple):
         return self._replace(upper=upper, lower=lower)
 
 
+class Extent(NamedTuple):
+    """An `Extent` counts the real rows and variables of a sample that has room to spare."""
+
+    rows: Int[Array, ""] | None = None
+    variables: Int[Array, ""] | None = None
+
+
+WHOLE = Extent()
+
+
 class NeedsPoints(ValueError):
     """An estimator that takes continuous data was given intervals."""
 
@@ -81,6 +92,8 @@ class Sample(Module):
         Kendall's tau of a pair, where the caller already has it.
     values
         For a model with margins of its own, the (d, n) observations, whose ranks are the ``columns``.
+    extent
+        Its real size, if it has room to spare. Only built-in estimators are given such a sample.
     """
 
     columns: Columns
@@ -89,6 +102,7 @@ class Sample(Module):
     variables: Columns | None = None
     tau: Float[Array, ""] | None = None
     values: Float[Array, "d n"] | None = None
+    extent: Extent = WHOLE
 
     @staticmethod
     def of(u: Probability, weights: Float[Array, " n"] | None = None) -> "Sample":
@@ -139,6 +153,10 @@ class Sample(Module):
         return self.columns.lower is None and self.columns.present is None
 
     @property
+    def has_room(self) -> bool:
+        return self.extent.rows is not None
+
+    @property
     def dtype(self) -> np.dtype:
         return self.row_weights.dtype
 
@@ -164,12 +182,25 @@ class Sample(Module):
         return replace(self, row_weights=weights, tau=None)
 
     def of_rows(self, rows: Int[Array, " m"]) -> "Sample":
-        return take(replace(self, tau=None), np.s_[..., rows])
+        return replace(take(self.by_row, np.s_[..., rows]), extent=self.extent)
+
+    @property
+    def by_row(self) -> "Sample":
+        """Keep the parts that have an entry for each row."""
+        return replace(self, tau=None, extent=WHOLE)
 
     def padded(self, length: int) -> "Sample":
         """Add rows of weight 0."""
-        longer = jax.tree.map(lambda part: pad_rows(part, length, -1, 0.5), self.weighted(None))  # type: ignore[arg-type]
+        longer = jax.tree.map(lambda part: pad_rows(part, length, -1, 0.5), self.by_row.weighted(None))  # type: ignore[arg-type]
         return longer.weighted(pad_rows(self.row_weights, length, -1))
+
+    def with_room(self) -> "Sample":
+        """Add rows and variables, up to a size that many samples share."""
+        variables = room_for_variables(self.dim)
+        longer = self.padded(room_for_rows(self.rows))
+        counts = (host(np.full(self.batch_shape, count, np.int32)) for count in (self.rows, self.dim))
+        wider = jax.tree.map(lambda part: pad_rows(part, variables, -2, 0.5), longer.columns)
+        return replace(longer, columns=wider, extent=Extent(*counts))
 
 
 def guarded(sample: Sample, keeps_missing: bool = False) -> tuple[Sample, Array]:
@@ -183,6 +214,8 @@ def guarded(sample: Sample, keeps_missing: bool = False) -> tuple[Sample, Array]
     harmless = stand_in(sample.dim, sample.rows, sample.dtype)
     counted = (weights > 0)[None] & (present if keeps_missing and present is not None else True)
     middles = upper.value if lower is None else (upper.value + lower.value) / 2
+    if sample.extent.variables is not None:
+        middles = jnp.where(np.arange(sample.dim)[:, None] < sample.extent.variables, middles, harmless)
     is_plain = lower is None and not keeps_missing
     filler = 0.5 if is_plain else harmless
     sound = _is_sound(jnp.where(counted, middles, filler), weights)
@@ -210,7 +243,8 @@ def _is_sound(u: Float[Array, "d n"], weights: Float[Array, " n"]) -> Bool[Array
 def stand_in(dim: int, n: int, dtype: DTypeLike) -> Float[Array, "d n"]:
     """Return rows that are spread evenly, with no dependence."""
     steps = (np.arange(1, dim + 1) ** 1.1 * np.e % 1).astype(dtype)
-    return 0.01 + 0.98 * (jnp.arange(n, dtype=dtype)[None] * steps[:, None] % 1)
+    turns = jnp.arange(n, dtype=dtype)[None] * steps[:, None]
+    return 0.01 + 0.98 * (turns - jnp.floor(turns))
 
 
 def collinear_gap(dtype: DTypeLike) -> float:

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from jaxcop.core.inputs import Names
 from jaxcop.core.likelihood import Likelihood
 from jaxcop.core.module import Batchable
-from jaxcop.core.parameters import Choice, chosen_parameters, slots_of, with_values
+from jaxcop.core.parameters import Choice, chosen_parameters, listed_slots, with_values
 from jaxcop.core.significance import TestResult, chi_square_tail
 from jaxcop.core.tidy import tidy_frame
 from jaxcop.inference.intervals import check_confidence
@@ -148,7 +148,7 @@ class Covariance(Batchable):
         if self.batch_shape:
             raise ValueError("delta takes one fit's covariance. Index the batch, or map over it with jc.batched.")
         size = self._size
-        values = slots_of(self.model).values
+        values = jnp.asarray(listed_slots(self.model)[0].values)
         slots = self.slots[:size]
         codes = self.codes[:size]
 

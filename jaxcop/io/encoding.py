@@ -114,7 +114,7 @@ def encoded(node: object, static: bool = False, arrays: list[np.ndarray] | None 
     fields = {
         field.name: encoded(getattr(node, field.name), field.metadata.get("static", False), arrays)
         for field in dataclasses.fields(node)  # type: ignore[arg-type]
-        if field.name != "names" or node.names  # type: ignore[attr-defined]
+        if field.metadata.get("is_saved", True) and (field.name != "names" or node.names)  # type: ignore[attr-defined]
     }
     return {"type": name, "fields": fields}
 

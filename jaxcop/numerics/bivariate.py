@@ -22,7 +22,7 @@ _NODES = 32
 
 
 def normal_copula_cdf(u: Probability, v: Probability, rho: Array) -> Array:
-    return u.value * v.value + _beyond_independence(*jnp.broadcast_arrays(u.normal_score, v.normal_score), rho)
+    return u.value * v.value + _beyond_independence(*jnp.broadcast_arrays(*u.normal_scores_with(v)), rho)
 
 
 @jax.custom_jvp
@@ -62,7 +62,7 @@ def student_copula_cdf(u: Probability, v: Probability, rho: Array, df: Array) ->
     negative = rho < 0
     v = v.reflected_if(negative)
     size = jnp.where(negative, -rho, rho)
-    x, y = (student.reduce_score(student.score(p, df), df) for p in (u, v))
+    x, y = (student.reduce_score(score, df) for score in student.scores(u, v, df))
     # On the diagonal, the kinks of the integral and of the minimum must cancel in a derivative.
     tied = jnp.abs(x - y) < eps(x.dtype) ** 0.45
     apart = stored(jnp.where(tied, 0, (x - y) ** 2 / 4))

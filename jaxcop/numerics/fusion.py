@@ -1,6 +1,6 @@
 """Steering how XLA groups elementwise work into loops on the CPU."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,14 @@ def joined(parts: Sequence[Array], axis: int) -> Array:
         return jnp.concatenate(parts, axis)
     # Fused with a neighbour, a joint would be a test on every entry, in a loop that is not vectorised.
     return fenced(jnp.concatenate([fenced(part) for part in parts], axis))
+
+
+def of_both(function: Callable[[Array], Array], first: Array, second: Array) -> tuple[Array, Array]:
+    """Apply a long elementwise function to two arrays, by one copy of its code on the looped route."""
+    if is_wide():
+        return function(first), function(second)
+    both = function(joined([first.ravel(), second.ravel()], 0))
+    return both[: first.size].reshape(first.shape), both[first.size :].reshape(second.shape)
 
 
 def ready_to_sum(terms: Sequence[Array]) -> Sequence[Array]:

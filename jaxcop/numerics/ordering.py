@@ -11,19 +11,25 @@ from jaxtyping import Float, Int
 
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.newton import sums
+from jaxcop.runtime.room import by_blocks, summed_by_blocks
 from jaxcop.runtime.route import is_wide
 
-Tables = Callable[[Array, Array], list[Array]]
-"""From columns and weights to n by n tables, whose entry (i, j) is plus or minus weight j, or 0."""
+Tables = Callable[[Array, Array, Array], list[Array]]
+"""From two sets of rows and the second's weights to tables whose entry (i, j) is plus or minus weight j, or 0."""
 
 _ALL_PAIRS_LIMIT = 2560
 """Up to this length, comparing everything with everything beats XLA's sort."""
 
 
-def weight_below_and_above(x: Float[Array, " n"], weights: Float[Array, " n"]) -> Float[Array, "2 n"]:
-    """For each entry, the total weight of the smaller entries and of the larger ones."""
+def weight_below_and_above(
+    x: Float[Array, " n"], weights: Float[Array, " n"], used: Array | None = None
+) -> Float[Array, "2 n"]:
+    """For each entry, the total weight of the smaller entries and of the larger ones.
+
+    Entries after the first ``used`` have no weight, and may be left out.
+    """
     if len(x) <= _ALL_PAIRS_LIMIT:
-        return _summed_over_pairs(_below_and_above, x[None], weights)
+        return _summed_over_pairs(_below_and_above, x[None], weights, used)
     ascending, moved, origin = lax.sort((x, weights, jnp.arange(len(x), dtype=jnp.int32)), num_keys=1)
     starts = run_starts(ascending)
     running = jnp.cumsum(moved)
@@ -32,10 +38,12 @@ def weight_below_and_above(x: Float[Array, " n"], weights: Float[Array, " n"]) -
     return jnp.zeros((2, len(x)), weights.dtype).at[:, origin].set(jnp.stack([below, above]), unique_indices=True)
 
 
-def pair_counts(x: Float[Array, " n"], y: Float[Array, " n"], weights: Float[Array, " n"]) -> Float[Array, " 3"]:
+def pair_counts(
+    x: Float[Array, " n"], y: Float[Array, " n"], weights: Float[Array, " n"], used: Array | None = None
+) -> Float[Array, " 3"]:
     """Concordant less discordant pairs, then the pairs that differ in x, then those that differ in y."""
     if len(x) <= _ALL_PAIRS_LIMIT:
-        return jnp.sum(_summed_over_pairs(_net_and_untied, jnp.stack([x, y]), weights) * weights[None], axis=1)
+        return jnp.sum(_summed_over_pairs(_net_and_untied, jnp.stack([x, y]), weights, used) * weights[None], axis=1)
     # Knight's method: with the rows ordered by x and then y, the discordant pairs are the inversions in y.
     y, x, weights = lax.sort((y, x, weights), num_keys=1)
     new_y = run_starts(y)
@@ -49,37 +57,45 @@ def pair_counts(x: Float[Array, " n"], y: Float[Array, " n"], weights: Float[Arr
     return jnp.stack([net, pairs - tied_x, pairs - tied_y])
 
 
-def _below_and_above(columns: Float[Array, "1 n"], weights: Array) -> list[Array]:
-    (x,) = columns
-    return [jnp.where(side, weights[None], 0) for side in (x[None] < x[:, None], x[None] > x[:, None])]
+def _below_and_above(own: Float[Array, "1 m"], others: Float[Array, "1 n"], weights: Array) -> list[Array]:
+    x, other = own[0][:, None], others[0][None]
+    return [jnp.where(side, weights[None], 0) for side in (other < x, other > x)]
 
 
-def _net_and_untied(columns: Float[Array, "2 n"], weights: Array) -> list[Array]:
-    x, y = columns
-    in_x = jnp.where(x[None] < x[:, None], weights[None], 0)
-    y_below = y[None] < y[:, None]
-    net = jnp.where(y_below, in_x, jnp.where(y[None] > y[:, None], -in_x, 0))
+def _net_and_untied(own: Float[Array, "2 m"], others: Float[Array, "2 n"], weights: Array) -> list[Array]:
+    x, y = (column[:, None] for column in own)
+    other_x, other_y = (column[None] for column in others)
+    in_x = jnp.where(other_x < x, weights[None], 0)
+    y_below = other_y < y
+    net = jnp.where(y_below, in_x, jnp.where(other_y > y, -in_x, 0))
     if is_wide():  # a GPU would store an n by n table of each comparison that is used twice
-        return [net, *(jnp.where(v[None] != v[:, None], weights[None] / 2, 0) for v in (x, y))]
+        return [net, *(jnp.where(differs, weights[None] / 2, 0) for differs in (other_x != x, other_y != y))]
     return [net, in_x, jnp.where(y_below, weights[None], 0)]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _summed_over_pairs(tables: Tables, columns: Float[Array, "k n"], weights: Float[Array, " n"]) -> Array:
+def _summed_over_pairs(
+    tables: Tables, columns: Float[Array, "k n"], weights: Float[Array, " n"], used: Array | None
+) -> Array:
     """Add up each row of each table. A CPU counts in fixed point, since only integer sums vectorise in every XLA."""
     if is_wide():
-        return sums(tables(columns, weights))
+        return sums(tables(columns, columns, weights))
     whole = np.int64 if weights.dtype == np.float64 else np.int32
     # The unit is a power of two, so whole weights stay exact, and others keep all the digits that their sum has.
     total = jnp.sum(jnp.abs(weights))
     unit = jnp.ldexp(jnp.ones_like(total), jnp.frexp(total)[1] - (np.iinfo(whole).bits - 2))
-    counts = sums(tables(columns, stored(jnp.rint(weights / unit).astype(whole))))
+    weighted = columns, stored(jnp.rint(weights / unit).astype(whole))
+
+    def against_all(own: Array) -> Array:
+        return summed_by_blocks(lambda others: sums(tables(own, *others)), weighted, used)
+
+    counts = by_blocks(against_all, columns, used)
     return jnp.where(jnp.isfinite(total), counts.astype(weights.dtype) * unit, jnp.nan)
 
 
 @_summed_over_pairs.defjvp
 def _linear_in_weights(tables: Tables, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    changes = [table.sum(axis=1) for table in tables(primals[0], tangents[1])]
+    changes = [table.sum(axis=1) for table in tables(primals[0], primals[0], tangents[1])]
     return _summed_over_pairs(tables, *primals), jnp.stack(changes)
 
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxcop.numerics import normal
 from jaxcop.numerics.elementary import at_least, expm1, log, log_near_one, reciprocal, tiny
+from jaxcop.numerics.fusion import of_both
 from jaxcop.runtime.tracing import Index, Tree, is_concrete
 
 Flag = bool | np.ndarray | Array
@@ -80,6 +81,10 @@ class Probability:
     def normal_score(self) -> Array:
         return normal.signed_quantile(self.signed)
 
+    def normal_scores_with(self, other: "Probability") -> tuple[Array, Array]:
+        """Return its normal scores and those of another, which compiles faster than asking each."""
+        return of_both(normal.signed_quantile, self.signed, other.signed)
+
     def __getitem__(self, index: Index) -> "Probability":
         return Probability(self.signed[index])
 
@@ -119,6 +124,9 @@ class _Tabulated(Probability):
     @property
     def normal_score(self) -> Array:
         return self.score
+
+    def normal_scores_with(self, other: Probability) -> tuple[Array, Array]:
+        return self.score, other.normal_score
 
 
 def select(flag: Flag, if_true: Tree, if_false: Tree) -> Tree:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop.numerics.elementary import exprel, log, log1p, log1p_ratio, reciprocal, tiny
-from jaxcop.numerics.fusion import stored
+from jaxcop.numerics.fusion import of_both, stored
 from jaxcop.numerics.normal import LOG_SQRT_2PI
 from jaxcop.numerics.polynomial import Polynomial
 from jaxcop.numerics.probability import Probability
@@ -48,6 +48,14 @@ def log_peak_ratio(df: Array) -> Array:
 def score(p: Probability, df: Array) -> Array:
     """The t score of a probability. Its square over ``df`` is ``log1p(t^2 / df)``."""
     return _rescale(_ratio_table(p.signed.dtype == np.float64, True), p.normal_score, df)
+
+
+def scores(u: Probability, v: Probability, df: Array) -> tuple[Array, Array]:
+    """The t scores of two probabilities. They share their code, unless ``df`` differs between their entries."""
+    if df.ndim:
+        return score(u, df), score(v, df)
+    table = _ratio_table(u.signed.dtype == np.float64, True)
+    return of_both(lambda z: _rescale(table, z, df), *u.normal_scores_with(v))
 
 
 @jax.jit

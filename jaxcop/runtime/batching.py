@@ -116,7 +116,7 @@ def run(
         result_bytes = size * sum(out.size * out.dtype.itemsize for out in programs.outputs)
         check_memory(result_bytes, f"{size:,} results", "Return less per item, or split the batch.", chosen)
         store = None if checkpoint is None else Checkpoint(checkpoint, _program_text(task), shared, items)
-        with _progress_bar(size, progress, label) as bar:
+        with progress_bar(size, progress, label) as bar:
             bar.set_postfix_str("compiling", refresh=bool(progress))
             program = programs.serving(size)
             _check_workspace(program, result_bytes, memory)
@@ -216,7 +216,7 @@ def _signature(arrays: Sequence[Array | np.ndarray], skip: int) -> tuple:
     return tuple(jax.ShapeDtypeStruct(a.shape[skip:], jax.dtypes.canonicalize_dtype(a.dtype)) for a in arrays)
 
 
-def _progress_bar(size: int, progress: bool | None, label: str | None) -> "tqdm":
+def progress_bar(size: int, progress: bool | None, label: str | None) -> "tqdm":
     from tqdm import tqdm
 
     shown = (is_interactive() if progress is None else progress) and jax.process_index() == 0

@@ -16,6 +16,8 @@ from jaxcop.runtime.xla import on_host
 BLOCK = 1024
 _SMALL_BLOCK = 64
 _FEW_BLOCKS = 8
+_COMMON_BLOCK = 256
+_COMMON_CHUNK = 16
 
 
 @compiled()
@@ -35,13 +37,25 @@ def map_blocks(function: Callable[..., Tree], model: PyTree, rows: Array) -> Tre
     if not on_host() and n <= 2 * block:
         return _call(function, model, rows)
     size = _SMALL_BLOCK if n <= _SMALL_BLOCK else BLOCK if n <= _FEW_BLOCKS * BLOCK else block
-    count = max(1, -(-n // size))
-    blocks = pad_rows(rows, count * size, 0, 0.5 if is_float(rows) else 0).reshape(count, size, *rows.shape[1:])
-    if on_host() and count <= _FEW_BLOCKS:
-        results = stack([_call(function, model, part) for part in blocks])
-    else:
-        results = run(Partial(_call, function, model), blocks, chunk_size=_FEW_BLOCKS if is_wide() else None)
-    return jax.tree.map(lambda whole: whole[:n], reshape_leading(results, 2, (count * size,)))
+    blocks = _in_blocks(rows, size)
+    if on_host() and len(blocks) <= _FEW_BLOCKS:
+        return _as_rows(stack([_call(function, model, part) for part in blocks]), n)
+    return _as_rows(run(Partial(_call, function, model), blocks, chunk_size=_FEW_BLOCKS if is_wide() else None), n)
+
+
+def map_common_blocks(function: Callable[..., Tree], model: PyTree, rows: Array) -> Tree:
+    """Do the same by one program for any number of rows, which is a little slower for very few or very many."""
+    blocks = _in_blocks(rows, _COMMON_BLOCK)
+    return _as_rows(run(Partial(_call, function, model), blocks, chunk_size=_COMMON_CHUNK), len(rows))
+
+
+def _in_blocks(rows: Array, size: int) -> Array:
+    count = max(1, -(-len(rows) // size))
+    return pad_rows(rows, count * size, 0, 0.5 if is_float(rows) else 0).reshape(count, size, *rows.shape[1:])
+
+
+def _as_rows(results: Tree, n: int) -> Tree:
+    return jax.tree.map(lambda part: part.reshape(len(part) * part.shape[1], *part.shape[2:])[:n], results)
 
 
 def map_rows(function: Callable[..., Tree], model: PyTree, rows: Array) -> Tree:

@@ -13,6 +13,7 @@ import numpy as np
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _LISTENERS: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
+_IS_SILENT: ContextVar[bool] = ContextVar("is_silent", default=False)
 
 
 class JaxcopWarning(UserWarning):
@@ -30,7 +31,18 @@ def collecting() -> Iterator[list[str]]:
         _LISTENERS.reset(token)
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    token = _IS_SILENT.set(True)
+    try:
+        yield
+    finally:
+        _IS_SILENT.reset(token)
+
+
 def warn(message: str) -> None:
+    if _IS_SILENT.get():
+        return
     for said in _LISTENERS.get():
         said.append(message)
     frame = sys._getframe()

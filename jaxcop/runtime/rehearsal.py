@@ -4,12 +4,16 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from enum import Enum, auto
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxcop.runtime.messages import silenced
 from jaxcop.runtime.xla import on_host
+
+Result = TypeVar("Result")
 
 
 class Rehearsal(Enum):
@@ -24,6 +28,7 @@ class Rehearsal(Enum):
 
 
 _REHEARSAL: ContextVar[Rehearsal | None] = ContextVar("rehearsal", default=None)
+_EXPECTED: ContextVar[tuple[list[Callable[[], object]], ...]] = ContextVar("expected", default=())
 
 
 @contextmanager
@@ -48,8 +53,30 @@ def rehearse(job: Callable[[], object]) -> None:
     if not on_host() or current_rehearsal():
         return
     for step in (Rehearsal.FIRST_PROGRAM, Rehearsal.FINAL_PROGRAM):
-        with rehearsing(step):
+        with rehearsing(step), silenced():  # a warning would be about no real result
             job()
+
+
+@contextmanager
+def expecting(*jobs: Callable[[], object]) -> Iterator[None]:
+    """Open a context that rehearses these jobs the first time that it would wait for the compiler."""
+    token = _EXPECTED.set((list(jobs), *_EXPECTED.get()))
+    try:
+        yield
+    finally:
+        _EXPECTED.reset(token)
+
+
+def side_by_side(job: Callable[[], Result]) -> Result:
+    """Run a job of several programs. If one has to be compiled, the others are compiled with it."""
+    with expecting(job):
+        return job()
+
+
+def rehearse_expected() -> None:
+    for jobs in () if current_rehearsal() else _EXPECTED.get():
+        while jobs:
+            rehearse(jobs.pop(0))
 
 
 def zeros_like(shapes: PyTree, leading: tuple[int, ...] = ()) -> PyTree:

@@ -21,7 +21,7 @@ from jaxcop.runtime.devices import Device
 from jaxcop.runtime.identity import Foreign, executable_name, module_states, program_name
 from jaxcop.runtime.mappings import make_room
 from jaxcop.runtime.notice import compiling
-from jaxcop.runtime.rehearsal import rehearsing
+from jaxcop.runtime.rehearsal import rehearse_expected, rehearsing
 
 Value = TypeVar("Value")
 
@@ -119,6 +119,7 @@ def executable(
 def finished(program: Future[jax.stages.Compiled]) -> jax.stages.Compiled:
     if not program.done():
         with compiling():
+            rehearse_expected()
             return program.result()
     return program.result()
 

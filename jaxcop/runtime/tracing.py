@@ -96,6 +96,12 @@ def pad_rows(array: AnyArray, length: int, axis: int, value: float = 0) -> AnyAr
     return library(array).pad(array, widths, constant_values=value) if widths[axis][1] else array
 
 
+def pad_to(array: AnyArray, shape: tuple[int, ...], value: float = 0) -> AnyArray:
+    """Lengthen the first axes to this shape."""
+    widths = [(0, wanted - size) for wanted, size in zip(shape, array.shape, strict=False)]
+    return library(array).pad(array, widths + [(0, 0)] * (array.ndim - len(shape)), constant_values=value)
+
+
 def padded_length(n: int, batch: bool) -> int:
     """Return one of a few lengths, so that a similar sample compiles nothing.
 

@@ -16,8 +16,9 @@ from jaxcop.dependence.intervals import atoms_of, snapped
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.span import Span
+from jaxcop.runtime.room import scan_first
 from jaxcop.runtime.tracing import host, take
-from jaxcop.vines.passes import Wiring, pair_at, turns, wiring_of
+from jaxcop.vines.passes import Wiring, in_order, pair_at, turns, wiring_of
 from jaxcop.vines.step import floored
 from jaxcop.vines.structure import Structure
 
@@ -33,7 +34,7 @@ def drawn_spans(
     dim = structure.dim
     wiring, owner, top = wiring_of(structure)
     middle = 2 * structure.trees * turns(structure)[owner]
-    schedule = jnp.argsort(jnp.concatenate([middle - 1 - wiring.level, middle + wiring.level]))
+    schedule, count = in_order(structure, jnp.concatenate([middle - 1 - wiring.level, middle + wiring.level]))
     edges = schedule % len(owner)
 
     def descend(table: Table, edge: Wiring) -> Table:
@@ -62,7 +63,7 @@ def drawn_spans(
     first = structure.order[0]
     table = jnp.full((dim + 2 * len(owner), 2, w.signed.shape[1]), 0.5, w.signed.dtype).at[top, 0].set(w.signed)
     table = table.at[first].set(floored(snapped(w[first], atoms[first]).ends).signed)
-    table, _ = lax.scan(step, table, (schedule < len(owner), take(wiring, edges)))
+    table, _ = scan_first(count, step, table, (schedule < len(owner), take(wiring, edges)))
     return _span(table[:dim].swapaxes(0, 1))
 
 
@@ -80,5 +81,5 @@ def cells_of(sample: Sample) -> Float[np.ndarray, "d 2 k"] | None:
 
 
 def inside_cells(vine: Copula, noise: Probability, cells: Float[Array, "d 2 k"]) -> Probability:
-    share = noise[vine.dim :]
-    return vine._spans_from_independent(noise[: vine.dim], cells).at(share.value, share.complement.value)
+    share = noise[1::2]  # so that a variable's noise does not depend on the number of others
+    return vine._spans_from_independent(noise[::2], cells).at(share.value, share.complement.value)

@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Literal, NamedTuple, Self, final, get_args
+from typing import Any, Literal, NamedTuple, Self, final, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jaxcop.copulas.estimator import CopulaEstimator, as_copula_estimator, ready
 from jaxcop.copulas.pair import PairCopula
@@ -26,11 +26,13 @@ from jaxcop.runtime.batching import run_first
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_choice, check_count, check_number
+from jaxcop.runtime.room import room_for_trees, room_for_variables, scan_first
 from jaxcop.runtime.route import is_wide
-from jaxcop.runtime.tracing import host, library, stack, take
+from jaxcop.runtime.tracing import host, library, pad_rows, stack, take
 from jaxcop.runtime.xla import on_host
 from jaxcop.vines import sparsity, trees
 from jaxcop.vines.edge_fits import fit_edge, not_for_pairs, vine_fit
+from jaxcop.vines.sparsity import Screen, Stopping
 from jaxcop.vines.step import first_columns, tree_step
 from jaxcop.vines.structure import Structure, completed
 from jaxcop.vines.vine import Vine
@@ -51,7 +53,19 @@ class _Growth(NamedTuple):
 
 Kind = Literal["rvine", "cvine", "dvine"]
 Missing = Literal["error", "pairwise"]
-Stopping = Literal["aic", "bic", "caic", "mbicv"]
+
+
+class _Rules(NamedTuple):
+    """What the options decide. As arrays, they let one program serve all their values."""
+
+    trees: Array | int
+    """How many the structure holds."""
+    depth: Array | int
+    """The most that are fitted."""
+    early: Bool[np.ndarray, " d"]
+    stopping: Stopping | Array | None
+    screen: Screen | None
+    gaussian_after: Array | int | None
 
 
 @final
@@ -97,6 +111,7 @@ class VineEstimator(CopulaEstimator[Vine]):
     threshold: float = eqx.field(static=True)
     independence_level: float | None = eqx.field(static=True)
     missing: Missing = eqx.field(static=True)
+    _rules: _Rules | None
 
     def __init__(
         self,
@@ -134,6 +149,7 @@ class VineEstimator(CopulaEstimator[Vine]):
         )
         check_choice(missing, "missing", get_args(Missing))
         self.missing = missing
+        self._rules = None
         if self.traits.keeps_missing and not self.pairs.traits.takes_gaps:
             raise ValueError(f'{self.pairs!r} needs complete rows. Drop the others, and leave missing="pairwise" out.')
 
@@ -175,45 +191,95 @@ class VineEstimator(CopulaEstimator[Vine]):
 
     def fit_one(self, sample: Sample, /) -> Fit[Vine]:
         levels = jnp.arange(self._trees(sample.dim), dtype=jnp.int32)
-        state, steps = lax.scan(partial(self._grow, sample), _start(self, sample), levels)
-        feeds, fits = steps
-        return vine_fit(completed(feeds), fits, state.depth, jnp.sum(sample.row_weights))
+        count = self._rules.trees if self._rules else None
+        state, (feeds, fits) = scan_first(count, partial(self._grow, sample), _start(self, sample), levels)  # type: ignore[arg-type]
+        return vine_fit(completed(feeds, sample.has_room), fits, state.depth, jnp.sum(sample.row_weights))
 
     def _fit_single(self, prepared: Estimator, data: Sample) -> Fit[Vine]:
-        if not isinstance(prepared, VineEstimator) or not on_host() or is_wide() or data.dim < _SPREAD_FROM:
+        is_small = data.dim <= room_for_variables(_SPREAD_FROM) if data.has_room else data.dim < _SPREAD_FROM
+        if not isinstance(prepared, VineEstimator) or not on_host() or is_wide() or is_small:
             return super()._fit_single(prepared, data)
         sample, degenerate = _guarded(data, self.traits.keeps_missing)
         state = jax.tree.map(np.asarray, _start(prepared, sample))
         steps = []
-        for t in range(self._trees(sample.dim)):
+        for t in range(int(prepared._rules_for(data.dim).trees)):
             state, step = prepared._grow(sample, state, host(np.int32(t)))
             steps.append(step)
-        return _finish(degenerate, *stack(steps), state.depth, sample.row_weights)
+        feeds, fits = jax.tree.map(lambda part: pad_rows(part, prepared._trees(data.dim), 0), stack(steps))
+        return _finish(degenerate, feeds, fits, state.depth, sample.row_weights, data.has_room)
 
     def _trees(self, dim: int) -> int:
         most = dim - 1 if self._given is None else self._given.trees
         return max(1, min(most, self.truncation)) if isinstance(self.truncation, int) else most
 
+    @property
+    def _screen(self) -> Screen:
+        is_on = self.threshold > 0 or self.independence_level is not None or self.traits.keeps_missing
+        return Screen.of(is_on, self.threshold, self.independence_level)
+
+    def _rules_for(self, dim: int) -> _Rules:
+        return self._rules or _Rules(
+            trees=self._trees(dim),
+            depth=0 if self.truncation == 0 else self._trees(dim),
+            early=np.isin(np.arange(dim), self.conditioning),
+            stopping=self.truncation if isinstance(self.truncation, str) else None,
+            screen=self._screen if self._screen.is_on else None,
+            gaussian_after=self.gaussian_after,
+        )
+
+    def _with_room(self, dim: int) -> Self | None:
+        if (pairs := self.pairs._with_room(2)) is None:
+            return None
+        variables = room_for_variables(dim)
+        own = self._rules_for(dim)
+        stopping = (*get_args(Stopping), None).index(own.stopping)
+        rules = own._replace(early=pad_rows(own.early, variables, 0), stopping=stopping, screen=self._screen)  # type: ignore[arg-type]
+        return replace(
+            self,
+            pairs=pairs,
+            _given=None if self._given is None else self._given._with_room(),
+            truncation=room_for_trees(self._trees(dim), variables),
+            gaussian_after=None,
+            conditioning=(),
+            threshold=0.0,
+            independence_level=None,
+            _rules=jax.tree.map(np.asarray, rules),
+        )
+
+    def _without_room(self, model: Vine, dim: int) -> Vine:
+        trees = self._trees(dim)
+        structure = model.structure._without_room(trees, dim)
+        if self._given is not None:  # whose padding is then the same as in a fit without room
+            given = take((self._given.feeds, self._given.conditioned), slice(trees))
+            feeds, conditioned = (library(part).broadcast_to(part, structure.feeds.shape) for part in given)
+            structure = replace(structure, feeds=feeds, conditioned=conditioned)
+        union: Any = take(model.pairs, (slice(None),) * len(model.batch_shape) + np.s_[:trees, :dim])
+        fitted, *others = union.options if self._screen.is_on else union.options[:-1]
+        fitted = self.pairs._without_room(fitted, 2)
+        return replace(
+            model, structure=structure, pairs=replace(union, options=(fitted, *others)) if others else fitted
+        )
+
     def _grow(self, sample: Sample, state: _Growth, t: Array) -> tuple[_Growth, tuple[Array, Fit]]:
         """Choose and fit tree t. The same code runs under a scan, and on the host with every device at work."""
         columns, nodes, depth = state
-        dim = sample.dim
+        rules = self._rules_for(sample.dim)
         xp = library(state, t)
+        edges = xp.asarray(sample.extent.variables if sample.has_room else sample.dim) - 1 - t
         if self._given is None:
             count, listed = trees.candidates(nodes)
-            tau_of = Partial(
-                _tau_by_shared_rows if self.traits.keeps_missing else _tau, Sample(columns, sample.row_weights)
-            )
+            tree = Sample(columns, sample.row_weights, extent=sample.extent)
+            tau_of = Partial(_tau_by_shared_rows if self.traits.keeps_missing else _tau, tree)
             taus = run_first(xp.asarray(count) * (t < depth), tau_of, listed, width=_TAUS_AT_ONCE)
             feeds, tau, nodes = trees.choose(nodes, taus, self._kind)
+            feeds = xp.where(np.arange(sample.dim)[:, None] < edges, feeds, 0) if sample.has_room else feeds
         else:
             feeds = take(self._given.feeds, t)
             tau = None
-        count = (dim - 1 - t) * (t < depth)
-        visit = Partial(_fit_edge, replace(self, _given=None), t)
-        fits, following = tree_step(visit, sample, columns, feeds, tau, count, passes_on=t + 1 < self._trees(dim))
-        if isinstance(self.truncation, str):
-            depth = xp.where((t < depth) & (sparsity.tree_score(fits, self.truncation, t) >= 0), t, depth)
+        visit = Partial(_fit_edge, self.pairs, self.traits.keeps_missing, rules.screen, rules.gaussian_after, t)
+        fits, following = tree_step(visit, sample, columns, feeds, tau, edges * (t < depth), t + 1 < rules.trees)
+        if rules.stopping is not None:
+            depth = xp.where((t < depth) & (sparsity.tree_score(fits, rules.stopping, t) >= 0), t, depth)
         return _Growth(following, nodes, depth), (feeds, fits)
 
 
@@ -235,21 +301,26 @@ def _with_enough_rows(edge: Sample) -> Sample:
     return edge.with_columns(edge.columns._replace(present=present | (edge.nobs < FEWEST_SHARED)))
 
 
-def _fit_edge(estimator: VineEstimator, t: Array, edge: Sample, tau: Array | None) -> tuple[Fit, PairCopula]:
-    if not estimator.traits.keeps_missing:
+def _fit_edge(
+    pairs: Estimator,
+    keeps_missing: bool,
+    screen: Screen | None,
+    gaussian_after: Array | int | None,
+    t: Array,
+    edge: Sample,
+    tau: Array | None,
+) -> tuple[Fit, PairCopula]:
+    if not keeps_missing:
         edge = replace(_with_enough_rows(edge), tau=tau)
-    is_screened = estimator.threshold > 0 or estimator.independence_level is not None or estimator.traits.keeps_missing
-    if is_screened:
+    if screen is not None:
         edge = replace(edge, tau=sample_tau(edge))
-    options = [partial(fit_edge, estimator.pairs, edge)]
+    options = [partial(fit_edge, pairs, edge)]
     index = jnp.int32(0)
-    if estimator.gaussian_after is not None:
-        index = (t >= estimator.gaussian_after).astype(jnp.int32)
+    if gaussian_after is not None:
+        index = (t >= gaussian_after).astype(jnp.int32)
         options.append(partial(fit_edge, ParametricEstimator("gaussian"), edge))
-    if is_screened:
-        index = jnp.where(
-            sparsity.is_weak(edge, estimator.threshold, estimator.independence_level), len(options), index
-        )
+    if screen is not None:
+        index = jnp.where(screen.is_weak(edge), len(options), index)
         options.append(partial(sparsity.independence_fit, edge))
     fit = union_of_fits(index, options) if len(options) > 1 else options[0]()
     return fit, fit.padded_model._at_rows(edge)
@@ -260,11 +331,11 @@ _guarded = compiled("keeps_missing")(guarded)
 
 @compiled()
 def _start(estimator: VineEstimator, sample: Sample) -> _Growth:
-    nodes = trees.Nodes.first(np.isin(np.arange(sample.dim), estimator.conditioning))
-    depth = 0 if estimator.truncation == 0 else estimator._trees(sample.dim)
-    return _Growth(first_columns(sample), nodes, jnp.int32(depth))
+    rules = estimator._rules_for(sample.dim)
+    size = sample.dim if sample.extent.variables is None else sample.extent.variables
+    return _Growth(first_columns(sample), trees.Nodes.first(host(rules.early), size), jnp.int32(rules.depth))
 
 
-@compiled()
-def _finish(degenerate: Array, feeds: Array, fits: Fit, depth: Array, weights: Array) -> Fit:
-    return failed_if(degenerate, vine_fit(completed(feeds), fits, depth, jnp.sum(weights)))
+@compiled("has_room")
+def _finish(degenerate: Array, feeds: Array, fits: Fit, depth: Array, weights: Array, has_room: bool) -> Fit:
+    return failed_if(degenerate, vine_fit(completed(feeds, has_room), fits, depth, jnp.sum(weights)))

@@ -14,7 +14,8 @@ from jaxcop.copulas.pair import PairCopula
 from jaxcop.core.module import replace
 from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.probability import Probability, select
-from jaxcop.runtime.mapping import nan_unless
+from jaxcop.runtime.mapping import nan_unless, only_if
+from jaxcop.runtime.room import scan_first
 from jaxcop.runtime.tracing import Tree, host, library, take
 from jaxcop.vines.step import Extras, Visit, first_columns, floored, tree_step
 from jaxcop.vines.structure import Structure, edge_mask
@@ -24,8 +25,9 @@ Measured = TypeVar("Measured")
 
 def active_edges(structure: Structure, depth: Array) -> Array:
     """Mark the slots that hold an edge in use, for one vine or a batch."""
-    levels = np.where(edge_mask(structure.trees, structure.dim), np.arange(structure.trees)[:, None], structure.trees)
-    return levels[(None,) * np.ndim(depth)] < library(depth).asarray(depth)[..., None, None]
+    xp = library(structure._holds_edge, depth)
+    levels = np.broadcast_to(np.arange(structure.trees)[:, None], structure.feeds.shape[:-1])
+    return xp.where(structure._holds_edge, levels, structure.trees) < xp.asarray(depth)[..., None, None]
 
 
 def densities(edge: Sample, pair: PairCopula) -> tuple[Array, PairCopula]:
@@ -55,15 +57,19 @@ def ascend(
     visit = Partial(measure)
 
     def tree(state: tuple[Columns, Tree], inputs: tuple) -> tuple[tuple[Columns, Tree], None]:
-        columns, collected = state
-        t, feeds, pairs = inputs
-        count = (structure.dim - 1 - t) * (t < depth)
-        passes_on = t + (measure is not _no_density) < depth
-        measured, following = tree_step(visit, sample, columns, feeds, pairs, count, passes_on, recompute=True)
-        h = jax.tree.map(lambda part: part.reshape(structure.dim, 2, -1), following)
-        return (following, collect(collected, t, measured, h)), None
+        t, feeds, pairs, edges = inputs
+        count = edges * (t < depth)
 
-    trees = (jnp.arange(structure.trees), structure.feeds, pairs)
+        def climbed() -> tuple[Columns, Tree]:
+            columns, collected = state
+            passes_on = t + (measure is not _no_density) < depth
+            measured, following = tree_step(visit, sample, columns, feeds, pairs, count, passes_on, recompute=True)
+            h = jax.tree.map(lambda part: part.reshape(structure.dim, 2, -1), following)
+            return following, collect(collected, t, measured, h)
+
+        return only_if(t < depth, climbed, state) if structure._has_room else climbed(), None
+
+    trees = (jnp.arange(structure.trees), structure.feeds, pairs, structure._holds_edge.sum(axis=1))
     (_, collected), _ = lax.scan(tree, (first_columns(sample), collected), trees)
     return collected
 
@@ -76,14 +82,15 @@ def visit_edges(structure: Structure, depth: Array, sample: Sample, visit: Visit
         return following, results
 
     counts = active_edges(structure, depth).sum(axis=1)
-    return lax.scan(tree, first_columns(sample), (structure.feeds, extras, counts))[1]
+    trees = depth if sample.has_room else None
+    return scan_first(trees, tree, first_columns(sample), (structure.feeds, extras, counts))[1]
 
 
 def rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, u: Columns) -> Columns:
     dim = structure.dim
     later = _later_side(structure)
     owner = jnp.take_along_axis(structure.conditioned, later[..., None], axis=-1)[..., 0]
-    owner = jnp.where(edge_mask(structure.trees, dim), owner, dim)
+    owner = jnp.where(structure._holds_edge, owner, dim)
 
     def collect(w: Columns, t: Array, _: None, h: Columns) -> Columns:
         return jax.tree.map(lambda w, h: w.at[owner[t]].set(h[jnp.arange(dim), later[t]], mode="drop"), w, h)
@@ -123,12 +130,21 @@ def wiring_of(structure: Structure) -> tuple[Wiring, Int[Array, " edges"], Int[A
     own, given = (inputs[np.arange(len(level)), s] for s in (side, 1 - side))
     output = offset[level] + 2 * slot + side
     partner = output + 1 - 2 * side
+    is_edge = structure._holds_edge[level, slot]
     # One scatter serves twice, to save launches: it finds each variable's last row, and marks the rows that are read.
     places = jnp.concatenate([owner, dim + given])
-    marks = jnp.zeros(2 * dim + 2 * len(level), jnp.int32).at[places].max(jnp.concatenate([output, output]))
+    marks = jnp.zeros(2 * dim + 2 * len(level), jnp.int32).at[places].max(jnp.tile(is_edge * output, 2))
     top = jnp.maximum(marks[:dim], np.arange(dim, dtype=np.int32))
     wanted = marks[dim + partner] > 0
     return Wiring(host(level), host(slot), side, own, given, output, partner, wanted), owner, top
+
+
+def in_order(structure: Structure, times: Int[Array, " visits"]) -> tuple[Array, Array | None]:
+    """Sort one or more visits to each edge by their times. If some are to spare edges, count the others."""
+    if not structure._has_room:
+        return jnp.argsort(times), None
+    is_real = jnp.resize(structure._holds_edge[edge_mask(structure.trees, structure.dim)], len(times))
+    return jnp.argsort(jnp.where(is_real, times, times.max() + 1)), is_real.sum()
 
 
 def pair_at(pairs: PairCopula, edge: Wiring, variables: Float[Array, "d n"]) -> PairCopula:
@@ -164,10 +180,10 @@ def inverse_rosenblatt(structure: Structure, pairs: PairCopula, depth: Array, w:
     """Draw each variable in turn, inverting its edges from the highest tree down."""
     dim = structure.dim
     wiring, owner, top = wiring_of(structure)
-    schedule = jnp.argsort(turns(structure)[owner] * structure.trees - wiring.level)
+    schedule, count = in_order(structure, turns(structure)[owner] * structure.trees - wiring.level)
     table = jnp.full((dim + 2 * len(owner), w.signed.shape[1]), 0.5, w.signed.dtype).at[top].set(w.signed)
-    table, _ = lax.scan(
-        lambda table, edge: (_descend(pairs, depth, dim, table, edge), None), table, take(wiring, schedule)
+    table, _ = scan_first(
+        count, lambda table, edge: (_descend(pairs, depth, dim, table, edge), None), table, take(wiring, schedule)
     )
     return Probability(table[:dim])
 

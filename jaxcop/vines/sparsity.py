@@ -2,7 +2,7 @@
 
 import math
 from statistics import NormalDist
-from typing import Literal
+from typing import Literal, NamedTuple, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jaxtyping import Bool
 
 from jaxcop.copulas.parametric.independence import Independence
 from jaxcop.copulas.parametric.selected import SelectedPair
-from jaxcop.core.fit import Criterion, Fit
+from jaxcop.core.fit import Fit
 from jaxcop.core.module import replace
 from jaxcop.dependence.concordance import sample_tau
 from jaxcop.dependence.sample import MIN_ROWS, Sample
@@ -21,6 +21,7 @@ from jaxcop.vines.structure import edge_mask
 from jaxcop.vines.vine import Vine
 
 _PRIOR = 0.9
+Stopping = Literal["aic", "bic", "caic", "mbicv"]
 
 
 def mbicv(fit: Fit[Vine], prior: float = _PRIOR) -> Array:
@@ -43,9 +44,14 @@ def mbicv(fit: Fit[Vine], prior: float = _PRIOR) -> Array:
     return fit.bic - 2 * empty + xp.sum(in_use * dependent * _price(levels, prior), axis=-1).astype(fit.loglik.dtype)
 
 
-def tree_score(fits: Fit, criterion: Criterion | Literal["mbicv"], level: Array) -> Array:
-    """Return a tree's criterion less that of independence. The slots that hold no edge are zeros."""
-    xp = library(fits, level)
+def tree_score(fits: Fit, criterion: Stopping | Array, level: Array) -> Array:
+    """Return a tree's criterion less that of independence. The slots that hold no edge are zeros.
+
+    The criterion is a name, or its place in `Stopping`. The place after the last never stops a vine.
+    """
+    xp = library(fits, level, criterion)
+    if not isinstance(criterion, str):
+        return xp.asarray([*(tree_score(fits, name, level) for name in get_args(Stopping)), -1])[criterion]
     real = replace(fits, nobs=xp.maximum(fits.nobs, 1))
     if criterion != "mbicv":
         return xp.sum(real.criterion(criterion))
@@ -59,13 +65,23 @@ def _price(level: Array | np.ndarray, prior: float) -> Array:
     return 2 * (xp.log1p(-xp.exp(log_chance)) - log_chance)
 
 
-def is_weak(edge: Sample, threshold: float, level: float | None) -> Bool[Array, ""]:
-    """Tell whether an edge has too few rows, or a tau that is below the threshold or not significant."""
-    n = edge.nobs
-    critical = 0 if level is None else -NormalDist().inv_cdf(level / 2)
-    least = jnp.maximum(threshold, critical * jnp.sqrt(2 * (2 * n + 5) / (9 * n * (n - 1))))
-    # Tau is NaN where a variable is constant on the shared rows.
-    return (n < MIN_ROWS) | ~(jnp.abs(sample_tau(edge)) >= least)
+class Screen(NamedTuple):
+    """A `Screen` finds the edges that have too few rows, or a tau that is below the threshold or not significant."""
+
+    is_on: Array | bool
+    threshold: Array | float
+    critical: Array | float
+    """How many standard errors a tau must lie from 0."""
+
+    @staticmethod
+    def of(is_on: bool, threshold: float, level: float | None) -> "Screen":
+        return Screen(is_on, threshold, 0.0 if level is None else -NormalDist().inv_cdf(level / 2))
+
+    def is_weak(self, edge: Sample) -> Bool[Array, ""]:
+        n = edge.nobs
+        least = jnp.maximum(self.threshold, self.critical * jnp.sqrt(2 * (2 * n + 5) / (9 * n * (n - 1))))
+        # Tau is NaN where a variable is constant on the shared rows.
+        return self.is_on & ((n < MIN_ROWS) | ~(jnp.abs(sample_tau(edge)) >= least))
 
 
 def independence_fit(edge: Sample) -> Fit:

@@ -16,6 +16,7 @@ from jaxcop.numerics.elementary import h_floor
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run_first
 from jaxcop.runtime.mapping import only_if
+from jaxcop.runtime.room import by_blocks
 from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import Tree, library, pad_rows, take
 
@@ -64,14 +65,17 @@ def edge_step(
     visit: Visit[Extras, Tree], passes_on: Array | bool, sample: Sample, inputs: Columns, extras: Extras
 ) -> tuple[Tree, Columns]:
     """Return one edge's result, and the two columns that it passes on."""
-    own = Sample(inputs, sample.row_weights, sample.context, variables=sample.columns)
+    own = Sample(inputs, sample.row_weights, sample.context, variables=sample.columns, extent=sample.extent)
     result, pair = visit(own, extras)
 
+    def ends(rows: Sample) -> tuple[Probability, Probability | None]:
+        upper, lower, _ = pair._passed_on(rows)
+        return floored(upper), None if lower is None else floored(lower)
+
     def outputs() -> Columns:
-        upper, lower, _ = pair._passed_on(own)
         # A conditional cdf is known only where both variables are.
         present = None if inputs.present is None else inputs.present & inputs.present[::-1]
-        return Columns(floored(upper), None if lower is None else floored(lower), present)
+        return Columns(*by_blocks(ends, own.by_row, own.extent.rows, spare=0.5), present)
 
     return result, lax.cond(passes_on, outputs, lambda: inputs)
 

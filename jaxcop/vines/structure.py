@@ -1,6 +1,7 @@
 """The trees of a regular vine, as integer arrays."""
 
 import itertools
+import math
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import nullcontext
 from typing import final
@@ -14,11 +15,12 @@ from jaxtyping import Bool, Int
 
 from jaxcop.core.inputs import Seed, as_key
 from jaxcop.core.model import Model, Requirement, is_among
-from jaxcop.core.module import holds_numbers
+from jaxcop.core.module import holds_numbers, replace
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_count
-from jaxcop.runtime.tracing import host, is_concrete
+from jaxcop.runtime.room import room_for_trees, room_for_variables
+from jaxcop.runtime.tracing import host, is_concrete, pad_to, reshape_leading, take
 from jaxcop.runtime.xla import on_host
 
 Label = tuple[tuple[int, int], tuple[int, ...]]
@@ -47,6 +49,8 @@ class Structure(Model):
     feeds: Int[Array, "trees d 2"]
     conditioned: Int[Array, "trees d 2"]
     order: Int[Array, " d"]
+    _has_room: bool = eqx.field(static=True, default=False, metadata={"is_saved": False})
+    """Whether it may have spare variables and trees, whose slots hold zeros."""
 
     @staticmethod
     def cvine(order: Sequence[int]) -> "Structure":
@@ -146,6 +150,26 @@ class Structure(Model):
             labels += [(tuple(p), tuple(sorted(m - set(p)))) for p, m in zip(conditioned[t], members, strict=False)]
         return labels
 
+    @property
+    def _holds_edge(self) -> Bool[Array, "*batch trees d"]:
+        mask = np.broadcast_to(edge_mask(self.trees, self.dim), self.feeds.shape[:-1])
+        return mask & (self.feeds[..., 0] != self.feeds[..., 1]) if self._has_room else host(mask)
+
+    def _drawn_first(self, early: Bool[Array, " d"]) -> "Structure":
+        """Return one structure with an order that starts with these variables, if any does."""
+        return replace(self, order=_drawing_order(self.conditioned, self._holds_edge, early))
+
+    def _with_room(self) -> "Structure":
+        """Add variables that no edge joins, and that are drawn last."""
+        dim = room_for_variables(self.dim)
+        shape = (room_for_trees(self.trees, dim), dim)
+        is_edge = edge_mask(self.trees, self.dim)[..., None]
+        feeds, conditioned = (pad_to(is_edge * np.asarray(part), shape) for part in (self.feeds, self.conditioned))
+        return Structure(feeds, conditioned, host(np.r_[self.order, self.dim : dim].astype(np.int32)), True)
+
+    def _without_room(self, trees: int, dim: int) -> "Structure":
+        return Structure(*take((self.feeds, self.conditioned), np.s_[..., :trees, :dim, :]), self.order[..., :dim])
+
     def __len__(self) -> int:
         if not self.batch_shape:
             raise TypeError("One structure has no length; use len(structure.edges()).")
@@ -159,10 +183,11 @@ class Structure(Model):
 
     def holds_together(self, variables: Sequence[int]) -> bool:
         """Tell whether these variables can be drawn before all others, in every member of a batch."""
-        early = host(np.isin(np.arange(self.dim), variables))
-        conditioned = np.reshape(self.conditioned, (-1, *self.conditioned.shape[-3:]))
+        shared = self if self.batch_shape else self._with_room()
+        early = host(np.isin(np.arange(shared.dim), variables))
+        members = reshape_leading(shared, len(self.batch_shape), (math.prod(self.batch_shape),))
         with nullcontext() if on_host() else jax.ensure_compile_time_eval():
-            orders = np.asarray(_drawing_orders(host(conditioned), early))
+            orders = np.asarray(_drawing_orders(members, early))
         return bool(early[orders[:, : early.sum()]].all())
 
     def __repr__(self) -> str:
@@ -183,35 +208,38 @@ def edge_mask(trees: int, dim: int) -> np.ndarray:
     return np.arange(dim)[None] < dim - 1 - np.arange(trees)[:, None]
 
 
-@compiled()
-def completed(feeds: Int[Array, "trees d 2"]) -> Structure:
+@compiled("has_room")
+def completed(feeds: Int[Array, "trees d 2"], has_room: bool = False) -> Structure:
     dim = feeds.shape[1]
-    variables = jnp.repeat(jnp.arange(dim, dtype=jnp.int32), 2)
-    conditioned = lax.scan(lambda known, tree: (known[tree].ravel(), known[tree]), variables, feeds)[1]
-    return Structure(feeds, conditioned, drawing_order(conditioned, jnp.zeros(dim, bool)))
+    variables = jnp.arange(dim, dtype=jnp.int32)
+    conditioned = lax.scan(lambda known, tree: (known[tree].ravel(), known[tree]), jnp.repeat(variables, 2), feeds)[1]
+    return Structure(feeds, conditioned, variables, has_room)._drawn_first(jnp.zeros(dim, bool))
 
 
-def drawing_order(conditioned: Int[Array, "trees d 2"], early: Bool[Array, " d"]) -> Int[Array, " d"]:
-    """Return an order that starts with the ``early`` variables if any does.
-
-    A variable that is conditioned in at most one edge per tree can be drawn last, and leaves a vine when removed.
-    """
+def _drawing_order(
+    conditioned: Int[Array, "trees d 2"], is_edge: Bool[Array, "trees d"], early: Bool[Array, " d"]
+) -> Int[Array, " d"]:
+    """A variable that is conditioned in at most one edge per tree can be drawn last, and leaves a vine when removed."""
     trees, dim, _ = conditioned.shape
     level = np.broadcast_to(np.arange(trees, dtype=np.int32)[:, None, None], conditioned.shape)
     # Preferring the first argument of the highest, lowest-numbered edge gives pyvinecopulib's order.
     preference = 2 * dim * (level + 1) - np.arange(2 * dim, dtype=np.int32).reshape(1, dim, 2)
+    is_spare = np.arange(dim) > is_edge[0].sum()
+    lateness = jnp.where(is_spare, 2, ~early).astype(jnp.int32)
 
     def peel(left: Array, _: None) -> tuple[Array, Array]:
-        alive = (edge_mask(trees, dim) & left[conditioned].all(axis=-1))[..., None]
+        alive = (is_edge & left[conditioned].all(axis=-1))[..., None]
         degree = jnp.zeros((trees, dim), jnp.int32).at[level, conditioned].add(alive.astype(jnp.int32))
-        score = jnp.zeros(dim, jnp.int32).at[conditioned].max(alive * preference) + ~early * 4 * dim * dim
+        score = jnp.zeros(dim, jnp.int32).at[conditioned].max(alive * preference) + lateness * 4 * dim * dim
         last = jnp.argmax(jnp.where(left & (degree.max(axis=0) <= 1), score, -1)).astype(jnp.int32)
         return left.at[last].set(False), last
 
     return lax.scan(peel, jnp.ones(dim, bool), length=dim, reverse=True)[1]
 
 
-_drawing_orders = jax.jit(jax.vmap(drawing_order, (0, None)))
+@compiled()
+def _drawing_orders(structures: Structure, early: Bool[Array, " d"]) -> Int[Array, "members d"]:
+    return jax.vmap(lambda structure: structure._drawn_first(early).order)(structures)
 
 
 @compiled("d")

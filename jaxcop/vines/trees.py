@@ -24,10 +24,10 @@ class Nodes(NamedTuple):
     """Whether all of a node's variables are ones that will be conditioned on."""
 
     @staticmethod
-    def first(early: np.ndarray) -> "Nodes":
+    def first(early: Bool[Array, " d"], size: Array | int) -> "Nodes":
         # Variables count as edges to one common end, so that any two may be joined.
         ends = np.stack([np.arange(len(early)), np.full(len(early), -1)], axis=1).astype(np.int32)
-        return Nodes(host(ends), host(np.int32(len(early))), host(early))
+        return Nodes(host(ends), jnp.int32(size), early)
 
     def joins(self) -> tuple[Bool[Array, "d d"], Int[Array, "d d 2"]]:
         """Tell which two nodes share an end, and the columns that an edge between them takes."""
@@ -63,7 +63,7 @@ def choose(nodes: Nodes, listed_taus: Array, kind: str) -> tuple[Int[Array, "d 2
         root = jnp.arange(dim) == jnp.argmax(jnp.where(allowed.any(axis=1), merit, -1))
         weight += 8 * (root[:, None] | root[None])
     if kind == "dvine":
-        path = lax.cond(nodes.size == dim, _heaviest_path, lambda _: jnp.zeros(dim, jnp.int32), weight)
+        path = lax.cond(nodes.ends[0, 1] < 0, _heaviest_path, lambda *_: jnp.zeros(dim, jnp.int32), weight, nodes.size)
         weight = weight.at[path[1:], path[:-1]].add(8).at[path[:-1], path[1:]].add(8)
     a, b = _spanning_tree(jnp.where(allowed, weight, -1)).T
     return columns[a, b], tau[a, b], Nodes(jnp.stack([a, b], axis=1), nodes.size - 1, nodes.early[a] & nodes.early[b])
@@ -87,17 +87,27 @@ def _spanning_tree(weight: Float[Array, "d d"]) -> Int[Array, "d 2"]:
     return lax.scan(grow, start, length=dim)[1]
 
 
-def _heaviest_path(weight: Float[Array, "d d"]) -> Int[Array, " d"]:
+def _heaviest_path(weight: Float[Array, "d d"], size: Array) -> Int[Array, " d"]:
     """Find it exactly for a few variables, and otherwise as the best of greedy paths from every start, improved by
-    reversals.
+    reversals. The nodes after the first ``size`` are spare, and come last.
     """
     dim = len(weight)
-    if dim <= _EXACT_PATH_LIMIT:
-        paths = jnp.array([p for p in itertools.permutations(range(dim)) if p[0] < p[-1]], jnp.int32)
-    else:
-        paths = jax.vmap(lambda start: _greedy_path(weight, start))(jnp.arange(dim, dtype=jnp.int32))
-    path = paths[jnp.argmax(weight[paths[:, 1:], paths[:, :-1]].sum(axis=1))]
-    return path if dim <= _EXACT_PATH_LIMIT else _two_opt(weight, path)
+    nodes = np.arange(dim, dtype=np.int32)
+    is_spare = nodes >= size
+    weight = jnp.where(is_spare[:, None] != is_spare[None], -0.5, weight)
+
+    def best_of(paths: Array) -> Array:
+        ends_well = jnp.all(is_spare[paths] == is_spare[None], axis=1)
+        return paths[jnp.argmax(jnp.where(ends_well, weight[paths[:, 1:], paths[:, :-1]].sum(axis=1), -1))]
+
+    def exact() -> Array:
+        orders = itertools.permutations(nodes[:_EXACT_PATH_LIMIT])
+        return best_of(jnp.asarray(np.array([(*p, *nodes[_EXACT_PATH_LIMIT:]) for p in orders if p[0] < p[-1]])))
+
+    def improved() -> Array:
+        return _two_opt(weight, best_of(jax.vmap(lambda start: _greedy_path(weight, start))(nodes)))
+
+    return exact() if dim <= _EXACT_PATH_LIMIT else lax.cond(size <= _EXACT_PATH_LIMIT, exact, improved)
 
 
 def _greedy_path(weight: Array, start: Array) -> Array:

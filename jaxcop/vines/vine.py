@@ -1,5 +1,6 @@
 """The vine copula."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple, Self, final
@@ -16,7 +17,7 @@ from numpy.typing import ArrayLike
 from jaxcop.copulas.base import Copula, below_one, nan_where_missing, within_frechet_bounds
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.catalogue import DEFAULT_FAMILIES, FamilyName, families_named, in_standard_order
-from jaxcop.copulas.rows import beyond_floors, draw, evaluate
+from jaxcop.copulas.rows import Hook, beyond_floors, draw, evaluate
 from jaxcop.copulas.stacking import stacked
 from jaxcop.core.inputs import Seed, as_floats, as_key, position
 from jaxcop.core.intervals import Intervals
@@ -29,16 +30,18 @@ from jaxcop.dependence.concordance import kendall_tau
 from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.span import Span
+from jaxcop.runtime.blocks import map_common_blocks, map_rows
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_count, check_number
-from jaxcop.runtime.tracing import host, is_concrete, is_float, library, poisoned, reshape_leading, take
-from jaxcop.vines import passes
+from jaxcop.runtime.room import is_room_free
+from jaxcop.runtime.tracing import host, is_concrete, is_float, library, pad_to, poisoned, reshape_leading, take
+from jaxcop.vines import passes, room
 from jaxcop.vines.discrete import cells_of, drawn_spans, inside_cells
 from jaxcop.vines.expansion import expansion
 from jaxcop.vines.implied import share_of_draws, spread_noise, tau_changes
 from jaxcop.vines.random import STRONGEST, random_pairs
 from jaxcop.vines.step import meets_floor
-from jaxcop.vines.structure import Structure, drawing_order, edge_mask, edge_name
+from jaxcop.vines.structure import Structure, edge_mask, edge_name
 
 _CDF_DRAWS = 2**11
 _ROUGH_CDF_DRAWS = 2**15
@@ -177,10 +180,48 @@ class Vine(Copula):
     def _with_cells(self, sample: Sample) -> Self:
         return replace(self, cells=cells_of(sample))
 
+    def _with_room(self) -> Self | None:
+        vine = jax.tree.map(np.asarray, self._bare())
+        if (pairs := room.roomy_pairs(vine.pairs)) is None:
+            return None
+        structure = vine.structure._with_room()
+        pairs = jax.tree.map(lambda leaf: pad_to(leaf, structure.feeds.shape[:2]), pairs)
+        return replace(vine, structure=structure, pairs=pairs)
+
+    def _refitted_as(self, roomy: Self) -> Self:
+        batch = roomy.batch_shape
+        vine = jax.tree.map(lambda leaf: library(leaf).broadcast_to(leaf, batch + np.shape(leaf)), self)
+        found = take(roomy.pairs, (slice(None),) * len(batch) + np.s_[: self.structure.trees, : self.dim])
+        return replace(vine, pairs=room.refitted_pairs(vine.pairs, found))
+
+    def _slots_in(self, roomy: Self) -> Int[np.ndarray, " slots"]:
+        width, wider = (vine.pairs._slots_on_host().values.shape[-1] for vine in (self, roomy))
+        shape = (*roomy.structure.feeds.shape[:2], wider)
+        return np.arange(math.prod(shape)).reshape(shape)[: self.structure.trees, : self.dim, :width].ravel()
+
+    def _roomy_for(self, rows: int) -> Self | None:
+        return (
+            self._with_room() if is_room_free() and not self.batch_shape and room.is_ordinary(self.dim, rows) else None
+        )
+
+    def _evaluate(self, hook: Hook, u: Float[Array, "... d"], *extra: Array) -> Array:
+        if (roomy := self._roomy_for(math.prod(u.shape[:-1]))) is None:
+            return super()._evaluate(hook, u, *extra)
+        extras = map(room.for_spare_variables, extra)
+        found = evaluate(roomy, hook, room.widened(u, self.dim), *extras, by=map_common_blocks)
+        return room.narrowed(found, self.dim, u.ndim)
+
+    def _draw(self, hook: Hook, key: Array, n: int, columns: int, *extra: Array) -> Array:
+        if (roomy := self._roomy_for(n)) is None:
+            return super()._draw(hook, key, n, columns, *extra)
+        extras = map(room.for_spare_variables, extra)
+        found = draw(roomy, hook, key, n, columns // self.dim * roomy.dim, *extras, by=map_common_blocks)
+        return room.narrowed(found, self.dim, 2)
+
     def sample(self, key: Seed, n: int) -> Float[Array, "n d"]:
         if self.cells is None or self.batch_shape:
             return super().sample(key, n)
-        return draw(self, inside_cells, as_key(key), check_count(n, "n", 0, 2**31 - 1), 2 * self.dim, self.cells)
+        return self._draw(inside_cells, as_key(key), check_count(n, "n", 0, 2**31 - 1), 2 * self.dim, self.cells)
 
     def kendall_tau(self, seed: int = 0, draws: int = _TAU_DRAWS) -> Float[Array, "*batch d d"]:
         """Return the Kendall's tau that the vine implies for every two variables.
@@ -218,7 +259,7 @@ class Vine(Copula):
         """
         points = self._read_points(u)
         noise = spread_noise(check_count(draws, "draws"), self.dim, check_count(seed, "seed", 0))
-        return within_frechet_bounds(evaluate(self, _integral, points, noise, costly=True), points)
+        return within_frechet_bounds(evaluate(self, _integral, points, noise, by=map_rows), points)
 
     def _rough_cdf(self, u: ArrayLike) -> Float[Array, "..."]:
         """Return the share of 2**15 draws below each point.
@@ -233,7 +274,7 @@ class Vine(Copula):
         """Return the log of the density. Conditional cdfs are floored at 2e-102, with a warning."""
         if isinstance(u, Intervals):
             return super().logpdf(u)
-        return beyond_floors(self, _logpdf_and_floors, self._read_points(u), evaluate)
+        return beyond_floors(self, _logpdf_and_floors, self._read_points(u), Vine._evaluate)
 
     def sample_conditional(self, key: Seed, n: int, given: Mapping[int | str, ArrayLike]) -> Array:
         """Make ``n`` exact draws with some variables, by position or name, held at values in (0, 1), or at n values
@@ -251,11 +292,13 @@ class Vine(Copula):
                 f"This vine's structure does not allow exact draws given {list(given)}. "
                 f"Fit one that does with jc.VineEstimator(conditioning={tuple(given)})."
             )
-        noise = draw(self, _unchanged, as_key(key), check_count(n, "n"), self.dim)
+        noise = self._draw(_unchanged, as_key(key), check_count(n, "n"), self.dim)
         xp = library(noise, held)
         noise = xp.asarray(noise)
         u = xp.stack([xp.broadcast_to(held.get(j, noise[..., j]), noise.shape[:-1]) for j in range(self.dim)], axis=-1)
-        return evaluate(self, Vine._from_noise_given, u.astype(noise.dtype), np.isin(np.arange(self.dim), list(held)))
+        return self._evaluate(
+            Vine._from_noise_given, u.astype(noise.dtype), host(np.isin(np.arange(self.dim), list(held)))
+        )
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.structure.order):  # as in a gradient, which has no integers
@@ -333,8 +376,8 @@ class Vine(Copula):
         return jnp.where(jnp.isnan(floats[0]), jnp.nan, 0) if floats else 0
 
     def _from_noise_given(self, w: Probability, held: Bool[Array, " d"]) -> Probability:
-        order = drawing_order(self.structure.conditioned, held)
-        vine = replace(self, structure=replace(self.structure, order=order))
+        vine = replace(self, structure=self.structure._drawn_first(held))
+        order = vine.structure.order
         draws = vine.from_independent(select(held[:, None], vine.to_independent(w), w))
         return poisoned(select(held[:, None], w, draws), jnp.any(held[order][1:] > held[order][:-1]))
 
@@ -364,6 +407,11 @@ class Vine(Copula):
             return pair.slots(dtype).used_if(active)
 
         return jax.tree.map(jnp.ravel, jax.vmap(of_edge)(*self._flat_pairs()))
+
+    def _slots_on_host(self) -> Slots:
+        active = passes.active_edges(self.structure, self.truncation)
+        slots = self.pairs._slots_on_host().used_if(active[..., None])
+        return jax.tree.map(lambda part: part.reshape(*self.batch_shape, math.prod(part.shape[-3:])), slots)
 
     def with_values(self, values: Array) -> Self:
         pairs, active = self._flat_pairs()

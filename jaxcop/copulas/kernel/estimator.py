@@ -76,6 +76,9 @@ class KernelEstimator(PairEstimator[KernelCopula]):
         check_memory(130 * n * self.grid_size, f"A kernel fit to {n:,} rows", "Lower grid_size, or fit a subsample.")
         return super().prepared(n, dim, names)
 
+    def _with_room(self, dim: int) -> Self:
+        return self
+
     def fit_one(self, sample: Sample, /) -> Fit:
         if sample.columns.lower is None:
             return self._of_points(sample)

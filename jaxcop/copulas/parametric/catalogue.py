@@ -44,3 +44,9 @@ def families_named(names: FamilyName | Iterable[FamilyName]) -> tuple[type[Famil
 def in_standard_order(families: Iterable[type[Family]]) -> tuple[type[Family], ...]:
     """Sort them and drop repeats, so that equal sets share compiled code."""
     return tuple(sorted(dict.fromkeys(families), key=lambda family: (*_ALL, family).index(family)))
+
+
+def with_the_usual(families: tuple[type[Family], ...]) -> tuple[type[Family], ...]:
+    """Add the default families, so that every choice among them shares a program. Users' own ones share none."""
+    is_built_in = set(families) <= set(_ALL)
+    return in_standard_order((*families_named(DEFAULT_FAMILIES), *families)) if is_built_in else families

@@ -2,17 +2,24 @@
 
 from collections.abc import Iterable
 from functools import partial, reduce
-from typing import Literal, final
+from typing import Literal, NamedTuple, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Int
 
 from jaxcop.copulas.estimator import PairEstimator
 from jaxcop.copulas.pair import PairCopula
-from jaxcop.copulas.parametric.catalogue import DEFAULT_FAMILIES, FamilyName, families_named, in_standard_order
+from jaxcop.copulas.parametric.catalogue import (
+    DEFAULT_FAMILIES,
+    FamilyName,
+    families_named,
+    in_standard_order,
+    with_the_usual,
+)
 from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.likelihood import fit_candidate, tabulated_columns
 from jaxcop.copulas.parametric.selected import SelectedPair, width_of
@@ -24,8 +31,18 @@ from jaxcop.dependence.concordance import sample_tau
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.probability import select
 from jaxcop.runtime.messages import check_choice
+from jaxcop.runtime.room import scan_first
 from jaxcop.runtime.route import is_wide
-from jaxcop.runtime.tracing import take
+from jaxcop.runtime.tracing import host, pad_rows, take
+
+
+class _Contest(NamedTuple):
+    """What the options decide. As arrays, they let one program serve every choice among some families."""
+
+    candidates: Int[np.ndarray, "candidates 4"]
+    """Each one's family, whether it turns with the sign of tau, whether it is a survival copula, and its size."""
+    count: Array | None
+    criterion: Criterion | Array
 
 
 @final
@@ -55,6 +72,7 @@ class ParametricEstimator(PairEstimator[PairCopula]):
     criterion: Criterion = eqx.field(static=True)
     method: Literal["mle", "itau"] = eqx.field(static=True)
     rotations: bool = eqx.field(static=True)
+    _contest: _Contest | None
 
     def __init__(
         self,
@@ -70,6 +88,7 @@ class ParametricEstimator(PairEstimator[PairCopula]):
         self.criterion = criterion
         self.method = method
         self.rotations = bool(rotations)
+        self._contest = None
         unidentified = [f.name for f in self.families if f.parameters and not f._identified_by_tau()]
         if method == "itau" and unidentified:
             raise ValueError(f'Tau does not identify {", ".join(unidentified)}. Leave them out, or use method="mle".')
@@ -84,7 +103,11 @@ class ParametricEstimator(PairEstimator[PairCopula]):
         columns = tabulated_columns(sample)
         tau = sample_tau(sample)
         n = sample.nobs
+        rows, used, criterion = self._contest or _Contest(self._candidates(self.families), None, self.criterion)
         empty = jnp.zeros(width_of(self.families), sample.dtype)
+
+        def score(fit: Fit) -> Array:
+            return penalty(criterion, fit.n_parameters, fit.nobs) - 2 * fit.loglik
 
         def attempt(families: tuple[type[Family], ...], best: Fit, row: Array) -> Fit:
             """Fit one row of the candidates, whose family is among these."""
@@ -92,31 +115,43 @@ class ParametricEstimator(PairEstimator[PairCopula]):
             rotation = turns * (tau < 0) * 90 + survival * 180
             place = index if len(families) > 1 else jnp.int32(0)
             candidate = SelectedPair(families, place, rotation, empty[: width_of(families)])
-            to_beat = (penalty(self.criterion, count.astype(sample.dtype), n) - best.criterion(self.criterion)) / 2
-            fit = fit_candidate(candidate, columns, sample.weights, tau, self.method == "itau", to_beat)
+            to_beat = (penalty(criterion, count.astype(sample.dtype), n) - score(best)) / 2
+            fit = fit_candidate(
+                candidate, columns, sample.weights, tau, self.method == "itau", to_beat, sample.extent.rows
+            )
             values = empty.at[: width_of(families)].set(fit.padded_model.values)
             return replace(fit, padded_model=SelectedPair(self.families, index, rotation, values))
 
         def better(best: Fit, fit: Fit) -> Fit:
-            return select(fit.criterion(self.criterion) < best.criterion(self.criterion), fit, best)
+            return select(score(fit) < score(best), fit, best)
 
         def in_turn(best: Fit, row: Array) -> tuple[Fit, None]:
             return better(best, attempt(self.families, best, row)), None
 
         nothing = SelectedPair(self.families, jnp.int32(0), jnp.int32(0), empty + jnp.nan)
         best = Fit(nothing, 0 * n - jnp.inf, n, 0, Status.DEGENERATE)
-        rows = self._candidates()
         if not is_wide():
-            return lax.scan(in_turn, best, jnp.asarray(rows))[0]
+            return scan_first(used, in_turn, best, jnp.asarray(rows))[0]
         # Each family has its own Newton loop, with no switch in it, for all of its rotations.
         for index, family in enumerate(self.families):
             fits = jax.vmap(partial(attempt, (family,), best))(rows[rows[:, 0] == index])
             best = reduce(better, [take(fits, i) for i in range(len(fits))], best)
         return best
 
-    def _candidates(self) -> np.ndarray:
+    def _with_room(self, dim: int) -> Self:
+        families = with_the_usual(self.families)
+        rows = self._candidates(families)
+        numbers = (host(np.int32(number)) for number in (len(rows), CRITERIA.index(self.criterion)))
+        contest = _Contest(pad_rows(rows, 2 * len(families), 0), *numbers)
+        return replace(self, families=families, criterion="aic", rotations=True, _contest=contest)
+
+    def _without_room(self, model: SelectedPair, dim: int) -> SelectedPair:
+        return model._among(self.families)
+
+    def _candidates(self, families: tuple[type[Family], ...]) -> np.ndarray:
+        """List its candidates, with each family's place among these."""
         rows = []
-        for index, family in enumerate(self.families):
+        for family in self.families:
             turns = self.rotations and family._rotatable()
-            rows += [(index, turns, survival, len(family.parameters)) for survival in range(1 + turns)]
+            rows += [(families.index(family), turns, survival, len(family.parameters)) for survival in range(1 + turns)]
         return np.array(rows, np.int32)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
+from types import ModuleType
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -204,13 +205,15 @@ class Family(Rotated, Parametric):
         return function(self)
 
 
-def boxes(families: Sequence[type[Family]], width: int, dtype: DTypeLike) -> tuple[Array, Array, Array]:
+def boxes(
+    families: Sequence[type[Family]], width: int, dtype: DTypeLike, xp: ModuleType = jnp
+) -> tuple[Array, Array, Array]:
     """Return the lower bounds, upper bounds and reciprocal flags of each family, padded with zeros."""
     table = np.zeros((3, len(families), width), dtype)
     for i, family in enumerate(families):
         for j, parameter in enumerate(family.parameters):
             table[:, i, j] = (*parameter.box, parameter.reciprocal)
-    return jnp.asarray(table[0]), jnp.asarray(table[1]), jnp.asarray(table[2] > 0)
+    return xp.asarray(table[0]), xp.asarray(table[1]), xp.asarray(table[2] > 0)
 
 
 def _derivative(function: Callable[[Probability], Array], at: Probability) -> Array:

@@ -26,8 +26,7 @@ class Gaussian(Family):
     parameters = (CORRELATION,)
 
     def base_logpdf(self, u: Probability, v: Probability) -> Array:
-        x = u.normal_score
-        y = v.normal_score
+        x, y = u.normal_scores_with(v)
         rest = (1 - self.rho) * (1 + self.rho)
         return 0.5 * (y * y - (y - self.rho * x) ** 2 * reciprocal(rest) - log1p(self.rho) - log1p(-self.rho))
 
@@ -35,10 +34,12 @@ class Gaussian(Family):
         return normal_copula_cdf(u, v, self.rho)
 
     def base_hfunc(self, given: Probability, other: Probability) -> Probability:
-        return Probability.from_normal_score((other.normal_score - self.rho * given.normal_score) / self._spread)
+        x, y = given.normal_scores_with(other)
+        return Probability.from_normal_score((y - self.rho * x) / self._spread)
 
     def base_hinv(self, given: Probability, q: Probability) -> Probability:
-        return Probability.from_normal_score(self.rho * given.normal_score + self._spread * q.normal_score)
+        x, noise = given.normal_scores_with(q)
+        return Probability.from_normal_score(self.rho * x + self._spread * noise)
 
     def base_tau(self) -> Array:
         return 2 / math.pi * jnp.arcsin(self.rho)

@@ -21,6 +21,7 @@ from jaxcop.dependence.concordance import sample_tau
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.newton import Quadratic, by_forward_mode, maximize, second_order, unpack, weighted_sums
 from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.room import summed_by_blocks
 
 Column = Any
 """One variable of a pair: a `Probability`, or a `Span` where the data have left limits."""
@@ -67,8 +68,9 @@ def fit_candidate(
     tau: Array,
     invert_tau: bool = False,
     give_up_below: Array | float = -np.inf,
+    used: Array | None = None,
 ) -> Fit:
-    """Fit the parameters of a pair whose family and rotation are given."""
+    """Fit the parameters of a pair whose family and rotation are given. Only the first ``used`` rows have weight."""
     families = candidate.families
     index = candidate.index
     width = width_of(candidate.families)
@@ -83,8 +85,12 @@ def fit_candidate(
 
     def quadratic(family: type[Family], x: Array) -> Quadratic:
         size = len(family.parameters)
-        terms = search_terms(family, u, v, [x[i] for i in range(size)])
-        return unpack(weighted_sums(terms, weights), size, width)
+
+        def totals(rows: tuple[Column, Column, Array]) -> Array:
+            u, v, weights = rows
+            return weighted_sums(search_terms(family, u, v, [x[i] for i in range(size)]), weights)
+
+        return unpack(summed_by_blocks(totals, (u, v, weights), used), size, width)
 
     optimum = maximize(
         lambda x: lax.switch(index, [partial(quadratic, family) for family in families], x),
@@ -107,5 +113,7 @@ def tabulated_columns(sample: Sample) -> tuple[Column, Column]:
 
 def refit_family(pair: Family | SelectedPair, sample: Sample) -> Fit:
     candidate = pair if isinstance(pair, SelectedPair) else SelectedPair.of(pair, (type(pair),), sample.dtype)
-    fit = fit_candidate(candidate, tabulated_columns(sample), sample.weights, sample_tau(sample))
+    fit = fit_candidate(
+        candidate, tabulated_columns(sample), sample.weights, sample_tau(sample), used=sample.extent.rows
+    )
     return replace(fit, padded_model=pair.with_values(fit.padded_model.values))

@@ -19,7 +19,7 @@ from jaxcop.copulas.parametric.rotation import ROTATIONS, Rotated, mirrored
 from jaxcop.core.model import Requirement, dtype_of, is_among, required_where
 from jaxcop.core.module import holds_numbers, replace, show
 from jaxcop.core.slots import Slots
-from jaxcop.runtime.tracing import Tree, host, is_concrete, library, pad_rows, poisoned
+from jaxcop.runtime.tracing import Tree, host, is_concrete, library, pad_rows, poisoned, take
 
 
 def width_of(families: Sequence[type[Family]]) -> int:
@@ -77,6 +77,14 @@ class SelectedPair(Rotated):
             self, rotation=mirrored(self.rotation), values=transposed(jax.tree.map(jnp.asarray, self)), names=None
         )
 
+    def _among(self, families: tuple[type[Family], ...]) -> Self:
+        """Return the same pairs with another list of families, which holds all that are chosen."""
+        xp = library(self)
+        places = np.array([families.index(own) if own in families else 0 for own in self.families], np.int32)
+        width = width_of(families)
+        values = pad_rows(xp.asarray(self.values)[..., :width], width, -1)
+        return replace(self, families=families, index=xp.asarray(places)[xp.asarray(self.index)], values=values)
+
     def _on_family(self, function: Callable[[Family], Tree]) -> Tree:
         def branch(i: int, values: Array) -> Tree:
             # Under vmap every branch runs, and another family's values would hold a root search for its whole cap.
@@ -98,6 +106,11 @@ class SelectedPair(Rotated):
     def slots(self, dtype: DTypeLike) -> Slots:
         lower, upper, reciprocal = boxes(self.families, len(self.values), dtype)
         return Slots(jnp.asarray(self.values, dtype), lower[self.index], upper[self.index], reciprocal[self.index])
+
+    def _slots_on_host(self) -> Slots:
+        dtype = dtype_of(self)
+        limits = boxes(self.families, self.values.shape[-1], dtype, np)
+        return Slots(host(np.asarray(self.values, dtype)), *take(limits, np.asarray(self.index)))
 
     def with_values(self, values: Array) -> Self:
         return replace(self, values=values)

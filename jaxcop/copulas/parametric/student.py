@@ -35,8 +35,7 @@ class StudentT(Family):
         rho = self.rho
         df = self.df
         rest = (1 - self.rho) * (1 + self.rho)
-        a = student.score(u, df)
-        b = student.score(v, df)
+        a, b = student.scores(u, v, df)
         log_a = a * a * reciprocal(df)
         log_b = b * b * reciprocal(df)
         shift = lax.stop_gradient(jnp.maximum(log_a, log_b))
@@ -50,12 +49,13 @@ class StudentT(Family):
         return student_copula_cdf(u, v, self.rho, self.df)
 
     def base_hfunc(self, given: Probability, other: Probability) -> Probability:
-        x, shift = self._direction(given)
-        y = student.reduce_score(student.score(other, self.df), self.df, shift)
+        a, b = student.scores(given, other, self.df)
+        x, shift = self._direction(a)
+        y = student.reduce_score(b, self.df, shift)
         return student.reduced_cdf((y - self.rho * x) * reciprocal(self._spread), self.df + 1)
 
     def base_hinv(self, given: Probability, q: Probability) -> Probability:
-        x, shift = self._direction(given)
+        x, shift = self._direction(student.score(given, self.df))
         noise = student.reduce_score(student.score(q, self.df + 1), self.df + 1)
         reach = 1 / tiny(x.dtype)
         return student.reduced_cdf(
@@ -86,8 +86,7 @@ class StudentT(Family):
     def _spread(self) -> Array:
         return jnp.sqrt((1 - self.rho) * (1 + self.rho))
 
-    def _direction(self, given: Probability) -> tuple[Array, Array]:
-        """Return r / sqrt(1 + r**2) for r = t / sqrt(df), and the log of that denominator."""
-        w = student.score(given, self.df)
+    def _direction(self, w: Array) -> tuple[Array, Array]:
+        """From a t score, return r / sqrt(1 + r**2) for r = t / sqrt(df), and the log of that denominator."""
         shift = 0.5 * w * w * reciprocal(self.df)
         return stored(w * jnp.sqrt(stored(exprel(-2 * shift)) * reciprocal(self.df))), shift
