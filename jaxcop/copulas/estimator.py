@@ -44,7 +44,7 @@ from jaxcop.runtime.xla import fingerprint
 
 R = TypeVar("R", bound=RankModel, covariant=True)
 
-_SHARED_CHUNK = 8
+_SHARED_CHUNK = 32
 _FEW_SAMPLES = 32
 """A larger batch is compiled for its own shape."""
 
@@ -221,7 +221,7 @@ def guarded_fit(estimator: Estimator[Sample, R], data: Sample) -> Fit[R]:
 
 def fit_each(estimator: Estimator[Sample, R], samples: Sample, **options: Unpack[Running]) -> Fit[R]:
     """Map `guarded_fit` over samples; where that is possible, by the very program that fits a single one."""
-    if room := Room.of(estimator, samples):
+    if room := Room.of(estimator, samples, options):
         return room.restored(fit_each(room.roomy, samples.with_room(), **options))
     if _shares_program(estimator, samples):
         samples = samples if samples.has_room else samples.padded(padded_length(samples.rows, batch=False))

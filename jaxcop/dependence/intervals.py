@@ -1,6 +1,7 @@
 """Ranking discrete data, and the intervals that their values take."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
@@ -9,8 +10,8 @@ from jaxcop.dependence.sample import Columns
 from jaxcop.numerics.ordering import weight_below_and_above
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.span import Span
-from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.mapping import each
+from jaxcop.runtime.tracing import library
 
 
 def ranked_intervals(x: Float[Array, "n d"], is_atom: Bool[Array, "n d"], weights: Float[Array, " n"]) -> Intervals:
@@ -31,16 +32,16 @@ def ranked_intervals(x: Float[Array, "n d"], is_atom: Bool[Array, "n d"], weight
     return Intervals(upper.T, lower.T)
 
 
-@compiled()
 def atoms_of(columns: Columns) -> Float[Array, "d 2 n"]:
     """Give each variable's intervals in order, upper ends first, and then infinities.
 
     Ranks stop short of 1, so the highest interval is stretched to it if no value lies above.
     """
     upper, lower = columns.ends
-    is_highest = (upper == jnp.nanmax(upper, axis=1, keepdims=True)) & _is_within_a_rank_of_one(upper)
-    ends = jnp.stack([jnp.where(is_highest, 1, upper), lower], axis=1)
-    return jnp.sort(jnp.where((upper > lower)[:, None], ends, jnp.inf), axis=-1)
+    xp = library(upper)
+    highest = xp.where(xp.isnan(upper), 0, upper).max(axis=1, keepdims=True)
+    ends = xp.stack([xp.where((upper == highest) & _is_within_a_rank_of_one(upper), 1, upper), lower], axis=1)
+    return xp.sort(xp.where((upper > lower)[:, None], ends, np.inf), axis=-1)
 
 
 def snapped(p: Probability, atoms: Float[Array, "2 k"]) -> Span:
@@ -51,4 +52,4 @@ def snapped(p: Probability, atoms: Float[Array, "2 k"]) -> Span:
 
 
 def _is_within_a_rank_of_one(upper: Float[Array, "d n"]) -> Bool[Array, "d n"]:
-    return (1 - upper) * jnp.sum(~jnp.isnan(upper), axis=1, keepdims=True) <= 1
+    return (1 - upper) * (~library(upper).isnan(upper)).sum(axis=1, keepdims=True) <= 1

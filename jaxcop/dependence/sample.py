@@ -13,7 +13,7 @@ from jaxcop.core.module import Module, replace
 from jaxcop.numerics.elementary import eps, matmul, tiny
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.span import Span
-from jaxcop.runtime.room import room_for_rows, room_for_variables
+from jaxcop.runtime.room import by_blocks, room_for_rows, room_for_variables
 from jaxcop.runtime.tracing import host, library, pad_rows, take
 
 MIN_ROWS = 10
@@ -182,7 +182,8 @@ class Sample(Module):
         return replace(self, row_weights=weights, tau=None)
 
     def of_rows(self, rows: Int[Array, " m"]) -> "Sample":
-        return replace(take(self.by_row, np.s_[..., rows]), extent=self.extent)
+        picked = by_blocks(lambda rows: take(self.by_row, np.s_[..., rows]), rows, self.extent.rows, spare=0.5)
+        return replace(picked, extent=self.extent)
 
     @property
     def by_row(self) -> "Sample":

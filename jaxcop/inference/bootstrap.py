@@ -12,13 +12,14 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.estimator import CopulaEstimator, checked_sample, ready, row_order
+from jaxcop.copulas.room import Room
 from jaxcop.core.estimator import Estimator, HostEstimator, as_estimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Seed, as_floats, as_key
 from jaxcop.core.intervals import Intervals
 from jaxcop.core.likelihood import Likelihood, Observations
 from jaxcop.core.model import Model, anonymous
-from jaxcop.core.module import Module
+from jaxcop.core.module import Module, replace
 from jaxcop.core.parameters import listed_slots, parameters
 from jaxcop.core.status import Status, describe_failures, flagged
 from jaxcop.dependence.reading import read_ends
@@ -26,6 +27,7 @@ from jaxcop.dependence.sample import Sample
 from jaxcop.inference.intervals import Interval, bca_interval, check_confidence, percentile_interval
 from jaxcop.inference.resampling import (
     Stages,
+    is_staged,
     over_replicates,
     refitted,
     reranked,
@@ -168,16 +170,25 @@ def bootstrap(
     names = tuple(fit.model.slot_names()) if statistic is None and is_concrete(fit) else None
     if names == ():
         warn("This model has no parameters to list. Pass a statistic, such as lambda fit: fit.loglik.")
+    length = (block or sample.rows ** (1 / 3)) if method == "block" else 1
+    measure = Partial(
+        _measure,
+        _all_parameters(estimator, model) if statistic is None else statistic,
+        None if estimator.kept_form else model,
+    )
+    room = Room.of(prepared, sample, options) if is_staged(numbers, sample, options) else None
+    if room and (roomy_model := model._with_room()) is not None:
+        measure = _with_room(measure, room, model if statistic is None and estimator.kept_form else None)
+        prepared, sample, model = room.roomy, sample.with_room(), roomy_model
     drawing = _Drawing(
         model=model if method == "parametric" else None,
         data=sample,
         key=key,
-        block=host(np.asarray((block or sample.rows ** (1 / 3)) if method == "block" else 1, sample.row_weights.dtype)),
+        block=host(np.asarray(length, sample.row_weights.dtype)),
         in_runs=method == "block",
         ranks=not estimator.traits.takes_ranks
         or (bool(ranks) and isinstance(model, Likelihood) and model._takes_ranks),
     )
-    measure = Partial(_measure, _all_parameters(estimator, model) if statistic is None else statistic, model)
     retrace = statistic is not None
     # The jackknife leaves rows out by giving them weight 0, if it may.
     if estimator.traits.honours_weights:
@@ -186,6 +197,7 @@ def bootstrap(
     else:
         replicate = Partial(_cut_replicate, drawing, prepared, measure)
         found, status, same_form = run(replicate, numbers, retrace=retrace, **options)
+    found = found if names is None else found[:, : len(names)]
     if names and not same_form[status < Status.STEP_LIMIT].all():
         raise ValueError(_VARYING_FORM)
     status = status[_GROUPS + 1 :]
@@ -271,6 +283,20 @@ def _all_parameters(estimator: Estimator, model: Model) -> Callable[[Fit], Array
     return Partial(_parameters, listed_slots(model if form is None or is_concrete(model) else form)[1])
 
 
+def _with_room(measure: Callable[..., _Outcome], room: Room, form: Likelihood | None) -> Callable[..., _Outcome]:
+    """Adapt a measure to fits with room. The parameters of a kept ``form`` are read by a program that all share."""
+    if form is None:
+        return Partial(_measure_restored, measure, room)
+    roomy = room.roomy.kept_form
+    slots = form._slots_in(roomy)[listed_slots(form)[1]]
+    repeated = np.resize(slots, len(listed_slots(roomy)[0].values))
+    return Partial(_measure, Partial(_parameters, repeated), None)
+
+
+def _measure_restored(measure: Callable[..., _Outcome], room: Room, number: Array, data: Sample, fit: Fit) -> _Outcome:
+    return measure(number, data, replace(room.restored(fit), estimator=room.exact))
+
+
 def _parameters(index: Array, fit: Fit) -> Array:
     return fit.padded_model.slots(fit.loglik.dtype).values[index]
 
@@ -283,15 +309,21 @@ def _sample(drawing: _Drawing, number: Array) -> tuple[Observations, Array]:
     data = jax.tree.map(jnp.asarray, drawing.data)
     key = jax.random.fold_in(drawing.key, number)
     model = drawing.model
-    fresh = (
-        data.of_rows(resampled_rows(key, data.rows, drawing.block)) if model is None else model.simulate_like(key, data)
-    )
-    return select(number < 0, data, cast(fresh, data.row_weights.dtype)), _groups(drawing) != -1 - number
+    rows = resampled_rows(key, data.rows, drawing.block, _used_rows(data))
+    fresh = data.of_rows(rows) if model is None else model.simulate_like(key, data)
+    kept = _groups(drawing) != -1 - number
+    kept = kept if (used := _used_rows(data)) is None else kept & (np.arange(data.rows) < used)
+    return select(number < 0, data, cast(fresh, data.row_weights.dtype)), kept
+
+
+def _used_rows(data: Observations) -> Array | None:
+    return data.extent.rows if isinstance(data, Sample) else None
 
 
 def _groups(drawing: _Drawing) -> np.ndarray:
     rows = np.arange(drawing.data.rows)
-    return rows * _GROUPS // len(rows) if drawing.in_runs else rows % _GROUPS
+    used = _used_rows(drawing.data)
+    return rows * _GROUPS // (len(rows) if used is None else used) if drawing.in_runs else rows % _GROUPS
 
 
 def _ranked(drawing: _Drawing, number: Array, data: Observations) -> Observations:
@@ -318,15 +350,18 @@ def _cut_replicate(
     return lax.cond(in_jackknife, lambda: outcome(sample.of_rows(rows)), lambda: outcome(sample))
 
 
-def _measure(statistic: Callable[[Fit], Array], model: Model, number: Array, data: Observations, fit: Fit) -> _Outcome:
+def _measure(
+    statistic: Callable[[Fit], Array], model: Model | None, number: Array, data: Observations, fit: Fit
+) -> _Outcome:
+    """``model`` is the first fit's, or None if every fit has its form."""
     value = jnp.asarray(statistic(fit), data.row_weights.dtype)
     status = flagged(fit.status_code, jnp.isnan(value).any(), Status.DEGENERATE)
     failed = (status >= Status.STEP_LIMIT.value) & (number >= -_GROUPS)
     return jnp.where(failed, jnp.nan, value), status, _same_form(fit.padded_model, model)
 
 
-def _same_form(new: Model, old: Model) -> Array:
-    if not same_shapes(new, old):
+def _same_form(new: Model, old: Model | None) -> Array:
+    if old is None or not same_shapes(new, old):
         return jnp.array(True)
     leaves = zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True)
     return jnp.array([jnp.all(one == other) for one, other in leaves if not is_float(one)], bool).all()

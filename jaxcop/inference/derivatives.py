@@ -16,7 +16,7 @@ from jaxcop.core.model import anonymous
 from jaxcop.core.parameters import check_model, listed_slots
 from jaxcop.dependence.sample import Sample
 from jaxcop.runtime.batching import run_first
-from jaxcop.runtime.rehearsal import rehearse
+from jaxcop.runtime.rehearsal import side_by_side
 from jaxcop.runtime.tracing import library, to_device
 
 EQUATIONS_AT_ONCE = 16
@@ -128,5 +128,4 @@ def _all_equations(
         function = Partial(equation, anonymous(model)._derivatives_at(sample), sample.row_weights, None)
         return run_first(len(index), function, index, stages, width=EQUATIONS_AT_ONCE)
 
-    rehearse(equations)
-    return equations(), index
+    return side_by_side(equations), index

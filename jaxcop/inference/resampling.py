@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jaxtyping import PyTree
 from tqdm import tqdm
 
 from jaxcop.copulas.estimator import fit_each, guarded_fit
+from jaxcop.copulas.room import Room
 from jaxcop.core.estimator import Estimator, HostEstimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.likelihood import Observations
@@ -25,19 +27,22 @@ from jaxcop.dependence.reading import sample_of
 from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.random import uniforms
-from jaxcop.runtime.batching import Running, run
+from jaxcop.runtime.batching import Running, progress_bar, run
 from jaxcop.runtime.messages import JaxcopWarning
-from jaxcop.runtime.rehearsal import rehearse
+from jaxcop.runtime.rehearsal import side_by_side
 from jaxcop.runtime.xla import on_host
 
 _MOST_NUMBERS = 1 << 24
+_ROUND_NUMBERS = 1 << 22
+_SHORTEST_ROUND = 32
 
 
-def resampled_rows(key: Array, n: int, block: Array) -> Array:
+def resampled_rows(key: Array, rows: int, block: Array, used: Array | None = None) -> Array:
     """Draw rows by the stationary bootstrap (Politis and Romano 1994), whose mean block length of 1 gives independent
-    rows.
+    rows. With ``used``, they are among the first so many.
     """
-    position = jnp.arange(n, dtype=jnp.int32)
+    n = rows if used is None else used
+    position = jnp.arange(rows, dtype=jnp.int32)
     place, coin = uniforms(key, position, 2, block.dtype).value
     began = lax.cummax(jnp.where(coin * block <= 1, position, 0))
     return ((place * n).astype(jnp.int32)[began] + position - began) % n
@@ -47,7 +52,7 @@ def reranked(sample: Sample) -> Sample:
     """Take ranks again, as `pseudo_obs` would, with each row counted by its weight."""
     weights = sample.row_weights
     if sample.is_plain:
-        ranks = ranked_columns(sample.table.T, weights) / (jnp.sum(weights) + 1)
+        ranks = ranked_columns(sample.table.T, weights, sample.extent) / (jnp.sum(weights) + 1)
         return sample.with_columns(Columns(Probability.of(ranks)))
     upper, lower = sample.columns.ends
     ends = list(ranked_intervals(upper.T, (upper > lower).T, weights))[: 1 if sample.columns.lower is None else 2]
@@ -84,19 +89,41 @@ def over_replicates(
     A short job takes a program for each stage. Those compile side by side, and are shared with the fit and
     with other tests. A long job or a checkpoint takes one program, so that no sample is kept.
     """
-    is_long = len(numbers) * sum(np.size(leaf) for leaf in jax.tree.leaves(data)) > _MOST_NUMBERS
-    if is_long or options.get("checkpoint") is not None or not on_host():
+    if not (isinstance(data, Sample) and data.has_room) and not is_staged(numbers, data, options):
         return run(Partial(_whole_replicate, stages), numbers, retrace=retrace, **options)
 
     measure = Partial(_measure_fit, stages.estimator, stages.measure)
 
-    def job() -> PyTree:
+    def job(numbers: np.ndarray, options: Running) -> PyTree:
         samples = run(stages.draw, numbers, label="samples", **options)
         fits = None if stages.estimator is None else _fit_all(stages.estimator, samples, options)
         return run(measure, numbers, samples, fits, retrace=retrace, label="statistics", **options)
 
-    rehearse(job)
-    return job()
+    step = _round_length(stages.estimator, data, options)
+    if step is None:
+        return side_by_side(lambda: job(numbers, options))
+    quiet: Running = {**options, "progress": False}
+    results = []
+    with progress_bar(len(numbers), options.get("progress"), "replicates") as bar:
+        for part in np.split(numbers, range(step, len(numbers), step)):
+            results.append(side_by_side(partial(job, part, quiet)))
+            bar.update(len(part))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+
+
+def is_staged(numbers: np.ndarray, data: Observations, options: Running) -> bool:
+    return len(numbers) * _size(data) <= _MOST_NUMBERS and options.get("checkpoint") is None and on_host()
+
+
+def _round_length(estimator: Estimator | None, data: Observations, options: Running) -> int | None:
+    """Samples with room to spare are large, so only so many of them are held at a time."""
+    if isinstance(data, Sample) and estimator is not None and Room.of(estimator, data, options):
+        data = data.with_room()
+    return max(_SHORTEST_ROUND, _ROUND_NUMBERS // _size(data)) if isinstance(data, Sample) and data.has_room else None
+
+
+def _size(data: Observations) -> int:
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(data))
 
 
 def _fit_all(estimator: Estimator, samples: Observations, options: Running) -> Fit:

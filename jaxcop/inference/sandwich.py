@@ -22,8 +22,21 @@ from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.runtime.batching import run_first, run_over
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import warn
-from jaxcop.runtime.rehearsal import rehearse
-from jaxcop.runtime.tracing import cast, is_concrete, library, take, to_device
+from jaxcop.runtime.rehearsal import side_by_side
+from jaxcop.runtime.room import is_room_free, room_for_rows
+from jaxcop.runtime.tracing import cast, host, is_concrete, library, pad_rows, take, to_device
+
+_ROOM_FOR_PARAMETERS = 256
+_MOST_ROOM = 1 << 22
+"""Slots times rows."""
+
+
+class _Problem(NamedTuple):
+    model: Likelihood
+    held: Bool[Array, " slots"] | None
+    data: Observations
+    loglik: Array
+    sequential: Bool[Array, ""]
 
 
 class _Sandwich(NamedTuple):
@@ -79,17 +92,18 @@ def covariance(fit: Fit, u: ArrayLike | Intervals, ranks: bool = True, weights: 
         raise ValueError(
             f"The fit has batch shape {batch}, but the data have shape {shape}. Pass the data that were fitted."
         )
-    function = Partial(_sandwich, _capacity(fit), bool(ranks) and model._takes_ranks)
-    items = (
-        estimator.with_penalty(model) if traits.maximises == "penalised" else model,
-        estimator.held_slots,
-        data,
-        fit.loglik,
-        np.full(batch, traits.maximises != "joint"),
+    problem = _Problem(
+        model=estimator.with_penalty(model) if traits.maximises == "penalised" else model,
+        held=estimator.held_slots,
+        data=data,
+        loglik=fit.loglik,
+        sequential=host(np.full(batch, traits.maximises != "joint")),
     )
-    if not batch:
-        rehearse(lambda: function(*items))
-    found = run_over(batch, function, *items, progress=None) if batch else function(*items)
+    ranks = bool(ranks) and model._takes_ranks
+    if batch:
+        found = run_over(batch, Partial(_sandwich, _capacity(fit), ranks), problem, progress=None)
+    else:
+        found = side_by_side(lambda: _with_room(ranks, problem) or _sandwich(_capacity(fit), ranks, problem))
     if is_concrete(found.mismatch) and np.any(found.mismatch):
         raise ValueError(
             "The fit's log-likelihood is not that of these data. Pass the data and the weights that were fitted."
@@ -111,9 +125,26 @@ def _capacity(fit: Fit) -> int:
     return len(slots.values) if fit.batch_shape else min(len(slots.values), -(-len(index) // 16) * 16)
 
 
-def _sandwich(
-    size: int, ranks: bool, model: Likelihood, held: Array | None, data: Observations, loglik: Array, sequential: Array
-) -> _Sandwich:
+def _with_room(ranks: bool, problem: _Problem) -> _Sandwich | None:
+    """Take programs that models and samples of many sizes share, or return None if there are none for this one."""
+    model, held, data = problem[:3]
+    if not isinstance(data, Sample) or not is_room_free() or (roomy := model._with_room()) is None:
+        return None
+    slots, used = listed_slots(roomy)
+    if len(slots.values) * room_for_rows(data.rows) > _MOST_ROOM:
+        return None
+    places = model._slots_in(roomy)
+    mask = np.zeros(len(slots.values), bool)
+    mask[places] = False if held is None else pad_rows(held, len(places), 0)
+    size = min(len(mask), _ROOM_FOR_PARAMETERS * (1 + len(used) // _ROOM_FOR_PARAMETERS))
+    found = _sandwich(size, ranks, problem._replace(model=roomy, held=host(mask), data=data.with_room().by_row))
+    kept = take(found._replace(mismatch=None), slice(len(used)))  # type: ignore[arg-type]
+    own_slots = host(np.searchsorted(places, kept.slots))
+    return kept._replace(slots=own_slots, matrix=kept.matrix[:, : len(used)], mismatch=found.mismatch)
+
+
+def _sandwich(size: int, ranks: bool, problem: _Problem) -> _Sandwich:
+    model, held, data, loglik, sequential = problem
     derivatives = model._derivatives_at(data)
     prepared = _prepare(model, derivatives, held, data, loglik, sequential, size, ranks)
     ordering, index, stages, flags, mismatch, slots = prepared

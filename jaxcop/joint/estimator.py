@@ -13,11 +13,11 @@ from jax import Array
 from jaxcop.copulas.base import Copula
 from jaxcop.copulas.estimator import BuiltInEstimator, NoFixedForm
 from jaxcop.copulas.pair import PairCopula
-from jaxcop.copulas.refit import check_template, refit, template
-from jaxcop.core.estimator import failed_if
+from jaxcop.copulas.refit import SequentialEstimator, check_template, refit, template
+from jaxcop.core.estimator import Estimator, failed_if
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names
-from jaxcop.core.likelihood import Data, Likelihood, Observations
+from jaxcop.core.likelihood import Likelihood, Observations
 from jaxcop.core.model import anonymous
 from jaxcop.core.module import assemble, replace
 from jaxcop.core.parameters import chosen_slots, listed_slots, parameter_names
@@ -29,7 +29,9 @@ from jaxcop.numerics.implicit import at_maximum_of
 from jaxcop.numerics.lbfgs import Ascent, descend, lbfgs, projected
 from jaxcop.numerics.newton import Optimum
 from jaxcop.runtime.messages import check_choice, check_count
-from jaxcop.runtime.tracing import host
+from jaxcop.runtime.rehearsal import expecting, side_by_side
+from jaxcop.runtime.room import summed_by_blocks
+from jaxcop.runtime.tracing import host, pad_rows
 
 if TYPE_CHECKING:
     import optax
@@ -63,6 +65,8 @@ class JointEstimator(BuiltInEstimator[Any]):
     vine: Copula
     _mask: Array | None
     _start: JointDistribution | None
+    _refitted: Fit | None
+    """The sequential fit to the same data, if another program has made it."""
     optimizer: "optax.GradientTransformation | None" = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     batch_size: int | None = eqx.field(static=True)
@@ -81,6 +85,7 @@ class JointEstimator(BuiltInEstimator[Any]):
     ) -> None:
         given = vine
         self._start = None
+        self._refitted = None
         if isinstance(vine, JointDistribution):
             self._start = replace(vine, copula=None, names=None)
             margins = "normal" if vine.df is None else "t"
@@ -135,19 +140,48 @@ class JointEstimator(BuiltInEstimator[Any]):
         sequential, count = self._sequential(sample)
         return self._maximize(self.vine, sequential, count, replace(sample, tau=None), sample.row_weights)
 
+    def _with_room(self, dim: int) -> Self | None:
+        is_usual = self.takes_ranks and self._is_plain and SequentialEstimator(self.vine).maximises == "sequential"
+        if not is_usual or (roomy := self.vine._with_room()) is None:
+            return None
+        places = self.vine._slots_in(roomy)
+        mask = np.zeros(len(listed_slots(roomy)[0].values), bool)
+        mask[places] = self._held(len(places))
+        return replace(self, vine=roomy, _mask=mask)
+
+    def _without_room(self, model: Copula, dim: int) -> Copula:
+        return self.vine._refitted_as(model)
+
+    def _fit_single(self, prepared: Estimator, data: Sample) -> Fit:
+        """The sequential fit takes a program of its own, which is shared and compiles beside the other."""
+        if not isinstance(prepared, JointEstimator) or not data.has_room:
+            return super()._fit_single(prepared, data)
+
+        fit = super()._fit_single
+
+        def job() -> Fit:
+            return fit(replace(prepared, _refitted=fit(SequentialEstimator(prepared.vine), data)), data)
+
+        with expecting(lambda: prepared.vine._derivatives_at(data), is_guess=True):  # for a covariance
+            return side_by_side(job)
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.optimizer is None and self.batch_size is None
+
     def _held(self, count: int) -> Array | np.ndarray:
-        return np.zeros(count, bool) if self._mask is None else jnp.pad(self._mask, (0, count - len(self._mask)))
+        return np.zeros(count, bool) if self._mask is None else pad_rows(self._mask, count, 0)
 
     def _sequential(self, sample: Sample) -> tuple[Copula, Array]:
         """Return the sequential estimate, and its effective number of parameters."""
         try:
-            fit = refit(self.vine, sample)
+            fit = self._refitted or refit(self.vine, sample)
         except NoFixedForm:
             return self.vine, self.vine.count_parameters(sample.dtype)
         return fit.padded_model, fit.n_parameters
 
     def _maximize(
-        self, given: Likelihood[Data], sequential: Likelihood[Data], count: Array, data: Data, weights: Array
+        self, given: Likelihood[Sample], sequential: Likelihood[Sample], count: Array, data: Sample, weights: Array
     ) -> Fit:
         model = given._unconstrained()
         nobs = jnp.sum(weights)
@@ -161,15 +195,21 @@ class JointEstimator(BuiltInEstimator[Any]):
         low = search_scale(lower, reciprocal)
         high = search_scale(upper, reciprocal)
 
-        def objective(x: Array, weights: Array, data: Data = data) -> Array:
+        def objective(x: Array, weights: Array, data: Sample = data) -> Array:
             return jnp.sum(weights * model.with_values(search_scale(x, reciprocal)).row_logliks(data))
+
+        def with_gradient(x: Array, weights: Array) -> tuple[Array, Array]:
+            return summed_by_blocks(
+                lambda rows: jax.value_and_grad(objective)(x, *rows), (weights, data.by_row), data.extent.rows
+            )
 
         if not len(values):
             return Fit(given, objective(values, weights), nobs, count)
-        plain = self.optimizer is None and self.batch_size is None
-        best = lbfgs(objective, weights, starts, low, high, self.steps if plain else 0)
-        best = best if plain else self._descended(objective, best, data, weights, low, high)
-        x, loglik = at_maximum_of(lambda x: objective(x, weights), best.x, best.value, low, high)
+        best = lbfgs(with_gradient, weights, starts, low, high, self.steps if self._is_plain else 0)
+        best = best if self._is_plain else self._descended(objective, best, data, weights, low, high)
+        x, loglik = best.x, best.value
+        if not data.has_room:  # or nothing will differentiate it
+            x, loglik = at_maximum_of(lambda x: objective(x, weights), x, loglik, low, high)
         at_bound = jnp.any(free & ((x <= low) | (x >= high)))
         fitted = model.with_values(jnp.clip(search_scale(x, reciprocal), lower, upper))
         status = status_of(Optimum(x, loglik, best.converged, at_bound, loglik))
@@ -193,7 +233,7 @@ class JointEstimator(BuiltInEstimator[Any]):
         adam = optax.adam(optax.cosine_decay_schedule(0.002, self.steps))
         z = descend(self.optimizer or adam, loss, start.x / scale, low / scale, high / scale, self.steps)
         x = jnp.where(z <= low / scale, low, jnp.where(z >= high / scale, high, z * scale))
-        end = lbfgs(objective, weights, jnp.stack([start.x, x]), low, high, 0)
+        end = lbfgs(jax.value_and_grad(objective), weights, jnp.stack([start.x, x]), low, high, 0)
         # Within about a standard error of the optimum, per parameter, is what a stochastic method can promise.
         allowed = jnp.sum(low < high) * (1e-3 if self.batch_size is None else 1.0)
         return end._replace(converged=jnp.sum(projected(end, low, high) ** 2) <= allowed)

@@ -1,5 +1,6 @@
 """What the estimators of volatility models share."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Self
 
@@ -19,14 +20,17 @@ from jaxcop.core.screens import screen_returns
 from jaxcop.core.status import Status, flagged
 from jaxcop.margins.fit import MarginFit, P
 from jaxcop.margins.process import Process, Series, series_of
+from jaxcop.runtime.batching import run_over
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import warn
+from jaxcop.runtime.room import is_room_free, room_for_rows
 from jaxcop.runtime.tracing import cast, host, is_concrete, poisoned, take
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MIN_RETURNS = 30
+_FEW_SERIES = 64
 _STALE_RUN = 10
 _LATEST_DAYS = 20
 _LEAST_VOLATILITY = 1e-4
@@ -81,7 +85,7 @@ class MarginEstimator(Estimator[Series, P]):
         if is_concrete(returns) and returns.ndim <= 2:
             check_returns(returns.reshape(n, -1), data)
         estimator = self.aligned(labels.index, n)
-        fit = fitted(self, series_of(returns, weights), Partial(_fit_series, estimator.prepared(n, 1, None)))
+        fit = _fit_all(estimator.prepared(n, 1, None), series_of(returns, weights))
         residuals, volatility = take((fit.residuals, fit.volatility), np.s_[..., :n])
         fit = finished(replace(fit, residuals=residuals, volatility=volatility).swapped(), estimator, labels.names)
         if is_concrete(fit) and returns.ndim <= 2:
@@ -104,6 +108,15 @@ class HostMargins(ABC):
     @abstractmethod
     def description(self) -> str:
         """Say what is fitted, so that a checkpoint of other models is refused."""
+
+
+def _fit_all(estimator: MarginEstimator[P], series: Series) -> MarginFit[P]:
+    """A few series are padded generously, so that one program serves them at any ordinary length."""
+    batch = series.batch_shape
+    fit_one = Partial(_fit_series, estimator)
+    if not (estimator.traits.honours_weights and is_room_free() and math.prod(batch) <= _FEW_SERIES):
+        return fitted(estimator, series, fit_one)
+    return run_over(batch, fit_one, series.padded(room_for_rows(series.rows)), chunk_size=_FEW_SERIES)
 
 
 @compiled()

@@ -13,8 +13,8 @@ from jaxcop.numerics.probability import select
 if TYPE_CHECKING:
     import optax
 
-Objective = Callable[[Array, Array], Array]
-"""Of the parameters and the rows' weights, in which it is linear."""
+Objective = Callable[[Array, Array], tuple[Array, Array]]
+"""From the parameters and the rows' weights, in which it is linear, to a value and its gradient."""
 
 _PROBES = 6
 _SIGNS = 4096
@@ -56,7 +56,7 @@ def lbfgs(objective: Objective, weights: Array, starts: Array, lower: Array, upp
         probing = count < _PROBES
         climbing = count > _PROBES + 1
         signs = jax.random.rademacher(jax.random.key(count), (_SIGNS,), dtype)[jnp.arange(len(weights)) % _SIGNS]
-        value, gradient = jax.value_and_grad(objective)(trial, jnp.where(probing, jnp.sqrt(weights) * signs, weights))
+        value, gradient = objective(trial, jnp.where(probing, jnp.sqrt(weights) * signs, weights))
         gradient = jnp.where(lower < upper, gradient, 0)
         noise = 4 * eps(dtype) * (size + jnp.abs(value))
         wanted = jnp.where(climbing, 1e-4 * jnp.sum(best.gradient * (trial - best.x)) - noise, noise)

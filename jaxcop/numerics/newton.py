@@ -14,9 +14,9 @@ from jaxcop.numerics.elementary import eps
 from jaxcop.numerics.fusion import ready_to_sum
 from jaxcop.numerics.implicit import at_maximum
 from jaxcop.numerics.probability import select
-from jaxcop.runtime.mapping import only_if
+from jaxcop.runtime.mapping import only_if, plain_loop
 from jaxcop.runtime.route import is_wide
-from jaxcop.runtime.tracing import hoisted
+from jaxcop.runtime.tracing import AnyArray, hoisted
 
 Quadratic = tuple[Float[Array, ""], Float[Array, " p"], Float[Array, "p p"]]
 """A function's value, gradient and Hessian at a point."""
@@ -202,6 +202,38 @@ def by_forward_mode(function: Callable[[Array], Array], x: Float[Array, " p"]) -
 
     hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
     return value, gradient, hessian
+
+
+def by_differences(
+    function: Callable[[Array], Array], x: Float[Array, " p"], steps: Array, lower: Array, upper: Array, count: Array
+) -> Quadratic:
+    """Return the same from values at nearby points inside a box, with zeros for all but the first ``count`` parameters.
+
+    The function is compiled once, in a loop over those points.
+    """
+    size = len(x)
+    near = jnp.where(x + steps > upper, -steps, steps)
+    far = jnp.where((x - near < lower) | (x - near > upper), 2 * near, -near)
+    unit = np.eye(size, dtype=x.dtype)
+    # The points that the first k parameters need come first: for each, its two steps and then its corners.
+    moves = [0 * x]
+    for i in range(size):
+        moves += [unit[i] * near, unit[i] * far, *((unit[i] + unit[j]) * near for j in range(i))]
+    values = plain_loop(function, _triangle(count), (x[None] + jnp.stack(moves),))
+    rises = values - values[0]
+    own = np.arange(size)
+    to_near, to_far = rises[_triangle(own)], rises[_triangle(own) + 1]
+    to_corners = rises[(_triangle(np.maximum.outer(own, own)) + 2 + np.minimum.outer(own, own)) % len(moves)]
+    bends = 2 * (to_near / near - to_far / far) / (near - far)
+    twists = (to_corners - to_near[:, None] - to_near[None]) / (near[:, None] * near[None])
+    is_used = np.arange(size) < count
+    hessian = jnp.where(is_used[:, None] & is_used[None], jnp.where(unit > 0, jnp.diag(bends), twists), 0)
+    return values[0], jnp.where(is_used, to_near / near - bends * near / 2, 0), hessian
+
+
+def _triangle(count: AnyArray) -> AnyArray:
+    """Count the coefficients of a quadratic in so many variables."""
+    return (count + 1) * (count + 2) // 2
 
 
 def second_order(function: Callable[..., Array], x: Sequence[Array]) -> list[Array]:

@@ -3,14 +3,15 @@
 from collections.abc import Callable
 
 import jax
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.route import is_wide
-from jaxcop.runtime.tracing import Tree, is_float, pad_rows, reshape_leading, stack
+from jaxcop.runtime.tracing import Tree, is_float, pad_rows, reshape_leading, stack, take
 from jaxcop.runtime.xla import on_host
 
 BLOCK = 1024
@@ -47,6 +48,21 @@ def map_common_blocks(function: Callable[..., Tree], model: PyTree, rows: Array)
     """Do the same by one program for any number of rows, which is a little slower for very few or very many."""
     blocks = _in_blocks(rows, _COMMON_BLOCK)
     return _as_rows(run(Partial(_call, function, model), blocks, chunk_size=_COMMON_CHUNK), len(rows))
+
+
+def map_blocks_of_each(function: Callable[..., Tree], models: PyTree, columns: Float[Array, "models k n"]) -> Tree:
+    """Do the same for each of some concrete models. The rows lie along the last axis of its columns and results."""
+    members, _, n = columns.shape
+    blocks = np.moveaxis(_in_blocks(np.moveaxis(columns, -1, 0), _COMMON_BLOCK), 1, -1)
+    count = len(blocks)
+    repeated = take(models, np.tile(np.arange(members), count))
+    results = run(function, repeated, reshape_leading(blocks, 2, (count * members,)), chunk_size=_COMMON_CHUNK)
+
+    def joined(part: Array) -> np.ndarray:
+        by_member = np.moveaxis(np.reshape(part, (count, members, *part.shape[1:])), 0, -2)
+        return by_member.reshape(*by_member.shape[:-2], -1)[..., :n]
+
+    return jax.tree.map(joined, results)
 
 
 def _in_blocks(rows: Array, size: int) -> Array:

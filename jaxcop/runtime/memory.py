@@ -80,3 +80,9 @@ def check_memory(needed: float, what: str, mend: str, devices: tuple[Device, ...
         raise ValueError(
             f"{what} would need about {needed / 1e9:,.1f} GB, and {holder} has {available / 1e9:.1f}. {mend}"
         )
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    quota = control_group("cpu.max")
+    return max(1, min(cores, round(quota[0] / quota[1]))) if len(quota) == 2 else cores

@@ -20,7 +20,7 @@ from jaxcop.runtime.devices import Device
 from jaxcop.runtime.mapping import plain_loop
 from jaxcop.runtime.mappings import holding_programs
 from jaxcop.runtime.route import Route
-from jaxcop.runtime.tracing import is_resident
+from jaxcop.runtime.tracing import blank, is_resident
 from jaxcop.runtime.xla import compiler_options, default_device
 
 _BUFFER_BYTES = 4 << 20
@@ -63,16 +63,9 @@ class Program(ABC):
         self.rate = 0.0
         """Items a second, in the latest chunk."""
 
+    @abstractmethod
     def run(self, shared: list[Array], items: list, start: int, stop: int) -> list:
         """Return the results of the items from ``start`` to ``stop``, along their first rows."""
-        counts = self._shares(stop - start)
-        firsts = start + np.cumsum(counts) - counts
-        # Spare slots repeat a real item, which a vectorised loop finishes as soon as the original.
-        source = np.minimum(firsts[:, None] + np.arange(self.capacity), stop - 1).ravel()
-        full = stop - start == len(source)
-        # A slice spares NumPy a copy, but would cost a device a compilation for each start.
-        chunk = [array[slice(start, stop) if full and not is_resident(array) else source] for array in items]
-        return self._execute(shared, chunk, counts.astype(np.int32))
 
     def executable(self) -> jax.stages.Compiled:
         """It waits for the compiler."""
@@ -102,16 +95,12 @@ class Program(ABC):
         """Tell how many items each device takes. A wide chunk costs the same however full, so those fill up in turn."""
         place = np.arange(len(self.task.devices))
         if self.task.route is Route.WIDE:
-            return np.clip(size - place * self.capacity, 0, self.capacity)
-        return (size + place[::-1]) // len(place)
+            return np.clip(size - place * self.capacity, 0, self.capacity).astype(np.int32)
+        return ((size + place[::-1]) // len(place)).astype(np.int32)
 
     @property
     def _mapped(self) -> Callable[..., PyTree]:
         return partial(_vectorized if self.task.route is Route.WIDE else _looped, self.task.code)
-
-    @abstractmethod
-    def _execute(self, shared: list[Array], chunk: list, counts: np.ndarray) -> list:
-        """Return results that begin with those of the first ``counts[i]`` slots of each device i."""
 
 
 @final
@@ -142,7 +131,14 @@ class ShardedProgram(Program):
     def share(self, arrays: list[np.ndarray]) -> list[Array]:
         return [_place(array, self._whole) for array in arrays]
 
-    def _execute(self, shared: list[Array], chunk: list, counts: np.ndarray) -> list:
+    def run(self, shared: list[Array], items: list, start: int, stop: int) -> list:
+        counts = self._shares(stop - start)
+        firsts = start + np.cumsum(counts) - counts
+        # Spare slots repeat a real item, which a vectorised loop finishes as soon as the original.
+        source = np.minimum(firsts[:, None] + np.arange(self.capacity), stop - 1).ravel()
+        full = stop - start == len(source)
+        # A slice spares NumPy a copy, but would cost a device a compilation for each start.
+        chunk = [array[slice(start, stop) if full and not is_resident(array) else source] for array in items]
         placed = [_place(array, self._split) for array in chunk]
         results = jax.tree.leaves(self.executable()(shared, placed, _place(counts, self._split)))
         if self.task.route is Route.WIDE:
@@ -166,18 +162,28 @@ class ThreadedProgram(Program):
     def share(self, arrays: list[np.ndarray]) -> list[Array]:
         return jax.device_put(arrays)
 
-    def _execute(self, shared: list[Array], chunk: list, counts: np.ndarray) -> list:
-        def work(items: list[Array], count: Array, size: int) -> list[np.ndarray]:
-            results = jax.tree.leaves(self.executable()(shared, items, count))
-            return [np.asarray(result)[:size] for result in results]
+    def run(self, shared: list[Array], items: list, start: int, stop: int) -> list:
+        counts = self._shares(stop - start)
+        firsts = start + np.cumsum(counts) - counts
+        program = self.executable()
 
-        running = []
-        for i in np.flatnonzero(counts):
-            items = [np.asarray(array)[i * self.capacity : (i + 1) * self.capacity] for array in chunk]
-            # Placed from this thread, whose JAX settings decide the precision.
-            placed, count = jax.device_put((items, counts[i : i + 1]))
-            running.append(_workers(len(counts)).submit(work, placed, count, counts[i]))
-        return [np.concatenate(parts) for parts in zip(*(job.result() for job in running), strict=True)]
+        def work(i: int) -> list[np.ndarray]:
+            rows = slice(firsts[i], firsts[i] + counts[i])
+            chunk = [self._filled(array[rows], like) for array, like in zip(items, self.task.item, strict=True)]
+            with jax.enable_x64(self.task.precision == np.float64):  # each thread has its own settings
+                results = jax.tree.leaves(program(shared, chunk, counts[i : i + 1]))
+            return [np.asarray(result)[: counts[i]] for result in results]
+
+        first, *others = np.flatnonzero(counts)
+        running = [_workers(len(counts)).submit(work, i) for i in others]
+        return [np.concatenate(parts) for parts in zip(work(first), *(job.result() for job in running), strict=True)]
+
+    def _filled(self, items: np.ndarray, like: jax.ShapeDtypeStruct) -> np.ndarray:
+        chunk = blank((self.capacity, *like.shape), like.dtype)
+        chunk[: len(items)] = items
+        if self.task.route is Route.WIDE:  # as in a `ShardedProgram`
+            chunk[len(items) :] = items[-1]
+        return chunk
 
 
 class Programs:

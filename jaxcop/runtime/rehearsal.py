@@ -28,7 +28,8 @@ class Rehearsal(Enum):
 
 
 _REHEARSAL: ContextVar[Rehearsal | None] = ContextVar("rehearsal", default=None)
-_EXPECTED: ContextVar[tuple[list[Callable[[], object]], ...]] = ContextVar("expected", default=())
+_EXPECTED: ContextVar[tuple[list[tuple[Callable[[], object], bool]], ...]] = ContextVar("expected", default=())
+_IS_GUESS: ContextVar[bool] = ContextVar("is_guess", default=False)
 
 
 @contextmanager
@@ -58,9 +59,12 @@ def rehearse(job: Callable[[], object]) -> None:
 
 
 @contextmanager
-def expecting(*jobs: Callable[[], object]) -> Iterator[None]:
-    """Open a context that rehearses these jobs the first time that it would wait for the compiler."""
-    token = _EXPECTED.set((list(jobs), *_EXPECTED.get()))
+def expecting(job: Callable[[], object], is_guess: bool = False) -> Iterator[None]:
+    """Open a context that rehearses a job the first time that it would wait for the compiler.
+
+    A job that ``is_guess`` is one that the user is likely to ask for next. Its programs leave a core to the others.
+    """
+    token = _EXPECTED.set(([(job, is_guess)], *_EXPECTED.get()))
     try:
         yield
     finally:
@@ -74,9 +78,18 @@ def side_by_side(job: Callable[[], Result]) -> Result:
 
 
 def rehearse_expected() -> None:
-    for jobs in () if current_rehearsal() else _EXPECTED.get():
-        while jobs:
-            rehearse(jobs.pop(0))
+    for pending in () if current_rehearsal() else _EXPECTED.get():
+        if pending:
+            job, is_guess = pending.pop()
+            token = _IS_GUESS.set(is_guess)
+            try:
+                rehearse(job)
+            finally:
+                _IS_GUESS.reset(token)
+
+
+def is_guessing() -> bool:
+    return _IS_GUESS.get()
 
 
 def zeros_like(shapes: PyTree, leading: tuple[int, ...] = ()) -> PyTree:

@@ -9,7 +9,7 @@ import jax
 
 from jaxcop._words import RouteName
 from jaxcop.runtime.cache import Cache
-from jaxcop.runtime.memory import control_group
+from jaxcop.runtime.memory import usable_cores
 from jaxcop.runtime.messages import check_count, warn
 from jaxcop.runtime.route import choose_route
 from jaxcop.runtime.store import cache_in_use, keep_programs_in
@@ -37,7 +37,7 @@ def setup(
         The shape of every program, also under your own ``jit`` and ``vmap``. "loop" solves one small problem at a
         time, and "wide" solves them all at once. "auto" loops on a CPU, and goes wide on a GPU or a TPU.
     """
-    wanted = _usable_cores() if cpu_devices == "all" else check_count(cpu_devices, 'cpu_devices (or "all")')
+    wanted = usable_cores() if cpu_devices == "all" else check_count(cpu_devices, 'cpu_devices (or "all")')
     choose_route(route)
     jax.config.update("jax_enable_x64", x64)
     try:
@@ -52,12 +52,6 @@ def setup(
         _enable_cache(_chosen_cache(None if cache is True else cache))
     else:
         keep_programs_in(None)
-
-
-def _usable_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    quota = control_group("cpu.max")
-    return max(1, min(cores, round(quota[0] / quota[1]))) if len(quota) == 2 else cores
 
 
 def _configured_cache() -> str:

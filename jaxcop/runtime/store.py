@@ -20,13 +20,15 @@ from jaxcop.runtime.cache import Cache
 from jaxcop.runtime.devices import Device
 from jaxcop.runtime.identity import Foreign, executable_name, module_states, program_name
 from jaxcop.runtime.mappings import make_room
+from jaxcop.runtime.memory import usable_cores
 from jaxcop.runtime.notice import compiling
-from jaxcop.runtime.rehearsal import rehearse_expected, rehearsing
+from jaxcop.runtime.rehearsal import is_guessing, rehearse_expected, rehearsing
 
 Value = TypeVar("Value")
 
 _COMPILER = ThreadPoolExecutor(4)
 """XLA does most of a program's work on one core, so programs that are asked for together are compiled side by side."""
+_GUESSER = ThreadPoolExecutor(max(1, min(4, usable_cores() - 1)))
 _IN_USE: list[Cache] = []
 
 
@@ -107,13 +109,14 @@ def executable(
     with compiling(), rehearsing(None), xla.preparing_program():
         lowered = lower()
     cache = _usable_cache()
+    compiler = _GUESSER if is_guessing() else _COMPILER
     if cache is None or not xla.can_be_stored(lowered):
-        return _COMPILER.submit(lowered.compile)
+        return compiler.submit(lowered.compile)
     name = f"executable-{executable_name(lowered, devices)}"
     trees = lowered.in_tree, lowered.out_tree
     if entry:
         entry.write((name, trees))
-    return _COMPILER.submit(lambda: _loaded(cache, name, trees, devices) or _compile_and_store(lowered, cache, name))
+    return compiler.submit(lambda: _loaded(cache, name, trees, devices) or _compile_and_store(lowered, cache, name))
 
 
 def finished(program: Future[jax.stages.Compiled]) -> jax.stages.Compiled:

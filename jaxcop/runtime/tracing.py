@@ -1,6 +1,7 @@
 """The boundary between host code and compiled code."""
 
 import itertools
+import math
 import typing
 from collections.abc import Callable
 from types import EllipsisType, ModuleType
@@ -21,6 +22,7 @@ from jaxcop.runtime.xla import is_tracer, on_host
 Tree = TypeVar("Tree")
 AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 Index = ArrayLike | slice | EllipsisType | tuple | None
+_ALIGNMENT = 64
 
 
 def is_concrete(tree: object) -> bool:
@@ -94,6 +96,14 @@ def pad_rows(array: AnyArray, length: int, axis: int, value: float = 0) -> AnyAr
     widths = [(0, 0)] * array.ndim
     widths[axis] = (0, length - array.shape[axis])
     return library(array).pad(array, widths, constant_values=value) if widths[axis][1] else array
+
+
+def blank(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Return zeros that a CPU program reads in place, so that the part which is never touched takes no memory."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -buffer.ctypes.data % _ALIGNMENT
+    return buffer[start : start + size].view(dtype).reshape(shape)
 
 
 def pad_to(array: AnyArray, shape: tuple[int, ...], value: float = 0) -> AnyArray:

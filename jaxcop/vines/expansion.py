@@ -4,7 +4,7 @@ Each family is differentiated once, forwards and on its own, which compiles and 
 differentiating the whole vine twice.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import NamedTuple, final
 
@@ -20,10 +20,13 @@ from jaxcop.core.likelihood import Derivatives, Slopes
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.blocks import map_blocks_of_each
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.mapping import each, only_if
-from jaxcop.runtime.tracing import cast, host, is_concrete, pad_rows, padded_length
+from jaxcop.runtime.rehearsal import current_rehearsal
+from jaxcop.runtime.tracing import Tree, blank, cast, host, is_concrete
 from jaxcop.runtime.xla import on_host
+from jaxcop.vines.passes import active_edges
 from jaxcop.vines.step import floored
 from jaxcop.vines.structure import Structure
 
@@ -70,6 +73,8 @@ class _Expansion(Derivatives):
     edges: _Edge
     """With two first axes, laid out like the feeds. Those that are not in use are zeros."""
     feeds: Int[Array, "trees d 2"]
+    counts: Int[Array, " trees"]
+    """Of the edges in use."""
     data: Sample
 
     def row_logliks(self) -> Float[Array, " n"]:
@@ -80,37 +85,58 @@ class _Expansion(Derivatives):
         columns, weights = self.data.u.signed, self.data.row_weights
         units = (np.arange(trees * dim * (variables - 2)) == slot).astype(columns.dtype).reshape(trees, dim, -1)
         levels = jnp.arange(trees)
-        counts = (stage < 0) | (levels == stage)
-        is_reached = (stage < 0) | (levels <= stage)
+        is_counted = (stage < 0) | (levels == stage)
+        is_reached = ((stage < 0) | (levels <= stage)) & (self.counts > 0)
         nothing = jnp.zeros((2 * dim, n), columns.dtype)
 
-        def upward(moved: Array, tree: tuple) -> tuple[Array, tuple]:
-            edges, feeds, unit = tree
-            moves = jnp.concatenate([moved[feeds], jnp.broadcast_to(unit[..., None], (*unit.shape, n))], axis=1)
-            changes = stored(jax.vmap(_Edge.pushed)(edges, stored(moves)))
-            return changes[:, 1:].reshape(nothing.shape), (moves, changes[:, 0].sum(axis=0))
+        def over_edges(function: Callable[..., Tree], t: Array, *items: Array) -> Tree:
+            def at(e: Array, *own: Array) -> Tree:
+                return function(jax.tree.map(lambda table: jnp.asarray(table)[t, e], self.edges), *own)
 
-        moves, scores = lax.scan(upward, nothing, (self.edges, self.feeds, units))[1]
+            return each(at, jnp.arange(dim), *items, count=jnp.asarray(self.counts)[t])
+
+        def upward(moved: Array, tree: tuple) -> tuple[Array, tuple]:
+            t, feeds, unit = tree
+
+            def pushed(edge: _Edge, feeds: Array, unit: Array) -> tuple[Array, Array]:
+                changes = stored(edge.pushed(_moves(moved[feeds], unit)))
+                return changes[0], changes[1:]
+
+            def visit() -> tuple[Array, Array]:
+                scores, following = over_edges(pushed, t, feeds, unit)
+                return following.reshape(nothing.shape), scores.sum(axis=0)
+
+            following, scores = only_if(is_reached[t], visit, (moved, nothing[0]))
+            return following, (moved, scores)
+
+        moved, scores = lax.scan(upward, nothing, (levels, self.feeds, units))[1]
 
         def downward(later: Float[Array, "2 columns n"], tree: tuple) -> tuple[Array, Array]:
             """Carry what each column is worth to the likelihood, and the change in that."""
-            t, feeds, is_counted = tree
+            t, feeds, unit = tree
+            own = jnp.stack([weights * is_counted[t], 0 * weights])[:, None]
+
+            def pulled(edge: _Edge, feeds: Array, unit: Array, outputs: Array) -> tuple[Array, Array]:
+                worth, change = stored(jnp.concatenate([own, outputs], axis=1))
+                bent = edge.bent(worth, _moves(moved[t, feeds], unit))
+                found = jnp.stack([stored(edge.pulled(worth)), stored(edge.pulled(change) + bent)])
+                return found[:, :2], found[1, 2:].sum(axis=-1)
 
             def visit() -> tuple[Array, Array]:
-                edges, own_moves = jax.tree.map(lambda table: jnp.asarray(table)[t], (self.edges, moves))
-                own = jnp.broadcast_to(jnp.stack([weights * is_counted, 0 * weights])[:, None, None], (2, dim, 1, n))
-                worth, change = stored(jnp.concatenate([own, later.reshape(2, dim, 2, n)], axis=2))
-                pulled = jax.vmap(_Edge.pulled)
-                bent = jax.vmap(_Edge.bent)(edges, worth, own_moves)
-                found = jnp.stack([stored(pulled(edges, worth)), stored(pulled(edges, change) + bent)])
-                return jnp.zeros_like(later).at[:, feeds].add(found[:, :, :2]), found[1, :, 2:].sum(axis=-1)
+                inputs, slopes = over_edges(pulled, t, feeds, unit, later.reshape(2, dim, 2, n).swapaxes(0, 1))
+                return jnp.zeros_like(later).at[:, feeds].add(inputs.swapaxes(0, 1)), slopes
 
             return only_if(is_reached[t], visit, (later, jnp.zeros_like(units[0])))
 
         start = jnp.stack([nothing, nothing])
-        (_, change), slopes = lax.scan(downward, start, (levels, self.feeds, counts), reverse=True)
+        (_, change), slopes = lax.scan(downward, start, (levels, self.feeds, units), reverse=True)
         data = Sample.of(Probability(change.reshape(dim, 2, n).sum(axis=1) / jnp.abs(columns))) if by_data else None
-        return Slopes(jnp.sum(jnp.where(counts[:, None], scores, 0), axis=0), slopes.ravel(), data)
+        return Slopes(jnp.sum(jnp.where(is_counted[:, None], scores, 0), axis=0), slopes.ravel(), data)
+
+
+def _moves(of_columns: Float[Array, "2 n"], of_parameters: Array) -> Float[Array, "variables n"]:
+    repeated = jnp.broadcast_to(of_parameters[:, None], (len(of_parameters), of_columns.shape[1]))
+    return stored(jnp.concatenate([of_columns, repeated]))
 
 
 def expansion(structure: Structure, pairs: PairCopula, depth: Array, data: Sample) -> Derivatives | None:
@@ -119,39 +145,54 @@ def expansion(structure: Structure, pairs: PairCopula, depth: Array, data: Sampl
         return None
     u = data.u.signed
     variables = 2 + width_of(pairs.families)
-    if structure.trees * u.size * u.dtype.itemsize * _OUTPUTS * (variables + 1) * (variables + 2) // 2 > _MOST_BYTES:
+    in_use = active_edges(structure, depth)
+    counts = in_use.sum(axis=1).astype(np.int32)
+    is_known = on_host() and is_concrete((structure, pairs, depth, u))
+    edges = int(counts.sum()) if is_known else in_use.size
+    if edges * data.rows * u.dtype.itemsize * _OUTPUTS * (variables + 1) * (variables + 2) // 2 > _MOST_BYTES:
         return None
-    if on_host() and is_concrete((structure, pairs, depth, u)):
-        return _Expansion(_family_by_family(*jax.device_get((structure.feeds, pairs, depth, u))), structure.feeds, data)
+    if is_known:
+        rows = 1 + np.flatnonzero(data.row_weights)[-1] if structure._has_room else data.rows
+        tables = _family_by_family(*jax.device_get((structure.feeds, pairs, counts, u)), rows)
+        return _Expansion(tables, structure.feeds, counts, data)
 
     def tree(columns: Array, inputs: tuple) -> tuple[Array, _Edge]:
-        t, feeds, own = inputs
-        edges = each(_expanded, own, columns[feeds], count=(structure.dim - 1 - t) * (t < depth))
+        count, feeds, own = inputs
+        edges = each(_expanded, own, columns[feeds], count=count)
         following = edges.outputs[:, 1:].reshape(columns.shape)
         return jnp.where(following == 0, 0.5, following), edges
 
-    trees = (jnp.arange(structure.trees), structure.feeds, cast(pairs, u.dtype))
-    return _Expansion(lax.scan(tree, jnp.repeat(u, 2, axis=0), trees)[1], structure.feeds, data)
+    trees = (counts, structure.feeds, cast(pairs, u.dtype))
+    return _Expansion(lax.scan(tree, jnp.repeat(u, 2, axis=0), trees)[1], structure.feeds, counts, data)
 
 
-def _family_by_family(feeds: np.ndarray, pairs: SelectedPair, depth: np.ndarray, u: np.ndarray) -> _Edge:
-    """Compile only the families in use, each into a program that serves every vine."""
+def _family_by_family(feeds: np.ndarray, pairs: SelectedPair, counts: np.ndarray, u: np.ndarray, rows: int) -> _Edge:
+    """Fill in the first ``rows`` rows. Each family has a program that serves every vine, and they compile together."""
     dim, n = u.shape
     values = np.asarray(pairs.values, u.dtype)
     variables = 2 + values.shape[-1]
     sizes = ((_OUTPUTS,), (variables, _OUTPUTS), (variables * (variables + 1) // 2, _OUTPUTS))
-    tables = [np.zeros((*feeds.shape[:2], *size, n), u.dtype) for size in sizes]
-    columns = np.repeat(pad_rows(u, padded_length(n, batch=False), 1, 0.5), 2, axis=0)
-    for t in range(int(depth)):
+    tables = [blank((*feeds.shape[:2], *size, n), u.dtype) for size in sizes]
+    columns = np.repeat(u[:, :rows], 2, axis=0)
+
+    def expanded(k: int, t: int, slots: np.ndarray, inputs: np.ndarray) -> _Edge:
+        families = (pairs.families[k],)
+        own = values[t, slots, : width_of(families)]
+        members = SelectedPair(families, *map(host, (np.zeros(len(slots), np.int32), pairs.rotation[t, slots], own)))
+        return map_blocks_of_each(_expanded, members, inputs[slots])
+
+    if current_rehearsal():  # so that no later vine waits for a family
+        for k in range(len(pairs.families)):
+            expanded(k, 0, np.zeros(1, int), columns[None, :2])
+        return _Edge(*map(host, tables))
+    for t in np.flatnonzero(counts):
         inputs = columns[feeds[t]]
-        for slot in range(dim - 1 - t):
-            families = (pairs.families[pairs.index[t, slot]],)
-            own = host(values[t, slot, : width_of(families)])
-            pair = SelectedPair(families, host(np.int32(0)), host(np.int32(pairs.rotation[t, slot])), own)
-            edge = jax.device_get(_expanded(pair, host(inputs[slot])))
-            for table, part in zip(tables, edge, strict=True):
-                table[t, slot, : len(part)] = part[..., :n]
-            columns[2 * slot : 2 * slot + 2] = edge.outputs[1:]
+        for k in np.unique(pairs.index[t, : counts[t]]):
+            slots = np.flatnonzero(pairs.index[t, : counts[t]] == k)
+            edges = expanded(k, t, slots, inputs)
+            for table, part in zip(tables, edges, strict=True):
+                table[t, slots, : part.shape[1], ..., :rows] = part
+            columns.reshape(dim, 2, rows)[slots] = edges.outputs[:, 1:]
     return _Edge(*map(host, tables))
 
 

@@ -1,6 +1,6 @@
 """Maximum likelihood for one candidate family. One Newton loop can serve several, to compile only once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,12 +17,27 @@ from jaxcop.core.fit import Fit
 from jaxcop.core.module import replace
 from jaxcop.core.slots import search_scale
 from jaxcop.core.status import Status, flagged, status_of
-from jaxcop.dependence.concordance import sample_tau
+from jaxcop.dependence.concordance import correlation, sample_tau
 from jaxcop.dependence.sample import Sample
-from jaxcop.numerics.newton import Quadratic, by_forward_mode, maximize, second_order, unpack, weighted_sums
+from jaxcop.numerics.implicit import at_maximum_of
+from jaxcop.numerics.newton import (
+    Optimum,
+    Quadratic,
+    by_differences,
+    by_forward_mode,
+    maximize,
+    second_order,
+    unpack,
+    weighted_sums,
+)
 from jaxcop.numerics.probability import Probability
+from jaxcop.numerics.span import Span
 from jaxcop.runtime.room import summed_by_blocks
+from jaxcop.runtime.route import is_wide
 
+_FARTHEST_SCORE = 4.0
+_STEP = 1e-4
+_LEAST_SCALE = 0.01
 Column = Any
 """One variable of a pair: a `Probability`, or a `Span` where the data have left limits."""
 
@@ -92,16 +107,60 @@ def fit_candidate(
 
         return unpack(summed_by_blocks(totals, (u, v, weights), used), size, width)
 
-    optimum = maximize(
-        lambda x: lax.switch(index, [partial(quadratic, family) for family in families], x),
-        *(search_scale(values, reciprocal) for values in (start, lower, upper)),
-        size=jnp.sum(weights),
-        give_up_below=give_up_below,
-    )
+    box = [search_scale(values, reciprocal) for values in (start, lower, upper)]
+    search = partial(maximize, size=jnp.sum(weights), give_up_below=give_up_below)
+    if isinstance(u, Span) and weights.dtype == np.float64 and not is_wide():
+        optimum = _by_differences(search, candidate, (u, v, weights), used, *box)
+    else:
+        optimum = search(lambda x: lax.switch(index, [partial(quadratic, family) for family in families], x), *box)
     values = jnp.clip(search_scale(optimum.x, reciprocal), lower, upper)
     one_sided = jnp.asarray([family._rotatable() for family in families])[index]
     status = flagged(status_of(optimum), invert_tau & one_sided & (tau < 0), Status.AT_BOUND)
     return Fit(replace(candidate, values=values), optimum.value, jnp.sum(weights), count, status)
+
+
+def _by_differences(
+    search: Callable[..., Optimum],
+    candidate: SelectedPair,
+    rows: tuple[Span, Span, Array],
+    used: Array | None,
+    start: Array,
+    lower: Array,
+    upper: Array,
+) -> Optimum:
+    """Fit intervals, whose likelihood is so long that its exact derivatives would take a minute to compile.
+
+    The optimum differs by about 1e-8, and its own derivatives are exact.
+    """
+    families, index = candidate.families, candidate.index
+    reciprocal = boxes(families, len(start), start.dtype)[2][index]
+    sizes = jnp.asarray([len(family.parameters) for family in families])
+    # A likelihood changes ever faster near a value that is ruled out, such as a correlation of 1.
+    poles = np.full((len(families), len(start), 2), np.inf, start.dtype)
+    for k, family in enumerate(families):
+        for j, parameter in enumerate(family.parameters):
+            poles[k, j, : len(parameter.exclude)] = np.inf if parameter.reciprocal else parameter.exclude
+
+    @jax.jit
+    def loglik(x: Array, index: Array, rows: tuple[Span, Span, Array]) -> Array:
+        pair = SelectedPair(families, index, 0, search_scale(x, reciprocal))  # type: ignore[arg-type]
+
+        def of_block(rows: tuple[Span, Span, Array]) -> Array:
+            return jnp.sum(rows[2] * mean_log_density(pair, *rows[:2]))
+
+        return lax.cond(
+            sizes[index] > 0, lambda: summed_by_blocks(of_block, rows, used), lambda: jnp.zeros((), x.dtype)
+        )
+
+    fixed, low, high = lax.stop_gradient((rows, lower, upper))
+
+    def evaluate(x: Array) -> Quadratic:
+        scale = jnp.clip(jnp.abs(jnp.asarray(poles)[index] - x[:, None]).min(axis=1), _LEAST_SCALE, 1 + jnp.abs(x))
+        return by_differences(lambda x: loglik(x, index, fixed), x, _STEP * scale, low, high, sizes[index])
+
+    optimum = search(evaluate, start, low, high)
+    x, value = at_maximum_of(lambda x: loglik(x, index, rows), optimum.x, optimum.value, lower, upper)
+    return optimum._replace(x=x, value=value)
 
 
 def tabulated_columns(sample: Sample) -> tuple[Column, Column]:
@@ -113,7 +172,14 @@ def tabulated_columns(sample: Sample) -> tuple[Column, Column]:
 
 def refit_family(pair: Family | SelectedPair, sample: Sample) -> Fit:
     candidate = pair if isinstance(pair, SelectedPair) else SelectedPair.of(pair, (type(pair),), sample.dtype)
-    fit = fit_candidate(
-        candidate, tabulated_columns(sample), sample.weights, sample_tau(sample), used=sample.extent.rows
-    )
+    columns = tabulated_columns(sample)
+    fit = fit_candidate(candidate, columns, sample.weights, _rough_tau(sample, columns), used=sample.extent.rows)
     return replace(fit, padded_model=pair.with_values(fit.padded_model.values))
+
+
+def _rough_tau(sample: Sample, columns: tuple[Column, Column]) -> Array:
+    """A start needs no count of all pairs of rows. The tau of a Gaussian copula will do."""
+    if sample.tau is not None or sample.columns.lower is not None:
+        return sample_tau(sample)
+    scores = (jnp.clip(column.normal_score, -_FARTHEST_SCORE, _FARTHEST_SCORE) for column in columns)
+    return lax.stop_gradient(2 / np.pi * jnp.arcsin(jnp.clip(correlation(*scores, sample.weights), -1, 1)))  # type: ignore[call-arg]

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from dataclasses import field as dataclass_field
+from functools import partial
 from typing import Any, final
 
 import jax
@@ -29,6 +30,7 @@ from jaxcop.joint.table.fitting import FREE, SMOOTHERS, Kind, Wishes, fitted_mar
 from jaxcop.joint.table.margin import Margin
 from jaxcop.joint.table.model import TableDistribution, varies
 from jaxcop.runtime.messages import check_choice, warn
+from jaxcop.runtime.rehearsal import expecting, side_by_side
 from jaxcop.runtime.tracing import default_float, host, is_concrete
 from jaxcop.vines.estimator import VineEstimator
 from jaxcop.vines.vine import Vine
@@ -103,11 +105,19 @@ class DistributionEstimator(HostEstimator):
         layout = list(with_orders(layout, numbers_of(frame, layout, "data"), counts))
         x = numbers_of(frame, layout, "data")
         margins = [self._margin(column, Tally.of(own, counts)) for column, own in zip(layout, x.T, strict=True)]
+        fit = partial(self._joined, margins, layout, x, counts, frame.columns)
+        with expecting(lambda: fit().model.sample(0, 1), is_guess=True):
+            return side_by_side(fit)
+
+    def _joined(
+        self, margins: list[Margin], layout: list[Column], x: np.ndarray, counts: np.ndarray, labels: pd.Index
+    ) -> Fit[TableDistribution]:
+        """Fit a copula to columns whose margins are known."""
         try:
-            fit = self._copula_fit(margins, x, counts, frame.columns)
+            fit = self._copula_fit(margins, x, counts, labels)
         except NeedsPoints:
             margins = [replace(margin, wide=np.zeros(0)) for margin in margins]
-            fit = self._copula_fit(margins, x, counts, frame.columns)
+            fit = self._copula_fit(margins, x, counts, labels)
         if not isinstance(fit.model, Copula):
             raise ValueError(f"copula must fit a copula, and {self.copula!r} does not.")
         copula = fit.model if isinstance(fit.model, Vine) else fit.model._bare()

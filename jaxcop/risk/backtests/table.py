@@ -8,12 +8,14 @@ from numpy.typing import ArrayLike
 
 from jaxcop.core.door import on_common_days
 from jaxcop.core.inputs import Seed, as_floats, check_level
+from jaxcop.core.significance import TestResult
 from jaxcop.margins.estimator import MIN_RETURNS
 from jaxcop.risk import backtests
 from jaxcop.risk.backtests.series import REPLICATES, as_series
 from jaxcop.risk.result.forecast import Forecast, check_unstressed
 from jaxcop.risk.settings import Position, loss_sign
 from jaxcop.runtime.messages import check_choice, warn
+from jaxcop.runtime.rehearsal import side_by_side
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -132,6 +134,37 @@ def _rows(series: dict[str, np.ndarray], level: Any, options: _Simulation) -> li
     var = series["var"][kept]
     es, pit, volatility = (series[name][kept] if name in series else None for name in ("es", "pit", "volatility"))
     hits = losses > var
+    exceptions = counted_exceptions(series["losses"], series["var"])[1][-BASEL_DAYS:]
+    tests, light = side_by_side(
+        lambda: (_tests(losses, var, es, pit, volatility, level, options), backtests.traffic_light(exceptions, level))
+    )
+
+    def row(name: str, figures: tuple, hits: np.ndarray, note: str) -> tuple:
+        return (
+            level,
+            name,
+            *map(float, figures),
+            int(hits.sum()),
+            level * len(hits),
+            len(hits),
+            int(np.sum(~kept)),
+            note,
+        )
+
+    rows = [row(name, (t.statistic, t.pvalue, t.pvalue_asymptotic), hits, t.reason) for name, t in tests.items()]
+    return [*rows, row("traffic_light", (light.statistic, light.pvalue, np.nan), exceptions, str(light.zone))]
+
+
+def _tests(
+    losses: np.ndarray,
+    var: np.ndarray,
+    es: np.ndarray | None,
+    pit: np.ndarray | None,
+    volatility: np.ndarray | None,
+    level: float,
+    options: _Simulation,
+) -> dict[str, TestResult]:
+    hits = losses > var
     tests = {"kupiec": backtests.kupiec(hits, level)}
     for test in (
         backtests.independence,
@@ -148,23 +181,7 @@ def _rows(series: dict[str, np.ndarray], level: Any, options: _Simulation) -> li
             losses, var, es, es if volatility is None else volatility, **options
         )
         tests["acerbi_szekely"] = backtests.acerbi_szekely(losses, var, es, level, **options)
-
-    def row(name: str, figures: tuple, hits: np.ndarray, note: str) -> tuple:
-        return (
-            level,
-            name,
-            *map(float, figures),
-            int(hits.sum()),
-            level * len(hits),
-            len(hits),
-            int(np.sum(~kept)),
-            note,
-        )
-
-    exceptions = counted_exceptions(series["losses"], series["var"])[1][-BASEL_DAYS:]
-    light = backtests.traffic_light(exceptions, level)
-    rows = [row(name, (t.statistic, t.pvalue, t.pvalue_asymptotic), hits, t.reason) for name, t in tests.items()]
-    return [*rows, row("traffic_light", (light.statistic, light.pvalue, np.nan), exceptions, str(light.zone))]
+    return tests
 
 
 def counted_exceptions(losses: np.ndarray, var: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
