@@ -15,6 +15,7 @@ from jaxcop.risk.methods.choices import name_of, recommended
 from jaxcop.risk.result.forecast import WEIGHTED_SUM, Forecast, figure
 from jaxcop.runtime.files import write_together
 from jaxcop.runtime.messages import JaxcopWarning, collecting, warn
+from jaxcop.runtime.rehearsal import side_by_side
 from jaxcop.runtime.settings import setup
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ def run(options: Namespace) -> None:
                 is_named = name_of(model["copula"]) == earlier.settings.get("copula")
                 name = name if is_named else "state's"
                 model = state.model_of(earlier, options)
-            morning = _morning(options, given.book | model, given, earlier)
+            morning = side_by_side(lambda: _morning(options, given.book | model, given, earlier))
         checks = list(dict.fromkeys([*given.notes, *said]))
         checks += [WEIGHTED_SUM] if WEIGHTED_SUM in morning.first.notes else []
         risk = _risk_table(morning)

@@ -2,8 +2,8 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Hashable
-from contextlib import suppress
+from collections.abc import Callable, Hashable
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Self, TypeVar, Unpack, final
 
@@ -38,6 +38,8 @@ from jaxcop.dependence.sample import Sample, guarded
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import Running, run
 from jaxcop.runtime.compiling import compiled
+from jaxcop.runtime.notice import is_at_prompt
+from jaxcop.runtime.rehearsal import expecting, side_by_side
 from jaxcop.runtime.room import is_room_free
 from jaxcop.runtime.tracing import cast, default_float, is_concrete, padded_length, reshape_leading, take
 from jaxcop.runtime.xla import fingerprint
@@ -112,7 +114,7 @@ class CopulaEstimator(Estimator[Sample, R]):
         if room is None:
             return fitted(self, data, Partial(guarded_fit, prepared), partial(self._fit_single, prepared))
         if not batch:
-            return room.restored(self._fit_single(room.roomy, data.with_room()))
+            return _before_use(lambda: room.restored(self._fit_single(room.roomy, data.with_room())), data)
         fits = fit_each(prepared, reshape_leading(data, len(batch), (math.prod(batch),)), progress=None)
         return reshape_leading(fits, 1, batch)
 
@@ -120,6 +122,18 @@ class CopulaEstimator(Estimator[Sample, R]):
         if not _shares_program(prepared, data):
             return guarded_fit(prepared, data)
         return take(fit_each(prepared, take(data, None)), 0)
+
+
+def _before_use(fit: Callable[[], Fit], data: Sample) -> Fit:
+    """In a notebook, compile a model's draws and density while its fit compiles. A script may never ask for them."""
+
+    def use() -> None:
+        model = fit().padded_model
+        model.sample(0, 1)
+        model.logpdf(np.full(data.dim, 0.5))
+
+    with expecting(use, is_guess=True) if is_at_prompt() and data.is_plain else nullcontext():
+        return side_by_side(fit)
 
 
 NO_STRESS = "A stress scenario needs a vine, or a DCC, Gaussian or Student copula, unless it shocks every asset."

@@ -10,19 +10,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxcop.core.inputs import Names
 from jaxcop.core.likelihood import Likelihood
-from jaxcop.core.module import Batchable
+from jaxcop.core.module import Batchable, Constant
 from jaxcop.core.parameters import Choice, chosen_parameters, listed_slots, with_values
 from jaxcop.core.significance import TestResult, chi_square_tail
 from jaxcop.core.tidy import tidy_frame
 from jaxcop.inference.intervals import check_confidence
 from jaxcop.inference.slopes import spread_of
 from jaxcop.numerics.elementary import matmul
-from jaxcop.runtime.tracing import is_concrete, library
+from jaxcop.runtime.rehearsal import side_by_side
+from jaxcop.runtime.tracing import is_concrete, is_float, library, take, to_device
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -147,35 +149,27 @@ class Covariance(Batchable):
         """
         if self.batch_shape:
             raise ValueError("delta takes one fit's covariance. Index the batch, or map over it with jc.batched.")
-        size = self._size
-        values = jnp.asarray(listed_slots(self.model)[0].values)
-        slots = self.slots[:size]
-        codes = self.codes[:size]
-
-        def of(theta: Array) -> tuple[Array, Array]:
-            return (jnp.asarray(function(with_values(self.model, values.at[slots].set(theta)))),) * 2
-
-        slopes, value = jax.jacfwd(of, has_aux=True)(values[slots])
-        slopes = slopes.reshape(value.size, size)
+        values = listed_slots(self.model)[0].values
+        slots, codes = take((self.slots, self.codes), slice(self._size))
+        xp = library(self, values)
+        theta = xp.asarray(values)[slots]
+        numbers, form = eqx.partition(self.model, lambda leaf: is_float(leaf) or not is_concrete(leaf))
+        of = Partial(_of_parameters, function, numbers, Constant(form), values, slots)
+        shape = jax.eval_shape(lambda theta: of(theta), theta).shape
         fine = codes == Flag.FINE.value
-        unknown = jnp.any(
-            (slopes != 0) & (~fine & (codes != Flag.FIXED.value) & (codes != Flag.UNUSED.value))[None], axis=1
-        )
-        mean, matrix, is_noisy = spread_of(
-            lambda theta: of(theta)[0].ravel(),
-            values[slots],
-            value.ravel(),
-            jnp.where(fine[None], slopes, 0),
-            jnp.nan_to_num(self.matrix),
-        )
+        spread, slopes = side_by_side(lambda: spread_of(Partial(_flattened, of), theta, self.matrix, fine))
+        xp = library(spread, codes)
+        mean, matrix, is_noisy = map(xp.asarray, spread)
+        lacking = ~fine & (codes != Flag.FIXED.value) & (codes != Flag.UNUSED.value)
+        unknown = xp.any((slopes != 0) & lacking[None], axis=1)
         if is_concrete(is_noisy) and np.any(is_noisy & ~unknown):
             raise ValueError(
                 "This function jumps about as the parameters move, as a quantile or a share of too few draws does. Use "
                 "more draws with a fixed key, a smooth form such as model.cdf, or jc.bootstrap."
             )
         unknown = unknown | is_noisy
-        matrix = jnp.where(unknown[:, None] | unknown[None], jnp.nan, matrix)
-        return Estimate(mean.reshape(value.shape), jnp.sqrt(jnp.diagonal(matrix)).reshape(value.shape), matrix)
+        matrix = xp.where(unknown[:, None] | unknown[None], np.nan, matrix)
+        return to_device(Estimate(mean.reshape(shape), xp.sqrt(xp.diagonal(matrix)).reshape(shape), matrix))
 
     def wald(self, restriction: Choice | Callable[[Any], ArrayLike], value: ArrayLike = 0.0) -> TestResult:
         """Test that some parameters, by name or position, or a function of the model, all equal ``value``.
@@ -205,6 +199,19 @@ class Covariance(Batchable):
     def _size(self) -> int:
         known = is_concrete(self.codes)
         return int(np.max(np.sum(np.asarray(self.codes) != Flag.UNUSED, axis=-1))) if known else self.codes.shape[-1]
+
+
+def _of_parameters(
+    function: Callable[[Any], ArrayLike], numbers: Likelihood, form: Constant, values: Array, slots: Array, theta: Array
+) -> Array:
+    """The model's integers stay concrete, so that the function can ask for its edges."""
+    return jnp.asarray(
+        function(with_values(eqx.combine(numbers, form.value), jnp.asarray(values).at[slots].set(theta)))
+    )
+
+
+def _flattened(function: Callable[[Array], Array], theta: Array) -> Array:
+    return function(theta).ravel()
 
 
 def _critical(confidence: float) -> float:

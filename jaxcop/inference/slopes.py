@@ -12,13 +12,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 from jaxtyping import Bool, Float
 
 from jaxcop.numerics.elementary import eps, matmul
+from jaxcop.runtime.batching import run
+from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.streams import other_draws
-from jaxcop.runtime.tracing import is_concrete
+from jaxcop.runtime.tracing import Tree, is_concrete, library, take
+from jaxcop.runtime.xla import on_host
 
 Function = Callable[[Float[Array, " p"]], Float[Array, " k"]]
+"""It is a pytree, so that each step here is one program."""
+_AT_ONCE = 4
 _PROBES = 4
 _PROBING_STEPS = np.array([0.125, 0.5, 1.0, 3.0, 10.0])
 _LONG_STEPS = np.array([0.75, 2.25, 3.75, 5.25])
@@ -40,23 +46,56 @@ class Spread(NamedTuple):
 
 
 def spread_of(
-    function: Function, theta: Array, value: Array, slopes: Float[Array, "k p"], matrix: Float[Array, "p p"]
-) -> Spread:
-    """Return a function's covariance from that of the parameters, its ``value`` and its derivatives."""
+    function: Function, theta: Array, matrix: Float[Array, "p p"], is_known: Bool[Array, " p"]
+) -> tuple[Spread, Float[Array, "k p"]]:
+    """Return a function's covariance from that of the parameters that have one, and its derivatives in all."""
+    slopes, value = _once(Partial(_slopes_and_value, function), theta)
+    xp = library(slopes, matrix, is_known)
     if not len(theta):
-        return Spread(value, matmul(slopes, slopes.T), jnp.zeros(len(slopes), bool))
+        return Spread(value, xp.zeros(2 * value.shape, value.dtype), xp.zeros(len(value), bool)), slopes
+    root = _root(matrix)
+    if _draws(function, theta):
+        return _once(Partial(_over_streams, function), theta, value, root), slopes
+    exact, probes = _exact_changes(slopes, is_known, root)
+    is_rough = _is_rough(_around(function, theta, probes, _PROBING_STEPS), exact)
+
+    def by_differences() -> tuple[Array, Array]:
+        return _by_differences(_around(function, theta, xp.asarray(root).T, _LONG_STEPS), exact, is_rough)
+
+    if is_concrete(is_rough):
+        changes, is_noisy = by_differences() if np.any(is_rough) else (exact, is_rough)
+    else:
+        changes, is_noisy = lax.cond(is_rough.any(), by_differences, lambda: (exact, is_rough))
+    return Spread(value, _outer(changes), is_noisy), slopes
+
+
+def _once(function: Callable[..., Tree], *arguments: Array) -> Tree:
+    if not on_host():
+        return function(*arguments)
+    return take(run(function, *take(arguments, None), chunk_size=1, retrace=True), 0)
+
+
+def _slopes_and_value(function: Function, theta: Array) -> tuple[Array, Array]:
+    return jax.jacfwd(lambda theta: (function(theta),) * 2, has_aux=True)(theta)
+
+
+@compiled()
+def _root(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """Return p independent errors of the parameters, as columns."""
+    matrix = jnp.nan_to_num(matrix)
     scales = jnp.sqrt(jnp.diagonal(matrix))
     inverse = jnp.where(scales > 0, 1 / scales, 0)
     levels, directions = jnp.linalg.eigh(matrix * inverse[:, None] * inverse[None])
-    root = scales[:, None] * directions * jnp.sqrt(jnp.maximum(levels, 0))[None]
-    if _draws(function, theta):
-        return _over_streams(function, theta, value, root)
-    changes, is_noisy = _changes(function, theta, slopes, root)
-    return Spread(value, matmul(changes, changes.T), is_noisy)
+    return scales[:, None] * directions * jnp.sqrt(jnp.maximum(levels, 0))[None]
+
+
+@compiled()
+def _outer(changes: Float[Array, "k p"]) -> Float[Array, "k k"]:
+    return matmul(changes, changes.T)
 
 
 def _draws(function: Function, theta: Array) -> bool:
-    with other_draws(jnp.int32(0)) as stream:
+    with other_draws(np.int32(0)) as stream:
         jax.eval_shape(lambda theta: function(theta), theta)
     return stream.was_used
 
@@ -119,23 +158,23 @@ def _over_streams(function: Function, theta: Array, value: Array, root: Float[Ar
     return Spread(value + streams.means[0], matrix, ~streams.is_within(_STEADY))
 
 
-def _changes(
-    function: Function, theta: Array, slopes: Float[Array, "k p"], root: Float[Array, "p p"]
-) -> tuple[Float[Array, "k p"], Bool[Array, " k"]]:
-    """Give each entry's change along p independent errors of the parameters, and whether it is too rough for that."""
-    exact = matmul(slopes, root)
+@compiled()
+def _exact_changes(slopes: Array, is_known: Array, root: Array) -> tuple[Float[Array, "k p"], Float[Array, "probes p"]]:
+    """Give each entry's change along those errors, by its derivatives; and some directions in which to check them."""
+    return matmul(jnp.where(is_known[None], slopes, 0), root), matmul(_signs(len(root), root.dtype), root.T)
 
-    is_rough = _is_rough(function, theta, root, exact)
 
-    def by_differences() -> tuple[Array, Array]:
-        forward, back = _around(function, theta, root.T, _LONG_STEPS)
-        mean, variance = _mean_slopes(jnp.concatenate([back[::-1], forward]))
-        is_steady = variance.sum(axis=0) < _STEADY**2 * jnp.sum(mean**2, axis=0)
-        return jnp.where(is_rough[:, None], mean.T, exact), is_rough & ~is_steady
+def _signs(size: int, dtype: np.dtype) -> np.ndarray:
+    return np.random.default_rng(0).choice([-1, 1], (_PROBES, size)).astype(dtype)
 
-    if is_concrete(is_rough):
-        return by_differences() if is_rough.any() else (exact, is_rough)
-    return lax.cond(is_rough.any(), by_differences, lambda: (exact, is_rough))
+
+@compiled()
+def _by_differences(values: Array, exact: Array, is_rough: Array) -> tuple[Float[Array, "k p"], Bool[Array, " k"]]:
+    """Replace the changes of the rough entries, and tell which are too rough even for that."""
+    forward, back = values
+    mean, variance = _mean_slopes(jnp.concatenate([back[::-1], forward]))
+    is_steady = variance.sum(axis=0) < _STEADY**2 * jnp.sum(mean**2, axis=0)
+    return jnp.where(is_rough[:, None], mean.T, exact), is_rough & ~is_steady
 
 
 def _mean_slopes(values: Float[Array, "points p k"]) -> tuple[Float[Array, "p k"], Float[Array, "p k"]]:
@@ -150,13 +189,14 @@ def _mean_slopes(values: Float[Array, "points p k"]) -> tuple[Float[Array, "p k"
     return mean, jnp.sum((centred - trend[None] * places) ** 2, axis=0) / ((count - 2) * count)
 
 
-def _is_rough(function: Function, theta: Array, root: Array, exact: Float[Array, "k p"]) -> Bool[Array, " k"]:
+@compiled()
+def _is_rough(values: Float[Array, "2 steps probes k"], exact: Float[Array, "k p"]) -> Bool[Array, " k"]:
     """A smooth function's differences leave its derivative with the square of the step. With none, it is constant."""
-    signs = np.random.default_rng(0).choice([-1, 1], (_PROBES, len(theta))).astype(theta.dtype)
-    values = _around(function, theta, matmul(signs, root.T), _PROBING_STEPS)
-    rounding = 1e3 * eps(theta.dtype) * jnp.nanmax(jnp.abs(values), axis=(0, 1, 2))
+    dtype = values.dtype
+    signs = _signs(exact.shape[1], dtype)
+    rounding = 1e3 * eps(dtype) * jnp.nanmax(jnp.abs(values), axis=(0, 1, 2))
     gaps = _secants(values, _PROBING_STEPS)[:3] - matmul(signs, exact.T)[None]
-    expected = gaps[:1] * (_PROBING_STEPS[1:3] / _PROBING_STEPS[0]).astype(theta.dtype)[:, None, None] ** 2
+    expected = gaps[:1] * (_PROBING_STEPS[1:3] / _PROBING_STEPS[0]).astype(dtype)[:, None, None] ** 2
     allowed = (_SMOOTH * jnp.linalg.norm(exact, axis=1) + 64 * rounding)[None, None] + jnp.abs(expected) / 2
     strays = jnp.any(jnp.abs(gaps[1:] - expected) > allowed, axis=(0, 1))
     moves = jnp.nanmax(values, axis=(0, 1, 2)) - jnp.nanmin(values, axis=(0, 1, 2)) > rounding
@@ -168,8 +208,9 @@ def _around(
 ) -> Float[Array, "2 steps m k"]:
     """Return the values at each step forward and back, which are NaN outside the model's domain."""
     lengths = np.stack([steps, -steps]).astype(theta.dtype)
+    theta, directions = map(library(theta, directions).asarray, (theta, directions))
     points = (theta[None, None, None] + lengths[..., None, None] * directions[None, None]).reshape(-1, len(theta))
-    return lax.map(function, points).reshape(2, len(steps), len(directions), -1)
+    return run(function, points, retrace=True, chunk_size=_AT_ONCE).reshape(2, len(steps), len(directions), -1)
 
 
 def _secants(values: Float[Array, "2 steps m k"], steps: np.ndarray) -> Float[Array, "steps m k"]:

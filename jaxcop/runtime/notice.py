@@ -26,6 +26,11 @@ class _Spell:
 _SPELL = _Spell()
 
 
+def is_at_prompt() -> bool:
+    """Tell whether this is a notebook or a Python prompt, where more calls will follow."""
+    return "ipykernel" in sys.modules or hasattr(sys, "ps1")
+
+
 def is_interactive() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 

@@ -1,7 +1,7 @@
 """Going through a job without running it, so that its programs are compiled side by side."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from enum import Enum, auto
 from typing import TypeVar
@@ -83,7 +83,8 @@ def rehearse_expected() -> None:
             job, is_guess = pending.pop()
             token = _IS_GUESS.set(is_guess)
             try:
-                rehearse(job)
+                with suppress(ValueError), np.errstate(all="ignore"):  # zeros may be refused, and a real fault recurs
+                    rehearse(job)
             finally:
                 _IS_GUESS.reset(token)
 

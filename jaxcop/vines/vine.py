@@ -313,8 +313,13 @@ class Vine(Copula):
         pairs = jax.tree.map(lambda leaf: library(leaf).asarray(leaf), self.pairs)
         return [take(pairs, tuple(slot)) for slot in np.argwhere(edge_mask(int(self.truncation), self.dim))]
 
+    @property
+    def _shared_pairs(self) -> PairCopula:
+        """Return its pairs in the form that shares most programs."""
+        return room.roomy_pairs(self.pairs) or self.pairs
+
     def _edge_taus(self) -> list[float]:
-        return np.asarray(self.pairs.kendall_tau())[edge_mask(self.structure.trees, self.dim)].tolist()
+        return np.asarray(self._shared_pairs.kendall_tau())[edge_mask(self.structure.trees, self.dim)].tolist()
 
     def log_density(self, u: Probability) -> Float[Array, " n"]:
         return self.row_logliks(Sample.of(u))

@@ -25,6 +25,7 @@ from jaxcop.risk.result.extension import Revised, extended, with_models
 from jaxcop.risk.result.one_day import OneDay, place_of
 from jaxcop.risk.settings import OPTIONS, Position, loss_sign
 from jaxcop.risk.stages.figures import Figures, presented
+from jaxcop.runtime.rehearsal import side_by_side
 from jaxcop.runtime.tracing import Tree, take
 
 if TYPE_CHECKING:
@@ -170,7 +171,7 @@ class Forecast:
         the total falls by when the book is forecast without that position, and have bounds on their standard
         errors beside them.
         """
-        return views.breakdown(self._day(day))
+        return side_by_side(lambda: views.breakdown(self._day(day)))
 
     def covar(self, given: int | str, quantile: float = 0.05, level: float = 0.05) -> "pd.DataFrame":
         """Return the next day's risk of each asset and of the portfolio, if one asset is at or below this quantile.
