@@ -1,10 +1,13 @@
 """What a fresh process costs: one vine beside pyvinecopulib, and the first call of every verb of the tour."""
 
+import os
 import tempfile
 import time
 import warnings
 
-from benchmarks.harness import CORES, factor_ranks, in_process, median_process, record, run_chosen
+import numpy as np
+
+from benchmarks.harness import CORES, factor_ranks, in_process, median_process, record, run_chosen, stock_returns
 
 
 def our_vine(cache):
@@ -85,6 +88,61 @@ def inference():
         record(f"first {verb}", **times, times_the_fit=empty[verb] / empty["fit"])
 
 
+def joint_once(cache):
+    import jaxcop as jc
+
+    jc.setup(cache=cache)
+    u = jc.pseudo_obs(stock_returns()[-1000:])
+    vine = jc.VineEstimator().fit(u).model
+    watch = Stopwatch()
+    watch("a joint fit with covariance", lambda: jc.covariance(jc.JointEstimator(vine).fit(u), u).stderr)
+    watch('with fixed="df"', lambda: jc.covariance(jc.JointEstimator(vine, fixed="df").fit(u), u).stderr)
+    return watch.seconds
+
+
+def table_once(cache):
+    import pandas as pd
+
+    import jaxcop as jc
+
+    jc.setup(cache=cache)
+    u = factor_ranks(1000, 8)
+    counts = {f"count {j}": np.floor(-3 * np.log(u[:, j])).astype(int) for j in range(3)}
+    table = pd.DataFrame(counts | {f"size {j}": -np.log(u[:, j]) for j in range(3, 8)})
+    watch = Stopwatch()
+    watch("a mixed table and its draws", lambda: jc.DistributionEstimator().fit(table).model.sample(0, 1000))
+    watch("a smaller one", lambda: jc.DistributionEstimator().fit(table.iloc[:700, 1:]).model.sample(0, 1000))
+    return watch.seconds
+
+
+def morning_once(cache):
+    import pandas as pd
+
+    from benchmarks.morning import command
+
+    os.environ["XDG_CACHE_HOME"] = cache
+    returns = stock_returns()[-1100:]
+    watch = Stopwatch()
+    with tempfile.TemporaryDirectory() as folder:
+        (100 * np.exp(returns.cumsum() / 100)).to_csv(f"{folder}/prices.csv")
+        pd.Series(1e6, returns.columns, name="amount").to_csv(f"{folder}/book.csv", index_label="asset")
+        watch("a morning, with ten days and a stress", lambda: command(folder, "--horizon=1,10", "--stress=JPM=-10%"))
+    return watch.seconds
+
+
+def first_and_second(job, heading=""):
+    with tempfile.TemporaryDirectory() as cache:
+        empty, filled = (in_process(job, cache) for _ in range(2))
+    for name in empty:
+        record(heading + name, empty_s=empty[name], filled_s=filled[name])
+
+
+def large_jobs():
+    """The joint fit and the morning are on 20 stocks. The table has three discrete columns of eight."""
+    for job in (joint_once, table_once, morning_once):
+        first_and_second(job)
+
+
 def tour_once(cache):
     import jax
     import matplotlib
@@ -116,10 +174,7 @@ def tour_once(cache):
 
 
 def tour():
-    with tempfile.TemporaryDirectory() as cache:
-        empty, filled = (in_process(tour_once, cache) for _ in range(2))
-    for name in empty:
-        record(f"tour: {name}", empty_s=empty[name], filled_s=filled[name])
+    first_and_second(tour_once, "tour: ")
 
 
 def under_own_jit():
@@ -142,4 +197,4 @@ def under_own_jit():
 
 
 if __name__ == "__main__":
-    run_chosen(one_vine, inference, tour, under_own_jit)
+    run_chosen(one_vine, inference, large_jobs, tour, under_own_jit)

@@ -5,12 +5,14 @@ import re
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 
 import jaxcop as jc
 from jaxcop.copulas.parametric.catalogue import FAMILIES
+from jaxcop.runtime import store
 from jaxcop.runtime.route import Route, following
 
 KEY = jax.random.key(2026)
@@ -71,6 +73,17 @@ def counting_traces():
         yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextmanager
+def counting_programs():
+    """A list that gains an entry whenever a program is lowered, or loaded from the cache."""
+    load = store._loaded
+    with (
+        counting_traces() as events,
+        mock.patch.object(store, "_loaded", lambda *of: events.append(of[1]) or load(*of)),
+    ):
+        yield events
 
 
 def reference_vine(edges):
