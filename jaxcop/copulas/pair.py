@@ -1,6 +1,7 @@
 """Copulas of two variables, with everything that follows from a density and its conditional cdfs."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar
 
 import jax
@@ -15,7 +16,7 @@ from jaxcop.copulas import discrete
 from jaxcop.copulas.base import Copula, as_spans, nan_where_missing
 from jaxcop.copulas.rows import evaluate, measure
 from jaxcop.core.intervals import Intervals
-from jaxcop.core.model import Record
+from jaxcop.core.model import Place, Record, labelled
 from jaxcop.dependence.intervals import snapped
 from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.elementary import tiny
@@ -23,6 +24,7 @@ from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.quadrature import between, tanh_sinh
 from jaxcop.numerics.roots import increasing_root
 from jaxcop.numerics.span import Span
+from jaxcop.runtime.tracing import take
 
 Side = bool | np.ndarray | Array
 """Whether the given variable is the copula's first argument. An array chooses elementwise."""
@@ -158,9 +160,15 @@ class PairCopula(Copula):
         """Say what kind of pair one plain model is."""
         return {"family": type(self).__name__, "rotation": 0}
 
-    def _records(self, tau: float | None = None) -> list[Record]:
-        labels = self._compacted()._family_labels | {"tau": float(self.kendall_tau()) if tau is None else tau}
-        return [labels | record for record in super()._records()]
+    def _kind_at(self, place: Place) -> tuple[Record, list[str]]:
+        """Return the `_family_labels` and the `slot_names` of one member of a batch of NumPy arrays."""
+        pair = take(self, place)
+        return pair._compacted()._family_labels, pair.slot_names()
+
+    def _records(self, places: Sequence[Place], taus: np.ndarray | None = None) -> list[list[Record]]:
+        taus = np.asarray(self.kendall_tau()) if taus is None else taus
+        kinds = zip(places, map(self._kind_at, places), strict=True)
+        return [labelled(names, labels | {"tau": float(taus[place])}) for place, (labels, names) in kinds]
 
     def _at_rows(self, sample: Sample) -> "PairCopula":
         """Return the pair at an edge's rows. It may depend on their ``context``, or on the vine's ``variables``."""

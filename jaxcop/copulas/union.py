@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxcop.copulas.pair import PairCopula, Side
 from jaxcop.core.fit import Fit
-from jaxcop.core.model import Requirement, is_among, required_where
+from jaxcop.core.model import Place, Record, Requirement, is_among, required_where
 from jaxcop.core.module import replace
 from jaxcop.core.slots import Slots
 from jaxcop.dependence.sample import Columns, Sample
@@ -115,6 +115,9 @@ class UnionPair(PairCopula):
 
     def slot_names(self) -> list[str]:
         return self.options[int(self.index)].slot_names()
+
+    def _kind_at(self, place: Place) -> tuple[Record, list[str]]:
+        return self.options[int(self.index[place])]._kind_at(place)
 
     def _compacted(self) -> PairCopula:
         return self.options[int(self.index)]._compacted()

@@ -1,7 +1,7 @@
 """What every model declares: its batch shape, its parameters and its compact form."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 from typing import ClassVar, Self, TypeVar
 
@@ -20,11 +20,13 @@ from jaxcop.core.slots import Parameter, Slots
 from jaxcop.core.summary import Summary
 from jaxcop.runtime.batching import run_over
 from jaxcop.runtime.compiling import compiled
-from jaxcop.runtime.tracing import cast, default_float, is_concrete, is_float, poisoned
+from jaxcop.runtime.tracing import cast, default_float, is_concrete, is_float, poisoned, take
 
 AnyModel = TypeVar("AnyModel", bound="Model")
 Record = dict[str, str | float]
 """Some cells of one row of a tidy table."""
+Place = tuple[int, ...]
+"""Where a member lies in a batch."""
 Requirement = tuple[bool | np.bool_ | Bool[Array | np.ndarray, "*batch"], str]
 """Whether each member of a batch meets a condition, and what to say if not. A plain bool is about their shared form."""
 
@@ -110,9 +112,15 @@ class Model(Batchable):
         """Describe one model."""
         return Summary([repr(self)])
 
-    def _records(self) -> list[Record]:
-        """Label each parameter of one concrete model, in order. A part that has none is labelled without one."""
-        return [{"parameter": name} for name in self.slot_names()] or [{}]
+    def _records(self, places: Sequence[Place]) -> list[list[Record]]:
+        """Label the parameters of each of these concrete members, in order."""
+        return [labelled(take(self, place).slot_names()) for place in places]
+
+
+def labelled(parameters: Sequence[str], labels: Record | None = None) -> list[Record]:
+    """Make a record for each parameter. A part that has none still gets one, with its labels."""
+    labels = labels or {}
+    return [{**labels, "parameter": name} for name in parameters] or [labels]
 
 
 class Parametric(Model):

@@ -8,9 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcop.core.inputs import Names
-from jaxcop.core.model import Model, Record
-from jaxcop.core.parameters import listed_slots
-from jaxcop.runtime.tracing import take
+from jaxcop.core.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,24 +27,21 @@ def tidy_frame(
     """
     import pandas as pd
 
-    models = jax.tree.map(np.asarray, models)
-    columns = {name: np.asarray(column) for name, column in of_parameters.items()}
-    rows = []
-    for place in np.ndindex(failed.shape):
-        member = {"member": place[0] if len(place) == 1 else place} if place else {}
-        figures = {name: np.asarray(column)[place] for name, column in of_members.items()}
-        own = {name: column[place] for name, column in columns.items()}
-        records = [{}] if failed[place] else _with_values(take(models, place).named(names), own)
-        rows += [member | record | figures for record in records]
-    last = ["parameter", "estimate", *of_parameters, *of_members]
-    frame = pd.DataFrame(rows)
-    return frame.reindex(columns=[*(name for name in frame if name not in last), *last])
-
-
-def _with_values(model: Model, columns: Mapping[str, np.ndarray]) -> list[Record]:
-    slots, index = listed_slots(model)
-    columns = {"estimate": np.asarray(slots.values)[index], **columns}
-    records = model._records()
-    for k, record in enumerate(record for record in records if "parameter" in record):
-        record |= {name: column[k].item() for name, column in columns.items()}
-    return records
+    models = jax.tree.map(np.asarray, models).named(names)
+    places = list(np.ndindex(failed.shape))
+    fitted = iter(models._records([place for place in places if not failed[place]]))
+    members = [[{}] if failed[place] else next(fitted) for place in places]
+    frame = pd.DataFrame([record for records in members for record in records])
+    frame = frame.reindex(columns=[*frame.columns.drop("parameter", errors="ignore"), "parameter"])
+    member = np.repeat(np.arange(len(places)), list(map(len, members)))
+    if failed.shape:
+        frame.insert(0, "member", member if failed.ndim == 1 else [places[i] for i in member])
+    slots = models._slots_on_host()
+    used = np.asarray(slots.used & ~failed[..., None])
+    rows = frame.index[frame["parameter"].notna()]
+    frame["estimate"] = pd.Series(np.asarray(slots.values, float)[used], rows)
+    for name, column in of_parameters.items():
+        # These columns list the parameters in use first.
+        is_listed = np.arange(np.shape(column)[-1]) < used.sum(axis=-1, keepdims=True)
+        frame[name] = pd.Series(np.asarray(column)[is_listed].tolist(), rows)
+    return frame.assign(**{name: np.ravel(column)[member] for name, column in of_members.items()})

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 _PATIENCE_SECONDS = 2.0
 _PAUSE_SECONDS = 1.0
 """Compilations that are closer together than this count as one."""
-_NOTICE = "jaxcop is compiling for this model and shape of data. The next such call will be fast."
+_NOTICE = "jaxcop is compiling for this kind of call. The next such call will be fast."
 
 
 @dataclass

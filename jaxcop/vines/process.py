@@ -17,7 +17,7 @@ from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.rotation import mirrored
 from jaxcop.copulas.process import CopulaProcess
 from jaxcop.copulas.union import UnionPair
-from jaxcop.core.model import Record, dtype_of, parts_of
+from jaxcop.core.model import Place, Record, dtype_of, parts_of
 from jaxcop.core.module import replace
 from jaxcop.core.slots import Slots
 from jaxcop.core.summary import Summary
@@ -142,8 +142,8 @@ class VineProcess(CopulaProcess[States]):
     def slot_names(self) -> list[str]:
         return self._named.slot_names()
 
-    def _records(self) -> list[Record]:
-        return self._named._records()
+    def _records(self, places: Sequence[Place]) -> list[list[Record]]:
+        return self._named._records(places)
 
     def summary(self) -> Summary:
         return self._named.summary()

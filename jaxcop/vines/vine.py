@@ -22,7 +22,7 @@ from jaxcop.copulas.stacking import stacked
 from jaxcop.core.inputs import Seed, as_floats, as_key, position
 from jaxcop.core.intervals import Intervals
 from jaxcop.core.likelihood import Derivatives
-from jaxcop.core.model import Record, Requirement, anonymous, dtype_of, is_among, required_where
+from jaxcop.core.model import Place, Record, Requirement, anonymous, dtype_of, is_among, required_where
 from jaxcop.core.module import holds_numbers, replace
 from jaxcop.core.slots import Slots
 from jaxcop.core.summary import Summary
@@ -244,13 +244,20 @@ class Vine(Copula):
         heading = f"Vine copula of {self.dim} variables with {int(self.truncation)} of {self.dim - 1} trees"
         return Summary([heading], ("tree", "edge", "copula", "tau"), rows)
 
-    def _records(self) -> list[Record]:
-        edges = zip(self.structure.edges(), self._edge_pairs(), self._edge_taus(), strict=False)
-        return [
-            {"tree": len(label[1]), "edge": edge_name(label, self.names), **record}
-            for label, pair, tau in edges
-            for record in pair._records(tau)
-        ] or [{}]
+    def _records(self, places: Sequence[Place]) -> list[list[Record]]:
+        taus = np.asarray(self._shared_pairs.kendall_tau())
+
+        def of_member(place: Place) -> list[Record]:
+            slots = np.argwhere(edge_mask(int(self.truncation[place]), self.dim)).tolist()
+            edges = self.pairs._records([(*place, *slot) for slot in slots], taus)
+            labels = take(self.structure, place).edges()
+            return [
+                {"tree": len(label[1]), "edge": edge_name(label, self.names), **record}
+                for label, records in zip(labels, edges, strict=False)
+                for record in records
+            ]
+
+        return [of_member(place) or [{}] for place in places]
 
     def cdf(self, u: ArrayLike, seed: int = 0, draws: int = _CDF_DRAWS) -> Float[Array, "..."]:
         """Integrate the cdf on ``draws`` scrambled Sobol points for each point of ``u``.

@@ -1,6 +1,8 @@
 """A copula given covariates."""
 
 import re
+from collections.abc import Sequence
+from itertools import chain
 from typing import Self, final
 
 import equinox as eqx
@@ -19,7 +21,7 @@ from jaxcop.copulas.parametric.selected import SelectedPair
 from jaxcop.core.door import in_column_order, keys_of
 from jaxcop.core.inputs import Labels, Names, Seed, as_floats, as_key, check_finite, is_labelled
 from jaxcop.core.intervals import Intervals
-from jaxcop.core.model import Record, dtype_of, is_valid
+from jaxcop.core.model import Place, Record, dtype_of, is_valid
 from jaxcop.core.module import replace
 from jaxcop.core.slots import Slots
 from jaxcop.core.summary import Summary
@@ -103,9 +105,9 @@ class ConditionalCopula(RankModel):
     def slot_names(self) -> list[str]:
         return list(map(self._labelled, self._named.slot_names()))
 
-    def _records(self) -> list[Record]:
-        records = self._named._records()
-        for record in records:
+    def _records(self, places: Sequence[Place]) -> list[list[Record]]:
+        records = self._named._records(places)
+        for record in chain.from_iterable(records):
             if "parameter" in record:
                 record["parameter"] = self._labelled(str(record["parameter"]))
         return records

@@ -16,7 +16,7 @@ from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.catalogue import FamilyName, family_named
 from jaxcop.copulas.parametric.family import Family, boxes
 from jaxcop.copulas.parametric.rotation import ROTATIONS, Rotated, mirrored
-from jaxcop.core.model import Requirement, dtype_of, is_among, required_where
+from jaxcop.core.model import Place, Record, Requirement, dtype_of, is_among, required_where
 from jaxcop.core.module import holds_numbers, replace, show
 from jaxcop.core.slots import Slots
 from jaxcop.runtime.tracing import Tree, host, is_concrete, library, pad_rows, poisoned, take
@@ -131,6 +131,11 @@ class SelectedPair(Rotated):
 
     def slot_names(self) -> list[str]:
         return [parameter.name for parameter in self.families[int(self.index)].parameters]
+
+    def _kind_at(self, place: Place) -> tuple[Record, list[str]]:
+        family = self.families[int(self.index[place])]
+        labels: Record = {"family": family.name, "rotation": int(self.rotation[place])}
+        return labels, [parameter.name for parameter in family.parameters]
 
     def __repr__(self) -> str:
         readable = holds_numbers(self.index, self.rotation, kinds="i") and holds_numbers(self.values)
