@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxcop as jc
-from tests.support import KEY, close
+from tests.support import KEY, close, counting_programs
 
 GAUSSIAN = jc.ParametricEstimator("gaussian")
 KEPT = np.array([[True, True, False]])
@@ -45,6 +45,13 @@ def test_an_implied_tau_has_its_true_gradient_and_error():
     found = covariance().delta(lambda vine: vine.kendall_tau())
     close(found.stderr[[0, 1, 0], [1, 2, 2]], exact.stderr, rtol=0.06)
     assert covariance().wald(lambda vine: vine.kendall_tau()[0, 2], 2 / np.pi * np.arcsin(0.5914)).pvalue > 0.01
+
+
+def test_the_delta_method_compiles_few_programs():
+    known = covariance()
+    with counting_programs() as programs:
+        known.delta(lambda vine: jnp.tanh(correlations(vine)).sum())
+    assert 0 < len(programs) <= 12
 
 
 @pytest.mark.parametrize("draws", [1000, 10_000])

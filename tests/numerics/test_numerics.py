@@ -109,3 +109,17 @@ def test_generator_is_threefry_and_uniform():
     draws = jax.jit(lambda: [uniforms(KEY, jnp.arange(20_000), 2, dtype).value for dtype in (np.float64, np.float32)])()
     assert stats.kstest(draws[0].ravel(), "uniform").pvalue > 0.01
     close(draws[1], draws[0], atol=1e-7)
+
+
+@pytest.mark.parametrize("x", [[0.4, 0.5, 0.6], [0.0, 1.0, 0.99995]])
+@pytest.mark.parametrize("count", [1, 3])
+def test_derivatives_by_differences_stay_in_the_box_and_equal_the_exact_ones(x, count):
+    def function(x):
+        return jnp.where(jnp.all((x >= 0) & (x <= 1)), jnp.exp(x[0] * x[1]) + jnp.sin(x[2] + 2 * x[0]), jnp.nan)
+
+    x = jnp.array(x)
+    value, gradient, hessian = newton.by_differences(function, x, jnp.full(3, 1e-4), 0.0, 1.0, jnp.int32(count))
+    is_used = np.arange(3) < count
+    close(value, function(x), atol=1e-15)
+    close(gradient, is_used * jax.grad(function)(x), atol=1e-6)
+    close(hessian, np.outer(is_used, is_used) * jax.hessian(function)(x), atol=2e-3)
