@@ -240,7 +240,7 @@ def _children(model: Model) -> list[Model]:
 
 def dtype_of(model: object) -> np.dtype:
     """Return float32 if that is what the parameters are, and otherwise the default."""
-    floats = [np.result_type(leaf) for leaf in jax.tree.leaves(model) if is_float(leaf)]
+    floats = [getattr(leaf, "dtype", float) for leaf in jax.tree.leaves(model) if is_float(leaf)]
     return np.dtype(np.float32) if floats and all(dtype == np.float32 for dtype in floats) else default_float()
 
 

@@ -83,7 +83,7 @@ def rehearse_expected() -> None:
             job, is_guess = pending.pop()
             token = _IS_GUESS.set(is_guess)
             try:
-                with suppress(ValueError), np.errstate(all="ignore"):  # zeros may be refused, and a real fault recurs
+                with suppress(Exception), np.errstate(all="ignore"):  # zeros may break a job; a real fault recurs
                     rehearse(job)
             finally:
                 _IS_GUESS.reset(token)

@@ -118,7 +118,10 @@ FIELDS = {
 
 
 def test_the_fields_of_every_saved_class_are_pinned():
-    found = {name: {field.name for field in dataclasses.fields(kind)} for name, kind in SAVED_TYPES.items()}
+    found = {
+        name: {field.name for field in dataclasses.fields(kind) if field.metadata.get("is_saved", True)}
+        for name, kind in SAVED_TYPES.items()
+    }
     assert found == {name: {*fields.split(), *["names"] * (name != "Column")} for name, fields in FIELDS.items()}
 
 
