@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcop.core.inputs import Names
-from jaxcop.core.model import Model
+from jaxcop.core.model import Model, Record
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +30,7 @@ def tidy_frame(
     models = jax.tree.map(np.asarray, models).named(names)
     places = list(np.ndindex(failed.shape))
     fitted = iter(models._records([place for place in places if not failed[place]]))
-    members = [[{}] if failed[place] else next(fitted) for place in places]
+    members: list[list[Record]] = [[{}] if failed[place] else next(fitted) for place in places]
     frame = pd.DataFrame([record for records in members for record in records])
     frame = frame.reindex(columns=[*frame.columns.drop("parameter", errors="ignore"), "parameter"])
     member = np.repeat(np.arange(len(places)), list(map(len, members)))

@@ -171,13 +171,13 @@ def bootstrap(
     if names == ():
         warn("This model has no parameters to list. Pass a statistic, such as lambda fit: fit.loglik.")
     length = (block or sample.rows ** (1 / 3)) if method == "block" else 1
-    measure = Partial(
+    measure: Callable[..., _Outcome] = Partial(
         _measure,
         _all_parameters(estimator, model) if statistic is None else statistic,
         None if estimator.kept_form else model,
     )
     room = Room.of(prepared, sample, options) if is_staged(numbers, sample, options) else None
-    if room and (roomy_model := model._with_room()) is not None:
+    if room and isinstance(sample, Sample) and (roomy_model := model._with_room()) is not None:
         measure = _with_room(measure, room, model if statistic is None and estimator.kept_form else None)
         prepared, sample, model = room.roomy, sample.with_room(), roomy_model
     drawing = _Drawing(
@@ -287,7 +287,7 @@ def _with_room(measure: Callable[..., _Outcome], room: Room, form: Likelihood | 
     """Adapt a measure to fits with room. The parameters of a kept ``form`` are read by a program that all share."""
     if form is None:
         return Partial(_measure_restored, measure, room)
-    roomy = room.roomy.kept_form
+    roomy: Any = room.roomy.kept_form
     slots = form._slots_in(roomy)[listed_slots(form)[1]]
     repeated = np.resize(slots, len(listed_slots(roomy)[0].values))
     return Partial(_measure, Partial(_parameters, repeated), None)

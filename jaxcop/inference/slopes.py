@@ -19,7 +19,7 @@ from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.streams import other_draws
-from jaxcop.runtime.tracing import Tree, is_concrete, library, take
+from jaxcop.runtime.tracing import Tree, host, is_concrete, library, take
 from jaxcop.runtime.xla import on_host
 
 Function = Callable[[Float[Array, " p"]], Float[Array, " k"]]
@@ -95,7 +95,7 @@ def _outer(changes: Float[Array, "k p"]) -> Float[Array, "k k"]:
 
 
 def _draws(function: Function, theta: Array) -> bool:
-    with other_draws(np.int32(0)) as stream:
+    with other_draws(host(np.int32(0))) as stream:
         jax.eval_shape(lambda theta: function(theta), theta)
     return stream.was_used
 

@@ -11,7 +11,7 @@ from jaxtyping import Float, PyTree
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.route import is_wide
-from jaxcop.runtime.tracing import Tree, is_float, pad_rows, reshape_leading, stack, take
+from jaxcop.runtime.tracing import Tree, host, is_float, pad_rows, reshape_leading, stack, take
 from jaxcop.runtime.xla import on_host
 
 BLOCK = 1024
@@ -53,7 +53,8 @@ def map_common_blocks(function: Callable[..., Tree], model: PyTree, rows: Array)
 def map_blocks_of_each(function: Callable[..., Tree], models: PyTree, columns: Float[Array, "models k n"]) -> Tree:
     """Do the same for each of some concrete models. The rows lie along the last axis of its columns and results."""
     members, _, n = columns.shape
-    blocks = np.moveaxis(_in_blocks(np.moveaxis(columns, -1, 0), _COMMON_BLOCK), 1, -1)
+    rows = host(np.moveaxis(np.asarray(columns), -1, 0))
+    blocks = np.moveaxis(np.asarray(_in_blocks(rows, _COMMON_BLOCK)), 1, -1)
     count = len(blocks)
     repeated = take(models, np.tile(np.arange(members), count))
     results = run(function, repeated, reshape_leading(blocks, 2, (count * members,)), chunk_size=_COMMON_CHUNK)

@@ -174,7 +174,7 @@ class ThreadedProgram(Program):
                 results = jax.tree.leaves(program(shared, chunk, counts[i : i + 1]))
             return [np.asarray(result)[: counts[i]] for result in results]
 
-        first, *others = np.flatnonzero(counts)
+        first, *others = np.flatnonzero(counts).tolist()
         running = [_workers(len(counts)).submit(work, i) for i in others]
         return [np.concatenate(parts) for parts in zip(work(first), *(job.result() for job in running), strict=True)]
 

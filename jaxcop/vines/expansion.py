@@ -153,7 +153,8 @@ def expansion(structure: Structure, pairs: PairCopula, depth: Array, data: Sampl
         return None
     if is_known:
         rows = 1 + np.flatnonzero(data.row_weights)[-1] if structure._has_room else data.rows
-        tables = _family_by_family(*jax.device_get((structure.feeds, pairs, counts, u)), rows)
+        feeds, known, trips, points = jax.device_get((structure.feeds, pairs, counts, u))
+        tables = _family_by_family(feeds, known, trips, points, int(rows))
         return _Expansion(tables, structure.feeds, counts, data)
 
     def tree(columns: Array, inputs: tuple) -> tuple[Array, _Edge]:
@@ -178,14 +179,14 @@ def _family_by_family(feeds: np.ndarray, pairs: SelectedPair, counts: np.ndarray
     def expanded(k: int, t: int, slots: np.ndarray, inputs: np.ndarray) -> _Edge:
         families = (pairs.families[k],)
         own = values[t, slots, : width_of(families)]
-        members = SelectedPair(families, *map(host, (np.zeros(len(slots), np.int32), pairs.rotation[t, slots], own)))
+        members = SelectedPair(families, host(np.zeros(len(slots), np.int32)), pairs.rotation[t, slots], host(own))
         return map_blocks_of_each(_expanded, members, inputs[slots])
 
     if current_rehearsal():  # so that no later vine waits for a family
         for k in range(len(pairs.families)):
             expanded(k, 0, np.zeros(1, int), columns[None, :2])
         return _Edge(*map(host, tables))
-    for t in np.flatnonzero(counts):
+    for t in np.flatnonzero(counts).tolist():
         inputs = columns[feeds[t]]
         for k in np.unique(pairs.index[t, : counts[t]]):
             slots = np.flatnonzero(pairs.index[t, : counts[t]] == k)

@@ -143,7 +143,7 @@ def in_order(structure: Structure, times: Int[Array, " visits"]) -> tuple[Array,
     """Sort one or more visits to each edge by their times. If some are to spare edges, count the others."""
     if not structure._has_room:
         return jnp.argsort(times), None
-    is_real = jnp.resize(structure._holds_edge[edge_mask(structure.trees, structure.dim)], len(times))
+    is_real = jnp.resize(structure._holds_edge[edge_mask(structure.trees, structure.dim)], times.shape)
     return jnp.argsort(jnp.where(is_real, times, times.max() + 1)), is_real.sum()
 
 

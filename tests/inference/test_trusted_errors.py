@@ -78,7 +78,7 @@ def test_a_compiled_function_of_draws_leaks_nothing():
     mean = jax.jit(lambda vine: jax.scipy.special.ndtri(vine.sample(KEY, 10_000)).prod(axis=1, where=KEPT).mean())
     found = covariance().delta(mean)
     close(found.stderr, covariance().stderr[0], rtol=0.1)
-    close(found.estimate, mean(covariance().model))
+    close(found.estimate, mean(covariance().model), rtol=1e-15)  # two programs round differently
 
 
 @pytest.mark.slow

@@ -41,7 +41,7 @@ class _Contest(NamedTuple):
 
     candidates: Int[np.ndarray, "candidates 4"]
     """Each one's family, whether it turns with the sign of tau, whether it is a survival copula, and its size."""
-    count: Array | None
+    in_use: Array | None
     criterion: Criterion | Array
 
 
