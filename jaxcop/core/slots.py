@@ -94,7 +94,8 @@ class Slots(NamedTuple):
         return self.lower < self.upper
 
     def used_if(self, flag: Bool[Array, "..."]) -> "Slots":
-        return self._replace(upper=library(self, flag).where(flag, self.upper, self.lower))
+        upper = library(self, flag).where(flag, self.upper, self.lower)
+        return self._replace(upper=upper, reciprocal=self.reciprocal & flag)  # a slot out of use may hold 0
 
 
 def search_scale(values: Array, reciprocal: Array) -> Array:

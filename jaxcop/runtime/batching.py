@@ -19,6 +19,7 @@ from jaxtyping import PyTree
 from jaxcop.runtime.checkpoint import Checkpoint, Keeping, gaps
 from jaxcop.runtime.code import Code, apply, unwrap_keys, wrap_keys
 from jaxcop.runtime.devices import Device, advise_on_precision, devices_in_use
+from jaxcop.runtime.digests import program_digest
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.memory import check_memory, working_memory
 from jaxcop.runtime.messages import check_count
@@ -115,7 +116,7 @@ def run(
             return _rehearsed(programs, size, step)
         result_bytes = size * sum(out.size * out.dtype.itemsize for out in programs.outputs)
         check_memory(result_bytes, f"{size:,} results", "Return less per item, or split the batch.", chosen)
-        store = None if checkpoint is None else Checkpoint(checkpoint, _program_text(task), shared, items)
+        store = None if checkpoint is None else Checkpoint(checkpoint, _computation(task), shared, items)
         with progress_bar(size, progress, label) as bar:
             bar.set_postfix_str("compiling", refresh=bool(progress))
             program = programs.serving(size)
@@ -155,10 +156,11 @@ def _rehearsed(programs: Programs, size: int, step: Rehearsal) -> PyTree:
     return programs.structure.unflatten(zeros_like(programs.outputs, (size,)))
 
 
-def _program_text(task: Task) -> str:
-    """Return what the task computes, in the same words on every device and route, so that a checkpoint can move."""
+def _computation(task: Task) -> str:
+    """Digest what the task computes, in the same way on every device and route, so that a checkpoint can move."""
     with following(Route.LOOP):
-        return apply.trace(task.code, list(task.shared), list(task.item)).lower(lowering_platforms=("cpu",)).as_text()
+        traced = apply.trace(task.code, list(task.shared), list(task.item))
+        return program_digest(traced.lower(lowering_platforms=("cpu",)).as_text())
 
 
 def _check_workspace(program: Program, result_bytes: int, memory: int | None) -> None:

@@ -1,7 +1,9 @@
-"""Telling whether two lists of arrays are the same, exactly or but for their last bits, without keeping either."""
+"""Telling whether programs or arrays are the same, exactly or but for their last bits, without keeping them."""
 
 import hashlib
+import re
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,22 @@ import numpy as np
 _PERIOD = 4099
 _SLACK = {4: 2e-6, 8: 1e-12}
 """By the bytes of a float. A log return is a difference, and so differs by hundreds of its own last bits."""
+_NAME = re.compile(r'@("[^"]*"|[\w.$-]+)')
+_FUNCTION = re.compile(rf"^  func\.func \w+ {_NAME.pattern}(\(.*?)^  }}", re.MULTILINE | re.DOTALL)
+
+
+def program_digest(module: str) -> str:
+    """Digest the text of a lowered module by what its functions do.
+
+    Their names, and which of them are repeated, depend on what the process has traced before.
+    """
+    bodies = dict(_FUNCTION.findall(module))
+
+    @cache
+    def of_function(name: str) -> str:
+        return digest(_NAME.sub(lambda call: of_function(call[1]) if call[1] in bodies else call[0], bodies[name]), [])
+
+    return of_function("main")
 
 
 def digest(text: str, arrays: Iterable[np.ndarray]) -> str:

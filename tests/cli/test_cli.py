@@ -58,7 +58,8 @@ MODELS = {
 def test_each_named_model_forecasts_a_file_of_returns_as_the_library_does():
     returns = jc.log_returns(jc.example_prices(), percent=True)[-505:].round(6)
     returns.to_csv("returns.csv")
-    assert main(["backtest", "returns.csv", "--returns", "--families=all", *(f"--copula={m}" for m in MODELS)]) == 0
+    flags = ["--returns", "--compounding=percent", "--families=all", *(f"--copula={m}" for m in MODELS)]
+    assert main(["backtest", "returns.csv", *flags]) == 0
     table = pd.read_csv("jaxcop-output/forecast.csv")
     for name, expected in jc.forecast_risk(returns, MODELS).items():
         close(table[table.model == name]["var_0.01"], expected.var[:, 0], rtol=1e-12)

@@ -203,3 +203,17 @@ def test_a_statistic_and_a_criterion_see_changed_values_too(monkeypatch):
         monkeypatch.setitem(globals(), "THETA", theta)
         close(jc.bootstrap(0, pairs, u, 2, statistic=scaled_size).replicates, [500 * theta] * 2)
         close(jc.search_structures(u, pairs, criterion=scaled_size).scores, [500 * theta])
+
+
+def test_a_checkpoint_resumes_whichever_traces_the_process_happens_to_share(tmp_path):
+    def halving(factor=0.5):
+        return jax.jit(lambda x: factor * x)
+
+    def twice(first, second):
+        return jc.batched(lambda x: first(x) + second(x + 1), checkpoint=tmp_path)(np.arange(4.0))
+
+    shared = halving()
+    close(twice(shared, shared), np.arange(4) + 0.5)
+    close(twice(shared, halving()), np.arange(4) + 0.5)
+    with pytest.raises(ValueError, match="other inputs"):
+        twice(shared, halving(0.25))

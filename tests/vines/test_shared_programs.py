@@ -37,6 +37,7 @@ def test_inference_at_another_size_compiles_nothing_and_equals_that_of_its_own_s
     def infer(u, **options):
         fit = jc.VineEstimator(jc.ParametricEstimator(("student", "gumbel"))).fit(u)
         joint = jc.JointEstimator(fit.model, **options).fit(u)
+        assert joint.loglik > fit.loglik + 1e-4  # with Student first, the spare slots hold a df of 0
         boot = jc.bootstrap(0, jc.SequentialEstimator(fit.model), u, 20)
         return joint.loglik, jc.covariance(fit, u).stderr, jc.covariance(joint, u).stderr, boot.replicates
 
