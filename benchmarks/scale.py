@@ -18,7 +18,7 @@ def work(kind, size):
         "replicates": lambda size: jc.bootstrap(0, jc.SequentialEstimator(jc.StudentT(0.5, 5)), u, size).stderr,
         "draws": lambda size: vine.sample(0, size),
     }.get(kind, lambda _: jc.VineEstimator().fit(u).loglik)
-    job(size // 10)
+    job(size if kind == "draws" else size // 10)  # few draws would take another program
     return {"seconds": timed(lambda: job(size), 1, warm=False)[0], "gigabytes": peak_gigabytes()}
 
 

@@ -19,7 +19,6 @@ from jaxcop.core.slots import search_scale
 from jaxcop.core.status import Status, flagged, status_of
 from jaxcop.dependence.concordance import correlation, sample_tau
 from jaxcop.dependence.sample import Sample
-from jaxcop.numerics.implicit import at_maximum_of
 from jaxcop.numerics.newton import (
     Optimum,
     Quadratic,
@@ -33,7 +32,6 @@ from jaxcop.numerics.newton import (
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.span import Span
 from jaxcop.runtime.room import summed_by_blocks
-from jaxcop.runtime.route import is_wide
 
 _FARTHEST_SCORE = 4.0
 _STEP = 1e-4
@@ -109,7 +107,7 @@ def fit_candidate(
 
     box = [search_scale(values, reciprocal) for values in (start, lower, upper)]
     search = partial(maximize, size=jnp.sum(weights), give_up_below=give_up_below)
-    if isinstance(u, Span) and weights.dtype == np.float64 and not is_wide():
+    if isinstance(u, Span) and weights.dtype == np.float64 and used is not None:
         optimum = _by_differences(search, candidate, (u, v, weights), used, *box)
     else:
         optimum = search(lambda x: lax.switch(index, [partial(quadratic, family) for family in families], x), *box)
@@ -123,14 +121,14 @@ def _by_differences(
     search: Callable[..., Optimum],
     candidate: SelectedPair,
     rows: tuple[Span, Span, Array],
-    used: Array | None,
+    used: Array,
     start: Array,
     lower: Array,
     upper: Array,
 ) -> Optimum:
-    """Fit intervals, whose likelihood is so long that its exact derivatives would take a minute to compile.
+    """Fit intervals, whose likelihood is so long that its exact derivatives take far longer to compile than to run.
 
-    The optimum differs by about 1e-8, and its own derivatives are exact.
+    It is half as fast, so large batches do without it. The optimum differs by about 1e-8.
     """
     families, index = candidate.families, candidate.index
     reciprocal = boxes(families, len(start), start.dtype)[2][index]
@@ -141,8 +139,7 @@ def _by_differences(
         for j, parameter in enumerate(family.parameters):
             poles[k, j, : len(parameter.exclude)] = np.inf if parameter.reciprocal else parameter.exclude
 
-    @jax.jit
-    def loglik(x: Array, index: Array, rows: tuple[Span, Span, Array]) -> Array:
+    def loglik(x: Array) -> Array:
         pair = SelectedPair(families, index, 0, search_scale(x, reciprocal))  # type: ignore[arg-type]
 
         def of_block(rows: tuple[Span, Span, Array]) -> Array:
@@ -152,15 +149,11 @@ def _by_differences(
             sizes[index] > 0, lambda: summed_by_blocks(of_block, rows, used), lambda: jnp.zeros((), x.dtype)
         )
 
-    fixed, low, high = lax.stop_gradient((rows, lower, upper))
-
     def evaluate(x: Array) -> Quadratic:
         scale = jnp.clip(jnp.abs(jnp.asarray(poles)[index] - x[:, None]).min(axis=1), _LEAST_SCALE, 1 + jnp.abs(x))
-        return by_differences(lambda x: loglik(x, index, fixed), x, _STEP * scale, low, high, sizes[index])
+        return by_differences(loglik, x, _STEP * scale, lower, upper, sizes[index])
 
-    optimum = search(evaluate, start, low, high)
-    x, value = at_maximum_of(lambda x: loglik(x, index, rows), optimum.x, optimum.value, lower, upper)
-    return optimum._replace(x=x, value=value)
+    return search(evaluate, start, lower, upper)
 
 
 def tabulated_columns(sample: Sample) -> tuple[Column, Column]:
