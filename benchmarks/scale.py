@@ -1,4 +1,4 @@
-"""Growth of time and peak memory, each size in a process of its own; float32 beside float64; and the two routes."""
+"""Growth of time and peak memory, by size and over a long process; float32 beside float64; and the two routes."""
 
 import numpy as np
 
@@ -38,6 +38,25 @@ def growth():
             for size, side in zip(both, (small, large), strict=True)
         }
         record(f"growth in {kind}", time_ratio=large["seconds"] / small["seconds"], **figures)
+
+
+def many_shapes_once(count):
+    import jaxcop as jc
+
+    jc.setup(cache=False)
+    peaks = {}
+    for i in range(count):
+        returns = stock_returns().iloc[-600:, : 2 + i // 40]
+        forecast = jc.forecast_risk(returns, jc.MultivariateEstimator("gaussian"), window=500, days=2, draws=1000 + i)
+        assert np.isfinite(forecast.var).all()
+        if (i + 1) % (count // 4) == 0:
+            peaks[f"gigabytes_after_{i + 1}"] = peak_gigabytes()
+    return peaks
+
+
+def many_shapes():
+    """Each forecast compiles a program of its own, so the process must drop old ones to live."""
+    record("200 forecasts of different shapes", **in_process(many_shapes_once, 200))
 
 
 def forecast_in(x64):
@@ -88,4 +107,4 @@ def routes():
 
 
 if __name__ == "__main__":
-    run_chosen(growth, float32, routes)
+    run_chosen(growth, many_shapes, float32, routes)

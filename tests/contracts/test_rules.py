@@ -1,6 +1,7 @@
 """Rules that the whole source keeps."""
 
 import ast
+import importlib
 import inspect
 import re
 import subprocess
@@ -31,11 +32,11 @@ def test_a_wrong_or_missing_field_is_refused():
 
 
 def test_classes_are_abstract_or_final():
+    names = ["jaxcop." + path.removesuffix(".py").replace("/", ".") for path in SOURCES if "__" not in path]
     classes = {
         kind
-        for name, module in sys.modules.items()
-        if name.startswith("jaxcop.")
-        for kind in vars(module).values()
+        for name in names
+        for kind in vars(importlib.import_module(name)).values()
         if inspect.isclass(kind) and issubclass(kind, Module) and kind.__module__ == name
     }
     abstract = {kind for kind in classes if inspect.isabstract(kind) or kind.__abstractclassvars__}
