@@ -122,6 +122,7 @@ class OneDay:
             return whole
 
         paths = kept.returns[None] if settings.horizon == 1 else kept.paths
+        # The count is 0 in a rehearsal, which 1 / count would cut short.
         probabilities = np.ones(count) / count if kept.probabilities is None else np.ravel(kept.probabilities)
         daily = None if paths is None else by_draw(np.asarray(paths))
         return Draws(by_draw(np.asarray(kept.returns)), probabilities, daily, risk, of_assets)
