@@ -15,7 +15,14 @@ from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import CRITERIA, Criterion
 from jaxcop.core.module import replace
 from jaxcop.dependence.sample import MIN_ROWS, NeedsPoints
-from jaxcop.joint.regression import Ranks, Step, conditional_cdfs, conditional_ranks, exact_feature, forward_selection
+from jaxcop.joint.regression import (
+    Step,
+    conditional_cdfs,
+    conditional_ranks,
+    exact_feature,
+    forward_selection,
+    vine_of,
+)
 from jaxcop.joint.table.estimator import ranks_of
 from jaxcop.joint.table.features import Tally
 from jaxcop.joint.table.fitting import Wishes, fitted_margin
@@ -93,14 +100,15 @@ class VineRegressor(RegressorMixin, BaseEstimator):
         exact = exact_feature(ranks[0], ranks[1:]) if most and counts.sum() >= MIN_ROWS else None
         self._curve = None if exact is None else np.unique(table[:, [exact + 1, 0]], axis=0).T
         try:
-            self._steps = self._selected(pairs, ranks, counts, most) if exact is None else [Step(exact, [], np.inf)]
+            steps = self._selected(pairs, ranks, counts, most) if exact is None else [Step(exact, [], np.inf)]
         except NeedsPoints:
             upper, lower = ranks.swapaxes(0, 1)
             noise = validation.check_random_state(self.random_state).random_sample(upper.shape)
             self._margins = [replace(margin, wide=np.zeros(0)) for margin in self._margins]
-            self._steps = self._selected(pairs, (lower + noise * (upper - lower))[:, None], counts, most)
-        self.selected_ = np.array([step.feature for step in self._steps], int)
-        self.gains_ = np.array([step.gain for step in self._steps])
+            steps = self._selected(pairs, (lower + noise * (upper - lower))[:, None], counts, most)
+        self.selected_ = np.array([step.feature for step in steps], int)
+        self.gains_ = np.array([step.gain for step in steps])
+        self._vine = vine_of(steps) if steps and exact is None else None
         return self
 
     def predict(self, X: ArrayLike) -> np.ndarray:
@@ -115,7 +123,7 @@ class VineRegressor(RegressorMixin, BaseEstimator):
             return self._in_chunks(X, special.ndtr(_SCORES), lambda *own: self._quantiles(*own) @ chances)
         steps = np.diff(margin.atoms)
         below = np.cumsum(margin.masses)[:-1]
-        return self._in_chunks(X, below, lambda *own: margin.atoms[-1] - conditional_cdfs(self._steps, *own) @ steps)
+        return self._in_chunks(X, below, lambda *own: margin.atoms[-1] - self._through(conditional_cdfs, *own) @ steps)
 
     def predict_quantiles(self, X: ArrayLike, levels: ArrayLike) -> np.ndarray:
         """Return any quantiles from the fitted model, with a column per level if there are several."""
@@ -141,19 +149,25 @@ class VineRegressor(RegressorMixin, BaseEstimator):
         ranks, counts = ranks.astype(default_float()), counts.astype(default_float())
         return forward_selection(pairs, ranks[0], ranks[1:], counts, self.criterion, most)
 
-    def _quantiles(self, chosen: list[Ranks], levels: np.ndarray) -> np.ndarray:
-        return np.asarray(self._margins[0].quantile(conditional_ranks(self._steps, chosen, levels).astype(float)))
+    def _quantiles(self, chosen: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return np.asarray(self._margins[0].quantile(self._through(conditional_ranks, chosen, levels).astype(float)))
+
+    def _through(self, function: Callable[..., np.ndarray], chosen: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Without a feature, the response's ranks are their own levels."""
+        if self._vine is None or not len(levels):
+            return np.tile(levels, (len(chosen), 1))
+        return function(self._vine, chosen, levels)
 
     def _in_chunks(
-        self, X: ArrayLike, levels: np.ndarray, answer: Callable[[list[Ranks], np.ndarray], np.ndarray]
+        self, X: ArrayLike, levels: np.ndarray, answer: Callable[[np.ndarray, np.ndarray], np.ndarray]
     ) -> np.ndarray:
         features = validation.validate_data(self, X, dtype=np.float64, reset=False)
         size = max(1, _POINTS_AT_ONCE // max(len(levels), 1))
 
         def of_rows(rows: np.ndarray) -> np.ndarray:
             rows = np.clip(rows, *self._range)
-            chosen = [np.array(self._margins[j + 1].for_copula(rows[:, j]), default_float()) for j in self.selected_]
-            return answer([own[: self._ends] for own in chosen], np.broadcast_to(levels, (len(rows), len(levels))))
+            chosen = [self._margins[j + 1].for_copula(rows[:, j]) for j in self.selected_]
+            return answer(np.reshape(chosen, (-1, 2, len(rows))).T[:, : self._ends], levels)
 
         return np.concatenate([of_rows(features[start : start + size]) for start in range(0, len(features), size)])
 

@@ -4,7 +4,7 @@ import argparse
 import math
 import re
 from collections.abc import Sequence
-from typing import Any, NoReturn, get_args
+from typing import Any, NamedTuple, NoReturn, get_args
 
 from jaxcop._version import __version__
 from jaxcop._words import LEVELS, FromUniform, LawName, Layout, MeanName, RouteName, Sampler
@@ -14,7 +14,10 @@ _WHOLE = ("bernstein", "bernstein-dynamic", "gaussian", "student", "clayton", "g
 COPULAS = (*_VINES, *_WHOLE, "historical", "filtered-historical", "portfolio-garch")
 VOLATILITIES = ("garch", "egarch", "aparch", "ewma")
 CALLS = ("fit", "forecast", "inference")
-_STRESS = "also the next day's risk with assets held at moves or quantiles, as in JPM=-10%%,2y=+50bp,XOM=0.01"
+_STRESS = (
+    "also the next day's risk with assets held at moves or quantiles, as in JPM=-10%%,2y=+50bp,XOM=0.01, "
+    'or beyond them, as in "JPM<=-10%%" or "2y>=+50bp"'
+)
 _EXAMPLES = """examples:
   jaxcop forecast prices.csv --positions book.csv --horizon 1,10 --stress JPM=-10% --state run/
   jaxcop backtest prices.csv --positions book.csv --copula vine --copula historical
@@ -191,16 +194,24 @@ def named_numbers(text: str) -> dict[str, float]:
     return named
 
 
-def _stress(text: str) -> dict[str, float | str]:
-    """A quantile is a number. A price move keeps its percent sign, and the move of a yield its "bp"."""
-    named = named_numbers(re.sub(r"(%|bp)\s*(,|$)", r"\2", text))
-    units = [re.sub(r".*?(%|bp|)\s*$", r"\1", entry, count=1) for entry in text.split(",")]
+class Stressed(NamedTuple):
+    relation: str
+    value: float
+    unit: str
+    """Empty for a quantile, "%" for a price move, and "bp" for that of a yield."""
+
+    def __str__(self) -> str:
+        return self.relation + (f"{self.value:+.10g}{self.unit}" if self.unit else str(self.value))
+
+
+def _stress(text: str) -> dict[str, Stressed]:
+    named = named_numbers(re.sub(r"(%|bp)\s*(,|$)", r"\2", re.sub(r"\s*[<>]=", "=", text)))
+    entries = text.split(",")
+    units = [re.sub(r".*?(%|bp|)\s*$", r"\1", entry, count=1) for entry in entries]
     if any(unit == "%" and not -100 < value < math.inf for value, unit in zip(named.values(), units, strict=True)):
         raise argparse.ArgumentTypeError(f"a price can fall by less than 100% only, unlike in {text!r}")
-    return {
-        name: f"{value:+.10g}{unit}" if unit else value
-        for (name, value), unit in zip(named.items(), units, strict=True)
-    }
+    relations = [re.findall(r"[<>]?=", entry)[-1] for entry in entries]
+    return dict(zip(named, map(Stressed, relations, named.values(), units), strict=True))
 
 
 def _horizons(text: str) -> list[int]:

@@ -71,7 +71,7 @@ def run(options: Namespace) -> None:
 
 def _morning(options: Namespace, chosen: dict[str, Any], given: inputs.Inputs, earlier: Forecast | None) -> _Morning:
     stresses = {
-        ",".join(f"{name}={value}" for name, value in own.items()): inputs.stress_options(own, options, given.returns)
+        ",".join(f"{name}{value}" for name, value in own.items()): inputs.stress_options(own, options, given.returns)
         for own in options.stress or ()
     }
     length = len(given.held.dropna(how="all"))

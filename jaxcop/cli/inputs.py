@@ -5,7 +5,7 @@ import math
 from argparse import Namespace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jaxcop.cli.arguments import weights
+from jaxcop.cli.arguments import Stressed, weights
 from jaxcop.core.inputs import Labels, notes_of, position
 from jaxcop.prices.options import Options
 from jaxcop.prices.positions import read_positions
@@ -13,6 +13,7 @@ from jaxcop.prices.reading import example_prices, read_prices
 from jaxcop.prices.returns import is_like_a_yield, log_returns
 from jaxcop.prices.units import UNITS
 from jaxcop.risk.book.holdings import Book
+from jaxcop.risk.book.stress import Range
 from jaxcop.risk.days.history import History
 from jaxcop.runtime.messages import check_count, warn
 from jaxcop.runtime.tracing import host
@@ -103,19 +104,24 @@ def _returns(table: "pd.DataFrame", options: Namespace, yields: list[str]) -> "p
     return kept.astype(dtype)
 
 
-def stress_options(stress: dict[str, float | str], options: Namespace, returns: "pd.DataFrame") -> dict[str, Any]:
+def stress_options(stress: dict[str, Stressed], options: Namespace, returns: "pd.DataFrame") -> dict[str, Any]:
     """Return the quantiles as ``given``, and the moves as ``shocks``."""
-    moves = {name: value for name, value in stress.items() if isinstance(value, str)}
+    moves = {name: own for name, own in stress.items() if own.unit}
     if moves and options.returns and not options.compounding:
         raise ValueError(
             "A price move in --stress needs the units of the returns. Say --compounding percent or decimal."
         )
     unit = UNITS[options.compounding or "percent"]
 
-    def shock(name: str, move: str) -> float:
-        if move.endswith("bp") != (name in returns.attrs.get("yields", ())):
-            raise ValueError(f"--stress {name}={move}: a yield with a DV01 moves as in +50bp, and a price as in -10%.")
-        return unit * (float(move[:-2]) / 1e4 if move.endswith("bp") else math.log1p(float(move[:-1]) / 100))
+    def shock(name: str, move: Stressed) -> float:
+        if (move.unit == "bp") != (name in returns.attrs.get("yields", ())):
+            raise ValueError(f"--stress {name}{move}: a yield with a DV01 moves as in +50bp, and a price as in -10%.")
+        return unit * (move.value / 1e4 if move.unit == "bp" else math.log1p(move.value / 100))
 
-    shocks = {name: shock(name, move) for name, move in moves.items()}
-    return {"given": {name: value for name, value in stress.items() if name not in moves}, "shocks": shocks}
+    def held(relation: str, value: float) -> float | Range:
+        return {"<=": (None, value), ">=": (value, None)}.get(relation, value)
+
+    return {
+        "given": {name: held(own.relation, own.value) for name, own in stress.items() if name not in moves},
+        "shocks": {name: held(move.relation, shock(name, move)) for name, move in moves.items()},
+    }

@@ -36,7 +36,6 @@ _WHOLE = {
     "dcc": DccEstimator(),
     "cdcc": DccEstimator(corrected=True),
 }
-_STRESSED = (*_PAIRS, "gaussian", "student", "dcc", "cdcc", DEFAULT)
 _VOLATILITIES = {"garch": GarchEstimator, "egarch": EgarchEstimator, "aparch": AparchEstimator, "ewma": EwmaEstimator}
 _OF_MARGINS = ("volatility", "garch", "mean", "innovations", "min_alpha")
 _OF_FORECASTS = ("window", "seed", *(name for name in OPTIONS if name not in ("horizon", "compounding")))
@@ -57,9 +56,7 @@ def chosen_models(options: Namespace, base: dict[str, Any] | None = None) -> lis
     if options.truncation is not None and not set(names) & set(_PAIRS):
         raise ValueError(f"--truncation needs one of the vines: --copula {', '.join(_PAIRS)}.")
     if options.command == "backtest" and options.stress and not has_default and not any(map(takes_stress, names)):
-        raise ValueError(
-            f"--stress needs the default model, one of the vines, or {', '.join(_STRESSED[len(_PAIRS) : -1])}."
-        )
+        raise ValueError("--stress needs the default model or a copula, and not only baselines.")
     default = {DEFAULT: base["copula"]} if has_default else {}
     named = {name: _estimator(name, options) for name in names}
     margins = _margins(options, base["margins"])
@@ -70,7 +67,7 @@ def chosen_models(options: Namespace, base: dict[str, Any] | None = None) -> lis
 
 
 def takes_stress(name: str | None) -> bool:
-    return name in _STRESSED
+    return name not in BASELINES
 
 
 def _given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:

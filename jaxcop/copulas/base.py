@@ -1,26 +1,38 @@
 """What every copula can do."""
 
 from abc import abstractmethod
-from typing import ClassVar, Self
+from collections.abc import Iterator
+from typing import ClassVar, Self, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
+from jaxcop.copulas.conditioning import marginal
+from jaxcop.copulas.conditioning.given import Given
+from jaxcop.copulas.conditioning.pools import Law
+from jaxcop.copulas.conditioning.verbs import Conditioning
+from jaxcop.copulas.conditioning.walk import Atoms, Condition, Needs, Walk, by_rosenblatt, is_exact_in
 from jaxcop.copulas.rows import Hook, beyond_floors, draw, evaluate, measure
 from jaxcop.core.door import Order
 from jaxcop.core.inputs import Labels, Seed, as_floats, as_key, check_finite, check_unit_interval
 from jaxcop.core.intervals import Intervals
 from jaxcop.core.likelihood import Likelihood
+from jaxcop.core.model import Requirement, is_among
+from jaxcop.core.module import replace
+from jaxcop.core.slots import Slots
 from jaxcop.dependence.intervals import atoms_of
 from jaxcop.dependence.reading import Ends, read_ends, sample_of
 from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.elementary import h_floor
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.span import Span
+from jaxcop.runtime.blocks import map_rows
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import host, is_concrete, library, to_device
 
@@ -85,7 +97,7 @@ class RankModel(Likelihood[Sample]):
         return data.with_columns(data.columns._replace(upper=Probability.of(self.sample(key, data.rows).T)))
 
 
-class Copula(RankModel):
+class Copula(RankModel, Conditioning):
     """A copula is a distribution on the unit cube with uniform margins.
 
     Points have shape (..., d). A NaN gives NaN; a value outside [0, 1] raises, or gives NaN under a trace.
@@ -105,6 +117,8 @@ class Copula(RankModel):
 
     _refits_by_likelihood: ClassVar[bool] = True
     """Whether `SequentialEstimator` refits it by maximum likelihood."""
+    _reads_cells: ClassVar[bool] = False
+    """Whether its law on discrete data is another than that of its continuous draws, cut into cells."""
 
     @abstractmethod
     def log_density(self, u: Probability) -> Float[Array, " n"]:
@@ -131,9 +145,47 @@ class Copula(RankModel):
         """Turn (`noise_dim`, n) independent uniforms into draws."""
         return self.from_independent(w)
 
-    def _from_noise_given(self, w: Probability, held: Bool[Array, " d"]) -> Probability:
-        """Do the same with some variables held, whose rows of ``w`` hold their values instead."""
-        raise ValueError(f"A {type(self).__name__} cannot hold variables fixed. Use a vine or an elliptical copula.")
+    def _walk(self, condition: Condition, atoms: Atoms, needs: Needs) -> Walk:
+        return by_rosenblatt(self.to_independent, self.from_independent, condition)
+
+    def _is_exact(self, roles: np.ndarray) -> bool:
+        """Tell whether a walk with these roles needs no sampler, in every member of a batch."""
+        return is_exact_in(np.arange(self.dim), roles)
+
+    def _law(self, rows: int = 1) -> Law:
+        return Law(self._bare(), None, np.arange(self.dim))
+
+    def _law_with(self, atoms: Atoms, rows: int) -> Law:
+        """Return the law of a table whose discrete values have these intervals."""
+        return self._law(rows)._replace(atoms=atoms)
+
+    def _with_atoms(self, atoms: Atoms) -> Self:
+        """Make its own draws follow the law of such a table."""
+        return self
+
+    def _marginal(self, places: np.ndarray) -> "Copula":
+        is_whole = np.array_equal(places, np.arange(self.dim))
+        return self if is_whole else Marginal(self.named(None), tuple(places.tolist()))
+
+    @property
+    def _width(self) -> int:
+        return self.dim
+
+    def _unit_ends(self, read: Given) -> Float[Array, "rows 2 d"]:
+        xp = library(read.low)
+        ends = xp.stack([read.high, read.low], axis=1)
+        ends = xp.where(xp.isinf(ends), xp.clip(ends, 0, 1), ends)
+        is_inside = xp.where(read.is_range[None, None], (ends >= 0) & (ends <= 1), (ends > 0) & (ends < 1))
+        return xp.where(is_inside, ends, np.nan)
+
+    def _why_impossible(self, j: int) -> str:
+        return "A copula's variable is held at a probability in (0, 1), or in a range of those such as (0, 0.05)."
+
+    def _own_scale(self, j: int, u: Array) -> Array:
+        return u
+
+    def _own_rows(self, u: Array) -> Array:
+        return u
 
     def _spans_to_independent(self, u: Span) -> Span:
         """Compute `rosenblatt` at both ends of some intervals."""
@@ -158,7 +210,7 @@ class Copula(RankModel):
     def simulate_like(self, key: Array, data: Sample) -> Sample:
         if data.columns.lower is None:
             return super().simulate_like(key, data)
-        drawn = self._draw(_drawn_cells, key, data.rows, self.dim, atoms_of(data.columns))
+        drawn = self._draw(_drawn_cells, key, data.rows, self.noise_dim, atoms_of(data.columns))
         return data.with_columns(Columns(*as_spans(Probability.of(drawn.T)), data.columns.present))
 
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
@@ -191,7 +243,7 @@ class Copula(RankModel):
     def cdf(self, u: ArrayLike) -> Float[Array, "..."]:
         """Return the probability that no variable exceeds its entry of ``u``."""
         points = self._read_points(u)
-        return within_frechet_bounds(evaluate(self, type(self).joint_cdf, points), points)
+        return within_frechet_bounds(self._evaluate(type(self).joint_cdf, points), points)
 
     def _rough_cdf(self, u: ArrayLike) -> Float[Array, "..."]:
         """Return the cdf at very many points, where only its absolute error matters. A vine has a quicker way."""
@@ -206,7 +258,7 @@ class Copula(RankModel):
         if not isinstance(u, Intervals) or np.ndim(u.upper) != 2:
             raise ValueError("u must be the Intervals of one sample, as jc.pseudo_obs(x, discrete=[...]) gives them.")
         atoms = atoms_of(self.read(u, gaps=True).columns)
-        drawn = self._draw(_drawn_cells, as_key(key), check_count(n, "n", 0, 2**31 - 1), self.dim, atoms)
+        drawn = self._draw(_drawn_cells, as_key(key), check_count(n, "n", 0, 2**31 - 1), self.noise_dim, atoms)
         return _as_intervals(drawn)
 
     def rosenblatt(self, u: ArrayLike | Intervals, key: Seed | None = None) -> Float[Array, "... d"] | Intervals:
@@ -225,6 +277,98 @@ class Copula(RankModel):
     def inverse_rosenblatt(self, w: ArrayLike) -> Float[Array, "... d"]:
         """Invert `rosenblatt`, which turns independent uniforms into draws."""
         return self._evaluate(type(self).from_independent, self._read_points(w))
+
+
+@final
+class Marginal(Copula):
+    """A `Marginal` is the copula of some variables of a larger one, as `marginal` gives it if there is no closed form.
+
+    Its draws and its parameters are those of the whole. Its density and its cdf are integrals, each to about 0.4%.
+    """
+
+    whole: Copula
+    places: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.whole.batch_shape
+
+    @property
+    def dim(self) -> int:
+        return len(self.places)
+
+    @property
+    def noise_dim(self) -> int:
+        return self.whole.noise_dim
+
+    def __repr__(self) -> str:
+        return f"Marginal of {', '.join(self.names or map(str, self.places))} in {self.whole!r}"
+
+    def sample(self, key: Seed, n: int) -> Float[Array, "n d"]:
+        drawn = self.whole.sample(key, n)
+        return to_device(library(drawn).asarray(drawn)[..., self._places])
+
+    def from_noise(self, w: Probability) -> Probability:
+        return self.whole.from_noise(w)[self._places]
+
+    def log_density(self, u: Probability) -> Float[Array, " n"]:
+        return marginal.log_density(self._law(), Span(u, u))
+
+    def row_logliks(self, data: Sample) -> Float[Array, " n"]:
+        law = self._law() if data.columns.lower is None else self._law_with(jnp.full((self.dim, 2, 1), jnp.inf), 1)
+        return data.if_complete(marginal.log_density(law, data.spans))
+
+    def joint_cdf(self, u: Probability) -> Float[Array, " n"]:
+        return marginal.cdf(self._law(), u)
+
+    def to_independent(self, u: Probability) -> Probability:
+        return marginal.to_independent(self._law(), u)
+
+    def from_independent(self, w: Probability) -> Probability:
+        return marginal.from_independent(self._law(), w)
+
+    def _spans_from_independent(self, w: Probability, atoms: Float[Array, "d 2 k"]) -> Span:
+        return jax.tree.map(
+            lambda end: end[self._places], self.whole._spans_from_independent(w, self._law_with(atoms, 1).atoms)
+        )  # type: ignore[arg-type]
+
+    def _evaluate(self, hook: Hook, u: Float[Array, "... d"], *extra: Array) -> Array:
+        return evaluate(self, hook, u, *extra, by=map_rows)
+
+    def _law(self, rows: int = 1) -> Law:
+        return self.whole._law(rows).among(self._places)
+
+    def _law_with(self, atoms: Atoms, rows: int) -> Law:
+        """The whole copula may know the cells of all its variables."""
+        law = self._law(rows)
+        if law.atoms is not None or atoms is None:
+            return law
+        spread = law.spread(library(atoms).moveaxis(atoms, 0, -1), np.inf)
+        return law._replace(atoms=library(atoms).moveaxis(spread, -1, 0))
+
+    def _marginal(self, places: np.ndarray) -> Copula:
+        return self.whole._marginal(self._places[places])
+
+    @property
+    def _places(self) -> np.ndarray:
+        return np.array(self.places)
+
+    def requirements(self) -> Iterator[Requirement]:
+        is_sound = bool(is_among(self.places, range(self.whole.dim)).all()) and len(set(self.places)) == self.dim
+        yield is_sound, "A marginal's variables are not those of its copula."
+        yield from super().requirements()
+
+    def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
+        return self.whole.count_parameters(dtype)
+
+    def slots(self, dtype: DTypeLike) -> Slots:
+        return self.whole.slots(dtype)
+
+    def with_values(self, values: Array) -> Self:
+        return replace(self, whole=self.whole.with_values(values))
+
+    def slot_names(self) -> list[str]:
+        return self.whole.slot_names()
 
 
 def _logpdf(copula: Copula, u: Probability) -> Float[Array, " n"]:

@@ -96,10 +96,6 @@ class CopulaEstimator(Estimator[Sample, R]):
                 fit = replace(fit, padded_model=fit.padded_model._with_cells(sample))
         return finished(fit, self, labels.names)
 
-    def conditioned_on(self, variables: tuple[int, ...], names: Names) -> Self:
-        """Return an estimator whose models can hold these variables fixed, as a stress scenario needs."""
-        raise ValueError(NO_STRESS)
-
     def _tying(self, whole: Estimator, data: ArrayLike | Intervals, x: ArrayLike) -> "CopulaEstimator":
         """Tie covariates to the ``whole`` estimator. Only a part that uses them knows how."""
         for part in wrapped_by(self):
@@ -134,9 +130,6 @@ def _before_use(fit: Callable[[], Fit], data: Sample) -> Fit:
 
     with expecting(use, is_guess=True) if is_at_prompt() and data.is_plain else nullcontext():
         return side_by_side(fit)
-
-
-NO_STRESS = "A stress scenario needs a vine, or a DCC, Gaussian or Student copula, unless it shocks every asset."
 
 
 class _UnusedCovariates(ValueError):

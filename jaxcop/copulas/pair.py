@@ -1,8 +1,9 @@
 """Copulas of two variables, with everything that follows from a density and its conditional cdfs."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxcop.copulas import discrete
 from jaxcop.copulas.base import Copula, as_spans, nan_where_missing
+from jaxcop.copulas.conditioning.walk import Atoms, Condition, Drawn, Needs, Role, Walk, is_exact_in, level_of
 from jaxcop.copulas.rows import evaluate, measure
 from jaxcop.core.intervals import Intervals
 from jaxcop.core.model import Place, Record, labelled
@@ -32,6 +34,17 @@ Side = bool | np.ndarray | Array
 BOTH_SIDES = np.array([[True], [False]])
 
 
+def _verb_or_hook(hook: Callable[..., Probability]) -> Callable[..., Any]:
+    """A pair's ``conditional_quantile`` is both what a subclass writes, on `Probability`, and what users call."""
+
+    @wraps(hook)
+    def either(pair: "PairCopula", *arguments: Any, **named: Any) -> Any:
+        is_hook = any(isinstance(argument, Probability) for argument in (*arguments, *named.values()))
+        return (hook if is_hook else Copula.conditional_quantile)(pair, *arguments, **named)
+
+    return either
+
+
 class PairCopula(Copula):
     """A pair-copula joins two variables. In the names of h-functions, the digit is the conditioning argument.
 
@@ -43,12 +56,16 @@ class PairCopula(Copula):
     _hooks: ClassVar[tuple[str, ...]] = (
         "pair_log_density",
         "conditional_cdf",
-        "conditional_quantile",
         "pair_cdf",
         "compute_tau",
         "compute_rho",
         "corner_tails",
     )
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "conditional_quantile" in vars(cls):
+            cls.conditional_quantile = _verb_or_hook(vars(cls)["conditional_quantile"])  # type: ignore[method-assign]
 
     @abstractmethod
     def pair_log_density(self, u: Probability, v: Probability) -> Array:
@@ -107,8 +124,10 @@ class PairCopula(Copula):
         """Return the tail dependence at each corner of the square. It is NaN unless a subclass states it."""
         return jnp.full((2, 2), jnp.nan, dtype)
 
+    @_verb_or_hook
     def conditional_quantile(self, given: Probability, q: Probability, first: Side) -> Probability:
-        """Invert `conditional_cdf`. On the logit scale it is close to linear in both tails."""
+        """Invert `conditional_cdf`. Called with a variable and some levels, it is `Copula.conditional_quantile`."""
+        # On the logit scale the cdf is close to linear in both tails.
         target = q.logit
         reach = -np.log(tiny(q.signed.dtype))
 
@@ -206,6 +225,32 @@ class PairCopula(Copula):
         first = snapped(w[0], atoms[0])
         second = snapped(discrete.quantile_given_span(self, first, w[1], jnp.array(True)), atoms[1])
         return jax.tree.map(lambda *ends: jnp.stack(ends), first, second)
+
+    def _walk(self, condition: Condition, atoms: Atoms, needs: Needs) -> Walk:
+        if self.dim > 2:
+            return super()._walk(condition, atoms, needs)
+        order = jnp.argsort(condition.roles)
+        roles, span = condition.reordered(order)
+        is_first = order[0] == 0
+
+        def draw(w: Probability) -> Drawn:
+            given, log_weights = level_of(roles[0], span.row(0), lambda ends: ends, w[order[0]])
+            given = select(roles[0] == Role.FIXED.value, span.upper[0], given)
+
+            def cdf(ends: Probability) -> Probability:
+                return self.conditional_cdf(given[None], ends, is_first)
+
+            level, log_chance = level_of(roles[1], span.row(1), cdf, w[order[1]])
+            u = jnp.stack([given.signed, self.conditional_quantile(given, level, is_first).signed])
+            return Drawn(condition.with_values(Probability(u[order])), log_weights + log_chance)
+
+        return Walk(order, draw)
+
+    def _is_exact(self, roles: np.ndarray) -> bool:
+        return super()._is_exact(roles) if self.dim > 2 else is_exact_in(np.argsort(roles), roles)
+
+    def _marginal(self, places: np.ndarray) -> Copula:
+        return self.flip() if self.dim == 2 and places.tolist() == [1, 0] else super()._marginal(places)
 
     def log_density(self, u: Probability) -> Array:
         return self.pair_log_density(u[0], u[1])

@@ -1,6 +1,7 @@
 """The contract of a copula that changes from day to day."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from itertools import combinations
 from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar, final
 
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 State = TypeVar("State")
+Answer = TypeVar("Answer")
 
 
 class CopulaProcess(RankModel, Generic[State]):
@@ -147,8 +149,15 @@ def noise_dim(process: CopulaProcess) -> int:
     """Count the uniforms that one day's draw takes, for one process or a batch."""
     if isinstance(process, _Static):
         return process.copula.noise_dim
+    return of_any_day(process, lambda copula: copula.noise_dim)
+
+
+def of_any_day(process: CopulaProcess, question: Callable[[Copula], Answer]) -> Answer:
+    """Ask about the form that all its copulas share. Their values are traced, so the answer cannot depend on them."""
+    answers = []
     one = take(process, (0,) * len(process.batch_shape))
-    return jax.eval_shape(lambda one: one.copula_at(one.first_state()), one).noise_dim
+    jax.eval_shape(lambda one: answers.append(question(one.copula_at(one.first_state()))), one)
+    return answers[0]
 
 
 def _by_row(sample: Sample) -> Probability:

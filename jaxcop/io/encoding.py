@@ -9,6 +9,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from jaxcop.copulas.base import Marginal
 from jaxcop.copulas.bernstein.models import Bernstein, Checkerboard
 from jaxcop.copulas.covariates.conditional import ConditionalCopula
 from jaxcop.copulas.covariates.pair import CovariatePair
@@ -53,6 +54,7 @@ _OTHERS = (
     VaryingPair,
     Structure,
     Vine,
+    Marginal,
     JointDistribution,
     Garch,
     Normal,

@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from jaxcop.copulas.base import Copula
-from jaxcop.core.model import Model
+from jaxcop.copulas.conditioning.verbs import Conditioning
 from jaxcop.core.module import replace
 from jaxcop.core.slots import Slots
 from jaxcop.distributions.base import Distribution
@@ -17,7 +17,7 @@ from jaxcop.runtime.mapping import each
 from jaxcop.runtime.tracing import Tree, stack, take
 
 
-class Joint(Model):
+class Joint(Conditioning):
     """A joint distribution is a ``copula`` and its ``margins``, each a `Distribution` on the data's own scale."""
 
     copula: AbstractVar[Copula]

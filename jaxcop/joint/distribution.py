@@ -12,11 +12,13 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import Copula
+from jaxcop.copulas.conditioning.given import Given
+from jaxcop.copulas.conditioning.pools import Law
 from jaxcop.copulas.rows import beyond_floors
 from jaxcop.core.door import in_column_order
 from jaxcop.core.inputs import Seed, as_floats, as_parameter, check_finite
 from jaxcop.core.likelihood import Likelihood
-from jaxcop.core.model import Requirement, anonymous, enforce, is_valid
+from jaxcop.core.model import Requirement, anonymous, dtype_of, enforce, is_valid
 from jaxcop.core.module import assemble, replace, show
 from jaxcop.core.slots import Slots
 from jaxcop.dependence.reading import read_ends, sample_of_values
@@ -26,7 +28,7 @@ from jaxcop.joint.base import Joint
 from jaxcop.numerics.elementary import tiny
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.blocks import map_blocks
-from jaxcop.runtime.tracing import cast, is_concrete, library, poisoned, to_device
+from jaxcop.runtime.tracing import cast, is_concrete, library, poisoned, take, to_device
 
 
 @final
@@ -78,6 +80,31 @@ class JointDistribution(Joint, Likelihood[Sample]):
             "" if self.df is None else f", df={show(self.df)}"
         )
         return f"JointDistribution({margins}, copula={self.copula!r})"
+
+    @property
+    def _width(self) -> int:
+        return self.dim
+
+    def _law(self, rows: int = 1) -> Law:
+        self._refuse_batch("A conditional law")
+        return self.copula._law(rows)
+
+    def _marginal(self, places: np.ndarray) -> Self:
+        loc, scale, df = take((self.loc, self.scale, self.df), (..., places))
+        return replace(self, copula=self.copula._marginal(places).named(None), loc=loc, scale=scale, df=df)
+
+    def _unit_ends(self, read: Given) -> Float[Array, "rows 2 d"]:
+        self._refuse_batch("A conditional law")
+        xp = library(self, read.low)
+        ends = xp.stack([read.high, read.low], axis=1).astype(dtype_of(self))
+        inner = xp.where(xp.isfinite(ends), ends, 0).reshape(-1, self.dim)
+        u = xp.asarray(map_blocks(Partial(_cdfs), anonymous(self), inner)).reshape(ends.shape)
+        u = xp.where(read.is_range[None, None], u, xp.minimum(u, 1 - np.finfo(u.dtype).epsneg))
+        return xp.where(xp.isfinite(ends), u, xp.where(read.is_range[None, None], xp.clip(ends, 0, 1), np.nan))
+
+    def _own_scale(self, j: int, u: Array) -> Array:
+        found = map_blocks(Partial(_quantile), take(self.margins, j), u.ravel())
+        return library(found).asarray(found).reshape(u.shape)
 
     def _on_unit_scale(self, x: Array, floor: float) -> tuple[Probability, Array]:
         """Return the cdfs of (d, n) columns, and the sum of their log densities."""
@@ -143,3 +170,11 @@ def _logpdf(model: JointDistribution, x: Array) -> Float[Array, "n 2"]:
 
 def _quantiles(model: JointDistribution, u: Array) -> Array:
     return cast(model, u.dtype)._by_margin(LocationScale.quantile, Probability.of(u.T)).T
+
+
+def _quantile(margin: LocationScale, u: Array) -> Array:
+    return cast(margin, u.dtype).quantile(Probability.of(u))
+
+
+def _cdfs(model: JointDistribution, x: Array) -> Array:
+    return cast(model, x.dtype)._by_margin(LocationScale.cdf, x.T).value.T

@@ -3,7 +3,7 @@
 Ranks have a first axis over their ends: the upper and the lower one, or just one if every column is continuous.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +12,19 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from jaxcop.copulas import discrete
+from jaxcop.copulas.conditioning.answers import at_levels
+from jaxcop.copulas.conditioning.pools import Law, exactly
+from jaxcop.copulas.conditioning.walk import Role
 from jaxcop.copulas.estimator import guarded_fit, ready
 from jaxcop.copulas.pair import PairCopula
-from jaxcop.copulas.rows import evaluate
 from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Criterion, Fit
 from jaxcop.dependence.reading import sample_of
 from jaxcop.dependence.sample import MIN_ROWS, Columns, Sample
 from jaxcop.numerics.probability import Probability
-from jaxcop.numerics.span import Span
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.tracing import host, pad_rows, padded_length, take
+from jaxcop.vines.vine import Vine
 
 _CANDIDATES_AT_ONCE = 8
 Ranks = Float[np.ndarray, "ends n"]
@@ -90,32 +91,36 @@ def exact_feature(response: Ranks, features: Float[np.ndarray, "count ends n"]) 
     return next(map(int, np.flatnonzero(np.any(alike, axis=0))), None)
 
 
-def conditional_ranks(steps: list[Step], chosen: list[Ranks], levels: Float[np.ndarray, "n levels"]) -> np.ndarray:
+def vine_of(steps: list[Step]) -> Vine:
+    """Its variable 0 is the response, and the chosen features follow in order."""
+    return Vine.from_edges(
+        ((later - 1 - tree, later), tuple(range(later - tree, later)), pair)
+        for later, step in enumerate(steps, 1)
+        for tree, pair in enumerate(step.pairs)
+    )
+
+
+def conditional_ranks(vine: Vine, chosen: Float[np.ndarray, "n ends k"], levels: np.ndarray) -> np.ndarray:
     """Return the response's conditional quantiles as ranks, from the ranks of the chosen features."""
-    for step, given in zip(steps[::-1], _given_earlier(steps, chosen)[::-1], strict=True):
-        levels = _at_each(step.pairs[-1], _quantile, levels, given)
-    return levels
+    law, roles, ends = _question(vine, chosen, Role.ASKED, len(levels))
+    return _inside(at_levels(law, roles, ends, levels, densities=False).results[..., 0])
 
 
-def conditional_cdfs(steps: list[Step], chosen: list[Ranks], ranks: Float[np.ndarray, "n levels"]) -> np.ndarray:
+def conditional_cdfs(vine: Vine, chosen: Float[np.ndarray, "n ends k"], ranks: np.ndarray) -> np.ndarray:
     """Invert `conditional_ranks`."""
-    for step, given in zip(steps, _given_earlier(steps, chosen), strict=True):
-        ranks = _at_each(step.pairs[-1], _cdf, ranks, given)
-    return ranks
+    law, roles, ends = _question(vine, chosen, Role.RANGED, len(ranks))
+    ends = ends.repeat(len(ranks), axis=0)
+    ends[:, 0, 0] = np.tile(ranks, len(chosen))
+    found = exactly(law, roles, ends, host(np.full((len(ends), law.copula.dim), 0.5)), densities=False)
+    return np.exp(found.log_mean).reshape(len(chosen), -1)
 
 
-def _given_earlier(steps: list[Step], chosen: list[Ranks]) -> list[Ranks]:
-    """Give each feature's conditional cdf, given those that were chosen before it."""
-    ends: list[Ranks] = []
-    given = []
-    for step, current in zip(steps, chosen, strict=True):
-        following = [current]
-        for pair, end in zip(step.pairs, ends, strict=False):
-            given_current, current = _split(np.asarray(evaluate(pair, _passed_on, host(_table(end, current)))))
-            following.append(given_current)
-        ends = following
-        given.append(current)
-    return given
+def _question(vine: Vine, chosen: np.ndarray, role: Role, levels: int) -> tuple[Law, np.ndarray, Any]:
+    """The response can be drawn last, so the exact route serves. The features bring their own cells."""
+    rows, sides, _ = chosen.shape
+    law = vine._law_with(None if sides == 1 else host(np.full((vine.dim, 2, 1), np.inf)), rows * levels)
+    roles = law.spread(host(np.array([role, *[Role.FIXED] * (vine.dim - 1)], np.int32)), np.int32(Role.FREE))
+    return law, np.asarray(roles), np.concatenate([np.tile([[1], [0]], (rows, 1, 1)), chosen[:, [0, -1]]], axis=2)
 
 
 def _table(first: Ranks, second: Float[np.ndarray, "... ends n"]) -> Float[np.ndarray, "... n columns"]:
@@ -129,11 +134,6 @@ def _split(table: Float[np.ndarray, "... n columns"]) -> tuple[np.ndarray, np.nd
     return columns[..., ::2, :], columns[..., 1::2, :]
 
 
-def _at_each(pair: PairCopula, hook: object, values: Float[np.ndarray, "n levels"], given: Ranks) -> np.ndarray:
-    points = np.stack(np.broadcast_arrays(values, *given[..., None]), axis=-1).astype(given.dtype)
-    return _inside(np.asarray(evaluate(pair, hook, host(points))))  # type: ignore[arg-type]
-
-
 def _edge(estimator: Estimator, table: Float[Array, "n columns"], weights: Float[Array, " n"]) -> tuple[Fit, Array]:
     fit = guarded_fit(estimator, sample_of(jnp.split(table, table.shape[1] // 2, axis=1), weights))
     return fit.plain(), _passed_on(fit.padded_model, Probability.of(table.T)).value.T
@@ -143,16 +143,6 @@ def _passed_on(pair: PairCopula, table: Probability) -> Probability:
     columns = Columns(table[:2], table[2:] if len(table.signed) > 2 else None)
     upper, lower, _ = pair._passed_on(Sample(columns, jnp.ones_like(table.signed[0])))
     return upper if lower is None else Probability(jnp.concatenate([upper.signed, lower.signed]))
-
-
-def _quantile(pair: PairCopula, points: Probability) -> Probability:
-    if len(points.signed) == 2:
-        return pair.conditional_quantile(points[1], points[0], False)
-    return discrete.quantile_given_span(pair, Span(points[1], points[2]), points[0], jnp.array(False))
-
-
-def _cdf(pair: PairCopula, points: Probability) -> Probability:
-    return _passed_on(pair, points if len(points.signed) == 2 else points[np.array([0, 1, 0, 2])])[0]
 
 
 def _inside(p: np.ndarray) -> np.ndarray:

@@ -124,11 +124,11 @@ def forecast_risk(
         "pairwise" takes NaN for a closed market, whose next return holds the move since its last price. Returns from
         `log_returns` are taken so without it.
     given
-        A stress scenario: the quantile of its forecast at which each chosen asset sits. It needs a vine, or a Gaussian,
-        Student or DCC copula.
+        A stress scenario: the quantile of its forecast at which each chosen asset sits, or a range such as (0, 0.05).
     shocks
-        The same by each chosen asset's log return, in the units of the returns. Both act on the first day. A large
-        shock may be the asset's own news, as often as the window shows such days, and then moves no other asset.
+        The same by each chosen asset's log return, in the units of the returns, or a range such as (None, -10.0). Both
+        act on the first day, with any copula. A large shock may be the asset's own news, as often as the window shows
+        such days, and then moves no other asset.
     portfolio_rows
         "days" or "portfolios": what the rows of a matrix are, where it has as many as the returns.
     progress, checkpoint, **batching

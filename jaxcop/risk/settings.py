@@ -41,8 +41,8 @@ class Settings:
     stressed: bool = False
     shares_draws: bool = False
     """Whether all the portfolios are valued on the draws of the first."""
-    at_or_below: bool = False
-    """Whether a stressed asset lies anywhere up to its quantile, and not exactly at it."""
+    samples_stress: bool = False
+    """Whether the stressed day needs the sampler, and so has plain random draws."""
     keeps: Literal["sums", "paths"] | None = None
     """What is handed out of the scenarios themselves."""
 

@@ -171,13 +171,6 @@ class VineEstimator(CopulaEstimator[Vine]):
         """Return the estimator that takes this structure as given. A batch of estimators takes a batch of them."""
         return replace(self, _given=structure, _kind="given")
 
-    def conditioned_on(self, variables: tuple[int, ...], names: Names) -> Self:
-        if self._given is None:
-            return replace(self, conditioning=tuple(names[j] if names else j for j in variables))
-        if not self._given.holds_together(variables):
-            raise ValueError('This structure cannot hold the given assets fixed together. Use structure="rvine".')
-        return self
-
     def prepared(self, n: int, dim: int, names: Names) -> Self:
         if self._given is not None and self._given.dim != dim:
             raise ValueError(f"The structure has {self._given.dim} variables, but u has {dim} columns.")

@@ -76,10 +76,8 @@ def narrowed(results: Array, dim: int, axes: int) -> Array:
 
 
 def for_spare_variables(extra: Array) -> Array:
-    """Lengthen a mask of the variables, or their (d, 2, k) intervals, which end in infinities."""
+    """Lengthen the (d, 2, k) intervals of the variables, which end in infinities."""
     array = np.asarray(extra)
-    if array.dtype == bool:
-        return host(pad_rows(array, room_for_variables(len(array)), 0))
     most = int(np.isfinite(array).sum(axis=-1).max())
     size = max(_FEWEST_ATOMS, 1 << most.bit_length())
     return host(pad_rows(pad_rows(array[..., :size], size, -1, np.inf), room_for_variables(len(array)), 0, np.inf))

@@ -25,6 +25,8 @@ from jaxcop.runtime.xla import on_host
 
 Label = tuple[tuple[int, int], tuple[int, ...]]
 """An edge's conditioned pair and its conditioning variables."""
+_LAST_RANK = 4
+"""That of a spare variable."""
 
 
 @final
@@ -155,9 +157,9 @@ class Structure(Model):
         mask = np.broadcast_to(edge_mask(self.trees, self.dim), self.feeds.shape[:-1])
         return mask & (self.feeds[..., 0] != self.feeds[..., 1]) if self._has_room else host(mask)
 
-    def _drawn_first(self, early: Bool[Array, " d"]) -> "Structure":
-        """Return one structure with an order that starts with these variables, if any does."""
-        return replace(self, order=_drawing_order(self.conditioned, self._holds_edge, early))
+    def _in_order_of(self, ranks: Int[Array, " d"]) -> "Structure":
+        """Return one structure with an order that follows these ranks, from 0 to 3, as far as any does."""
+        return replace(self, order=_drawing_order(self.conditioned, self._holds_edge, ranks))
 
     def _with_room(self) -> "Structure":
         """Add variables that no edge joins, and that are drawn last."""
@@ -183,12 +185,16 @@ class Structure(Model):
 
     def holds_together(self, variables: Sequence[int]) -> bool:
         """Tell whether these variables can be drawn before all others, in every member of a batch."""
+        return self._allows(np.where(np.isin(np.arange(self.dim), variables), 0, 1))
+
+    def _allows(self, ranks: Int[np.ndarray, " d"]) -> bool:
+        """Tell whether every member can draw its variables in the order of these ranks."""
         shared = self if self.batch_shape else self._with_room()
-        early = host(np.isin(np.arange(shared.dim), variables))
+        ranks = pad_to(ranks.astype(np.int32), (shared.dim,), _LAST_RANK)
         members = reshape_leading(shared, len(self.batch_shape), (math.prod(self.batch_shape),))
         with nullcontext() if on_host() else jax.ensure_compile_time_eval():
-            orders = np.asarray(_drawing_orders(members, early))
-        return bool(early[orders[:, : early.sum()]].all())
+            orders = np.asarray(_drawing_orders(members, host(ranks)))
+        return bool(np.all(np.diff(ranks[orders]) >= 0))
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.order):
@@ -213,11 +219,11 @@ def completed(feeds: Int[Array, "trees d 2"], has_room: bool = False) -> Structu
     dim = feeds.shape[1]
     variables = jnp.arange(dim, dtype=jnp.int32)
     conditioned = lax.scan(lambda known, tree: (known[tree].ravel(), known[tree]), jnp.repeat(variables, 2), feeds)[1]
-    return Structure(feeds, conditioned, variables, has_room)._drawn_first(jnp.zeros(dim, bool))
+    return Structure(feeds, conditioned, variables, has_room)._in_order_of(jnp.ones(dim, jnp.int32))
 
 
 def _drawing_order(
-    conditioned: Int[Array, "trees d 2"], is_edge: Bool[Array, "trees d"], early: Bool[Array, " d"]
+    conditioned: Int[Array, "trees d 2"], is_edge: Bool[Array, "trees d"], ranks: Int[Array, " d"]
 ) -> Int[Array, " d"]:
     """A variable that is conditioned in at most one edge per tree can be drawn last, and leaves a vine when removed."""
     trees, dim, _ = conditioned.shape
@@ -225,7 +231,7 @@ def _drawing_order(
     # Preferring the first argument of the highest, lowest-numbered edge gives pyvinecopulib's order.
     preference = 2 * dim * (level + 1) - np.arange(2 * dim, dtype=np.int32).reshape(1, dim, 2)
     is_spare = np.arange(dim) > is_edge[0].sum()
-    lateness = jnp.where(is_spare, 2, ~early).astype(jnp.int32)
+    lateness = jnp.where(is_spare, _LAST_RANK, ranks).astype(jnp.int32)
 
     def peel(left: Array, _: None) -> tuple[Array, Array]:
         alive = (is_edge & left[conditioned].all(axis=-1))[..., None]
@@ -238,8 +244,8 @@ def _drawing_order(
 
 
 @compiled()
-def _drawing_orders(structures: Structure, early: Bool[Array, " d"]) -> Int[Array, "members d"]:
-    return jax.vmap(lambda structure: structure._drawn_first(early).order)(structures)
+def _drawing_orders(structures: Structure, ranks: Int[Array, " d"]) -> Int[Array, "members d"]:
+    return jax.vmap(lambda structure: structure._in_order_of(ranks).order)(structures)
 
 
 @compiled("d")

@@ -1,9 +1,9 @@
 """The vine copula."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple, Self, final
+from typing import ClassVar, NamedTuple, Self, final
 
 import equinox as eqx
 import jax
@@ -15,27 +15,31 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import Copula, below_one, nan_where_missing, within_frechet_bounds
+from jaxcop.copulas.conditioning.pools import Law
+from jaxcop.copulas.conditioning.walk import Atoms, Condition, Needs, Role, Walk
+from jaxcop.copulas.linked import LinkedPair
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.catalogue import DEFAULT_FAMILIES, FamilyName, families_named, in_standard_order
 from jaxcop.copulas.rows import Hook, beyond_floors, draw, evaluate
 from jaxcop.copulas.stacking import stacked
-from jaxcop.core.inputs import Seed, as_floats, as_key, position
+from jaxcop.core.inputs import Seed, as_key, position
 from jaxcop.core.intervals import Intervals
 from jaxcop.core.likelihood import Derivatives
-from jaxcop.core.model import Place, Record, Requirement, anonymous, dtype_of, is_among, required_where
+from jaxcop.core.model import Place, Record, Requirement, anonymous, dtype_of, is_among, parts_of, required_where
 from jaxcop.core.module import holds_numbers, replace
 from jaxcop.core.slots import Slots
 from jaxcop.core.summary import Summary
 from jaxcop.dependence.concordance import kendall_tau
 from jaxcop.dependence.sample import Columns, Sample
-from jaxcop.numerics.probability import Probability, select
+from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.span import Span
 from jaxcop.runtime.blocks import map_common_blocks, map_rows
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_count, check_number
 from jaxcop.runtime.room import is_room_free
-from jaxcop.runtime.tracing import host, is_concrete, is_float, library, pad_to, poisoned, reshape_leading, take
+from jaxcop.runtime.tracing import host, is_concrete, is_float, library, pad_to, reshape_leading, take
 from jaxcop.vines import passes, room
+from jaxcop.vines.conditional import walk_of
 from jaxcop.vines.discrete import cells_of, drawn_spans, inside_cells
 from jaxcop.vines.expansion import expansion
 from jaxcop.vines.implied import share_of_draws, spread_noise, tau_changes
@@ -80,6 +84,8 @@ class Vine(Copula):
     cells
         The intervals of the discrete values that it was fitted to, by which `sample` follows the fitted law.
     """
+
+    _reads_cells: ClassVar[bool] = True
 
     structure: Structure
     pairs: PairCopula
@@ -283,30 +289,6 @@ class Vine(Copula):
             return super().logpdf(u)
         return beyond_floors(self, _logpdf_and_floors, self._read_points(u), Vine._evaluate)
 
-    def sample_conditional(self, key: Seed, n: int, given: Mapping[int | str, ArrayLike]) -> Array:
-        """Make ``n`` exact draws with some variables, by position or name, held at values in (0, 1), or at n values
-        each.
-
-        Any one variable can be held. Several can if they form a vine of their own inside this one, which
-        ``VineEstimator(conditioning=...)`` arranges.
-        """
-        held = {position(variable, self.names, self.dim): as_floats(v, "given") for variable, v in given.items()}
-        for j, value in held.items():
-            if value.shape not in ((), (n,)) or (is_concrete(value) and not np.all((value > 0) & (value < 1))):
-                raise ValueError(f"Variable {j} must be held at a probability in (0, 1), or at {n} of them: {value}.")
-        if is_concrete(self.structure) and not self.structure.holds_together(list(held)):
-            raise ValueError(
-                f"This vine's structure does not allow exact draws given {list(given)}. "
-                f"Fit one that does with jc.VineEstimator(conditioning={tuple(given)})."
-            )
-        noise = self._draw(_unchanged, as_key(key), check_count(n, "n"), self.dim)
-        xp = library(noise, held)
-        noise = xp.asarray(noise)
-        u = xp.stack([xp.broadcast_to(held.get(j, noise[..., j]), noise.shape[:-1]) for j in range(self.dim)], axis=-1)
-        return self._evaluate(
-            Vine._from_noise_given, u.astype(noise.dtype), host(np.isin(np.arange(self.dim), list(held)))
-        )
-
     def __repr__(self) -> str:
         if not eqx.is_array(self.structure.order):  # as in a gradient, which has no integers
             return f"Vine(pairs={self.pairs!r})"
@@ -387,11 +369,41 @@ class Vine(Copula):
         floats = [leaf.ravel()[0] for leaf in jax.tree.leaves(self.pairs) if eqx.is_inexact_array(leaf) and leaf.size]
         return jnp.where(jnp.isnan(floats[0]), jnp.nan, 0) if floats else 0
 
-    def _from_noise_given(self, w: Probability, held: Bool[Array, " d"]) -> Probability:
-        vine = replace(self, structure=self.structure._drawn_first(held))
-        order = vine.structure.order
-        draws = vine.from_independent(select(held[:, None], vine.to_independent(w), w))
-        return poisoned(select(held[:, None], w, draws), jnp.any(held[order][1:] > held[order][:-1]))
+    def _walk(self, condition: Condition, atoms: Atoms, needs: Needs) -> Walk:
+        return walk_of(self.structure, self.pairs, self.truncation, condition, atoms, needs)
+
+    def _is_exact(self, roles: np.ndarray) -> bool:
+        if np.sum(roles < Role.FREE) <= 1 or np.all(roles == Role.FIXED):  # any one variable can come first
+            return True
+        return is_concrete(self.structure) and np.sum(roles == Role.RANGED) <= 1 and self.structure._allows(roles)
+
+    def _law(self, rows: int = 1) -> Law:
+        return self._law_with(None if self.batch_shape else self.cells, rows)
+
+    def _law_with(self, atoms: Atoms, rows: int) -> Law:
+        if (roomy := self._roomy_for(rows)) is None:
+            return Law(self._bare(), atoms, np.arange(self.dim))
+        atoms = None if atoms is None else room.for_spare_variables(atoms)
+        return Law(roomy, atoms, np.arange(self.dim), map_common_blocks)
+
+    def _with_atoms(self, atoms: Atoms) -> Self:
+        return replace(self, cells=atoms)
+
+    def _marginal(self, places: np.ndarray) -> Copula:
+        """Variables that can be drawn before all others have a vine of their own."""
+        is_plain = (
+            is_concrete(self)
+            and not self.batch_shape
+            and not any(isinstance(own, LinkedPair) for own in parts_of(self))
+        )
+        if not is_plain or len(places) < 2 or not self.truncation or not self.structure.holds_together(places.tolist()):
+            return super()._marginal(places)
+        number = {j: k for k, j in enumerate(places.tolist())}
+        edges = [edge for edge in self.edges() if number.keys() >= {*edge.pair, *edge.given}]
+        vine = Vine.from_edges(
+            [([number[j] for j in pair], [number[j] for j in given], own) for pair, given, own in edges]
+        )
+        return vine._with_atoms(None if self.cells is None else self.cells[places])
 
     def _flat_pairs(self) -> tuple[PairCopula, Array]:
         active = passes.active_edges(self.structure, self.truncation).ravel()
@@ -433,10 +445,6 @@ class Vine(Copula):
     def slot_names(self) -> list[str]:
         edges = zip(self.structure.edges(), self._edge_pairs(), strict=False)
         return [f"{edge_name(label, self.names)} {name}" for label, pair in edges for name in pair.slot_names()]
-
-
-def _unchanged(vine: Vine, w: Probability) -> Probability:
-    return w
 
 
 def _logpdf_and_floors(vine: Vine, u: Probability) -> Float[Array, "2 n"]:

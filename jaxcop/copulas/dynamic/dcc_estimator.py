@@ -68,9 +68,6 @@ class DccEstimator(BuiltInEstimator[Dcc]):
         MultivariateEstimator(self.family).prepared(n, dim, names)
         return self
 
-    def conditioned_on(self, variables: tuple[int, ...], names: Names) -> Self:
-        return self
-
     def fit_one(self, data: Sample, /) -> Fit[Dcc]:
         sample, _ = without_gaps(data)
         sample = Sample.of(sample.u.tabulated(), sample.weights)

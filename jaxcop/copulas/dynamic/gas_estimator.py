@@ -1,6 +1,6 @@
 """Fitting a score-driven pair."""
 
-from typing import Self, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -15,7 +15,6 @@ from jaxcop.copulas.parametric.catalogue import FamilyName
 from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.likelihood import tabulated_columns
 from jaxcop.core.fit import Fit
-from jaxcop.core.inputs import Names
 from jaxcop.core.module import assemble
 from jaxcop.core.status import Status, flagged, status_of
 from jaxcop.dependence.concordance import sample_tau
@@ -58,9 +57,6 @@ class GasEstimator(PairEstimator[Gas]):
 
     rows_are_ordered = True
     maximises = "joint"
-
-    def conditioned_on(self, variables: tuple[int, ...], names: Names) -> Self:
-        raise ValueError("For a stress scenario, put the pair in a vine: jc.VineEstimator(jc.GasEstimator(...)).")
 
     def fit_one(self, sample: Sample, /) -> Fit[Gas]:
         u, v = tabulated_columns(sample)

@@ -2,9 +2,11 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import ClassVar, Self, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +14,7 @@ from jax.nn import logsumexp
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
+from jaxcop.copulas.conditioning.walk import Atoms, Condition, Drawn, Needs, Role, Walk, level_of
 from jaxcop.copulas.multivariate.base import Multivariate
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.clayton import Clayton
@@ -23,7 +26,7 @@ from jaxcop.core.model import Requirement, enforce
 from jaxcop.core.module import replace, show
 from jaxcop.core.slots import Slots
 from jaxcop.numerics.elementary import at_most, eps, expm1, log, log1mexp, log_expm1, logaddexp, softplus, tiny
-from jaxcop.numerics.probability import Probability
+from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.roots import increasing_root
 from jaxcop.runtime.messages import check_count
 
@@ -91,28 +94,55 @@ class Archimedean(Multivariate):
 
     def _in_turn(self, points: Probability, inverse: bool) -> Probability:
         slope = self._slopes()
-        floor = tiny(points.signed.dtype)
 
-        def step(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            k, signed = row
-            point = Probability(signed)
-            before = slope(k, total)
+        def step(total: Array, row: tuple[Array, Probability]) -> tuple[Array, Array]:
+            k, point = row
+            point = self._next_quantile(slope, k, total, point) if inverse else point
+            found = point if inverse else self._next_cdf(slope, k, total, point)
+            return logaddexp(total, self._log_generator(point)), found.signed
 
-            def conditional(u: Probability) -> Probability:
-                return Probability.from_log(
-                    at_most(slope(k, logaddexp(total, self._log_generator(u))) - before, -floor)
-                )
-
-            def excess(x: Array) -> Array:
-                return conditional(Probability.from_logit(x)).logit - point.logit
-
-            if inverse:
-                start = Probability.of(self._psi(total)).logit / 2 + point.logit / 2
-                point = Probability.from_logit(increasing_root(excess, start, (np.log(floor), -np.log(floor))))
-            return logaddexp(total, self._log_generator(point)), (point if inverse else conditional(point)).signed
-
-        later = lax.scan(step, self._log_generator(points[0]), (jnp.arange(1, self.dim), points.signed[1:]))[1]
+        later = lax.scan(step, self._log_generator(points[0]), (jnp.arange(1, self.dim), points[1:]))[1]
         return Probability(jnp.concatenate([points.signed[:1], later]))
+
+    def _next_cdf(self, slope: Slope, k: Array, total: Array, u: Probability) -> Probability:
+        """Return a variable's cdf given k others, whose generators have this log of a sum."""
+        logs = slope(k, logaddexp(total, self._log_generator(u))) - slope(k, total)
+        return Probability.from_log(at_most(logs, -tiny(total.dtype)))
+
+    def _next_quantile(self, slope: Slope, k: Array, total: Array, level: Probability) -> Probability:
+        def excess(x: Array) -> Array:
+            return self._next_cdf(slope, k, total, Probability.from_logit(x)).logit - level.logit
+
+        reach = -np.log(tiny(total.dtype))
+        start = Probability.of(self._psi(total)).logit / 2 + level.logit / 2
+        return Probability.from_logit(increasing_root(excess, start, (-reach, reach)))
+
+    def _of_variables(self, places: np.ndarray) -> Self:
+        return replace(self, size=len(places))
+
+    def _walk(self, condition: Condition, atoms: Atoms, needs: Needs) -> Walk:
+        order = jnp.argsort(condition.roles, stable=True)
+        roles, span = condition.reordered(order)
+        is_fixed = roles == Role.FIXED.value
+        slope = self._slopes()
+
+        def step(state: tuple[Array, Array], row: tuple[Array, Probability]) -> tuple[tuple[Array, Array], Array]:
+            total, log_weights = state
+            k, noise = row
+            level, log_chance = level_of(
+                roles[k], span.row(k), jax.vmap(partial(self._next_cdf, slope, k, total)), noise
+            )
+            u = select(is_fixed[k], span.upper[k], self._next_quantile(slope, k, total, level))
+            return (logaddexp(total, self._log_generator(u)), log_weights + log_chance), u.signed
+
+        def draw(w: Probability) -> Drawn:
+            first, log_weights = level_of(roles[0], span.row(0), lambda ends: ends, w[order[0]])
+            first = select(is_fixed[0], span.upper[0], first)
+            start = self._log_generator(first), log_weights
+            (_, log_weights), later = lax.scan(step, start, (jnp.arange(1, self.dim), w[order[1:]]))
+            return Drawn(Probability(jnp.concatenate([first.signed[None], later])[jnp.argsort(order)]), log_weights)
+
+        return Walk(order, draw)
 
     def requirements(self) -> Iterator[Requirement]:
         yield self.size in range(2, 1001), "The dimension is out of range."

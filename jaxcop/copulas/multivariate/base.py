@@ -1,6 +1,7 @@
 """Copulas of any dimension whose every pair of variables follows one parametric family."""
 
 from abc import abstractmethod
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxcop.copulas.base import Copula
+from jaxcop.copulas.conditioning.walk import is_exact_in
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.rows import measure
 from jaxcop.core.inputs import position
@@ -27,6 +29,16 @@ class Multivariate(Copula):
 
     @abstractmethod
     def _pair(self, i: int | Array, j: int | Array) -> PairCopula: ...
+
+    @abstractmethod
+    def _of_variables(self, places: np.ndarray) -> Self:
+        """Return the copula of two or more of its variables."""
+
+    def _marginal(self, places: np.ndarray) -> Copula:
+        return self._of_variables(places) if len(places) > 1 else super()._marginal(places)
+
+    def _is_exact(self, roles: np.ndarray) -> bool:
+        return is_exact_in(np.argsort(roles), roles)
 
     def _taus(self, dtype: DTypeLike) -> Array:
         taus = each(lambda ij: self._pair(*ij).compute_tau(dtype), np.indices((self.dim, self.dim)).reshape(2, -1).T)

@@ -13,6 +13,7 @@ from jax.scipy.special import gammaln
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
+from jaxcop.copulas.conditioning.walk import Atoms, Condition, Drawn, Needs, Role, Walk, level_of
 from jaxcop.copulas.multivariate.base import Multivariate
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.gaussian import Gaussian
@@ -28,7 +29,7 @@ from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.quadrature import tanh_sinh
 from jaxcop.numerics.random import sobol_points
 from jaxcop.runtime.mapping import each
-from jaxcop.runtime.tracing import is_concrete
+from jaxcop.runtime.tracing import is_concrete, take
 
 _ROUNDING = 1e-5
 
@@ -97,20 +98,36 @@ class Elliptical(Multivariate):
         y = lax.scan(step, 0 * w.signed[0], (jnp.arange(self.dim, dtype=w.signed.dtype), w.signed))[1]
         return self._probability(matmul(factor, y), 0, 0)
 
-    def _from_noise_given(self, w: Probability, held: Array) -> Probability:
-        order = jnp.argsort(~held, stable=True)
+    def _of_variables(self, places: np.ndarray) -> Self:
+        return replace(self, corr=take(self.corr, (..., places[:, None], places[None])))
+
+    def _walk(self, condition: Condition, atoms: Atoms, needs: Needs) -> Walk:
+        order = jnp.argsort(condition.roles, stable=True)
         factor = lower_factor(self.corr[order][:, order])
+        roles, span = condition.reordered(order)
 
-        def step(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
-            x, squares = state
-            is_held = held[order[j]]
-            earlier = jnp.where(is_held, 0, j).astype(x.dtype)
-            drawn = self._standard(w[order[j]], earlier, jnp.where(is_held, 0, squares))
-            y = jnp.where(is_held, (drawn - x[j]) / factor[j, j], drawn)
-            return (x + factor[:, j, None] * y[None], squares + y * y), None
+        def step(state: tuple[Array, Array, Array], row: tuple[Array, Probability]) -> tuple[tuple, None]:
+            x, squares, log_weights = state
+            j, noise = row
+            is_fixed = roles[j] == Role.FIXED.value
+            earlier = jnp.where(is_fixed, 0, j).astype(x.dtype)
 
-        (x, _), _ = lax.scan(step, (0 * w.signed, 0 * w.signed[0]), jnp.arange(self.dim))
-        return select(held[:, None], w, self._probability(x[jnp.argsort(order)], 0, 0))
+            def cdf(ends: Probability) -> Probability:
+                return self._probability(
+                    (self._standard(ends, 0, 0) - x[j][None]) / factor[j, j], earlier, squares[None]
+                )
+
+            level, log_chance = level_of(roles[j], span.row(j), cdf, noise)
+            drawn = self._standard(select(is_fixed, span.upper[j], level), earlier, jnp.where(is_fixed, 0, squares))
+            y = jnp.where(is_fixed, (drawn - x[j]) / factor[j, j], drawn)
+            return (x + factor[:, j, None] * y[None], squares + y * y, log_weights + log_chance), None
+
+        def draw(w: Probability) -> Drawn:
+            start = 0 * w.signed, 0 * w.signed[0], 0 * w.signed[0]
+            (x, _, log_weights), _ = lax.scan(step, start, (jnp.arange(self.dim), w[order]))
+            return Drawn(condition.with_values(self._probability(x[jnp.argsort(order)], 0, 0)), log_weights)
+
+        return Walk(order, draw)
 
     def joint_cdf(self, u: Probability) -> Array:
         if self.dim == 2:

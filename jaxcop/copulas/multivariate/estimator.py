@@ -90,9 +90,6 @@ class MultivariateEstimator(BuiltInEstimator[Multivariate]):
             )
         return self
 
-    def conditioned_on(self, variables: tuple[int, ...], names: Names) -> Self:
-        return self if issubclass(self._kind, Elliptical) else super().conditioned_on(variables, names)
-
     @property
     def maximises(self) -> Maximand:
         return "joint" if self.method == "mle" else "other"

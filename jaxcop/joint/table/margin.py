@@ -151,6 +151,21 @@ class Margin(Distribution):
         margin = xp.where(upper > lower, 0, NEAREST_END)
         return xp.clip(upper, margin, 1 - margin), xp.clip(lower, margin, 1 - margin)
 
+    def between(self, low: Numbers, high: Numbers) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cdf at the top of a range that holds both its ends, and below its bottom."""
+        xp = library(self, low, high)
+
+        def cdf(x: Numbers, side: str, inward: int) -> np.ndarray:
+            inner = xp.where(xp.isinf(x), 0, x)
+            if self.step:
+                inner = inward * xp.ceil(inward * inner / self.step - 1e-6) * self.step
+            found = xp.clip(self._tails(inner, side)[0], 0, 1)
+            return xp.where(
+                x < self.support[0], 0, xp.where(x > self.support[1], 1, xp.where(xp.isinf(x), x > 0, found))
+            )
+
+        return cdf(high, "right", -1), cdf(low, "left", 1)
+
     def for_copula(self, x: Numbers) -> tuple[np.ndarray, np.ndarray]:
         """Return the interval of a wide value, and for any other its middle twice."""
         xp = library(self, x)

@@ -1,25 +1,31 @@
 """A copula with a margin for each column of a table."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, final
+from collections.abc import Callable, Hashable, Iterator
+from typing import TYPE_CHECKING, Any, Self, final
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 from scipy import special
 
-from jaxcop.copulas.base import Copula
-from jaxcop.core.inputs import Labels, Seed, as_key, check_finite, position
+from jaxcop.copulas.base import Copula, Marginal
+from jaxcop.copulas.conditioning.given import Given, read_given
+from jaxcop.copulas.conditioning.pools import Found, Law
+from jaxcop.copulas.conditioning.walk import Atoms
+from jaxcop.core.inputs import Names, Seed, as_key, is_labelled, position
 from jaxcop.core.intervals import Intervals
 from jaxcop.core.model import Requirement
+from jaxcop.core.module import replace
 from jaxcop.core.summary import Summary
 from jaxcop.joint.base import Joint
 from jaxcop.joint.table.columns import Column, as_frame, numbers_of
 from jaxcop.joint.table.conditional import Pieces
 from jaxcop.joint.table.margin import NEAREST_END, Margin
 from jaxcop.runtime.tracing import default_float, host, is_concrete, library
+from jaxcop.runtime.xla import on_host
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -93,47 +99,30 @@ class TableDistribution(Joint):
         found = xp.where(margins == -np.inf, -np.inf, margins + joined)
         return pd.Series(found, index) if xp is np else found
 
-    def conditional_cdf(self, target: Hashable, values: ArrayLike, given: Any) -> "pd.Series":
-        """Return, for each row of ``given``, the chance that the target is at most ``values``, or that row's value.
+    def conditional_cdf(self, target: Hashable, values: ArrayLike, given: Any = None, stderr: bool = False) -> Any:
+        """Return, under each condition, the chance that the target is at most ``values``, or that row's value."""
+        j = position(target, self._names, self._width)
+        read = self._given(given, "given", j)
+        if is_labelled(values) and read.index is not None and not values.index.equals(read.index):
+            values = values.reindex(read.index)
+        if np.ndim(values) and np.shape(values) != (len(read.low),):
+            raise ValueError(f"values must be one value, or one for each of {len(read.low):,} rows.")
+        xp = library(self, values, read.low)
+        limits = xp.broadcast_to(self._numbers(j, values), len(read.low))
 
-        ``given`` holds all the other columns.
-        """
-        import pandas as pd
+        def by_sampler(rows: np.ndarray) -> tuple[Array, Array]:
+            box = read_given({j: (None, limits[rows])}, "values", None, self._width, lambda _, numbers: numbers)
+            return self._chances(box, read.of_rows(rows))
 
-        j, frame, pieces = self._question(target, given)
-        if np.ndim(values) and np.shape(values) != (len(frame),):
-            raise ValueError(f"values must be one value, or one for each of {len(frame):,} rows.")
-        is_aligned = isinstance(values, pd.Series) and not values.index.equals(frame.index)
-        listed = pd.Series(values, frame.index) if is_aligned else pd.Series(np.broadcast_to(values, len(frame)))
-        limits, margin = self._layout[j].numbers(listed), self.margins[j]
-        limits = np.floor(limits / margin.step + 1e-6) * margin.step if margin.step else limits
-        p = margin.interval(limits)[0]
-        found = [pieces.cdf(chances, p[rows]) for rows, chances in self._conditional_chances(j, frame, pieces)]
-        return pd.Series(np.concatenate(found), frame.index, name=self.labels[j])
+        def by_pieces(pieces: Pieces, chances: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            return pieces.cdf(chances, self.margins[j].between(np.full(len(rows), -np.inf), limits[rows])[0])
 
-    def conditional_quantile(self, target: Hashable, levels: ArrayLike, given: Any) -> "pd.DataFrame":
-        """Return the target's quantiles for each row of ``given``, with a column per level. They never cross."""
-        import pandas as pd
-
-        j, frame, pieces = self._question(target, given)
-        probabilities = np.ravel(levels).astype(float)
-        if not np.all((probabilities > 0) & (probabilities < 1)):
-            raise ValueError(f"levels must lie between 0 and 1, such as [0.05, 0.5, 0.95], not {levels!r}.")
-        found = [pieces.quantiles(chances, probabilities) for _, chances in self._conditional_chances(j, frame, pieces)]
-        quantiles = map(self._layout[j].restored, np.asarray(self.margins[j].quantile(np.concatenate(found).T)))
-        return pd.DataFrame(dict(zip(probabilities, quantiles, strict=True))).set_axis(frame.index)
-
-    def conditional_mean(self, target: Hashable, given: Any) -> "pd.Series":
-        """Return the target's mean for each row of ``given``. For a boolean it is a probability."""
-        import pandas as pd
-
-        j, frame, pieces = self._question(target, given)
-        column = self._layout[j]
-        if len(column.categories) > 2:
-            raise ValueError(f"The categories of {target!r} have no mean. Use conditional_quantile or conditional_cdf.")
-        values = np.asarray(self.margins[j].quantile(pieces.middle))
-        means = np.concatenate([chances @ values for _, chances in self._conditional_chances(j, frame, pieces)])
-        return pd.Series(column.restored(means).array if column.unit else means, frame.index, name=self.labels[j])
+        found, error = self._by_row(j, read, by_pieces, by_sampler)
+        found, error = (
+            self._labelled(xp.where(xp.isnan(limits), np.nan, own), read.index, self.labels[j])
+            for own in (found, error)
+        )
+        return (found, error) if stderr else found
 
     def requirements(self) -> Iterator[Requirement]:
         yield len(self.margins) == len(self._layout) and len(self._joined) == self.copula.dim, "A margin is missing."
@@ -187,37 +176,125 @@ class TableDistribution(Joint):
         padded = [xp.pad(own, ((0, 0), (0, size - own.shape[1])), constant_values=1 - NEAREST_END) for own in ends]
         return Intervals(*xp.stack(padded, axis=-1).astype(default_float()))
 
-    def _question(self, target: Hashable, given: Any) -> "tuple[int, pd.DataFrame, Pieces]":
-        j = position(target, tuple(map(str, self.labels)), len(self.margins))
-        frame = as_frame(given, "given")
-        if not len(frame):
-            raise ValueError("given has no rows.")
-        return j, frame, Pieces.of(self.margins[j])
+    @property
+    def _width(self) -> int:
+        return len(self.margins)
 
-    def _conditional_chances(self, j: int, frame: "pd.DataFrame", pieces: Pieces) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield, for some rows at a time, the chance of each piece of column j given the other columns."""
-        others = [k for k in self._joined if k != j]
-        x = np.zeros((len(frame), len(self.margins)))
-        x[:, others] = numbers_of(frame, [self._layout[k] for k in others], "given")
-        self._check_possible(x, others, frame)
-        ends = self._ends(x)
+    @property
+    def _names(self) -> Names:
+        return tuple(map(str, self.labels))
+
+    @property
+    def _labels(self) -> list:
+        return self.labels
+
+    @property
+    def _is_continuous(self) -> np.ndarray:
+        return np.array([bool(margin.table.size) and not margin.step for margin in self.margins])
+
+    @property
+    def _atoms(self) -> Atoms:
+        """A vine needs them only for wide values. Any other copula's derivatives must know that its draws are cut."""
+        has_atoms = any(self.margins[j].atoms.size for j in self._joined)
+        if not (self._has_wide_values or (has_atoms and not self.copula._law().copula._reads_cells)):
+            return None
+        upper, lower = (end.T for end in self._wide_intervals())
+        xp = library(upper)
+        return xp.sort(xp.where((upper > lower)[:, None], xp.stack([upper, lower], axis=1), np.inf), axis=-1)
+
+    def _law(self, rows: int = 1) -> Law:
+        if is_concrete(self.copula) and np.isnan(self.copula._slots_on_host().values).any():
+            raise ValueError("The copula's fit failed, so it has no conditional law. See fit.status.")
+        places = np.full(self._width, -1)
+        places[self._joined] = np.arange(len(self._joined))
+        return self.copula._law_with(self._atoms, rows).among(places)
+
+    def _marginal(self, places: np.ndarray) -> Self:
+        if not (joined := [self._joined.index(j) for j in places if j in self._joined]):
+            raise ValueError("Those columns are all constant. Name at least one that varies.")
+        whole = self.copula._with_atoms(self._atoms) if self._has_wide_values else self.copula
+        copula = whole._marginal(np.array(joined)).named(None)
+        margins, layout = (tuple(part[j] for j in places) for part in (self.margins, self._layout))
+        return replace(self, copula=copula, margins=margins, _layout=layout)
+
+    def _numbers(self, j: int, values: Any) -> Array:
+        import pandas as pd
+
+        if not is_concrete(values):
+            return jnp.asarray(values)
+        column = values if is_labelled(values) else pd.Series(values if np.ndim(values) else [values])
+        return host(self._layout[j].numbers(column.infer_objects()).reshape(np.shape(values)))
+
+    def _restored(self, j: int, numbers: np.ndarray, is_mean: bool = False) -> "pd.Series":
+        column = self._layout[j]
+        if is_mean and not column.unit:
+            return super()._restored(j, numbers)
+        return column.restored(numbers if is_mean else self.margins[j].rounded(numbers.astype(float)))
+
+    def _unit_ends(self, read: Given) -> Array:
+        xp = library(self, read.low)
+
+        def of_column(j: int, margin: Margin) -> Array:
+            low, high = read.low[:, j], read.high[:, j]
+            if self._layout[j].is_unordered and isinstance(read.entries.get(j), tuple):
+                raise ValueError(f"The categories of {self.labels[j]!r} have no order, so give one, and not a range.")
+            if read.is_range[j]:
+                return xp.stack(margin.between(low, high), axis=1)
+            ends = xp.stack(margin.for_copula(low), axis=1)
+            ends = xp.minimum(ends, xp.where(ends[:, :1] > ends[:, 1:], 1, 1 - np.finfo(default_float()).epsneg))
+            return xp.where((margin.log_density(low) > -np.inf)[:, None], ends, np.nan)
+
+        return xp.stack([of_column(j, margin) for j, margin in enumerate(self.margins)], axis=-1)
+
+    def _why_impossible(self, j: int) -> str:
+        return f"Its margin ({self.margins[j].description}) rules that out. Give values like those of the data."
+
+    def _own_scale(self, j: int, u: Array) -> Array:
+        return self.margins[j].quantile(library(u).asarray(u, float if is_concrete((self, u)) else None))
+
+    def _means(self, j: int, read: Given) -> tuple[Array, Array]:
+        if len(self._layout[j].categories) > 2:
+            raise ValueError(
+                f"The categories of {self.labels[j]!r} have no mean. Use conditional_quantile or conditional_cdf."
+            )
+
+        def by_pieces(pieces: Pieces, chances: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            return chances @ self._own_scale(j, host(pieces.middle))
+
+        return self._by_row(j, read, by_pieces, lambda rows: Joint._means(self, j, read.of_rows(rows)))
+
+    def _quantiles(self, j: int, levels: np.ndarray, read: Given) -> tuple[Array, Array]:
+        def by_pieces(pieces: Pieces, chances: np.ndarray, rows: np.ndarray) -> Array:
+            return self._own_scale(j, host(pieces.quantiles(chances, levels)))
+
+        return self._by_row(j, read, by_pieces, lambda rows: Joint._quantiles(self, j, levels, read.of_rows(rows)))
+
+    def _by_row(
+        self,
+        j: int,
+        read: Given,
+        by_pieces: Callable[..., Any],
+        by_sampler: Callable[[np.ndarray], tuple[Array, Array]],
+    ) -> tuple[Array, Array]:
+        """Answer rows that give every other column by integrating the density, which is exact. Sample for the rest."""
+        rows = np.arange(len(read.low))
+        if not on_host() or read.is_range.any() or isinstance(self.copula, Marginal):
+            return by_sampler(rows)
+        is_whole = ~np.isnan(read.low[:, [k for k in self._joined if k != j]]).any(axis=1)
+        pieces = Pieces.of(self.margins[j])
+        ends = np.moveaxis(self._conditions(read).ends[..., self._joined], 1, 0)
         step = max(1, _POINTS_AT_ONCE // len(pieces.upper))
-        for start in range(0, len(frame), step):
-            rows = slice(start, start + step)
-            cells = np.repeat(ends[:, rows, None], len(pieces.upper), axis=2)
+        parts = [] if is_whole.all() else [by_sampler(rows[~is_whole])]
+        for some in (rows[is_whole][start : start + step] for start in range(0, is_whole.sum(), step)):
+            cells = np.repeat(ends[:, some, None], len(pieces.upper), axis=2)
             if j in self._joined:
                 cells[..., self._joined.index(j)] = pieces.for_copula()[:, None]
-            logs = np.asarray(self.copula.logpdf(self._for_copula(cells)), float)
-            yield rows, special.softmax(logs + np.log(pieces.upper - pieces.lower), axis=1)
-
-    def _check_possible(self, x: np.ndarray, columns: Sequence[int], frame: "pd.DataFrame") -> None:
-        check_finite(x, Labels(tuple(map(str, self.labels)), frame.index), "given")
-        for k in columns:
-            for value in frame[self.labels[k]][np.asarray(self.margins[k].log_density(host(x[:, k]))) == -np.inf][:1]:
-                raise ValueError(
-                    f"given has {self.labels[k]} = {value!r}, which its margin ({self.margins[k].description}) rules "
-                    "out. Give a value like those of the data."
-                )
+            logs = np.asarray(self.copula.logpdf(self._for_copula(cells)), float) + np.log(pieces.upper - pieces.lower)
+            self._checked(Found(None, logs.max(axis=1), np.ones(len(some))), read.of_rows(some))
+            found = by_pieces(pieces, special.softmax(logs, axis=1), some)
+            parts.append((found, np.zeros(found.shape)))
+        order = np.argsort(np.r_[rows[~is_whole], rows[is_whole]])
+        return tuple(np.concatenate(own)[order] for own in zip(*parts, strict=True))  # type: ignore[return-value]
 
 
 def varies(margin: Margin) -> bool:

@@ -1,4 +1,4 @@
-"""Stress scenarios: assets that are held at a quantile of their forecast, or at a return."""
+"""Stress scenarios: assets that are held at a quantile of their forecast or at a return, or in a range of either."""
 
 import math
 from collections.abc import Mapping
@@ -8,47 +8,79 @@ from jaxcop.core.inputs import Labels, position
 from jaxcop.prices.units import UNITS
 from jaxcop.risk.book.valuation import Valuation
 
-Stress = Mapping[int | str, float] | None
+Range = tuple[float | None, float | None]
+Stress = Mapping[int | str, float | Range] | None
 
 
 class Hold(NamedTuple):
-    value: float
+    """An asset is held at a ``value``, or if that is None between ``low`` and ``high``, of which one may be None."""
+
+    value: float | None
     is_return: bool = False
+    low: float | None = None
+    high: float | None = None
+
+    @property
+    def is_range(self) -> bool:
+        return self.value is None
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """Return the upper and the lower end of a range."""
+        top, bottom = (math.inf, -math.inf) if self.is_return else (1, 0)
+        return top if self.high is None else self.high, bottom if self.low is None else self.low
 
 
 def held_assets(given: Stress, shocks: Stress, labels: Labels, assets: int) -> dict[int, Hold]:
     given = dict({} if given is None else given)
     shocks = dict({} if shocks is None else shocks)
-    if not all(0 < value < 1 for value in given.values()):
+    quantiles = [_hold(value, False) for value in given.values()]
+    returns = [_hold(value, True) for value in shocks.values()]
+    if None in quantiles:
         raise ValueError(
-            f"given holds assets at quantiles in (0, 1), such as 0.01, not {given}. "
+            f"given holds assets at quantiles in (0, 1), such as 0.01, or in ranges such as (0, 0.05), not {given}. "
             "Give a return as shocks=, or as NAME=-10% on the command line."
         )
-    if any(isinstance(value, str) or not math.isfinite(value) for value in shocks.values()):
-        raise ValueError(f"shocks are log returns in the units of the returns, such as -10.0, not {shocks}.")
-    held = {
-        position(asset, labels.names, assets): Hold(float(value), own is shocks)
-        for own in (given, shocks)
-        for asset, value in own.items()
-    }
-    if len(held) < len(given) + len(shocks):
+    if None in returns:
+        raise ValueError(
+            "shocks are log returns in the units of the returns, such as -10.0, or ranges such as (None, -10.0), "
+            f"not {shocks}."
+        )
+    places = [position(asset, labels.names, assets) for asset in (*given, *shocks)]
+    if len(set(places)) < len(places):
         raise ValueError("An asset is stressed twice. Give it a quantile or a shock, once.")
-    return held
+    return dict(zip(places, filter(None, quantiles + returns), strict=True))
 
 
-def described(held: dict[int, Hold], labels: Labels, valuation: Valuation, refitted: bool | None) -> str:
-    """``refitted`` is None if no copula was used."""
+def _hold(given: float | Range, is_return: bool) -> Hold | None:
+    """Return None if it is neither a value nor a range that leaves something out."""
+    bottom, top = (-math.inf, math.inf) if is_return else (0, 1)
+    if not isinstance(given, tuple | list | str | None):
+        return Hold(float(given), is_return) if bottom < float(given) < top else None
+    if not isinstance(given, tuple) or len(given) != 2 or any(isinstance(end, str) for end in given):
+        return None
+    low, high = (float(own if end is None else end) for end, own in zip(given, (bottom, top), strict=True))
+    if not bottom <= low < high <= top or (low, high) == (bottom, top):
+        return None
+    return Hold(None, is_return, None if low == bottom else low, None if high == top else high)
 
+
+def described(held: dict[int, Hold], labels: Labels, valuation: Valuation, has_copula: bool) -> str:
     def place(j: int, hold: Hold) -> str:
-        if not hold.is_return:
-            return f"its {100 * hold.value:g}% quantile"
-        if valuation.compounding is None:
-            return f"a log return of {hold.value:.4g}"
-        return f"a {'' if j in valuation.terms.yields else 'price '}move of {move_text(j, hold.value, valuation)}"
+        def shown(value: float) -> str:
+            if not hold.is_return:
+                return f"its {100 * value:g}% quantile"
+            if valuation.compounding is None:
+                return f"a log return of {value:.4g}"
+            return f"a {'' if j in valuation.terms.yields else 'price '}move of {move_text(j, value, valuation)}"
 
-    assets = ", ".join(f"{labels.name(j)} at {place(j, hold)}" for j, hold in held.items())
-    copula = "was refitted, with a structure that can hold that" if refitted else "is the unstressed one, not refitted"
-    return f"Stressed on the first day: {assets}." + ("" if refitted is None else f" The copula {copula}.")
+        if hold.value is not None:
+            return f"at {shown(hold.value)}"
+        sides = (("at or above", hold.low), ("at or below", hold.high))
+        return " and ".join(f"{side} {shown(end)}" for side, end in sides if end is not None)
+
+    assets = ", ".join(f"{labels.name(j)} {place(j, hold)}" for j, hold in held.items())
+    return f"Stressed on the first day: {assets}." + " The copula is the unstressed one, not refitted." * has_copula
 
 
 def move_text(column: int, move: float, valuation: Valuation) -> str:

@@ -10,7 +10,7 @@ from jaxtyping import Bool
 from jaxcop._words import Sampler
 from jaxcop.copulas.base import RankModel
 from jaxcop.copulas.dynamic.dcc_estimator import DccEstimator
-from jaxcop.copulas.estimator import NO_STRESS, as_copula_estimator
+from jaxcop.copulas.estimator import as_copula_estimator
 from jaxcop.core.description import Description
 from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Fit
@@ -148,7 +148,9 @@ def chosen_method(plan: Plan) -> Method:
     if plan.schedule.has_gaps and not method.takes_gaps:
         raise ValueError(f"{type(method).__name__} does not say that it takes gaps. Drop them, or set takes_gaps.")
     if plan.held and not method.takes_stress:
-        raise ValueError(NO_STRESS)
+        raise ValueError("A stress scenario needs a copula, unless it shocks every asset.")
+    if not isinstance(method, Paths) and any(hold.is_range for hold in plan.held.values()):
+        raise ValueError(f"{type(method).__name__} holds assets at values only. For a range, use a copula.")
     anchor_plan(plan)  # checks any regressors
     return method.prepared(plan)
 

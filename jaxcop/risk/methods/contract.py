@@ -3,6 +3,8 @@
 from abc import abstractmethod
 from typing import ClassVar, NamedTuple, Self
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
@@ -28,6 +30,15 @@ class Simulation(NamedTuple):
     """The weights that importance sampling aims at."""
     shocks: Float[Array, " d"] | None = None
     """The return at which each variable is held in place of that probability, or NaN."""
+    ranges: Float[Array, "2 d"] | None = None
+    """The upper and the lower ends that stand in place of either, or NaN. Only built-in methods are given any."""
+
+    def scaled_back(self, factor: Array) -> "Simulation":
+        """Return the simulation whose scenarios meet these shocks once they are multiplied by a factor."""
+        if self.shocks is None:
+            return self
+        ranges = None if self.ranges is None else self.ranges / jnp.where(jnp.isnan(self.shocks), 1, factor)[None]
+        return self._replace(shocks=self.shocks / factor, ranges=ranges)
 
 
 class Method(Module):
@@ -80,6 +91,10 @@ class Method(Module):
     def _sobol_columns(self, fitted: PyTree) -> int:
         """Count the quasi-random numbers that a path takes each day."""
         return 0
+
+    def _holds_exactly(self, fitted: PyTree, roles: np.ndarray) -> bool:
+        """Tell whether it can hold assets with these roles, in whatever places, without the sampler."""
+        return True
 
     def _reads_residuals(self, fitted: PyTree, settings: Settings) -> bool:
         return True

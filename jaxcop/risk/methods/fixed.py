@@ -43,9 +43,6 @@ class FixedCopula(BuiltInEstimator[RankModel]):
             )
         return replace(self, names=None)
 
-    def conditioned_on(self, variables: tuple[int, ...], names: Names) -> Self:
-        return self
-
     def fit_one(self, data: Sample, /) -> Fit[RankModel]:
         return _as_fit(self.model, data.total(self.model.row_logliks(data)), data.nobs)
 

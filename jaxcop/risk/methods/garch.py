@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcop.copulas.estimator import NO_STRESS, BuiltInEstimator, CopulaEstimator, guarded_fit, ready
+from jaxcop.copulas.estimator import BuiltInEstimator, guarded_fit, ready
 from jaxcop.copulas.process import as_process
 from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Fit
@@ -26,8 +26,6 @@ class CopulaGarch(Paths):
     """A `CopulaGarch` fits a copula to the residuals of the assets' margins."""
 
     estimator: Estimator
-    is_conditioned: bool = eqx.field(static=True, default=False)
-    """Whether a stress scenario makes it fit another copula than it would without."""
     _ready: Estimator | None = None
     _rows: int | None = eqx.field(static=True, default=None)
     """The estimator sees only so many, if it must not see the padding."""
@@ -35,17 +33,9 @@ class CopulaGarch(Paths):
     _folders: ClassVar[tuple[str, str]] = ("copulas", "draws")
 
     def prepared(self, plan: Plan) -> Self:
-        estimator = self.estimator
-        names = plan.schedule.labels.names
-        if 0 < len(plan.held) < plan.assets:
-            if not isinstance(estimator, CopulaEstimator):
-                raise ValueError(NO_STRESS)
-            estimator = estimator.conditioned_on(tuple(plan.held), names)
-        checked = ready(estimator, int(plan.schedule.lengths[0]), plan.assets, names)
+        checked = ready(self.estimator, int(plan.schedule.lengths[0]), plan.assets, plan.schedule.labels.names)
         return replace(
             super().prepared(plan),
-            estimator=estimator,
-            is_conditioned=estimator is not self.estimator,
             _ready=checked,
             _rows=plan.schedule.rows_for(checked),
             _to_uniform=plan.settings.to_uniform,

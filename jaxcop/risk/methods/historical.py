@@ -129,7 +129,8 @@ class Settled(Method):
 
     @staticmethod
     def suits(plan: Plan) -> bool:
-        return plan.settings.horizon == 1 and sum(hold.is_return for hold in plan.held.values()) == plan.assets
+        known = sum(hold.is_return and not hold.is_range for hold in plan.held.values())
+        return plan.settings.horizon == 1 and known == plan.assets
 
     def prepared(self, plan: Plan) -> Self:
         return self

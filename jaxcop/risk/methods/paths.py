@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Int, PyTree
 
-from jaxcop.copulas.process import CopulaProcess, as_process, noise_dim
+from jaxcop.copulas.process import CopulaProcess, as_process, noise_dim, of_any_day
 from jaxcop.core.fit import Fit
 from jaxcop.dependence.sample import Sample
 from jaxcop.distributions.base import Distribution
@@ -21,12 +21,13 @@ from jaxcop.numerics.random import shifted, uniforms
 from jaxcop.risk.days.window import Window
 from jaxcop.risk.measures import Scenarios
 from jaxcop.risk.methods.contract import Method, Simulation
-from jaxcop.risk.methods.holding import Held, Shift, Today
+from jaxcop.risk.methods.holding import Held, Sampled, Shift, Today
 from jaxcop.risk.methods.importance import aimed_scenarios
 from jaxcop.risk.methods.residuals import filter_window, innovations_of, margins_of, uniforms_of
 from jaxcop.risk.settings import Settings
 from jaxcop.runtime.blocks import block_length
 from jaxcop.runtime.mapping import each
+from jaxcop.runtime.tracing import take
 
 
 class _Today(NamedTuple):
@@ -36,7 +37,7 @@ class _Today(NamedTuple):
     residuals: Array | None
     copula: CopulaProcess | None
     copula_state: PyTree
-    held: Held | None = None
+    held: Held | Sampled | None = None
 
 
 class Paths(Method):
@@ -54,6 +55,9 @@ class Paths(Method):
 
     def _sobol_columns(self, fitted: Fit | None) -> int:
         return 1 if fitted is None else noise_dim(as_process(fitted.padded_model))
+
+    def _holds_exactly(self, fitted: Fit | None, roles: np.ndarray) -> bool:
+        return fitted is None or of_any_day(as_process(fitted.padded_model), lambda copula: copula._is_exact(roles))
 
     def _reads_residuals(self, fitted: Fit | None, settings: Settings) -> bool:
         is_dynamic = fitted is not None and isinstance(fitted.padded_model, CopulaProcess)
@@ -78,21 +82,27 @@ class Paths(Method):
         draws = simulation.settings.draws
         dtype = window.returns.dtype
         columns = 1 if state.copula is None else noise_dim(state.copula)
+        blocks = -(-draws // block_length())
+        rows = jnp.arange(blocks * 16 * -(-draws // (16 * blocks)), dtype=jnp.int32).reshape(blocks, -1)
+        sampled = None
         if simulation.held is not None:
             copula = None if state.copula is None else state.copula.copula_at(state.copula_state)
-            state = state._replace(held=Held.of(simulation, window, Today(*state[:4]), copula))
+            if simulation.settings.samples_stress:
+                sampled = Sampled.of(simulation, window, Today(*state[:4]), copula, rows.size)
+                simulation = simulation._replace(sobol=None)
+            else:
+                state = state._replace(held=Held.of(simulation, window, Today(*state[:4]), copula))
 
         def from_scores(scores: Array) -> Array:
             noise = Probability.from_normal_score(scores.reshape(simulation.settings.horizon, columns, -1))
             return _summed_paths(state, simulation, Probability(stored(noise.signed)).__getitem__, scores.shape[1])
 
         def from_rows(rows: Int[Array, " paths"]) -> Array:
-            return _summed_paths(state, simulation, partial(_noise, simulation, rows, columns, dtype), len(rows))
+            today = state if sampled is None else state._replace(held=take(sampled, np.s_[:, rows]))
+            return _summed_paths(today, simulation, partial(_noise, simulation, rows, columns, dtype), len(rows))
 
-        if simulation.settings.sampler == "importance":
+        if simulation.settings.sampler == "importance" and sampled is None:
             return _unstacked(aimed_scenarios(from_scores, simulation, dtype), len(window.returns))
-        blocks = -(-draws // block_length())
-        rows = jnp.arange(blocks * 16 * -(-draws // (16 * blocks)), dtype=jnp.int32).reshape(blocks, -1)
         stacked = lax.map(from_rows, rows).transpose(1, 0, 2).reshape(-1, rows.size)[:, :draws]
         return _unstacked(Scenarios(stacked), len(window.returns))
 
@@ -134,13 +144,15 @@ def _summed_paths(today: _Today, simulation: Simulation, noise_on: Callable[[Arr
     def day(states: tuple[PyTree, PyTree], step: Array) -> tuple[tuple[PyTree, PyTree], Array]:
         margin_states, copula_states = states
         u, shift = (noise_on(step), None) if today.held is None else today.held.placed(noise_on(step), step)
-        if today.copula is not None:
+        if today.copula is not None and not (horizon == 1 and isinstance(today.held, Sampled)):
             draw = partial(_draw, today.copula, today.held, step)
             if horizon == 1 or copula_states is None:
                 u = draw(copula_states, u)
             else:
                 copula_states, u = jax.vmap(partial(_one_path, today.copula, draw), (0, 1), (0, 1))(copula_states, u)
-        margin_states, simulated = each(asset, today.margins, today.innovations, margin_states, u, shift)
+        margin_states, simulated = each(
+            asset, today.margins, today.innovations, margin_states, u[: today.margins.batch_shape[0]], shift
+        )
         return (margin_states, copula_states), simulated
 
     if horizon == 1:
@@ -159,7 +171,9 @@ def _noise(simulation: Simulation, rows: Array, columns: int, dtype: np.dtype, s
     return shifted(key, lax.dynamic_slice_in_dim(points, step * columns, columns, axis=1), dtype)
 
 
-def _draw(process: CopulaProcess, held: Held | None, step: Array, state: PyTree, noise: Probability) -> Probability:
+def _draw(
+    process: CopulaProcess, held: Held | Sampled | None, step: Array, state: PyTree, noise: Probability
+) -> Probability:
     return process.draw_at(state, noise) if held is None else held.draw(process.copula_at(state), noise, step)
 
 

@@ -71,7 +71,7 @@ class Forecast:
     as_of
         The date of the last return.
     stress
-        In a stress scenario: what is held where, and whether the copula was refitted for that.
+        In a stress scenario: what is held where.
     expected_loss, implied_moves
         In a stress scenario: the mean loss, and each asset's mean log return, which is NaN if it was not modelled.
     notes
@@ -177,7 +177,7 @@ class Forecast:
         """Return the next day's risk of each asset and of the portfolio, if one asset is at or below this quantile.
 
         ``covar`` is the VaR at ``level`` in that event, and ``mes``, the marginal expected shortfall, is the mean loss
-        in it. The assets' rows are in the units of the returns. It needs a copula that takes a stress scenario.
+        in it. The assets' rows are in the units of the returns. It needs a copula.
         """
         return views.covar(self._day(None), given, quantile, level)
 

@@ -128,8 +128,8 @@ def covar(day: OneDay, given: int | str, quantile: float, level: float) -> "pd.D
     plan = day.plan
     if plan.held or plan.settings.horizon > 1:
         raise ValueError("CoVaR conditions on one day's return. Use a forecast of one day that is not stressed.")
-    held = held_assets({given: quantile}, None, plan.schedule.labels, len(day.names))
-    plan = plan.with_settings(levels=(level,), sampler="sobol", at_or_below=True, intervals=None)
+    held = held_assets({given: (0, quantile)}, None, plan.schedule.labels, len(day.names))
+    plan = plan.with_settings(levels=(level,), sampler="sobol", intervals=None)
     settings = plan.settings
     draws = day.draws(modelling(dataclasses.replace(plan, held=held), np.ones(plan.assets, bool)), "sums")
     gains = settings.valuation.past_gains(host(draws.returns), plan.weights[0, day.day])

@@ -46,7 +46,7 @@ def risk_of_day(method: Method, simulation: Simulation, window: Window, day: Day
     draw = partial(_checked_scenarios, method, method.state(fitted, window, settings), window)
     key = jax.random.fold_in(simulation.key, settings.horizon)
     is_apart = method.draws_apart(settings, window.present is not None) and not settings.shares_draws
-    calm = simulation._replace(held=None, shocks=None)
+    calm = simulation._replace(held=None, shocks=None, ranges=None)
     first = simulation if day.anchor is None else calm
     first = first._replace(portfolio=day.weights[0]) if settings.shares_draws else first
     shared = None if is_apart else draw(first)
@@ -58,8 +58,7 @@ def risk_of_day(method: Method, simulation: Simulation, window: Window, day: Day
             factor = anchor.kept + jnp.where(anchor.added == 0, 0, anchor.added / unstressed)
             factor = jnp.where(factor > 0, factor, jnp.nan)
             if simulation.held is not None:
-                shocks = None if simulation.shocks is None else simulation.shocks / factor
-                scenarios = draw(simulation._replace(portfolio=weights, shocks=shocks))
+                scenarios = draw(simulation.scaled_back(factor)._replace(portfolio=weights))
             paths = None if scenarios.paths is None else factor * scenarios.paths
             scenarios = scenarios._replace(returns=factor * scenarios.returns, paths=paths)
         risk = risk_of(settings, scenarios, key, weights, realized)

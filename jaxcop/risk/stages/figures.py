@@ -46,7 +46,7 @@ def figures_of(whole: Plan, runner: Runner, folder: str) -> Figures:
         outcome = without_unheld(plan, runner, folder, outcome_of(plan, runner, folder))
         status = statuses(outcome)
         if plan.held and np.all((status == Status.DEGENERATE) & (outcome.status < Status.STEP_LIMIT)):
-            raise ValueError('This structure cannot hold the given assets fixed together. Use structure="rvine".')
+            raise ValueError("The model gives this stress no chance, or too little to draw from. Choose a milder one.")
         status = reported(plan, outcome, status)
     risk = outcome.risk
     if risk.contributions is not None and plan.assets < whole.assets:
@@ -55,9 +55,8 @@ def figures_of(whole: Plan, runner: Runner, folder: str) -> Figures:
         risk = risk._replace(contributions=None)
     stress = None
     if plan.held:
-        method = chosen_method(plan)
-        refitted = method.is_conditioned if isinstance(method, CopulaGarch) else None
-        stress = described(plan.held, plan.schedule.labels, plan.settings.valuation, refitted)
+        has_copula = isinstance(chosen_method(plan), CopulaGarch)
+        stress = described(plan.held, plan.schedule.labels, plan.settings.valuation, has_copula)
     return Figures(
         risk=jax.tree.map(lambda array: np.where(status >= Status.STEP_LIMIT, np.nan, array.T).T, risk),
         realized=np.asarray(plan.realized),

@@ -10,6 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Bool, Int, PyTree
 
+from jaxcop.copulas.conditioning.walk import Role
 from jaxcop.core.fit import Fit
 from jaxcop.core.status import Status
 from jaxcop.margins.estimator import HostMargins, MarginEstimator
@@ -123,7 +124,7 @@ def _on_windows(
         refits = refits._replace(handed=Filtering(handed.residuals))
         fitted = schedule.on_all_days(runner.run(keeping, Partial(type(method).fit, method), refits, retrace=is_users))
 
-    simulation = _simulation(plan, method._sobol_columns(fitted))
+    simulation = _simulation(plan, method, fitted)
     if not method._reads_residuals(fitted, simulation.settings):
         handed = handed._replace(residuals=None)
     # The days between refits have not been filtered.
@@ -138,18 +139,29 @@ def _on_windows(
     return runner.run(keeping, function, daily, days, fitted, retrace=retrace), margins, fitted
 
 
-def _simulation(plan: Plan, sobol_columns: int) -> Simulation:
-    settings = dataclasses.replace(plan.settings, stressed=bool(plan.held))
+def _simulation(plan: Plan, method: Method, fitted: PyTree) -> Simulation:
+    samples = bool(plan.held) and not _is_exact(plan, method, fitted)
+    settings = dataclasses.replace(plan.settings, stressed=bool(plan.held), samples_stress=samples)
+    sobol_columns = method._sobol_columns(fitted)
     sobol = None
     if sobol_columns and settings.sampler != "random":
         points = settings.draws if settings.sampler == "sobol" else block_size(settings.draws)
         sobol = host(sobol_points(points, sobol_columns * settings.horizon, seed=0))
-    quantiles, shocks = np.full((2, plan.assets), np.nan, plan.weights.dtype)
+    stress = np.full((4, plan.assets), np.nan, plan.weights.dtype)
     for j, hold in plan.held.items():
-        quantiles[j] = 0.5 if hold.is_return else hold.value
-        shocks[j] = hold.value if hold.is_return else np.nan
-    held = host(quantiles) if plan.held else None
-    return Simulation(settings, plan.key, sobol, held, shocks=None if np.isnan(shocks).all() else host(shocks))
+        value = 0.5 if hold.value is None else hold.value
+        stress[:2, j] = (0.5, value) if hold.is_return else (value, np.nan)
+        stress[2:, j] = hold.ends if hold.is_range else np.nan
+    held, shocks, ranges = (None if np.isnan(part).all() else host(part) for part in (*stress[:2], stress[2:]))
+    return Simulation(settings, plan.key, sobol, held, shocks=shocks, ranges=ranges)
+
+
+def _is_exact(plan: Plan, method: Method, fitted: PyTree) -> bool:
+    """The answer must not depend on which assets are held, or on any one day's fit."""
+    roles = [Role.RANGED if hold.is_range else Role.FIXED for hold in plan.held.values()]
+    worst_order = np.sort(roles + [Role.FREE] * (plan.assets - len(roles)))[::-1]
+    has_range_of_returns = any(hold.is_range and hold.is_return for hold in plan.held.values())
+    return not has_range_of_returns and method._holds_exactly(fitted, worst_order)
 
 
 def _scenario_keeping(plan: Plan, folder: Path, identity: PyTree, derived: bool) -> Keeping:
