@@ -10,18 +10,19 @@ from typing import Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxcop.numerics.elementary import at_least, eps, h_floor, log
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.probability import Flag, Probability, select
-from jaxcop.numerics.quadrature import summed, tanh_sinh
+from jaxcop.numerics.quadrature import gauss_legendre, summed, tanh_sinh
 from jaxcop.numerics.roots import increasing_root
 from jaxcop.numerics.span import Span
 from jaxcop.runtime.mapping import only_if, rarely
 
 _NODES = 101
+_ROUGH_NODES = 3
 _BOTH_SIDES = np.array([[[True]], [[False]]])
 
 
@@ -68,8 +69,11 @@ def is_floored(log_density: Float[Array, " n"], u: Span, v: Span) -> Bool[Array,
     return (widest > 0) & (jnp.exp(log_density) * widest < 1.001 * h_floor(log_density.dtype))
 
 
-def conditional_spans(pair: Formulas, u: Span, v: Span) -> Span:
-    """Return the cdf of each variable at both of its ends, given the other's interval. Each end has shape (2, n)."""
+def conditional_spans(pair: Formulas, u: Span, v: Span, is_rough: bool = False) -> Span:
+    """Return the cdf of each variable at both of its ends, given the other's interval. Each end has shape (2, n).
+
+    ``is_rough`` is for a sampler, which strays far into the tails in every block, and needs few digits there.
+    """
     given = jax.tree.map(lambda first, second: jnp.stack([second, first])[:, None], u, v)
     ends = Probability(jnp.stack([u.ends.signed, v.ends.signed]))
     wide = given.is_wide
@@ -83,12 +87,12 @@ def conditional_spans(pair: Formulas, u: Span, v: Span) -> Span:
         return jnp.stack([corners[:, 0] - corners[:, 1], corners[0] - corners[1]])
 
     def integrated() -> Probability:
-        return Probability.from_tails(*_mean_over(given, lambda point: _tails(at(point))))
+        return Probability.from_tails(*_mean_over(given, lambda point: _tails(at(point)), is_rough))
 
     of_points = only_if(jnp.any(~wide), lambda: at(given.middle), ends)
     below = only_if(jnp.any(wide), masses, jnp.zeros_like(ends.signed))
     inner = wide & ~_is_end(ends)
-    lost = inner & (jnp.minimum(below, width - below) < _least_mass(below))
+    lost = inner & (jnp.minimum(below, width - below) < _least_mass(below, is_rough))
     found = select(inner, Probability.from_tails(below / width, (width - below) / width), select(wide, ends, of_points))
     found = rarely(jnp.any(lost), lambda: select(lost, integrated(), found), found)
     return Span(found[:, 0], found[:, 1])
@@ -103,7 +107,10 @@ def quantile_given_span(pair: Formulas, given: Span, q: Probability, first: Bool
     def excess(x: Array) -> Array:
         other = Probability(jnp.broadcast_to(Probability.from_logit(x).signed, (2, len(x))))
         corners = _cdf(pair, *select(first, (given.ends, other), (other, given.ends)))
-        return jnp.where(wide, (corners[0] - corners[1]) / width - q.value, x)
+        gap = (corners[0] - corners[1]) / width - q.value
+        # A gap that is all rounding ends the search, which would otherwise bisect to the last digit.
+        is_rounding = jnp.abs(gap) * width < 4 * eps(gap.dtype) * corners[0]
+        return jnp.where(wide, gap - lax.stop_gradient(jnp.where(is_rounding, gap, 0)), x)
 
     def searched() -> Probability:
         reach = -np.log(eps(width.dtype))
@@ -113,8 +120,8 @@ def quantile_given_span(pair: Formulas, given: Span, q: Probability, first: Bool
     return only_if(jnp.any(wide), searched, of_points)
 
 
-def _least_mass(like: Array) -> float:
-    return eps(like.dtype) ** 0.42
+def _least_mass(like: Array, is_rough: bool = False) -> float:
+    return eps(like.dtype) ** (0.75 if is_rough else 0.42)
 
 
 def _is_end(p: Probability) -> Array:
@@ -139,8 +146,10 @@ def _cdf(pair: Formulas, u: Probability, v: Probability) -> Array:
     return stored(jnp.where(edges[0] | edges[1], u.value * v.value, pair._quick_cdf(*inside)))
 
 
-def _mean_over(span: Span, function: Callable[[Probability], Array]) -> Array:
+def _mean_over(span: Span, function: Callable[[Probability], Array], is_rough: bool = False) -> Array:
     def term(share: Array, remainder: Array, weight: Array) -> Array:
         return weight * function(span.at(share, remainder))
 
-    return summed(jax.checkpoint(term), tanh_sinh(_NODES), span.width.dtype, at_once=False)
+    nodes, weights = gauss_legendre(_ROUGH_NODES)
+    rule = (nodes, 1 - nodes, weights) if is_rough else tanh_sinh(_NODES)
+    return summed(jax.checkpoint(term), rule, span.width.dtype, at_once=False)

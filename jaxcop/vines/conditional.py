@@ -14,13 +14,13 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxcop.copulas.conditioning.walk import Atoms, Condition, Drawn, Needs, Walk, inside, is_open
-from jaxcop.copulas.discrete import quantile_given_span
+from jaxcop.copulas.discrete import conditional_spans, quantile_given_span
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.dependence.intervals import snapped
-from jaxcop.dependence.sample import Columns, Sample
+from jaxcop.numerics.elementary import at_least, h_floor, log
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.span import Span
-from jaxcop.runtime.mapping import nan_unless
+from jaxcop.runtime.mapping import nan_unless, only_if
 from jaxcop.runtime.room import scan_first
 from jaxcop.runtime.tracing import take
 from jaxcop.vines.passes import Wiring, pair_at, turns, wiring_of
@@ -158,12 +158,21 @@ def _moved(
     nothing = jnp.zeros_like(source[0])
 
     def up() -> tuple[Row, Row, Array]:
-        ends = jnp.where(is_second, jnp.stack([beside, source], axis=1), jnp.stack([source, beside], axis=1))
-        sample = Sample(Columns(*map(Probability, ends)), jnp.ones_like(nothing))
-        passed = jnp.stack([floored(end).signed for end in pair._passed_on(sample) if end is not None], axis=1)
-        first, second = select(is_second, (passed[1], passed[0]), (passed[0], passed[1]))
-        logs = nothing if counts is None else lax.cond(counts, lambda: pair.row_logliks(sample), lambda: nothing)
-        return first, second, logs
+        ends = Probability(
+            jnp.where(is_second, jnp.stack([beside, source], axis=1), jnp.stack([source, beside], axis=1))
+        )
+        if atoms is None:
+            passed = pair._both_conditionals(ends[0])[:, None]
+        else:
+            spans = Span(ends[0], ends[1])
+            passed = Probability(
+                conditional_spans(pair, spans.row(0), spans.row(1), is_rough=True).ends.signed.swapaxes(0, 1)
+            )
+        logs = (
+            nothing if counts is None else lax.cond(counts, lambda: _log_density(pair, ends, passed), lambda: nothing)
+        )
+        first, second = floored(passed).signed
+        return *select(is_second, (second, first), (first, second)), logs
 
     def down() -> tuple[Row, Row, Array]:
         level = Probability(nan_unless(move == _Move.DOWN.value, source[0]))
@@ -182,3 +191,20 @@ def _moved(
         return floored(snapped(own[0], jnp.asarray(atoms)).ends).signed, source, nothing
 
     return lax.switch(move, [lambda: (source, beside, nothing), up, down, place, *[snap] * (atoms is not None)])
+
+
+def _log_density(pair: PairCopula, ends: Probability, passed: Probability) -> Float[Array, " n"]:
+    """Where a variable has an interval, its conditional cdfs already hold the mean density, as `row_logliks` has it."""
+    if len(ends.signed) == 1:
+        return pair.pair_log_density(ends[0, 0], ends[0, 1])
+    spans = Span(ends[0], ends[1])
+    is_wide, middle = spans.is_wide, spans.middle
+    nothing = jnp.zeros_like(ends.signed[0, 0])
+    of_points = only_if(
+        jnp.any(~is_wide[0] & ~is_wide[1]), lambda: pair.pair_log_density(middle[0], middle[1]), nothing
+    )
+    ratios = Span(passed[:, 0], passed[:, 1]).width / jnp.where(is_wide, spans.width, 1)
+    of_intervals = log(
+        at_least(jnp.where(is_wide[0], ratios[0], jnp.where(is_wide[1], ratios[1], 1)), h_floor(nothing.dtype))
+    )
+    return jnp.where(is_wide[0] | is_wide[1], of_intervals, of_points)

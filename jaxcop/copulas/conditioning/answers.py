@@ -22,7 +22,9 @@ from jaxcop.runtime.tracing import host, is_concrete, library, take
 EVEN_SHARE = 0.93
 """Draws by the sampler are worth at least this share of as many independent ones."""
 MANY_DRAWS = Goal(EVEN_SHARE * POOL, np.inf, True)
-ONE_DRAW = Goal(200.0, np.inf, True)
+ONE_DRAW = Goal(64.0, np.inf, False)
+_SMALL_POOL = 1024
+"""It serves a condition that needs just one draw."""
 AVERAGE = Goal(0.6 * POOL, np.inf, False)
 INTEGRAL = Goal(0.0, 0.004, False)
 _TAIL_A_POOL = 0.02
@@ -46,8 +48,10 @@ def draws(law: Law, conditions: Conditions, key: Array, n: int) -> Found:
     count = -(-n // POOL) if is_shared else n
     conditions = take(conditions, np.arange(count) * (not is_shared))
     numbers = np.arange(count * math.prod(batch)).reshape(count, *batch).transpose(*range(1, 1 + len(batch)), 0)
-    goal, size = (MANY_DRAWS, POOL) if is_shared else (ONE_DRAW, 1)
-    found = over_pools(law, conditions, goal, key, numbers[..., None], partial(_resampled, size))
+    goal, size = (MANY_DRAWS, POOL) if is_shared else (ONE_DRAW, _SMALL_POOL)
+    found = over_pools(
+        law, conditions, goal, key, numbers[..., None], partial(_resampled, POOL if is_shared else 1), size
+    )
     found = found._replace(results=found.results.reshape(*batch, -1, len(law.places))[..., :n, :])
     return _with_share(found, EVEN_SHARE if is_shared else 1)
 
@@ -69,7 +73,7 @@ def resampled(pool: Pool, size: int) -> Float[Array, "d size"]:
     xp = library(pool)
     totals = xp.cumsum(pool.weights)
     places = xp.searchsorted(totals, totals[-1] * (xp.arange(size, dtype=totals.dtype) + pool.offset) / size)
-    return pool.u[:, xp.minimum(places, POOL - 1)] + 0 * totals[-1]
+    return pool.u[:, xp.minimum(places, len(totals) - 1)] + 0 * totals[-1]
 
 
 def log_integrals(law: Law, conditions: Conditions) -> Found:

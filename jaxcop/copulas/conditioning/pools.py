@@ -124,6 +124,7 @@ def over_pools(
     key: Array,
     numbers: Int[np.ndarray, "*batch rows copies"],
     reduce: Callable[[Pool], PyTree],
+    size: int = POOL,
 ) -> Found:
     """Draw a pool for each of ``numbers``, which choose its noise, and reduce those of each condition to a result.
 
@@ -137,7 +138,7 @@ def over_pools(
     models = reshape_leading(law.copula, len(batch), (math.prod(batch),)) if batch else None
     goal = jax.tree.map(lambda part: np.asarray(part, bool if isinstance(part, bool) else conditions.ends.dtype), goal)
     shared = None if batch else law.copula
-    one = Partial(_pool, shared, law.atoms, net_for(law.copula.dim), goal, key)
+    one = Partial(_pool, shared, law.atoms, net_for(law.copula.dim, size), goal, key)
 
     def reduced(pools: Pool) -> Found:
         pools = pools._replace(u=pools.u[:, law.places], scores=None)
@@ -151,15 +152,15 @@ def over_pools(
         return found._replace(results=poisoned(found.results, ~(found.progress >= USABLE)))
 
     def on_cores(which: np.ndarray) -> list[Found]:
-        size = None if is_wide() else _POOLS_A_CORE
-        pools = run(one, *items(which.repeat(copies)), numbers[which].ravel(), chunk_size=size, progress=None)
+        chunk = None if is_wide() else _POOLS_A_CORE * POOL // size
+        pools = run(one, *items(which.repeat(copies)), numbers[which].ravel(), chunk_size=chunk, progress=None)
         pools = reshape_leading(jax.device_get(pools), 1, (len(which), copies))
         with np.errstate(all="ignore"):
             return [reduced(take(pools, i)) for i in range(len(which))]
 
     everything = np.arange(len(numbers))
     if on_host():
-        step = max(1, _POOLS_IN_MEMORY // (POOL * copies * law.copula.dim))
+        step = max(1, _POOLS_IN_MEMORY // (size * copies * law.copula.dim))
         found = stack([own for start in everything[::step] for own in on_cores(everything[start : start + step])])
     else:
         found = run(traced, *items(everything), numbers)

@@ -6,6 +6,7 @@ under a threshold stays with a chance in proportion, and then weighs as much as 
 makes the pool's weights more even, and leaves its law as it was.
 """
 
+import math
 from functools import cache
 from typing import NamedTuple
 
@@ -25,10 +26,8 @@ from jaxcop.runtime.mapping import only_if
 
 POOL = 4096
 GROUPS = 8
-"""A pool's draws come in independent groups, whose spread gives the standard errors."""
-BLOCK = 1024
+"""A pool's draws come in independent groups, whose spread gives the standard errors. A block adds to two of them."""
 MOST_BLOCKS = 1000
-_NET = BLOCK // 2
 _MOST_TUNING = 30
 _GOOD_SHARE = 0.7
 _GAIN = 1.1
@@ -107,8 +106,9 @@ class _State(NamedTuple):
 
 
 @cache
-def net_for(dim: int) -> np.ndarray:
-    return sobol_points(_NET, max(dim + 1, _FEWEST_COLUMNS), 0)[:, : dim + 1]
+def net_for(dim: int, size: int = POOL) -> np.ndarray:
+    """Return the Sobol points of one group, for a pool of this size."""
+    return sobol_points(size // GROUPS, max(dim + 1, _FEWEST_COLUMNS), 0)[:, : dim + 1]
 
 
 def pool_of(walk: Walk, condition: Condition, net: Int[Array, "points 1+d"], goal: Goal, key: Array) -> Pool:
@@ -125,8 +125,9 @@ def pool_of(walk: Walk, condition: Condition, net: Int[Array, "points 1+d"], goa
         return state._replace(progress=jnp.where(jnp.isnan(block.log_weights).all(), jnp.nan, state.progress))
 
     zero, nothing = jnp.zeros((), dtype), jnp.full((), -jnp.inf, dtype)
-    halves = jnp.full((len(active), POOL), 0.5, dtype)
-    empty = _Block(halves, halves, jnp.full(POOL, nothing), jnp.full(POOL, nothing), jnp.zeros(POOL, jnp.int32))
+    size = GROUPS * len(net)
+    halves = jnp.full((len(active), size), 0.5, dtype)
+    empty = _Block(halves, halves, jnp.full(size, nothing), jnp.full(size, nothing), jnp.zeros(size, jnp.int32))
     tuning = _Tuning(Proposal.first(active, dtype), ~active.any(), zero, jnp.int32(0))
     start = _State(jnp.int32(0), tuning, _Totals(zero, nothing, nothing), empty, nothing, zero)
     end = lax.while_loop(lambda state: (state.progress < 1) & (state.blocks < _limit(state)), step, start)
@@ -151,7 +152,7 @@ def _drawn(walk: Walk, proposal: Proposal, net: Array, goal: Goal, key: Array, n
     """Return a block, and its scores in the order of the walk."""
     dtype = proposal.shares.dtype
     keys = jax.random.split(jax.random.fold_in(key, number), 3)
-    random = uniforms(keys[0], jnp.arange(BLOCK), 1 + net.shape[1], dtype)
+    random = uniforms(keys[0], jnp.arange(2 * len(net)), 1 + net.shape[1], dtype)
     even = Probability(jnp.hstack([shifted(own, net, dtype).signed for own in keys[1:]]))
     noise = Probability(stored(select(goal.is_random, random[1:], even).signed))
     z = stored(proposal.draw(noise[0].value, noise[1:].normal_score))
@@ -160,16 +161,17 @@ def _drawn(walk: Walk, proposal: Proposal, net: Array, goal: Goal, key: Array, n
     log_weights = log_weights + proposal.log_ratio(z) + 0 * u.signed[walk.order[-1]]
     # A few draws may fail so far out that they count for nothing. If all do, the model has.
     log_weights = jnp.where(jnp.isnan(log_weights) & ~jnp.isnan(log_weights).all(), -jnp.inf, log_weights)
-    groups = (2 * number + np.arange(BLOCK, dtype=np.int32) // _NET) % GROUPS
+    groups = (2 * number + np.repeat(np.int32([0, 1]), len(net))) % GROUPS
     return _Block(u.signed, scores, log_weights, log_weights - random[0].log, groups), z
 
 
 def _tuned(tuning: _Tuning, block: _Block, z: Array, goal: Goal, number: Array) -> _Tuning:
     """Refit the proposal, until a block is good or several in a row have gained nothing."""
     effective = jnp.nan_to_num(1 / jnp.sum(jax.nn.softmax(block.log_weights) ** 2))
-    has_gained = (effective > _GAIN * tuning.best) | (effective < BLOCK / 20)
+    size = len(block.groups)
+    has_gained = (effective > _GAIN * tuning.best) | (effective < size / 20)
     idle = jnp.where(has_gained, 0, tuning.idle + 1)
-    enough = jnp.minimum(_GOOD_SHARE * BLOCK, jnp.where(goal.effective > 0, 1.5 * goal.effective, BLOCK))
+    enough = jnp.minimum(_GOOD_SHARE * size, jnp.where(goal.effective > 0, goal.effective, size))
     is_over = tuning.is_over | (effective >= enough) | (idle >= _PATIENCE) | (number >= _MOST_TUNING)
     refits = ~is_over & (effective > 0)
     refitted = only_if(refits, lambda: tuning.proposal.refitted(z, block.log_weights), tuning.proposal)
@@ -177,15 +179,16 @@ def _tuned(tuning: _Tuning, block: _Block, z: Array, goal: Goal, number: Array) 
 
 
 def _with_block(state: _State, block: _Block, goal: Goal) -> _State:
-    means = logsumexp(block.log_weights.reshape(-1, _NET), axis=1) - float(np.log(_NET))
+    size = len(block.groups)
+    means = logsumexp(block.log_weights.reshape(2, -1), axis=1) - math.log(size // 2)
     count, first, second = state.totals
     totals = _Totals(
         count + len(means), jnp.logaddexp(first, logsumexp(means)), jnp.logaddexp(second, logsumexp(2 * means))
     )
     is_free = state.kept.priorities <= state.threshold
     enters = block.priorities > state.threshold
-    free_places = jnp.nonzero(is_free, size=BLOCK, fill_value=POOL)[0]
-    places = jnp.where(enters, free_places[jnp.cumsum(enters) - 1], POOL)
+    free_places = jnp.nonzero(is_free, size=size, fill_value=len(is_free))[0]
+    places = jnp.where(enters, free_places[jnp.cumsum(enters) - 1], len(is_free))
     kept = jax.tree.map(lambda old, new: old.at[..., places].set(new, mode="drop"), state.kept, block)
 
     effective = _effective(_weights(kept, state.threshold))
@@ -195,7 +198,7 @@ def _with_block(state: _State, block: _Block, goal: Goal) -> _State:
     has_all_groups = totals.count >= GROUPS
     of_error = jnp.where(goal.error < jnp.inf, has_all_groups * jnp.nan_to_num((goal.error / totals.error) ** 2), 1)
     of_pool = jnp.where(goal.effective > 0, effective / goal.effective, 1)
-    of_pool = jnp.where(is_full | (goal.effective < BLOCK), of_pool, jnp.minimum(of_pool, 0.99))
+    of_pool = jnp.where(is_full | (goal.effective < size), of_pool, jnp.minimum(of_pool, 0.99))
     return state._replace(totals=totals, kept=kept, threshold=threshold, progress=jnp.minimum(of_pool, of_error))
 
 
@@ -205,6 +208,6 @@ def _weights(kept: _Block, threshold: Array) -> Float[Array, " pool"]:
 
 def _effective(weights: Float[Array, " pool"]) -> Array:
     """Tell what the pool is worth once it is resampled, which rounds each draw's count up or down."""
-    counts = POOL * weights
+    counts = len(weights) * weights
     fractions = counts - jnp.floor(counts)
-    return jnp.nan_to_num(POOL**2 / jnp.sum(counts**2 + fractions * (1 - fractions)))
+    return jnp.nan_to_num(len(weights) ** 2 / jnp.sum(counts**2 + fractions * (1 - fractions)))

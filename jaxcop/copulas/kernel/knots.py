@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.probability import Probability
 
@@ -81,13 +82,17 @@ def interpolated(table: Float[Array, "size size"], first: Place, second: Place) 
     return second.between(along_first(second.cell), along_first(second.cell + 1))
 
 
-def areas_below(p: Probability, size: int) -> Float[Array, "... size"]:
-    """Return the area of each hat to the left of these probabilities."""
-    place = place_of(p, size)
-    whole = jnp.asarray(partial_areas(size).T, p.signed.dtype)[place.cell]
-    rising = place.behind * place.share / 2
-    offset = jnp.broadcast_to(np.arange(size), whole.shape) - place.cell[..., None]
-    return whole + (offset == 0) * (place.behind - rising)[..., None] + (offset == 1) * rising[..., None]
+def integrated(table: Float[Array, "size size"], first: Place, second: Place) -> Array:
+    """Integrate the interpolated table from the origin. Along each axis that is all cells before, and parts of two hats."""
+    size = len(table)
+    sums = np.vstack([np.eye(size), partial_areas(size).T]).astype(table.dtype)
+    extended = matmul(matmul(sums, table), sums.T).ravel()
+
+    def terms(place: Place) -> list[tuple[Array, Array | int]]:
+        rising = place.behind * place.share / 2
+        return [(size + place.cell, 1), (place.cell, place.behind - rising), (place.cell + 1, rising)]
+
+    return reduce(jnp.add, [extended[2 * size * i + j] * a * b for i, a in terms(first) for j, b in terms(second)])
 
 
 @cache

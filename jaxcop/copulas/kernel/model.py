@@ -126,8 +126,7 @@ class KernelCopula(PairCopula):
         return Probability.from_tails(grid[cell] + moved, beyond).reflected_if(from_top)
 
     def pair_cdf(self, u: Probability, v: Probability) -> Array:
-        first, second = (knots.areas_below(p, self.grid_size) for p in (u, v))
-        return jnp.sum(matmul(first, self.densities) * second, axis=-1)
+        return knots.integrated(jnp.asarray(self.densities), *(place_of(p, self.grid_size) for p in (u, v)))
 
     def compute_tau(self, dtype: DTypeLike) -> Array:
         precedence = knots.precedence(self.grid_size).astype(dtype)
