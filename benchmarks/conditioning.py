@@ -77,7 +77,7 @@ def timed_draws(vine, held):
 
 
 def nuts_draws(vine, held):
-    """A compiled chain on normal scores, with a dense mass matrix. Its time is divided by the cores, and has no warm-up."""
+    """One compiled chain with a dense mass matrix. Its time leaves out the warm-up, and is divided by the cores."""
     from numpyro.diagnostics import effective_sample_size
     from numpyro.infer.hmc import hmc
 

@@ -1,7 +1,6 @@
 """What every copula can do."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
 from typing import ClassVar, Self, final
 
 import equinox as eqx
@@ -9,12 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxcop.copulas.conditioning import marginal
 from jaxcop.copulas.conditioning.given import Given
+from jaxcop.copulas.conditioning.marginal import Marginalising
 from jaxcop.copulas.conditioning.pools import Law
 from jaxcop.copulas.conditioning.verbs import Conditioning
 from jaxcop.copulas.conditioning.walk import Atoms, Condition, Needs, Walk, by_rosenblatt, is_exact_in
@@ -23,16 +21,12 @@ from jaxcop.core.door import Order
 from jaxcop.core.inputs import Labels, Seed, as_floats, as_key, check_finite, check_unit_interval
 from jaxcop.core.intervals import Intervals
 from jaxcop.core.likelihood import Likelihood
-from jaxcop.core.model import Requirement, is_among
-from jaxcop.core.module import replace
-from jaxcop.core.slots import Slots
 from jaxcop.dependence.intervals import atoms_of
 from jaxcop.dependence.reading import Ends, read_ends, sample_of
 from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.elementary import h_floor
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.span import Span
-from jaxcop.runtime.blocks import map_rows
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.tracing import host, is_concrete, library, to_device
 
@@ -280,7 +274,7 @@ class Copula(RankModel, Conditioning):
 
 
 @final
-class Marginal(Copula):
+class Marginal(Marginalising, Copula):
     """A `Marginal` is the copula of some variables of a larger one, as `marginal` gives it if there is no closed form.
 
     Its draws and its parameters are those of the whole. Its density and its cdf are integrals, each to about 0.4%.
@@ -288,87 +282,6 @@ class Marginal(Copula):
 
     whole: Copula
     places: tuple[int, ...] = eqx.field(static=True)
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.whole.batch_shape
-
-    @property
-    def dim(self) -> int:
-        return len(self.places)
-
-    @property
-    def noise_dim(self) -> int:
-        return self.whole.noise_dim
-
-    def __repr__(self) -> str:
-        return f"Marginal of {', '.join(self.names or map(str, self.places))} in {self.whole!r}"
-
-    def sample(self, key: Seed, n: int) -> Float[Array, "n d"]:
-        drawn = self.whole.sample(key, n)
-        return to_device(library(drawn).asarray(drawn)[..., self._places])
-
-    def from_noise(self, w: Probability) -> Probability:
-        return self.whole.from_noise(w)[self._places]
-
-    def log_density(self, u: Probability) -> Float[Array, " n"]:
-        return marginal.log_density(self._law(), Span(u, u))
-
-    def row_logliks(self, data: Sample) -> Float[Array, " n"]:
-        law = self._law() if data.columns.lower is None else self._law_with(jnp.full((self.dim, 2, 1), jnp.inf), 1)
-        return data.if_complete(marginal.log_density(law, data.spans))
-
-    def joint_cdf(self, u: Probability) -> Float[Array, " n"]:
-        return marginal.cdf(self._law(), u)
-
-    def to_independent(self, u: Probability) -> Probability:
-        return marginal.to_independent(self._law(), u)
-
-    def from_independent(self, w: Probability) -> Probability:
-        return marginal.from_independent(self._law(), w)
-
-    def _spans_from_independent(self, w: Probability, atoms: Float[Array, "d 2 k"]) -> Span:
-        return jax.tree.map(
-            lambda end: end[self._places], self.whole._spans_from_independent(w, self._law_with(atoms, 1).atoms)
-        )  # type: ignore[arg-type]
-
-    def _evaluate(self, hook: Hook, u: Float[Array, "... d"], *extra: Array) -> Array:
-        return evaluate(self, hook, u, *extra, by=map_rows)
-
-    def _law(self, rows: int = 1) -> Law:
-        return self.whole._law(rows).among(self._places)
-
-    def _law_with(self, atoms: Atoms, rows: int) -> Law:
-        """The whole copula may know the cells of all its variables."""
-        law = self._law(rows)
-        if law.atoms is not None or atoms is None:
-            return law
-        spread = law.spread(library(atoms).moveaxis(atoms, 0, -1), np.inf)
-        return law._replace(atoms=library(atoms).moveaxis(spread, -1, 0))
-
-    def _marginal(self, places: np.ndarray) -> Copula:
-        return self.whole._marginal(self._places[places])
-
-    @property
-    def _places(self) -> np.ndarray:
-        return np.array(self.places)
-
-    def requirements(self) -> Iterator[Requirement]:
-        is_sound = bool(is_among(self.places, range(self.whole.dim)).all()) and len(set(self.places)) == self.dim
-        yield is_sound, "A marginal's variables are not those of its copula."
-        yield from super().requirements()
-
-    def count_parameters(self, dtype: DTypeLike = np.float32) -> Array:
-        return self.whole.count_parameters(dtype)
-
-    def slots(self, dtype: DTypeLike) -> Slots:
-        return self.whole.slots(dtype)
-
-    def with_values(self, values: Array) -> Self:
-        return replace(self, whole=self.whole.with_values(values))
-
-    def slot_names(self) -> list[str]:
-        return self.whole.slot_names()
 
 
 def _logpdf(copula: Copula, u: Probability) -> Float[Array, " n"]:

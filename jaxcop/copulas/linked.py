@@ -74,7 +74,7 @@ class _AtRows(PairCopula):
     def conditional_cdf(self, given: Probability, other: Probability, first: Side) -> Probability:
         return self._beside(given).conditional_cdf(given, other, first)
 
-    def conditional_quantile(self, given: Probability, q: Probability, first: Side) -> Probability:
+    def conditional_quantile(self, given: Probability, q: Probability, first: Side) -> Probability:  # type: ignore[override]
         return self._beside(given).conditional_quantile(given, q, first)
 
     def _quick_cdf(self, u: Probability, v: Probability) -> Array:

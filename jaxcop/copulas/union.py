@@ -45,7 +45,7 @@ class UnionPair(PairCopula):
     def conditional_cdf(self, given: Probability, other: Probability, first: Side) -> Probability:
         return self._chosen(lambda pair: pair.conditional_cdf(given, other, first))
 
-    def conditional_quantile(self, given: Probability, q: Probability, first: Side) -> Probability:
+    def conditional_quantile(self, given: Probability, q: Probability, first: Side) -> Probability:  # type: ignore[override]
         def branch(i: int) -> Probability:
             return self.options[i].conditional_quantile(
                 given, Probability(nan_unless(self.index == i, q.signed)), first

@@ -38,7 +38,7 @@ class Span(NamedTuple):
     def at(self, share: Array, remainder: Array) -> Probability:
         return between(self.lower, self.upper, share, remainder)[0]
 
-    def row(self, j: int) -> "Span":
+    def row(self, j: int | Array) -> "Span":
         return Span(self.upper[j], self.lower[j])
 
     def reflected_if(self, flag: Flag) -> "Span":

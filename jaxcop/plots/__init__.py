@@ -2,6 +2,18 @@
 
 from jaxcop.plots.copulas import contour, pairs, tau_path, trees
 from jaxcop.plots.estimation import em_path, estimates, grid_criterion, tail_curve
+from jaxcop.plots.laws import conditional
 from jaxcop.plots.risk import forecast
 
-__all__ = ["contour", "em_path", "estimates", "forecast", "grid_criterion", "pairs", "tail_curve", "tau_path", "trees"]
+__all__ = [
+    "conditional",
+    "contour",
+    "em_path",
+    "estimates",
+    "forecast",
+    "grid_criterion",
+    "pairs",
+    "tail_curve",
+    "tau_path",
+    "trees",
+]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcop as jc
-from tests.support import FEW, KEY, close, counting_traces, small_sample, small_vine
+from tests.support import FEW, KEY, close, small_sample, small_vine
 
 CALLS = [
     "VineEstimator()",
@@ -64,17 +64,6 @@ def test_mistaken_arguments_are_named():
         jc.VineEstimator(jc.MultivariateEstimator())
     with pytest.raises(ValueError, match="goes in margins="):
         jc.forecast_risk(np.random.default_rng(0).normal(size=500), jc.GarchEstimator(o=1))
-
-
-def test_variables_that_cannot_be_held_together_are_refused_before_the_vine_compiles():
-    vine = small_vine()
-    returns = np.random.default_rng(0).normal(size=(500, 3))
-    with counting_traces() as lowered:
-        with pytest.raises(ValueError, match=r"conditioning=\(0, 2\)"):
-            vine.sample_conditional(KEY, 10, {0: 0.1, 2: 0.1})
-        with pytest.raises(ValueError, match="cannot hold"):
-            jc.forecast_risk(returns, jc.VineEstimator(structure=vine.structure), seed=KEY, given={0: 0.1, 2: 0.1})
-    assert len(lowered) <= 1  # the order of the draws
 
 
 def test_each_fit_of_a_search_knows_its_own_structure():

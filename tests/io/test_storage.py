@@ -70,6 +70,7 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
 # A change here needs a default for a new field, or else a migration: see jaxcop/io/migrations.py.
 FIELDS = {
     "Independence": "",
+    "Marginal": "whole places",
     "Gaussian": "rho",
     "StudentT": "rho df",
     "Clayton": "theta rotation",

@@ -5,13 +5,14 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxcop as jc
 from tests.risk.test_defaults import BOOK, stocks
 from tests.risk.test_extension import through_a_file
 from tests.risk.test_forecast import normal_moments, series
 from tests.risk.test_positions import GAUSSIAN, MONEY, money_losses
-from tests.support import close, plain_forecast
+from tests.support import FEW, close, plain_forecast
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*ignores shocks")
 
@@ -76,3 +77,50 @@ def test_a_fall_of_one_bank_is_no_crash_of_everything():
     assert 200_000 < stressed.next_day.expected_loss < 350_000
     assert 400_000 < stressed.next_day.var[0] < 750_000
     assert np.mean(100 * np.log(0.75) > stressed.scenarios().KO) < 0.002
+
+
+@pytest.mark.slow
+def test_a_range_of_returns_is_the_truncated_normal_law_in_a_gaussian_model(tmp_path):
+    shocks = {"a": (None, -2.0), "c": 1.0}
+    stressed = through_a_file(plain_forecast(series(), **GAUSSIAN, **MONEY, days=0, shocks=shocks), tmp_path)
+    assert "a at or below a price move of -1.98%" in stressed.stress
+    mean, covariance = normal_moments(stressed)
+    mean = mean + covariance[2] / covariance[2, 2] * (1 - mean[2])
+    covariance = covariance - np.outer(covariance[2], covariance[2]) / covariance[2, 2]
+    sd = np.sqrt(covariance[0, 0])
+    tail = stats.truncnorm(-np.inf, (-2 - mean[0]) / sd, mean[0], sd)
+    draws = stressed.scenarios()
+    assert stats.kstest(draws.a, tail.cdf).statistic < 0.02
+    close(draws.mean(), mean + covariance[0] / covariance[0, 0] * (tail.mean() - mean[0]), atol=0.02)
+
+
+@pytest.mark.slow
+def test_a_fall_of_a_tenth_or_more_is_a_little_worse_than_one_of_a_tenth():
+    at, beyond = (
+        jc.forecast_risk(stocks(), positions=BOOK, days=0, shocks={"JPM": shock}).next_day.expected_loss
+        for shock in (100 * np.log(0.9), (None, 100 * np.log(0.9)))
+    )
+    assert at < beyond < 1.3 * at
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "copula",
+    [jc.VineEstimator(FEW, structure=jc.Structure.dvine(range(3))), jc.BernsteinEstimator(5)],
+    ids=["vine", "bernstein"],
+)
+def test_any_copula_is_stressed_as_it_was_fitted(copula):
+    given = {"a": 0.05, "c": (0, 0.2)}
+    stressed = plain_forecast(series(), copula, jc.GarchEstimator(innovations="normal"), days=0, given=given)
+    calm = plain_forecast(series(), copula, jc.GarchEstimator(innovations="normal"), days=0)
+    model = calm.copulas.model[-1]
+    assert stressed.copulas.model[-1] == model
+    u = stats.norm.cdf(stressed.scenarios(), calm.margins.next_mean[-1], calm.margins.next_volatility[-1])
+    close(u[:, 0], 0.05, atol=1e-9)
+    close(u[:, 1].mean(), model.conditional_mean(1, {0: 0.05, 2: (0, 0.2)}), atol=0.01)
+
+
+@pytest.mark.parametrize("stress", [{"given": {"a": (0, 1)}}, {"given": {"a": (0.2, 0.1)}}, {"shocks": {"a": (1,)}}])
+def test_a_bad_range_is_refused(stress):
+    with pytest.raises(ValueError, match="ranges such as"):
+        jc.forecast_risk(series(), days=0, **stress)

@@ -49,10 +49,10 @@ def test_any_gaussian_vine_is_the_multivariate_normal_and_conditions_like_it(see
 
 def test_conditioning_selects_a_structure_that_allows_it():
     u = pd.DataFrame(small_sample(), columns=list("abc"))
-    with pytest.raises(ValueError, match="conditioning="):
-        small_vine().sample_conditional(KEY, 5, {0: 0.1, 2: 0.2})
-    draws = jc.VineEstimator(FEW, conditioning=("a", "c")).fit(u).model.sample_conditional(KEY, 5, {"a": 0.1, "c": 0.2})
-    close(draws[:, ::2], np.tile([0.1, 0.2], (5, 1)))
+    assert not small_vine().structure.holds_together([0, 2])
+    vine = jc.VineEstimator(FEW, conditioning=("a", "c")).fit(u).model
+    assert vine.structure.holds_together([0, 2])
+    close(vine.sample_conditional(KEY, 5, {"a": 0.1, "c": 0.2})[["a", "c"]], np.tile([0.1, 0.2], (5, 1)))
 
 
 def test_selection_is_pyvinecopulibs():

@@ -134,7 +134,7 @@ class GridCopula(PairCopula):
     def conditional_cdf(self, given: Probability, other: Probability, first: Side) -> Probability:
         return self._one_sided(self.kernel.cdf, given, other, first)
 
-    def conditional_quantile(self, given: Probability, q: Probability, first: Side) -> Probability:
+    def conditional_quantile(self, given: Probability, q: Probability, first: Side) -> Probability:  # type: ignore[override]
         return self._one_sided(self.kernel.quantile, given, q, first)
 
     def _both_conditionals(self, u: Probability) -> Probability:

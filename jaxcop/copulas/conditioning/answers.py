@@ -44,10 +44,12 @@ def draws(law: Law, conditions: Conditions, key: Array, n: int) -> Found:
         noise = draw(law.copula, _unchanged, key, n, law.copula.dim, by=law.layout)  # type: ignore[arg-type]
         return _with_share(exactly(law, roles, conditions.ends, noise), 1)
     check_memory(32 * math.prod(batch) * n * len(law.places), f"{n:,} draws", "Draw in several calls.")
-    is_shared = len(conditions.roles) == 1
+    if key.shape:
+        raise ValueError(f"key must be one key, not an array of shape {key.shape}. Map over keys with jc.batched.")
+    is_shared = len(conditions.roles) < n
     count = -(-n // POOL) if is_shared else n
     conditions = take(conditions, np.arange(count) * (not is_shared))
-    numbers = np.arange(count * math.prod(batch)).reshape(count, *batch).transpose(*range(1, 1 + len(batch)), 0)
+    numbers = np.moveaxis(np.arange(count * math.prod(batch)).reshape(count, *batch), 0, -1)
     goal, size = (MANY_DRAWS, POOL) if is_shared else (ONE_DRAW, _SMALL_POOL)
     found = over_pools(
         law, conditions, goal, key, numbers[..., None], partial(_resampled, POOL if is_shared else 1), size
@@ -157,5 +159,6 @@ def _quantiles(target: int, levels: np.ndarray, scale: Scale, pools: Pool) -> tu
     found = quantiles_of(u, weights, around.ravel().astype(u.dtype)).reshape(around.shape)
     is_below = u[None] <= found[0][:, None]
     error = _error(pools.groups.ravel(), weights, is_below - levels.astype(u.dtype)[:, None])
+    error = library(error).hypot(error, (weights**2).sum())  # even groups that agree are good to one draw only
     values, low, high = scale(found)
     return values, error * (high - low) / (around[2] - around[1]).astype(u.dtype)

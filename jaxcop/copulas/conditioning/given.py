@@ -27,7 +27,7 @@ class Given(NamedTuple):
     is_named: Bool[np.ndarray, " d"]
     shape: tuple[int, ...]
     """() for a single condition, and otherwise (rows,)."""
-    index: "pd.Index | None"
+    labels: "pd.Index | None"
     entries: dict[int, Any]
     """What the user wrote for each variable."""
     is_by_name: bool
@@ -54,7 +54,7 @@ class Given(NamedTuple):
         row = min(row, len(self.low) - 1)
         origin = self.origins[row]
         parts = [part(j, entry) for j, entry in self.entries.items() if not np.isnan(self.low[row, j])]
-        return ", ".join(parts) + (f" ({Labels(None, self.index).row(origin)})" if self.shape else "")
+        return ", ".join(parts) + (f" ({Labels(None, self.labels).row(origin)})" if self.shape else "")
 
 
 def read_given(given: Any, argument: str, names: Names, dim: int, numbers: Numbers, target: int | None = None) -> Given:

@@ -1,4 +1,4 @@
-"""Running the two routes on the unit scale: for many conditions, for a batch of models, and under any transformation."""
+"""Running the exact route and the sampler: for many conditions, for a batch of models, and under a trace."""
 
 import math
 from collections.abc import Callable
@@ -141,7 +141,7 @@ def over_pools(
     one = Partial(_pool, shared, law.atoms, net_for(law.copula.dim, size), goal, key)
 
     def reduced(pools: Pool) -> Found:
-        pools = pools._replace(u=pools.u[:, law.places], scores=None)
+        pools = pools._replace(u=pools.u[:, law.places])
         return Found(reduce(pools), pools.log_mean.min(), pools.progress.min())
 
     def items(which: np.ndarray) -> tuple:
@@ -205,7 +205,7 @@ def pool_for(
 
 @pool_for.defjvp
 def _pool_changes(primals: tuple, tangents: tuple) -> tuple[Pool, Pool]:
-    """The draws move with the model, on the same noise. Discrete ones would jump, so they stay and their weights move."""
+    """The draws move with the model, on the same noise. Discrete ones would jump, so their weights move instead."""
     pool = pool_for(*primals)
     roles, atoms = primals[2:4]
     found = lax.stop_gradient(pool)

@@ -1,8 +1,8 @@
 """The sampler for conditions that no exact route serves: adaptive importance sampling of a walk's noise.
 
-Only the noise of variables that come before a held one changes the weights, so only that is tuned. Blocks are then drawn
-until a goal is met. A pool keeps the draws of highest priority (Duffield, Lund and Thorup 2007): one whose weight is
-under a threshold stays with a chance in proportion, and then weighs as much as the threshold. Raising the threshold
+Only the noise of variables that come before a held one changes the weights, so only that is tuned. Blocks are then
+drawn until a goal is met. A pool keeps the draws of highest priority (Duffield, Lund and Thorup 2007): one whose weight
+is under a threshold stays with a chance in proportion, and then weighs as much as the threshold. Raising the threshold
 makes the pool's weights more even, and leaves its law as it was.
 """
 
@@ -38,11 +38,11 @@ _FEWEST_COLUMNS = 65
 
 
 class Goal(NamedTuple):
-    effective: Float[Array, ""]
+    effective: Float[Array, ""] | float
     """How many independent draws the pool must be worth."""
-    error: Float[Array, ""]
+    error: Float[Array, ""] | float
     """The relative standard error that the mean weight may have."""
-    is_random: Bool[Array, ""]
+    is_random: Bool[Array, ""] | bool
     """Whether the noise is independent. Otherwise it is Sobol's, which serves averages better."""
 
 
@@ -82,18 +82,18 @@ class _Tuning(NamedTuple):
 class _Totals(NamedTuple):
     """The nets that were drawn after the tuning, and the logs of the sums of their mean weights and of its square."""
 
-    count: Float[Array, ""]
+    nets: Float[Array, ""]
     first: Float[Array, ""]
     second: Float[Array, ""]
 
     @property
     def log_mean(self) -> Array:
-        return self.first - jnp.log(self.count)
+        return self.first - jnp.log(self.nets)
 
     @property
     def error(self) -> Array:
-        scatter = self.count * jnp.exp(self.second - 2 * self.first) - 1
-        return jnp.sqrt(jnp.maximum(scatter, 0) / (self.count - 1))
+        scatter = self.nets * jnp.exp(self.second - 2 * self.first) - 1
+        return jnp.sqrt(jnp.maximum(scatter, 0) / (self.nets - 1))
 
 
 class _State(NamedTuple):
@@ -161,7 +161,7 @@ def _drawn(walk: Walk, proposal: Proposal, net: Array, goal: Goal, key: Array, n
     log_weights = log_weights + proposal.log_ratio(z) + 0 * u.signed[walk.order[-1]]
     # A few draws may fail so far out that they count for nothing. If all do, the model has.
     log_weights = jnp.where(jnp.isnan(log_weights) & ~jnp.isnan(log_weights).all(), -jnp.inf, log_weights)
-    groups = (2 * number + np.repeat(np.int32([0, 1]), len(net))) % GROUPS
+    groups = (2 * number + jnp.repeat(jnp.arange(2, dtype=jnp.int32), len(net))) % GROUPS
     return _Block(u.signed, scores, log_weights, log_weights - random[0].log, groups), z
 
 
@@ -195,7 +195,7 @@ def _with_block(state: _State, block: _Block, goal: Goal) -> _State:
     is_full = enters.sum() >= is_free.sum()
     raised = jnp.maximum(state.threshold + _RISE, totals.log_mean - _RISE)
     threshold = jnp.where(is_full & (effective < goal.effective), raised, state.threshold)
-    has_all_groups = totals.count >= GROUPS
+    has_all_groups = totals.nets >= GROUPS
     of_error = jnp.where(goal.error < jnp.inf, has_all_groups * jnp.nan_to_num((goal.error / totals.error) ** 2), 1)
     of_pool = jnp.where(goal.effective > 0, effective / goal.effective, 1)
     of_pool = jnp.where(is_full | (goal.effective < size), of_pool, jnp.minimum(of_pool, 0.99))

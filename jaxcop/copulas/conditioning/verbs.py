@@ -18,6 +18,7 @@ from jaxcop.core.inputs import Names, Seed, as_floats, as_key, as_pandas, is_lab
 from jaxcop.core.model import Model
 from jaxcop.runtime.messages import check_count, warn
 from jaxcop.runtime.tracing import is_concrete, library, take, to_device
+from jaxcop.runtime.xla import on_host
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,8 +28,8 @@ class Conditioning(Model):
     """Copulas and joint distributions share these methods.
 
     ``given`` is a dict from variables, by name or position, to a value or a range ``(low, high)``, where None leaves a
-    side open. With columns in place of single values, or as a table or an array, it has a condition in each row, and NaN
-    is not given. With ``stderr=True`` a method returns a pair: its result, and the Monte Carlo standard error of that.
+    side open. With columns in place of single values, or as a table or an array, it has a condition in each row, and
+    NaN is not given. With ``stderr=True`` a method returns its result and the Monte Carlo standard error of that.
     """
 
     def sample_conditional(self, key: Seed, n: int, given: Any, stderr: bool = False) -> Any:
@@ -45,14 +46,14 @@ class Conditioning(Model):
         if read.shape not in ((), (1,), (check_count(n, "n", 1, 2**31 - 1),)):
             raise ValueError(f"given has {read.shape[0]:,} rows. Give one condition, or one for each of {n:,} draws.")
         numbers, share = self._drawn(as_key(key), n, read)
-        drawn = self._as_rows(numbers, read.index if read.shape == (n,) else None)
+        drawn = self._as_rows(numbers, read.labels if read.shape == (n,) else None)
         if not stderr:
             return drawn
         errors = numbers.std(axis=-2) / library(share).sqrt(n * share)[..., None]
         return drawn, self._labelled(errors, self._labels, None)
 
     def probability(self, box: Any, given: Any = None, stderr: bool = False) -> Any:
-        """Return the chance that each variable in ``box`` lies in its range. Its relative error is 0.5% or less.
+        """Return the chance that each variable in ``box`` lies in its range. Its relative error is about 0.5% at most.
 
         Examples
         --------
@@ -64,7 +65,7 @@ class Conditioning(Model):
 
         def shown(values: Array) -> Any:
             if rows.shape:
-                return self._labelled(values, rows.index, "probability")
+                return self._labelled(values, rows.labels, "probability")
             return to_device(values.reshape(self.batch_shape))
 
         chances, errors = self._chances(asked, read)
@@ -106,7 +107,7 @@ class Conditioning(Model):
         if np.ndim(data) != 2:
             raise ValueError("data must be a table, or an array with a column per variable and NaN in its gaps.")
         read = self._given(data, "data")
-        if not is_concrete((self, key, read.low)):
+        if not on_host():
             return self._drawn(as_key(key), len(read.low), read)[0]
         numbers = np.array(read.low)
         rows = np.flatnonzero(np.isnan(numbers[:, read.is_named]).any(axis=1))
@@ -194,9 +195,8 @@ class Conditioning(Model):
         ends = self._unit_ends(read)
         xp = library(ends)
         # A traced value may be NaN, but one in a dict is taken as given, so that the exact route can be known.
-        is_given = (
-            read.is_named[None] if read.is_by_name and not is_concrete(read.low) else ~library(read.low).isnan(read.low)
-        )
+        is_assumed = read.is_by_name and not is_concrete(read.low)
+        is_given = read.is_named[None] if is_assumed else ~library(read.low).isnan(read.low)
         is_given = library(is_given).broadcast_to(is_given, read.low.shape)
         is_empty = ~(ends[:, 0] >= ends[:, 1]) | (read.is_range[None] & (ends[:, 0] == ends[:, 1]))
         for row, j in np.argwhere(is_given & is_empty)[:1] if xp is np else ():
@@ -220,15 +220,13 @@ class Conditioning(Model):
             raise ValueError(f"box has {box.shape[0]:,} rows, and given has {read.shape[0]:,}. Give them as many.")
         given = self._conditions(read)
         both, is_empty = self._inside(box, read, given)
-        xp = library(self, both)
         law = self._law()
         found = answers.log_integrals(law, both)
-        logs = found.log_mean
-        # A box that the model rules out is no fault: it has the chance 0.
-        _, errors = self._checked(
-            found._replace(log_mean=xp.zeros_like(logs), progress=xp.where(logs == -np.inf, 1, found.progress)), box
-        )
-        logs = xp.where(logs == -np.inf, -np.inf, found.results[0])
+        xp = library(found)
+        is_zero = found.log_mean == -np.inf  # a box that the model rules out is no fault
+        sound = found._replace(log_mean=xp.zeros(is_zero.shape), progress=xp.where(is_zero, 1, found.progress))
+        logs, errors = self._checked(sound, box)
+        logs = xp.where(is_zero, -np.inf, logs)
         if read.is_named.any():
             whole, error = self._checked(answers.log_integrals(law, given), read)
             logs, errors = logs - whole, xp.hypot(errors, error)
@@ -241,10 +239,8 @@ class Conditioning(Model):
         ends = self._unit_ends(box._replace(is_range=box.is_named))
         xp = library(ends, given)
         is_asked = ~xp.isnan(box.low)
-        is_point = is_asked & ~box.is_range[None] & (ends[:, 0] == ends[:, 1]) & (ends[:, 0] > 0) & (ends[:, 0] < 1)
-        is_faulty = (
-            is_asked & ((box.low > box.high) | xp.isnan(ends).any(axis=1)) | is_point & self._is_continuous[None]
-        )
+        is_point = ~box.is_range[None] & self._is_continuous[None] & (ends[:, 0] == ends[:, 1])
+        is_faulty = is_asked & (is_point | (box.low > box.high) | xp.isnan(ends).any(axis=1))
         for row, j in np.argwhere(is_faulty)[:1] if xp is np else ():
             alone = box._replace(entries={j: box.entries[j]}).described(row, self._names)
             raise ValueError(
@@ -268,7 +264,7 @@ class Conditioning(Model):
         if not is_concrete(found):
             return found.results
 
-        def first(mask: np.ndarray) -> str:
+        def first(mask: Array) -> str:
             return read.described(int(np.argwhere(mask)[0, -1]), self._names)
 
         if np.any(is_impossible := found.log_mean == -np.inf):
@@ -298,9 +294,9 @@ class Conditioning(Model):
         if not self._gives_labels(values):
             return to_device(values.reshape(self.batch_shape + read.shape))
         if j is None or self._labels is None:
-            return self._labelled(values, read.index, None)
+            return self._labelled(values, read.labels, None)
         column = self._restored(j, np.asarray(values), is_mean).rename(self._labels[j])
-        return column if read.index is None else column.set_axis(read.index)
+        return column if read.labels is None else column.set_axis(read.labels)
 
     def _as_rows(self, numbers: Array, index: "pd.Index | None") -> Any:
         if self._labels is None or not self._gives_labels(numbers):

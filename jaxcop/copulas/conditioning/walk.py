@@ -35,7 +35,7 @@ class Role(IntEnum):
 class Condition(NamedTuple):
     roles: Int[Array, " d"]
     span: Span
-    """Of shape (d, 1), or with a column for each draw. A fixed variable has a point, or the cell of a discrete value."""
+    """Of shape (d, 1), or with a column for each draw. A fixed variable has a point, or a discrete value's cell."""
 
     @staticmethod
     def of(roles: Int[Array, " d"], ends: Float[Array, "2 d *n"]) -> "Condition":

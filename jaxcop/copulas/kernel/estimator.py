@@ -135,7 +135,7 @@ def _redrawn(model: KernelCopula, spans: Span, points: Probability, step: Array)
     rows = jnp.arange(points.signed.shape[1], dtype=jnp.uint32) + step.astype(jnp.uint32) * jnp.uint32(7919)
 
     def redrawn(j: Array, points: Probability) -> Probability:
-        span, given = spans.row(j), points[1 - j]  # type: ignore[arg-type]
+        span, given = spans.row(j), points[1 - j]
         share = ((rows * jnp.array(_LATTICE, jnp.uint32)[j] >> 9) + 0.5).astype(points.signed.dtype) / 2**23
         ends = (model.conditional_cdf(given, end, j == 1) for end in span)
         drawn = model.conditional_quantile(given, Span(*ends).at(share, 1 - share), j == 1)

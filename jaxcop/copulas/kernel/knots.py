@@ -83,7 +83,7 @@ def interpolated(table: Float[Array, "size size"], first: Place, second: Place) 
 
 
 def integrated(table: Float[Array, "size size"], first: Place, second: Place) -> Array:
-    """Integrate the interpolated table from the origin. Along each axis that is all cells before, and parts of two hats."""
+    """Integrate the interpolated table from the origin: along each axis, the cells before and parts of two hats."""
     size = len(table)
     sums = np.vstack([np.eye(size), partial_areas(size).T]).astype(table.dtype)
     extended = matmul(matmul(sums, table), sums.T).ravel()

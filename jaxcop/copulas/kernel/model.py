@@ -99,7 +99,7 @@ class KernelCopula(PairCopula):
         upper = _on_line(above, first, row, place.cell + 1) + place.ahead * (here + right) / 2
         return Probability.from_tails(lower / (lower + upper), upper / (lower + upper))
 
-    def conditional_quantile(self, given: Probability, q: Probability, first: Side) -> Probability:
+    def conditional_quantile(self, given: Probability, q: Probability, first: Side) -> Probability:  # type: ignore[override]
         """Find the cell by bisection and solve its quadratic, from the end of the line that q is nearer to."""
         size = self.grid_size
         densities, below, above = self._tables()

@@ -70,7 +70,7 @@ class Rotated(PairCopula):
     def conditional_cdf(self, given: Probability, other: Probability, first: Side) -> Probability:
         return self._one_sided(lambda family: family.base_hfunc, given, other, first)
 
-    def conditional_quantile(self, given: Probability, q: Probability, first: Side) -> Probability:
+    def conditional_quantile(self, given: Probability, q: Probability, first: Side) -> Probability:  # type: ignore[override]
         return self._one_sided(lambda family: family.base_hinv, given, q, first)
 
     def _one_sided(

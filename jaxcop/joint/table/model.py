@@ -103,12 +103,11 @@ class TableDistribution(Joint):
         """Return, under each condition, the chance that the target is at most ``values``, or that row's value."""
         j = position(target, self._names, self._width)
         read = self._given(given, "given", j)
-        if is_labelled(values) and read.index is not None and not values.index.equals(read.index):
-            values = values.reindex(read.index)
+        if is_labelled(values) and read.labels is not None and not values.index.equals(read.labels):
+            values = values.reindex(read.labels)
         if np.ndim(values) and np.shape(values) != (len(read.low),):
             raise ValueError(f"values must be one value, or one for each of {len(read.low):,} rows.")
-        xp = library(self, values, read.low)
-        limits = xp.broadcast_to(self._numbers(j, values), len(read.low))
+        limits = library(values).broadcast_to(self._numbers(j, values), len(read.low))
 
         def by_sampler(rows: np.ndarray) -> tuple[Array, Array]:
             box = read_given({j: (None, limits[rows])}, "values", None, self._width, lambda _, numbers: numbers)
@@ -117,11 +116,11 @@ class TableDistribution(Joint):
         def by_pieces(pieces: Pieces, chances: np.ndarray, rows: np.ndarray) -> np.ndarray:
             return pieces.cdf(chances, self.margins[j].between(np.full(len(rows), -np.inf), limits[rows])[0])
 
-        found, error = self._by_row(j, read, by_pieces, by_sampler)
-        found, error = (
-            self._labelled(xp.where(xp.isnan(limits), np.nan, own), read.index, self.labels[j])
-            for own in (found, error)
-        )
+        def shown(chances: Array) -> Any:
+            xp = library(chances, limits)
+            return self._labelled(xp.where(xp.isnan(limits), np.nan, chances), read.labels, self.labels[j])
+
+        found, error = map(shown, self._by_row(j, read, by_pieces, by_sampler))
         return (found, error) if stderr else found
 
     def requirements(self) -> Iterator[Requirement]:
@@ -282,7 +281,7 @@ class TableDistribution(Joint):
             return by_sampler(rows)
         is_whole = ~np.isnan(read.low[:, [k for k in self._joined if k != j]]).any(axis=1)
         pieces = Pieces.of(self.margins[j])
-        ends = np.moveaxis(self._conditions(read).ends[..., self._joined], 1, 0)
+        ends = np.asarray(self._conditions(read).ends)[..., self._joined].swapaxes(0, 1)
         step = max(1, _POINTS_AT_ONCE // len(pieces.upper))
         parts = [] if is_whole.all() else [by_sampler(rows[~is_whole])]
         for some in (rows[is_whole][start : start + step] for start in range(0, is_whole.sum(), step)):
@@ -290,9 +289,9 @@ class TableDistribution(Joint):
             if j in self._joined:
                 cells[..., self._joined.index(j)] = pieces.for_copula()[:, None]
             logs = np.asarray(self.copula.logpdf(self._for_copula(cells)), float) + np.log(pieces.upper - pieces.lower)
-            self._checked(Found(None, logs.max(axis=1), np.ones(len(some))), read.of_rows(some))
+            self._checked(Found(None, logs.max(axis=1), host(np.ones(len(some)))), read.of_rows(some))
             found = by_pieces(pieces, special.softmax(logs, axis=1), some)
-            parts.append((found, np.zeros(found.shape)))
+            parts.append((found, host(np.zeros(found.shape))))
         order = np.argsort(np.r_[rows[~is_whole], rows[is_whole]])
         return tuple(np.concatenate(own)[order] for own in zip(*parts, strict=True))  # type: ignore[return-value]
 

@@ -258,12 +258,15 @@ def _drawn(copula: Copula | None, condition: Condition, key: Array, paths: int) 
     if copula is None:
         noise = uniforms(key, jnp.arange(paths), len(condition.roles), dtype)
         return select(condition.is_held[:, None], inside(condition.span, noise)[0], noise)
-    walk = copula._walk(condition, None, Needs())
+    law = copula._law()
+    roles = law.spread(condition.roles, Role.FREE.value)
+    condition = Condition(roles, jax.tree.map(lambda end: law.spread(end.T, 0.5).T, condition.span))
+    walk = law.copula._walk(condition, None, Needs())
     goal = cast(MANY_DRAWS, dtype)
 
     def of_pool(key: Array) -> Array:
-        pool = pool_of(walk, condition, jnp.asarray(net_for(copula.dim)), goal, key)
-        return poisoned(resampled(pool, POOL), ~(pool.progress >= USABLE))
+        pool = pool_of(walk, condition, jnp.asarray(net_for(law.copula.dim)), goal, key)
+        return poisoned(resampled(pool, POOL)[law.places], ~(pool.progress >= USABLE))
 
     pools = each(of_pool, jax.random.split(key, -(-paths // POOL)))
     return Probability.of(pools.swapaxes(0, 1).reshape(copula.dim, -1)[:, :paths])
