@@ -95,6 +95,14 @@ def draws():
     return report("draws", cost(jax.vmap(lambda vine: vine.sample(jax.random.key(0), 10_000)), vines), launches=1_209)
 
 
+def conditional():
+    """Each vine holds three of its five variables, whether or not they form a vine of their own."""
+    vines = jax.eval_shape(jax.vmap(partial(fitted_vine, None)), SAMPLES)
+    given = {0: 0.01, 2: 0.01, 4: (0, 0.05)}
+    counted = cost(jax.vmap(lambda vine: vine.sample_conditional(jax.random.key(0), 4096, given)), vines)
+    return report("conditional", counted, launches=100_000)
+
+
 def one_large_vine():
     u = jax.ShapeDtypeStruct((2000, 50), np.float64)
     return report("one_large_vine", cost(partial(fitted_vine, None), u), launches=120_000)
@@ -165,7 +173,7 @@ def more_assets():
 
 
 # The slowest come first, so that the cores finish together.
-CHECKS = (mixed_types, main_job, recommended, mixture, select, one_large_vine, more_assets, gas_vine, draws)
+CHECKS = (mixed_types, main_job, recommended, mixture, select, one_large_vine, more_assets, conditional, gas_vine, draws)
 CHECKS += (dcc, egarch, aparch, gjr, garch, bernstein, kernel)
 
 

@@ -85,7 +85,7 @@ class VineEstimator(CopulaEstimator[Vine]):
     gaussian_after
         Fit this many trees with ``pairs``, and Gaussian pairs in the later ones.
     conditioning
-        Variables, by position or name, that `Vine.sample_conditional` must be able to hold fixed together.
+        Variables, by position or name, that `sample_conditional` must be able to hold exactly, without its sampler.
     threshold
         An edge whose absolute Kendall's tau is below this is independence, and is not fitted.
     independence_level

@@ -47,6 +47,15 @@ def test_the_morning_is_the_librarys(prices, capsys):
     close(*summary["replays"].values(), -moves @ pd.Series(BOOK), rtol=1e-9)
 
 
+@pytest.mark.slow
+def test_a_stress_may_be_a_range(prices, capsys):
+    assert main([*"forecast prices.csv --positions book.csv --stress SP500<=-10%,WTI>=0.9".split()]) == 0
+    stress = {"shocks": {"SP500": (None, 100 * np.log(0.9))}, "given": {"WTI": (0.9, None)}}
+    expected = jc.forecast_risk(jc.log_returns(prices, percent=True), positions=BOOK, days=0, **stress).next_day
+    close(pd.read_csv("jaxcop-output/risk.csv").es[2:], expected.es, rtol=1e-9)
+    assert "SP500 at or below a price move of -10%" in capsys.readouterr().out
+
+
 def test_the_state_carries_on_notices_revisions_and_outlives_a_failed_write(prices, capsys, monkeypatch):
     prices[:-5].to_csv("prices.csv")
     assert main(HISTORY.split()) == 0
