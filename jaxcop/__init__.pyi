@@ -14,6 +14,9 @@ from .copulas.dynamic.dcc_estimator import DccEstimator
 from .copulas.dynamic.gas import Gas
 from .copulas.dynamic.gas_estimator import GasEstimator
 from .copulas.estimator import CopulaEstimator
+from .copulas.factor.elliptical import FactorCopula
+from .copulas.factor.estimator import FactorEstimator
+from .copulas.factor.pairs import PairFactorCopula
 from .copulas.kernel.estimator import KernelEstimator
 from .copulas.kernel.model import KernelCopula
 from .copulas.mixture.estimator import MixtureEstimator
@@ -130,6 +133,8 @@ __all__ = [
     "Estimator",
     "Ewma",
     "EwmaEstimator",
+    "FactorCopula",
+    "FactorEstimator",
     "Family",
     "Fit",
     "Forecast",
@@ -162,6 +167,7 @@ __all__ = [
     "MultivariateGumbel",
     "MultivariateStudentT",
     "PairCopula",
+    "PairFactorCopula",
     "Parameter",
     "Parametric",
     "ParametricEstimator",

@@ -7,6 +7,9 @@ from jaxcop.copulas.base import Copula
 from jaxcop.copulas.bernstein.estimator import fit_table
 from jaxcop.copulas.bernstein.grid import GridCopula
 from jaxcop.copulas.estimator import BuiltInEstimator, NoFixedForm
+from jaxcop.copulas.factor.elliptical import FactorCopula
+from jaxcop.copulas.factor.pairs import PairFactorCopula
+from jaxcop.copulas.factor.pairs_fit import refitted
 from jaxcop.copulas.mixture.estimator import refit_mixture
 from jaxcop.copulas.mixture.model import Mixture
 from jaxcop.copulas.multivariate.base import Multivariate
@@ -33,6 +36,8 @@ def refit(model: Copula, sample: Sample) -> Fit:
 refit.register(Family, refit_family)
 refit.register(SelectedPair, refit_family)
 refit.register(Mixture, refit_mixture)
+refit.register(FactorCopula, refitted)
+refit.register(PairFactorCopula, refitted)
 
 
 @refit.register

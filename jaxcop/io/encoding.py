@@ -15,6 +15,8 @@ from jaxcop.copulas.covariates.conditional import ConditionalCopula
 from jaxcop.copulas.covariates.pair import CovariatePair
 from jaxcop.copulas.dynamic.dcc import Dcc
 from jaxcop.copulas.dynamic.gas import Gas
+from jaxcop.copulas.factor.elliptical import FactorCopula
+from jaxcop.copulas.factor.pairs import PairFactorCopula
 from jaxcop.copulas.kernel.model import KernelCopula
 from jaxcop.copulas.mixture.model import Mixture
 from jaxcop.copulas.multivariate.archimedean import MultivariateClayton, MultivariateFrank, MultivariateGumbel
@@ -55,6 +57,8 @@ _OTHERS = (
     Structure,
     Vine,
     Marginal,
+    FactorCopula,
+    PairFactorCopula,
     JointDistribution,
     Garch,
     Normal,

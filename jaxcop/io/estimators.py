@@ -11,6 +11,7 @@ from jaxcop.copulas.bernstein.local import LocalBernsteinEstimator
 from jaxcop.copulas.best import BestOf
 from jaxcop.copulas.dynamic.dcc_estimator import DccEstimator
 from jaxcop.copulas.dynamic.gas_estimator import GasEstimator
+from jaxcop.copulas.factor.estimator import FactorEstimator
 from jaxcop.copulas.kernel.estimator import KernelEstimator
 from jaxcop.copulas.mixture.estimator import MixtureEstimator
 from jaxcop.copulas.multivariate.estimator import MultivariateEstimator
@@ -32,7 +33,7 @@ from jaxcop.vines.estimator import VineEstimator
 _KINDS: tuple[type, ...] = (
     *(BernsteinEstimator, DynamicBernsteinEstimator, LocalBernsteinEstimator, DccEstimator, GasEstimator),
     *(MixtureEstimator, MultivariateEstimator, ParametricEstimator, TailEstimator, VineEstimator),
-    *(KernelEstimator, BestOf, SequentialEstimator, JointEstimator, FixedCopula),
+    *(KernelEstimator, BestOf, SequentialEstimator, JointEstimator, FactorEstimator, FixedCopula),
     *(AparchEstimator, EgarchEstimator, EwmaEstimator, GarchEstimator, FixedMargins),
     *(FilteredHistorical, Historical, PortfolioGarch, Rescaled),
 )

@@ -52,19 +52,45 @@ def inverse_factor(factor: Matrix) -> Matrix:
     return lax.scan(row, jnp.zeros_like(factor), jnp.arange(len(factor)))[0]
 
 
+def reflectors(columns: Float[Array, "d k"]) -> tuple[Float[Array, "k d"], Float[Array, "k k"]]:
+    """Factor some columns as Q R by Householder's reflections. Return the mirrors' normals, and the transpose of R."""
+    places = jnp.arange(len(columns))
+
+    def reflect(columns: Array, j: Array) -> tuple[Array, Array]:
+        rest = jnp.where(places >= j, columns[:, j], 0)
+        normal = rest.at[j].add(jnp.where(rest[j] < 0, -1, 1) * jnp.sqrt(jnp.sum(rest**2)))
+        normal = normal * jnp.sqrt(2 / jnp.sum(normal**2))
+        return columns - normal[:, None] * matmul(normal, columns)[None], normal
+
+    upper, normals = lax.scan(reflect, columns, places[: columns.shape[1]])
+    return normals, jnp.tril(upper[: columns.shape[1]].T)
+
+
+def reflected(normals: Float[Array, "k d"], x: Float[Array, "d n"]) -> Float[Array, "d n"]:
+    """Multiply by the Q of `reflectors`, in two matrix products."""
+    coupling = jnp.tril(matmul(normals, normals.T), -1) + jnp.eye(len(normals), dtype=x.dtype)
+    return x - matmul(matmul(inverse_factor(coupling), normals).T, matmul(normals, x))
+
+
 def shrunk(correlation: Matrix, rows: Array) -> Matrix:
     """Undo the spread of a sample's eigenvalues, by Ledoit and Wolf's (2022) quadratic-inverse shrinkage.
 
-    The sample must have more rows than the matrix.
+    With fewer rows than variables, the directions that the sample misses share one value.
     """
     dim = len(correlation)
     values, vectors = jnp.linalg.eigh(correlation)
-    inverse = 1 / jnp.maximum(values, dim * eps(values.dtype))
-    ratio = dim / rows
+    # Rows that count twice, as in a bootstrap, lower the rank too.
+    has_rank = (values > 10 * eps(values.dtype) * values[-1]) | (rows > 2 * dim)
+    is_seen = has_rank & (dim - jnp.arange(dim) < rows)
+    rank = jnp.sum(is_seen).astype(values.dtype)
+    inverse = jnp.where(is_seen, 1 / jnp.maximum(values, dim * eps(values.dtype)), 0)
+    ratio = jnp.where(rank < dim, rank / dim, dim / rows)
     width = (ratio**2 / dim) ** 0.35 * inverse[None]
     gaps = inverse[None] - inverse[:, None]
-    kernel = inverse[None] / (gaps**2 + width**2)
-    pull = jnp.mean(kernel * gaps, axis=1)
-    density = jnp.mean(kernel * width, axis=1)
-    values = 1 / (inverse * ((1 - ratio + ratio * pull) ** 2 + (ratio * density) ** 2))
-    return unit_diagonal(matmul(vectors * values[None], vectors.T))
+    kernel = inverse[None] / jnp.where(is_seen[None], gaps**2 + width**2, 1)
+    pull = jnp.sum(kernel * gaps, axis=1) / rank
+    density = jnp.sum(kernel * width, axis=1) / rank
+    share = jnp.where(rank < dim, 1, ratio)
+    precisions = inverse * ((1 - share + share * pull) ** 2 + (share * density) ** 2)
+    precisions = jnp.where(is_seen, precisions, (1 / ratio - 1) * jnp.sum(inverse) / rank)
+    return unit_diagonal(matmul(vectors / precisions[None], vectors.T))

@@ -11,7 +11,7 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcop.numerics.elementary import exprel, log, log1p, log1p_ratio, reciprocal, tiny
 from jaxcop.numerics.fusion import of_both, stored
@@ -76,6 +76,34 @@ def reduced_cdf(r: Array, df: Array) -> Probability:
     w = jnp.sqrt(df) * jnp.where(huge, far, moderate * stored(jnp.sqrt(stored(log1p_ratio(moderate * moderate)))))
     w = stored(jnp.clip(w, -_REACH, _REACH))
     return Probability.from_normal_score(_rescale(_ratio_table(r.dtype == np.float64, False), w, df))
+
+
+def score_at_any_df(p: Probability, df: Array) -> Array:
+    """`score` for a single df, which may lie beyond the tables, as it does given hundreds of other variables."""
+
+    def by_series() -> Array:
+        z = y = p.normal_score
+        for _ in range(3):  # contracts by a factor of 2,000 or more a pass
+            y = z - _series_excess(y, df)
+        return y * jnp.sqrt(df / (df - 0.5))
+
+    return lax.cond(df > _TABLE_DF, by_series, lambda: score(p, jnp.where(df > _TABLE_DF, _TABLE_DF, df)))
+
+
+def reduced_cdf_at_any_df(r: Array, df: Array) -> Probability:
+    def by_series() -> Probability:
+        inner = jnp.clip(r, -_REACH, _REACH)
+        y = jnp.clip(inner * jnp.sqrt((df - 0.5) * log1p_ratio(inner * inner)), -_REACH, _REACH)
+        return Probability.from_normal_score(y + _series_excess(y, df))
+
+    return lax.cond(df > _TABLE_DF, by_series, lambda: reduced_cdf(r, jnp.where(df > _TABLE_DF, _TABLE_DF, df)))
+
+
+def _series_excess(y: Array, df: Array) -> Array:
+    """The normal score less ``y = sqrt((df - 1/2) log1p(t^2 / df))``, by Hill's (1970) series."""
+    step = 1 / (48 * (jnp.where(df > _TABLE_DF, df, _TABLE_DF) - 0.5) ** 2)
+    square = y * y
+    return y * step * (square + 3 - step / 10 * (((4 * square + 33) * square + 240) * square + 855))
 
 
 def _rescale(table: Polynomial, z: Array, df: Array) -> Array:

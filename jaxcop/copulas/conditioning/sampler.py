@@ -115,7 +115,7 @@ def pool_of(walk: Walk, condition: Condition, net: Int[Array, "points 1+d"], goa
     dtype = condition.span.upper.signed.dtype
     in_turn = condition.reordered(walk.order)
     held_later = jnp.cumsum(in_turn.is_held[::-1])[::-1] > in_turn.is_held
-    active = held_later & ~in_turn.is_fixed
+    active = held_later & ~in_turn.is_fixed & walk.matters
 
     def step(state: _State) -> _State:
         block, z = _drawn(walk, state.tuning.proposal, net, goal, key, state.blocks)

@@ -84,6 +84,8 @@ class Walk(NamedTuple):
     order: Int[Array, " d"]
     draw: Callable[[Probability], Drawn]
     """It takes a row of uniforms for each variable."""
+    matters: Bool[np.ndarray, " d"] | bool = True
+    """In that order, whose noise can change the weights of later ones."""
 
 
 class Walker(Protocol):

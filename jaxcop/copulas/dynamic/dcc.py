@@ -14,15 +14,14 @@ from jaxtyping import Bool, Float, Int
 from jaxcop.copulas.dynamic.correlations import Shocks, Targeting, corrected_shocks, group_logliks, mean_products
 from jaxcop.copulas.multivariate.elliptical import (
     Elliptical,
-    MultivariateGaussian,
-    MultivariateStudentT,
+    elliptical,
     matrix_requirements,
 )
 from jaxcop.copulas.process import CopulaProcess
 from jaxcop.core.inputs import as_parameter
 from jaxcop.core.likelihood import Derivatives
 from jaxcop.core.model import Parametric, Requirement
-from jaxcop.core.module import assemble, replace, show
+from jaxcop.core.module import replace, show
 from jaxcop.core.slots import Parameter, Slots
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics import student
@@ -30,7 +29,6 @@ from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.numerics.matrices import lower_factor, unit_diagonal
 from jaxcop.numerics.ordering import marked_first
 from jaxcop.numerics.probability import Probability
-from jaxcop.runtime.tracing import is_concrete
 
 NEWS = Parameter("a", box=(0, 0.5), valid=(0, 1), exclude=(1,))
 MEMORY = Parameter("b", box=(0, 0.9995), valid=(0, 1), exclude=(1,))
@@ -69,8 +67,6 @@ class Dcc(CopulaProcess[Array], Parametric):
     def __post_init__(self) -> None:
         object.__setattr__(self, "target", as_parameter(self.target, "target", 2))
         super().__post_init__()
-        if self.df is not None and is_concrete(self):
-            MultivariateStudentT(np.eye(self.dim), self.df)  # which has a limit of its own
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
@@ -84,13 +80,11 @@ class Dcc(CopulaProcess[Array], Parametric):
         return self.target
 
     def copula_at(self, state: Array) -> Elliptical:
-        if self.df is None:
-            return assemble(MultivariateGaussian, corr=unit_diagonal(state))
-        return assemble(MultivariateStudentT, corr=unit_diagonal(state), df=self.df)
+        return elliptical(unit_diagonal(state), self.df)
 
     def draw_at(self, state: Array, noise: Probability) -> Probability:
         copula = self.copula_at(state)
-        return copula.from_factor(lower_factor(copula.corr), noise)
+        return copula._from_factor(lower_factor(copula.corr), noise)
 
     def advance(self, state: Array, u: Probability) -> Array:
         z = Shocks.of(u, self.df).standard

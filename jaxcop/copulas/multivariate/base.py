@@ -1,7 +1,6 @@
 """Copulas of any dimension whose every pair of variables follows one parametric family."""
 
 from abc import abstractmethod
-from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +30,7 @@ class Multivariate(Copula):
     def _pair(self, i: int | Array, j: int | Array) -> PairCopula: ...
 
     @abstractmethod
-    def _of_variables(self, places: np.ndarray) -> Self:
+    def _of_variables(self, places: np.ndarray) -> Copula:
         """Return the copula of two or more of its variables."""
 
     def _marginal(self, places: np.ndarray) -> Copula:

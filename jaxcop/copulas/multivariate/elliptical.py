@@ -2,30 +2,29 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from typing import Self, final
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import gammaln
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
-from jaxcop.copulas.conditioning.walk import Atoms, Condition, Drawn, Needs, Role, Walk, level_of
+from jaxcop.copulas.conditioning.walk import Atoms, Condition, Drawn, Needs, Walk
 from jaxcop.copulas.multivariate.base import Multivariate
+from jaxcop.copulas.multivariate.spherical import Lengths, Spherical
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.gaussian import Gaussian
 from jaxcop.copulas.parametric.student import DEGREES_OF_FREEDOM, StudentT
 from jaxcop.core.inputs import as_parameter
 from jaxcop.core.model import Requirement, enforce
-from jaxcop.core.module import replace, show
+from jaxcop.core.module import assemble, replace, show
 from jaxcop.core.slots import Slots
-from jaxcop.numerics import student
-from jaxcop.numerics.elementary import log, matmul, tiny
+from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.matrices import lower_factor
-from jaxcop.numerics.probability import Probability, select
+from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.quadrature import tanh_sinh
 from jaxcop.numerics.random import sobol_points
 from jaxcop.runtime.mapping import each
@@ -55,48 +54,27 @@ class Elliptical(Multivariate):
     def batch_shape(self) -> tuple[int, ...]:
         return np.shape(self.corr)[:-2]
 
+    @property
     @abstractmethod
-    def _standard(self, u: Probability, earlier: Array | int, squares: Array | int) -> Array:
-        """Return the quantile of an uncorrelated coordinate, given so many earlier ones with this sum of squares."""
-
-    @abstractmethod
-    def _probability(self, y: Array, earlier: Array | int, squares: Array | int) -> Probability:
-        """Invert `_standard`."""
-
-    @abstractmethod
-    def density_and_pull(self, u: Probability) -> tuple[Array, Array]:
-        """Return the log density, and rows whose mean outer product is what the likelihood pulls the matrix towards."""
-
-    def _whitened(self, x: Array) -> tuple[Array, Array]:
-        """Return uncorrelated coordinates, and half the log determinant."""
-        factor = jnp.linalg.cholesky(self.corr)
-        inverse = solve_triangular(factor, jnp.eye(self.dim, dtype=x.dtype), lower=True)
-        return matmul(inverse, x), jnp.sum(jnp.log(jnp.diagonal(factor)))
+    def _spherical(self) -> Spherical: ...
 
     def log_density(self, u: Probability) -> Array:
-        return self.density_and_pull(u)[0]
+        return self._spherical.density_and_pull(u, lengths_by(self.corr))[0]
 
     def to_independent(self, u: Probability) -> Probability:
         def step(squares: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
             earlier, y = row
-            return squares + y**2, self._probability(y, earlier, squares).signed
+            return squares + y**2, self._spherical.cdf(y, earlier, squares).signed
 
-        y = self._whitened(self._standard(u, 0, 0))[0]
+        y = matmul(whitener(self.corr), self._spherical.quantile(u))
         return Probability(lax.scan(step, 0 * y[0], (jnp.arange(self.dim, dtype=y.dtype), y))[1])
 
     def from_independent(self, w: Probability) -> Probability:
-        return self.from_factor(jnp.linalg.cholesky(self.corr), w)
+        return self._from_factor(jnp.linalg.cholesky(self.corr), w)
 
-    def from_factor(self, factor: Array, w: Probability) -> Probability:
+    def _from_factor(self, factor: Array, w: Probability) -> Probability:
         """Compute `inverse_rosenblatt`, given the lower Cholesky factor of ``corr``."""
-
-        def step(squares: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            earlier, signed = row
-            y = self._standard(Probability(signed), earlier, squares)
-            return squares + y * y, y
-
-        y = lax.scan(step, 0 * w.signed[0], (jnp.arange(self.dim, dtype=w.signed.dtype), w.signed))[1]
-        return self._probability(matmul(factor, y), 0, 0)
+        return self._spherical.cdf(matmul(factor, self._spherical.drawn(w)))
 
     def _of_variables(self, places: np.ndarray) -> Self:
         return replace(self, corr=take(self.corr, (..., places[:, None], places[None])))
@@ -104,28 +82,10 @@ class Elliptical(Multivariate):
     def _walk(self, condition: Condition, atoms: Atoms, needs: Needs) -> Walk:
         order = jnp.argsort(condition.roles, stable=True)
         factor = lower_factor(self.corr[order][:, order])
-        roles, span = condition.reordered(order)
-
-        def step(state: tuple[Array, Array, Array], row: tuple[Array, Probability]) -> tuple[tuple, None]:
-            x, squares, log_weights = state
-            j, noise = row
-            is_fixed = roles[j] == Role.FIXED.value
-            earlier = jnp.where(is_fixed, 0, j).astype(x.dtype)
-
-            def cdf(ends: Probability) -> Probability:
-                return self._probability(
-                    (self._standard(ends, 0, 0) - x[j][None]) / factor[j, j], earlier, squares[None]
-                )
-
-            level, log_chance = level_of(roles[j], span.row(j), cdf, noise)
-            drawn = self._standard(select(is_fixed, span.upper[j], level), earlier, jnp.where(is_fixed, 0, squares))
-            y = jnp.where(is_fixed, (drawn - x[j]) / factor[j, j], drawn)
-            return (x + factor[:, j, None] * y[None], squares + y * y, log_weights + log_chance), None
 
         def draw(w: Probability) -> Drawn:
-            start = 0 * w.signed, 0 * w.signed[0], 0 * w.signed[0]
-            (x, _, log_weights), _ = lax.scan(step, start, (jnp.arange(self.dim), w[order]))
-            return Drawn(condition.with_values(self._probability(x[jnp.argsort(order)], 0, 0)), log_weights)
+            x, _, log_weights = self._spherical.walked(factor, condition.reordered(order), w[order])
+            return Drawn(condition.with_values(self._spherical.cdf(x[jnp.argsort(order)])), log_weights)
 
         return Walk(order, draw)
 
@@ -137,8 +97,8 @@ class Elliptical(Multivariate):
         def step(state: tuple, row: tuple) -> tuple[tuple, None]:
             mass, centres, squares = state
             j, limit, column, node = row
-            share = self._probability((limit - centres[j]) / column[j], j.astype(limit.dtype), squares).value
-            y = self._standard(Probability.of(share * node).floored(1e-30), j.astype(limit.dtype), squares)
+            share = self._spherical.cdf((limit - centres[j]) / column[j], j.astype(limit.dtype), squares).value
+            y = self._spherical.quantile(Probability.of(share * node).floored(1e-30), j.astype(limit.dtype), squares)
             return (mass * share, centres + column[:, None] * y[None], squares + y * y), None
 
         def at(limits: Array) -> Array:
@@ -147,7 +107,7 @@ class Elliptical(Multivariate):
             (mass, _, _), _ = lax.scan(step, (weights, 0 * nodes, 0 * weights), rows)
             return jnp.sum(mass)
 
-        return each(at, self._standard(u, 0, 0).T, width=256)
+        return each(at, self._spherical.quantile(u).T, width=256)
 
     def slots(self, dtype: DTypeLike) -> Slots:
         values = jnp.asarray(self.corr, dtype)[np.triu_indices(self.dim, 1)]
@@ -176,23 +136,16 @@ class MultivariateGaussian(Elliptical):
     def _pair(self, i: int | Array, j: int | Array) -> PairCopula:
         return Gaussian._unchecked([self.corr[..., i, j]])
 
-    def _standard(self, u: Probability, earlier: Array | int, squares: Array | int) -> Array:
-        return u.normal_score
-
-    def _probability(self, y: Array, earlier: Array | int, squares: Array | int) -> Probability:
-        return Probability.from_normal_score(y)
-
-    def density_and_pull(self, u: Probability) -> tuple[Array, Array]:
-        x = u.normal_score
-        y, half_log_determinant = self._whitened(x)
-        return 0.5 * jnp.sum(x * x - y * y, axis=0) - half_log_determinant, x
+    @property
+    def _spherical(self) -> Spherical:
+        return Spherical(None, self.dim)
 
 
 @final
 class MultivariateStudentT(Elliptical):
     """`MultivariateStudentT` is the copula of a t distribution with the correlation matrix ``corr``.
 
-    ``df`` is from 1 to 500, and 513 - d.
+    ``df`` is from 1 to 500.
     """
 
     df: Array
@@ -201,8 +154,6 @@ class MultivariateStudentT(Elliptical):
         self.corr = as_parameter(corr, "corr", 2)
         self.df = as_parameter(df, "df")
         enforce(self)
-        if is_concrete(self.df) and self.df + self.dim > 513:
-            raise ValueError(f"With {self.dim} variables df can be at most {513 - self.dim}. Use MultivariateGaussian.")
 
     def __repr__(self) -> str:
         return f"MultivariateStudentT(corr={show(self.corr)}, df={show(self.df)})"
@@ -210,28 +161,9 @@ class MultivariateStudentT(Elliptical):
     def _pair(self, i: int | Array, j: int | Array) -> PairCopula:
         return StudentT._unchecked([self.corr[..., i, j], self.df])
 
-    # Coordinates are t / sqrt(df). Each earlier one adds a degree of freedom.
-
-    def _standard(self, u: Probability, earlier: Array | int, squares: Array | int) -> Array:
-        df = self.df + earlier
-        u = u.floored(tiny(u.signed.dtype) ** (1 / 3))
-        return student.reduce_score(student.score(u, df), df) * (1 + squares) ** 0.5
-
-    def _probability(self, y: Array, earlier: Array | int, squares: Array | int) -> Probability:
-        return student.reduced_cdf(y / (1 + squares) ** 0.5, self.df + earlier)
-
-    def density_and_pull(self, u: Probability) -> tuple[Array, Array]:
-        df = self.df
-        dim = self.dim
-        w = student.score(u, self.df)
-        logs = w * w / df
-        shift = lax.stop_gradient(logs.max(axis=0))
-        x = student.reduce_score(w, df, shift[None] / 2)
-        y, half_log_determinant = self._whitened(x)
-        form = jnp.exp(-shift) + jnp.sum(y * y, axis=0)
-        constant = gammaln((df + dim) / 2) - gammaln(df / 2) - dim * (student.log_peak_ratio(df) + 0.5 * log(df / 2))
-        kernels = 0.5 * (df + 1) * logs.sum(axis=0) - 0.5 * (df + dim) * (shift + log(form))
-        return constant - half_log_determinant + kernels, x * jnp.sqrt((df + dim) / form)[None]
+    @property
+    def _spherical(self) -> Spherical:
+        return Spherical(self.df, self.dim)
 
     def requirements(self) -> Iterator[Requirement]:
         yield DEGREES_OF_FREEDOM.admits(self.df), f"df must lie in {DEGREES_OF_FREEDOM.interval}, not {show(self.df)}."
@@ -246,6 +178,24 @@ class MultivariateStudentT(Elliptical):
 
     def slot_names(self) -> list[str]:
         return [*super().slot_names(), "df"]
+
+
+def elliptical(corr: Array, df: Array | None) -> Elliptical:
+    """Make either copula, without checks."""
+    return assemble(MultivariateGaussian, corr=corr) if df is None else assemble(MultivariateStudentT, corr=corr, df=df)
+
+
+def whitener(corr: Array) -> Array:
+    """Return the lower triangle that makes correlated coordinates uncorrelated."""
+    return solve_triangular(jnp.linalg.cholesky(corr), jnp.eye(len(corr), dtype=corr.dtype), lower=True)
+
+
+def lengths_by(corr: Array) -> Lengths:
+    return partial(whitened_lengths, whitener(corr))
+
+
+def whitened_lengths(inverse: Array, x: Array) -> tuple[Array, Array]:
+    return jnp.sum(matmul(inverse, x) ** 2, axis=0), -jnp.sum(jnp.log(jnp.diagonal(inverse)))
 
 
 def matrix_requirements(matrix: Array, name: str) -> Iterator[Requirement]:

@@ -1,6 +1,6 @@
 """Fitting an elliptical or Archimedean copula of any dimension."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Literal, NamedTuple, Self, final
 
 import equinox as eqx
@@ -18,7 +18,9 @@ from jaxcop.copulas.multivariate.archimedean import (
     MultivariateGumbel,
 )
 from jaxcop.copulas.multivariate.base import Multivariate
-from jaxcop.copulas.multivariate.elliptical import Elliptical, MultivariateGaussian, MultivariateStudentT
+from jaxcop.copulas.multivariate.elliptical import Elliptical, MultivariateGaussian, MultivariateStudentT, lengths_by
+from jaxcop.copulas.multivariate.search import best_df, line_search
+from jaxcop.copulas.multivariate.shrinkage import FEWEST_VARIABLES, ROWS_A_VARIABLE, shrunk_fit
 from jaxcop.copulas.parametric.family import Family
 from jaxcop.copulas.parametric.student import DEGREES_OF_FREEDOM
 from jaxcop.core.estimator import Maximand
@@ -31,7 +33,7 @@ from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.numerics.implicit import at_maximum_of
 from jaxcop.numerics.matrices import unit_diagonal
-from jaxcop.numerics.newton import Optimum, Quadratic, maximize, second_order, unpack
+from jaxcop.runtime.mapping import rarely
 from jaxcop.runtime.messages import check_choice
 
 _KINDS: dict[str, type[Archimedean | Elliptical]] = {
@@ -42,6 +44,7 @@ _KINDS: dict[str, type[Archimedean | Elliptical]] = {
     "frank": MultivariateFrank,
 }
 _MAX_STEPS = 300
+_MOST_VARIABLES = 1000
 
 
 class _Scoring(NamedTuple):
@@ -55,6 +58,9 @@ class _Scoring(NamedTuple):
 @final
 class MultivariateEstimator(BuiltInEstimator[Multivariate]):
     """Fit one copula to all the variables at once: the usual baseline for a vine.
+
+    With more than 10 variables and fewer than 20 rows for each, a correlation matrix has its eigenvalues shrunk, and
+    Student's df is found by cross-validation.
 
     Parameters
     ----------
@@ -83,11 +89,10 @@ class MultivariateEstimator(BuiltInEstimator[Multivariate]):
     fits_pairs = False
 
     def prepared(self, n: int, dim: int, names: Names) -> Self:
-        most = 463 if self._kind is MultivariateStudentT else 1000
-        if dim > most or (n <= dim and not issubclass(self._kind, Archimedean)):
-            raise ValueError(
-                f"u has shape {(n, dim)}, but this fit needs more rows than columns, and at most {most} columns."
-            )
+        if dim > _MOST_VARIABLES:
+            raise ValueError(f"u has {dim:,} columns, and the limit is {_MOST_VARIABLES:,}. Use jc.FactorEstimator().")
+        if n <= dim < FEWEST_VARIABLES and not issubclass(self._kind, Archimedean):
+            raise ValueError(f"u has shape {(n, dim)}, but this fit needs more rows than columns.")
         return self
 
     @property
@@ -101,21 +106,6 @@ class MultivariateEstimator(BuiltInEstimator[Multivariate]):
             _archimedean(kind, sample, taus) if issubclass(kind, Archimedean) else _elliptical(kind, sample, taus)
         )
         return Fit(model, sample.total(model.log_density(sample.u)), sample.nobs, status=status)
-
-
-def _line_search(
-    model_at: Callable[[Array], Copula],
-    sample: Sample,
-    start: Array | float,
-    lower: Array | float,
-    upper: Array | float,
-) -> Optimum:
-    def quadratic(x: Array) -> Quadratic:
-        return unpack(jnp.stack(second_order(lambda x: sample.total(model_at(x).log_density(sample.u)), [x[0]])), 1)
-
-    return maximize(
-        quadratic, *(jnp.full(1, x, sample.dtype) for x in (start, lower, upper)), size=sample.nobs * sample.dim
-    )
 
 
 def _scatter_correlation(rows: Array, sample: Sample) -> Array:
@@ -133,11 +123,27 @@ def _archimedean(kind: type[Archimedean], sample: Sample, taus: Array | None) ->
         status = flagged(jnp.int32(0), inverted <= lower, Status.AT_BOUND)
         return model_at(jnp.maximum(inverted, kind.independent_at)), status
     tau = 2 / np.pi * jnp.arcsin(_scatter_correlation(sample.u.normal_score, sample)[pairs].mean())
-    optimum = _line_search(model_at, sample, kind.family.start(jnp.clip(tau, 0.02, 0.95))[0], lower, upper)
+    start = kind.family.start(jnp.clip(tau, 0.02, 0.95))[0]
+    optimum = line_search(lambda theta: model_at(theta).log_density(sample.u), sample, start, lower, upper)
     return model_at(optimum.x[0]), status_of(optimum)
 
 
 def _elliptical(kind: type[Elliptical], sample: Sample, taus: Array | None) -> tuple[Multivariate, Array]:
+    if sample.dim < FEWEST_VARIABLES:
+        return _unshrunk(kind, sample, taus)
+
+    def shrunk() -> tuple[Multivariate, Array]:
+        directions = None if taus is None else jnp.linalg.eigh(jnp.sin(np.pi / 2 * taus))[1]
+        return shrunk_fit(sample, kind is MultivariateStudentT, directions)
+
+    is_few = sample.nobs < ROWS_A_VARIABLE * sample.dim
+    # Under vmap a branch would run the long search for the maximum even where no member needs it.
+    unshrunk = partial(_unshrunk, kind, sample, taus)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(unshrunk))
+    return rarely(is_few, shrunk, rarely(~is_few, unshrunk, blank))
+
+
+def _unshrunk(kind: type[Elliptical], sample: Sample, taus: Array | None) -> tuple[Multivariate, Array]:
     """Alternate Fisher scoring on the correlation matrix with Newton's method on 1 / df."""
     dtype = sample.dtype
 
@@ -148,9 +154,10 @@ def _elliptical(kind: type[Elliptical], sample: Sample, taus: Array | None) -> t
     def with_best_df(model: Elliptical) -> tuple[Elliptical, Array]:
         if not isinstance(model, MultivariateStudentT):
             return model, jnp.int32(0)
-        ends = (-1 / end for end in DEGREES_OF_FREEDOM.box)
-        optimum = _line_search(lambda x: replace(model, df=-1 / x), sample, -1 / model.df, *ends)
-        return replace(model, df=-1 / optimum.x[0]), status_of(optimum)
+        df, status = best_df(
+            lambda df: replace(model, df=df).log_density(sample.u), sample, model.df, DEGREES_OF_FREEDOM.box
+        )
+        return replace(model, df=df), status
 
     if taus is not None:
         values, vectors = jnp.linalg.eigh(matrix := jnp.sin(np.pi / 2 * taus))
@@ -159,7 +166,7 @@ def _elliptical(kind: type[Elliptical], sample: Sample, taus: Array | None) -> t
 
     def step(state: _Scoring) -> _Scoring:
         model, status = with_best_df(state.model)
-        logpdf, rows = model.density_and_pull(sample.u)
+        logpdf, rows = model._spherical.density_and_pull(sample.u, lengths_by(model.corr))
         corr = model.corr
         scatter = matmul(rows * sample.weights[None], rows.T) / sample.nobs
         loglik = sample.total(logpdf)

@@ -1,0 +1,1 @@
+"""Copulas of many variables that a few latent factors join."""
