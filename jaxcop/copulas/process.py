@@ -3,13 +3,13 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from itertools import combinations
-from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar, final
+from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, Protocol, TypeVar, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.base import Copula, RankModel
@@ -57,6 +57,10 @@ class CopulaProcess(RankModel, Generic[State]):
     def draw_at(self, state: State, noise: Probability) -> Probability:
         """Turn independent uniforms into draws of the next row."""
         return self.copula_at(state).from_noise(noise)
+
+    def _ahead(self, state: State, horizon: int) -> "Ahead":
+        """Return the way to carry paths on from a state that they all share."""
+        return EachPath(self, state)
 
     def taus_at(self, state: State) -> Float[Array, " pairs"]:
         """Return the next row's Kendall's tau for each of `tau_names`."""
@@ -113,6 +117,37 @@ class CopulaProcess(RankModel, Generic[State]):
         return _path(self, as_key(key), check_count(n, "n"))
 
 
+class Ahead(Protocol):
+    """An `Ahead` simulates many paths day by day. What it carries from one day to the next is its own affair."""
+
+    @property
+    def spare_noise(self) -> int:
+        """Count the uniforms that a day takes beyond those of its copula."""
+
+    def start(self, paths: int) -> PyTree: ...
+    def draw(self, carried: PyTree, noise: Probability) -> Probability: ...
+    def advance(self, carried: PyTree, u: Probability) -> PyTree: ...
+
+
+class EachPath(NamedTuple):
+    """`EachPath` gives every path a state of its own."""
+
+    process: CopulaProcess
+    state: PyTree
+    spare_noise: int = 0
+
+    def start(self, paths: int) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.repeat(leaf[None], paths, axis=0), self.state)
+
+    def draw(self, carried: PyTree, noise: Probability) -> Probability:
+        if carried is None:
+            return self.process.draw_at(None, noise)
+        return jax.vmap(lambda state, own: self.process.draw_at(state, own[:, None])[:, 0], (0, 1), 1)(carried, noise)
+
+    def advance(self, carried: PyTree, u: Probability) -> PyTree:
+        return None if carried is None else jax.vmap(self.process.advance, (0, 1))(carried, u)
+
+
 @final
 class _Static(CopulaProcess[None]):
     """A plain copula is a process with no state."""
@@ -145,18 +180,22 @@ def as_process(model: object) -> CopulaProcess:
     return model
 
 
-def noise_dim(process: CopulaProcess) -> int:
-    """Count the uniforms that one day's draw takes, for one process or a batch."""
+def noise_dim(process: CopulaProcess, horizon: int = 1) -> int:
+    """Count the uniforms that each day of a path takes, for one process or a batch."""
     if isinstance(process, _Static):
         return process.copula.noise_dim
-    return of_any_day(process, lambda copula: copula.noise_dim)
+    spare = _of_any_member(process, lambda one: one._ahead(one.first_state(), horizon).spare_noise)
+    return of_any_day(process, lambda copula: copula.noise_dim) + spare
 
 
 def of_any_day(process: CopulaProcess, question: Callable[[Copula], Answer]) -> Answer:
     """Ask about the form that all its copulas share. Their values are traced, so the answer cannot depend on them."""
+    return _of_any_member(process, lambda one: question(one.copula_at(one.first_state())))
+
+
+def _of_any_member(process: CopulaProcess, question: Callable[[CopulaProcess], Answer]) -> Answer:
     answers = []
-    one = take(process, (0,) * len(process.batch_shape))
-    jax.eval_shape(lambda one: answers.append(question(one.copula_at(one.first_state()))), one)
+    jax.eval_shape(lambda one: answers.append(question(one)), take(process, (0,) * len(process.batch_shape)))
     return answers[0]
 
 

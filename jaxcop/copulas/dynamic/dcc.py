@@ -11,13 +11,14 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
+from jaxcop.copulas.dynamic.ahead import SharedMatrix
 from jaxcop.copulas.dynamic.correlations import Shocks, Targeting, corrected_shocks, group_logliks, mean_products
 from jaxcop.copulas.multivariate.elliptical import (
     Elliptical,
     elliptical,
     matrix_requirements,
 )
-from jaxcop.copulas.process import CopulaProcess
+from jaxcop.copulas.process import Ahead, CopulaProcess
 from jaxcop.core.inputs import as_parameter
 from jaxcop.core.likelihood import Derivatives
 from jaxcop.core.model import Parametric, Requirement
@@ -33,6 +34,9 @@ from jaxcop.numerics.probability import Probability
 NEWS = Parameter("a", box=(0, 0.5), valid=(0, 1), exclude=(1,))
 MEMORY = Parameter("b", box=(0, 0.9995), valid=(0, 1), exclude=(1,))
 DF = Parameter("df", box=(2.5, 50), valid=(2, student.MAX_DF), exclude=(2,), reciprocal=True)
+_MOST_FOR_EACH_PATH = 25
+_MOST_FOR_ALL_DAYS = 64
+"""With more variables than these, a matrix for each path, or for all the days at once, costs too much."""
 Origin = Literal["given", "sample", "shrunk", "following"]
 """The last is for derivatives only, in which the target follows the data and the parameters."""
 
@@ -91,6 +95,11 @@ class Dcc(CopulaProcess[Array], Parametric):
         z = z * jnp.sqrt(jnp.diagonal(state)) if self.corrected else z
         return self.target + self.a * (z[:, None] * z[None] - self.target) + self.b * (state - self.target)
 
+    def _ahead(self, state: Array, horizon: int) -> Ahead:
+        if not 1 < horizon <= self.dim or self.dim <= _MOST_FOR_EACH_PATH:
+            return super()._ahead(state, horizon)
+        return SharedMatrix(self.a, self.b, self.target, self.df, self.corrected, state, horizon - 1)
+
     def taus_at(self, state: Array) -> Array:
         return 2 / math.pi * jnp.arcsin(unit_diagonal(state)[np.triu_indices(self.dim, 1)])
 
@@ -102,6 +111,8 @@ class Dcc(CopulaProcess[Array], Parametric):
         return self.target + self.a * (matmul(drivers * discounts[None], drivers.T) - jnp.sum(discounts) * self.target)
 
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
+        if self.dim > _MOST_FOR_ALL_DAYS and self.origin != "following":
+            return super().row_logliks(data)
         packed, places = without_gaps(data)
         if self.origin == "following":
             return self.targeted_logliks(packed, None)[0, places]

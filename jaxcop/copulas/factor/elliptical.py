@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Self, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -61,10 +62,8 @@ class _Root(NamedTuple):
     def times(self, white: Float[Array, "d n"]) -> Float[Array, "d n"]:
         return self.scales * self.links.from_noise(white + matmul(self._widener, matmul(self.loadings.T, white)))
 
-    def rows(self, places: Int[Array, " h"]) -> Float[Array, "d h"]:
-        """Return those rows of the root, as columns."""
-        picks = jnp.arange(len(self.scales))[:, None] == places[None]
-        weights = self.links.from_noise_transposed(jnp.where(picks, self.scales, 0))
+    def transposed_times(self, weights: Float[Array, "d h"]) -> Float[Array, "d h"]:
+        weights = self.links.from_noise_transposed(self.scales * weights)
         return weights + matmul(self.loadings, matmul(self._widener.T, weights))
 
     @property
@@ -163,7 +162,8 @@ class FactorCopula(Multivariate):
             return self._dense._walk(condition, atoms, needs)
         order = jnp.argsort(condition.roles, stable=True)
         root, spherical = self._root, self._spherical
-        normals, triangle = reflectors(root.rows(order[:_HEAD]))
+        picks = jax.nn.one_hot(order[:_HEAD], self.dim, dtype=root.scales.dtype).T
+        normals, triangle = reflectors(root.transposed_times(picks))
         signs = jnp.sign(jnp.diagonal(triangle))
 
         def draw(w: Probability) -> Drawn:

@@ -17,6 +17,7 @@ from jaxcop.copulas.factor.elliptical import DF, FactorCopula
 from jaxcop.copulas.factor.residuals import Residuals, chosen, regressed
 from jaxcop.copulas.multivariate.search import best_df
 from jaxcop.copulas.multivariate.spherical import Spherical
+from jaxcop.copulas.multivariate.spread import matching_gains
 from jaxcop.core.fit import Fit
 from jaxcop.core.module import assemble, replace
 from jaxcop.core.status import Status, flagged
@@ -107,7 +108,24 @@ def factor_fit(sample: Sample, factors: int | None, is_student: bool) -> Fit[Fac
     status = flagged(
         flagged(end.status, count == _MOST_ROUNDS, Status.STEP_LIMIT), ~jnp.isfinite(end.loglik), Status.DEGENERATE
     )
-    return Fit(end.model, end.loglik, n, status=status)
+    if end.model.df is None:
+        return Fit(end.model, end.loglik, n, status=status)
+    model = _with_the_spread(end.model, sample, end.model.df)
+    return Fit(replace(model, _spreads=None), sample.total(model.log_density(sample.u)), n, status=status)
+
+
+def _with_the_spread(model: FactorCopula, sample: Sample, df: Array) -> FactorCopula:
+    model = replace(model, _spreads=model._residual_spreads())
+    left = 1 - jnp.sum(model.loadings**2, axis=1)
+
+    def scaled(gains: Array) -> FactorCopula:
+        loadings = model.loadings * jnp.sqrt(gains)[None]
+        return replace(model, loadings=loadings * lax.rsqrt(left + jnp.sum(loadings**2, axis=1))[:, None])
+
+    def variances_at(gains: Array) -> Array:
+        return jnp.sum(scaled(gains)._root.transposed_times(model.loadings) ** 2, axis=0)
+
+    return scaled(matching_gains(variances_at, model.loadings, sample, df))
 
 
 def _with_factors(split: _Split, rows: Float[Array, "d n"], n: Array, is_chosen: bool) -> _Split:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxcop.copulas.multivariate.elliptical import Elliptical, elliptical, whitened_lengths, whitener
 from jaxcop.copulas.multivariate.search import best_df
 from jaxcop.copulas.multivariate.spherical import Spherical
+from jaxcop.copulas.multivariate.spread import matching_gains
 from jaxcop.copulas.parametric.student import DEGREES_OF_FREEDOM
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import matmul
@@ -39,7 +40,17 @@ def shrunk_fit(sample: Sample, is_student: bool, directions: Float[Array, "d d"]
     if directions is not None:
         variances = jnp.sum(directions * matmul(corr, directions), axis=0)
         corr = unit_diagonal(matmul(directions * variances[None], directions.T))
-    return elliptical(corr, df), status
+    return elliptical(corr if df is None else _with_the_spread(corr, sample, df), df), status
+
+
+def _with_the_spread(corr: Float[Array, "d d"], sample: Sample, df: Array) -> Float[Array, "d d"]:
+    values, vectors = jnp.linalg.eigh(corr)
+    market = vectors[:, -1:] * jnp.sqrt(values[-1])
+
+    def scaled(gain: Array) -> Array:
+        return unit_diagonal(corr + (gain[0] - 1) * market * market.T)
+
+    return scaled(matching_gains(lambda gain: matmul(market.T, matmul(scaled(gain), market))[0], market, sample, df))
 
 
 def _matrix(pulls: Float[Array, "d n"], weights: Float[Array, " n"]) -> Float[Array, "d d"]:

@@ -88,7 +88,7 @@ class Method(Module):
         """Drop what only `fit` reads, so that methods which simulate alike share a compiled program."""
         return self
 
-    def _sobol_columns(self, fitted: PyTree) -> int:
+    def _sobol_columns(self, fitted: PyTree, horizon: int) -> int:
         """Count the quasi-random numbers that a path takes each day."""
         return 0
 

@@ -136,23 +136,23 @@ class Held(NamedTuple):
         dim = len(simulation.shocks)
         markets = jnp.arange(dim + 1)
         u = held._in_place(Probability.of(jnp.full((dim, dim + 1), 0.5, simulation.shocks.dtype)), markets)
-        centres = today.residuals_at(u if copula is None else held.draw(copula, u, jnp.int32(0)))
+        centres = today.residuals_at(u if copula is None else held._drawn(copula, u))
         return held._replace(shifts=shocks.shifts(centres, centres[:, :1], markets, today))
 
-    def placed(self, noise: Probability, step: Array) -> tuple[Probability, Shift | None]:
-        """On the first day, put each fixed asset's probability in the place of its noise."""
-        noise = noise[: len(self.condition.roles)]
-        if self.shocks is None or self.shifts is None:
-            return select(step == 0, self._in_place(noise, None), noise), None
-        markets, own = self.shocks.explained(noise)
-        return select(step == 0, self._in_place(own, markets), noise), take(self.shifts, np.s_[:, markets]).on(step)
+    def first_day(self, copula: Copula | None, noise: Probability) -> tuple[Probability, Shift | None]:
+        noise, markets, shift = noise[: len(self.condition.roles)], None, None
+        if self.shocks is not None and self.shifts is not None:
+            markets, noise = self.shocks.explained(noise)
+            shift = take(self.shifts, np.s_[:, markets])
+        placed = self._in_place(noise, markets)
+        return placed if copula is None else self._drawn(copula, placed), shift
 
-    def draw(self, copula: Copula, placed: Probability, step: Array) -> Probability:
-        roles = jnp.where(step == 0, self.condition.roles, Role.FREE.value)
+    def _drawn(self, copula: Copula, placed: Probability) -> Probability:
         span = select(self.condition.is_fixed[:, None], Span(placed, placed), self.condition.span)
-        return copula._walk(Condition(roles, span), None, Needs(densities=False)).draw(placed).u
+        return copula._walk(self.condition._replace(span=span), None, Needs(densities=False)).draw(placed).u
 
     def _in_place(self, noise: Probability, markets: Int[Array, " paths"] | None) -> Probability:
+        """Put each fixed asset's probability in the place of its noise."""
         given = self.condition.span.upper
         if self.shocks is not None and markets is not None:
             shocked = self.shocks.probabilities(markets, noise.normal_score)
@@ -209,12 +209,8 @@ class Sampled(NamedTuple):
         in_ranges = today.residuals_at(inside(real, shares)[0])
         return Sampled(u, shift._replace(added=jnp.where(is_range[:, None], in_ranges, shift.added)))
 
-    def placed(self, noise: Probability, step: Array) -> tuple[Probability, Shift | None]:
-        first = Probability(noise.signed.at[: len(self.u.signed)].set(self.u.signed))
-        return select(step == 0, first, noise), self.shift and self.shift.on(step)
-
-    def draw(self, copula: Copula, placed: Probability, step: Array) -> Probability:
-        return select(step == 0, placed[: copula.dim], copula.from_noise(placed))
+    def first_day(self, copula: Copula | None, noise: Probability) -> tuple[Probability, Shift | None]:
+        return self.u, self.shift
 
 
 def _condition_of(simulation: Simulation) -> Condition:

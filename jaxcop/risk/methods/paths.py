@@ -16,7 +16,7 @@ from jaxcop.dependence.sample import Sample
 from jaxcop.distributions.base import Distribution
 from jaxcop.margins.process import Process
 from jaxcop.numerics.fusion import stored
-from jaxcop.numerics.probability import Probability
+from jaxcop.numerics.probability import Probability, select
 from jaxcop.numerics.random import shifted, uniforms
 from jaxcop.risk.days.window import Window
 from jaxcop.risk.measures import Scenarios
@@ -53,8 +53,8 @@ class Paths(Method):
     def _for_scenarios(self) -> Method:
         return Paths()
 
-    def _sobol_columns(self, fitted: Fit | None) -> int:
-        return 1 if fitted is None else noise_dim(as_process(fitted.padded_model))
+    def _sobol_columns(self, fitted: Fit | None, horizon: int) -> int:
+        return 1 if fitted is None else noise_dim(as_process(fitted.padded_model), horizon)
 
     def _holds_exactly(self, fitted: Fit | None, roles: np.ndarray) -> bool:
         return fitted is None or of_any_day(as_process(fitted.padded_model), lambda copula: copula._is_exact(roles))
@@ -81,7 +81,7 @@ class Paths(Method):
     def scenarios(self, state: _Today, window: Window, simulation: Simulation) -> Scenarios:
         draws = simulation.settings.draws
         dtype = window.returns.dtype
-        columns = 1 if state.copula is None else noise_dim(state.copula)
+        columns = 1 if state.copula is None else noise_dim(state.copula, simulation.settings.horizon)
         blocks = -(-draws // block_length())
         rows = jnp.arange(blocks * 16 * -(-draws // (16 * blocks)), dtype=jnp.int32).reshape(blocks, -1)
         sampled = None
@@ -141,24 +141,31 @@ def _summed_paths(today: _Today, simulation: Simulation, noise_on: Callable[[Arr
         mean, volatility = model.moments(state)
         return state, mean + volatility * z
 
-    def day(states: tuple[PyTree, PyTree], step: Array) -> tuple[tuple[PyTree, PyTree], Array]:
-        margin_states, copula_states = states
-        u, shift = (noise_on(step), None) if today.held is None else today.held.placed(noise_on(step), step)
-        if today.copula is not None and not (horizon == 1 and isinstance(today.held, Sampled)):
-            draw = partial(_draw, today.copula, today.held, step)
-            if horizon == 1 or copula_states is None:
-                u = draw(copula_states, u)
-            else:
-                copula_states, u = jax.vmap(partial(_one_path, today.copula, draw), (0, 1), (0, 1))(copula_states, u)
-        margin_states, simulated = each(
-            asset, today.margins, today.innovations, margin_states, u[: today.margins.batch_shape[0]], shift
-        )
-        return (margin_states, copula_states), simulated
+    def returns_of(u: Probability, shift: Shift | None, states: PyTree) -> tuple[PyTree, Array]:
+        return each(asset, today.margins, today.innovations, states, u[: today.margins.batch_shape[0]], shift)
+
+    def held_day(noise: Probability) -> tuple[Probability, Shift | None]:
+        assert today.held is not None
+        return today.held.first_day(today.copula and today.copula.copula_at(today.copula_state), noise)
 
     if horizon == 1:
-        return day((today.margin_states, today.copula_state), jnp.int32(0))[1]
-    copula_states = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], paths, axis=0), today.copula_state)
-    first = for_each_path(today.margin_states, paths), copula_states
+        noise = noise_on(jnp.int32(0))
+        if today.held is not None:
+            return returns_of(*held_day(noise), today.margin_states)[1]
+        u = noise if today.copula is None else today.copula.draw_at(today.copula_state, noise)
+        return returns_of(u, None, today.margin_states)[1]
+
+    ahead = today.copula and today.copula._ahead(today.copula_state, horizon)
+    held, shift = (None, None) if today.held is None else held_day(noise_on(jnp.int32(0)))
+
+    def day(states: tuple[PyTree, PyTree], step: Array) -> tuple[tuple[PyTree, PyTree], Array]:
+        margin_states, carried = states
+        u = noise_on(step) if ahead is None else ahead.draw(carried, noise_on(step))
+        u = u if held is None else select(step == 0, held, u)
+        margin_states, simulated = returns_of(u, shift and shift.on(step), margin_states)
+        return (margin_states, ahead and ahead.advance(carried, u)), simulated
+
+    first = for_each_path(today.margin_states, paths), ahead and ahead.start(paths)
     daily = lax.scan(day, first, jnp.arange(horizon, dtype=jnp.int32))[1]
     return jnp.vstack([daily.sum(axis=0), *daily]) if simulation.settings.keeps == "paths" else daily.sum(axis=0)
 
@@ -169,16 +176,3 @@ def _noise(simulation: Simulation, rows: Array, columns: int, dtype: np.dtype, s
         return uniforms(key, rows, columns, dtype)
     points = jnp.asarray(simulation.sobol)[rows]
     return shifted(key, lax.dynamic_slice_in_dim(points, step * columns, columns, axis=1), dtype)
-
-
-def _draw(
-    process: CopulaProcess, held: Held | Sampled | None, step: Array, state: PyTree, noise: Probability
-) -> Probability:
-    return process.draw_at(state, noise) if held is None else held.draw(process.copula_at(state), noise, step)
-
-
-def _one_path(
-    process: CopulaProcess, draw: Callable[[PyTree, Probability], Probability], state: PyTree, noise: Probability
-) -> tuple[PyTree, Probability]:
-    u = draw(state, noise[:, None])[:, 0]
-    return process.advance(state, u), u

@@ -142,7 +142,7 @@ def _on_windows(
 def _simulation(plan: Plan, method: Method, fitted: PyTree) -> Simulation:
     samples = bool(plan.held) and not _is_exact(plan, method, fitted)
     settings = dataclasses.replace(plan.settings, stressed=bool(plan.held), samples_stress=samples)
-    sobol_columns = method._sobol_columns(fitted)
+    sobol_columns = method._sobol_columns(fitted, settings.horizon)
     sobol = None
     if sobol_columns and settings.sampler != "random":
         points = settings.draws if settings.sampler == "sobol" else block_size(settings.draws)
