@@ -108,6 +108,17 @@ def one_large_vine():
     return report("one_large_vine", cost(partial(fitted_vine, None), u), launches=120_000)
 
 
+def factors():
+    u = jax.ShapeDtypeStruct((1000, 500), np.float64)
+    return report("factors", cost(lambda u: jc.FactorEstimator().fit(u).model, u), launches=100_000)
+
+
+def factor_links():
+    estimator = jc.FactorEstimator(1, jc.ParametricEstimator("gumbel"))
+    u = jax.ShapeDtypeStruct((1000, 100), np.float64)
+    return report("factor_links", cost(lambda u: estimator.fit(u).model, u), launches=100_000)
+
+
 def bernstein():
     return report(
         "bernstein", cost(jax.vmap(partial(fitted_vine, jc.BernsteinEstimator(m=13))), SAMPLES), launches=5_000
@@ -173,8 +184,8 @@ def more_assets():
 
 
 # The slowest come first, so that the cores finish together.
-CHECKS = (mixed_types, main_job, recommended, mixture, select, one_large_vine, more_assets, conditional, gas_vine, draws)
-CHECKS += (dcc, egarch, aparch, gjr, garch, bernstein, kernel)
+CHECKS = (mixed_types, main_job, recommended, mixture, select, one_large_vine, more_assets, conditional, gas_vine)
+CHECKS += (factors, factor_links, draws, dcc, egarch, aparch, gjr, garch, bernstein, kernel)
 
 
 def run(check):

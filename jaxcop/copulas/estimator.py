@@ -92,6 +92,8 @@ class CopulaEstimator(Estimator[Sample, R]):
             first = (0,) * len(sample.batch_shape)
             if first and np.all(fit.status_code == Status.DEGENERATE):  # to name the cause
                 checked_sample(self, take(ends, first), counts[first], labels, True)
+            if all(sample.batch_shape) and not np.isnan(take(fit.loglik, first)):
+                prepared._review(*take((fit.padded_model, sample), first))
             if not first and len(ends) > 1 and isinstance(fit.padded_model, Copula):
                 fit = replace(fit, padded_model=fit.padded_model._with_cells(sample))
         return finished(fit, self, labels.names)
@@ -110,7 +112,7 @@ class CopulaEstimator(Estimator[Sample, R]):
         if room is None:
             return fitted(self, data, Partial(guarded_fit, prepared), partial(self._fit_single, prepared))
         if not batch:
-            return _before_use(lambda: room.restored(self._fit_single(room.roomy, data.with_room())), data)
+            return _before_use(lambda: room.restored(self._fit_single(room.roomy, data.with_room()), data), data)
         fits = fit_each(prepared, reshape_leading(data, len(batch), (math.prod(batch),)), progress=None)
         return reshape_leading(fits, 1, batch)
 
@@ -229,7 +231,7 @@ def guarded_fit(estimator: Estimator[Sample, R], data: Sample) -> Fit[R]:
 def fit_each(estimator: Estimator[Sample, R], samples: Sample, **options: Unpack[Running]) -> Fit[R]:
     """Map `guarded_fit` over samples; where that is possible, by the very program that fits a single one."""
     if room := Room.of(estimator, samples, options):
-        return room.restored(fit_each(room.roomy, samples.with_room(), **options))
+        return room.restored(fit_each(room.roomy, samples.with_room(), **options), samples)
     if _shares_program(estimator, samples):
         samples = samples if samples.has_room else samples.padded(padded_length(samples.rows, batch=False))
         options["chunk_size"] = options.get("chunk_size") or _SHARED_CHUNK

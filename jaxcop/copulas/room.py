@@ -32,6 +32,7 @@ class Room(Module):
         roomy = estimator._with_room(data.dim) if is_room_free() and not is_moved else None
         return None if roomy is None else Room(estimator, roomy, data.dim)
 
-    def restored(self, fit: Fit) -> Fit:
+    def restored(self, fit: Fit, data: Sample) -> Fit:
         """Turn the roomy estimator's fit, or a batch of them, into the exact one's."""
-        return replace(fit, padded_model=self.exact._without_room(fit.padded_model, self.dim))
+        model = self.exact._without_room(fit.padded_model, self.dim)
+        return self.exact._after_room(replace(fit, padded_model=model), data)

@@ -102,6 +102,13 @@ class Estimator(Description, Generic[Data, M]):
         """Turn a model that such an estimator fitted, or a batch of them, into what this one gives."""
         return model
 
+    def _after_room(self, fit: AnyFit, data: Data) -> AnyFit:
+        """Take any steps of `fit_one` that the shared program leaves out, for one fit or a batch."""
+        return fit
+
+    def _review(self, model: Any, data: Data) -> None:
+        """Warn of anything that one concrete fit gets wrong about its data, and that its status does not show."""
+
     @property
     def kept_form(self) -> Model | None:
         """Return the model whose form every fit shares, if there is one."""

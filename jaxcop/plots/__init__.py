@@ -2,6 +2,7 @@
 
 from jaxcop.plots.copulas import contour, pairs, tau_path, trees
 from jaxcop.plots.estimation import em_path, estimates, grid_criterion, tail_curve
+from jaxcop.plots.factors import loadings
 from jaxcop.plots.laws import conditional
 from jaxcop.plots.risk import forecast
 
@@ -12,6 +13,7 @@ __all__ = [
     "estimates",
     "forecast",
     "grid_criterion",
+    "loadings",
     "pairs",
     "tail_curve",
     "tau_path",

@@ -22,7 +22,7 @@ from jaxcop.core.inputs import Names, position
 from jaxcop.core.module import replace
 from jaxcop.dependence.concordance import sample_tau
 from jaxcop.dependence.sample import FEWEST_SHARED, MIN_ROWS, Columns, Sample, guarded
-from jaxcop.runtime.batching import run_first
+from jaxcop.runtime.batching import run_first, run_over
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_choice, check_count, check_number
@@ -32,6 +32,7 @@ from jaxcop.runtime.tracing import host, library, pad_rows, stack, take
 from jaxcop.runtime.xla import on_host
 from jaxcop.vines import sparsity, trees
 from jaxcop.vines.edge_fits import fit_edge, not_for_pairs, vine_fit
+from jaxcop.vines.market import warn_of_lost_market, with_the_market
 from jaxcop.vines.sparsity import Screen, Stopping
 from jaxcop.vines.step import first_columns, tree_step
 from jaxcop.vines.structure import Structure, completed
@@ -81,7 +82,8 @@ class VineEstimator(CopulaEstimator[Vine]):
         the data, or a `Structure`.
     truncation
         The number of trees to fit; or "aic", "bic", "caic" or "mbicv" to stop at the first tree that is no better than
-        independence by that criterion.
+        independence by that criterion. If that would lose the spread of the variables' sum, the later trees get
+        Gaussian pairs from a shrunk correlation matrix. A number of trees or a threshold that loses it gives a warning.
     gaussian_after
         Fit this many trees with ``pairs``, and Gaussian pairs in the later ones.
     conditioning
@@ -186,7 +188,19 @@ class VineEstimator(CopulaEstimator[Vine]):
         levels = jnp.arange(self._trees(sample.dim), dtype=jnp.int32)
         count = self._rules.trees if self._rules else None
         state, (feeds, fits) = scan_first(count, partial(self._grow, sample), _start(self, sample), levels)  # type: ignore[arg-type]
-        return vine_fit(completed(feeds, sample.has_room), fits, state.depth, jnp.sum(sample.row_weights))
+        fit = vine_fit(completed(feeds, sample.has_room), fits, state.depth, jnp.sum(sample.row_weights))
+        return self._after_room(fit, sample)
+
+    def _after_room(self, fit: Any, data: Sample) -> Any:
+        if not isinstance(self.truncation, str):
+            return fit
+        batch = data.batch_shape
+        return run_over(batch, with_the_market, fit, data, progress=None) if batch else with_the_market(fit, data)
+
+    def _review(self, model: Any, data: Sample) -> None:
+        is_cut = self.truncation != 0 and self._trees(data.dim) < data.dim - 1 and self._given is None
+        if is_cut or self.threshold > 0 or self.independence_level is not None:
+            warn_of_lost_market(model, data)
 
     def _fit_single(self, prepared: Estimator, data: Sample) -> Fit[Vine]:
         is_small = data.dim <= room_for_variables(_SPREAD_FROM) if data.has_room else data.dim < _SPREAD_FROM
@@ -199,7 +213,8 @@ class VineEstimator(CopulaEstimator[Vine]):
             state, step = prepared._grow(sample, state, host(np.int32(t)))
             steps.append(step)
         feeds, fits = jax.tree.map(lambda part: pad_rows(part, prepared._trees(data.dim), 0), stack(steps))
-        return _finish(degenerate, feeds, fits, state.depth, sample.row_weights, data.has_room)
+        fit = _finish(degenerate, feeds, fits, state.depth, sample.row_weights, data.has_room)
+        return prepared._after_room(fit, data)
 
     def _trees(self, dim: int) -> int:
         most = dim - 1 if self._given is None else self._given.trees

@@ -49,7 +49,8 @@ def test_the_morning_is_the_librarys(prices, capsys):
 
 @pytest.mark.slow
 def test_a_stress_may_be_a_range(prices, capsys):
-    assert main([*"forecast prices.csv --positions book.csv --stress SP500<=-10%,WTI>=0.9".split()]) == 0
+    line = "forecast prices.csv --positions book.csv --stress SP500<=-10%,WTI>=0.9"
+    assert main(line.split()) == 0
     stress = {"shocks": {"SP500": (None, 100 * np.log(0.9))}, "given": {"WTI": (0.9, None)}}
     expected = jc.forecast_risk(jc.log_returns(prices, percent=True), positions=BOOK, days=0, **stress).next_day
     close(pd.read_csv("jaxcop-output/risk.csv").es[2:], expected.es, rtol=1e-9)

@@ -36,6 +36,7 @@ ESTIMATORS = {
     "kernel": jc.KernelEstimator(grid_size=8),
     "best": jc.BestOf([ONE, page.HistogramEstimator()]),
     "multivariate": jc.MultivariateEstimator(),
+    "factors": jc.FactorEstimator(family="gaussian"),
     "vine": jc.VineEstimator(ONE),
     "sequential": jc.SequentialEstimator(PAIR),
     "joint": jc.JointEstimator(PAIR),
@@ -59,13 +60,13 @@ PROCESSES = ["dcc", "gas", "own process"]
 MARGINS = ["garch", "egarch", "aparch", "ewma", "regression", "own law", "own volatility"]
 RAW = [*MARGINS, "joint with margins"]
 GRIDS = ["bernstein", "empirical beta", "local bernstein", "dynamic bernstein"]
-NO_LIKELIHOOD = ["inverse tau", "tail", "kernel", "best", *GRIDS, "own pair"]
+NO_LIKELIHOOD = ["inverse tau", "tail", "kernel", "best", "factors", *GRIDS, "own pair"]
 NO_COPULA = dict.fromkeys([*RAW, *PROCESSES, "covariates", "table"], "take a copula or its fit")
 NOT_OF_RANKS = {"table": "must be an estimator instance"}
 TAKE_INTERVALS = ["parametric", "mixture", "penalised mixture", "kernel", "vine", "sequential", "joint", "covariates"]
 REFUSALS = {
     "vine": dict.fromkeys(RAW, "must fit a copula to ranks")
-    | dict.fromkeys(["multivariate", "vine", "dcc", "own process"], "Use it in place of the vine")
+    | dict.fromkeys(["multivariate", "factors", "vine", "dcc", "own process"], "Use it in place of the vine")
     | NOT_OF_RANKS,
     "resampling": dict.fromkeys([*MARGINS, *PROCESSES, "covariates"], 'method="parametric"'),
     "covariance": dict.fromkeys([*NO_LIKELIHOOD, "own fit", "table"], r"Use jc\.bootstrap"),

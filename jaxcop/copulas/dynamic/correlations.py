@@ -89,7 +89,14 @@ def group_logliks(
     news = products - levels[..., None]
     entries = levels[..., None] + a * discounted(b, news.reshape(-1, days)).reshape(news.shape)
     log_determinant, form = (_eliminated if size <= MOST_UNROLLED else _factored)(entries, scores)
-    common = grouped(shocks.surprise).sum(axis=0) - 0.5 * log_determinant
+    return log_densities(grouped(shocks.surprise), log_determinant, form, df)
+
+
+def log_densities(
+    surprises: Float[Array, "size *rest"], log_determinant: Array, form: Array, df: Array | None
+) -> Array:
+    size = len(surprises)
+    common = surprises.sum(axis=0) - 0.5 * log_determinant
     if df is None:
         return common - 0.5 * form
     return common + gammaln((df + size) / 2) - gammaln(df / 2) - 0.5 * (df + size) * log1p(form)

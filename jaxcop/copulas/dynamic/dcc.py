@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Literal, Self, final, get_args
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,7 +13,15 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
 from jaxcop.copulas.dynamic.ahead import SharedMatrix
-from jaxcop.copulas.dynamic.correlations import Shocks, Targeting, corrected_shocks, group_logliks, mean_products
+from jaxcop.copulas.dynamic.correlations import (
+    Shocks,
+    Targeting,
+    corrected_shocks,
+    group_logliks,
+    log_densities,
+    mean_products,
+)
+from jaxcop.copulas.dynamic.large import by_blocks_of_days
 from jaxcop.copulas.multivariate.elliptical import (
     Elliptical,
     elliptical,
@@ -112,7 +121,7 @@ class Dcc(CopulaProcess[Array], Parametric):
 
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
         if self.dim > _MOST_FOR_ALL_DAYS and self.origin != "following":
-            return super().row_logliks(data)
+            return _large_logliks(self, data.u, data.weights)
         packed, places = without_gaps(data)
         if self.origin == "following":
             return self.targeted_logliks(packed, None)[0, places]
@@ -171,6 +180,20 @@ class Dcc(CopulaProcess[Array], Parametric):
     def _drivers(self, shocks: Shocks, real: Bool[Array, " n"], levels: Float[Array, " d"]) -> Float[Array, "d n"]:
         z = jnp.where(real[None], shocks.standard, 0)
         return corrected_shocks(z, self.a, self.b, levels, real) if self.corrected else z
+
+
+@jax.custom_jvp
+def _large_logliks(model: Dcc, u: Probability, weights: Array) -> Float[Array, " n"]:
+    packed, places = without_gaps(Sample.of(u, weights))
+    shocks = Shocks.of(packed.u, model.df)
+    drivers = model._drivers(shocks, packed.weights > 0, jnp.diagonal(model.target))
+    found = by_blocks_of_days(shocks.scores, drivers, model.target, model.a, model.b)
+    return log_densities(shocks.surprise, *found, model.df)[places]
+
+
+@_large_logliks.defjvp
+def _day_by_day(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return jax.jvp(lambda model, *data: CopulaProcess.row_logliks(model, Sample.of(*data)), primals, tangents)
 
 
 def without_gaps(sample: Sample) -> tuple[Sample, Int[Array, " n"]]:

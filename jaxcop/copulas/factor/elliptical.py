@@ -41,7 +41,7 @@ _HEAD = 16
 
 
 class _Root(NamedTuple):
-    """The correlations' square root is ``scales * links.from_noise(I + A (I + M)^-1 A')``, where ``M M' = I + A' A``."""
+    """The correlations' root is ``scales * links.from_noise(I + A (I + M)^-1 A')``, where ``M M' = I + A' A``."""
 
     scales: Float[Array, "d 1"]
     links: Residuals

@@ -2,7 +2,8 @@
 
 Each round weights the rows as the t law does, and chooses the links among what the factors leave. It then alternates
 two exact steps. Given the links, the factors are the principal components of the residuals' noise, as many as BIC
-allows. Given those, the links are regressions.
+allows. Given those, the links are regressions. When rounds gain no more, the weakest factor is dropped for as long as
+links do its work more cheaply.
 """
 
 from typing import NamedTuple
@@ -31,7 +32,7 @@ _MOST_PARENTS = 6
 _SPARE_DIRECTIONS = 4
 _POWER_STEPS = 2
 _STEPS = 4
-_MOST_ROUNDS = 30
+_MOST_ROUNDS = 100
 _ENOUGH = 0.1
 """The search ends when a round gains less than this for each variable, which is a fifth of one parameter's noise."""
 
@@ -54,6 +55,14 @@ class _Round(NamedTuple):
     status: Array
 
 
+class _Search(NamedTuple):
+    best: _Round
+    drops: Array
+    """Whether the next round tries one factor less."""
+    is_over: Array
+    count: Array
+
+
 def factor_fit(sample: Sample, factors: int | None, is_student: bool) -> Fit[FactorCopula]:
     sample = lax.stop_gradient(Sample.of(sample.u.tabulated(), sample.weights))
     dim, n, dtype = sample.dim, sample.nobs, sample.dtype
@@ -62,15 +71,17 @@ def factor_fit(sample: Sample, factors: int | None, is_student: bool) -> Fit[Fac
     # A link must pay its BIC, and for having been chosen among d.
     price = jnp.log(n * dim) + 1
 
-    def next_round(last: _Round, has_links: Array) -> _Round:
+    def next_round(last: _Round, has_links: Array, allowed: Array) -> _Round:
+        is_allowed = np.arange(most) < allowed
+        split = last.split._replace(loadings=jnp.where(is_allowed[None], last.split.loadings, 0))
         rows = last.pulls * jnp.sqrt(sample.weights / n)[None]
         scatter = matmul(rows, rows.T)
-        left = scatter - matmul(last.split.loadings, last.split.loadings.T)
+        left = scatter - matmul(split.loadings, split.loadings.T)
         links = chosen(left, width, jnp.where(has_links, -jnp.expm1(-price / n), jnp.inf))
-        split = _with_slopes(last.split._replace(links=links), scatter)
+        split = _with_slopes(split._replace(links=links), scatter)
 
         def step(_: int, split: _Split) -> _Split:
-            return _with_slopes(_with_factors(split, rows, n, factors is None), scatter)
+            return _with_slopes(_with_factors(split, rows, n, is_allowed if factors is None else None), scatter)
 
         split = lax.fori_loop(0, _STEPS, step, split)
         model, status = _standardised(split, last.model.df), jnp.int32(0)
@@ -87,14 +98,16 @@ def factor_fit(sample: Sample, factors: int | None, is_student: bool) -> Fit[Fac
         score = loglik - (jnp.log(n) * jnp.sum(model.loadings != 0) + price * jnp.sum(links.parents >= 0)) / 2
         return _Round(model, split, pulls, loglik, score.astype(dtype), status)
 
-    def step(state: tuple[_Round, Array, Array]) -> tuple[_Round, Array, Array]:
-        last, _, count = state
-        new = next_round(last, count > 0)
-        gain = new.score - last.score
-        return select((gain > 0) | (count == 0), new, last), gain, count + 1
-
-    def unfinished(state: tuple[_Round, Array, Array]) -> Array:
-        return (state[1] > _ENOUGH * dim) & (state[2] < _MOST_ROUNDS)
+    def step(state: _Search) -> _Search:
+        best, drops, _, count = state
+        used = jnp.sum(jnp.any(best.split.loadings != 0, axis=0))
+        new = next_round(best, count > 0, jnp.where(drops, used - 1, most))
+        gain = new.score - best.score
+        is_slow = ~(gain > _ENOUGH * dim)
+        best = select((gain > 0) | (count == 0), new, best)
+        can_drop = (factors is None) & (jnp.sum(jnp.any(best.split.loadings != 0, axis=0)) > 1)
+        is_over = jnp.where(drops, ~(gain > 0), is_slow & ~can_drop)
+        return _Search(best, is_slow & can_drop, is_over, count + 1)
 
     links = Residuals(
         jnp.arange(dim, dtype=jnp.int32), jnp.full((dim, width), -1, jnp.int32), jnp.zeros((dim, width), dtype)
@@ -104,7 +117,8 @@ def factor_fit(sample: Sample, factors: int | None, is_student: bool) -> Fit[Fac
     least = jnp.full((), -jnp.inf, dtype)
     start = _standardised(split, jnp.asarray(12, dtype) if is_student else None)
     first = _Round(start, split, sample.u.normal_score, least, least, jnp.int32(0))
-    end, _, count = lax.while_loop(unfinished, step, (first, -least, jnp.int32(0)))
+    search = _Search(first, jnp.array(False), jnp.array(False), jnp.int32(0))
+    end, _, _, count = lax.while_loop(lambda state: ~state.is_over & (state.count < _MOST_ROUNDS), step, search)
     status = flagged(
         flagged(end.status, count == _MOST_ROUNDS, Status.STEP_LIMIT), ~jnp.isfinite(end.loglik), Status.DEGENERATE
     )
@@ -128,7 +142,7 @@ def _with_the_spread(model: FactorCopula, sample: Sample, df: Array) -> FactorCo
     return scaled(matching_gains(variances_at, model.loadings, sample, df))
 
 
-def _with_factors(split: _Split, rows: Float[Array, "d n"], n: Array, is_chosen: bool) -> _Split:
+def _with_factors(split: _Split, rows: Float[Array, "d n"], n: Array, is_allowed: Array | None) -> _Split:
     """Take some steps of subspace iteration, and then the expected products of the rows and their factors."""
     dim, most = split.loadings.shape
     white = split.links.noise_of(rows) / split.noise[:, None]
@@ -142,7 +156,8 @@ def _with_factors(split: _Split, rows: Float[Array, "d n"], n: Array, is_chosen:
     components = matmul(directions.T, white)
     values, turn = (part[..., ::-1] for part in jnp.linalg.eigh(matmul(components, components.T)))
     values = jnp.maximum(values[:most], 1 + 1e-3)
-    is_kept = (n * (values - 1 - jnp.log(values)) > dim * jnp.log(n)) | (np.arange(most) == 0) | (not is_chosen)
+    pays = (n * (values - 1 - jnp.log(values)) > dim * jnp.log(n)) | (np.arange(most) == 0)
+    is_kept = True if is_allowed is None else pays & is_allowed
     means = matmul(turn[:, :most].T, components) * jnp.where(is_kept, jnp.sqrt(values - 1) / values, 0)[:, None]
     products = matmul(means, means.T) + jnp.diag(1 / values)
     loadings = matmul(rows, matmul(inverse_factor(lower_factor(products)), means).T)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from typing import Self, final
 
 import jax.numpy as jnp
@@ -191,13 +191,7 @@ def whitener(corr: Array) -> Array:
 
 
 def lengths_by(corr: Array) -> Lengths:
-    def lengths(x: Array) -> tuple[Array, Array]:
-        if x.shape[1] > 1:
-            return whitened_lengths(whitener(corr), x)
-        factor = jnp.linalg.cholesky(corr)  # for one row, the inverse would be most of the work
-        return jnp.sum(solve_triangular(factor, x, lower=True) ** 2, axis=0), jnp.sum(jnp.log(jnp.diagonal(factor)))
-
-    return lengths
+    return partial(whitened_lengths, whitener(corr))
 
 
 def whitened_lengths(inverse: Array, x: Array) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ class Walked(NamedTuple):
 
 
 class Spherical(NamedTuple):
-    """Coordinates are normal scores, or with ``df`` they are t / sqrt(df). Each earlier one adds a degree of freedom."""
+    """Coordinates are normal scores, or with ``df`` t / sqrt(df). Each earlier one adds a degree of freedom."""
 
     df: Array | None
     dim: int

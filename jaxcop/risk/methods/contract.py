@@ -84,6 +84,9 @@ class Method(Module):
     def _windows(self, schedule: Schedule) -> Window:
         return schedule.windows()
 
+    def _review(self, fitted: PyTree, window: Window) -> None:
+        """Warn of anything that one concrete fit gets wrong about its window."""
+
     def _for_scenarios(self) -> "Method":
         """Drop what only `fit` reads, so that methods which simulate alike share a compiled program."""
         return self

@@ -12,7 +12,7 @@ from jaxcop.core.estimator import Estimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.module import replace
 from jaxcop.dependence.sample import Columns, Sample
-from jaxcop.numerics.probability import Probability
+from jaxcop.numerics.probability import Probability, as_probabilities
 from jaxcop.risk.days.window import Window
 from jaxcop.risk.methods.paths import Paths
 from jaxcop.risk.methods.residuals import filter_window, uniforms_of
@@ -52,6 +52,13 @@ class CopulaGarch(Paths):
         fit = guarded_fit(self._ready, take(Sample(columns, window.real.astype(u.dtype)), np.s_[..., : self._rows]))
         as_process(fit.padded_model)  # checks it
         return fit.plain()
+
+    def _review(self, fitted: Fit, window: Window) -> None:
+        if self._ready is not None and window.handed.residuals is not None and not np.isnan(fitted.loglik):
+            observed = np.arange(window.returns.shape[1]) < window.length
+            residuals = np.asarray(window.handed.residuals)[:, observed]
+            u = (residuals.argsort(axis=1).argsort(axis=1) + 1).astype(residuals.dtype) / (residuals.shape[1] + 1)
+            self._ready._review(fitted.padded_model, Sample(Columns(as_probabilities(u)), np.ones_like(u[0])))
 
 
 @final

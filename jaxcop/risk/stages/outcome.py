@@ -28,8 +28,8 @@ from jaxcop.risk.stages.margins import fitted_margins
 from jaxcop.risk.stages.runner import Runner
 from jaxcop.runtime.checkpoint import Keeping
 from jaxcop.runtime.messages import warn
-from jaxcop.runtime.rehearsal import rehearse
-from jaxcop.runtime.tracing import host, stack, take
+from jaxcop.runtime.rehearsal import current_rehearsal, rehearse
+from jaxcop.runtime.tracing import host, is_concrete, stack, take
 
 _N_PARAMETERS = -2
 """Its place among the arrays of a fit. The first release counted every cell of a Bernstein copula."""
@@ -122,7 +122,10 @@ def _on_windows(
         corrected = (_N_PARAMETERS,) if isinstance(method, CopulaGarch) else ()
         keeping = Keeping(Path(folder, method._folders[0]), refits, derived=method.uses_margins, corrected=corrected)
         refits = refits._replace(handed=Filtering(handed.residuals))
-        fitted = schedule.on_all_days(runner.run(keeping, Partial(type(method).fit, method), refits, retrace=is_users))
+        fitted = runner.run(keeping, Partial(type(method).fit, method), refits, retrace=is_users)
+        if current_rehearsal() is None and is_concrete((fitted, refits)):
+            method._review(*take((fitted, refits), -1))
+        fitted = schedule.on_all_days(fitted)
 
     simulation = _simulation(plan, method, fitted)
     if not method._reads_residuals(fitted, simulation.settings):
