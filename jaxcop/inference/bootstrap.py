@@ -42,7 +42,7 @@ from jaxcop.runtime.batching import Batching, Running, check_options, run
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_choice, check_count, warn
-from jaxcop.runtime.tracing import cast, host, is_concrete, is_float, library, to_device
+from jaxcop.runtime.tracing import cast, host, is_concrete, is_float, library, take, to_device
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -294,7 +294,8 @@ def _with_room(measure: Callable[..., _Outcome], room: Room, form: Likelihood | 
 
 
 def _measure_restored(measure: Callable[..., _Outcome], room: Room, number: Array, data: Sample, fit: Fit) -> _Outcome:
-    return measure(number, data, replace(room.restored(fit), estimator=room.exact))
+    own = data.by_row.with_columns(take(data.columns, slice(room.dim)))
+    return measure(number, data, replace(room.restored(fit, own), estimator=room.exact))
 
 
 def _parameters(index: Array, fit: Fit) -> Array:

@@ -38,11 +38,19 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def lbfgs(objective: Objective, weights: Array, starts: Array, lower: Array, upper: Array, max_steps: int) -> Ascent:
+def lbfgs(
+    objective: Objective,
+    weights: Array,
+    starts: Array,
+    lower: Array,
+    upper: Array,
+    max_steps: int,
+    tolerance: float = 1e-9,
+) -> Ascent:
     """Projected L-BFGS from the better of two starts. It lands exactly on bounds, and never descends.
 
     One loop, so that the gradient is compiled once, first probes the scales with rows of random sign, then tries the
-    starts, and then climbs.
+    starts, and then climbs. ``tolerance`` is the squared length of the last gradient, in standard errors.
     """
     import optax
 
@@ -81,7 +89,7 @@ def lbfgs(objective: Objective, weights: Array, starts: Array, lower: Array, upp
         )
         trial = jnp.clip(best.x + length * direction, lower, upper)
         trial = jnp.where(count > _PROBES, trial, starts[(count == _PROBES).astype(jnp.int32)])
-        converged = (count > _PROBES) & (jnp.sum(slope**2) < jnp.maximum(1e-9, 30 * noise))
+        converged = (count > _PROBES) & (jnp.sum(slope**2) < jnp.maximum(tolerance, 30 * noise))
         return _Search(best._replace(converged=converged), trial, direction, length, history, count + 1)
 
     def unfinished(state: _Search) -> Array:

@@ -115,7 +115,7 @@ def _partial_correlations(structure: Structure, corr: Float[Array, "d d"]) -> Fl
         left = both - rhos[:, None, None] * both[:, ::-1]
         return (left * lax.rsqrt(jnp.sum(left**2, axis=2, keepdims=True))).reshape(columns.shape), rhos
 
-    trees = structure.feeds, edge_mask(structure.trees, structure.dim)
+    trees = structure.feeds, jnp.asarray(edge_mask(structure.trees, structure.dim))
     return lax.scan(tree, jnp.repeat(lower_factor(corr), 2, axis=0), trees)[1]
 
 

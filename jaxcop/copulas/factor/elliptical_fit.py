@@ -3,7 +3,7 @@
 Each round weights the rows as the t law does, and chooses the links among what the factors leave. It then alternates
 two exact steps. Given the links, the factors are the principal components of the residuals' noise, as many as BIC
 allows. Given those, the links are regressions. When rounds gain no more, the weakest factor is dropped for as long as
-links do its work more cheaply.
+links do its work better by AIC.
 """
 
 from typing import NamedTuple
@@ -60,7 +60,7 @@ class _Search(NamedTuple):
     drops: Array
     """Whether the next round tries one factor less."""
     is_over: Array
-    count: Array
+    rounds: Array
 
 
 def factor_fit(sample: Sample, factors: int | None, is_student: bool) -> Fit[FactorCopula]:
@@ -72,7 +72,7 @@ def factor_fit(sample: Sample, factors: int | None, is_student: bool) -> Fit[Fac
     price = jnp.log(n * dim) + 1
 
     def next_round(last: _Round, has_links: Array, allowed: Array) -> _Round:
-        is_allowed = np.arange(most) < allowed
+        is_allowed = jnp.arange(most) < allowed
         split = last.split._replace(loadings=jnp.where(is_allowed[None], last.split.loadings, 0))
         rows = last.pulls * jnp.sqrt(sample.weights / n)[None]
         scatter = matmul(rows, rows.T)
@@ -102,7 +102,9 @@ def factor_fit(sample: Sample, factors: int | None, is_student: bool) -> Fit[Fac
         best, drops, _, count = state
         used = jnp.sum(jnp.any(best.split.loadings != 0, axis=0))
         new = next_round(best, count > 0, jnp.where(drops, used - 1, most))
-        gain = new.score - best.score
+        # BIC would go on dropping factors that help to predict.
+        saved = best.model.count_parameters() - new.model.count_parameters()
+        gain = jnp.where(drops, new.loglik - best.loglik + saved, new.score - best.score)
         is_slow = ~(gain > _ENOUGH * dim)
         best = select((gain > 0) | (count == 0), new, best)
         can_drop = (factors is None) & (jnp.sum(jnp.any(best.split.loadings != 0, axis=0)) > 1)
@@ -118,7 +120,7 @@ def factor_fit(sample: Sample, factors: int | None, is_student: bool) -> Fit[Fac
     start = _standardised(split, jnp.asarray(12, dtype) if is_student else None)
     first = _Round(start, split, sample.u.normal_score, least, least, jnp.int32(0))
     search = _Search(first, jnp.array(False), jnp.array(False), jnp.int32(0))
-    end, _, _, count = lax.while_loop(lambda state: ~state.is_over & (state.count < _MOST_ROUNDS), step, search)
+    end, _, _, count = lax.while_loop(lambda state: ~state.is_over & (state.rounds < _MOST_ROUNDS), step, search)
     status = flagged(
         flagged(end.status, count == _MOST_ROUNDS, Status.STEP_LIMIT), ~jnp.isfinite(end.loglik), Status.DEGENERATE
     )
@@ -146,7 +148,7 @@ def _with_factors(split: _Split, rows: Float[Array, "d n"], n: Array, is_allowed
     """Take some steps of subspace iteration, and then the expected products of the rows and their factors."""
     dim, most = split.loadings.shape
     white = split.links.noise_of(rows) / split.noise[:, None]
-    unit = jnp.eye(*split.directions.shape, dtype=rows.dtype)
+    unit = jnp.eye(dim, split.directions.shape[1], dtype=rows.dtype)
 
     def power_step(_: int, directions: Array) -> Array:
         # The shift keeps the directions apart where the rows are fewer than they.

@@ -101,6 +101,7 @@ class Integral(NamedTuple):
 
         def one(links: Links, u: Probability, terms: Array, *extras: PyTree) -> PyTree:
             passed = each(lambda own, u: own.passed_on(u[None], common).signed.ravel(), links, u)
+            assert links.own is not None
             group = _Group(links.own, Probability(passed), terms, self.terms is None, self._counts[1])
             return function(group, *extras)
 
@@ -111,7 +112,7 @@ class Integral(NamedTuple):
         slopes = _slopes(self.links.common, self.terms, self.u.signed.dtype)
         scaled = jnp.sqrt(1 + slopes**2)[:, None] * self.u.normal_score
         weights = slopes
-        if self.groups is not None:  # whose factors make part of each variable's noise common
+        if self.links.own is not None:  # whose factors make part of each variable's noise common
             own = _slopes(self.links.own, self.terms, slopes.dtype)
             scales, groups = jnp.sqrt(1 + own**2), np.array(self.groups)
             shared = jnp.bincount(groups, own * scales * slopes, length=groups.max() + 1)
@@ -129,18 +130,18 @@ class _Group(NamedTuple):
     u: Probability
     terms: Int[Array, " m"]
     has_densities_only: bool
-    count: int
+    nodes: int
 
     def peaks(self) -> Peaks:
-        return self._guess().located(self._integrand(), self.count, _INNER_PASSES)
+        return self._guess().located(self._integrand(), self.nodes, _INNER_PASSES)
 
     def log_integrals(self, peaks: Peaks | None) -> Array:
         """The guess is good enough for finding the common factor's peak."""
-        return (peaks or self._guess()).log_integrals(self._integrand(), self.count)
+        return (peaks or self._guess()).log_integrals(self._integrand(), self.nodes)
 
     def means(self, peaks: Peaks) -> Array:
-        shares = jax.nn.softmax(peaks.log_terms(self._integrand(), self.count), axis=0)
-        return jnp.sum(shares * peaks.nodes(self.count), axis=0)
+        shares = jax.nn.softmax(peaks.log_terms(self._integrand(), self.nodes), axis=0)
+        return jnp.sum(shares * peaks.nodes(self.nodes), axis=0)
 
     def _integrand(self) -> Callable[[Array], Array]:
         return partial(
@@ -152,7 +153,7 @@ class _Group(NamedTuple):
 
 
 def _nodes_for(variables: int) -> int:
-    return 65 if variables < 10 else 41 if variables < 25 else 25 if variables < 75 else 17
+    return 65 if variables < 10 else 33 if variables < 25 else 19 if variables < 75 else 11
 
 
 def _members(groups: tuple[int, ...] | None) -> Int[np.ndarray, "groups most"]:

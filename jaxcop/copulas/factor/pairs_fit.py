@@ -38,6 +38,8 @@ _BLOCK = 128
 _POWER_STEPS = 20
 _MOST_STEPS = 300
 _MOST_CLIMBS = 6
+_NEAR = 1e-3
+"""A climb ends within about so many standard errors of the maximum."""
 _STALE = 1e-4
 """A climb keeps its nodes. It is repeated if new ones change the log-likelihood of a row by more than this."""
 
@@ -47,7 +49,7 @@ class _Climb(NamedTuple):
     loglik: Array
     converged: Array
     is_over: Array
-    count: Array
+    climbs: Array
 
 
 def pair_factor_fit(estimator: Estimator, groups: tuple[int, ...] | None, data: Sample) -> Fit[PairFactorCopula]:
@@ -139,7 +141,9 @@ def _climbed(model: Factors, sample: Sample) -> Fit[Factors]:
 
     def total(x: Array, u: Probability, places: Places | None, weights: Array) -> Array:
         own = model.with_values(search_scale(x, reciprocal))
-        return jnp.sum(weights * (own.log_density(u) if places is None else own._integral(u).value_at(places)))
+        if isinstance(own, PairFactorCopula) and places is not None:
+            return jnp.sum(weights * own._integral(u).value_at(places))
+        return jnp.sum(weights * own.log_density(u))
 
     def climb(last: _Climb) -> _Climb:
         places = each(lambda u: places_of(last.x, u), blocks, count=count)
@@ -150,13 +154,15 @@ def _climbed(model: Factors, sample: Sample) -> Fit[Factors]:
             return value.sum(), gradient.sum(axis=0)
 
         def further() -> tuple[Array, Array, Array]:
-            best = lbfgs(objective, weights, jnp.stack([last.x, last.x]), low, high, _MOST_STEPS)
+            best = lbfgs(objective, weights, jnp.stack([last.x, last.x]), low, high, _MOST_STEPS, _NEAR**2 * len(low))
             return best.x, best.value, best.converged
 
         loglik = each(partial(total, last.x), blocks, places, weights.reshape(-1, _BLOCK), count=count).sum()
         is_stale = jnp.abs(loglik - last.loglik) > _STALE * sample.nobs
-        goes_on = is_stale & (last.count < _MOST_CLIMBS)
-        return _Climb(*rarely(goes_on, further, (last.x, loglik, last.converged & ~is_stale)), ~goes_on, last.count + 1)
+        goes_on = is_stale & (last.climbs < _MOST_CLIMBS)
+        return _Climb(
+            *rarely(goes_on, further, (last.x, loglik, last.converged & ~is_stale)), ~goes_on, last.climbs + 1
+        )
 
     first = _Climb(start, jnp.full((), -jnp.inf, sample.dtype), jnp.array(False), jnp.array(False), jnp.int32(0))
     x, loglik, converged, _, _ = lax.while_loop(lambda state: ~state.is_over, climb, first)

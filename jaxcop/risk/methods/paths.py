@@ -146,7 +146,8 @@ def _summed_paths(today: _Today, simulation: Simulation, noise_on: Callable[[Arr
 
     def held_day(noise: Probability) -> tuple[Probability, Shift | None]:
         assert today.held is not None
-        return today.held.first_day(today.copula and today.copula.copula_at(today.copula_state), noise)
+        copula = None if today.copula is None else today.copula.copula_at(today.copula_state)
+        return today.held.first_day(copula, noise)
 
     if horizon == 1:
         noise = noise_on(jnp.int32(0))
@@ -155,7 +156,7 @@ def _summed_paths(today: _Today, simulation: Simulation, noise_on: Callable[[Arr
         u = noise if today.copula is None else today.copula.draw_at(today.copula_state, noise)
         return returns_of(u, None, today.margin_states)[1]
 
-    ahead = today.copula and today.copula._ahead(today.copula_state, horizon)
+    ahead = None if today.copula is None else today.copula._ahead(today.copula_state, horizon)
     held, shift = (None, None) if today.held is None else held_day(noise_on(jnp.int32(0)))
 
     def day(states: tuple[PyTree, PyTree], step: Array) -> tuple[tuple[PyTree, PyTree], Array]:
