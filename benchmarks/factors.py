@@ -184,7 +184,11 @@ def backtest(path):
     books = {"equal": equal, "hedged": equal * (-1) ** np.arange(len(equal))}
     began = time.perf_counter()
     forecast = jc.forecast_risk(returns, positions=books, days=len(returns) - FITTED_DAYS, refit_every=20, draws=2048)
-    print(f"{time.perf_counter() - began:.0f} s", jc.backtest(forecast), sep="\n")
+    seconds = time.perf_counter() - began
+    for (book, level), tests in jc.backtest(forecast).groupby(["portfolio", "level"]):
+        hits = np.asarray(forecast[book].hits)[:, forecast.levels.index(level)]
+        pvalues = tests.set_index("test").pvalue.dropna().round(3).to_dict()
+        record(f"{book} at {level:.1%}", days=len(hits), hits=int(hits.sum()), seconds=seconds, **pvalues)
 
 
 if __name__ == "__main__":

@@ -94,6 +94,7 @@ from .risk.result.revision import combine_forecasts, track_hit_rate
 from .risk.simulation import simulate_returns
 from .runtime.messages import JaxcopWarning
 from .runtime.settings import setup
+from .studies.running import study
 from .vines.estimator import VineEstimator
 from .vines.process import VineProcess
 from .vines.search import search_structures
@@ -232,6 +233,7 @@ __all__ = [
     "simulate_returns",
     "spearman_rho",
     "stack",
+    "study",
     "tail_curve",
     "tail_dependence",
     "to_pyvinecopulib",

@@ -7,7 +7,7 @@ from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 from numpy.typing import ArrayLike
 
 from jaxcop.core.description import Description
@@ -123,6 +123,15 @@ class Estimator(Description, Generic[Data, M]):
     def held_slots(self) -> Bool[Array, " slots"] | None:
         """Mark those of the model's first slots that it holds at given values."""
         return None
+
+    @property
+    def _leading_slots(self) -> Int[Array, " slots"] | None:
+        """If it ties parameters, give each of the model's first slots the one whose value it takes."""
+        return None
+
+    def _without_start(self) -> Self:
+        """Forget any values of a given model that only serve as a start."""
+        return self
 
 
 class HostEstimator(ABC):

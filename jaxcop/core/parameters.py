@@ -127,6 +127,34 @@ def chosen_slots(model: Model, choice: Choice) -> np.ndarray:
     return np.isin(np.arange(len(slots.values)), index[chosen_parameters(parameter_names(model), choice)])
 
 
+def leading_slots(model: Model, tied: str | Iterable[Choice]) -> np.ndarray:
+    """Give each slot the first one that it is tied to. A last word or a list is a group, and so are all other entries."""
+    names = parameter_names(model)
+    entries: list = [tied] if isinstance(tied, str) else list(tied)
+    is_single = [
+        isinstance(entry, int | np.integer) or (isinstance(entry, str) and entry in names) for entry in entries
+    ]
+    singles = [entry for entry, single in zip(entries, is_single, strict=True) if single]
+    groups = [entry for entry, single in zip(entries, is_single, strict=True) if not single] + [singles] * bool(singles)
+    slots, index = listed_slots(model)
+    leaders = np.arange(len(slots.values), dtype=np.int32)
+    for group in groups:
+        members = np.flatnonzero(np.isin(leaders, leaders[index[chosen_parameters(names, group)]]))
+        if np.ptp(slots.reciprocal[members].astype(int)) or slots.lower[members].max() >= slots.upper[members].min():
+            raise ValueError(f"The parameters {group!r} are of different kinds, so they cannot be tied.")
+        leaders[members] = members[0]
+    return leaders
+
+
+def blanked(model: AnyModel, held: np.ndarray | None) -> AnyModel:
+    """Give a concrete model weak and uneven dependence, so that it shows its form and nothing of its values."""
+    values, lower, upper, reciprocal = slots = model._slots_on_host()
+    step = np.minimum(_WEAK_STEP, (upper - lower) / 2) * (0.75 + np.sin(np.arange(len(values))) / 4)
+    weak = np.where(reciprocal, np.sqrt(np.abs(lower * upper)), np.clip(0, lower, upper - step) + step)
+    is_free = slots.used if held is None else slots.used & ~held
+    return jax.device_get(with_values(model, jnp.asarray(np.where(is_free, weak, values), values.dtype)))
+
+
 def with_values(model: AnyModel, values: Array) -> AnyModel:
     """Set its slots. Its integers stay concrete, so that a vine's `edges` work under ``grad`` and ``jit``."""
     return jax.tree.map(

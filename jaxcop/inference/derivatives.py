@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 
-from jaxcop.core.likelihood import Derivatives, Likelihood
+from jaxcop.core.likelihood import Derivatives, Likelihood, Slopes
 from jaxcop.core.model import anonymous
 from jaxcop.core.parameters import check_model, listed_slots
 from jaxcop.dependence.sample import Sample
@@ -88,7 +88,11 @@ def stages_of(model: Likelihood, slots: Array, count: int, sequential: Array | b
 def equation(
     derivatives: Derivatives, weights: Array, ordering: Ordering | None, slot: Array, stage: Array
 ) -> Equation:
-    scores, slopes, by_data = derivatives.along(slot, stage, ordering is not None)
+    return with_ranks(derivatives.along(slot, stage, ordering is not None), weights, ordering)
+
+
+def with_ranks(found: Slopes, weights: Array, ordering: Ordering | None) -> Equation:
+    scores, slopes, by_data = found
     if ordering is None or by_data is None:
         return Equation(scores, slopes, jnp.zeros_like(scores))
     by_data = jnp.concatenate(jax.tree.leaves(by_data.columns[:2]))

@@ -31,12 +31,35 @@ _MOST_ROOM = 1 << 22
 """Slots times rows."""
 
 
-class _Problem(NamedTuple):
+class Problem(NamedTuple):
     model: Likelihood
     held: Bool[Array, " slots"] | None
     data: Observations
     loglik: Array
     sequential: Bool[Array, ""]
+    leaders: Int[Array, " slots"] | None = None
+
+
+class Equations(NamedTuple):
+    """`Equations` holds those of the parameters that are in use, and then of some padding."""
+
+    each: Equation
+    index: Int[Array, " p"]
+    stages: Int[Array, " p"]
+    flags: Int[Array, " p"]
+    leaders: Int[Array, " p"] | None
+    """The place of the parameter that each is tied to."""
+    slots: Slots
+    mismatch: Bool[Array, ""]
+
+    @property
+    def tied(self) -> tuple[Float[Array, "p n"], Float[Array, "p p"], Bool[Array, " p"]]:
+        """Return the rows' terms and minus their slopes, with each group's added up in its leader, and mark those."""
+        terms, slopes = self.each.scores + self.each.correction, -self.each.slopes[:, self.index]
+        if self.leaders is None:
+            return terms, slopes, jnp.ones(len(terms), bool)
+        slopes = jnp.zeros_like(slopes).at[self.leaders[:, None], self.leaders[None]].add(slopes)
+        return jnp.zeros_like(terms).at[self.leaders].add(terms), slopes, self.leaders == jnp.arange(len(terms))
 
 
 class _Sandwich(NamedTuple):
@@ -73,8 +96,31 @@ def covariance(fit: Fit, u: ArrayLike | Intervals, ranks: bool = True, weights: 
     >>> bool(lower < 3.0 < upper)
     True
     """
+    return sandwich(fit, u, ranks, weights)
+
+
+def sandwich(
+    fit: Fit, u: ArrayLike | Intervals, ranks: bool, weights: ArrayLike | None, most: int | None = None
+) -> Covariance:
+    """Compute `covariance`. Under a trace it saves work to know the ``most`` parameters that the fit can have."""
+    problem = problem_of(fit, u, weights, "covariance")
+    size = capacity(fit) if most is None else most
+    model, batch = fit.padded_model, fit.batch_shape
+    ranks = bool(ranks) and model._takes_ranks
+    if batch:
+        found = run_over(batch, Partial(_sandwich, size, ranks), problem, progress=None)
+    else:
+        found = side_by_side(lambda: _with_room(ranks, problem) or _sandwich(size, ranks, problem))
+    check_match(found.mismatch)
+    if is_concrete(fit.status_code) and not batch and not fit.converged:
+        warn(f"The fit is no optimum, so its covariance may be off: {Status(int(fit.status_code)).message}.")
+    index, estimate, reciprocal, limits, matrix, noise, flags, _ = to_device(found)
+    return Covariance(model, index, estimate, reciprocal, limits, matrix, noise, flags, fit.names)
+
+
+def problem_of(fit: Fit, u: ArrayLike | Intervals, weights: ArrayLike | None, caller: str) -> Problem:
     if not isinstance(fit, Fit):
-        raise ValueError(f"covariance takes the result of estimator.fit(u), not a {type(fit).__name__}.")
+        raise ValueError(f"{caller} takes the result of estimator.fit(u), not a {type(fit).__name__}.")
     model = fit.padded_model
     check_likelihood(model)
     estimator = fit.estimator
@@ -92,42 +138,39 @@ def covariance(fit: Fit, u: ArrayLike | Intervals, ranks: bool = True, weights: 
         raise ValueError(
             f"The fit has batch shape {batch}, but the data have shape {shape}. Pass the data that were fitted."
         )
-    problem = _Problem(
+    return Problem(
         model=estimator.with_penalty(model) if traits.maximises == "penalised" else model,
         held=estimator.held_slots,
         data=data,
         loglik=fit.loglik,
         sequential=host(np.full(batch, traits.maximises != "joint")),
+        leaders=estimator._leading_slots,
     )
-    ranks = bool(ranks) and model._takes_ranks
-    if batch:
-        found = run_over(batch, Partial(_sandwich, _capacity(fit), ranks), problem, progress=None)
-    else:
-        found = side_by_side(lambda: _with_room(ranks, problem) or _sandwich(_capacity(fit), ranks, problem))
-    if is_concrete(found.mismatch) and np.any(found.mismatch):
+
+
+def check_match(mismatch: Array) -> None:
+    if is_concrete(mismatch) and np.any(mismatch):
         raise ValueError(
             "The fit's log-likelihood is not that of these data. Pass the data and the weights that were fitted."
         )
-    if is_concrete(fit.status_code) and not batch and not fit.converged:
-        warn(f"The fit is no optimum, so its covariance may be off: {Status(int(fit.status_code)).message}.")
-    index, estimate, reciprocal, limits, matrix, noise, flags, _ = to_device(found)
-    return Covariance(model, index, estimate, reciprocal, limits, matrix, noise, flags, fit.names)
 
 
-def _capacity(fit: Fit) -> int:
+def capacity(fit: Fit) -> int:
     """Decide how many parameters to make room for: as few as are known to suffice."""
     first = (0,) * len(fit.batch_shape)
     model = take(fit.padded_model, first)
     form = fit.estimator.kept_form
     if form is not None and is_concrete(form):
-        return len(listed_slots(take(form, first))[1])
+        return int(form._slots_on_host().used.sum(axis=-1).max())
     slots, index = listed_slots(model)
     return len(slots.values) if fit.batch_shape else min(len(slots.values), -(-len(index) // 16) * 16)
 
 
-def _with_room(ranks: bool, problem: _Problem) -> _Sandwich | None:
+def _with_room(ranks: bool, problem: Problem) -> _Sandwich | None:
     """Take programs that models and samples of many sizes share, or return None if there are none for this one."""
     model, held, data = problem[:3]
+    if problem.leaders is not None:
+        return None
     if not isinstance(data, Sample) or not is_room_free() or (roomy := model._with_room()) is None:
         return None
     slots, used = listed_slots(roomy)
@@ -143,22 +186,31 @@ def _with_room(ranks: bool, problem: _Problem) -> _Sandwich | None:
     return kept._replace(slots=own_slots, matrix=kept.matrix[:, : len(used)], mismatch=found.mismatch)
 
 
-def _sandwich(size: int, ranks: bool, problem: _Problem) -> _Sandwich:
-    model, held, data, loglik, sequential = problem
+def _sandwich(size: int, ranks: bool, problem: Problem) -> _Sandwich:
+    found = equations_of(size, ranks, problem)
+    estimate, lower, upper, reciprocal = found.slots
+    limits = library(lower).stack([lower, upper], axis=-1)
+    nothing = jnp.zeros((0, 0), problem.data.row_weights.dtype), estimate, found.flags
+    solved = _solve(found, problem.data.row_weights) if size else nothing
+    return _Sandwich(found.index, estimate, reciprocal, limits, *solved, found.mismatch)
+
+
+def equations_of(size: int, ranks: bool, problem: Problem) -> Equations:
+    model, held, data, loglik, sequential, leaders = problem
     derivatives = model._derivatives_at(data)
     prepared = _prepare(model, derivatives, held, data, loglik, sequential, size, ranks)
     ordering, index, stages, flags, mismatch, slots = prepared
-    estimate, lower, upper, reciprocal = slots
-    limits = library(lower).stack([lower, upper], axis=-1)
+    xp = library(flags, leaders)
+    if leaders is not None:
+        own = xp.where(index < len(leaders), xp.asarray(leaders)[xp.minimum(index, len(leaders) - 1)], index)
+        leaders = xp.argmax(own[:, None] == index[None], axis=1)
     if not size:
-        nothing = jnp.zeros((0, 0), data.row_weights.dtype)
-        return _Sandwich(index, estimate, reciprocal, limits, nothing, estimate, flags, mismatch)
-    count = library(flags).sum(library(flags).asarray(flags) != Flag.UNUSED.value)
+        by_row = jnp.zeros((0, data.rows), data.row_weights.dtype)
+        return Equations(Equation(by_row, by_row[:, :0], by_row), index, stages, flags, leaders, slots, mismatch)
+    count = xp.sum(xp.asarray(flags) != Flag.UNUSED.value)
     function = Partial(equation, derivatives, data.row_weights, ordering)
-    equations = run_first(count, function, index, stages, width=EQUATIONS_AT_ONCE)
-    return _Sandwich(
-        index, estimate, reciprocal, limits, *_solve(equations, data.row_weights, index, stages, flags), mismatch
-    )
+    each = run_first(count, function, index, stages, width=EQUATIONS_AT_ONCE)
+    return Equations(each, index, stages, flags, leaders, slots, mismatch)
 
 
 @compiled("size", "ranks")
@@ -195,14 +247,21 @@ def _prepare(
 
 
 @compiled()
-def _solve(
-    equations: Equation, weights: Array, index: Array, stages: Array, flags: Array
-) -> tuple[Array, Array, Array]:
+def _solve(equations: Equations, weights: Array) -> tuple[Array, Array, Array]:
     """Return the covariance, the squared relative error of each variance in it, and the flags."""
+    influence, flags = influences(equations, weights)
+    matrix = matmul(influence * weights[None], influence.T)
+    variances = jnp.diagonal(matrix)
+    return matrix, matmul((influence**2 / variances[:, None] - 1 / jnp.sum(weights)) ** 2, weights), flags
+
+
+def influences(equations: Equations, weights: Array) -> tuple[Float[Array, "p n"], Array]:
+    """Return what each row adds to each estimate, and the flags."""
     tolerance = eps(weights.dtype) ** 0.55
-    slopes = -equations.slopes[:, index]
+    stages, flags = equations.stages, equations.flags
+    terms, slopes, is_leader = equations.tied
     curvature = jnp.diagonal(slopes)
-    free = flags == Flag.FINE.value
+    free = (flags == Flag.FINE.value) & is_leader
     solved = free & (curvature > 0) & jnp.isfinite(jnp.where(free[None], slopes, 0)).all(axis=1)
     scale = lax.rsqrt(jnp.where(solved, curvature, 1))
     unit = jnp.eye(len(flags), dtype=weights.dtype)
@@ -211,10 +270,7 @@ def _solve(
     levels, directions = jnp.linalg.eigh(jnp.where(stages[:, None] == stages[None], slopes, 0))
     flat = jnp.sum(jnp.where(levels[None] < tolerance, directions**2, 0), axis=1) > 1e-6
     inverse = jnp.linalg.pinv(slopes, rtol=tolerance / len(flags))
-    terms = jnp.where(solved[:, None], equations.scores + equations.correction, 0) * scale[:, None]
+    terms = jnp.where(solved[:, None], terms, 0) * scale[:, None]
     terms = terms - matmul(terms, weights)[:, None] / jnp.sum(weights)
-    influence = matmul(inverse, terms) * scale[:, None]
-    matrix = matmul(influence * weights[None], influence.T)
-    variances = jnp.diagonal(matrix)
-    noise = matmul((influence**2 / variances[:, None] - 1 / jnp.sum(weights)) ** 2, weights)
-    return matrix, noise, jnp.where(free & (flat | ~solved), Flag.SINGULAR.value, flags)
+    found = matmul(inverse, terms) * scale[:, None], jnp.where(free & (flat | ~solved), Flag.SINGULAR.value, flags)
+    return found if equations.leaders is None else take(found, equations.leaders)

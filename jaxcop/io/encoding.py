@@ -41,6 +41,7 @@ from jaxcop.margins.ewma import Ewma
 from jaxcop.margins.garch.model import Garch
 from jaxcop.margins.regressors import Regression
 from jaxcop.vines.process import GasEdge, VineProcess
+from jaxcop.vines.smooth import SmoothPair
 from jaxcop.vines.structure import Structure
 from jaxcop.vines.varying import VaryingPair
 from jaxcop.vines.vine import Vine
@@ -54,6 +55,7 @@ _OTHERS = (
     Checkerboard,
     KernelCopula,
     VaryingPair,
+    SmoothPair,
     Structure,
     Vine,
     Marginal,

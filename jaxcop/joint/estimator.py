@@ -10,42 +10,44 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop.copulas.ascent import Climb, as_joint, ended
 from jaxcop.copulas.base import Copula
-from jaxcop.copulas.estimator import BuiltInEstimator, NoFixedForm
+from jaxcop.copulas.estimator import NoFixedForm
 from jaxcop.copulas.pair import PairCopula
-from jaxcop.copulas.refit import SequentialEstimator, check_template, refit, template
-from jaxcop.core.estimator import Estimator, failed_if
+from jaxcop.copulas.refit import SequentialEstimator, TemplateEstimator, check_single, check_template, refit, template
+from jaxcop.core.estimator import Estimator, Maximand, failed_if
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names
 from jaxcop.core.likelihood import Likelihood, Observations
 from jaxcop.core.model import anonymous
 from jaxcop.core.module import assemble, replace
-from jaxcop.core.parameters import chosen_slots, listed_slots, parameter_names
-from jaxcop.core.slots import search_scale
-from jaxcop.core.status import status_of
-from jaxcop.dependence.sample import Sample
+from jaxcop.core.parameters import chosen_slots, leading_slots, listed_slots, parameter_names
+from jaxcop.dependence.sample import Sample, guarded
 from jaxcop.joint.distribution import JointDistribution
-from jaxcop.numerics.implicit import at_maximum_of
+from jaxcop.joint.lasso import lasso_fit, shrinkable
 from jaxcop.numerics.lbfgs import Ascent, descend, lbfgs, projected
-from jaxcop.numerics.newton import Optimum
-from jaxcop.runtime.messages import check_choice, check_count
+from jaxcop.runtime.compiling import compiled
+from jaxcop.runtime.messages import check_choice, check_count, check_number
 from jaxcop.runtime.rehearsal import expecting, side_by_side
-from jaxcop.runtime.room import summed_by_blocks
-from jaxcop.runtime.tracing import host, pad_rows
+from jaxcop.runtime.tracing import cast, pad_rows, take
+from jaxcop.runtime.xla import on_host
 
 if TYPE_CHECKING:
     import optax
 
 
 Margins = Literal["normal", "t"]
+_LONG = 100_000
+"""Parameters times rows."""
 
 
 @final
-class JointEstimator(BuiltInEstimator[Any]):
+class JointEstimator(TemplateEstimator):
     """Maximise the likelihood over every parameter of a vine, or of any other copula, with its form held fixed.
 
     It starts from the sequential estimate, or from the given parameters if they are better, and never ends below
-    either. Parameters stay in their boxes, and Bernstein pairs stay as they are.
+    either. Parameters stay in their boxes, and Bernstein pairs stay as they are. A `stack` of vines is fitted to one
+    sample, or each to its own.
 
     Parameters
     ----------
@@ -60,10 +62,16 @@ class JointEstimator(BuiltInEstimator[Any]):
     margins
         "normal" or "t" to fit raw data, with a location, a scale and a df per variable: see `JointDistribution`.
         Passing one in place of the vine does the same, and starts from its margins too.
+    tied
+        Parameters that share one value: a last word such as "df", a list of names, or a list of such groups.
+    lasso
+        A penalty that shrinks a vine's edges towards independence. An edge becomes independence if twice its gain in
+        log-likelihood is below about this number. "bic" chooses it among eight from 0.5 to 13.
     """
 
     vine: Copula
     _mask: Array | None
+    _leaders: Array | None
     _start: JointDistribution | None
     _refitted: Fit | None
     """The sequential fit to the same data, if another program has made it."""
@@ -72,6 +80,7 @@ class JointEstimator(BuiltInEstimator[Any]):
     batch_size: int | None = eqx.field(static=True)
     seed: int = eqx.field(static=True)
     margins: Margins | None = eqx.field(static=True)
+    lasso: float | Literal["bic"] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -82,6 +91,8 @@ class JointEstimator(BuiltInEstimator[Any]):
         batch_size: int | None = None,
         seed: int = 0,
         margins: Margins | None = None,
+        tied: str | Sequence[str | int | Sequence[str | int]] = (),
+        lasso: float | Literal["bic"] | None = None,
     ) -> None:
         given = vine
         self._start = None
@@ -93,10 +104,21 @@ class JointEstimator(BuiltInEstimator[Any]):
         check_choice(margins, "margins", (None, "normal", "t"))
         if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise ValueError(f"optimizer must come from optax, as optax.adam(0.01) does, not {optimizer!r}.")
-        self.vine = template(vine).named(given.names or vine.names)
+        if isinstance(lasso, str):
+            check_choice(lasso, "lasso (unless it is a number)", ("bic",))
+        self.lasso = lasso if isinstance(lasso, str | None) else check_number(lasso, "lasso", 0, 1e12) or None
+        if self.lasso and (optimizer or batch_size or margins):
+            raise ValueError("lasso works with L-BFGS on ranks. Leave optimizer, batch_size and margins out.")
+        form = template(vine).named(given.names or vine.names)
+        self.vine = form = shrinkable(form) if self.lasso else form
         self.optimizer = optimizer
         self.margins = margins
-        self._mask = host(chosen_slots(vine, fixed)) if len(fixed) else None
+        self._mask = _of_members(form, chosen_slots, fixed) if len(fixed) else None
+        self._leaders = _of_members(form, leading_slots, tied) if len(tied) else None
+        if self._mask is not None and self._leaders is not None:
+            is_follower = self._leaders != np.arange(self._leaders.shape[-1])
+            if np.any(is_follower & (self._mask | np.take_along_axis(self._mask, self._leaders, -1))):
+                raise ValueError("A parameter is both fixed and tied. Fix the whole group, or tie only the others.")
         self.steps = check_count(steps, "steps")
         self.seed = check_count(seed, "seed", 0)
         self.batch_size = None if batch_size is None else check_count(batch_size, "batch_size")
@@ -106,7 +128,17 @@ class JointEstimator(BuiltInEstimator[Any]):
         """Return the names of the parameters that are held."""
         if self._mask is None:
             return ()
-        return tuple(compress(parameter_names(self.vine), np.asarray(self._mask)[listed_slots(self.vine)[1]]))
+        vine, mask = take((self.vine, self._mask), (0,) * len(self.vine.batch_shape))
+        return tuple(compress(parameter_names(vine), np.asarray(mask)[listed_slots(vine)[1]]))
+
+    @property
+    def tied(self) -> tuple[tuple[str, ...], ...]:
+        """Return the names in each group of parameters that share a value."""
+        if self._leaders is None:
+            return ()
+        vine, leaders = take((self.vine, self._leaders), (0,) * len(self.vine.batch_shape))
+        names, leaders = parameter_names(vine), np.asarray(leaders)[listed_slots(vine)[1]]
+        return tuple(tuple(compress(names, leaders == own)) for own in np.flatnonzero(np.bincount(leaders) > 1))
 
     @property
     def takes_ranks(self) -> bool:
@@ -114,13 +146,19 @@ class JointEstimator(BuiltInEstimator[Any]):
 
     @property
     def fits_pairs(self) -> bool:
-        return self.takes_ranks and isinstance(self.vine, PairCopula)
+        return self.takes_ranks and isinstance(self.vine, PairCopula) and not self.vine.batch_shape
 
-    maximises = "joint"
+    @property
+    def maximises(self) -> Maximand:
+        return "other" if self.lasso else "joint"
+
+    @property
+    def chooses_form(self) -> bool:
+        return bool(self.lasso)
 
     @property
     def kept_form(self) -> Copula | None:
-        return self.vine if self.takes_ranks else None
+        return self.vine if self.takes_ranks and not self.lasso else None
 
     @property
     def column_order(self) -> Names:
@@ -130,38 +168,53 @@ class JointEstimator(BuiltInEstimator[Any]):
     def held_slots(self) -> Array | None:
         return self._mask
 
+    @property
+    def _leading_slots(self) -> Array | None:
+        return self._leaders
+
     def prepared(self, n: int, dim: int, names: Names) -> Self:
         check_template(self.vine, dim)
         return replace(self, vine=anonymous(self.vine))
 
     def fit_one(self, sample: Sample, /) -> Fit:
+        check_single(self.vine)
         if not self.takes_ranks:
             return _fit_with_margins(self, sample)
-        sequential, count = self._sequential(sample)
-        return self._maximize(self.vine, sequential, count, replace(sample, tau=None), sample.row_weights)
+        return self._maximize(*_begun(self, sample))
 
     def _with_room(self, dim: int) -> Self | None:
         is_usual = self.takes_ranks and self._is_plain and SequentialEstimator(self.vine).maximises == "sequential"
-        if not is_usual or (roomy := self.vine._with_room()) is None:
+        if not is_usual or self.lasso or self.vine.batch_shape or (roomy := self.vine._with_room()) is None:
             return None
         places = self.vine._slots_in(roomy)
         mask = np.zeros(len(listed_slots(roomy)[0].values), bool)
         mask[places] = self._held(len(places))
-        return replace(self, vine=roomy, _mask=mask)
+        leaders = np.arange(len(mask), dtype=np.int32)
+        leaders[places] = places if self._leaders is None else places[self._leaders]
+        return replace(self, vine=roomy, _mask=mask, _leaders=None if self._leaders is None else leaders)
 
     def _without_room(self, model: Copula, dim: int) -> Copula:
         return self.vine._refitted_as(model)
 
     def _fit_single(self, prepared: Estimator, data: Sample) -> Fit:
-        """The sequential fit takes a program of its own, which is shared and compiles beside the other."""
-        if not isinstance(prepared, JointEstimator) or not data.has_room:
-            return super()._fit_single(prepared, data)
+        """The sequential fit takes a program of its own, which is shared and compiles beside the other.
 
+        A long fit is driven from the host, where it can show its progress.
+        """
         fit = super()._fit_single
+        if not isinstance(prepared, JointEstimator) or not on_host() or not prepared.takes_ranks:
+            return fit(prepared, data)
+        is_long = bool(self.lasso) or len(listed_slots(self.vine)[1]) * np.count_nonzero(data.row_weights) > _LONG
+        is_driven = is_long and self._is_plain
+
+        def joint(estimator: JointEstimator) -> Fit:
+            return estimator.fit_one(_guarded(data, False)[0]) if is_driven else fit(estimator, data)
 
         def job() -> Fit:
-            return fit(replace(prepared, _refitted=fit(SequentialEstimator(prepared.vine), data)), data)
+            return joint(replace(prepared, _refitted=fit(SequentialEstimator(prepared.vine), data)))
 
+        if not data.has_room:
+            return joint(prepared)
         with expecting(lambda: prepared.vine._derivatives_at(data), is_guess=True):  # for a covariance
             return side_by_side(job)
 
@@ -180,40 +233,24 @@ class JointEstimator(BuiltInEstimator[Any]):
             return self.vine, self.vine.count_parameters(sample.dtype)
         return fit.padded_model, fit.n_parameters
 
-    def _maximize(
-        self, given: Likelihood[Sample], sequential: Likelihood[Sample], count: Array, data: Sample, weights: Array
-    ) -> Fit:
-        model = given._unconstrained()
-        nobs = jnp.sum(weights)
-        values, lower, upper, reciprocal = slots = model.slots(weights.dtype)
-        free = slots.used & ~self._held(len(values))
-        # A given value outside its box widens it, so that the result is never below the start.
-        lower = jnp.where(free, jnp.minimum(lower, values), values)
-        upper = jnp.where(free, jnp.maximum(upper, values), values)
-        starts = jnp.clip(jnp.stack([sequential.slots(weights.dtype).values, values]), lower[None], upper[None])
-        starts = search_scale(starts, reciprocal[None])
-        low = search_scale(lower, reciprocal)
-        high = search_scale(upper, reciprocal)
+    def _climb(self, given: Likelihood[Sample], sequential: Likelihood[Sample], data: Sample) -> Climb:
+        count = len(given._unconstrained().slots(data.dtype).values)
+        leaders = self._leaders
+        leaders = None if leaders is None else jnp.arange(count, dtype=jnp.int32).at[: len(leaders)].set(leaders)
+        return Climb.of(given, sequential, data, self._held(count), leaders)
 
-        def objective(x: Array, weights: Array, data: Sample = data) -> Array:
-            return jnp.sum(weights * model.with_values(search_scale(x, reciprocal)).row_logliks(data))
-
-        def with_gradient(x: Array, weights: Array) -> tuple[Array, Array]:
-            return summed_by_blocks(
-                lambda rows: jax.value_and_grad(objective)(x, *rows), (weights, data.by_row), data.extent.rows
+    def _maximize(self, climb: Climb, count: Array) -> Fit:
+        weights = climb.data.row_weights
+        if not len(climb.low):
+            return as_joint(
+                Fit(climb.model_at(climb.low), climb.loglik(climb.low, weights), jnp.sum(weights), count), 0
             )
-
-        if not len(values):
-            return Fit(given, objective(values, weights), nobs, count)
-        best = lbfgs(with_gradient, weights, starts, low, high, self.steps if self._is_plain else 0)
-        best = best if self._is_plain else self._descended(objective, best, data, weights, low, high)
-        x, loglik = best.x, best.value
-        if not data.has_room:  # or nothing will differentiate it
-            x, loglik = at_maximum_of(lambda x: objective(x, weights), x, loglik, low, high)
-        at_bound = jnp.any(free & ((x <= low) | (x >= high)))
-        fitted = model.with_values(jnp.clip(search_scale(x, reciprocal), lower, upper))
-        status = status_of(Optimum(x, loglik, best.converged, at_bound, loglik))
-        return Fit(fitted._unconstrained(False), loglik, nobs, count - jnp.sum(slots.used & ~free), status)
+        if self.lasso:
+            return lasso_fit(climb, self.lasso, self.steps)
+        if self._is_plain:
+            return ended(climb, climb.searched(self.steps), count)
+        best = self._descended(climb.loglik, climb.searched(0).best, climb.data, weights, climb.low, climb.high)
+        return climb.fit_at(best, jnp.int32(self.steps), count)
 
     def _descended(
         self, objective: Callable, start: Ascent, data: Observations, weights: Array, low: Array, high: Array
@@ -239,6 +276,22 @@ class JointEstimator(BuiltInEstimator[Any]):
         return end._replace(converged=jnp.sum(projected(end, low, high) ** 2) <= allowed)
 
 
+_guarded = compiled("keeps_missing")(guarded)
+
+
+@compiled()
+def _begun(estimator: JointEstimator, sample: Sample) -> tuple[Climb, Array]:
+    estimator = cast(estimator, sample.dtype)
+    sequential, count = estimator._sequential(sample)
+    return estimator._climb(estimator.vine, sequential, replace(sample, tau=None)), count
+
+
+def _of_members(vine: Copula, function: Callable[[Copula, Any], np.ndarray], choice: object) -> Any:
+    """Find some slots by name, in one model or in each of a stack."""
+    found = [function(take(vine, place), choice) for place in np.ndindex(vine.batch_shape)]
+    return np.reshape(found, (*vine.batch_shape, -1))
+
+
 def _fit_with_margins(estimator: JointEstimator, sample: Sample) -> Fit:
     nobs = sample.nobs
     columns = sample.table.T
@@ -260,10 +313,10 @@ def _fit_with_margins(estimator: JointEstimator, sample: Sample) -> Fit:
     if (start := estimator._start) is not None:
         given = replace(given, loc=(start.loc - loc) / scale, scale=start.scale / scale, df=start.df)
     standard = replace(sample, values=jnp.where(sample.weights[None] > 0, columns - loc[:, None], 0) / scale[:, None])
-    fit = estimator._maximize(given, sequential, count, standard, sample.weights)
+    fit = estimator._maximize(estimator._climb(given, sequential, standard.weighted(sample.weights)), count)
     found = fit.padded_model
     model = assemble(
         JointDistribution, copula=found.copula, loc=loc + scale * found.loc, scale=scale * found.scale, df=found.df
     )
     loglik = fit.loglik - nobs * jnp.log(scale).sum()
-    return failed_if(~is_usable | ~jnp.isfinite(loglik), Fit(model, loglik, nobs, fit.n_parameters, fit.status_code))
+    return failed_if(~is_usable | ~jnp.isfinite(loglik), replace(fit, padded_model=model, loglik=loglik))

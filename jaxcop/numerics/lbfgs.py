@@ -29,13 +29,38 @@ class Ascent(NamedTuple):
     converged: Array
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
     best: Ascent
     trial: Array
     direction: Array
     length: Array
     history: "optax.ScaleByLBFGSState"
     steps: Array
+
+    @staticmethod
+    def first(start: Array) -> "Search":
+        zeros = jnp.zeros_like(start)
+        nothing = Ascent(start, jnp.full((), -jnp.inf, start.dtype), zeros, zeros + 1e-2, jnp.array(False))
+        return Search(nothing, start, zeros, jnp.ones((), start.dtype), _memory().init(start), jnp.int32(0))
+
+    @property
+    def climbed(self) -> Array:
+        """Count the steps after the probes and the starts."""
+        return self.steps - _PROBES - 2
+
+    def goes_on(self, max_steps: Array | int) -> Array:
+        return ~self.best.converged & (self.climbed < max_steps) & (self.length > 1e-12)
+
+    def result(self, lower: Array, upper: Array) -> Ascent:
+        best = self.best
+        is_near = jnp.isfinite(best.value) & (jnp.sum(projected(best, lower, upper) ** 2) < 1e-4)
+        return best._replace(converged=is_near | best.converged)
+
+
+def _memory() -> "optax.GradientTransformation":
+    import optax
+
+    return optax.scale_by_lbfgs(20, scale_init_precond=False)
 
 
 def lbfgs(
@@ -52,14 +77,28 @@ def lbfgs(
     One loop, so that the gradient is compiled once, first probes the scales with rows of random sign, then tries the
     starts, and then climbs. ``tolerance`` is the squared length of the last gradient, in standard errors.
     """
-    import optax
+    return advanced(Search.first(starts[0]), objective, weights, starts, lower, upper, max_steps, tolerance).result(
+        lower, upper
+    )
 
+
+def advanced(
+    search: Search,
+    objective: Objective,
+    weights: Array,
+    starts: Array,
+    lower: Array,
+    upper: Array,
+    max_steps: Array | int,
+    tolerance: float = 1e-9,
+) -> Search:
+    """Carry a search of `lbfgs` on, to so many steps in all."""
     dtype = starts.dtype
     size = jnp.sum(weights)
-    memory = optax.scale_by_lbfgs(20, scale_init_precond=False)
+    memory = _memory()
     fresh = memory.init(starts[0])
 
-    def step(state: _Search) -> _Search:
+    def step(state: Search) -> Search:
         best, trial, direction, length, history, count = state
         probing = count < _PROBES
         climbing = count > _PROBES + 1
@@ -90,18 +129,9 @@ def lbfgs(
         trial = jnp.clip(best.x + length * direction, lower, upper)
         trial = jnp.where(count > _PROBES, trial, starts[(count == _PROBES).astype(jnp.int32)])
         converged = (count > _PROBES) & (jnp.sum(slope**2) < jnp.maximum(tolerance, 30 * noise))
-        return _Search(best._replace(converged=converged), trial, direction, length, history, count + 1)
+        return Search(best._replace(converged=converged), trial, direction, length, history, count + 1)
 
-    def unfinished(state: _Search) -> Array:
-        return ~state.best.converged & (state.steps < _PROBES + 2 + max_steps) & (state.length > 1e-12)
-
-    zeros = jnp.zeros_like(starts[0])
-    nothing = Ascent(starts[0], jnp.full((), -jnp.inf, dtype), zeros, zeros + 1e-2, jnp.array(False))
-    first = _Search(nothing, starts[0], zeros, jnp.ones((), dtype), fresh, jnp.int32(0))
-    best = lax.while_loop(unfinished, step, first).best
-    return best._replace(
-        converged=jnp.isfinite(best.value) & (jnp.sum(projected(best, lower, upper) ** 2) < 1e-4) | best.converged
-    )
+    return lax.while_loop(lambda state: state.goes_on(max_steps), step, search)
 
 
 def projected(point: Ascent, lower: Array, upper: Array) -> Array:

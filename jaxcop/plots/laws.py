@@ -1,19 +1,35 @@
-"""A variable's law under a condition."""
+"""Laws under a condition: of one variable, and of the pair on a vine's edge."""
 
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.conditioning.verbs import Conditioning
+from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import is_labelled, position
+from jaxcop.core.model import anonymous
+from jaxcop.core.module import replace
+from jaxcop.dependence.sample import Sample
+from jaxcop.inference.gof.simplified import directions
+from jaxcop.numerics.probability import Probability
 from jaxcop.plots.axes import axes_or_new, literal
+from jaxcop.runtime.compiling import compiled
+from jaxcop.runtime.messages import check_choice
+from jaxcop.runtime.tracing import cast, take
+from jaxcop.vines.vine import Vine
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DRAWS = 20_000
 _MOST_BARS = 40
+_COPIES = 50
 
 
 def conditional(model: Conditioning, target: Hashable, given: Any, ax: "Axes | None" = None) -> "Axes":
@@ -50,3 +66,50 @@ def conditional(model: Conditioning, target: Hashable, given: Any, ax: "Axes | N
     ax.set(xlabel=literal(model._name(j)), ylabel="probability" if has_levels else "density")
     ax.legend(frameon=False)
     return ax
+
+
+def conditional_tau(fit: Fit | Vine, u: ArrayLike, edge: str, ax: "Axes | None" = None) -> "Axes":
+    """Plot a vine's edge, named as in ``"Co,Sc|Ti"``: the tau of its inputs in groups of rows, and the model's own.
+
+    The rows are grouped by the conditioning variable, or by the first principal component of several. The bars are about
+    two standard errors.
+    """
+    from scipy import stats
+
+    vine = fit.model if isinstance(fit, Fit) else fit
+    if not isinstance(vine, Vine) or vine.batch_shape:
+        raise ValueError("Give one vine or its fit, such as jc.VineEstimator().fit(u).")
+    edges = {name: (place, given) for name, place, given in vine._conditional_edges()}
+    check_choice(edge, "edge", edges)
+    place, given = edges[edge]
+    sample = vine.read(u)
+    values = np.asarray(sample.u.value)[list(given)]
+    along = values[0] if len(given) == 1 else directions(values)[0]
+    inputs, redrawn = np.asarray(_inputs_and_draws(anonymous(vine), sample, np.array(place)))[
+        :, :, :, np.argsort(along)
+    ]
+    groups = np.array_split(np.arange(len(along)), np.clip(len(along) // 80, 3, 12))
+    centres = [np.sort(along)[rows].mean() for rows in groups]
+
+    def taus(pairs: np.ndarray) -> np.ndarray:
+        return np.array([stats.kendalltau(*pairs[:, :, rows].reshape(2, -1)).statistic for rows in groups])
+
+    found = taus(inputs[:, :1])
+    ax = axes_or_new(ax, (6, 3.6))
+    errors = (1 - found**2) * 2 / 3 / np.sqrt(list(map(len, groups)))
+    ax.errorbar(centres, found, 2 * errors, fmt="o", label="data")
+    ax.plot(centres, taus(redrawn), label="model")
+    name = vine._name(given[0]) if len(given) == 1 else "first principal component of the conditioning variables"
+    ax.set(xlabel=literal(name), ylabel=literal(f"Kendall's tau of {edge}"), xlim=(0, 1))
+    ax.legend(frameon=False)
+    return ax
+
+
+@compiled()
+def _inputs_and_draws(vine: Vine, sample: Sample, place: Array) -> Float[Array, "2 2 copies n"]:
+    """Return an edge's inputs, and draws from its pair at each row's conditioning values."""
+    vine = cast(vine, sample.dtype)
+    pair = take(vine.pairs, tuple(place))._at_rows(replace(sample, variables=sample.columns))
+    first, level = map(Probability.of, jax.random.uniform(jax.random.key(0), (2, _COPIES, sample.rows), sample.dtype))
+    drawn = jnp.stack([first.value, pair.conditional_quantile(first, level, True).value])
+    return jnp.stack([jnp.broadcast_to(vine._edge_inputs(sample)[tuple(place)][:, None], drawn.shape), drawn])

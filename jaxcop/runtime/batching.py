@@ -218,7 +218,7 @@ def _signature(arrays: Sequence[Array | np.ndarray], skip: int) -> tuple:
     return tuple(jax.ShapeDtypeStruct(a.shape[skip:], jax.dtypes.canonicalize_dtype(a.dtype)) for a in arrays)
 
 
-def progress_bar(size: int, progress: bool | None, label: str | None) -> "tqdm":
+def progress_bar(size: int | None, progress: bool | None, label: str | None) -> "tqdm":
     from tqdm import tqdm
 
     shown = (is_interactive() if progress is None else progress) and jax.process_index() == 0

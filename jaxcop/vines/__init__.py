@@ -1,3 +1,3 @@
 """Regular vines."""
 
-from jaxcop.vines import edge_fits  # noqa: F401 (it registers how a vine is refitted)
+from jaxcop.vines import edge_fits, unsimplified  # noqa: F401 (they register how a vine and its pairs are refitted)

@@ -36,6 +36,7 @@ from jaxcop.vines.market import warn_of_lost_market, with_the_market
 from jaxcop.vines.sparsity import Screen, Stopping
 from jaxcop.vines.step import first_columns, tree_step
 from jaxcop.vines.structure import Structure, completed
+from jaxcop.vines.unsimplified import unsimplified
 from jaxcop.vines.vine import Vine
 
 MAX_DIM = 1000
@@ -95,6 +96,9 @@ class VineEstimator(CopulaEstimator[Vine]):
     missing
         With "pairwise", a NaN is a missing value, and each edge is fitted to the rows that have all of its variables.
         An edge with fewer than 10 is independence. This is sound if values are missing completely at random.
+    simplified
+        If False, an edge's first parameter may follow its conditioning values smoothly, where BIC says that this pays.
+        All edges are then refined jointly. It takes parametric pairs and continuous data.
 
     Examples
     --------
@@ -113,6 +117,7 @@ class VineEstimator(CopulaEstimator[Vine]):
     threshold: float = eqx.field(static=True)
     independence_level: float | None = eqx.field(static=True)
     missing: Missing = eqx.field(static=True)
+    simplified: bool = eqx.field(static=True)
     _rules: _Rules | None
 
     def __init__(
@@ -125,6 +130,7 @@ class VineEstimator(CopulaEstimator[Vine]):
         threshold: float = 0.0,
         independence_level: float | None = None,
         missing: Missing = "error",
+        simplified: bool = True,
     ) -> None:
         self.pairs = (
             _PARAMETRIC if pairs is None else as_copula_estimator(pairs, "pairs", 'jc.ParametricEstimator("frank")')
@@ -152,6 +158,14 @@ class VineEstimator(CopulaEstimator[Vine]):
         check_choice(missing, "missing", get_args(Missing))
         self.missing = missing
         self._rules = None
+        check_choice(simplified, "simplified", (True, False))
+        self.simplified = bool(simplified)
+        is_parametric = isinstance(self.pairs, ParametricEstimator) and self.pairs.method == "mle"
+        if not simplified and not (is_parametric and gaussian_after is None and not self._screen.is_on):
+            raise ValueError(
+                "simplified=False takes parametric pairs by likelihood, with no gaussian_after, threshold, "
+                "independence_level or missing values. Leave those out."
+            )
         if self.traits.keeps_missing and not self.pairs.traits.takes_gaps:
             raise ValueError(f'{self.pairs!r} needs complete rows. Drop the others, and leave missing="pairwise" out.')
 
@@ -162,6 +176,8 @@ class VineEstimator(CopulaEstimator[Vine]):
     @property
     def traits(self) -> Traits:
         of_pairs = self.pairs.traits
+        if not self.simplified:
+            return of_pairs._replace(fits_pairs=False, takes_gaps=False, chooses_form=True)
         return of_pairs._replace(
             keeps_missing=self.missing == "pairwise",
             fits_pairs=False,
@@ -192,10 +208,10 @@ class VineEstimator(CopulaEstimator[Vine]):
         return self._after_room(fit, sample)
 
     def _after_room(self, fit: Any, data: Sample) -> Any:
-        if not isinstance(self.truncation, str):
+        if self.simplified and not isinstance(self.truncation, str):
             return fit
-        batch = data.batch_shape
-        return run_over(batch, with_the_market, fit, data, progress=None) if batch else with_the_market(fit, data)
+        finish = Partial(_finished, replace(self, _given=None))
+        return run_over(batch, finish, fit, data, progress=None) if (batch := data.batch_shape) else finish(fit, data)
 
     def _review(self, model: Any, data: Sample) -> None:
         is_cut = self.truncation != 0 and self._trees(data.dim) < data.dim - 1 and self._given is None
@@ -251,6 +267,7 @@ class VineEstimator(CopulaEstimator[Vine]):
             conditioning=(),
             threshold=0.0,
             independence_level=None,
+            simplified=True,
             _rules=jax.tree.map(np.asarray, rules),
         )
 
@@ -289,6 +306,12 @@ class VineEstimator(CopulaEstimator[Vine]):
         if rules.stopping is not None:
             depth = xp.where((t < depth) & (sparsity.tree_score(fits, rules.stopping, t) >= 0), t, depth)
         return _Growth(following, nodes, depth), (feeds, fits)
+
+
+def _finished(estimator: VineEstimator, fit: Fit, data: Sample) -> Fit:
+    if not estimator.simplified and isinstance(estimator.pairs, ParametricEstimator):
+        fit = unsimplified(estimator.pairs, fit, _guarded(data, False)[0])
+    return with_the_market(fit, data) if isinstance(estimator.truncation, str) else fit
 
 
 def _tau(tree: Sample, feeds: Int[Array, " 2"]) -> Array:

@@ -40,6 +40,10 @@ def densities_and_floors(edge: Sample, pair: PairCopula) -> tuple[tuple[Array, A
     return pair._logliks_and_floors(edge), pair
 
 
+def inputs(edge: Sample, pair: PairCopula) -> tuple[Array, PairCopula]:
+    return edge.u.value, pair._at_rows(edge)
+
+
 def _no_density(edge: Sample, pair: PairCopula) -> tuple[None, PairCopula]:
     return None, pair._at_rows(edge)
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
@@ -339,6 +340,14 @@ class Vine(Copula):
         depth = jnp.where(stage < 0, self.truncation, jnp.minimum(self.truncation, stage + 1))
         nothing = jnp.zeros_like(data.row_weights)
         return passes.ascend(self.structure, self.pairs, depth, data, add, nothing, passes.densities)
+
+    def _conditional_edges(self) -> list[tuple[str, tuple[int, int], Sequence[int]]]:
+        """Return the name, the place and the conditioning variables of each edge in use after the first tree."""
+        places = zip(self.structure.edges(), np.argwhere(edge_mask(int(self.truncation), self.dim)), strict=False)
+        return [(edge_name(label, self.names), tuple(place), label[1]) for label, place in places if label[1]]
+
+    def _edge_inputs(self, data: Sample) -> Float[Array, "trees d 2 n"]:
+        return passes.visit_edges(self.structure, self.truncation, data, Partial(passes.inputs), self.pairs)
 
     def _derivatives_at(self, data: Sample) -> Derivatives:
         return expansion(self.structure, self.pairs, self.truncation, data) or super()._derivatives_at(data)

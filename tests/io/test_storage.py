@@ -71,6 +71,7 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
 FIELDS = {
     "Independence": "",
     "Marginal": "whole places",
+    "SmoothPair": "pair variables degrees slopes",
     "FactorCopula": "loadings df _order _parents _slopes",
     "PairFactorCopula": "links group_links groups",
     "Gaussian": "rho",

@@ -9,5 +9,17 @@ Further keywords go to `batched`.
 from jaxcop.inference.gof.comparison import clarke, independence, vuong
 from jaxcop.inference.gof.distances import chen_fan_patton, cramer_von_mises, rosenblatt
 from jaxcop.inference.gof.information import white
+from jaxcop.inference.gof.ratio import likelihood_ratio
+from jaxcop.inference.gof.simplified import simplifying
 
-__all__ = ["chen_fan_patton", "clarke", "cramer_von_mises", "independence", "rosenblatt", "vuong", "white"]
+__all__ = [
+    "chen_fan_patton",
+    "clarke",
+    "cramer_von_mises",
+    "independence",
+    "likelihood_ratio",
+    "rosenblatt",
+    "simplifying",
+    "vuong",
+    "white",
+]
