@@ -4,8 +4,8 @@ BIN := .venv/bin
 CUDA := $(CURDIR)/.venv/cuda-compiler
 NEWEST := $(CURDIR)/.venv/newest
 OLDEST := $(CURDIR)/.venv/oldest
-BENCHMARKS := main_job morning first_call notebook vines garch dynamic bernstein mixture any_data inference conditioning scale reading
-STUDIES := league calibration backtest_size coverage delta stress paper_bernstein_vines paper_grid_size paper_mixtures
+BENCHMARKS := main_job morning first_call notebook vines garch dynamic bernstein mixture any_data inference conditioning factors scale reading
+STUDIES := league calibration backtest_size coverage delta joint stress paper_bernstein_vines paper_grid_size paper_mixtures
 
 .PHONY: demo test test-slow test-newest test-oldest test-gpu lint gpu-check bench studies notebooks docs wheel
 

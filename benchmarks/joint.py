@@ -116,8 +116,7 @@ def tables(path):
     import pyvinecopulib as pv
 
     table = pd.read_csv(path).drop_duplicates()
-    for name in (name for name in table if name in ("color", "type", "is_red")):
-        table = table[table.pop(name).isin(["red", 1])]
+    table = table[table.pop("red") == 1] if "red" in table else table
     u = np.asarray(jc.pseudo_obs(table.select_dtypes("number"), "random", 0))
     folds = np.random.default_rng(0).permutation(len(u)) % 3
     estimators = {

@@ -21,6 +21,7 @@ from jaxcop.numerics.newton import Optimum
 from jaxcop.runtime.batching import progress_bar
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.room import summed_by_blocks
+from jaxcop.runtime.tracing import host
 from jaxcop.runtime.xla import on_host
 
 _SECONDS_A_REPORT = 0.5
@@ -115,7 +116,7 @@ class Climb(NamedTuple):
             done, stride = 0, 1
             while done < max_steps:
                 began, wanted = time.perf_counter(), min(done + stride, int(max_steps))
-                search = jax.device_get(_advanced(self, search, np.int32(wanted)))
+                search = jax.device_get(_advanced(self, search, host(np.int32(wanted))))
                 if search.climbed < wanted:
                     break
                 bar.set_postfix_str(f"log-likelihood {search.best.value:,.3f}", refresh=False)

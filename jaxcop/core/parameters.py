@@ -128,7 +128,7 @@ def chosen_slots(model: Model, choice: Choice) -> np.ndarray:
 
 
 def leading_slots(model: Model, tied: str | Iterable[Choice]) -> np.ndarray:
-    """Give each slot the first one that it is tied to. A last word or a list is a group, and so are all other entries."""
+    """Give each slot the first that it is tied to. A last word or a list is a group, and so are the other entries."""
     names = parameter_names(model)
     entries: list = [tied] if isinstance(tied, str) else list(tied)
     is_single = [

@@ -44,7 +44,7 @@ class Equations(NamedTuple):
     """`Equations` holds those of the parameters that are in use, and then of some padding."""
 
     each: Equation
-    index: Int[Array, " p"]
+    places: Int[Array, " p"]
     stages: Int[Array, " p"]
     flags: Int[Array, " p"]
     leaders: Int[Array, " p"] | None
@@ -55,7 +55,7 @@ class Equations(NamedTuple):
     @property
     def tied(self) -> tuple[Float[Array, "p n"], Float[Array, "p p"], Bool[Array, " p"]]:
         """Return the rows' terms and minus their slopes, with each group's added up in its leader, and mark those."""
-        terms, slopes = self.each.scores + self.each.correction, -self.each.slopes[:, self.index]
+        terms, slopes = self.each.scores + self.each.correction, -self.each.slopes[:, self.places]
         if self.leaders is None:
             return terms, slopes, jnp.ones(len(terms), bool)
         slopes = jnp.zeros_like(slopes).at[self.leaders[:, None], self.leaders[None]].add(slopes)
@@ -192,7 +192,7 @@ def _sandwich(size: int, ranks: bool, problem: Problem) -> _Sandwich:
     limits = library(lower).stack([lower, upper], axis=-1)
     nothing = jnp.zeros((0, 0), problem.data.row_weights.dtype), estimate, found.flags
     solved = _solve(found, problem.data.row_weights) if size else nothing
-    return _Sandwich(found.index, estimate, reciprocal, limits, *solved, found.mismatch)
+    return _Sandwich(found.places, estimate, reciprocal, limits, *solved, found.mismatch)
 
 
 def equations_of(size: int, ranks: bool, problem: Problem) -> Equations:

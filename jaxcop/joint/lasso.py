@@ -18,6 +18,7 @@ from jaxcop.core.fit import Fit
 from jaxcop.core.module import replace
 from jaxcop.core.slots import search_scale
 from jaxcop.core.status import status_of
+from jaxcop.numerics.implicit import without_derivatives
 from jaxcop.numerics.newton import Optimum
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.tracing import library, take
@@ -45,6 +46,7 @@ def shrinkable(vine: object) -> Vine:
 
 def lasso_fit(climb: Climb, lasso: float | str, max_steps: int) -> JointFit:
     """Fit at one penalty, or at each of a path at once and keep the least BIC."""
+    climb = without_derivatives(climb, "A lasso fit")
     penalties = np.array(PATH if lasso == "bic" else [lasso], climb.data.dtype)
     fits = run(Partial(_shrunk, np.int32(max_steps), climb), penalties, progress=None, label="lasso path")
     xp = library(fits)

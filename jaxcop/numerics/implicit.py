@@ -1,6 +1,7 @@
 """Derivatives of a maximum with respect to the function that has it."""
 
 from collections.abc import Callable
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcop.numerics.elementary import matmul
-from jaxcop.runtime.tracing import hoisted
+from jaxcop.runtime.tracing import Tree, hoisted, is_concrete
 
 
 @jax.custom_jvp
@@ -40,3 +41,17 @@ def _derivative(primals: tuple, tangents: tuple) -> tuple:
     free = (x > lower) & (x < upper) & (jnp.diagonal(hessian) != 0)
     curvature = jnp.where(free[:, None] & free[None], -hessian, jnp.eye(len(x), dtype=x.dtype))
     return (x, value), (pushed + matmul(jnp.linalg.inv(curvature), jnp.where(free, tilt, 0)), gain)
+
+
+def without_derivatives(data: Tree, what: str) -> Tree:
+    """Return the input of a search that is no smooth maximum. Asking for a derivative is an error, and never a 0."""
+
+    @jax.custom_jvp
+    def same(data: Tree) -> Tree:
+        return data
+
+    @same.defjvp
+    def refuse(*_: object) -> NoReturn:
+        raise ValueError(f"{what} has no derivatives. Differentiate jc.JointEstimator(fit.model).fit in its place.")
+
+    return data if is_concrete(data) else same(data)

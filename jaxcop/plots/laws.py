@@ -69,7 +69,7 @@ def conditional(model: Conditioning, target: Hashable, given: Any, ax: "Axes | N
 
 
 def conditional_tau(fit: Fit | Vine, u: ArrayLike, edge: str, ax: "Axes | None" = None) -> "Axes":
-    """Plot a vine's edge, named as in ``"Co,Sc|Ti"``: the tau of its inputs in groups of rows, and the model's own.
+    """Plot a vine's edge, such as ``"Co,Sc|Ti"``: the tau of its inputs in groups of rows, and the model's own.
 
     The rows are grouped by the conditioning variable, or by the first principal component of several. The bars are about
     two standard errors.
@@ -85,7 +85,7 @@ def conditional_tau(fit: Fit | Vine, u: ArrayLike, edge: str, ax: "Axes | None" 
     sample = vine.read(u)
     values = np.asarray(sample.u.value)[list(given)]
     along = values[0] if len(given) == 1 else directions(values)[0]
-    inputs, redrawn = np.asarray(_inputs_and_draws(anonymous(vine), sample, np.array(place)))[
+    inputs, redrawn = np.asarray(_inputs_and_draws(anonymous(vine), sample, jnp.array(place)))[
         :, :, :, np.argsort(along)
     ]
     groups = np.array_split(np.arange(len(along)), np.clip(len(along) // 80, 3, 12))

@@ -48,7 +48,7 @@ class Study:
     ----------
     replicates
         A DataFrame with a row for each design, estimator, n, parameter and replicate. It has the truth, the estimate,
-        the interval and whether the fit failed. The estimate is NaN if it did, or if it chose another form than the truth's.
+        the interval and whether the fit failed. The estimate is NaN if it did, or if it chose another form.
     """
 
     replicates: "pd.DataFrame"

@@ -158,8 +158,7 @@ class _Measure(Module):
         intervals = None
         if self.confidence is not None and has_errors:
             errors = sandwich(fit, u, self.ranks, weights, self.parameters)
-            errors = errors if self.statistic is None else errors.delta(self._vector)
-            intervals = errors.interval(self.confidence)
+            intervals = (errors if self.statistic is None else errors.delta(self._vector)).interval(self.confidence)
         found = fit.padded_model if self.statistic is None else self._vector(fit.padded_model)
         return Outcome(found, intervals, fit.status_code)
 

@@ -1,8 +1,8 @@
 """Letting a fitted vine's edges follow their conditioning values, where that pays.
 
 Each edge is chosen again, tree by tree. Besides its best constant family it tries the Gaussian and Frank's, which can
-change sign. Each of those gains the term with the largest score statistic for as long as one pays its BIC, and the price
-of having been chosen among many. All parameters then climb the likelihood together.
+change sign. Each of those gains the term with the largest score statistic for as long as one pays its BIC, and the
+price of having been chosen among many. All parameters then climb the likelihood together.
 """
 
 import jax

@@ -136,6 +136,7 @@ def test_both_routes_weights_and_float32():
         (lambda: jc.FactorCopula([[0.8, 0.7], [0.1, 0.1]]), "sum to less than 1"),
         (lambda: jc.FactorCopula([0.5] * 3, links={(0, 1): 0.1, (1, 0): 0.1}), "circle"),
         (lambda: jc.FactorCopula([0.5] * 3, links={(0, 3): 0.1}), "positions below 3"),
+        (lambda: jax.grad(lambda w: jc.FactorEstimator().fit(fitted()[1], w).loglik)(np.ones(2000)), "no derivatives"),
         (lambda: jc.FactorEstimator(50).fit(fitted()[1]), "Ask for fewer"),
         (lambda: jc.FactorEstimator(groups="ab"), "must label each column"),
         (lambda: jc.FactorEstimator(groups=[0, 1]), "groups need links"),
@@ -149,3 +150,24 @@ def test_both_routes_weights_and_float32():
 def test_a_mistake_is_refused_with_its_mend(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "rows"), [("mle", 400), ("itau", 400), ("mle", 100)])
+def test_a_dense_t_copula_shrinks_where_rows_are_few(method, rows):
+    corr = 0.3 + 0.7 * 0.5 ** np.abs(np.subtract.outer(range(150), range(150)))
+    truth = jc.MultivariateStudentT(corr, 6.0)
+    model = jc.MultivariateEstimator("student", method).fit(jc.pseudo_obs(truth.sample(KEY, rows))).model
+    fresh = truth.sample(1, 2000)
+    assert 5 < model.df < 7.5
+    # The sample's own matrix loses over 20 a row with 400 rows, and is singular with 100.
+    assert np.mean(truth.logpdf(fresh) - model.logpdf(fresh)) < (12 if rows == 400 else 22)
+
+
+@pytest.mark.slow
+def test_a_t_copula_of_more_variables_than_its_tables_have_degrees_of_freedom():
+    model = jc.MultivariateStudentT(np.eye(600), 4.0)
+    x = stats.t.ppf(u := np.asarray(model.sample(KEY, 20)), 4)
+    last = stats.t.cdf(x[:, -1] * np.sqrt(603 / (4 + np.sum(x[:, :-1] ** 2, axis=1))), 603)
+    close(model.rosenblatt(u)[:, -1], last, atol=1e-9)
+    close(model.inverse_rosenblatt(model.rosenblatt(u)), u, atol=1e-9)

@@ -56,7 +56,7 @@ def test_the_lasso_empties_the_edges_of_every_family_that_are_empty():
     strong = [jc.Gumbel(2.0), jc.Gaussian(0.6), jc.Clayton(1.5)]
     truth = on_a_line([*strong, *[jc.Independence()] * 3], 4)
     form = on_a_line([*strong, jc.StudentT(0.2, 8.0), jc.Frank(1.0), jc.BB1(0.2, 1.2)], 4)
-    u = jc.pseudo_obs(truth.sample(KEY, 1000))
+    u = jc.pseudo_obs(truth.sample(KEY, 3000))
     fit = jc.JointEstimator(form, lasso="bic").fit(u)
     assert [edge.copula.name for edge in fit.model.edges()] == [edge.copula.name for edge in truth.edges()]
     assert fit.converged and fit.n_parameters == 3

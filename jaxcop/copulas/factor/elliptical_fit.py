@@ -24,6 +24,7 @@ from jaxcop.core.module import assemble, replace
 from jaxcop.core.status import Status, flagged
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import eps, matmul
+from jaxcop.numerics.implicit import without_derivatives
 from jaxcop.numerics.matrices import inverse_factor, lower_factor, reflected, reflectors
 from jaxcop.numerics.probability import select
 
@@ -64,7 +65,7 @@ class _Search(NamedTuple):
 
 
 def factor_fit(sample: Sample, factors: int | None, is_student: bool) -> Fit[FactorCopula]:
-    sample = lax.stop_gradient(Sample.of(sample.u.tabulated(), sample.weights))
+    sample = without_derivatives(Sample.of(sample.u.tabulated(), sample.weights), "The choice of factors and links")
     dim, n, dtype = sample.dim, sample.nobs, sample.dtype
     most = factors or min(MOST_FACTORS, max(1, (dim - 1) // 3))
     width = min(_MOST_PARENTS, dim - 1)

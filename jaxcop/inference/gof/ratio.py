@@ -120,7 +120,7 @@ def _test(sizes: _Sizes, smaller: Problem, larger: Problem) -> tuple[Array, Arra
 
     equations = tuple(map(both, (sizes.smaller, sizes.larger), (smaller, larger), sizes.have_stages))
     gaps = _row_logliks(larger.model, larger.data) - _row_logliks(smaller.model, smaller.data)
-    statistic, pvalue = _against_the_null(*equations, gaps, larger.data.row_weights)
+    statistic, pvalue = _against_the_null(equations[0], equations[1], gaps, larger.data.row_weights)
     return statistic, pvalue, equations[0][0].mismatch | equations[1][0].mismatch
 
 

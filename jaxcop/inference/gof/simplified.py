@@ -1,8 +1,8 @@
 """Testing that a vine's pairs do not depend on the values that they are conditional on.
 
-If they do not, an edge's two inputs are independent of its conditioning variables, so their product is uncorrelated with
-any function of those (Kurz and Spanhel, arXiv 1706.02338). They compare groups of rows. Here the functions are
-polynomials, which need no search for a partition. The variances allow for the ranks and for the fit of the earlier trees.
+If they do not, an edge's two inputs are independent of its conditioning variables, so their product is uncorrelated
+with any function of those (Kurz and Spanhel, arXiv 1706.02338). They compare groups of rows. Here the functions are
+polynomials, which need no search for a partition. The variances allow for the ranks and the fit of the earlier trees.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from jaxcop.core.likelihood import Slopes
 from jaxcop.core.model import anonymous
 from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.inference.derivatives import Equation, Ordering, with_ranks
-from jaxcop.inference.sandwich import capacity, check_match, equations_of, influences, problem_of
+from jaxcop.inference.sandwich import Equations, capacity, check_match, equations_of, influences, problem_of
 from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run
@@ -136,9 +136,9 @@ def _moment(vine: Any, data: Sample, ordering: Ordering | None, place: Array, fu
 
 
 @compiled()
-def _with_the_fit(moments: Equation, equations: Any, data: Sample) -> tuple[Array, Array]:
+def _with_the_fit(moments: Equation, equations: Equations, data: Sample) -> tuple[Array, Array]:
     """Return the moments, and what each row adds to them: by itself, through the ranks, and through the parameters."""
     terms = moments.scores + moments.correction
-    if len(equations.index):
-        terms = terms + matmul(moments.slopes[:, equations.index], influences(equations, data.row_weights)[0])
+    if len(equations.places):
+        terms = terms + matmul(moments.slopes[:, equations.places], influences(equations, data.row_weights)[0])
     return moments.scores.sum(axis=1), terms - terms.mean(axis=1, keepdims=True)
