@@ -67,7 +67,8 @@ def sparse(samples=3):
     rng = np.random.default_rng(0)
     is_real = (np.arange(105) < 14) | (rng.random(105) < 0.2 * (np.arange(105) < 60))
     kinds = (jc.Gaussian, jc.Gumbel, jc.Frank, jc.Clayton, jc.StudentT)
-    offered = [kinds[e % 5].from_tau(rng.uniform(0.15, 0.5 if e < 14 else 0.3)) for e in range(105)]
+    extras = ({},) * 4 + ({"df": 6},)
+    offered = [kinds[e % 5].from_tau(rng.uniform(0.15, 0.5 if e < 14 else 0.3), **extras[e % 5]) for e in range(105)]
     truth = on_a_line([pair if real else jc.Independence() for pair, real in zip(offered, is_real, strict=True)], 15)
     fits = [jc.JointEstimator(on_a_line(offered, 15), lasso="bic").fit(u) for u in ranked_samples(truth, samples, 1000)]
     is_empty = np.array([[edge.copula.name == "independence" for edge in fit.model.edges()] for fit in fits])
@@ -93,6 +94,7 @@ def stocks(path):
 
 
 def unsimplified(samples=5, rows=1000):
+    """Both fits are given the true structure."""
     links = {
         "wave": (jc.Gaussian(0.0), lambda first, slopes, v: 0.7 * jnp.sin(2 * jnp.pi * v[0])),
         "rising Clayton": (jc.Clayton(1.0), lambda first, slopes, v: 0.2 + 5 * v[0] ** 2),
@@ -104,7 +106,10 @@ def unsimplified(samples=5, rows=1000):
         truth = on_a_line([*first, jc.VaryingPair(pair, 0.0, link), jc.Frank(2.0), jc.Gaussian(0.2)], 4)
         fresh = truth.sample(1, 50_000)
         scores = [
-            [jc.VineEstimator(simplified=own).fit(u).model.logpdf(fresh).mean() for own in (True, False)]
+            [
+                jc.VineEstimator(structure=truth.structure, simplified=own).fit(u).model.logpdf(fresh).mean()
+                for own in (True, False)
+            ]
             for u in np.asarray(ranked_samples(truth, samples, rows))
         ]
         (plain, ours), best = np.mean(scores, axis=0), float(truth.logpdf(fresh).mean())
@@ -136,10 +141,9 @@ def tables(path):
     figures = {name: own.mean() for name, own in scores.items()}
     record(Path(path).stem, shape=u.shape, **figures, gain_stderr=stderr)
     if "Co" in table:
-        record(
-            "simplifying",
-            **jc.gof.simplifying(jc.VineEstimator().fit(u := jc.pseudo_obs(table[["Co", "Ti", "Sc"]])), u).edges.pvalue,
-        )
+        u = jc.pseudo_obs(table[["Co", "Ti", "Sc"]])
+        fit = jc.VineEstimator(structure=jc.Structure.dvine(range(3))).fit(u)
+        record("simplifying", **jc.gof.simplifying(fit, u).edges.pvalue)
 
 
 def designs():

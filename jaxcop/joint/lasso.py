@@ -48,16 +48,20 @@ def lasso_fit(climb: Climb, lasso: float | str, max_steps: int) -> JointFit:
     """Fit at one penalty, or at each of a path at once and keep the least BIC."""
     climb = without_derivatives(climb, "A lasso fit")
     penalties = np.array(PATH if lasso == "bic" else [lasso], climb.data.dtype)
-    fits = run(Partial(_shrunk, np.int32(max_steps), climb), penalties, progress=None, label="lasso path")
+    fits, scores = run(Partial(_shrunk, np.int32(max_steps), climb), penalties, progress=None, label="lasso path")
     xp = library(fits)
-    return take(fits, xp.argmin(xp.nan_to_num(fits.bic, nan=np.inf)))
+    return take(fits, xp.argmin(xp.nan_to_num(scores, nan=np.inf)))
 
 
 def _independent_at(family: type[Family]) -> tuple[float, ...]:
     return _INDEPENDENT_AT.get(family.name) or tuple(float(np.clip(0, *own.box)) for own in family.parameters)
 
 
-def _shrunk(max_steps: Array, climb: Climb, lasso: Array) -> JointFit:
+def _shrunk(max_steps: Array, climb: Climb, lasso: Array) -> tuple[JointFit, Array]:
+    """Return the fit, and about the BIC that its edges would have without their shrinkage.
+
+    With the shrinkage counted against it, a stronger penalty would lose although it chose better edges.
+    """
     vine = climb.model
     assert isinstance(vine, Vine) and isinstance(vine.pairs, SelectedPair)
     pairs, low, high, start = vine.pairs, climb.low, climb.high, climb.starts[0]
@@ -95,4 +99,6 @@ def _shrunk(max_steps: Array, climb: Climb, lasso: Array) -> JointFit:
     loglik = jnp.sum(weights * found.row_logliks(climb.data))
     at_bound = jnp.any(is_free & ((best.x <= low) | (best.x >= high)))
     status = status_of(Optimum(best.x, loglik, best.converged, at_bound, loglik))
-    return as_joint(Fit(found, loglik, weights.sum(), is_free.sum(), status), jnp.maximum(search.climbed, 0), lasso)
+    fit = as_joint(Fit(found, loglik, weights.sum(), is_free.sum(), status), jnp.maximum(search.climbed, 0), lasso)
+    regained = jnp.sum(jnp.where(is_free, penalised.prices * (start - best.x), 0))
+    return fit, fit.bic - jnp.maximum(regained, 0)

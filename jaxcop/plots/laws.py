@@ -71,8 +71,8 @@ def conditional(model: Conditioning, target: Hashable, given: Any, ax: "Axes | N
 def conditional_tau(fit: Fit | Vine, u: ArrayLike, edge: str, ax: "Axes | None" = None) -> "Axes":
     """Plot a vine's edge, such as ``"Co,Sc|Ti"``: the tau of its inputs in groups of rows, and the model's own.
 
-    The rows are grouped by the conditioning variable, or by the first principal component of several. The bars are about
-    two standard errors.
+    The rows are grouped by the conditioning variable, or by the first principal component of several. The bars are
+    about two standard errors.
     """
     from scipy import stats
 
