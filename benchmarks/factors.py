@@ -73,17 +73,16 @@ def quadrature():
 
 def recovery(samples=300, rows=500):
     """The coverage of 95% sandwich intervals on ranks, over all parameters of a known model."""
-    rng = np.random.default_rng(0)
-    gumbels = [jc.Gumbel.from_tau(tau) for tau in rng.uniform(0.3, 0.6, 10)]
-    franks = [[jc.Frank.from_tau(tau) for tau in rng.uniform(0.3, 0.5, 12)] for _ in range(2)]
-    groups = np.arange(12) // 4
+    taus = np.random.default_rng(0).uniform(0.3, 0.6, 10)
+    gumbels = jc.PairFactorCopula(map(jc.Gumbel.from_tau, taus))
+    student = jc.FactorCopula(np.sin(np.pi / 2 * taus), 6, {(1, 0): 0.5})
     designs = {
-        "ten Gumbel links": (jc.PairFactorCopula(gumbels), "gumbel", None, samples),
-        "three groups of Frank links": (jc.PairFactorCopula(franks[0], groups, franks[1]), "frank", groups, 20),
+        "ten Gumbel links": (gumbels, jc.FactorEstimator(1, jc.ParametricEstimator("gumbel", rotations=False))),
+        "a t copula with one link": (student, jc.SequentialEstimator(student)),
     }
-    for name, (truth, family, groups, count) in designs.items():
-        u = jc.pseudo_obs(truth.sample(1, count * rows).reshape(count, rows, -1))
-        fits = jc.FactorEstimator(1, jc.ParametricEstimator(family, rotations=False), groups).fit(u)
+    for name, (truth, estimator) in designs.items():
+        u = jc.pseudo_obs(truth.sample(1, samples * rows).reshape(samples, rows, -1))
+        fits = estimator.fit(u)
         covariances, values = jc.covariance(fits, u), np.asarray(jc.parameters(truth)[0])
         lower, upper = np.moveaxis(np.asarray(covariances.interval()), -1, 0)
         bias = np.abs(np.mean(covariances.estimate, axis=0) / values - 1).max()

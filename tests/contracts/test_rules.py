@@ -39,7 +39,9 @@ def test_classes_are_abstract_or_final():
         for kind in vars(importlib.import_module(name)).values()
         if inspect.isclass(kind) and issubclass(kind, Module) and kind.__module__ == name
     }
-    abstract = {kind for kind in classes if inspect.isabstract(kind) or kind.__abstractclassvars__}
+    abstract = {
+        kind for kind in classes if inspect.isabstract(kind) or kind.__abstractclassvars__ or kind.__abstractvars__
+    }
     undecided = {kind.__name__ for kind in classes - abstract if "__final__" not in vars(kind)}
     assert len(classes) > 50
     # A Fit is a record that users build, and that two kinds of estimator add fields to. The rest are bases in

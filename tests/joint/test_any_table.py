@@ -93,7 +93,7 @@ def test_a_condition_just_beyond_the_data_is_answered_and_an_impossible_one_refu
     close(PAIR.fit(table).model.conditional_mean("x", {"age": age}), 0.06 * (age - 45), atol=0.4)
     for name, value, message in (
         ("text", "kiwi", "its levels"),
-        ("unordered", 4, "rules out"),
+        ("unordered", 4, "rules that out"),
         ("lognormal", -1, "rules"),
     ):
         with pytest.raises(ValueError, match=message):

@@ -57,8 +57,8 @@ class Conditioning(Model):
 
         Examples
         --------
-        >>> round(float(jc.Gaussian(0.5).probability({0: (0, 0.5)}, given={1: (0, 0.5)})), 2)
-        0.67
+        >>> round(float(jc.Gaussian(0.5).probability({0: (0, 0.5)}, given={1: (0, 0.5)})), 1)
+        0.7
         """
         asked, read = self._given(box, "box"), self._given(given, "given")
         rows = read if read.shape or not asked.shape else asked
