@@ -100,7 +100,7 @@ def conditional():
     vines = jax.eval_shape(jax.vmap(partial(fitted_vine, None)), SAMPLES)
     given = {0: 0.01, 2: 0.01, 4: (0, 0.05)}
     counted = cost(jax.vmap(lambda vine: vine.sample_conditional(jax.random.key(0), 4096, given)), vines)
-    return report("conditional", counted, launches=100_000)
+    return report("conditional", counted, launches=18_000)
 
 
 def one_large_vine():
@@ -110,13 +110,13 @@ def one_large_vine():
 
 def factors():
     u = jax.ShapeDtypeStruct((1000, 500), np.float64)
-    return report("factors", cost(lambda u: jc.FactorEstimator().fit(u).model, u), launches=100_000)
+    return report("factors", cost(lambda u: jc.FactorEstimator().fit(u).model, u), launches=160_000)
 
 
 def factor_links():
     estimator = jc.FactorEstimator(1, jc.ParametricEstimator("gumbel"))
     u = jax.ShapeDtypeStruct((1000, 100), np.float64)
-    return report("factor_links", cost(lambda u: estimator.fit(u).model, u), launches=100_000)
+    return report("factor_links", cost(lambda u: estimator.fit(u).model, u), launches=7_000)
 
 
 def bernstein():

@@ -159,7 +159,7 @@ def test_a_dense_t_copula_shrinks_where_rows_are_few(method, rows):
     truth = jc.MultivariateStudentT(corr, 6.0)
     model = jc.MultivariateEstimator("student", method).fit(jc.pseudo_obs(truth.sample(KEY, rows))).model
     fresh = truth.sample(1, 2000)
-    assert 5 < model.df < 7.5
+    assert abs(model.df / 6 - 1) < 2 * np.sqrt(2 / rows)  # two standard errors, if each row showed its scale
     # The sample's own matrix loses over 20 a row with 400 rows, and is singular with 100.
     assert np.mean(truth.logpdf(fresh) - model.logpdf(fresh)) < (12 if rows == 400 else 22)
 
