@@ -75,11 +75,12 @@ def _shrunk(max_steps: Array, climb: Climb, lasso: Array) -> tuple[JointFit, Arr
     anchors = jnp.where(is_shrunk, anchors, start)
     distances = start - anchors
     is_away = jnp.abs(distances) > 1e-6
+    prices = jnp.where(is_away, lasso / jnp.where(is_away, distances, 1), 0)
     penalised = climb._replace(
         starts=jnp.stack([jnp.where(is_away, start, anchors), anchors]),
         low=jnp.where(is_shrunk & ~(is_away & (distances < 0)), anchors, low),
         high=jnp.where(is_shrunk & ~(is_away & (distances > 0)), anchors, high),
-        prices=jnp.where(is_away, lasso / jnp.where(is_away, distances, 1), 0),
+        prices=prices,
     )
     search = penalised.searched(max_steps)
     best = search.result(penalised.low, penalised.high)
@@ -100,5 +101,5 @@ def _shrunk(max_steps: Array, climb: Climb, lasso: Array) -> tuple[JointFit, Arr
     at_bound = jnp.any(is_free & ((best.x <= low) | (best.x >= high)))
     status = status_of(Optimum(best.x, loglik, best.converged, at_bound, loglik))
     fit = as_joint(Fit(found, loglik, weights.sum(), is_free.sum(), status), jnp.maximum(search.climbed, 0), lasso)
-    regained = jnp.sum(jnp.where(is_free, penalised.prices * (start - best.x), 0))
+    regained = jnp.sum(jnp.where(is_free, prices * (start - best.x), 0))
     return fit, fit.bic - jnp.maximum(regained, 0)
