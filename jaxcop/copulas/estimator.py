@@ -221,6 +221,10 @@ def ready(estimator: Estimator, n: int, dim: int, names: Names) -> Estimator:
     return _Traced(estimator, fingerprint(fit, cast(estimator, default_float()), *rows))
 
 
+guarded_sample = compiled("keeps_missing")(guarded)
+"""`guarded` as a program of its own, for a fit that is driven from the host."""
+
+
 @compiled()
 def guarded_fit(estimator: Estimator[Sample, R], data: Sample) -> Fit[R]:
     """Fit one sample, or give NaN and a status if it is degenerate."""

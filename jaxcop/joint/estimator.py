@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcop.copulas.ascent import Climb, as_joint, ended
 from jaxcop.copulas.base import Copula
-from jaxcop.copulas.estimator import NoFixedForm
+from jaxcop.copulas.estimator import NoFixedForm, guarded_sample
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.refit import SequentialEstimator, TemplateEstimator, check_single, check_template, refit, template
 from jaxcop.core.estimator import Estimator, Maximand, failed_if
@@ -22,7 +22,7 @@ from jaxcop.core.likelihood import Likelihood, Observations
 from jaxcop.core.model import anonymous
 from jaxcop.core.module import assemble, replace
 from jaxcop.core.parameters import chosen_slots, leading_slots, listed_slots, parameter_names
-from jaxcop.dependence.sample import Sample, guarded
+from jaxcop.dependence.sample import Sample
 from jaxcop.joint.distribution import JointDistribution
 from jaxcop.joint.lasso import lasso_fit, shrinkable
 from jaxcop.numerics.lbfgs import Ascent, descend, lbfgs, projected
@@ -208,7 +208,7 @@ class JointEstimator(TemplateEstimator):
         is_driven = is_long and self._is_plain
 
         def joint(estimator: JointEstimator) -> Fit:
-            return estimator.fit_one(_guarded(data, False)[0]) if is_driven else fit(estimator, data)
+            return estimator.fit_one(guarded_sample(data, False)[0]) if is_driven else fit(estimator, data)
 
         def job() -> Fit:
             return joint(replace(prepared, _refitted=fit(SequentialEstimator(prepared.vine), data)))
@@ -274,9 +274,6 @@ class JointEstimator(TemplateEstimator):
         # Within about a standard error of the optimum, per parameter, is what a stochastic method can promise.
         allowed = jnp.sum(low < high) * (1e-3 if self.batch_size is None else 1.0)
         return end._replace(converged=jnp.sum(projected(end, low, high) ** 2) <= allowed)
-
-
-_guarded = compiled("keeps_missing")(guarded)
 
 
 @compiled()

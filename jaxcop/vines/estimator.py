@@ -12,7 +12,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Bool, Int
 
-from jaxcop.copulas.estimator import CopulaEstimator, as_copula_estimator, ready
+from jaxcop.copulas.estimator import CopulaEstimator, as_copula_estimator, guarded_sample, ready
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.estimator import ParametricEstimator
 from jaxcop.copulas.union import union_of_fits
@@ -21,7 +21,7 @@ from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names, position
 from jaxcop.core.module import replace
 from jaxcop.dependence.concordance import sample_tau
-from jaxcop.dependence.sample import FEWEST_SHARED, MIN_ROWS, Columns, Sample, guarded
+from jaxcop.dependence.sample import FEWEST_SHARED, MIN_ROWS, Columns, Sample
 from jaxcop.runtime.batching import run_first, run_over
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.memory import check_memory
@@ -222,7 +222,7 @@ class VineEstimator(CopulaEstimator[Vine]):
         is_small = data.dim <= room_for_variables(_SPREAD_FROM) if data.has_room else data.dim < _SPREAD_FROM
         if not isinstance(prepared, VineEstimator) or not on_host() or is_wide() or is_small:
             return super()._fit_single(prepared, data)
-        sample, degenerate = _guarded(data, self.traits.keeps_missing)
+        sample, degenerate = guarded_sample(data, self.traits.keeps_missing)
         state = jax.tree.map(np.asarray, _start(prepared, sample))
         steps = []
         for t in range(int(prepared._rules_for(data.dim).trees)):
@@ -310,7 +310,7 @@ class VineEstimator(CopulaEstimator[Vine]):
 
 def _finished(estimator: VineEstimator, fit: Fit, data: Sample) -> Fit:
     if not estimator.simplified and isinstance(estimator.pairs, ParametricEstimator):
-        fit = unsimplified(estimator.pairs, fit, _guarded(data, False)[0])
+        fit = unsimplified(estimator.pairs, fit, guarded_sample(data, False)[0])
     return with_the_market(fit, data) if isinstance(estimator.truncation, str) else fit
 
 
@@ -355,9 +355,6 @@ def _fit_edge(
         options.append(partial(sparsity.independence_fit, edge))
     fit = union_of_fits(index, options) if len(options) > 1 else options[0]()
     return fit, fit.padded_model._at_rows(edge)
-
-
-_guarded = compiled("keeps_missing")(guarded)
 
 
 @compiled()

@@ -10,16 +10,15 @@ from jax import Array
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
-from jaxcop.copulas.estimator import ready, row_order
+from jaxcop.copulas.estimator import guarded_sample, ready, row_order
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.core.estimator import Estimator, finished
 from jaxcop.core.fit import CRITERIA, Criterion, Fit
 from jaxcop.core.intervals import Intervals
 from jaxcop.core.module import replace
 from jaxcop.dependence.reading import check_shape, read_ends, sample_to_fit
-from jaxcop.dependence.sample import Columns, Sample, guarded
+from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.runtime.batching import run
-from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_choice
 from jaxcop.runtime.tracing import is_concrete, padded_length, reshape_leading, stack, take
@@ -80,7 +79,7 @@ def search_structures(
     )
     sample = sample_to_fit(ends, row_weights, labels, False, weights is not None)
     sample = sample.padded(padded_length(n, batch=False)) if estimator.traits.honours_weights else sample
-    sample = jax.device_get(_guarded(sample)[0])
+    sample = jax.device_get(guarded_sample(sample, False)[0])
     fitter = Partial(edge_step, Partial(_fit_pair, ready(estimator.pairs, n, 2, None)), True, sample)
     feeds, fits = _shared_fits(fitter, sample.columns, np.array(structures.feeds))
     fits = finished(run(Partial(_assembled, row_weights.sum()), feeds, fits), estimator, None)
@@ -116,9 +115,6 @@ def _shared_fits(
         numbers = (2 * which[..., None] + np.arange(2)).reshape(count, -1)
         fits.append(take(fit, which))
     return feeds, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), stack(fits))
-
-
-_guarded = compiled()(guarded)
 
 
 def _fit_pair(pairs: Estimator, edge: Sample, extras: None) -> tuple[Fit, PairCopula]:
