@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxcop.cli import inputs, outputs, printing
 from jaxcop.cli.models import DEFAULT, chosen_models, takes_stress
+from jaxcop.cli.starting import start
 from jaxcop.reporting import figures
 from jaxcop.reporting.page import page
 from jaxcop.reporting.verdicts import METHOD, thinning, verdict
@@ -18,7 +19,6 @@ from jaxcop.risk.planning import SHORTEST_WINDOW, Span
 from jaxcop.risk.result.forecast import Forecast
 from jaxcop.runtime.files import write_together
 from jaxcop.runtime.messages import check_count
-from jaxcop.runtime.settings import setup
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,7 +31,7 @@ _COMMON = ("expanding", "horizon")
 def run(options: Namespace) -> None:
     import pandas as pd
 
-    setup(x64=not options.float32, route=options.route)
+    start(options)
     models = chosen_models(options)
     folder = outputs.checked_folder(options.out, [*options.files, options.positions], _FILES)
     given = inputs.read(options)

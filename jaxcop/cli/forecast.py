@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxcop.cli import inputs, outputs, printing, state
 from jaxcop.cli.models import chosen_models
+from jaxcop.cli.starting import start
 from jaxcop.core.status import Status
 from jaxcop.io.forecasts import forecast_bytes
 from jaxcop.reporting.verdicts import percent
@@ -16,7 +17,6 @@ from jaxcop.risk.result.forecast import WEIGHTED_SUM, Forecast, figure
 from jaxcop.runtime.files import write_together
 from jaxcop.runtime.messages import JaxcopWarning, collecting, warn
 from jaxcop.runtime.rehearsal import side_by_side
-from jaxcop.runtime.settings import setup
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,7 +39,7 @@ class _Morning(NamedTuple):
 
 
 def run(options: Namespace) -> None:
-    setup(x64=not options.float32, route=options.route)
+    start(options)
     if len(options.copula or ()) + bool(options.preset) > 1:
         raise ValueError("jaxcop forecast runs one model. Compare several with jaxcop backtest.")
     (model,) = chosen_models(options)

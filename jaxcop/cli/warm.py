@@ -8,6 +8,7 @@ from argparse import Namespace
 import numpy as np
 
 from jaxcop.cli.cache import contents
+from jaxcop.cli.starting import start
 from jaxcop.copulas.refit import SequentialEstimator
 from jaxcop.dependence.ranks import pseudo_obs
 from jaxcop.inference import gof
@@ -19,7 +20,6 @@ from jaxcop.risk.backtests.table import backtest
 from jaxcop.risk.forecast import forecast_risk
 from jaxcop.risk.methods.choices import recommended
 from jaxcop.runtime.messages import JaxcopWarning, check_count
-from jaxcop.runtime.settings import setup
 from jaxcop.runtime.store import cache_in_use
 from jaxcop.runtime.tracing import default_float
 from jaxcop.vines.estimator import VineEstimator
@@ -34,7 +34,7 @@ def run(options: Namespace) -> None:
     if options.window is not None:
         windows = dict.fromkeys(windows, check_count(options.window, "--window", MIN_RETURNS))
     sizes = [check_count(assets, "--assets", 2) for assets in options.assets]
-    setup(x64=not options.float32, cache=options.folder or True, route=options.route)
+    start(options, options.folder or True)
     cache = cache_in_use()
     if cache is None or not os.access(cache.programs, os.W_OK):
         raise ValueError("There is no cache to fill. Give --folder a private folder that you can write to.")

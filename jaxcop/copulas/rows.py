@@ -21,6 +21,7 @@ from jaxcop.numerics.random import uniforms
 from jaxcop.runtime.batching import run_over
 from jaxcop.runtime.blocks import map_blocks
 from jaxcop.runtime.compiling import compiled
+from jaxcop.runtime.devices import platform_for_float64
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import warn
 from jaxcop.runtime.tracing import cast, host, is_concrete, is_float, library, poisoned, reshape_leading, to_device
@@ -126,8 +127,8 @@ def beyond_floors(model: Model, hook: Hook, points: Float[Array, "... d"], lay_o
     if not is_concrete(found) or not on_host():
         return found[..., 0]
     values, floored = np.moveaxis(np.asarray(found), -1, 0)
-    if values.dtype == np.float32 and np.any(floored == 1):
-        with jax.enable_x64(True), jax.default_device("cpu"):
+    if values.dtype == np.float32 and np.any(floored == 1) and (platform := platform_for_float64()):
+        with jax.enable_x64(True), jax.default_device(platform):
             wider = jax.tree.map(lambda leaf: np.asarray(leaf, float if is_float(leaf) else None), (model, points))
             exact, still_floored = np.moveaxis(np.asarray(lay_out(wider[0], hook, wider[1])), -1, 0)
         values = np.asarray(np.where(floored == 1, exact, values), np.float32)

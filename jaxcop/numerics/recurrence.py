@@ -55,6 +55,11 @@ def _discounted_tangent(primals: tuple[Array, Rows], tangents: tuple[Array, Rows
     return sums, discounted(primals[0], reduce(jnp.add, terms))
 
 
+def discounted_back(factor: Array, inputs: Rows) -> Rows:
+    """Solve the transpose of `discounted`: ``y[t-1] = x[t] + factor y[t]``, from 0 on the last day."""
+    return _doubled_from_eve(factor, stored(inputs), True)[:, 1 : inputs.shape[-1] + 1]
+
+
 def varying_recurrence(factors: Daily, inputs: Sequence[Daily], reverse: bool = False) -> list[Daily]:
     """Solve ``y[t] = x[t] + factors[t] y[t-1]`` for a few inputs. With ``reverse``, y[t+1] stands for y[t-1]."""
     if is_wide():

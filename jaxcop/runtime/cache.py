@@ -11,6 +11,7 @@ import platformdirs
 from jaxcop.runtime.files import atomic_write
 
 MOST_BYTES = 2 * 10**9
+_OF_JAX = ("jit_*-cache", "jit_*-atime", "xla_gpu_per_fusion_autotune_cache_dir/*.*")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
@@ -67,7 +68,7 @@ class Cache:
 
     def entries(self) -> dict[Path, os.stat_result]:
         """List every file that is ours to remove, from the one used last."""
-        patterns = ("programs/*", *(("jit_*-cache", "jit_*-atime") if self.owns_folder else ()))
+        patterns = ("programs/*", *(_OF_JAX if self.owns_folder else ()))
         found = {}
         for path in (path for pattern in patterns for path in self.folder.glob(pattern)):
             with suppress(FileNotFoundError):  # another process may be pruning

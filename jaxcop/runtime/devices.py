@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from importlib.util import find_spec
 from typing import Any
 
 import jax
@@ -20,6 +21,18 @@ def platform_in_use() -> str:
     """Return the platform of ``jax.default_device`` if one is set, and otherwise JAX's default."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
+def is_on_tpu() -> bool:
+    """A TPU's float64 has only the range of float32. Without its library, no device is started to ask."""
+    return find_spec("libtpu") is not None and platform_in_use() == "tpu"
+
+
+def platform_for_float64() -> str | None:
+    """Return where work can be done again in float64: on the platform in use, or else on a TPU's host."""
+    if not is_on_tpu():
+        return platform_in_use()
+    return "cpu" if "cpu" in (jax.config.values["jax_platforms"] or "cpu") else None
 
 
 def devices_in_use(given: Sequence[Device] | Mesh | None = None) -> tuple[Device, ...]:

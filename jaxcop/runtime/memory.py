@@ -9,6 +9,7 @@ import jax
 
 from jaxcop.runtime.devices import Device, devices_in_use
 
+_SMALL_CARD = 8 * 10**9
 _GROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 
@@ -59,24 +60,24 @@ def _slurm_limits() -> list[int]:
     return [megabytes << 20] if megabytes else []
 
 
-def own_memory(devices: tuple[Device, ...]) -> int | None:
-    """Return bytes that JAX may use on each of these accelerators. None for CPUs, which share the machine's."""
-    local = [device for device in devices if device.process_index == jax.process_index()]
-    return (local[0].memory_stats() or {}).get("bytes_limit")
+def _memory_of(devices: tuple[Device, ...]) -> int | None:
+    """Return the bytes that JAX may use on one of them, or None for an accelerator whose allocator does not say."""
+    device = next(device for device in devices if device.process_index == jax.process_index())
+    return machine_memory() if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit")
 
 
 def working_memory(devices: tuple[Device, ...]) -> int:
     """Return the bytes that a batch may work in on each device, unless it is told otherwise."""
-    return (own_memory(devices) or machine_memory() // len(devices)) // 4
+    sharing = len(devices) if devices[0].platform == "cpu" else 1
+    return (_memory_of(devices) or _SMALL_CARD) // sharing // 4
 
 
 def check_memory(needed: float, what: str, mend: str, devices: tuple[Device, ...] | None = None) -> None:
     """Raise if so many bytes do not fit on one of the devices, by default those in use."""
     devices = devices or devices_in_use()
-    own = own_memory(devices)
-    available = own or machine_memory()
-    if needed > 0.8 * available:
-        holder = f"the {devices[0].device_kind}" if own else "this machine"
+    available = _memory_of(devices)
+    if available and needed > 0.8 * available:
+        holder = "this machine" if devices[0].platform == "cpu" else f"the {devices[0].device_kind}"
         raise ValueError(
             f"{what} would need about {needed / 1e9:,.1f} GB, and {holder} has {available / 1e9:.1f}. {mend}"
         )

@@ -9,11 +9,26 @@ import jax
 
 from jaxcop._words import RouteName
 from jaxcop.runtime.cache import Cache
+from jaxcop.runtime.devices import devices_in_use, is_on_tpu, platform_in_use
+from jaxcop.runtime.installation import faulty_installation, why_no_gpu
 from jaxcop.runtime.memory import usable_cores
 from jaxcop.runtime.messages import check_count, warn
-from jaxcop.runtime.route import choose_route
+from jaxcop.runtime.route import choose_route, current_route
 from jaxcop.runtime.store import cache_in_use, keep_programs_in
+from jaxcop.runtime.tracing import default_float
 from jaxcop.runtime.xla import forget_cache_folder
+
+
+class Configuration:
+    """What `setup` returns. Its text names the devices in use, which starts them."""
+
+    def __repr__(self) -> str:
+        devices = devices_in_use()
+        first = devices[0]
+        where = f"{len(devices)} CPU core(s)" if first.platform == "cpu" else f"{len(devices)} {first.device_kind}"
+        line = f"jaxcop runs on {where}, in {default_float()}, by the {current_route()} route."
+        reason = why_no_gpu() if first.platform == "cpu" else None
+        return f"{line} {reason}" if reason else line
 
 
 def setup(
@@ -21,13 +36,16 @@ def setup(
     cpu_devices: int | Literal["all"] = "all",
     cache: bool | str | os.PathLike = True,
     route: RouteName = "auto",
-) -> None:
+) -> Configuration:
     """Configure JAX for jaxcop. Call it once, before any array exists.
+
+    Print the result to see which device is in use. If the machine has an NVIDIA card that the installed packages
+    cannot use, a warning gives the command that mends it.
 
     Parameters
     ----------
     x64
-        Compute in float64. Turn it off on TPUs, and on cards whose float64 is slow.
+        Compute in float64. Turn it off on cards whose float64 is slow. A TPU always takes float32.
     cpu_devices
         How many CPU devices to make. Batches are spread over them, so "all" uses every core.
     cache
@@ -39,19 +57,22 @@ def setup(
     """
     wanted = usable_cores() if cpu_devices == "all" else check_count(cpu_devices, 'cpu_devices (or "all")')
     choose_route(route)
-    jax.config.update("jax_enable_x64", x64)
     try:
         jax.config.update("jax_num_cpu_devices", wanted)
     except RuntimeError:
-        if (present := jax.local_device_count("cpu")) != wanted:
+        if platform_in_use() == "cpu" and (present := jax.local_device_count("cpu")) != wanted:
             warn(
                 f"JAX has already started, so batches run on {present} CPU device(s) instead of {wanted}. "
                 "Call jc.setup() before creating any array."
             )
+    jax.config.update("jax_enable_x64", x64 and not is_on_tpu())
+    if fault := faulty_installation():
+        warn(fault)
     if cache:
         _enable_cache(_chosen_cache(None if cache is True else cache))
     else:
         keep_programs_in(None)
+    return Configuration()
 
 
 def _configured_cache() -> str:
@@ -80,6 +101,8 @@ def _enable_cache(cache: Cache) -> None:
     if not is_remote and _configured_cache() != str(cache.folder):
         jax.config.update("jax_compilation_cache_dir", str(cache.folder))
         forget_cache_folder()
+    is_writable = os.access(cache.folder, os.W_OK)
     # JAX would warn of every entry that it cannot write.
-    least_seconds = 0.05 if is_remote or os.access(cache.folder, os.W_OK) else math.inf
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", least_seconds)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05 if is_remote or is_writable else math.inf)
+    if is_remote or not is_writable:  # a GPU's compiler fails if it cannot write its tuning results there
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Int
 
 from jaxcop.copulas.dynamic.correlations import MOST_UNROLLED, mean_products
+from jaxcop.copulas.dynamic.curvature import dcc_quadratic
 from jaxcop.copulas.dynamic.dcc import DF, MEMORY, NEWS, Dcc, without_gaps
 from jaxcop.copulas.estimator import BuiltInEstimator
 from jaxcop.copulas.multivariate.estimator import MultivariateEstimator
@@ -22,8 +23,10 @@ from jaxcop.numerics.matrices import shrunk, unit_diagonal
 from jaxcop.numerics.newton import Quadratic, maximize, second_order, unpack, weighted_sums
 from jaxcop.runtime.messages import check_choice
 
-_SEARCH = np.array([(0.015, *NEWS.box), (0.975, *MEMORY.box), (-1 / 9, *(-1 / end for end in DF.box))])
-"""The start and the bounds of a, of ``b / (1 - a)`` and of ``-1 / df``."""
+_SEARCH = np.array(
+    [(0.015, *NEWS.box), np.sqrt(1 - np.array([0.98, *MEMORY.box[::-1]])), (-1 / 9, *(-1 / end for end in DF.box))]
+)
+"""The start and the bounds of a, of ``sqrt(1 - b / (1 - a))`` and of ``-1 / df``. The root saves a quarter of the steps."""
 _GENTLE_ABOVE = np.array([0.001, np.inf, np.inf])
 """At a = 0 nothing depends on b, so a search that leaps there cannot find its way back."""
 
@@ -76,15 +79,17 @@ class DccEstimator(BuiltInEstimator[Dcc]):
         count = 3 if self.family == "student" else 2
         unknown = jnp.zeros((sample.dim,) * 2, sample.dtype)
 
-        def model_at(a: Array, share: Array, *tail: Array) -> Dcc:
+        def model_at(a: Array, root: Array, *tail: Array) -> Dcc:
             df = -1 / tail[0] if tail else None
-            return assemble(Dcc, a=a, b=(1 - a) * share, target=unknown, df=df, corrected=self.corrected)
+            return assemble(Dcc, a=a, b=_memory(a, root), target=unknown, df=df, corrected=self.corrected)
 
         def daily(*x: Array) -> Array:
             return model_at(*x).targeted_logliks(sample, groups).sum(axis=0)
 
         def quadratic(x: Array) -> Quadratic:
-            return unpack(weighted_sums(second_order(daily, list(x)), sample.weights), count)
+            if self.corrected or (sample.dim > MOST_UNROLLED and not composite):
+                return unpack(weighted_sums(second_order(daily, list(x)), sample.weights), count)
+            return _in_roots(dcc_quadratic(sample, groups, x[0], _memory(x[0], x[1]), *x[2:]), x)
 
         start, lower, upper = jnp.asarray(_SEARCH[:count].T, sample.dtype)
         gentle = _GENTLE_ABOVE[:count].astype(sample.dtype)
@@ -97,6 +102,19 @@ class DccEstimator(BuiltInEstimator[Dcc]):
         model = replace(model, target=target, origin="shrunk" if composite else "sample")
         loglik = sample.total(model.row_logliks(sample)) if composite else optimum.value
         return Fit(model, loglik, sample.nobs, count + sample.dim * (sample.dim - 1) // 2, status_of(optimum))
+
+
+def _memory(a: Array, root: Array) -> Array:
+    return (1 - a) * (1 - root * root)
+
+
+def _in_roots(quadratic: Quadratic, x: Array) -> Quadratic:
+    """Turn the derivatives in b into those in the search's own coordinates."""
+    value, gradient, hessian = quadratic
+    _, slopes, bends = unpack(jnp.stack(second_order(_memory, [x[0], x[1]])), 2, len(x))
+    jacobian = jnp.eye(len(x), dtype=x.dtype).at[1].set(slopes)
+    hessian = jnp.sum(jacobian[:, None, :, None] * hessian[:, :, None, None] * jacobian[None, :, None], axis=(0, 1))
+    return value, jnp.sum(gradient[:, None] * jacobian, axis=0), hessian + gradient[1] * bends
 
 
 def _neighbours(sample: Sample) -> Int[Array, "2 pairs"]:
