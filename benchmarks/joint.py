@@ -56,10 +56,10 @@ def simplifying_size():
         truth = on_a_line(
             [kind.from_tau(tau * own) for kind, own in zip(kinds, (1, 1, 1, 0.6, 0.6, 0.4), strict=True)], 4
         )
-        estimator = jc.SequentialEstimator(truth)
-        found = [jc.gof.simplifying(estimator.fit(u), u) for u in np.asarray(ranked_samples(truth, SAMPLES, ROWS))]
-        edges = np.mean([own.edges.pvalue <= 0.05 for own in found], axis=0).tolist()
-        record(f"simplifying, {strength}", overall=np.mean([own.pvalue <= 0.05 for own in found]), edges=edges)
+        u = ranked_samples(truth, SAMPLES, ROWS)
+        found = jc.gof.simplifying(jc.SequentialEstimator(truth).fit(u), u)
+        edges = np.mean(found.pvalues <= 0.05, axis=0).tolist()
+        record(f"simplifying, {strength}", overall=float(np.mean(found.pvalue <= 0.05)), edges=edges)
 
 
 def sparse(samples=3):

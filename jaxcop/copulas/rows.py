@@ -49,10 +49,11 @@ class _AtNoise(Module):
 
     hook: Hook = eqx.field(static=True)
     columns: int = eqx.field(static=True)
-    key: Array
+    key: Array | None
     extra: tuple = ()
 
     def __call__(self, model: Model, rows: Int[Array, " n"]) -> Array:
+        assert self.key is not None
         dtype = dtype_of(model)
         noise = uniforms(self.key, rows, self.columns, dtype)
         model = cast(model, dtype)
@@ -94,12 +95,14 @@ def draw(
     check_memory(16 * math.prod(batch) * n * columns, f"{n:,} draws", "Draw in several calls.")
     if not batch:
         return to_device(by(_AtNoise(hook, columns, key, extra), model, host(np.arange(n, dtype=np.int32))))
-    keys = key if key.shape else jax.random.split(key, batch)
-    template = _AtNoise(hook, columns, keys.ravel()[0], extra)
-    return to_device(run_over(batch, Partial(_draw_member, template, n), model, keys))
+    template = _AtNoise(hook, columns, None if key.shape else key, extra)
+    streams = key if key.shape else np.arange(math.prod(batch), dtype=np.uint32).reshape(batch)
+    return to_device(run_over(batch, Partial(_draw_member, template, n), model, streams))
 
 
-def _draw_member(template: _AtNoise, n: int, model: Model, key: Array) -> Array:
+def _draw_member(template: _AtNoise, n: int, model: Model, stream: Array) -> Array:
+    """A stream is a key, or a number for the template's key. Splitting that would compile for each batch size."""
+    key = stream if template.key is None else jax.random.fold_in(template.key, stream)
     return map_blocks(replace(template, key=key), model, jnp.arange(n, dtype=jnp.int32))
 
 

@@ -83,8 +83,8 @@ def conditional_tau(fit: Fit | Vine, u: ArrayLike, edge: str, ax: "Axes | None" 
     check_choice(edge, "edge", edges)
     place, given = edges[edge]
     sample = vine.read(u)
-    values = np.asarray(sample.u.value)[list(given)]
-    along = values[0] if len(given) == 1 else directions(values)[0]
+    is_given = np.isin(np.arange(vine.dim), given)
+    along = np.asarray(sample.u.value[given[0]] if len(given) == 1 else directions(sample.u, is_given)[0])
     inputs, redrawn = np.asarray(_inputs_and_draws(anonymous(vine), sample, jnp.array(place)))[
         :, :, :, np.argsort(along)
     ]

@@ -76,7 +76,7 @@ def run(
     label: str | None = None,
     retrace: bool = False,
 ) -> Tree:
-    """Do what `batched` does, without its warning. An accelerator keeps its results; a CPU's are NumPy arrays.
+    """Do what `batched` does, without its warning. Results are NumPy arrays, but for large ones on an accelerator.
 
     ``retrace`` is for a user's function, which may read values that have changed since its last call.
     """
@@ -117,14 +117,19 @@ def run(
         result_bytes = size * sum(out.size * out.dtype.itemsize for out in programs.outputs)
         check_memory(result_bytes, f"{size:,} results", "Return less per item, or split the batch.", chosen)
         store = None if checkpoint is None else Checkpoint(checkpoint, _computation(task), shared, items)
-        with progress_bar(size, progress, label) as bar:
-            bar.set_postfix_str("compiling", refresh=bool(progress))
-            program = programs.serving(size)
+
+        def work(program: Program) -> Results:
             _check_workspace(program, result_bytes, memory)
             bar.set_postfix_str("", refresh=False)
+            bar.update(-bar.n)
             bar.unpause()  # compiling says nothing about the time that is left
             results = Results(size, programs.outputs, chosen[0])
             _work_through(program, shared, items, results, store, bar)
+            return results
+
+        with progress_bar(size, progress, label) as bar:
+            bar.set_postfix_str("compiling", refresh=bool(progress))
+            results = programs.attempt(size, work)
     return wrap_keys(programs.structure.unflatten(results.arrays))
 
 

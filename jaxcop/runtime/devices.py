@@ -13,6 +13,7 @@ from jaxcop.runtime.messages import warn
 Device = Any
 """JAX exports no type for it that a checker can read."""
 
+_RESIDENT_BYTES = 32 << 20
 _FAST_FLOAT64 = ("6.0", "7.0", "8.0", "9.0", "10.0")
 """The compute capabilities of the P100, V100, A100, H100 and B200. Other NVIDIA cards have few float64 units."""
 
@@ -45,12 +46,12 @@ def devices_in_use(given: Sequence[Device] | Mesh | None = None) -> tuple[Device
     return tuple(jax.devices("cpu")) if chosen.platform == "cpu" else (chosen,)
 
 
-def keeps_results(device: Device) -> bool:
-    """Tell whether results stay in this device's own memory.
+def keeps_array(device: Device, size: int) -> bool:
+    """Tell whether an array of so many bytes is worked on in this device's own memory.
 
-    Those of a CPU, or of several hosts, become NumPy arrays.
+    All others go through NumPy, since a device compiles a program for every new shape that it slices or joins.
     """
-    return device.platform != "cpu" and jax.process_count() == 1
+    return size >= _RESIDENT_BYTES and device.platform != "cpu" and jax.process_count() == 1
 
 
 def has_slow_float64(device: Device) -> bool:

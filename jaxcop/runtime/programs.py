@@ -20,7 +20,7 @@ from jaxcop.runtime.devices import Device
 from jaxcop.runtime.mapping import plain_loop
 from jaxcop.runtime.mappings import holding_programs
 from jaxcop.runtime.route import Route
-from jaxcop.runtime.tracing import blank, is_resident
+from jaxcop.runtime.tracing import Tree, blank, is_resident
 from jaxcop.runtime.xla import compiler_options, default_device
 
 _BUFFER_BYTES = 4 << 20
@@ -129,7 +129,7 @@ class ShardedProgram(Program):
         self._compile(jit, task.devices)
 
     def share(self, arrays: list[np.ndarray]) -> list[Array]:
-        return [_place(array, self._whole) for array in arrays]
+        return _placed(arrays, self._whole)
 
     def run(self, shared: list[Array], items: list, start: int, stop: int) -> list:
         counts = self._shares(stop - start)
@@ -139,10 +139,9 @@ class ShardedProgram(Program):
         full = stop - start == len(source)
         # A slice spares NumPy a copy, but would cost a device a compilation for each start.
         chunk = [array[slice(start, stop) if full and not is_resident(array) else source] for array in items]
-        placed = [_place(array, self._split) for array in chunk]
-        results = jax.tree.leaves(self.executable()(shared, placed, _place(counts, self._split)))
+        results = jax.tree.leaves(self.executable()(shared, *_placed((chunk, counts), self._split)))
         if self.task.route is Route.WIDE:
-            return [result if is_resident(result) else np.asarray(result) for result in results]
+            return results
         filled = (np.arange(self.capacity) < counts[:, None]).ravel()
         return [np.asarray(result)[filled] for result in results]
 
@@ -204,32 +203,53 @@ class Programs:
         narrow = _NARROW_CAPACITY_ON_CPU if self._on_cpu else _NARROW_CAPACITY
         most = task.chunk_size or (narrow if task.route is Route.WIDE else _LOOPED_CAPACITY)
         buffer = min(_BUFFER_BYTES, task.memory // 4)
-        self._first = self._program(min(most, _power_of_two(buffer / max(_bytes(task.item), _bytes(self.outputs)))))
+        self._most = task.chunk_size or _WIDEST_CAPACITY
+        """It falls whenever a device runs out of memory."""
+        self._made: dict[int, Program] = {}
+        self._latest = self._first = self._of(
+            min(most, _power_of_two(buffer / max(_bytes(task.item), _bytes(self.outputs))))
+        )
 
     def serving(self, size: int) -> Program:
         """Return the program for a batch of this size. On the wide route it waits for the first one to compile."""
         if self._task.route is Route.LOOP:
             return self._first
+        narrow = self._narrow()
+        broad = self._broad_capacity(narrow)
         share = size / len(self._task.devices)
-        worthwhile = share > 2 * self._narrow.capacity and 4 * share > self._broad_capacity > self._narrow.capacity
-        return self._broad if worthwhile else self._narrow
+        return self._of(broad) if share > 2 * narrow.capacity and 4 * share > broad > narrow.capacity else narrow
 
-    @cached_property
+    def attempt(self, size: int, work: Callable[[Program], Tree]) -> Tree:
+        """Do some work with that program, and with one of half the capacity whenever the device runs out of memory.
+
+        That can happen while compiling too, since a GPU's compiler tries its kernels out.
+        """
+        while True:
+            try:
+                return work(self.serving(size))
+            except jax.errors.JaxRuntimeError as error:
+                can_shrink = self._task.route is Route.WIDE and self._latest.capacity > 1 and jax.process_count() == 1
+                if "RESOURCE_EXHAUSTED" not in str(error) or not can_shrink:
+                    raise
+                self._most = self._latest.capacity // 2
+
     def _narrow(self) -> Program:
-        program = self._first
+        program = self._of(self._first.capacity)
         while program.workspace > self._task.memory and program.capacity > 1:
-            program = self._program(_power_of_two(program.capacity * self._task.memory / program.workspace))
+            program = self._of(_power_of_two(program.capacity * self._task.memory / program.workspace))
         return program
 
-    @cached_property
-    def _broad_capacity(self) -> int:
-        per_item = self._narrow.workspace / self._narrow.capacity + _bytes(self._task.item) + _bytes(self.outputs)
+    def _broad_capacity(self, narrow: Program) -> int:
+        per_item = narrow.workspace / narrow.capacity + _bytes(self._task.item) + _bytes(self.outputs)
         room = min(self._task.memory, _WIDE_BYTES_ON_CPU) if self._on_cpu else self._task.memory
-        return min(self._task.chunk_size or _WIDEST_CAPACITY, _power_of_two(room / per_item))
+        return min(self._most, _power_of_two(room / per_item))
 
-    @cached_property
-    def _broad(self) -> Program:
-        return self._program(self._broad_capacity)
+    def _of(self, capacity: int) -> Program:
+        capacity = min(capacity, self._most)
+        if capacity not in self._made:
+            self._made[capacity] = self._program(capacity)
+        self._latest = self._made[capacity]
+        return self._latest
 
     def _program(self, capacity: int) -> Program:
         return (ThreadedProgram if self._task.threaded else ShardedProgram)(self._task, capacity)
@@ -251,10 +271,10 @@ def _vectorized(code: Code, shared: list, items: list, count: Array) -> PyTree:
     return jax.vmap(partial(apply, code, shared))(items)
 
 
-def _place(array: Array | np.ndarray, sharding: NamedSharding) -> Array:
-    if jax.process_count() > 1:
-        return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
-    return jax.device_put(array, sharding)
+def _placed(arrays: PyTree, sharding: NamedSharding) -> PyTree:
+    if jax.process_count() == 1:
+        return jax.device_put(arrays, sharding)
+    return jax.tree.map(lambda array: jax.make_array_from_callback(array.shape, sharding, array.__getitem__), arrays)
 
 
 def _bytes(arrays: Sequence[jax.ShapeDtypeStruct]) -> int:

@@ -1,6 +1,5 @@
-"""Where the results of a batch's chunks are gathered: in the memory of the device that made them."""
+"""Where the results of a batch's chunks are gathered."""
 
-import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -9,38 +8,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.runtime.devices import Device, keeps_results
+from jaxcop.runtime.devices import Device, keeps_array
+from jaxcop.runtime.tracing import blank
+
+_LARGE_ITEM_BYTES = 256 << 10
+"""Draws and densities are this large, and cost less to compute than to fetch. Fits are the other way round."""
 
 
 class Results:
-    """`Results` holds an array for each output, with a row per item."""
+    """`Results` holds an array for each output, with a row per item: in NumPy, or if it is large on the device."""
 
     def __init__(self, size: int, outputs: Sequence[jax.ShapeDtypeStruct], device: Device) -> None:
         self.outputs = outputs
-        self._device = device if keeps_results(device) else None
-        empty = _aligned_empty if self._device is None else partial(jnp.zeros, device=device)
-        self.arrays: list = [empty((size, *output.shape), output.dtype) for output in outputs]
+        self._device = device
+        self.arrays: list = [self._blank(size, output) for output in outputs]
 
     def write(self, start: int, stop: int, chunk: list) -> None:
         """Keep the first rows of a chunk. It waits for them, so that progress is true and Ctrl-C is prompt."""
-        if self._device is None:
-            for whole, part in zip(self.arrays, chunk, strict=True):
-                whole[start:stop] = part[: stop - start]
-        else:
-            written = _written(self.arrays, jax.device_put(chunk, self._device), np.int32(start), np.int32(stop))
-            self.arrays = jax.block_until_ready(written)
+        fetched = {i: part for i, part in enumerate(chunk) if isinstance(self.arrays[i], np.ndarray)}
+        for i, part in jax.device_get(fetched).items():
+            self.arrays[i][start:stop] = part[: stop - start]
+        for i in set(range(len(chunk))) - set(fetched):
+            part = jax.device_put(chunk[i], self._device)
+            self.arrays[i] = _written(self.arrays[i], part, np.int32(start), np.int32(stop)).block_until_ready()
+
+    def _blank(self, size: int, output: jax.ShapeDtypeStruct) -> Array | np.ndarray:
+        item_bytes = output.size * output.dtype.itemsize
+        if item_bytes >= _LARGE_ITEM_BYTES and keeps_array(self._device, size * item_bytes):
+            return jnp.zeros((size, *output.shape), output.dtype, device=self._device)
+        return blank((size, *output.shape), output.dtype)
 
 
 @partial(jax.jit, donate_argnums=0)
-def _written(arrays: list[Array], chunk: list[Array], start: Array, stop: Array) -> list[Array]:
-    rows = start + jnp.arange(len(chunk[0]), dtype=jnp.int32)
-    rows = jnp.where(rows < stop, rows, len(arrays[0]))
-    return [whole.at[rows].set(part, mode="drop") for whole, part in zip(arrays, chunk, strict=True)]
-
-
-def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """JAX adopts an array that is aligned to 64 bytes without copying it."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + 64, np.uint8)
-    offset = -raw.ctypes.data % 64
-    return raw[offset : offset + size].view(dtype).reshape(shape)
+def _written(whole: Array, part: Array, start: Array, stop: Array) -> Array:
+    rows = start + jnp.arange(len(part), dtype=jnp.int32)
+    return whole.at[jnp.where(rows < stop, rows, len(whole))].set(part, mode="drop")

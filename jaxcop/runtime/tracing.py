@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
-from jaxcop.runtime.devices import keeps_results
+from jaxcop.runtime.devices import keeps_array
 from jaxcop.runtime.xla import is_tracer, on_host
 
 Tree = TypeVar("Tree")
@@ -66,8 +66,8 @@ def library(*trees: object) -> ModuleType:
 
 
 def is_resident(leaf: object) -> bool:
-    """Tell whether it is an array on an accelerator, which NumPy would have to fetch."""
-    return isinstance(leaf, jax.Array) and is_concrete(leaf) and keeps_results(next(iter(leaf.devices())))
+    """Tell whether it is a large array on an accelerator, which is not worth fetching."""
+    return isinstance(leaf, jax.Array) and is_concrete(leaf) and keeps_array(next(iter(leaf.devices())), leaf.nbytes)
 
 
 def take(tree: Tree, index: Index) -> Tree:
@@ -84,7 +84,7 @@ def reshape_leading(tree: Tree, axes: int, shape: tuple[int, ...]) -> Tree:
 
 
 def _holder(data: object, index: Index = None) -> ModuleType:
-    """Choose as `library` does, except that arrays on an accelerator stay there."""
+    """Choose as `library` does, except that large arrays on an accelerator stay there."""
     return jnp if any(map(is_resident, jax.tree.leaves(data))) else library(data, index)
 
 

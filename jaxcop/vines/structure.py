@@ -20,7 +20,7 @@ from jaxcop.runtime.batching import run
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_count
 from jaxcop.runtime.room import room_for_trees, room_for_variables
-from jaxcop.runtime.tracing import host, is_concrete, pad_to, reshape_leading, take
+from jaxcop.runtime.tracing import host, is_concrete, library, pad_to, reshape_leading, take
 from jaxcop.runtime.xla import on_host
 
 Label = tuple[tuple[int, int], tuple[int, ...]]
@@ -156,6 +156,17 @@ class Structure(Model):
     def _holds_edge(self) -> Bool[Array, "*batch trees d"]:
         mask = np.broadcast_to(edge_mask(self.trees, self.dim), self.feeds.shape[:-1])
         return mask & (self.feeds[..., 0] != self.feeds[..., 1]) if self._has_room else host(mask)
+
+    def _conditioning_sets(self) -> Bool[Array, "trees d d"]:
+        """Mark the variables that each edge is conditional on."""
+        xp = library(self)
+        members = xp.eye(self.dim, dtype=bool)
+        shared = []
+        for feeds in xp.asarray(self.feeds):
+            first, second = members[feeds.T // 2]
+            members = first | second
+            shared.append(first & second)
+        return xp.stack(shared)
 
     def _in_order_of(self, ranks: Int[Array, " d"]) -> "Structure":
         """Return one structure with an order that follows these ranks, from 0 to 3, as far as any does."""

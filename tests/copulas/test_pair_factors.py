@@ -109,3 +109,20 @@ def test_batches_both_routes_and_gradients():
     by_weights = jax.grad(lambda weights: estimator.fit(u[0], weights).loglik)(np.ones(200))
     close(by_weights, fits.model.logpdf(u)[0], atol=1e-4)
     assert_lowers(lambda u: estimator.fit(u).loglik, np.asarray(u[0], np.float32))
+
+
+@pytest.mark.slow
+def test_groups_on_the_wide_route():
+    u = jc.pseudo_obs(gaussian(True)[0].sample(KEY, 100))
+    estimator = jc.FactorEstimator(1, jc.ParametricEstimator("gaussian"), GROUPS)
+    with following(Route.WIDE):
+        wide = estimator.fit(u)
+    close(wide.loglik, estimator.fit(u).loglik, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_bootstrap_agrees_with_the_sandwich():
+    u = jc.pseudo_obs(gaussian(False)[0].sample(KEY, 200))
+    estimator = jc.FactorEstimator(1, jc.ParametricEstimator("gaussian"))
+    found = jc.bootstrap(0, estimator, u, 60, statistic=lambda fit: fit.model.links.rho)
+    close(found.stderr, jc.covariance(estimator.fit(u), u).stderr, rtol=0.35)

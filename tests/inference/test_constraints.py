@@ -2,12 +2,14 @@
 
 from functools import cache
 
+import jax
 import numpy as np
 import pytest
 from scipy import optimize
 from tqdm import tqdm
 
 import jaxcop as jc
+from jaxcop.runtime.route import Route, following
 from tests.support import KEY, close
 
 pytestmark = pytest.mark.slow
@@ -63,6 +65,19 @@ def test_the_lasso_empties_the_edges_of_every_family_that_are_empty():
     close(fit.model.logpdf(u).sum(), fit.loglik, rtol=1e-10)
     close(jc.parameters(fit.model)[0], jc.parameters(truth)[0], rtol=0.1)
     assert jc.JointEstimator(form, lasso=1e5).fit(u).loglik == 0
+
+
+@pytest.mark.parametrize("options", [{"tied": "df"}, {"lasso": "bic"}])
+def test_constraints_hold_under_jit_and_vmap_on_the_wide_route(options):
+    vine = on_a_line([jc.StudentT(0.6, 5.0), jc.StudentT(-0.4, 5.0), jc.Gaussian(0.01)])
+    u = jc.pseudo_obs(vine.sample(KEY, 1000).reshape(2, 500, 3))
+    estimator = jc.JointEstimator(vine, **options)
+    with following(Route.WIDE):
+        fits = jax.jit(jax.vmap(estimator.fit))(u)
+    alone = [estimator.fit(own) for own in u]
+    close(fits.loglik, [fit.loglik for fit in alone], rtol=1e-6)
+    assert fits.n_parameters.tolist() == [fit.n_parameters for fit in alone]
+    assert np.all(fits.n_parameters < 5)
 
 
 def test_a_stack_of_templates_is_each_alone():

@@ -6,6 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxcop as jc
+from jaxcop.runtime.route import Route, following
 from tests.support import FEW, close, small_vine
 
 pytestmark = pytest.mark.slow
@@ -49,6 +50,16 @@ def test_an_estimator_is_not_started_at_the_truth_but_keeps_what_it_holds():
     assert table.parameter.tolist() == jc.parameter_names(vine) and table.rmse[1] == 0 and table.rmse[0] > 0.05
     start = jc.parameters(estimators["one step"](vine)._without_start().vine)[0]
     assert start[1] == 0.6 and np.all(start[::2] < 0.25)
+
+
+def test_the_wide_route_gives_the_same_table():
+    def table():
+        estimators = {"sequential": jc.SequentialEstimator, "joint": jc.JointEstimator}
+        return jc.study({"frank": jc.Frank(3.0)}, estimators, (100, 200), 16).to_frame().select_dtypes("number")
+
+    with following(Route.WIDE):
+        wide = table()
+    close(wide, table(), rtol=1e-4)
 
 
 def test_failed_fits_are_counted():

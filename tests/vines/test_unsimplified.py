@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -80,8 +81,12 @@ def test_the_test_finds_the_edge_and_the_figure_shows_it():
 def test_the_test_holds_its_size():
     estimator = jc.SequentialEstimator(small_vine())
     samples = np.asarray(jc.pseudo_obs(small_vine().sample(KEY, 400 * 500).reshape(400, 500, 3)))
-    pvalues = np.array([jc.gof.simplifying(estimator.fit(u), u).pvalue for u in samples])
+    pvalues = jc.gof.simplifying(estimator.fit(samples), samples).pvalue
     assert 0.025 < np.mean(pvalues < 0.05) < 0.08 and 0.45 < pvalues.mean() < 0.55
+    close(jc.gof.simplifying(estimator.fit(samples[7]), samples[7]).pvalue, pvalues[7], rtol=1e-6)
+    with following(Route.WIDE):
+        traced = jax.jit(jax.vmap(lambda u: jc.gof.simplifying(estimator.fit(u), u)))(samples[:2])
+    close(traced.pvalue, pvalues[:2], rtol=1e-6)
 
 
 def test_what_it_cannot_take_is_refused():

@@ -7,34 +7,38 @@ polynomials, which need no search for a partition. The variances allow for the r
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol, final, runtime_checkable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, final, runtime_checkable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
-from scipy import special
 
 from jaxcop.core.fit import Fit
 from jaxcop.core.likelihood import Slopes
 from jaxcop.core.model import anonymous
-from jaxcop.dependence.sample import Columns, Sample
+from jaxcop.core.module import Module, show
+from jaxcop.core.significance import chi_square_tail
+from jaxcop.dependence.sample import Sample
 from jaxcop.inference.derivatives import Equation, Ordering, with_ranks
-from jaxcop.inference.sandwich import Equations, capacity, check_match, equations_of, influences, problem_of
-from jaxcop.numerics.elementary import matmul
+from jaxcop.inference.sandwich import Equations, Problem, capacity, check_match, equations_of, influences, problem_of
+from jaxcop.numerics.elementary import eps, matmul
 from jaxcop.numerics.probability import Probability
-from jaxcop.runtime.batching import run
+from jaxcop.runtime.batching import run_first, run_over
 from jaxcop.runtime.compiling import compiled
+from jaxcop.runtime.mapping import each
 from jaxcop.runtime.rehearsal import side_by_side
-from jaxcop.runtime.tracing import cast
+from jaxcop.runtime.tracing import cast, is_concrete, library, to_device
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_DIRECTIONS = 3
 """More conditioning variables than this are replaced by their first principal components."""
+_EDGES_AT_ONCE = 4
 
 
 @runtime_checkable
@@ -46,79 +50,142 @@ class HasConditionalEdges(Protocol):
 
 
 @final
-@dataclass(frozen=True)
-class Simplifying:
+class Simplifying(Module):
     """The outcome of `simplifying`.
 
     Attributes
     ----------
     pvalue
         For all the edges together, by Šidák's correction of the least of theirs.
-    edges
-        A DataFrame with each edge's chi-square statistic, its degrees of freedom and its p-value.
+    statistics, dfs, pvalues
+        The chi-square test of each edge after the first tree, in the order of `Structure.edges`. Edges beyond the
+        truncation have NaN.
     """
 
-    pvalue: float
-    edges: "pd.DataFrame"
+    pvalue: Array
+    statistics: Float[Array, "*batch edges"]
+    dfs: Float[Array, "*batch edges"]
+    pvalues: Float[Array, "*batch edges"]
+    _vine: Any
+
+    @property
+    def edges(self) -> "pd.DataFrame":
+        """Return one vine's tests as a table, by the names of its edges."""
+        import pandas as pd
+
+        names = pd.Index([name for name, _, _ in self._vine._conditional_edges()], name="edge")
+        statistics, dfs, pvalues = np.array([self.statistics, self.dfs, self.pvalues])[:, : len(names)]
+        return pd.DataFrame({"statistic": statistics, "df": pd.array(dfs, "Int64"), "pvalue": pvalues}, names)
 
     def __repr__(self) -> str:
-        return f"Test of the simplifying assumption: pvalue={self.pvalue:.4g}\n{self.edges!r}"
+        line = f"Test of the simplifying assumption: pvalue={show(self.pvalue)}"
+        return f"{line}\n{self.edges!r}" if is_concrete(self) and np.shape(self.pvalue) == () else line
+
+
+class _Uncertainty(NamedTuple):
+    """What each row adds to the estimates, and through its ranks."""
+
+    places: Int[Array, " p"]
+    influences: Float[Array, "p n"] | None
+    ordering: Ordering | None
 
 
 def simplifying(fit: Fit, u: ArrayLike, ranks: bool = True) -> Simplifying:
     """Test, for each edge after a fitted vine's first tree, that its dependence is the same at all conditioning values.
 
     An edge's test takes the earlier trees to be right, so a wrong family there can also make it reject.
-    `plots.conditional_tau` shows what it finds.
+    `plots.conditional_tau` shows what it finds. Batches are tested member by member.
     """
-    import pandas as pd
-
     problem = problem_of(fit, u, None, "simplifying")
-    fit._require_single("simplifying")
     vine: Any = problem.model
-    if not isinstance(vine, HasConditionalEdges) or not (edges := vine.named(fit.names)._conditional_edges()):  # type: ignore[attr-defined]
+    is_vine = isinstance(vine, HasConditionalEdges)
+    if not is_vine or vine.structure.trees < 2 or (is_concrete(vine) and np.all(np.asarray(vine.truncation) < 2)):  # type: ignore[attr-defined]
         raise ValueError(
             "simplifying takes the fit of a vine with at least two trees, such as jc.VineEstimator().fit(u)."
         )
-    data: Any = problem.data
-    values = np.asarray(Columns(data.u).ends[0])
-    bases = [_basis(values[list(given)]) for _, _, given in edges]
-    places = np.repeat([place for _, place, _ in edges], list(map(len, bases)), axis=0)
-
-    def job() -> tuple[Array, Array, Array]:
-        equations = equations_of(capacity(fit), ranks, problem)
-        moment = Partial(_moment, anonymous(problem.model), data, _ordering(data) if ranks else None)
-        return *_with_the_fit(
-            run(moment, places, np.concatenate(bases), progress=None), equations, data
-        ), equations.mismatch
-
-    sums, terms, mismatch = jax.device_get(side_by_side(job))
+    test = Partial(_test, _Options(capacity(fit), ranks))
+    batch = fit.batch_shape
+    *found, mismatch = run_over(batch, test, problem, progress=None) if batch else side_by_side(lambda: test(problem))
     check_match(mismatch)
-    ends = np.cumsum(list(map(len, bases)))[:-1]
-    parts = zip(np.split(sums, ends), np.split(terms, ends), strict=True)
-    statistics = np.array([own @ np.linalg.pinv(rows @ rows.T, hermitian=True) @ own for own, rows in parts])
-    counts = np.array([np.linalg.matrix_rank(basis) for basis in bases])
-    pvalues = special.chdtrc(counts, statistics)
-    names = pd.Index([name for name, _, _ in edges], name="edge")
-    table = pd.DataFrame({"statistic": statistics, "df": counts, "pvalue": pvalues}, names)
-    return Simplifying(float(-np.expm1(len(edges) * special.log1p(-pvalues.min()))), table)
+    return Simplifying(*to_device(found), vine.named(fit.names))
 
 
-def directions(values: Float[np.ndarray, "k n"]) -> Float[np.ndarray, "k n"]:
-    """Return the principal components of some variables' normal scores, on the unit scale."""
-    scores = special.ndtri(values)
-    variances, vectors = (own[..., ::-1] for own in np.linalg.eigh(np.atleast_2d(np.cov(scores))))
-    return special.ndtr((vectors * np.where(vectors.sum(axis=0) < 0, -1, 1) / np.sqrt(variances)).T @ scores)
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Options:
+    capacity: int
+    ranks: bool
 
 
-def _basis(values: Float[np.ndarray, "k n"]) -> Float[np.ndarray, "functions n"]:
-    values = values if len(values) <= _MOST_DIRECTIONS else directions(values)[:_MOST_DIRECTIONS]
-    degrees = (1, 2, 3) if len(values) == 1 else (1, 2)
-    basis = np.concatenate([special.eval_sh_legendre(degree, values) for degree in degrees])
-    return (basis - basis.mean(axis=1, keepdims=True)).astype(values.dtype)
+def _test(options: _Options, problem: Problem) -> tuple[Array, ...]:
+    vine: Any = anonymous(problem.model)
+    equations = equations_of(options.capacity, options.ranks, problem)
+    trees, slots = np.nonzero(np.arange(vine.dim)[None] < vine.dim - 1 - np.arange(vine.structure.trees)[:, None])
+    trees, slots = trees[trees > 0], slots[trees > 0]
+    xp = library(vine)
+    count = xp.sum(trees < xp.asarray(vine.truncation))
+    of_edge = Partial(_of_edge, vine, problem.data, _uncertainty(equations, problem.data, options.ranks))
+    given = vine.structure._conditioning_sets()[trees, slots]
+    statistics, dfs = run_first(count, of_edge, np.column_stack([trees, slots]), given, width=_EDGES_AT_ONCE)
+    return *_together(statistics, dfs, count), equations.mismatch
 
 
-_ordering = compiled()(Ordering.of)
+@compiled("ranks")
+def _uncertainty(equations: Equations, data: Sample, ranks: bool) -> _Uncertainty:
+    of_rows = influences(equations, data.row_weights)[0] if len(equations.places) else None
+    return _Uncertainty(equations.places, of_rows, Ordering.of(data) if ranks else None)
+
+
+@compiled()
+def _together(statistics: Array, dfs: Array, count: Array) -> tuple[Array, ...]:
+    is_edge = jnp.arange(len(dfs)) < count
+    statistics, dfs = (jnp.where(is_edge, own, jnp.nan) for own in (statistics, dfs))
+    pvalues = chi_square_tail(statistics, dfs)
+    least = jnp.min(pvalues, where=is_edge, initial=1)
+    return -jnp.expm1(count.astype(dfs.dtype) * jnp.log1p(-least)), statistics, dfs, pvalues
+
+
+def _of_edge(
+    vine: Any, data: Sample, uncertainty: _Uncertainty, place: Int[Array, " 2"], given: Bool[Array, " d"]
+) -> tuple[Array, Array]:
+    """Return an edge's statistic and its degrees of freedom."""
+    basis, count = _basis(data.u, given)
+    moments = each(Partial(_moment, vine, data, uncertainty.ordering, place), basis, count=count)
+    terms = moments.scores + moments.correction
+    if uncertainty.influences is not None:
+        terms = terms + matmul(moments.slopes[:, uncertainty.places], uncertainty.influences)
+    terms = terms - terms.mean(axis=1, keepdims=True)
+    sums = moments.scores.sum(axis=1)
+    tolerance = eps(sums.dtype) ** 0.7
+    inverse = jnp.linalg.pinv(matmul(terms, terms.T), tolerance, hermitian=True)
+    levels = jnp.linalg.eigvalsh(matmul(basis, basis.T))  # a discrete variable may have too few values for all of them
+    return matmul(sums, matmul(inverse, sums)), jnp.sum(levels > tolerance * levels[-1], dtype=sums.dtype)
+
+
+@compiled()
+def directions(u: Probability, given: Bool[Array, " d"]) -> Float[Array, "d n"]:
+    """Return the principal components of the given variables' normal scores, on the unit scale."""
+    scores = jnp.where(given[:, None], u.normal_score, 0)
+    centred = scores - scores.mean(axis=1, keepdims=True)
+    variances, vectors = (own[..., ::-1] for own in jnp.linalg.eigh(matmul(centred, centred.T) / (scores.shape[1] - 1)))
+    scales = jnp.where(vectors.sum(axis=0) < 0, -1, 1) / jnp.sqrt(jnp.maximum(variances, eps(scores.dtype)))
+    return Probability.from_normal_score(matmul((vectors * scales[None]).T, scores)).value
+
+
+def _basis(u: Probability, given: Bool[Array, " d"]) -> tuple[Float[Array, "functions n"], Array]:
+    """Return centred Legendre polynomials, with zeros after those in use, and how many those are.
+
+    One conditioning variable has three of them, and otherwise each has two.
+    """
+    size = jnp.sum(given)
+    values = u.value[jnp.nonzero(given, size=_MOST_DIRECTIONS)[0]]
+    if len(given) - 2 > _MOST_DIRECTIONS:
+        values = jnp.where(size > _MOST_DIRECTIONS, directions(u, given)[:_MOST_DIRECTIONS], values)
+    x = 2 * values - 1
+    basis = jnp.stack([x, 1.5 * x**2], axis=1).reshape(2 * _MOST_DIRECTIONS, -1)
+    basis = basis.at[2].set(jnp.where(size == 1, 2.5 * x[0] ** 3 - 1.5 * x[0], basis[2]))
+    count = jnp.clip(2 * size, 3, len(basis))
+    return jnp.where(np.arange(len(basis))[:, None] < count, basis - basis.mean(axis=1, keepdims=True), 0), count
 
 
 def _moment(vine: Any, data: Sample, ordering: Ordering | None, place: Array, function: Array) -> Equation:
@@ -133,12 +200,3 @@ def _moment(vine: Any, data: Sample, ordering: Ordering | None, place: Array, fu
 
     slopes, terms = jax.grad(total, (0, 1), has_aux=True)(vine.slots(data.dtype).values, data.u)
     return with_ranks(Slopes(terms, slopes[0], Sample.of(slopes[1])), data.row_weights, ordering)
-
-
-@compiled()
-def _with_the_fit(moments: Equation, equations: Equations, data: Sample) -> tuple[Array, Array]:
-    """Return the moments, and what each row adds to them: by itself, through the ranks, and through the parameters."""
-    terms = moments.scores + moments.correction
-    if len(equations.places):
-        terms = terms + matmul(moments.slopes[:, equations.places], influences(equations, data.row_weights)[0])
-    return moments.scores.sum(axis=1), terms - terms.mean(axis=1, keepdims=True)
