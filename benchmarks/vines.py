@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.harness import CORES, factor_ranks, ratio, real_windows, run_chosen, time_peer, timed
+from benchmarks.harness import CORES, factor_ranks, peak_gigabytes, ratio, real_windows, run_chosen, time_peer, timed
 
 
 def selection():
@@ -57,8 +57,22 @@ def fifty_variables():
     ratio("one selection at d = 50", ours, peer, 10, fit.aic < aic + 0.002 * abs(aic), aic=float(fit.aic), peer_aic=aic)
 
 
+def tall_data(n=400_000, dim=61, part=500):
+    """The peer would take ten hours, so its time is scaled up from some rows. On those, both must agree."""
+    from benchmarks import peers
+
+    u = factor_ranks(n, dim)
+    ours, fit = timed(lambda: jc.VineEstimator().fit(u), 1, warm=False)
+    gigabytes = peak_gigabytes()
+    few = peers.ranks(u[:part])
+    peer, aic = timed(lambda: peers.vine_aic(few, num_threads=CORES), 1, warm=False)
+    own = float(jc.VineEstimator().fit(few).aic)
+    agrees = fit.converged and own < aic + 0.002 * abs(aic)
+    ratio(f"a vine of {n:,} x {dim}", ours, peer * n / part, 40, agrees, gigabytes=gigabytes, aic=own, peer_aic=aic)
+
+
 if __name__ == "__main__":
     import jaxcop as jc
 
     jc.setup()
-    run_chosen(selection, draws_and_density, fifty_variables)
+    run_chosen(selection, draws_and_density, fifty_variables, tall_data)

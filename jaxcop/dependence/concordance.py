@@ -12,16 +12,19 @@ from jaxcop.core.door import arranged
 from jaxcop.core.inputs import Labels, as_weights
 from jaxcop.dependence.ranks import as_observations, midranks
 from jaxcop.dependence.sample import WHOLE, Extent, Sample
+from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.ordering import pair_counts
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import run, run_over
 from jaxcop.runtime.compiling import compiled
-from jaxcop.runtime.mapping import each
+from jaxcop.runtime.mapping import each, rarely
 from jaxcop.runtime.tracing import host, is_concrete, library, pad_rows, padded_length, to_device
 from jaxcop.runtime.xla import on_host
 
 PairStatistic = Callable[[Array, Array, Array], Array]
 """Of two columns and the weights of their rows."""
+_MOST_SORTED = 2**15
+_CLASSES = 256
 
 
 def kendall_tau(x: ArrayLike, weights: ArrayLike | None = None) -> Array:
@@ -58,11 +61,44 @@ def sort_keys(p: Probability) -> Array:
 
 
 def sample_tau(sample: Sample) -> Array:
-    """Return Kendall's tau of a sample with two columns. An interval counts as its middle."""
+    """Return Kendall's tau of a sample with two columns, to choose by or to start from.
+
+    Sorting very many rows would take longer than fitting them, so those are counted in a table. That is off by about
+    a two-hundredth of tau's standard error, or by up to 0.004 where tau is near 1.
+    """
     if sample.tau is not None:
         return sample.tau
-    first, second = sort_keys(sample.u if sample.columns.lower is None else sample.spans.middle)
+    if sample.rows <= _MOST_SORTED:
+        return exact_tau(sample)
+    tau, is_coarse = _tau_from_table(_middles(sample), sample.weights)
+    return rarely(is_coarse, lambda: exact_tau(sample), tau)
+
+
+def exact_tau(sample: Sample) -> Array:
+    """An interval counts as its middle."""
+    if sample.tau is not None and sample.rows <= _MOST_SORTED:
+        return sample.tau
+    first, second = sort_keys(_middles(sample))
     return tau_b(first, second, sample.weights, sample.extent.rows)
+
+
+def _middles(sample: Sample) -> Probability:
+    return sample.u if sample.columns.lower is None else sample.spans.middle
+
+
+def _tau_from_table(u: Probability, weights: Array) -> tuple[Array, Array]:
+    """Also tell whether the table is too coarse, since a column is far from uniform."""
+    values = lax.stop_gradient(u.value)
+    first, second = jnp.clip((values * _CLASSES).astype(jnp.int32), 0, _CLASSES - 1)
+    counts = jnp.zeros(_CLASSES**2, weights.dtype).at[first * _CLASSES + second].add(weights)
+    shares = counts.reshape(_CLASSES, _CLASSES) / counts.sum()
+    signs = np.sign(np.subtract.outer(np.arange(_CLASSES), np.arange(_CLASSES))).astype(weights.dtype)
+    net = jnp.sum(matmul(signs, shares) * matmul(shares, -signs.T))
+    tied = jnp.stack([jnp.sum(shares.sum(axis=axis) ** 2) for axis in (0, 1)])
+    # Of the pairs within a class, those that equal classes would have are not really tied.
+    tau = net / jnp.sqrt(jnp.prod(1 + 1 / _CLASSES - tied))
+    missing = jnp.any(jnp.isnan(values[0] + values[1]) & (weights > 0))
+    return jnp.where(missing, jnp.nan, tau), tied.max() > 2 / _CLASSES
 
 
 def pairwise(

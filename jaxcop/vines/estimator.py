@@ -22,7 +22,7 @@ from jaxcop.core.inputs import Names, position
 from jaxcop.core.module import replace
 from jaxcop.dependence.concordance import sample_tau
 from jaxcop.dependence.sample import FEWEST_SHARED, MIN_ROWS, Columns, Sample
-from jaxcop.runtime.batching import run_first, run_over
+from jaxcop.runtime.batching import progress_bar, run_first, run_over
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.memory import check_memory
 from jaxcop.runtime.messages import check_choice, check_count, check_number
@@ -43,6 +43,8 @@ MAX_DIM = 1000
 _PARAMETRIC = ParametricEstimator()
 _SPREAD_FROM = 12
 """From this many variables, a single looped fit gains by spreading each tree's edges over the cores."""
+_TALL = 20_000
+"""So does one of this many rows."""
 _TAUS_AT_ONCE = 128
 """Later trees have few of the first one's candidates, so the wide route takes them in groups."""
 
@@ -220,14 +222,19 @@ class VineEstimator(CopulaEstimator[Vine]):
 
     def _fit_single(self, prepared: Estimator, data: Sample) -> Fit[Vine]:
         is_small = data.dim <= room_for_variables(_SPREAD_FROM) if data.has_room else data.dim < _SPREAD_FROM
+        is_small &= data.rows < _TALL
         if not isinstance(prepared, VineEstimator) or not on_host() or is_wide() or is_small:
             return super()._fit_single(prepared, data)
         sample, degenerate = guarded_sample(data, self.traits.keeps_missing)
         state = jax.tree.map(np.asarray, _start(prepared, sample))
         steps = []
-        for t in range(int(prepared._rules_for(data.dim).trees)):
-            state, step = prepared._grow(sample, state, host(np.int32(t)))
-            steps.append(step)
+        variables = int(data.extent.variables) if data.has_room else data.dim
+        edges = variables - 1 - np.arange(int(prepared._rules_for(data.dim).trees))
+        with progress_bar(int(edges.sum()), None, "edges") as bar:
+            for t, count in enumerate(edges):
+                state, step = prepared._grow(sample, state, host(np.int32(t)))
+                steps.append(step)
+                bar.update(int(count))
         feeds, fits = jax.tree.map(lambda part: pad_rows(part, prepared._trees(data.dim), 0), stack(steps))
         fit = _finish(degenerate, feeds, fits, state.depth, sample.row_weights, data.has_room)
         return prepared._after_room(fit, data)

@@ -27,7 +27,7 @@ from jaxcop.core.estimator import Maximand
 from jaxcop.core.fit import CRITERIA, Criterion, Fit, penalty
 from jaxcop.core.module import replace
 from jaxcop.core.status import Status
-from jaxcop.dependence.concordance import sample_tau
+from jaxcop.dependence.concordance import exact_tau, sample_tau
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.probability import select
 from jaxcop.runtime.messages import check_choice
@@ -101,7 +101,7 @@ class ParametricEstimator(PairEstimator[PairCopula]):
         if self.method == "itau" and sample.columns.lower is not None:
             raise ValueError('Ties weaken the tau of discrete data, so it cannot be inverted. Use method="mle".')
         columns = tabulated_columns(sample)
-        tau = sample_tau(sample)
+        tau = exact_tau(sample) if self.method == "itau" else sample_tau(sample)
         n = sample.nobs
         rows, used, criterion = self._contest or _Contest(self._candidates(self.families), None, self.criterion)
         empty = jnp.zeros(width_of(self.families), sample.dtype)
