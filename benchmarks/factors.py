@@ -1,6 +1,6 @@
 """Factor copulas and the other models of many variables.
 
-    python -m benchmarks.factors [quadrature recovery gumbel growth]
+    python -m benchmarks.factors [quadrature recovery groups gumbel growth]
     python -m benchmarks.factors panel|morning|backtest PRICES
 
 PRICES is a file of daily prices of some hundreds of stocks, with over 1,100 days.
@@ -81,13 +81,25 @@ def recovery(samples=300, rows=500):
         "a t copula with one link": (student, jc.SequentialEstimator(student)),
     }
     for name, (truth, estimator) in designs.items():
-        u = jc.pseudo_obs(truth.sample(1, samples * rows).reshape(samples, rows, -1))
-        fits = estimator.fit(u)
-        covariances, values = jc.covariance(fits, u), np.asarray(jc.parameters(truth)[0])
-        lower, upper = np.moveaxis(np.asarray(covariances.interval()), -1, 0)
-        bias = np.abs(np.mean(covariances.estimate, axis=0) / values - 1).max()
-        coverage = np.mean((lower < values) & (values < upper))
-        record(name, coverage=coverage, intervals=lower.size, largest_bias=bias, converged=np.mean(fits.converged))
+        record_coverage(name, truth, estimator, samples, rows)
+
+
+def groups(samples=48, rows=500):
+    """The same with two groups of four variables, whose fits take far longer."""
+    common, own = (map(jc.Gumbel.from_tau, taus) for taus in np.random.default_rng(0).uniform(0.35, 0.55, (2, 8)))
+    truth = jc.PairFactorCopula(common, [0, 1] * 4, own)
+    estimator = jc.FactorEstimator(1, jc.ParametricEstimator("gumbel", rotations=False), truth.groups)
+    record_coverage("Gumbel links with two groups", truth, estimator, samples, rows)
+
+
+def record_coverage(name, truth, estimator, samples, rows):
+    u = jc.pseudo_obs(truth.sample(1, samples * rows).reshape(samples, rows, -1))
+    fits = estimator.fit(u)
+    covariances, values = jc.covariance(fits, u), np.asarray(jc.parameters(truth)[0])
+    lower, upper = np.moveaxis(np.asarray(covariances.interval()), -1, 0)
+    bias = np.abs(np.mean(covariances.estimate, axis=0) / values - 1).max()
+    coverage = np.mean((lower < values) & (values < upper))
+    record(name, coverage=coverage, intervals=lower.size, largest_bias=bias, converged=np.mean(fits.converged))
 
 
 def plain_gumbel_fit(u, nodes):
@@ -196,4 +208,4 @@ if __name__ == "__main__":
     if len(sys.argv) == 3 and sys.argv[1] in (on_prices := {own.__name__: own for own in (panel, morning, backtest)}):
         on_prices[sys.argv[1]](sys.argv[2])
     else:
-        run_chosen(quadrature, recovery, gumbel, growth)
+        run_chosen(quadrature, recovery, groups, gumbel, growth)

@@ -63,8 +63,8 @@ def sort_keys(p: Probability) -> Array:
 def sample_tau(sample: Sample) -> Array:
     """Return Kendall's tau of a sample with two columns, to choose by or to start from.
 
-    Sorting very many rows would take longer than fitting them, so those are counted in a table. That is off by about
-    a two-hundredth of tau's standard error, or by up to 0.004 where tau is near 1.
+    Sorting very many rows would take longer than fitting them, so those are counted in a table. That is off by
+    under a tenth of tau's standard error, or by up to 0.004 where tau is near 1.
     """
     if sample.tau is not None:
         return sample.tau

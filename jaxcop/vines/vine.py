@@ -43,6 +43,7 @@ from jaxcop.vines import passes, room
 from jaxcop.vines.conditional import walk_of
 from jaxcop.vines.discrete import cells_of, drawn_spans, inside_cells
 from jaxcop.vines.expansion import expansion
+from jaxcop.vines.gaussian import by_one_matrix, images_of_axes, is_gaussian
 from jaxcop.vines.implied import share_of_draws, spread_noise, tau_changes
 from jaxcop.vines.random import STRONGEST, random_pairs
 from jaxcop.vines.step import meets_floor
@@ -226,9 +227,12 @@ class Vine(Copula):
         return room.narrowed(found, self.dim, 2)
 
     def sample(self, key: Seed, n: int) -> Float[Array, "n d"]:
-        if self.cells is None or self.batch_shape:
-            return super().sample(key, n)
-        return self._draw(inside_cells, as_key(key), check_count(n, "n", 0, 2**31 - 1), 2 * self.dim, self.cells)
+        n = check_count(n, "n", 0, 2**31 - 1)
+        if self.cells is not None and not self.batch_shape:
+            return self._draw(inside_cells, as_key(key), n, 2 * self.dim, self.cells)
+        if is_gaussian(self.pairs) and not self.batch_shape and not room.is_ordinary(self.dim, n):
+            return draw(self, by_one_matrix, as_key(key), n, self.dim, images_of_axes(self))
+        return super().sample(key, n)
 
     def kendall_tau(self, seed: int = 0, draws: int = _TAU_DRAWS) -> Float[Array, "*batch d d"]:
         """Return the Kendall's tau that the vine implies for every two variables.

@@ -7,7 +7,10 @@ import pytest
 from scipy import stats
 
 import jaxcop as jc
+from jaxcop.copulas.dynamic.curvature import dcc_quadratic
 from jaxcop.copulas.process import CopulaProcess
+from jaxcop.dependence.sample import Sample
+from jaxcop.numerics.probability import Probability
 from tests.models import CORR
 from tests.support import close, reference, values_of
 
@@ -196,3 +199,25 @@ def test_saved_models_come_back(model, tmp_path):
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("df", "groups"), [(7.0, None), (None, np.array([[2, 0], [0, 1]]))])
+def test_the_closed_form_derivatives_are_those_of_the_likelihood(df, groups):
+    rng = np.random.default_rng(0)
+    weights = np.r_[rng.uniform(0.5, 2, 25), np.zeros(5)]
+    sample = Sample.of(Probability.of(rng.uniform(size=(3, 30))), weights)
+    x = np.array([0.05, 0.9, -1 / df] if df else [0.05, 0.9])
+
+    @jax.jit
+    def loglik(x):
+        model = jc.Dcc(x[0], x[1], np.eye(3), -1 / x[2] if df else None)
+        return model.targeted_logliks(sample, groups).sum(axis=0) @ weights
+
+    def slopes(function, step=1e-6):
+        return np.array([(function(x + move) - function(x - move)) / (2 * step) for move in step * np.eye(len(x))])
+
+    quadratic = jax.jit(lambda x: dcc_quadratic(sample, groups, *x))
+    value, gradient, hessian = quadratic(x)
+    close(value, loglik(x), rtol=1e-12)
+    close(gradient, slopes(loglik), rtol=1e-6)
+    close(hessian, slopes(lambda x: quadratic(x)[1]), rtol=1e-6)

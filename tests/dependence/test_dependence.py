@@ -2,9 +2,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxcop as jc
+from jaxcop.dependence.concordance import exact_tau, sample_tau
+from jaxcop.dependence.sample import Sample
+from jaxcop.numerics.probability import Probability
 from tests.support import KEY, close, small_sample
 
 
@@ -107,3 +110,13 @@ def test_dice_get_a_warning_about_their_ties_with_honest_advice():
         jc.JaxcopWarning, match="'red', column 'blue' are tied.*weakens the dependence.*discrete likelihood"
     ):
         jc.pseudo_obs(dice)
+
+
+def test_the_tau_of_tall_data_is_within_a_tenth_of_its_error_and_exact_where_the_table_is_too_coarse():
+    n = 40_000
+    u = special.ndtr(np.random.default_rng(0).normal(size=(n, 2)) @ [[1, -0.6], [0, 0.8]]).T
+    both = jax.jit(lambda u: [tau(Sample.of(Probability.of(u), np.ones(n))) for tau in (sample_tau, exact_tau)])
+    quick, exact = both(u)
+    close(exact, stats.kendalltau(*u).statistic, rtol=1e-12)
+    assert 0 < abs(quick - exact) < 0.1 * 0.003
+    close(both(0.5 + u / 1000)[0], exact, rtol=1e-12)

@@ -148,3 +148,9 @@ def test_edges_that_are_no_vine_are_refused():
     first = [((0, 1), (), jc.Frank(1.0)), ((1, 2), (), jc.Frank(1.0))]
     with pytest.raises(ValueError, match="neighbouring"):
         jc.Vine.from_edges([*first, ((0, 1), (2,), jc.Frank(1.0))])
+
+
+def test_many_draws_of_gaussian_pairs_extend_few():
+    pairs = (jc.Gaussian(0.9), jc.Gaussian(-0.5), jc.Independence())
+    vine = jc.Vine.from_edges([(*label, pairs[k % 3]) for k, label in enumerate(jc.Structure.random(0, 4).edges())])
+    close(vine.sample(KEY, 140_000)[:500], vine.sample(KEY, 500), rtol=1e-11)
