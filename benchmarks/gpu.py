@@ -1,6 +1,6 @@
 """The default device by the wide route, beside the same machine's CPU by the looped one, in both precisions.
 
-    python -m benchmarks.gpu [--small] [--out TABLE]
+    python -m benchmarks.gpu [WORKLOAD ...] [--small] [--out TABLE] [--profile]
 
 It needs no network and no peer. Each workload has a process per side and precision. They compile side by side, and
 their results on a few items are compared; then each is timed while the others wait. What is not done after
@@ -18,21 +18,13 @@ import numpy as np
 
 from benchmarks.harness import CORES, RESULTS, timed
 
-NAMES = (
-    "main job, windows",
-    "vine selections",
-    "mixture vines",
-    "joint fits",
-    "bootstrap refits",
-    "Bernstein vines",
-    "one large vine",
-)
+NAMES = ("main", "default", "selections", "mixtures", "joint", "bootstrap", "bernstein", "large", "draws")
 TOLERANCES = {"float64": 1e-6, "float32": 1e-2}
 CHECKED_ITEMS = 16
 COLUMNS = ("work", "precision", "agree", "items", "device, s", "CPU items", "CPU, s", "times the CPU's rate")
 
 
-def work(pipe, name, precision, on_cpu, small):
+def work(pipe, name, precision, on_cpu, small, profiles):
     """Send the device's name and a few results; then, when asked, the items and seconds of each size."""
     if on_cpu:
         os.environ["JAX_PLATFORMS"] = "cpu"
@@ -41,6 +33,7 @@ def work(pipe, name, precision, on_cpu, small):
 
     import jaxcop as jc
     from benchmarks.gpu_workloads import workloads
+    from benchmarks.kernels import profile
     from jaxcop.runtime.rehearsal import Rehearsal, rehearsing
 
     jc.setup(x64=precision == "float64", cache=small, route="loop" if on_cpu else "wide")
@@ -52,9 +45,11 @@ def work(pipe, name, precision, on_cpu, small):
     with rehearsing(Rehearsal.COMPILED):  # so that only the process that is timed fills the device's memory
         for call in calls:
             call()
-    pipe.send((jax.devices()[0].device_kind, checked))
+    pipe.send((jax.devices()[0].device_kind, workload.title, checked))
     pipe.recv()
     seconds = [min(timed(call, repeats=1, warm=False)[0] for _ in range(2)) for call in calls]
+    if profiles and not on_cpu:
+        print(f"{workload.title}, {precision}: {profile(calls[-1])}\n", flush=True)
     pipe.send(list(zip(sizes, seconds, strict=True)))
 
 
@@ -85,17 +80,17 @@ def agreeing(ours, theirs, precision):
     return int(close.reshape(len(close), -1).all(axis=1).sum())
 
 
-def measured(cases, deadline, small):
+def measured(cases, deadline, small, profiles):
     """The device's name, whether it agreed, and a row of the table, for each size of each case."""
-    sides = {case: [Side(deadline, *case, on_cpu, small) for on_cpu in (False, True)] for case in cases}
+    sides = {case: [Side(deadline, *case, on_cpu, small, profiles) for on_cpu in (False, True)] for case in cases}
     checks = {case: [side.answer() for side in pair] for case, pair in sides.items()}
     for (name, precision), pair in sides.items():
-        (device, ours), (_, theirs) = checks[name, precision]
+        (device, title, ours), (_, _, theirs) = checks[name, precision]
         agreed = agreeing(ours, theirs, precision)
         for (items, seconds), (cpu_items, cpu_seconds) in zip(*(side.timings() for side in pair), strict=True):
             ratio = (items / seconds) / (cpu_items / cpu_seconds)
             figures = f"{items:,}", f"{seconds:.3g}", f"{cpu_items:,}", f"{cpu_seconds:.3g}", f"{ratio:.3g}"
-            yield device, agreed >= 0.8 * len(ours), (name, precision, f"{agreed} of {len(ours)}", *figures)
+            yield device, agreed >= 0.8 * len(ours), (title, precision, f"{agreed} of {len(ours)}", *figures)
 
 
 def table(device, rows):
@@ -106,18 +101,22 @@ def table(device, rows):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("names", nargs="*", metavar="WORKLOAD", help=f"any of {', '.join(NAMES)} (default: all)")
+    parser.add_argument("--profile", action="store_true", help="also print the device's most costly kernels")
     parser.add_argument("--small", action="store_true", help="a size that only shows that everything runs")
     parser.add_argument("--precision", nargs="+", choices=TOLERANCES, default=list(TOLERANCES), help="(default: both)")
     parser.add_argument("--out", type=Path, default=RESULTS / "gpu.md", help="where the table goes")
     parser.add_argument("--minutes", type=float, default=7.8, help="the time limit")
     options = parser.parse_args()
+    if unknown := set(options.names) - set(NAMES):
+        parser.error(f"There is no workload {', '.join(unknown)}.")
     deadline = time.monotonic() + 60 * options.minutes
     options.out.parent.mkdir(parents=True, exist_ok=True)
-    cases = [(name, precision) for precision in options.precision for name in NAMES]
+    cases = [(name, precision) for precision in options.precision for name in options.names or NAMES]
     rows, problems = [], []
     try:
         for first in range(0, len(cases), CORES):
-            for device, agreed, row in measured(cases[first : first + CORES], deadline, options.small):
+            for device, agreed, row in measured(cases[first : first + CORES], deadline, options.small, options.profile):
                 rows.append(row)
                 options.out.write_text(table(device, rows))
                 problems += [] if agreed else [f"{row[0]} in {row[1]}: only {row[2]} items agree with the CPU's."]

@@ -8,13 +8,14 @@ import numpy as np
 from scipy.stats import rankdata
 
 import jaxcop as jc
-from benchmarks.models import plain_forecast, vine_of
+from benchmarks.models import MIXED, plain_forecast, vine_of
 
 ROWS = 500
 _DISTINCT_SAMPLES = 1000
 
 
 class Workload(NamedTuple):
+    title: str
     prepare: Callable
     """Takes a number of items, and gives a call without arguments that returns figures for each."""
     sizes: tuple[int, ...]
@@ -76,15 +77,25 @@ def workloads(small):
         u = ranked(1, 6, 200)[0] if small else ranked(1, 50, 2000)[0]
         return lambda: jc.VineEstimator(pairs).fit(u).loglik[None]
 
+    def default_forecast(count):
+        returns = in_precision(garch_returns(2 * ROWS + count, dim))
+        return lambda: jc.forecast_risk(returns, days=count - 1, draws=1000 if small else 10_000).var
+
+    def draws(count):
+        vine = vine_of(known, dim) if small else vine_of(MIXED, 10)
+        return lambda: vine.sample(0, count)
+
     listed = {
-        "main job, windows": Workload(main_job, (300, 10_000), 2000),
-        "vine selections": Workload(fits(jc.VineEstimator(pairs)), (100_000,), 4000),
-        "bootstrap refits": Workload(bootstrap, (10_000,), 4000),
+        "main": Workload("main job, windows", main_job, (300, 10_000), 2000),
+        "default": Workload("default forecast, windows", default_forecast, (10_000,), 2000),
+        "selections": Workload("vine selections", fits(jc.VineEstimator(pairs)), (100_000,), 4000),
+        "bootstrap": Workload("bootstrap refits", bootstrap, (10_000,), 4000),
         # These two take the longest to compile, so they keep to one program.
-        "mixture vines": Workload(fits(jc.VineEstimator(mixture), chunk_size=64), (256,), 64),
-        "joint fits": Workload(fits(jc.JointEstimator(form), chunk_size=64), (256,), 256),
-        "Bernstein vines": Workload(fits(jc.VineEstimator(jc.BernsteinEstimator(13))), (10_000,), 4000),
-        "one large vine": Workload(large_vine, (1,), 1),
+        "mixtures": Workload("mixture vines", fits(jc.VineEstimator(mixture), chunk_size=64), (256,), 64),
+        "joint": Workload("joint fits", fits(jc.JointEstimator(form), chunk_size=64), (256,), 256),
+        "bernstein": Workload("Bernstein vines", fits(jc.VineEstimator(jc.BernsteinEstimator(13))), (10_000,), 4000),
+        "large": Workload("one large vine", large_vine, (1,), 1),
+        "draws": Workload("draws of ten variables", draws, (10**7,), 10**6),
     }
     if small:
         return {name: work._replace(sizes=(min(6, work.sizes[0]),)) for name, work in listed.items()}

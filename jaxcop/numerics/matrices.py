@@ -1,17 +1,22 @@
 """Correlation matrices: scaling, factoring and shrinking them."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcop.numerics.elementary import eps, matmul
+from jaxcop.numerics.fusion import stored
 
 Matrix = Float[Array, "d d"]
 _LARGEST_WHOLE = 25
 _NARROWEST_PANEL = 10
 _MOST_PANELS = 12
 """Narrow panels leave most of the work to matrix products, but each adds to the time of compiling."""
+
+_FEW_ROWS = 8
 
 
 def unit_diagonal(matrix: Matrix) -> Matrix:
@@ -94,3 +99,19 @@ def shrunk(correlation: Matrix, rows: Array) -> Matrix:
     precisions = inverse * ((1 - share + share * pull) ** 2 + (share * density) ** 2)
     precisions = jnp.where(is_seen, precisions, (1 / ratio - 1) * jnp.sum(inverse) / rank)
     return unit_diagonal(matmul(vectors / precisions[None], vectors.T))
+
+
+def mixed_rows(matrix: Float[Array, "m k"], rows: Float[Array, "k n"]) -> Float[Array, "m n"]:
+    """Return their product. A matrix library takes ten times as long over so few rows as plain arithmetic does."""
+    if len(rows) > _FEW_ROWS:
+        return matmul(matrix, rows)
+    rows = stored(rows)
+    return stored(reduce(jnp.add, [matrix[:, j, None] * rows[j, None] for j in range(len(rows))]))
+
+
+def row_products(rows: Float[Array, "k n"], weights: Float[Array, " n"]) -> Float[Array, "k k"]:
+    """Return the weighted sum of products of every two rows, in the same way."""
+    if len(rows) > _FEW_ROWS:
+        return matmul(rows * weights[None], rows.T)
+    rows = stored(rows)
+    return jnp.sum(rows[:, None] * rows[None] * weights[None, None], axis=-1)

@@ -30,8 +30,8 @@ def weight_below_and_above(
     """
     if len(x) <= _ALL_PAIRS_LIMIT:
         return _summed_over_pairs(_below_and_above, x[None], weights, used)
-    ascending, moved, origin = lax.sort((x, weights, jnp.arange(len(x), dtype=jnp.int32)), num_keys=1)
-    starts = run_starts(ascending)
+    ordered, moved, origin = lax.sort((x, weights, jnp.arange(len(x), dtype=jnp.int32)), num_keys=1)
+    starts = run_starts(ordered)
     running = jnp.cumsum(moved)
     below = lax.cummax(jnp.where(starts, running - moved, 0))
     above = running[-1] - lax.cummin(jnp.where(jnp.roll(starts, -1), running, jnp.inf), reverse=True)
@@ -128,6 +128,23 @@ def weighted_inversions(keys: Int[Array, " n"], weights: Float[Array, " n"]) -> 
 
     bits = jnp.arange(max(len(keys) - 1, 1).bit_length(), dtype=jnp.int32)
     return lax.scan(split, (keys, weights), bits, reverse=True)[1].sum()
+
+
+@jax.custom_jvp
+def ascending(x: Array) -> Array:
+    """Sort along the last axis, by integers in the same order, which XLA sorts five times as fast on a CPU."""
+    whole = np.int64 if x.dtype == np.float64 else np.int32
+
+    def mirrored(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ np.iinfo(whole).max, bits)
+
+    keys = mirrored(lax.bitcast_convert_type(jnp.where(jnp.isnan(x), jnp.nan, x), whole))
+    return lax.bitcast_convert_type(mirrored(lax.sort(keys, is_stable=False)), x.dtype)
+
+
+@ascending.defjvp
+def _sorted_tangents(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return jax.jvp(jnp.sort, primals, tangents)
 
 
 def largest(x: Float[Array, " n"], count: int) -> tuple[Float[Array, " count"], Int[Array, " count"]]:

@@ -11,7 +11,7 @@ import platformdirs
 from jaxcop.runtime.files import atomic_write
 
 MOST_BYTES = 2 * 10**9
-_OF_JAX = ("jit_*-cache", "jit_*-atime", "xla_gpu_per_fusion_autotune_cache_dir/*.*")
+_OF_JAX = ("jit_*-cache", "jit_*-atime", "*_autotune_cache_dir/*.*")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 

@@ -1,8 +1,5 @@
 """Many draws from a vine of Gaussian pairs, whose normal scores are one linear map of the noise's."""
 
-from functools import reduce
-
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -13,11 +10,9 @@ from jaxcop.copulas.parametric.gaussian import Gaussian
 from jaxcop.copulas.parametric.independence import Independence
 from jaxcop.copulas.parametric.selected import SelectedPair
 from jaxcop.core.model import dtype_of
-from jaxcop.numerics.elementary import matmul
-from jaxcop.numerics.fusion import stored
+from jaxcop.numerics.matrices import mixed_rows
 from jaxcop.numerics.probability import Probability
 
-_UNROLLED = 16
 _ONE_DEVIATION = 0.8413447460685429
 
 
@@ -32,9 +27,4 @@ def images_of_axes(vine: Copula) -> Float[Array, "d d"]:
 
 
 def by_one_matrix(vine: Copula, noise: Probability, images: Float[Array, "d d"]) -> Probability:
-    matrix, z = Probability.of(images).normal_score, stored(noise.normal_score)
-    if vine.dim > _UNROLLED:
-        return Probability.from_normal_score(matmul(matrix.T, z))
-    return Probability.from_normal_score(
-        stored(reduce(jnp.add, [matrix[j, :, None] * z[j, None] for j in range(len(z))]))
-    )
+    return Probability.from_normal_score(mixed_rows(Probability.of(images).normal_score.T, noise.normal_score))

@@ -13,7 +13,7 @@ from tests.support import FEW, close
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxcop.cli.backtest.setup", lambda **_: None)
+    monkeypatch.setattr("jaxcop.cli.starting.setup", lambda **_: None)
 
 
 @pytest.mark.slow

@@ -31,7 +31,7 @@ FILES = {
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxcop.cli.backtest.setup", lambda **_: None)
+    monkeypatch.setattr("jaxcop.cli.starting.setup", lambda **_: None)
 
 
 def read(line):

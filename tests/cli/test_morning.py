@@ -20,8 +20,7 @@ HISTORY = "forecast prices.csv --positions book.csv --copula historical --state 
 @pytest.fixture(autouse=True)
 def prices(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for command in ("forecast", "backtest"):
-        monkeypatch.setattr(f"jaxcop.cli.{command}.setup", lambda **_: None)
+    monkeypatch.setattr("jaxcop.cli.starting.setup", lambda **_: None)
     table = jc.example_prices()[-1100:].set_axis(list(BOOK), axis=1)
     table.iloc[[*range(300), 900, -1], 2] = np.nan
     table.to_csv("prices.csv")

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from jaxcop.numerics.newton import weighted_sums
-from jaxcop.numerics.ordering import pair_counts
+from jaxcop.numerics.ordering import ascending, pair_counts
 from jaxcop.runtime.fence import fenced
 from tests.support import close
 
@@ -67,3 +67,10 @@ def test_a_fence_may_stand_in_a_small_loop_of_a_user(dtype):
         return lax.fori_loop(0, 200, lambda i, so_far: so_far + fenced(x)[i], jnp.zeros((), dtype))
 
     close(jax.jit(total)(X.astype(dtype)), X.sum(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_sorting_by_integers_is_sorting(dtype):
+    x = np.array([[2, -np.nan, -np.inf, 0, -3, 1e-30, np.inf, -1e-30, 2]], dtype)
+    np.testing.assert_array_equal(jax.jit(ascending)(x), np.sort(x))
+    close(jax.jit(jax.grad(lambda x: ascending(x)[0, 1]))(x), x == -3)

@@ -242,7 +242,7 @@ def test_the_screens_see_units_absent_rows_and_ticks():
 
 def test_the_command_says_what_it_left_out(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxcop.cli.backtest.setup", lambda **_: None)
+    monkeypatch.setattr("jaxcop.cli.starting.setup", lambda **_: None)
     jc.example_prices()[-530:].reset_index().to_csv("prices.csv", sep="~", index_label="row")
     assert main(["backtest", "prices.csv", "--delimiter", "~", "--copula", "historical"]) == 0
     assert "count the rows are left out: 'row'" in " ".join(capsys.readouterr().out.split())

@@ -20,4 +20,4 @@ def test_its_small_size_runs_without_the_peers(tmp_path):
     subprocess.run(command, env=os.environ | settings, cwd=Path(__file__).parents[2], check=True)
     table = (tmp_path / "table.md").read_text()
     assert f"Device: {jax.devices()[0].device_kind}" in table
-    assert all(f"| {name} | float64 |" in table for name in NAMES)
+    assert table.count("| float64 |") == len(NAMES)

@@ -15,8 +15,9 @@ from jax.scipy.special import gammaln
 from jaxtyping import Float, Int
 
 from jaxcop.numerics import student
-from jaxcop.numerics.elementary import log, log1p, matmul, reciprocal
+from jaxcop.numerics.elementary import log, log1p, reciprocal
 from jaxcop.numerics.fusion import joined, stored
+from jaxcop.numerics.matrices import row_products
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.recurrence import discounted, doubled_varying
 from jaxcop.runtime.mapping import each
@@ -103,7 +104,7 @@ def log_densities(
 
 
 def mean_products(drivers: Float[Array, "d n"], weights: Float[Array, " n"]) -> Float[Array, "d d"]:
-    return matmul(drivers * weights[None], drivers.T) / jnp.sum(weights)
+    return row_products(drivers, weights) / jnp.sum(weights)
 
 
 def _delayed(rows: Float[Array, "d n"], first: Float[Array, " d"] | None = None) -> Float[Array, "d n"]:

@@ -35,8 +35,8 @@ from jaxcop.core.module import replace, show
 from jaxcop.core.slots import Parameter, Slots
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics import student
-from jaxcop.numerics.elementary import eps, matmul
-from jaxcop.numerics.matrices import lower_factor, unit_diagonal
+from jaxcop.numerics.elementary import eps
+from jaxcop.numerics.matrices import lower_factor, row_products, unit_diagonal
 from jaxcop.numerics.ordering import marked_first
 from jaxcop.numerics.probability import Probability
 
@@ -117,7 +117,7 @@ class Dcc(CopulaProcess[Array], Parametric):
         drivers = self._drivers(Shocks.of(sample.u, self.df), real, jnp.diagonal(self.target))
         later = (jnp.sum(real) - jnp.cumsum(real)).astype(sample.dtype)
         discounts = jnp.where(real, self.b**later, 0)
-        return self.target + self.a * (matmul(drivers * discounts[None], drivers.T) - jnp.sum(discounts) * self.target)
+        return self.target + self.a * (row_products(drivers, discounts) - jnp.sum(discounts) * self.target)
 
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
         if self.dim > _MOST_FOR_ALL_DAYS and self.origin != "following":

@@ -23,7 +23,7 @@ from jaxcop.core.model import Requirement, enforce
 from jaxcop.core.module import assemble, replace, show
 from jaxcop.core.slots import Slots
 from jaxcop.numerics.elementary import matmul
-from jaxcop.numerics.matrices import lower_factor
+from jaxcop.numerics.matrices import lower_factor, mixed_rows
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.quadrature import tanh_sinh
 from jaxcop.numerics.random import sobol_points
@@ -74,7 +74,7 @@ class Elliptical(Multivariate):
 
     def _from_factor(self, factor: Array, w: Probability) -> Probability:
         """Compute `inverse_rosenblatt`, given the lower Cholesky factor of ``corr``."""
-        return self._spherical.cdf(matmul(factor, self._spherical.drawn(w)))
+        return self._spherical.cdf(mixed_rows(factor, self._spherical.drawn(w)))
 
     def _of_variables(self, places: np.ndarray) -> Self:
         return replace(self, corr=take(self.corr, (..., places[:, None], places[None])))

@@ -14,7 +14,7 @@ from jaxcop.distributions.base import Distribution
 from jaxcop.distributions.pareto import ParetoTails
 from jaxcop.distributions.tables import Empirical
 from jaxcop.margins.process import Process, Series
-from jaxcop.numerics.ordering import marked_first
+from jaxcop.numerics.ordering import ascending, marked_first
 from jaxcop.risk.days.window import Filtering, Window
 from jaxcop.risk.settings import ToUniform
 from jaxcop.runtime.mapping import each
@@ -61,7 +61,7 @@ def innovations_of(residuals: Array | None, window: Window, how: FromUniform) ->
     """Give each asset's law, by whose quantiles a copula's draws return."""
     if how == "fitted":
         return margins_of(window).innovation
-    ordered = jnp.sort(jnp.where(window.observed, jnp.asarray(residuals), jnp.inf), axis=1)
+    ordered = ascending(jnp.where(window.observed, jnp.asarray(residuals), jnp.inf))
     counts = jnp.full(len(ordered), window.length) if window.present is None else window.observed.sum(axis=1)
     empirical = Empirical(ordered, counts.astype(ordered.dtype))
     return empirical if how == "empirical" else each(ParetoTails.of, empirical)
