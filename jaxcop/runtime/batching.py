@@ -154,10 +154,9 @@ def run_first(count: Array | int, function: Callable[..., Tree], *arguments: PyT
 
 
 def _rehearsed(programs: Programs, size: int, step: Rehearsal) -> PyTree:
-    if step is not Rehearsal.FIRST_PROGRAM:
-        program = programs.serving(size)
-        if step is Rehearsal.COMPILED:
-            program.executable()
+    program = programs.intended(size) if step is Rehearsal.FIRST_PROGRAM else programs.serving(size)
+    if step is Rehearsal.COMPILED:
+        program.executable()
     return programs.structure.unflatten(zeros_like(programs.outputs, (size,)))
 
 

@@ -1,6 +1,7 @@
 """Compiled programs that map a function over a chunk of items on every device. They serve any batch size."""
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -28,9 +29,8 @@ _BUFFER_BYTES = 4 << 20
 _LOOPED_CAPACITY = 256
 _NARROW_CAPACITY = 64
 _NARROW_CAPACITY_ON_CPU = 8
-_WIDEST_CAPACITY = 4096
-_WIDE_BYTES_ON_CPU = 64 << 20
-"""A core gains nothing from a wider chunk, and would take too long over it for progress and Ctrl-C."""
+_BROADER = 16
+"""A broader chunk gains nothing on an H100, since every loop in it lasts as long as its slowest item."""
 
 
 @dataclass(frozen=True)
@@ -190,34 +190,35 @@ class Programs:
     route.
 
     A loop stops after the real items, but a vectorised chunk pays for its spare slots. So small batches take a narrow
-    program, whose workspace then tells how broad the one for large batches can be.
+    program. Each is compiled when a batch first needs it.
     """
 
     def __init__(self, task: Task) -> None:
         self._task = task
-        self._on_cpu = task.devices[0].platform == "cpu"
         outputs, structure = result_shapes(task.code, task.shared, task.item, task.devices[0])
         self.structure: PyTreeDef = structure
         self.outputs: list[jax.ShapeDtypeStruct] = outputs
         """The shapes of one item's results."""
-        narrow = _NARROW_CAPACITY_ON_CPU if self._on_cpu else _NARROW_CAPACITY
+        narrow = _NARROW_CAPACITY_ON_CPU if task.devices[0].platform == "cpu" else _NARROW_CAPACITY
         most = task.chunk_size or (narrow if task.route is Route.WIDE else _LOOPED_CAPACITY)
         buffer = min(_BUFFER_BYTES, task.memory // 4)
-        self._most = task.chunk_size or _WIDEST_CAPACITY
+        self._narrow = min(most, _power_of_two(buffer / max(_bytes(task.item), _bytes(self.outputs))))
+        self._most = min(task.chunk_size or sys.maxsize, _BROADER * self._narrow)
         """It falls whenever a device runs out of memory."""
+        self._latest = self._narrow
         self._made: dict[int, Program] = {}
-        self._latest = self._first = self._of(
-            min(most, _power_of_two(buffer / max(_bytes(task.item), _bytes(self.outputs))))
-        )
+
+    def intended(self, size: int) -> Program:
+        """Return the program that a batch of this size gets if the memory allows."""
+        is_large = self._task.route is Route.WIDE and 4 * size > self._most * len(self._task.devices)
+        return self._of(self._most if is_large else self._narrow)
 
     def serving(self, size: int) -> Program:
-        """Return the program for a batch of this size. On the wide route it waits for the first one to compile."""
-        if self._task.route is Route.LOOP:
-            return self._first
-        narrow = self._narrow()
-        broad = self._broad_capacity(narrow)
-        share = size / len(self._task.devices)
-        return self._of(broad) if share > 2 * narrow.capacity and 4 * share > broad > narrow.capacity else narrow
+        """Return that one, or a narrower one that fits the memory. On the wide route it waits for the compiler."""
+        program = self.intended(size)
+        while self._task.route is Route.WIDE and program.workspace > self._task.memory and program.capacity > 1:
+            program = self._of(_power_of_two(program.capacity * self._task.memory / program.workspace))
+        return program
 
     def attempt(self, size: int, work: Callable[[Program], Tree]) -> Tree:
         """Do some work with that program, and with one of half the capacity whenever the device runs out of memory.
@@ -228,28 +229,16 @@ class Programs:
             try:
                 return work(self.serving(size))
             except jax.errors.JaxRuntimeError as error:
-                can_shrink = self._task.route is Route.WIDE and self._latest.capacity > 1 and jax.process_count() == 1
+                can_shrink = self._task.route is Route.WIDE and self._latest > 1 and jax.process_count() == 1
                 if "RESOURCE_EXHAUSTED" not in str(error) or not can_shrink:
                     raise
-                self._most = self._latest.capacity // 2
-
-    def _narrow(self) -> Program:
-        program = self._of(self._first.capacity)
-        while program.workspace > self._task.memory and program.capacity > 1:
-            program = self._of(_power_of_two(program.capacity * self._task.memory / program.workspace))
-        return program
-
-    def _broad_capacity(self, narrow: Program) -> int:
-        per_item = narrow.workspace / narrow.capacity + _bytes(self._task.item) + _bytes(self.outputs)
-        room = min(self._task.memory, _WIDE_BYTES_ON_CPU) if self._on_cpu else self._task.memory
-        return min(self._most, _power_of_two(room / per_item))
+                self._most = self._latest // 2
 
     def _of(self, capacity: int) -> Program:
-        capacity = min(capacity, self._most)
+        self._latest = capacity = min(capacity, self._most)
         if capacity not in self._made:
             self._made[capacity] = self._program(capacity)
-        self._latest = self._made[capacity]
-        return self._latest
+        return self._made[capacity]
 
     def _program(self, capacity: int) -> Program:
         return (ThreadedProgram if self._task.threaded else ShardedProgram)(self._task, capacity)

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from types import EllipsisType, ModuleType
 from typing import TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -126,5 +125,11 @@ def padded_length(n: int, batch: bool) -> int:
 
 def hoisted(function: Callable[..., Tree], *example: object) -> Partial:
     """Turn a function into a pytree of every array that it closes over, which a custom derivative must be handed."""
-    arrays, rest = eqx.partition(eqx.filter_closure_convert(function, *example), eqx.is_array)
-    return Partial(lambda arrays, *arguments: eqx.combine(arrays, rest)(*arguments), arrays)
+    # Equinox's version refuses a call inside `shard_map` whose example was a constant, since their meshes differ.
+    closed, results = jax.make_jaxpr(function, return_shape=True)(*example)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(results)
+
+    def call(arrays: list, *arguments: object) -> Tree:
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves(arguments)))
+
+    return Partial(call, list(closed.consts))

@@ -144,7 +144,7 @@ with warnings.catch_warnings(record=True) as caught:
     jc.setup(cpu_devices=3, cache=False)
 assert "before creating any array" in str(caught[0].message) and jax.config.jax_enable_x64
 """
-    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+    assert subprocess.run([sys.executable, "-c", script], env=os.environ | {"JAX_PLATFORMS": "cpu"}).returncode == 0
 
 
 THETA = 1

@@ -46,7 +46,7 @@ def test_a_wide_chunk_keeps_within_the_memory_that_it_is_given(capacities):
     x = np.random.default_rng(0).normal(size=(3000, 40))
     found = jc.batched(lambda x: jnp.sort(jnp.outer(x, x).ravel())[5], vectorize=True, memory=10**6)(x)
     close(found, np.sort(np.einsum("ni,nj->nij", x, x).reshape(3000, -1))[:, 5])
-    assert 1 < max(capacities) <= 10**6 / (8 * 40 * 40)
+    assert 1 < capacities[-1] <= 10**6 / (8 * 40 * 40)
 
 
 def test_large_results_stay_on_the_device_from_stage_to_stage(own_memory, monkeypatch, tmp_path):
@@ -176,3 +176,10 @@ def test_a_remote_cache_takes_no_tuning_results(tmp_path):
     program = "import jax, jaxcop as jc; jc.setup(); print(jax.config.jax_persistent_cache_enable_xla_caches)"
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": "gs://bucket/cache", "XDG_CACHE_HOME": str(tmp_path)}
     assert subprocess.check_output([sys.executable, "-c", program], env=environment, text=True) == "none\n"
+
+
+def test_a_search_from_constant_starts_runs_on_named_devices_as_it_does_on_a_gpu():
+    returns = np.random.default_rng(0).standard_t(5, size=(2, 100))
+    estimator = jc.EwmaEstimator(decay=None)
+    found = jc.batched(lambda r: estimator.fit(r).loglik, devices=jax.devices()[:1], vectorize=True)(returns)
+    close(found[0], estimator.fit(returns[0]).loglik, rtol=1e-8)

@@ -20,7 +20,7 @@ from jaxcop.runtime import compiling, identity, mappings, notice, store, xla
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.cache import Cache
 from jaxcop.runtime.rehearsal import rehearse
-from jaxcop.runtime.route import Route, following
+from jaxcop.runtime.route import Route, following, is_wide
 from tests.support import close
 
 PROCESS = """
@@ -175,7 +175,7 @@ def name_of(recipe=None, device=0):
 
 def test_the_key_changes_with_every_setting_and_every_part_of_the_machine(monkeypatch):
     names = [name_of(), name_of(device=1)]
-    other_route = Route.LOOP if os.environ.get("JAXCOP_TEST_ROUTE") == "wide" else Route.WIDE
+    other_route = Route.LOOP if is_wide() else Route.WIDE
     for context in (
         jax.enable_x64(False),
         jax.default_matmul_precision("bfloat16"),
