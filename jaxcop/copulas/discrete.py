@@ -5,24 +5,29 @@ A difference of cdfs that has lost its digits is integrated instead.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxcop.numerics.elementary import at_least, eps, h_floor, log
 from jaxcop.numerics.fusion import stored
+from jaxcop.numerics.ordering import marked_first
 from jaxcop.numerics.probability import Flag, Probability, select
 from jaxcop.numerics.quadrature import gauss_legendre, summed, tanh_sinh
 from jaxcop.numerics.roots import increasing_root
 from jaxcop.numerics.span import Span
-from jaxcop.runtime.mapping import only_if, rarely
+from jaxcop.runtime.mapping import anywhere, only_if, rarely
+from jaxcop.runtime.route import is_wide
+from jaxcop.runtime.tracing import pad_rows
 
 _NODES = 101
 _ROUGH_NODES = 3
+_GROUPS = 16
 _BOTH_SIDES = np.array([[[True]], [[False]]])
 
 
@@ -44,9 +49,12 @@ def mean_log_density(pair: Formulas, u: Span, v: Span) -> Float[Array, " n"]:
     given, other = jax.tree.map(stored, select(first, (u, v), (v, u)))
     nothing = jnp.zeros_like(u.width)
 
-    def chance_given(point: Probability) -> Array:
+    def chance_given(point: Probability, other: Span = other, first: Array = first) -> Array:
         h = _conditional(pair, point[None], other.ends, first[None])
         return Span(h[0], h[1]).width
+
+    def integrated(given: Span, other: Span, first: Array, at_once: bool) -> Array:
+        return _mean_over(given, lambda point: chance_given(point, other, first), at_once)
 
     def mass() -> Array:
         corners = _cdf(pair, u.ends[:, None], v.ends[None])
@@ -57,7 +65,7 @@ def mean_log_density(pair: Formulas, u: Span, v: Span) -> Float[Array, " n"]:
     masses = only_if(jnp.any(both), mass, nothing)
     lost = both & (masses < _least_mass(masses))
     of_cells = masses / jnp.where(both, given.width, 1)
-    of_cells = rarely(jnp.any(lost), lambda: jnp.where(lost, _mean_over(given, chance_given), of_cells), of_cells)
+    of_cells = _mended(pair, of_cells, lost, integrated, given, other, first)
     either = wide[0] | wide[1]
     chance = jnp.where(either, at_least(jnp.where(both, of_cells, of_lines), h_floor(masses.dtype)), 1)
     return jnp.where(either, log(chance) - log(jnp.where(either, other.width, 1)), of_points)
@@ -79,22 +87,24 @@ def conditional_spans(pair: Formulas, u: Span, v: Span, is_rough: bool = False) 
     wide = given.is_wide
     width = jnp.where(wide, given.width, 1)
 
-    def at(point: Probability) -> Probability:
+    def at(point: Probability, ends: Probability = ends) -> Probability:
         return _conditional(pair, point, ends, ~_BOTH_SIDES)
 
     def masses() -> Array:
         corners = _cdf(pair, u.ends[:, None], v.ends[None])
         return jnp.stack([corners[:, 0] - corners[:, 1], corners[0] - corners[1]])
 
-    def integrated() -> Probability:
-        return Probability.from_tails(*_mean_over(given, lambda point: _tails(at(point)), is_rough))
+    def integrated(given: Span, ends: Probability, at_once: bool) -> Array:
+        return Probability.from_tails(
+            *_mean_over(given, lambda point: _tails(at(point, ends)), at_once, is_rough)
+        ).signed
 
     of_points = only_if(jnp.any(~wide), lambda: at(given.middle), ends)
     below = only_if(jnp.any(wide), masses, jnp.zeros_like(ends.signed))
     inner = wide & ~_is_end(ends)
     lost = inner & (jnp.minimum(below, width - below) < _least_mass(below, is_rough))
     found = select(inner, Probability.from_tails(below / width, (width - below) / width), select(wide, ends, of_points))
-    found = rarely(jnp.any(lost), lambda: select(lost, integrated(), found), found)
+    found = Probability(_mended(pair, found.signed, lost, integrated, given, ends))
     return Span(found[:, 0], found[:, 1])
 
 
@@ -146,10 +156,36 @@ def _cdf(pair: Formulas, u: Probability, v: Probability) -> Array:
     return stored(jnp.where(edges[0] | edges[1], u.value * v.value, pair._quick_cdf(*inside)))
 
 
-def _mean_over(span: Span, function: Callable[[Probability], Array], is_rough: bool = False) -> Array:
+def _mended(pair: Formulas, values: Array, lost: Array, integrated: Callable[..., Array], *rows: PyTree) -> Array:
+    """Replace the lost values by their integrals. The rows lie along the last axis of everything.
+
+    A wide batch nearly always has a lost cell somewhere, but few in any sample. So it gathers those, a group at a time.
+    """
+    n = values.shape[-1]
+    may_follow_rows = any(n in jnp.shape(leaf) for leaf in jax.tree.leaves(pair))
+    if not is_wide() or may_follow_rows:
+        return rarely(jnp.any(lost), lambda: jnp.where(lost, integrated(*rows, False), values), values)
+    needy = lost.reshape(-1, n).any(axis=0)
+    count = needy.sum()
+    size = -(-n // _GROUPS)
+    groups = pad_rows(marked_first(needy)[0], _GROUPS * size, 0, n).reshape(_GROUPS, size)
+
+    def mend(values: Array, group: Array) -> Array:
+        own, is_lost, so_far = jax.tree.map(
+            partial(jnp.take, indices=group, axis=-1, mode="clip"), (rows, lost, values)
+        )
+        return values.at[..., group].set(jnp.where(is_lost, integrated(*own, True), so_far), mode="drop")
+
+    def step(values: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
+        return lax.cond(anywhere(turn[0] < count), lambda: mend(values, turn[1]), lambda: values), None
+
+    return lax.scan(step, values, (size * jnp.arange(_GROUPS), groups))[0]
+
+
+def _mean_over(span: Span, function: Callable[[Probability], Array], at_once: bool, is_rough: bool = False) -> Array:
     def term(share: Array, remainder: Array, weight: Array) -> Array:
         return weight * function(span.at(share, remainder))
 
     nodes, weights = gauss_legendre(_ROUGH_NODES)
     rule = (nodes, 1 - nodes, weights) if is_rough else tanh_sinh(_NODES)
-    return summed(jax.checkpoint(term), rule, span.width.dtype, at_once=False)
+    return summed(jax.checkpoint(term), rule, span.width.dtype, at_once)

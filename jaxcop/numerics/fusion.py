@@ -1,4 +1,4 @@
-"""Steering how XLA groups elementwise work into loops on the CPU."""
+"""Steering how XLA groups elementwise work into loops."""
 
 from collections.abc import Callable, Sequence
 
@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxcop.runtime.fence import fenced
 from jaxcop.runtime.route import is_wide
+from jaxcop.runtime.tracing import Tree
 from jaxcop.runtime.xla import VECTORISES_SUMS
 
 _SMALLEST_BYTES = 512
@@ -25,6 +26,11 @@ def stored(x: Array) -> Array:
     if not _is_steered(x):
         return x
     return fenced(x.reshape(1, *x.shape)).reshape(x.shape)
+
+
+def apart(arrays: Tree) -> Tree:
+    """Return the same arrays, past which a GPU's kernel does not reach. One that is too long runs out of registers."""
+    return lax.optimization_barrier(arrays) if is_wide() else arrays
 
 
 def joined(parts: Sequence[Array], axis: int) -> Array:

@@ -9,16 +9,20 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.newton import sums
 from jaxcop.runtime.room import by_blocks, summed_by_blocks
 from jaxcop.runtime.route import is_wide
+from jaxcop.runtime.tracing import pad_rows
 
 Tables = Callable[[Array, Array, Array], list[Array]]
 """From two sets of rows and the second's weights to tables whose entry (i, j) is plus or minus weight j, or 0."""
 
 _ALL_PAIRS_LIMIT = 2560
 """Up to this length, comparing everything with everything beats XLA's sort."""
+_ALL_PAIRS_LIMIT_IF_WIDE = 256
+_BLOCKED_LIMIT = 2**15
 
 
 def weight_below_and_above(
@@ -42,18 +46,25 @@ def pair_counts(
     x: Float[Array, " n"], y: Float[Array, " n"], weights: Float[Array, " n"], used: Array | None = None
 ) -> Float[Array, " 3"]:
     """Concordant less discordant pairs, then the pairs that differ in x, then those that differ in y."""
-    if len(x) <= _ALL_PAIRS_LIMIT:
+    if len(x) <= (_ALL_PAIRS_LIMIT_IF_WIDE if is_wide() else _ALL_PAIRS_LIMIT):
         return jnp.sum(_summed_over_pairs(_net_and_untied, jnp.stack([x, y]), weights, used) * weights[None], axis=1)
     # Knight's method: with the rows ordered by x and then y, the discordant pairs are the inversions in y.
-    y, x, weights = lax.sort((y, x, weights), num_keys=1)
+    is_blocked = is_wide() and len(x) <= _BLOCKED_LIMIT
+    y, x, by_y = lax.sort((y, x, weights), num_keys=1 + is_blocked)
     new_y = run_starts(y)
-    earlier = jnp.cumsum(weights) - weights
-    tied_y = jnp.sum(weights * sum_earlier_in_run(weights, new_y))
-    pairs = jnp.sum(weights * earlier)
-    x, levels, weights = lax.sort((x, jnp.cumsum(new_y, dtype=jnp.int32) - 1, weights), num_keys=1, is_stable=True)
+    tied_y = jnp.sum(by_y * sum_earlier_in_run(by_y, new_y))
+    pairs = jnp.sum(by_y * (jnp.cumsum(by_y) - by_y))
+    levels = jnp.cumsum(new_y, dtype=jnp.int32) - 1
+    if is_blocked:
+        x, places = lax.sort((x, jnp.arange(len(x), dtype=jnp.int32)), num_keys=2, is_stable=False)
+        levels, weights = levels[places], by_y[places]
+        discordant = _inversions_by_blocks(places, by_y)
+    else:
+        x, levels, weights = lax.sort((x, levels, by_y), num_keys=1, is_stable=True)
+        discordant = weighted_inversions(levels, weights)
     new_x = run_starts(x)
     tied_x, tied_both = (jnp.sum(weights * sum_earlier_in_run(weights, s)) for s in (new_x, new_x | run_starts(levels)))
-    net = pairs - tied_x - tied_y + tied_both - 2 * weighted_inversions(levels, weights)
+    net = pairs - tied_x - tied_y + tied_both - 2 * discordant
     return jnp.stack([net, pairs - tied_x, pairs - tied_y])
 
 
@@ -128,6 +139,33 @@ def weighted_inversions(keys: Int[Array, " n"], weights: Float[Array, " n"]) -> 
 
     bits = jnp.arange(max(len(keys) - 1, 1).bit_length(), dtype=jnp.int32)
     return lax.scan(split, (keys, weights), bits, reverse=True)[1].sum()
+
+
+def _inversions_by_blocks(keys: Int[Array, " n"], weights_by_key: Float[Array, " n"]) -> Array:
+    """Count the same for a permutation with no loop, in work that grows as n to the power 1.5.
+
+    Two entries share a block of places, or else a block of keys, or else their blocks alone tell their order.
+    """
+    size = 1 << (len(keys).bit_length() // 2)
+    count = -(-len(keys) // size)
+    places = jnp.arange(count * size, dtype=jnp.int32)
+    keys = jnp.concatenate([keys, places[len(keys) :]])
+    weights_by_key = pad_rows(weights_by_key, len(keys), 0)
+    earlier = np.triu(np.ones((1, size, size), bool), 1)
+
+    def within(labels: Array, weights: Array) -> Array:
+        inverted = earlier & (labels[:, :, None] > labels[:, None])
+        return jnp.sum(weights * jnp.sum(jnp.where(inverted, weights[:, None], 0), axis=2))
+
+    homes = jnp.zeros_like(keys).at[keys].set(places // size, unique_indices=True)
+    keys, weights, homes, weights_by_key = (
+        part.reshape(count, size) for part in (keys, weights_by_key[keys], homes, weights_by_key)
+    )
+    blocks = np.arange(count, dtype=np.int32)
+    table = jnp.sum(jnp.where(homes[:, None] == blocks[None, :, None], weights_by_key[:, None], 0), axis=2)
+    below = np.tril(np.ones((count, count), weights.dtype), -1)
+    across = jnp.sum(table * matmul(matmul(below, table), below))
+    return within(keys, weights) + within(homes, weights_by_key) + across
 
 
 @jax.custom_jvp

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop.numerics.elementary import exprel, log, log1p, log1p_ratio, reciprocal, tiny
-from jaxcop.numerics.fusion import of_both, stored
+from jaxcop.numerics.fusion import apart, of_both, stored
 from jaxcop.numerics.normal import LOG_SQRT_2PI
 from jaxcop.numerics.polynomial import Polynomial
 from jaxcop.numerics.probability import Probability
@@ -107,8 +107,9 @@ def _series_excess(y: Array, df: Array) -> Array:
 
 
 def _rescale(table: Polynomial, z: Array, df: Array) -> Array:
+    z = apart(z)
     x = (reciprocal(jnp.sqrt(z * z + _SHIFT)) - _LOW) * (2 / (_HIGH - _LOW)) - 1
-    return stored(z + z * table(x, _df_coordinate(df)))
+    return apart(stored(z + z * table(x, _df_coordinate(df))))
 
 
 def _df_coordinate(df: Array) -> Array:

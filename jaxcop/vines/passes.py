@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.core.module import replace
 from jaxcop.dependence.sample import Columns, Sample
+from jaxcop.numerics.fusion import apart
 from jaxcop.numerics.probability import Probability, select
 from jaxcop.runtime.mapping import nan_unless, only_if
 from jaxcop.runtime.room import scan_first
@@ -175,7 +176,9 @@ def _descend(pairs: PairCopula, depth: Array, dim: int, table: Array, edge: Wiri
         return drawn, h
 
     pair = pair_at(pairs, edge, table[:dim])
-    drawn, h = invert(pair, table[edge.given], table[edge.output], edge.side == 1, edge.level < depth, edge.wanted)
+    # Fused with the formulas, reading and writing the table would make a GPU copy all of it for each edge.
+    rows = apart((table[edge.given], table[edge.output]))
+    drawn, h = apart(invert(pair, *rows, edge.side == 1, edge.level < depth, edge.wanted))
     table = lax.dynamic_update_index_in_dim(table, drawn, edge.own, 0)
     return lax.dynamic_update_index_in_dim(table, h, edge.partner, 0)
 

@@ -20,7 +20,7 @@ HISTORY = "forecast prices.csv --positions book.csv --copula historical --state 
 @pytest.fixture(autouse=True)
 def prices(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxcop.cli.starting.setup", lambda **_: None)
+    monkeypatch.setattr("jaxcop.cli.starting.setup", lambda **_: "The device.")
     table = jc.example_prices()[-1100:].set_axis(list(BOOK), axis=1)
     table.iloc[[*range(300), 900, -1], 2] = np.nan
     table.to_csv("prices.csv")
@@ -160,7 +160,8 @@ def test_a_book_in_two_currencies_with_a_dv01_takes_a_shock_to_everything(prices
 def test_a_backtest_opens_with_its_verdict_and_writes_the_report(capsys):
     assert main(["backtest", "prices.csv", "--positions", "book.csv", "--copula", "historical", "--horizon", "2"]) == 0
     printed = " ".join(capsys.readouterr().out.split())
-    assert printed.startswith("Verdict") and "one in 2 of the 250 forecasts" in printed and "in money" in printed
+    assert printed.startswith("The device. Verdict")
+    assert "one in 2 of the 250 forecasts" in printed and "in money" in printed
     assert "These prices begin late: WTI" in Path("jaxcop-output/report.html").read_text()
 
 

@@ -158,3 +158,18 @@ SOME = jc.pseudo_obs(binary_samples(1, 50)[0], discrete=[0, 1])
 def test_bad_input_is_refused(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+def test_the_wide_route_integrates_the_same_tiny_cells_as_the_looped_one():
+    rng = np.random.default_rng(0)
+    lower = rng.uniform(0.01, 0.8, (50, 2))
+    lower[::3] = 0.01, 0.9
+    cells = jc.Intervals(lower + rng.uniform(1e-4, 0.05, lower.shape), lower)
+
+    def logs_by(route):
+        with following(route):
+            return jax.jit(jax.vmap(lambda theta: jc.Gumbel(theta).logpdf(cells)))(np.array([1.1, 6.0]))
+
+    looped = logs_by(Route.LOOP)
+    assert looped.min() < -15
+    close(logs_by(Route.WIDE), looped, rtol=1e-12)

@@ -7,7 +7,9 @@ from scipy import special, stats
 import jaxcop as jc
 from jaxcop.dependence.concordance import exact_tau, sample_tau
 from jaxcop.dependence.sample import Sample
+from jaxcop.numerics.ordering import pair_counts
 from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.route import Route, following
 from tests.support import KEY, close, small_sample
 
 
@@ -17,6 +19,16 @@ def test_ranks_and_concordance_match_scipy_with_ties(n):
     close(jax.jit(jc.pseudo_obs)(x), stats.rankdata(x, axis=0) / (n + 1), atol=1e-15)
     close(jc.kendall_tau(x), pd.DataFrame(x).corr("kendall"), atol=1e-13)
     close(jc.spearman_rho(x), stats.spearmanr(x)[0], atol=1e-13)
+
+
+@pytest.mark.parametrize("levels", [4, 60, 10**9])
+def test_the_wide_route_counts_weighted_pairs_as_the_definition_does(levels):
+    rng = np.random.default_rng(0)
+    (x, y), weights = rng.integers(levels, size=(2, 700)).cumsum(axis=0).astype(float), rng.random(700)
+    first, second = (np.sign(np.subtract.outer(column, column)) for column in (x, y))
+    with following(Route.WIDE):
+        found = jax.jit(pair_counts)(x, y, weights)
+    close(found, [weights @ table @ weights / 2 for table in (first * second, first**2, second**2)], rtol=1e-12)
 
 
 def test_weights_count_rows():

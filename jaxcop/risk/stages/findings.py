@@ -108,10 +108,12 @@ def _close_pairs(plan: Plan, days: Days, least: float) -> dict[str, Days]:
     """Find the pairs of assets whose returns have at least this correlation in size, in these days' windows."""
     labels = plan.schedule.labels
     found: dict[str, Days] = {}
-    for day in np.flatnonzero(days) if plan.schedule.returns.shape[1] > 1 else ():
-        with np.errstate(invalid="ignore", divide="ignore"):
-            sizes = np.abs(np.corrcoef(plan.schedule.window_of(int(day)), rowvar=False))
-        for pair in np.argwhere(np.triu(sizes >= least, 1)):
+    pairs = np.stack(np.triu_indices(plan.schedule.returns.shape[1], 1), axis=1)
+    for day in np.flatnonzero(days):
+        window = np.asarray(plan.schedule.window_of(int(day)), float)
+        centred = window - np.ones(len(window)) @ window / len(window)
+        products = centred.T @ centred
+        for pair in pairs[products[*pairs.T] ** 2 > least**2 * products.diagonal()[pairs].prod(axis=1)]:
             name = " and ".join(map(labels.name, pair))
             found.setdefault(name, np.zeros_like(days))[day] = True
     return found

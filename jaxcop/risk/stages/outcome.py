@@ -16,6 +16,7 @@ from jaxcop.core.status import Status
 from jaxcop.margins.estimator import HostMargins, MarginEstimator
 from jaxcop.margins.fit import MarginFit
 from jaxcop.numerics.random import sobol_points
+from jaxcop.risk.book.valuation import without_repeats
 from jaxcop.risk.days.window import Filtering, Window
 from jaxcop.risk.measures import Risk, Scenarios
 from jaxcop.risk.methods.choices import anchor_plan, chosen_method
@@ -207,14 +208,20 @@ def _is_halted(plan: Plan) -> np.ndarray:
 
 def _own_windows(plan: Plan, portfolio: int) -> Window:
     """Return the past gains of a portfolio, at each day's weights, as the windows of one asset."""
-    windows = plan.schedule.windows()
+    schedule, valuation = plan.schedule, plan.settings.valuation
+    windows = schedule.windows()
+    if current_rehearsal():  # only the shapes count
+        return windows._replace(returns=windows.returns[:, :1], present=take(windows.present, np.s_[:, :1]))
+    if windows.present is None and without_repeats(plan.weights).shape[1] == 1:
+        series = valuation.past_gains(host(np.nan_to_num(schedule.returns)), plan.weights[portfolio, 0])
+        return dataclasses.replace(schedule, returns=host(series[:, None])).windows()
 
     def gains(day: int) -> np.ndarray:
-        valuation, weights = plan.settings.valuation, plan.weights[portfolio, day]
+        weights = plan.weights[portfolio, day]
         if windows.present is None:
             # The padding counts for nothing in a fit, but a checkpoint knows its windows by all their bytes.
             return valuation.past_gains(windows.returns[day].T, weights)
-        own = valuation.own_history(plan.schedule.window_of(day), weights)
+        own = valuation.own_history(schedule.window_of(day), weights)
         return np.pad(own, (0, windows.returns.shape[2] - len(own)))
 
     history = np.stack([gains(day) for day in range(len(windows.length))])[:, None]
