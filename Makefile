@@ -12,8 +12,9 @@ STUDIES := league calibration backtest_size coverage delta joint stress paper_be
 demo: .venv/installed
 	$(BIN)/jaxcop backtest --preset recommended --copula vine
 
+# These tests spend their time compiling, so they leave the machine code unoptimised. All other targets optimise it.
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
 # TESTS="tests/prices tests/io" runs a part, here and in the next two.
 test-slow: .venv/installed-dev

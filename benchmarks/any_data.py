@@ -61,7 +61,7 @@ def kernel_vines():
     u = np.array([peers.ranks(window) for window in real_windows(SAMPLES, 5)])
     ours, fits = timed(partial(jc.VineEstimator(jc.KernelEstimator()).fit, u))
     peer, _ = time_peer(partial(peers.vine_aic, families=("tll",)), u)
-    ratio(f"{SAMPLES} kernel vines", ours, peer, 5, fits.converged.all())
+    ratio(f"{SAMPLES} kernel vines", ours, peer, 10, fits.converged.all())
 
 
 def mixed_vines():

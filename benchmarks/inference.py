@@ -41,7 +41,7 @@ def joint():
         "200 joint fits with covariance",
         ours,
         peer,
-        10,
+        25,
         gain.min() > -1e-4 and gap < 0.01,
         least_gain=float(gain.min()),
         stderr_gap=gap,

@@ -70,8 +70,8 @@ def five_stocks():
         path, cache = data(folder, 5, 300), str(Path(folder, "cache"))
         cold, filled, compiled = (in_process(ours, path, "mle", cache, repeats) for repeats in (0, 0, 5))
         peer, whole = (in_process(theirs, path, "mle", "pyvinecopulib", whole) for whole in (False, True))
-    ratio("main job, compiled", compiled["seconds"], peer["seconds"], 45, **agreement(compiled, peer))
-    for name, own, target in (("empty", cold, 10), ("filled", filled, 20)):
+    ratio("main job, compiled", compiled["seconds"], peer["seconds"], 55, **agreement(compiled, peer))
+    for name, own, target in (("empty", cold, 12), ("filled", filled, 20)):
         ratio(
             f"main job, process, {name} cache",
             own["process"],

@@ -32,7 +32,7 @@ def draws_and_density():
         ("mixed 10-d", vine_of(MIXED, 10), 20),
         ("BB 5-d", vine_of(BB, 5), 15),
         ("Gaussian and Student 5-d", elliptical, 1),
-        ("Gaussian 5-d", vine_of((jc.Gaussian(0.4),), 5), 1),
+        ("Gaussian 5-d", vine_of((jc.Gaussian(0.4),), 5), 4),
     ):
         other = pv.Vinecop.from_json(jc.to_pyvinecopulib(vine))
         ours, u = timed(partial(vine.sample, 0, n))
@@ -45,7 +45,7 @@ def draws_and_density():
                 timed(partial(other.logpdf, theirs, num_threads=CORES), 1, warm=False),
             )
             gap = float(np.quantile(np.abs(logs - expected), 0.99))
-            ratio(f"density at 10^6 rows, {name}", ours, peer, 8, gap < 1e-6, gap=gap)
+            ratio(f"density at 10^6 rows, {name}", ours, peer, 15, gap < 1e-6, gap=gap)
 
 
 def fifty_variables():

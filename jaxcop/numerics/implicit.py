@@ -9,7 +9,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcop.numerics.elementary import matmul
-from jaxcop.runtime.tracing import Tree, hoisted, is_concrete
+from jaxcop.runtime.tracing import Tree, is_concrete
+from jaxcop.runtime.xla import hoisted
 
 
 @jax.custom_jvp

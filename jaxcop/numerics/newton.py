@@ -16,7 +16,8 @@ from jaxcop.numerics.implicit import at_maximum
 from jaxcop.numerics.probability import select
 from jaxcop.runtime.mapping import only_if, plain_loop
 from jaxcop.runtime.route import is_wide
-from jaxcop.runtime.tracing import AnyArray, hoisted
+from jaxcop.runtime.tracing import AnyArray
+from jaxcop.runtime.xla import hoisted
 
 Quadratic = tuple[Float[Array, ""], Float[Array, " p"], Float[Array, "p p"]]
 """A function's value, gradient and Hessian at a point."""

@@ -21,7 +21,7 @@ from jaxcop.numerics.probability import Probability
 from jaxcop.plots.axes import axes_or_new, literal
 from jaxcop.runtime.compiling import compiled
 from jaxcop.runtime.messages import check_choice
-from jaxcop.runtime.tracing import cast, take
+from jaxcop.runtime.tracing import cast, host, take
 from jaxcop.vines.vine import Vine
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ def conditional_tau(fit: Fit | Vine, u: ArrayLike, edge: str, ax: "Axes | None" 
     check_choice(edge, "edge", edges)
     place, given = edges[edge]
     sample = vine.read(u)
-    is_given = np.isin(np.arange(vine.dim), given)
+    is_given = host(np.isin(np.arange(vine.dim), given))
     along = np.asarray(sample.u.value[given[0]] if len(given) == 1 else directions(sample.u, is_given)[0])
     inputs, redrawn = np.asarray(_inputs_and_draws(anonymous(vine), sample, jnp.array(place)))[
         :, :, :, np.argsort(along)

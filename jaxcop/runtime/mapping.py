@@ -11,7 +11,8 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import PyTree
 
 from jaxcop.runtime.route import is_wide
-from jaxcop.runtime.tracing import Tree, hoisted, reshape_leading, take
+from jaxcop.runtime.tracing import Tree, reshape_leading, take
+from jaxcop.runtime.xla import hoisted
 
 
 def each(

@@ -3,7 +3,6 @@
 import itertools
 import math
 import typing
-from collections.abc import Callable
 from types import EllipsisType, ModuleType
 from typing import TypeVar
 
@@ -11,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
@@ -121,15 +119,3 @@ def padded_length(n: int, batch: bool) -> int:
         return -(-n // step) * step
     lengths = (-(-round(576 * 2 ** (k / 2)) // 64) * 64 for k in itertools.count())
     return next(length for length in lengths if length >= n)
-
-
-def hoisted(function: Callable[..., Tree], *example: object) -> Partial:
-    """Turn a function into a pytree of every array that it closes over, which a custom derivative must be handed."""
-    # Equinox's version refuses a call inside `shard_map` whose example was a constant, since their meshes differ.
-    closed, results = jax.make_jaxpr(function, return_shape=True)(*example)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(results)
-
-    def call(arrays: list, *arguments: object) -> Tree:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves(arguments)))
-
-    return Partial(call, list(closed.consts))

@@ -24,6 +24,7 @@ from jax import Array
 from jax.experimental.compilation_cache import compilation_cache
 from jax.extend import core
 from jax.extend.mlir import ir
+from jax.tree_util import Partial
 from jaxtyping import PyTree, PyTreeDef
 from numpy._core._multiarray_umath import __cpu_features__
 
@@ -59,12 +60,14 @@ _UNWANTED_PASSES = (
     "while-loop-invariant-code-motion",  # with the next, a quarter of the compile time for no gain
     "simplify-while-loops",
 )
+_LEVEL = "xla_backend_optimization_level"
+"""A user may set this one in ``XLA_FLAGS``. At 0, programs compile sooner and run slower."""
 # The first saves an eighth of the compile time at no cost in speed. The next two halve the run time and the compile
 # time of long elementwise formulas. The fourth keeps such formulas out of the matrix library, which is several times
 # slower at them. The fifth orders kernels so that few are ready at once, which keeps XLA from handing microsecond ones
 # to other threads.
 CPU_OPTIONS: dict[str, str | int] = {
-    "xla_backend_optimization_level": 1,
+    _LEVEL: 1,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
@@ -199,7 +202,8 @@ def _known_cpu_options() -> dict[str, str | int]:
         return True
 
     gone = [name for name, version in GONE_FROM.items() if jax.__version_info__ >= version]
-    expected = {name: value for name, value in CPU_OPTIONS.items() if name not in gone}
+    chosen = [_LEVEL] if f"--{_LEVEL}=" in os.environ.get("XLA_FLAGS", "") else []
+    expected = {name: value for name, value in CPU_OPTIONS.items() if name not in gone + chosen}
     if are_accepted(expected):
         return expected
     return {name: value for name, value in expected.items() if are_accepted({name: value})}
@@ -321,3 +325,15 @@ def deserialized(
     if b"lapack_" in content:  # JAX binds that library only when it lowers a call to it, and a call would crash
         _prepare_lapack("potrf_ffi", np.dtype(np.float32))
     return _serializer.deserialize_and_load(content, inputs, outputs, devices[0].client, devices)
+
+
+def hoisted(function: Callable[..., PyTree], *example: object) -> Partial:
+    """Turn a function into a pytree of every array that it closes over, which a custom derivative must be handed."""
+    # Equinox's version refuses a call inside `shard_map` whose example was a constant, since their meshes differ.
+    closed, results = jax.make_jaxpr(function, return_shape=True)(*example)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(results)
+
+    def call(arrays: list, *arguments: object) -> PyTree:
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves(arguments)))
+
+    return Partial(call, list(closed.consts))

@@ -228,7 +228,7 @@ class VineEstimator(CopulaEstimator[Vine]):
         sample, degenerate = guarded_sample(data, self.traits.keeps_missing)
         state = jax.tree.map(np.asarray, _start(prepared, sample))
         steps = []
-        variables = int(data.extent.variables) if data.has_room else data.dim
+        variables = data.dim if data.extent.variables is None else int(data.extent.variables)
         edges = variables - 1 - np.arange(int(prepared._rules_for(data.dim).trees))
         with progress_bar(int(edges.sum()), None, "edges") as bar:
             for t, count in enumerate(edges):

@@ -12,6 +12,7 @@ from jaxcop.copulas.parametric.selected import SelectedPair
 from jaxcop.core.model import dtype_of
 from jaxcop.numerics.matrices import mixed_rows
 from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.tracing import host
 
 _ONE_DEVIATION = 0.8413447460685429
 
@@ -23,7 +24,7 @@ def is_gaussian(pairs: PairCopula) -> bool:
 def images_of_axes(vine: Copula) -> Float[Array, "d d"]:
     """Return, row by row, the draw whose noise has one normal score of 1, and otherwise zeros."""
     axes = np.where(np.eye(vine.dim, dtype=bool), _ONE_DEVIATION, 0.5).astype(dtype_of(vine))
-    return vine._evaluate(type(vine).from_independent, axes)
+    return vine._evaluate(type(vine).from_independent, host(axes))
 
 
 def by_one_matrix(vine: Copula, noise: Probability, images: Float[Array, "d d"]) -> Probability:

@@ -3,6 +3,7 @@
 import ast
 import importlib
 import inspect
+import os
 import re
 import subprocess
 import sys
@@ -77,7 +78,8 @@ def test_two_files_touch_the_internals_of_jax_and_the_options_of_xla():
 @pytest.mark.parametrize("option", xla.CPU_OPTIONS)
 def test_xla_still_has_each_option_or_it_is_known_to_be_gone(option):
     gone = jax.__version_info__ >= xla.GONE_FROM.get(option, (np.inf,))
-    assert (option in xla.compiler_options(jax.devices("cpu")[0])) != gone
+    is_chosen = f"--{option}=" in os.environ.get("XLA_FLAGS", "")
+    assert (option in xla.compiler_options(jax.devices("cpu")[0])) != (gone or is_chosen)
 
 
 def test_the_internals_still_do_what_is_relied_on():

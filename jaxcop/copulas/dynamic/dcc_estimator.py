@@ -26,7 +26,7 @@ from jaxcop.runtime.messages import check_choice
 _SEARCH = np.array(
     [(0.015, *NEWS.box), np.sqrt(1 - np.array([0.98, *MEMORY.box[::-1]])), (-1 / 9, *(-1 / end for end in DF.box))]
 )
-"""The start and the bounds of a, of ``sqrt(1 - b / (1 - a))`` and of ``-1 / df``. The root saves a quarter of the steps."""
+"""The start and bounds of a, ``sqrt(1 - b / (1 - a))`` and ``-1 / df``. The root saves a quarter of the steps."""
 _GENTLE_ABOVE = np.array([0.001, np.inf, np.inf])
 """At a = 0 nothing depends on b, so a search that leaps there cannot find its way back."""
 

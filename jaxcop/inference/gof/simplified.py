@@ -99,7 +99,7 @@ def simplifying(fit: Fit, u: ArrayLike, ranks: bool = True) -> Simplifying:
     problem = problem_of(fit, u, None, "simplifying")
     vine: Any = problem.model
     is_vine = isinstance(vine, HasConditionalEdges)
-    if not is_vine or vine.structure.trees < 2 or (is_concrete(vine) and np.all(np.asarray(vine.truncation) < 2)):  # type: ignore[attr-defined]
+    if not is_vine or vine.structure.trees < 2 or (is_concrete(vine) and np.all(np.asarray(vine.truncation) < 2)):
         raise ValueError(
             "simplifying takes the fit of a vine with at least two trees, such as jc.VineEstimator().fit(u)."
         )
@@ -107,7 +107,8 @@ def simplifying(fit: Fit, u: ArrayLike, ranks: bool = True) -> Simplifying:
     batch = fit.batch_shape
     *found, mismatch = run_over(batch, test, problem, progress=None) if batch else side_by_side(lambda: test(problem))
     check_match(mismatch)
-    return Simplifying(*to_device(found), vine.named(fit.names))
+    pvalue, statistics, dfs, pvalues = to_device(found)
+    return Simplifying(pvalue, statistics, dfs, pvalues, vine.named(fit.names))
 
 
 @jax.tree_util.register_static
@@ -124,7 +125,8 @@ def _test(options: _Options, problem: Problem) -> tuple[Array, ...]:
     trees, slots = trees[trees > 0], slots[trees > 0]
     xp = library(vine)
     count = xp.sum(trees < xp.asarray(vine.truncation))
-    of_edge = Partial(_of_edge, vine, problem.data, _uncertainty(equations, problem.data, options.ranks))
+    data: Any = problem.data
+    of_edge = Partial(_of_edge, vine, data, _uncertainty(equations, data, options.ranks))
     given = vine.structure._conditioning_sets()[trees, slots]
     statistics, dfs = run_first(count, of_edge, np.column_stack([trees, slots]), given, width=_EDGES_AT_ONCE)
     return *_together(statistics, dfs, count), equations.mismatch

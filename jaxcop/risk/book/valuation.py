@@ -14,7 +14,8 @@ from jaxtyping import Bool, Float, Int
 from jaxcop.numerics.elementary import matmul
 from jaxcop.prices.units import UNITS, Units
 from jaxcop.risk.days.history import booked_on, unlisted
-from jaxcop.runtime.tracing import hoisted, host, library
+from jaxcop.runtime.tracing import host, library
+from jaxcop.runtime.xla import hoisted
 
 Compounding = Units | None
 Revalue = Callable[[Float[Array, " d"]], Array]
