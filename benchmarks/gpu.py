@@ -21,6 +21,8 @@ from benchmarks.harness import CORES, RESULTS, timed
 NAMES = ("main", "default", "selections", "mixtures", "joint", "bootstrap", "bernstein", "large", "draws")
 TOLERANCES = {"float64": 1e-6, "float32": 1e-2}
 CHECKED_ITEMS = 16
+TIMING_SHARE = 0.25
+"""Of the time limit. What has not compiled before it is left out."""
 COLUMNS = ("work", "precision", "agree", "items", "device, s", "CPU items", "CPU, s", "times the CPU's rate")
 
 
@@ -54,24 +56,29 @@ def work(pipe, name, precision, on_cpu, small, profiles):
 
 
 class Side:
-    def __init__(self, deadline, *arguments):
+    def __init__(self, *arguments):
         context = multiprocessing.get_context("spawn")
-        self._deadline = deadline
         self._pipe, theirs = context.Pipe()
         self._process = context.Process(target=work, args=(theirs, *arguments), daemon=True)
         self._process.start()
         theirs.close()
 
-    def answer(self):
-        if not self._pipe.poll(max(self._deadline - time.monotonic(), 0)):
-            raise TimeoutError
-        return self._pipe.recv()
+    def answer(self, deadline):
+        """None if it does not come in time. The process then ends, so that it disturbs no other's timing."""
+        if self._pipe.poll(max(deadline - time.monotonic(), 0)):
+            return self._pipe.recv()
+        self.end()
+        return None
 
-    def timings(self):
+    def timings(self, deadline):
         self._pipe.send("go")
-        found = self.answer()
-        self._process.join()
+        found = self.answer(deadline)
+        self.end()
         return found
+
+    def end(self):
+        self._process.kill()
+        self._process.join()
 
 
 def agreeing(ours, theirs, precision):
@@ -81,16 +88,22 @@ def agreeing(ours, theirs, precision):
 
 
 def measured(cases, deadline, small, profiles):
-    """The device's name, whether it agreed, and a row of the table, for each size of each case."""
-    sides = {case: [Side(deadline, *case, on_cpu, small, profiles) for on_cpu in (False, True)] for case in cases}
-    checks = {case: [side.answer() for side in pair] for case, pair in sides.items()}
+    """The device's name, any problem, and any row of the table, for each size of each case."""
+    sides = {case: [Side(*case, on_cpu, small, profiles) for on_cpu in (False, True)] for case in cases}
+    compiled_by = deadline - TIMING_SHARE * (deadline - time.monotonic())
+    checks = {case: [side.answer(compiled_by) for side in pair] for case, pair in sides.items()}
     for (name, precision), pair in sides.items():
+        timings = [check and side.timings(deadline) for side, check in zip(pair, checks[name, precision], strict=True)]
+        if not all(timings):
+            yield None, f"{name} in {precision} was not done in time. Raise --minutes.", None
+            continue
         (device, title, ours), (_, _, theirs) = checks[name, precision]
         agreed = agreeing(ours, theirs, precision)
-        for (items, seconds), (cpu_items, cpu_seconds) in zip(*(side.timings() for side in pair), strict=True):
+        problem = agreed < 0.8 * len(ours) and f"{name} in {precision}: only {agreed} of {len(ours)} items agree."
+        for (items, seconds), (cpu_items, cpu_seconds) in zip(*timings, strict=True):
             ratio = (items / seconds) / (cpu_items / cpu_seconds)
             figures = f"{items:,}", f"{seconds:.3g}", f"{cpu_items:,}", f"{cpu_seconds:.3g}", f"{ratio:.3g}"
-            yield device, agreed >= 0.8 * len(ours), (title, precision, f"{agreed} of {len(ours)}", *figures)
+            yield device, problem, (title, precision, f"{agreed} of {len(ours)}", *figures)
 
 
 def table(device, rows):
@@ -106,7 +119,7 @@ def main():
     parser.add_argument("--small", action="store_true", help="a size that only shows that everything runs")
     parser.add_argument("--precision", nargs="+", choices=TOLERANCES, default=list(TOLERANCES), help="(default: both)")
     parser.add_argument("--out", type=Path, default=RESULTS / "gpu.md", help="where the table goes")
-    parser.add_argument("--minutes", type=float, default=7.8, help="the time limit")
+    parser.add_argument("--minutes", type=float, default=20, help="the time limit")
     options = parser.parse_args()
     if unknown := set(options.names) - set(NAMES):
         parser.error(f"There is no workload {', '.join(unknown)}.")
@@ -114,14 +127,12 @@ def main():
     options.out.parent.mkdir(parents=True, exist_ok=True)
     cases = [(name, precision) for precision in options.precision for name in options.names or NAMES]
     rows, problems = [], []
-    try:
-        for first in range(0, len(cases), CORES):
-            for device, agreed, row in measured(cases[first : first + CORES], deadline, options.small, options.profile):
+    for first in range(0, len(cases), CORES):
+        for device, problem, row in measured(cases[first : first + CORES], deadline, options.small, options.profile):
+            problems += [problem] if problem else []
+            if row:
                 rows.append(row)
                 options.out.write_text(table(device, rows))
-                problems += [] if agreed else [f"{row[0]} in {row[1]}: only {row[2]} items agree with the CPU's."]
-    except TimeoutError:
-        problems.append(f"Not everything was done in {options.minutes:g} minutes. Raise --minutes.")
     print(options.out.read_text() if rows else "Nothing was timed.")
     raise SystemExit("\n".join(problems) or 0)
 

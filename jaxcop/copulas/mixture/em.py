@@ -14,6 +14,7 @@ from jaxcop.copulas.parametric.family import Family, boxes
 from jaxcop.copulas.parametric.likelihood import search_logpdf, search_terms
 from jaxcop.core.slots import search_scale
 from jaxcop.numerics.elementary import log, matmul
+from jaxcop.numerics.fusion import apart
 from jaxcop.numerics.newton import Optimum, Quadratic, maximize, unpack
 from jaxcop.numerics.probability import Probability
 
@@ -53,11 +54,12 @@ class Problem(NamedTuple):
     def terms(self, x: Array) -> list[Array]:
         """Return, for each component, its log density at the rows, and its first and second derivatives, stacked."""
         parts = zip(self.families, self.columns, self.split(x), strict=True)
-        return [jnp.stack(search_terms(family, *uv, list(own))) for family, uv, own in parts]
+        # Inside a sum, these long formulas would be unrolled into kernels that take a GPU minutes to compile.
+        return [jnp.stack(apart(search_terms(family, *uv, list(own)))) for family, uv, own in parts]
 
     def logs(self, x: Array) -> list[Array]:
         parts = zip(self.families, self.columns, self.split(x), strict=True)
-        return [search_logpdf(family, *uv, *own) for family, uv, own in parts]
+        return [apart(search_logpdf(family, *uv, *own)) for family, uv, own in parts]
 
     def weighted(self, terms: list[Array], shares: Array) -> Quadratic:
         """Return the sum of the components' log-likelihoods, each with its own share of every row."""
