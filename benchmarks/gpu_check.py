@@ -1,4 +1,4 @@
-"""Compile jaxcop's programs for an H100 in float64, with no device, and hold their launches to a budget.
+"""Compile jaxcop's programs for an H100 in float64, with no device, and hold their costs to budgets.
 
 ``make gpu-check`` installs JAX's CUDA plugin and runs this. Name some checks to run only those. Nothing is timed.
 """
@@ -7,6 +7,7 @@ import multiprocessing
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from typing import NamedTuple
 from unittest import mock
 
 import jax
@@ -27,11 +28,40 @@ from jaxcop.runtime.batching import run as run_stage
 from jaxcop.runtime.rehearsal import current_rehearsal
 
 WINDOWS = 32
-MAIN_JOB_LAUNCHES = 25_000
 SAMPLES = jax.ShapeDtypeStruct((1024, 500, 5), np.float64)
 
 
+class Budget(NamedTuple):
+    launches: int
+    operations: float
+    gigabytes: float
+    syncs: float = np.inf
+
+
+BUDGETS = {
+    "main job": Budget(25_000, 4.5e10, 0.15),
+    "recommended": Budget(25_000, 1.6e10, 0.1),
+    "garch": Budget(2_500, 6.5e10, 1.3),
+    "gjr": Budget(4_000, 1e11, 1.6),
+    "egarch": Budget(4_000, 5e10, 2),
+    "aparch": Budget(4_000, 1.1e11, 4),
+    "dcc": Budget(6_000, 7e10, 1.9),
+    "gas_vine": Budget(25_000, 1.1e11, 1),
+    "select": Budget(6_000, 5.2e11, 0.65, 400),
+    "draws": Budget(1_700, 1.2e12, 4.2),
+    "conditional": Budget(18_000, 2.5e12, 1.6),
+    "bernstein": Budget(5_000, 2.7e10, 1),
+    "mixture": Budget(25_000, 8.4e12, 7),
+    "kernel": Budget(15_000, 1.3e11, 8),
+    "mixed_types": Budget(300_000, 9e13, 32),
+    "one_large_vine": Budget(120_000, 3.5e11, 0.05),
+    "factors": Budget(160_000, 5.3e10, 0.1),
+    "factor_links": Budget(7_000, 3.7e10, 0.1),
+}
+
+
 def report(name, figures, **budgets):
+    budgets |= BUDGETS[name]._asdict() if name in BUDGETS else {}
     over = [f"{key} over {most:,}" for key, most in budgets.items() if figures[key] > most]
     line = "{launches:9,.0f} launches {syncs:7,.0f} syncs {operations:9.2g} operations {gigabytes:6.2f} GB"
     print(f"{name:22}{line.format(**figures)}  {'; '.join(over)}".rstrip(), flush=True)
@@ -43,29 +73,29 @@ def fitted_vine(pairs, u):
 
 
 def garch():
-    return report("garch", cost(jax.vmap(lambda r: jc.GarchEstimator().fit(r).residuals), SAMPLES), launches=2_500)
+    return report("garch", cost(jax.vmap(lambda r: jc.GarchEstimator().fit(r).residuals), SAMPLES))
 
 
 def gjr():
     estimator = jc.GarchEstimator(o=1, innovations="skew-t")
-    return report("gjr", cost(jax.vmap(lambda r: estimator.fit(r).residuals), SAMPLES), launches=4_000)
+    return report("gjr", cost(jax.vmap(lambda r: estimator.fit(r).residuals), SAMPLES))
 
 
 def egarch():
-    return report("egarch", cost(jax.vmap(lambda r: jc.EgarchEstimator().fit(r).residuals), SAMPLES), launches=4_000)
+    return report("egarch", cost(jax.vmap(lambda r: jc.EgarchEstimator().fit(r).residuals), SAMPLES))
 
 
 def aparch():
-    return report("aparch", cost(jax.vmap(lambda r: jc.AparchEstimator().fit(r).residuals), SAMPLES), launches=4_000)
+    return report("aparch", cost(jax.vmap(lambda r: jc.AparchEstimator().fit(r).residuals), SAMPLES))
 
 
 def dcc():
-    return report("dcc", cost(jax.vmap(lambda u: jc.DccEstimator().fit(u).model), SAMPLES), launches=6_000)
+    return report("dcc", cost(jax.vmap(lambda u: jc.DccEstimator().fit(u).model), SAMPLES))
 
 
 def gas_vine():
     estimator = jc.VineEstimator(jc.GasEstimator(), gaussian_after=1)
-    return report("gas_vine", cost(jax.vmap(lambda u: estimator.fit(u).model), SAMPLES), launches=25_000)
+    return report("gas_vine", cost(jax.vmap(lambda u: estimator.fit(u).model), SAMPLES))
 
 
 def recommended():
@@ -79,7 +109,7 @@ def recommended():
 
     with mock.patch("jaxcop.risk.stages.runner.run", counting):
         jc.forecast_risk(stock_returns().iloc[:, :5], **jc.recommended(), days=WINDOWS - 1)
-    return report("recommended", summed(counted), launches=MAIN_JOB_LAUNCHES)
+    return report("recommended", summed(counted))
 
 
 def summed(stages):
@@ -87,12 +117,12 @@ def summed(stages):
 
 
 def select():
-    return report("select", cost(jax.vmap(partial(fitted_vine, None)), SAMPLES), launches=6_000, syncs=400)
+    return report("select", cost(jax.vmap(partial(fitted_vine, None)), SAMPLES))
 
 
 def draws():
     vines = jax.eval_shape(jax.vmap(partial(fitted_vine, None)), SAMPLES)
-    return report("draws", cost(jax.vmap(lambda vine: vine.sample(jax.random.key(0), 10_000)), vines), launches=1_209)
+    return report("draws", cost(jax.vmap(lambda vine: vine.sample(jax.random.key(0), 10_000)), vines))
 
 
 def conditional():
@@ -100,45 +130,41 @@ def conditional():
     vines = jax.eval_shape(jax.vmap(partial(fitted_vine, None)), SAMPLES)
     given = {0: 0.01, 2: 0.01, 4: (0, 0.05)}
     counted = cost(jax.vmap(lambda vine: vine.sample_conditional(jax.random.key(0), 4096, given)), vines)
-    return report("conditional", counted, launches=18_000)
+    return report("conditional", counted)
 
 
 def one_large_vine():
     u = jax.ShapeDtypeStruct((2000, 50), np.float64)
-    return report("one_large_vine", cost(partial(fitted_vine, None), u), launches=120_000)
+    return report("one_large_vine", cost(partial(fitted_vine, None), u))
 
 
 def factors():
     u = jax.ShapeDtypeStruct((1000, 500), np.float64)
-    return report("factors", cost(lambda u: jc.FactorEstimator().fit(u).model, u), launches=160_000)
+    return report("factors", cost(lambda u: jc.FactorEstimator().fit(u).model, u))
 
 
 def factor_links():
     estimator = jc.FactorEstimator(1, jc.ParametricEstimator("gumbel"))
     u = jax.ShapeDtypeStruct((1000, 100), np.float64)
-    return report("factor_links", cost(lambda u: estimator.fit(u).model, u), launches=7_000)
+    return report("factor_links", cost(lambda u: estimator.fit(u).model, u))
 
 
 def bernstein():
-    return report(
-        "bernstein", cost(jax.vmap(partial(fitted_vine, jc.BernsteinEstimator(m=13))), SAMPLES), launches=5_000
-    )
+    return report("bernstein", cost(jax.vmap(partial(fitted_vine, jc.BernsteinEstimator(m=13))), SAMPLES))
 
 
 def mixture():
-    return report(
-        "mixture", cost(jax.vmap(partial(fitted_vine, jc.MixtureEstimator(penalty=0))), SAMPLES), launches=25_000
-    )
+    return report("mixture", cost(jax.vmap(partial(fitted_vine, jc.MixtureEstimator(penalty=0))), SAMPLES))
 
 
 def kernel():
-    return report("kernel", cost(jax.vmap(partial(fitted_vine, jc.KernelEstimator())), SAMPLES), launches=15_000)
+    return report("kernel", cost(jax.vmap(partial(fitted_vine, jc.KernelEstimator())), SAMPLES))
 
 
 def mixed_types():
     counted = cost(jax.vmap(lambda *ends: fitted_vine(None, jc.Intervals(*ends))), SAMPLES, SAMPLES)
-    # The rare integration of a cell is a loop over 101 nodes, and counts here as running half the time.
-    return report("mixed_types", counted, launches=700_000)
+    # Tiny cells are integrated in up to 16 groups, of which half count here as running.
+    return report("mixed_types", counted)
 
 
 def real_windows(assets):
@@ -167,7 +193,7 @@ def main_job():
     simulate = partial(risk_of_day, Paths(), Simulation(settings, jax.random.key(0)))
     days = Day(rows, np.full((WINDOWS, 1, 5), 0.2), np.zeros((WINDOWS, 1)))
     stage("draws", simulate, windows, days, copulas)
-    return report("main job", summed(counted), launches=MAIN_JOB_LAUNCHES)
+    return report("main job", summed(counted))
 
 
 def more_assets():

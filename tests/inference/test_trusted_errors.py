@@ -37,6 +37,7 @@ def portfolio_quantile(vine, draws):
     return jnp.quantile(jax.scipy.special.ndtri(vine.sample(KEY, draws)).mean(axis=1), 0.01)
 
 
+@pytest.mark.slow
 def test_an_implied_tau_has_its_true_gradient_and_error():
     theta, rebuild = jc.parameters(TRUTH)
     slopes = jax.grad(lambda theta: rebuild(theta).kendall_tau()[0, 2])(theta)

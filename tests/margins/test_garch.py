@@ -28,7 +28,11 @@ def stocks():
 
 @pytest.mark.parametrize(
     ("name", "mean", "optima", "errors"),
-    [("arch", "constant", 4, 4), ("garch_t", "constant", 4, 0), ("arma11_garch_m_t", "arma-in-mean", 2, 0)],
+    [
+        ("arch", "constant", 4, 4),
+        ("garch_t", "constant", 4, 0),
+        pytest.param("arma11_garch_m_t", "arma-in-mean", 2, 0, marks=pytest.mark.slow),
+    ],
 )
 def test_filters_fits_and_errors_match_arch_and_rugarch(name, mean, optima, errors):
     """So many windows share the peer's optimum, and so many have its standard errors to compare."""
