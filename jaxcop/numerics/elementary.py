@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.polynomial import Polynomial
+from jaxcop.runtime.fence import with_slope
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _EXPREL_SERIES = Polynomial([1 / math.factorial(k + 1) for k in range(14)])
@@ -49,6 +50,14 @@ def ordered(a: Array, b: Array) -> tuple[Array, Array]:
 @jax.jit
 def log_near_one(x: Array, x_minus_one: Array) -> Array:
     """``log(x)``, taking its digits from ``x_minus_one`` where ``x`` is close to 1."""
+    return with_slope(_log(x, x_minus_one), x, _log_slope)
+
+
+def _log_slope(value: Array, x: Array) -> Array:
+    return reciprocal(x)
+
+
+def _log(x: Array, x_minus_one: Array) -> Array:
     if x.dtype != np.float64:
         close = jnp.abs(x_minus_one) < 0.3
         s = x_minus_one / (2 + x_minus_one)

@@ -1,6 +1,6 @@
-"""A mark that keeps XLA's CPU compiler from fusing two loops. It changes no value."""
+"""Two marks that change no value: one keeps XLA's CPU compiler from fusing two loops, and one sets a derivative."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jax import Array, lax
@@ -15,6 +15,20 @@ from jaxcop.runtime.xla import has_our_options
 def fenced(x: Array) -> Array:
     """Return the same array, which XLA cannot fuse with what reads it."""
     return _FENCE.bind(x)
+
+
+def with_slope(value: Array, x: Array, slope: Callable[[Array, Array], Array]) -> Array:
+    """Return the value of an elementwise function of x, whose derivative is ``slope(value, x)``.
+
+    It backs up the ``custom_jvp`` of a formula that cannot itself be differentiated. JAX 0.10 forgets such a rule once
+    a gradient has passed through a scan around it, so a Hessian would be wrong.
+    """
+    return _SLOPED.bind(value, x, slope=slope)
+
+
+def _sloped_tangent(primals: tuple, tangents: tuple, slope: Callable) -> tuple[Array, Any]:
+    value = with_slope(*primals, slope)
+    return value, tangents[1] if isinstance(tangents[1], ad.Zero) else tangents[1] * slope(value, primals[1])
 
 
 def _lowered(context: mlir.LoweringRuleContext, x: ir.Value) -> Sequence:
@@ -40,3 +54,10 @@ ad.deflinear2(_FENCE, lambda cotangent, _: (cotangent if isinstance(cotangent, a
 batching.defvectorized(_FENCE)
 mlir.register_lowering(_FENCE, lambda context, x: [x])
 mlir.register_lowering(_FENCE, _lowered, platform="cpu")
+
+_SLOPED = core.Primitive("with_slope")
+_SLOPED.def_impl(lambda value, x, slope: value)
+_SLOPED.def_abstract_eval(lambda value, x, slope: value)
+ad.primitive_jvps[_SLOPED] = _sloped_tangent
+batching.defbroadcasting(_SLOPED)
+mlir.register_lowering(_SLOPED, lambda context, value, x, slope: [value])

@@ -126,3 +126,13 @@ def test_the_bootstrap_agrees_with_the_sandwich():
     estimator = jc.FactorEstimator(1, jc.ParametricEstimator("gaussian"))
     found = jc.bootstrap(0, estimator, u, 60, statistic=lambda fit: fit.model.links.rho)
     close(found.stderr, jc.covariance(estimator.fit(u), u).stderr, rtol=0.35)
+
+
+@pytest.mark.slow
+def test_the_scores_and_the_hessian_of_a_model_with_groups_are_its_differences():
+    model = jc.PairFactorCopula([jc.Gumbel(1.8)] * 6, [0, 1] * 3, [jc.Gumbel(1.5)] * 6)
+    u = np.asarray(model.sample(0, 30))
+    theta, rebuild = jc.parameters(model)
+    above, below = (rebuild(theta + sign * 1e-5 * np.eye(12)[0]) for sign in (1, -1))
+    close(jc.scores(model, u)[:, 0], (above.logpdf(u) - below.logpdf(u)) / 2e-5, atol=1e-3)
+    close(jc.hessian(model, u)[0], (jc.scores(above, u) - jc.scores(below, u)).sum(axis=0) / 2e-5, atol=1e-2)

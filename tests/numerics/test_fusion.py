@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxcop.numerics import elementary
 from jaxcop.numerics.newton import weighted_sums
 from jaxcop.numerics.ordering import ascending, pair_counts
+from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.fence import fenced
 from tests.support import close
 
@@ -74,3 +76,13 @@ def test_sorting_by_integers_is_sorting(dtype):
     x = np.array([[2, -np.nan, -np.inf, 0, -3, 1e-30, np.inf, -1e-30, 2]], dtype)
     np.testing.assert_array_equal(jax.jit(ascending)(x), np.sort(x))
     close(jax.jit(jax.grad(lambda x: ascending(x)[0, 1]))(x), x == -3)
+
+
+def test_a_hessian_through_a_scan_keeps_the_slopes_of_the_log_and_the_normal_quantile():
+    points = np.array([0.2, 0.5, 0.7])
+
+    def total(log, quantile):
+        return lambda t: lax.map(lambda p: log(t * p) ** 2 + quantile(t * p) ** 3 + quantile(t * p) ** 2, points).sum()
+
+    found = jax.jit(jax.hessian(total(elementary.log, lambda p: Probability.of(p).normal_score)))(1.0)
+    close(found, jax.jit(jax.jacfwd(jax.jacfwd(total(jnp.log, jax.scipy.special.ndtri))))(1.0), rtol=1e-10)
