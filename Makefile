@@ -41,7 +41,7 @@ gpu-check: .venv/installed-dev $(CUDA)/installed
 	JAX_PLATFORMS=cpu PYTHONPATH=$(CUDA) XLA_FLAGS=--xla_gpu_cuda_data_dir=$(CUDA)/nvidia/cu13 \
 	$(BIN)/python -m benchmarks.gpu_check $(CHECKS)
 
-bench: .venv/installed-dev
+bench: .venv/installed-dev .venv/installed-bench
 	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 studies: .venv/installed-dev

@@ -84,7 +84,7 @@ def recovery(samples=300, rows=500):
         record_coverage(name, truth, estimator, samples, rows)
 
 
-def groups(samples=48, rows=500):
+def groups(samples=24, rows=500):
     """The same with two groups of four variables, whose fits take far longer."""
     common, own = (map(jc.Gumbel.from_tau, taus) for taus in np.random.default_rng(0).uniform(0.35, 0.55, (2, 8)))
     truth = jc.PairFactorCopula(common, [0, 1] * 4, own)
