@@ -28,6 +28,7 @@ from jaxcop.runtime.tracing import pad_rows
 _NODES = 101
 _ROUGH_NODES = 3
 _GROUPS = 16
+"""With all the nodes at once, a group is about six times as wide as the sample."""
 _BOTH_SIDES = np.array([[[True]], [[False]]])
 
 
