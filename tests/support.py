@@ -2,6 +2,7 @@
 
 import json
 import re
+import threading
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -78,11 +79,14 @@ def counting_traces():
 @contextmanager
 def counting_programs():
     """A list that gains an entry whenever a program is lowered, or loaded from the cache."""
-    load = store._loaded
-    with (
-        counting_traces() as events,
-        mock.patch.object(store, "_loaded", lambda *of: events.append(of[1]) or load(*of)),
-    ):
+    load, caller = store._loaded, threading.current_thread()
+
+    def loaded(*of):
+        if threading.current_thread() is caller:  # the compiler's threads only look for what was just lowered
+            events.append(of[1])
+        return load(*of)
+
+    with counting_traces() as events, mock.patch.object(store, "_loaded", loaded):
         yield events
 
 
