@@ -27,8 +27,9 @@ def with_slope(value: Array, x: Array, slope: Callable[[Array, Array], Array]) -
 
 
 def _sloped_tangent(primals: tuple, tangents: tuple, slope: Callable) -> tuple[Array, Any]:
-    value = with_slope(*primals, slope)
-    return value, tangents[1] if isinstance(tangents[1], ad.Zero) else tangents[1] * slope(value, primals[1])
+    (value, x), (_, change) = primals, tangents
+    value = with_slope(value, x, slope)
+    return value, change if isinstance(change, ad.Zero) else change * slope(value, x)
 
 
 def _lowered(context: mlir.LoweringRuleContext, x: ir.Value) -> Sequence:
