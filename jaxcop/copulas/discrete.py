@@ -5,7 +5,6 @@ A difference of cdfs that has lost its digits is integrated instead.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Protocol
 
 import jax
@@ -21,9 +20,9 @@ from jaxcop.numerics.probability import Flag, Probability, select
 from jaxcop.numerics.quadrature import gauss_legendre, summed, tanh_sinh
 from jaxcop.numerics.roots import increasing_root
 from jaxcop.numerics.span import Span
-from jaxcop.runtime.mapping import anywhere, only_if, rarely
+from jaxcop.runtime.mapping import each, largest, only_if, rarely
 from jaxcop.runtime.route import is_wide
-from jaxcop.runtime.tracing import pad_rows
+from jaxcop.runtime.tracing import pad_rows, take
 
 _NODES = 101
 _ROUGH_NODES = 3
@@ -167,20 +166,17 @@ def _mended(pair: Formulas, values: Array, lost: Array, integrated: Callable[...
     if not is_wide() or may_follow_rows:
         return rarely(jnp.any(lost), lambda: jnp.where(lost, integrated(*rows, False), values), values)
     needy = lost.reshape(-1, n).any(axis=0)
-    count = needy.sum()
     size = -(-n // _GROUPS)
-    groups = pad_rows(marked_first(needy)[0], _GROUPS * size, 0, n).reshape(_GROUPS, size)
+    trips = largest(-(-needy.sum() // size))
 
-    def mend(values: Array, group: Array) -> Array:
-        own, is_lost, so_far = jax.tree.map(
-            partial(jnp.take, indices=group, axis=-1, mode="clip"), (rows, lost, values)
-        )
-        return values.at[..., group].set(jnp.where(is_lost, integrated(*own, True), so_far), mode="drop")
+    def mended() -> Array:
+        order, places = marked_first(needy)
+        groups = pad_rows(order, _GROUPS * size, 0).reshape(_GROUPS, size)
+        found = each(lambda group: integrated(*take(rows, (..., group)), True), groups, count=trips, width=1)
+        by_row = jnp.moveaxis(found, 0, -2).reshape(*found.shape[1:-1], -1)[..., places]
+        return jnp.where(lost, by_row, values)
 
-    def step(values: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
-        return lax.cond(anywhere(turn[0] < count), lambda: mend(values, turn[1]), lambda: values), None
-
-    return lax.scan(step, values, (size * jnp.arange(_GROUPS), groups))[0]
+    return lax.cond(trips > 0, mended, lambda: values)
 
 
 def _mean_over(span: Span, function: Callable[[Probability], Array], at_once: bool, is_rough: bool = False) -> Array:

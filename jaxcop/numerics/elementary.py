@@ -81,7 +81,8 @@ def _log(x: Array, x_minus_one: Array) -> Array:
 
 @log_near_one.defjvp
 def _log_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return log_near_one(*primals), tangents[0] * reciprocal(primals[0])
+    value = log_near_one(*primals)
+    return value, tangents[0] * _log_slope(value, primals[0])
 
 
 @jax.custom_jvp

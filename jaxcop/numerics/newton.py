@@ -210,7 +210,7 @@ def by_differences(
 ) -> Quadratic:
     """Return the same from values at nearby points inside a box, with zeros for all but the first ``count`` parameters.
 
-    The function is compiled once, in a loop over those points.
+    The function is compiled once, for all of those points.
     """
     size = len(x)
     near = jnp.where(x + steps > upper, -steps, steps)
@@ -220,7 +220,8 @@ def by_differences(
     moves = [0 * x]
     for i in range(size):
         moves += [unit[i] * near, unit[i] * far, *((unit[i] + unit[j]) * near for j in range(i))]
-    values = plain_loop(function, _triangle(count), (x[None] + jnp.stack(moves),))
+    points = x[None] + jnp.stack(moves)
+    values = jax.vmap(function)(points) if is_wide() else plain_loop(function, _triangle(count), (points,))
     rises = values - values[0]
     own = np.arange(size)
     to_near, to_far = rises[_triangle(own)], rises[_triangle(own) + 1]

@@ -51,7 +51,7 @@ def anywhere(flag: Array) -> Array:
 
     Under ``vmap`` both sides of a branch always run. A branch on this value stays a real one.
     """
-    return _anywhere(jnp.any(flag))
+    return largest(jnp.any(flag))
 
 
 def only_if(needed: Array, costly: Callable[[], Tree], otherwise: Tree) -> Tree:
@@ -79,13 +79,14 @@ def rarely(flag: Array, costly: Callable[[], Tree], usual: Tree) -> Tree:
 
 
 @custom_vmap
-def _anywhere(flag: Array) -> Array:
-    return flag
+def largest(value: Array) -> Array:
+    """Return the largest value among the items of any ``vmap`` around it, such as the trips that a loop needs."""
+    return value
 
 
-@_anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return anywhere(flags), False
+@largest.def_vmap
+def _largest_in_batch(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
+    return largest(jnp.max(values)), False
 
 
 def _size(items: tuple) -> int:

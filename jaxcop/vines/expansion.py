@@ -26,8 +26,7 @@ from jaxcop.runtime.mapping import each, only_if
 from jaxcop.runtime.rehearsal import current_rehearsal
 from jaxcop.runtime.tracing import Tree, blank, cast, host, is_concrete
 from jaxcop.runtime.xla import on_host
-from jaxcop.vines.passes import active_edges
-from jaxcop.vines.step import floored
+from jaxcop.vines.passes import Passing, active_edges
 from jaxcop.vines.structure import Structure
 
 _MOST_BYTES = 1 << 29
@@ -163,7 +162,7 @@ def expansion(structure: Structure, pairs: PairCopula, depth: Array, data: Sampl
         following = edges.outputs[:, 1:].reshape(columns.shape)
         return jnp.where(following == 0, 0.5, following), edges
 
-    trees = (counts, structure.feeds, cast(pairs, u.dtype))
+    trees = (counts, structure.feeds, Passing.of_vine(structure, cast(pairs, u.dtype), depth))
     return _Expansion(lax.scan(tree, jnp.repeat(u, 2, axis=0), trees)[1], structure.feeds, counts, data)
 
 
@@ -180,7 +179,7 @@ def _family_by_family(feeds: np.ndarray, pairs: SelectedPair, counts: np.ndarray
         families = (pairs.families[k],)
         own = values[t, slots, : width_of(families)]
         members = SelectedPair(families, host(np.zeros(len(slots), np.int32)), pairs.rotation[t, slots], host(own))
-        return map_blocks_of_each(_expanded, members, inputs[slots])
+        return map_blocks_of_each(_expanded, Passing(members, host(np.ones((len(slots), 2), bool))), inputs[slots])
 
     if current_rehearsal():  # so that no later vine waits for a family
         for k in range(len(pairs.families)):
@@ -198,14 +197,15 @@ def _family_by_family(feeds: np.ndarray, pairs: SelectedPair, counts: np.ndarray
 
 
 @compiled()
-def _expanded(pair: SelectedPair, inputs: Float[Array, "2 n"]) -> _Edge:
+def _expanded(own: Passing, inputs: Float[Array, "2 n"]) -> _Edge:
+    pair = own.pair
+    assert isinstance(pair, SelectedPair)
     variables = 2 + len(pair.values)
     later, earlier = np.tril_indices(variables)
 
     def outputs(signed: Array, values: Array) -> tuple[Array, Array]:
-        u = Probability(signed)
-        moved = pair.with_values(values)
-        return stored(moved.log_density(u)), stored(floored(moved._both_conditionals(u)).signed)
+        density, h = pair.with_values(values)._density_and_conditionals(Probability(signed), own.is_read)
+        return stored(density), stored(h.signed)
 
     def direction(variable: Array) -> tuple[Array, Array]:
         chosen = (np.arange(variables) == variable).astype(inputs.dtype)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcop.copulas.pair import PairCopula
+from jaxcop.copulas.parametric.selected import SelectedPair
 from jaxcop.core.module import replace
 from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.numerics.fusion import apart
@@ -31,22 +32,36 @@ def active_edges(structure: Structure, depth: Array) -> Array:
     return xp.where(structure._holds_edge, levels, structure.trees) < xp.asarray(depth)[..., None, None]
 
 
-def densities(edge: Sample, pair: PairCopula) -> tuple[Array, PairCopula]:
-    pair = pair._at_rows(edge)
-    return pair.row_logliks(edge), pair
+class Passing(NamedTuple):
+    """A `Passing` holds an edge's pair, and whether the next tree reads each of its conditional cdfs."""
+
+    pair: PairCopula
+    is_read: Bool[Array, "2"]
+
+    @staticmethod
+    def of_vine(structure: Structure, pairs: PairCopula, depth: Array) -> "Passing":
+        shape = structure.feeds.shape
+        is_reader = active_edges(structure, depth)[1:, :, None]
+        levels = np.arange(structure.trees - 1)[:, None, None]
+        is_read = jnp.zeros((structure.trees, 2 * structure.dim), bool).at[levels, structure.feeds[1:]].max(is_reader)
+        return Passing(pairs, is_read.reshape(shape))
 
 
-def densities_and_floors(edge: Sample, pair: PairCopula) -> tuple[tuple[Array, Array], PairCopula]:
-    pair = pair._at_rows(edge)
-    return pair._logliks_and_floors(edge), pair
+def densities(edge: Sample, own: Passing) -> tuple[tuple[Array, Array], PairCopula | Columns]:
+    """Give the log densities, and whether they come from a floor."""
+    pair = own.pair._at_rows(edge)
+    if not isinstance(pair, SelectedPair) or not edge.is_plain:
+        return pair._logliks_and_floors(edge), pair
+    logliks, h = pair._density_and_conditionals(edge.u, own.is_read)
+    return (logliks, jnp.zeros(logliks.shape, bool)), Columns(h)
 
 
 def inputs(edge: Sample, pair: PairCopula) -> tuple[Array, PairCopula]:
     return edge.u.value, pair._at_rows(edge)
 
 
-def _no_density(edge: Sample, pair: PairCopula) -> tuple[None, PairCopula]:
-    return None, pair._at_rows(edge)
+def _no_density(edge: Sample, own: Passing) -> tuple[None, PairCopula]:
+    return None, own.pair._at_rows(edge)
 
 
 def ascend(
@@ -56,25 +71,26 @@ def ascend(
     sample: Sample,
     collect: Callable[[Tree, Array, Measured, Columns], Tree],
     collected: Tree,
-    measure: Visit[PairCopula, Measured],
+    measure: Visit[Passing, Measured],
 ) -> Tree:
     """Fold ``collect(collected, tree, each edge's measure, h-values)`` over the trees, carrying one tree's columns."""
     visit = Partial(measure)
 
     def tree(state: tuple[Columns, Tree], inputs: tuple) -> tuple[tuple[Columns, Tree], None]:
-        t, feeds, pairs, edges = inputs
+        t, feeds, extras, edges = inputs
         count = edges * (t < depth)
 
         def climbed() -> tuple[Columns, Tree]:
             columns, collected = state
             passes_on = t + (measure is not _no_density) < depth
-            measured, following = tree_step(visit, sample, columns, feeds, pairs, count, passes_on, recompute=True)
+            measured, following = tree_step(visit, sample, columns, feeds, extras, count, passes_on, recompute=True)
             h = jax.tree.map(lambda part: part.reshape(structure.dim, 2, -1), following)
             return following, collect(collected, t, measured, h)
 
         return only_if(t < depth, climbed, state) if structure._has_room else climbed(), None
 
-    trees = (jnp.arange(structure.trees), structure.feeds, pairs, structure._holds_edge.sum(axis=1))
+    extras = Passing.of_vine(structure, pairs, depth)
+    trees = (jnp.arange(structure.trees), structure.feeds, extras, structure._holds_edge.sum(axis=1))
     (_, collected), _ = lax.scan(tree, (first_columns(sample), collected), trees)
     return collected
 

@@ -21,8 +21,9 @@ from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import Tree, library, pad_rows, take
 
 Extras = TypeVar("Extras")
-Visit = Callable[[Sample, Extras], tuple[Tree, PairCopula]]
-"""Takes an edge's sample and its own extras, and gives any result and the edge's copula. It is a pytree."""
+Visit = Callable[[Sample, Extras], tuple[Tree, PairCopula | Columns]]
+"""Takes an edge's sample and its own extras. Gives any result, and the edge's copula or else the columns that it passes
+on. It is a pytree."""
 
 
 def first_columns(sample: Sample) -> Columns:
@@ -67,6 +68,8 @@ def edge_step(
     """Return one edge's result, and the two columns that it passes on."""
     own = Sample(inputs, sample.row_weights, sample.context, variables=sample.columns, extent=sample.extent)
     result, pair = visit(own, extras)
+    if isinstance(pair, Columns):
+        return result, pair
 
     def ends(rows: Sample) -> tuple[Probability, Probability | None]:
         upper, lower, _ = pair._passed_on(rows)

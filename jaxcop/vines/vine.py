@@ -319,8 +319,8 @@ class Vine(Copula):
         return self.row_logliks(Sample.of(u))
 
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
-        def add(total: Array, tree: Array, densities: Array, h: Columns) -> Array:
-            return total + densities.sum(axis=0)
+        def add(total: Array, tree: Array, found: tuple[Array, Array], h: Columns) -> Array:
+            return total + found[0].sum(axis=0)
 
         nothing = jnp.zeros_like(data.row_weights) + self._failure
         return passes.ascend(self.structure, self.pairs, self.truncation, data, add, nothing, passes.densities)
@@ -335,11 +335,11 @@ class Vine(Copula):
 
         nothing = jnp.zeros_like(data.row_weights)
         start = nothing + self._failure, nothing > 0
-        return passes.ascend(self.structure, self.pairs, self.truncation, data, add, start, passes.densities_and_floors)
+        return passes.ascend(self.structure, self.pairs, self.truncation, data, add, start, passes.densities)
 
     def _stage_logliks(self, data: Sample, stage: Int[Array, ""]) -> Float[Array, " n"]:
-        def add(total: Array, tree: Array, densities: Array, h: Columns) -> Array:
-            return total + jnp.where((stage < 0) | (tree == stage), densities.sum(axis=0), 0)
+        def add(total: Array, tree: Array, found: tuple[Array, Array], h: Columns) -> Array:
+            return total + jnp.where((stage < 0) | (tree == stage), found[0].sum(axis=0), 0)
 
         depth = jnp.where(stage < 0, self.truncation, jnp.minimum(self.truncation, stage + 1))
         nothing = jnp.zeros_like(data.row_weights)

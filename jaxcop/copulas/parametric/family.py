@@ -99,6 +99,10 @@ class Family(Rotated, Parametric):
     def base_logpdf(self, u: Probability, v: Probability) -> Array:
         return jnp.log(_derivative(lambda other: self.base_hfunc(u, other).signed, v))
 
+    def _tabulated(self, u: Probability) -> Probability:
+        """Return the same numbers with the transforms that the density and both h-functions share."""
+        return u.tabulated()
+
     def base_hinv(self, given: Probability, q: Probability) -> Probability:
         return PairCopula.conditional_quantile(self._turned(0), given, q, True)
 

@@ -32,6 +32,7 @@ from jaxcop.numerics.newton import (
 from jaxcop.numerics.probability import Probability
 from jaxcop.numerics.span import Span
 from jaxcop.runtime.room import summed_by_blocks
+from jaxcop.runtime.route import is_wide
 
 _FARTHEST_SCORE = 4.0
 _STEP = 1e-4
@@ -107,7 +108,7 @@ def fit_candidate(
 
     box = [search_scale(values, reciprocal) for values in (start, lower, upper)]
     search = partial(maximize, size=jnp.sum(weights), give_up_below=give_up_below)
-    if isinstance(u, Span) and weights.dtype == np.float64 and used is not None:
+    if isinstance(u, Span) and weights.dtype == np.float64 and (used is not None or is_wide()):
         optimum = _by_differences(search, candidate, (u, v, weights), used, *box)
     else:
         optimum = search(lambda x: lax.switch(index, [partial(quadratic, family) for family in families], x), *box)
@@ -121,14 +122,15 @@ def _by_differences(
     search: Callable[..., Optimum],
     candidate: SelectedPair,
     rows: tuple[Span, Span, Array],
-    used: Array,
+    used: Array | None,
     start: Array,
     lower: Array,
     upper: Array,
 ) -> Optimum:
     """Fit intervals, whose likelihood is so long that its exact derivatives take far longer to compile than to run.
 
-    It is half as fast, so large batches do without it. The optimum differs by about 1e-8.
+    It is half as fast on a CPU, so large batches there do without it. A GPU saves most of its kernels and memory.
+    The optimum differs by about 1e-8.
     """
     families, index = candidate.families, candidate.index
     reciprocal = boxes(families, len(start), start.dtype)[2][index]

@@ -10,15 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
+from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.copulas.parametric.catalogue import FamilyName, family_named
 from jaxcop.copulas.parametric.family import Family, boxes
-from jaxcop.copulas.parametric.rotation import ROTATIONS, Rotated, mirrored
+from jaxcop.copulas.parametric.rotation import ROTATIONS, Rotated, mirrored, reflections, unrotated
 from jaxcop.core.model import Place, Record, Requirement, dtype_of, is_among, required_where
 from jaxcop.core.module import holds_numbers, replace, show
 from jaxcop.core.slots import Slots
+from jaxcop.numerics.elementary import h_floor
+from jaxcop.numerics.fusion import joined
+from jaxcop.numerics.probability import Probability
+from jaxcop.runtime.mapping import only_if
 from jaxcop.runtime.tracing import Tree, host, is_concrete, library, pad_rows, poisoned, take
 
 
@@ -95,6 +100,30 @@ class SelectedPair(Rotated):
         # Without the checkpoints, a gradient would fill in the intermediates of every branch that is not taken.
         branches = [jax.checkpoint(partial(branch, i)) for i in range(len(self.families))]
         return poisoned(lax.switch(self.index, branches, self.values), jnp.isnan(self.values[0]))
+
+    def _density_and_conditionals(self, u: Probability, wanted: Bool[Array, "2"]) -> tuple[Array, Probability]:
+        """Return `log_density` and the floored `_both_conditionals`, which share their transforms of u.
+
+        A conditional cdf that is not wanted may be any probability.
+        """
+        first, second = reflections(self.rotation)
+        swap = first != second
+        wanted = jnp.where(swap, wanted[::-1], wanted)
+        plain = Probability(joined([own.signed[None] for own in unrotated(u[0], u[1], self.rotation)], 0))
+
+        def of_family(family: Family) -> tuple[Array, Array]:
+            table = family._tabulated(plain)
+
+            def conditional(j: int) -> Array:
+                h = family.transposed_if(j == 0).base_hfunc(take(table, 1 - j), take(table, j))
+                return h.floored(h_floor(h.signed.dtype)).signed
+
+            both = [only_if(wanted[j], partial(conditional, j), plain.signed[j])[None] for j in range(2)]
+            return family.base_logpdf(take(table, 0), take(table, 1)), joined(both, 0)
+
+        density, h = self._on_family(of_family)
+        h = jnp.where(swap, h[::-1], h)
+        return density, Probability(h).reflected_if(jnp.stack([first, second])[:, None])
 
     def _compacted(self) -> PairCopula:
         family = self.families[int(self.index)]

@@ -1,9 +1,11 @@
 """Student's t copula."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import final
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,6 +19,14 @@ from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.probability import Probability
 
 DEGREES_OF_FREEDOM = Parameter("df", box=(2, 50), valid=(student.MIN_DF, student.MAX_DF), reciprocal=True)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Scored(Probability):
+    """It also holds what `StudentT._direction` makes of its t score."""
+
+    parts: tuple[Array, Array]
 
 
 @final
@@ -35,23 +45,20 @@ class StudentT(Family):
         rho = self.rho
         df = self.df
         rest = (1 - self.rho) * (1 + self.rho)
-        a, b = student.scores(u, v, df)
-        log_a = a * a * reciprocal(df)
-        log_b = b * b * reciprocal(df)
-        shift = lax.stop_gradient(jnp.maximum(log_a, log_b))
-        x = student.reduce_score(a, df, shift / 2)
-        y = student.reduce_score(b, df, shift / 2)
-        log_form = shift + log(jnp.exp(-shift) + x * x + (y - rho * x) ** 2 * reciprocal(rest))
+        (x, a), (y, b) = self._directions(u, v)
+        shift = lax.stop_gradient(jnp.maximum(a, b))
+        x = stored(x * jnp.exp(a - shift))
+        y = stored(y * jnp.exp(b - shift))
+        log_form = 2 * shift + log(jnp.exp(-2 * shift) + x * x + (y - rho * x) ** 2 * reciprocal(rest))
         constant = -2 * student.log_peak_ratio(df) - 0.5 * log(rest)
-        return constant + 0.5 * (df + 1) * (log_a + log_b) - 0.5 * (df + 2) * log_form
+        return constant + (df + 1) * (a + b) - 0.5 * (df + 2) * log_form
 
     def _base_quick_cdf(self, u: Probability, v: Probability) -> Array:
         return student_copula_cdf(u, v, self.rho, self.df)
 
     def base_hfunc(self, given: Probability, other: Probability) -> Probability:
-        a, b = student.scores(given, other, self.df)
-        x, shift = self._direction(a)
-        y = student.reduce_score(b, self.df, shift)
+        (x, a), (y, b) = self._directions(given, other)
+        y = y * jnp.exp(b - a)
         return student.reduced_cdf((y - self.rho * x) * reciprocal(self._spread), self.df + 1)
 
     def base_hinv(self, given: Probability, q: Probability) -> Probability:
@@ -85,6 +92,14 @@ class StudentT(Family):
     @property
     def _spread(self) -> Array:
         return jnp.sqrt((1 - self.rho) * (1 + self.rho))
+
+    def _tabulated(self, u: Probability) -> Probability:
+        return _Scored(u.signed, self._direction(student.score(u, self.df)))
+
+    def _directions(self, u: Probability, v: Probability) -> Iterable[tuple[Array, Array]]:
+        if isinstance(u, _Scored) and isinstance(v, _Scored):
+            return u.parts, v.parts
+        return map(self._direction, student.scores(u, v, self.df))
 
     def _direction(self, w: Array) -> tuple[Array, Array]:
         """From a t score, return r / sqrt(1 + r**2) for r = t / sqrt(df), and the log of that denominator."""
