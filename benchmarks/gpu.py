@@ -18,7 +18,7 @@ import numpy as np
 
 from benchmarks.harness import CORES, RESULTS, timed
 
-NAMES = ("main", "default", "selections", "mixtures", "joint", "bootstrap", "bernstein", "large", "draws")
+NAMES = ("main", "default", "selections", "mixtures", "discrete", "joint", "bootstrap", "bernstein", "large", "draws")
 TOLERANCES = {"float64": 1e-6, "float32": 1e-2}
 CHECKED_ITEMS = 16
 TIMING_SHARE = 0.25

@@ -51,9 +51,10 @@ BUDGETS = {
     "draws": Budget(1_700, 1.2e12, 4.2),
     "conditional": Budget(18_000, 2.5e12, 1.6),
     "bernstein": Budget(5_000, 2.7e10, 1),
-    "mixture": Budget(25_000, 8.4e12, 7),
+    "mixture": Budget(25_000, 8.4e12, 6),
+    "plain_mixture": Budget(25_000, 8.4e12, 7),
     "kernel": Budget(15_000, 1.3e11, 8),
-    "mixed_types": Budget(300_000, 9e13, 32),
+    "mixed_types": Budget(52_000, 1e14, 4),
     "one_large_vine": Budget(120_000, 3.5e11, 0.05),
     "factors": Budget(160_000, 5.3e10, 0.1),
     "factor_links": Budget(7_000, 3.7e10, 0.1),
@@ -154,7 +155,11 @@ def bernstein():
 
 
 def mixture():
-    return report("mixture", cost(jax.vmap(partial(fitted_vine, jc.MixtureEstimator(penalty=0))), SAMPLES))
+    return report("mixture", cost(jax.vmap(partial(fitted_vine, jc.MixtureEstimator())), SAMPLES))
+
+
+def plain_mixture():
+    return report("plain_mixture", cost(jax.vmap(partial(fitted_vine, jc.MixtureEstimator(penalty=0))), SAMPLES))
 
 
 def kernel():
@@ -163,7 +168,7 @@ def kernel():
 
 def mixed_types():
     counted = cost(jax.vmap(lambda *ends: fitted_vine(None, jc.Intervals(*ends))), SAMPLES, SAMPLES)
-    # Tiny cells are integrated in up to 16 groups, of which half count here as running.
+    # Tiny cells are integrated in up to 16 groups, and every step counts here as taking ten.
     return report("mixed_types", counted)
 
 
@@ -211,7 +216,7 @@ def more_assets():
 
 # The slowest come first, so that the cores finish together.
 CHECKS = (mixed_types, main_job, recommended, mixture, select, one_large_vine, more_assets, conditional, gas_vine)
-CHECKS += (factors, factor_links, draws, dcc, egarch, aparch, gjr, garch, bernstein, kernel)
+CHECKS += (plain_mixture, factors, factor_links, draws, dcc, egarch, aparch, gjr, garch, bernstein, kernel)
 
 
 def run(check):

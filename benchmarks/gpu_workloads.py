@@ -55,6 +55,7 @@ def workloads(small):
     mixture = jc.MixtureEstimator(("gaussian", "clayton"), starts=2) if small else jc.MixtureEstimator()
     known = (jc.Gaussian(0.5),) if small else (jc.Gaussian(0.5), jc.StudentT(0.4, 6.0), jc.Clayton(0.8))
     form = vine_of(known, dim)
+    fit_cells = jc.batched(lambda *ends: jc.VineEstimator(pairs).fit(jc.Intervals(*ends)).loglik, chunk_size=64)
 
     def main_job(count):
         returns = in_precision(garch_returns(ROWS + count, dim))
@@ -73,6 +74,11 @@ def workloads(small):
 
         return prepare
 
+    def discrete_fits(count):
+        """Every variable is cut into six levels."""
+        levels = np.ceil(6 * ranked(count, dim))
+        return lambda: fit_cells(levels / 6, (levels - 1) / 6)
+
     def large_vine(count):
         u = ranked(1, 6, 200)[0] if small else ranked(1, 50, 2000)[0]
         return lambda: jc.VineEstimator(pairs).fit(u).loglik[None]
@@ -90,8 +96,9 @@ def workloads(small):
         "default": Workload("default forecast, windows", default_forecast, (10_000,), 2000),
         "selections": Workload("vine selections", fits(jc.VineEstimator(pairs)), (100_000,), 4000),
         "bootstrap": Workload("bootstrap refits", bootstrap, (10_000,), 4000),
-        # These two take the longest to compile, so they keep to one program.
+        # These three take the longest to compile, so they keep to one program.
         "mixtures": Workload("mixture vines", fits(jc.VineEstimator(mixture), chunk_size=64), (256,), 64),
+        "discrete": Workload("vines of discrete variables", discrete_fits, (1024,), 256),
         "joint": Workload("joint fits", fits(jc.JointEstimator(form), chunk_size=64), (256,), 256),
         "bernstein": Workload("Bernstein vines", fits(jc.VineEstimator(jc.BernsteinEstimator(13))), (10_000,), 4000),
         "large": Workload("one large vine", large_vine, (1,), 1),

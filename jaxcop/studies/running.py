@@ -33,6 +33,8 @@ from jaxcop.vines import stacking
 from jaxcop.vines.vine import Vine
 
 Statistic = Callable[[Any], ArrayLike | Mapping[str, ArrayLike]]
+_MOST_PADDING = 1_500_000
+"""Rows of all replicates together. Fitting so many takes about as long as compiling a fit."""
 
 
 class _Job(NamedTuple):
@@ -93,7 +95,9 @@ def study(
                 cells[job.design, name, size] = Cell(job.truth, job.estimator, take(outcomes, (i, k)))
         return cells
 
-    groups = [(name, *group) for name, own in estimators.items() for group in _grouped(truths, name, own, sizes)]
+    groups = [
+        (name, *group) for name, own in estimators.items() for group in _grouped(truths, name, own, sizes, len(keys))
+    ]
     cells = side_by_side(everything)
     order = [(design, name, size) for design in designs for name in estimators for size in sizes]
     return Study.of({label: cells[label] for label in order}, statistic)
@@ -116,7 +120,7 @@ def _alike(designs: Mapping[Hashable, RankModel]) -> dict[Hashable, RankModel]:
 
 
 def _grouped(
-    truths: dict[Hashable, RankModel], name: Hashable, given: Any, sizes: list[int]
+    truths: dict[Hashable, RankModel], name: Hashable, given: Any, sizes: list[int], replicates: int
 ) -> list[tuple[list[_Job], list[int]]]:
     """Gather the designs and the sizes that one program can serve."""
     groups: dict[Hashable, list[_Job]] = {}
@@ -131,11 +135,19 @@ def _grouped(
         estimator.prepared(sizes[0], truth.dim, truth.names)
         leaves, structure = jax.tree.flatten((anonymous(truth), estimator))
         groups.setdefault((structure, *map(np.shape, leaves)), []).append(_Job(design, truth, estimator))
-    return [
-        (jobs, own)
-        for jobs in groups.values()
-        for own in ([sizes] if jobs[0].estimator.traits.honours_weights else [[size] for size in sizes])
-    ]
+    return [(jobs, own) for jobs in groups.values() for own in _sharing(sizes, jobs, replicates)]
+
+
+def _sharing(sizes: list[int], jobs: list[_Job], replicates: int) -> list[list[int]]:
+    """Pad a smaller sample to the next program's rows, unless that would cost more than compiling its own."""
+    groups: list[list[int]] = []
+    for size in reversed(sizes):
+        can_pad = groups and jobs[0].estimator.traits.honours_weights
+        if can_pad and len(jobs) * replicates * (groups[0][-1] - size) <= _MOST_PADDING:
+            groups[0].insert(0, size)
+        else:
+            groups.insert(0, [size])
+    return groups
 
 
 @final

@@ -173,3 +173,20 @@ def test_the_wide_route_integrates_the_same_tiny_cells_as_the_looped_one():
     looped = logs_by(Route.LOOP)
     assert looped.min() < -15
     close(logs_by(Route.WIDE), looped, rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_wide_batch_finds_the_looped_optima_and_their_gradients():
+    cells = cut(jc.stack([jc.Gumbel(1.5), jc.Gumbel(6.0)]).sample(KEY, 200), [np.arange(1, 9) / 8] * 2)
+    estimator = jc.ParametricEstimator(("gumbel", "student"))
+
+    def estimate(weights, cells):
+        return estimator.fit(cells, weights).padded_model.values[0]
+
+    def found_by(route):
+        with following(route):
+            weights = np.ones((2, 200))
+            return jax.jit(jax.vmap(jax.value_and_grad(estimate)))(weights, cells)
+
+    for wide, looped in zip(found_by(Route.WIDE), found_by(Route.LOOP), strict=True):
+        close(wide, looped, atol=1e-6, rtol=1e-4)

@@ -119,3 +119,12 @@ def test_truncation_by_aic_keeps_a_bernstein_vines_first_tree():
     fit = jc.VineEstimator(jc.BernsteinEstimator(), truncation="aic").fit(u)
     assert fit.model.truncation >= 1
     assert fit.n_parameters < 150
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_floor_that_no_later_edge_reads_is_not_warned_of():
+    first = jc.Gaussian(0.99)
+    vine = path_vine(first, jc.Gaussian(0.0), jc.Gaussian(0.0))
+    point = stats.norm.cdf([0, -3.045, 0])
+    assert first.hfunc1(point[:2]) < 2e-102  # the second tree reads the other h-function, which is above the floor
+    close(vine.logpdf(point), first.logpdf(point[:2]), rtol=1e-12)

@@ -66,3 +66,12 @@ def test_failed_fits_are_counted():
     with pytest.warns(jc.JaxcopWarning, match="counted in the column 'failed'"):
         table = jc.study({"tight": jc.Gaussian(0.99)}, {"mle": jc.SequentialEstimator}, 10, 200).to_frame()
     assert table.failed[0] > 0 and table.failed[0] + table.used[0] == 200  # equal ranks cannot be fitted
+
+
+def test_sizes_give_the_same_replicates_with_programs_of_their_own(monkeypatch):
+    def estimates():
+        return jc.study({"frank": jc.Frank(3.0)}, {"mle": jc.SequentialEstimator}, (100, 200), 16).replicates.estimate
+
+    padded = estimates()
+    monkeypatch.setattr("jaxcop.studies.running._MOST_PADDING", 0)
+    close(estimates(), padded, rtol=1e-8)

@@ -154,3 +154,13 @@ def test_many_draws_of_gaussian_pairs_extend_few():
     pairs = (jc.Gaussian(0.9), jc.Gaussian(-0.5), jc.Independence())
     vine = jc.Vine.from_edges([(*label, pairs[k % 3]) for k, label in enumerate(jc.Structure.random(0, 4).edges())])
     close(vine.sample(KEY, 140_000)[:500], vine.sample(KEY, 500), rtol=1e-11)
+
+
+def test_a_density_is_that_of_its_edges_in_every_rotation_and_orientation():
+    shapes = [jc.Tawn(0.9, 0.4, 2.5, turn) for turn in (0, 90, 180, 270)] + [jc.StudentT(-0.6, 3.5)]
+    u = np.random.default_rng(0).uniform(size=(20, 3))
+    for first, second in zip(shapes, shapes[1:] + shapes[:1], strict=True):
+        last = jc.StudentT(0.3, 7.0)
+        vine = jc.Vine.from_edges([((0, 1), (), first), ((1, 2), (), second), ((0, 2), (1,), last)])
+        passed = np.column_stack([first.hfunc2(u[:, :2]), second.hfunc1(u[:, 1:])])
+        close(vine.logpdf(u), first.logpdf(u[:, :2]) + second.logpdf(u[:, 1:]) + last.logpdf(passed), atol=1e-8)

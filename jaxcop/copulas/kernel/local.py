@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from jaxcop.copulas.kernel.knots import nodes, spacing
 from jaxcop.numerics.elementary import at_least, at_most, matmul, tiny
-from jaxcop.numerics.fusion import stored
+from jaxcop.numerics.fusion import joined, stored
 
 _POWERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
 _LANES = 8
@@ -62,7 +62,7 @@ def marginal_influence(scores: Float[Array, "2 n"], nobs: Array, variance: Array
     return at_most(1 / near + (1 + distance * distance) / (2 * near + 2), 1.0)
 
 
-def _moments(scores: Array, weights: Array, bandwidth: Bandwidth, size: int) -> Float[Array, "6 size size"]:
+def _moments(scores: Array, weights: Array, bandwidth: Bandwidth, size: int) -> list[Float[Array, "size size"]]:
     """Sum the kernel times each power of a row's two offsets from a node, measured in the kernel's own units.
 
     The kernel is a product along the square's diagonals. The nodes of either colour of a chessboard lie on ``size``
@@ -70,20 +70,23 @@ def _moments(scores: Array, weights: Array, bandwidth: Bandwidth, size: int) -> 
     """
     count = -(-size // _LANES) * _LANES
 
-    def factors(gaps: Array, variance: Array) -> list[Array]:
+    def factors(gaps: Array, variance: Array, weights: Array | int = 1) -> list[Array]:
         offsets = gaps * lax.rsqrt(2 * bandwidth.variance * variance)
         # Anything smaller would make the products below subnormal, which is slow.
-        kernel = stored(jnp.exp(at_least(-offsets * offsets / 2, math.log(tiny(scores.dtype)) / 3)))
+        kernel = stored(weights * jnp.exp(at_least(-offsets * offsets / 2, math.log(tiny(scores.dtype)) / 3)))
         return [kernel, kernel * offsets, kernel * offsets * offsets]
 
     def lines(parity: int) -> np.ndarray:
         return ((2 * np.arange(count) + parity % 2 - (size - 1)) * spacing(size)).astype(scores.dtype)
 
-    def of_colour(colour: int) -> Float[Array, "6 count count"]:
-        along = factors((scores[0] + scores[1])[None] - lines(colour)[:, None], 1 + bandwidth.correlation)
+    def of_colour(colour: int) -> list[Float[Array, "count count"]]:
+        along = factors(
+            (scores[0] + scores[1])[None] - lines(colour)[:, None], 1 + bandwidth.correlation, weights[None]
+        )
         across = factors((scores[0] - scores[1])[:, None] - lines(colour + size - 1)[None], 1 - bandwidth.correlation)
-        return jnp.stack([matmul(along[i] * weights[None], across[j]) for i, j in _POWERS])
+        return [matmul(along[i], across[j]) for i, j in _POWERS]
 
     first, second = np.indices((size, size))
-    sums = jnp.stack([of_colour(0), of_colour(1)], axis=1)
-    return sums[:, (first + second) % 2, (first + second) // 2, (first - second + size - 1) // 2]
+    places = (first + second) % 2, (first + second) // 2, (first - second + size - 1) // 2
+    flat = np.ravel_multi_index(places, (2, count, count)).astype(np.int32)
+    return [stored(joined(both, 0).ravel()[flat]) for both in zip(of_colour(0), of_colour(1), strict=True)]

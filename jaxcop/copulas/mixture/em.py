@@ -15,9 +15,8 @@ from jaxcop.copulas.parametric.likelihood import search_logpdf, search_terms
 from jaxcop.core.slots import search_scale
 from jaxcop.numerics.elementary import log, matmul
 from jaxcop.numerics.fusion import apart
-from jaxcop.numerics.newton import Optimum, Quadratic, maximize, unpack, weighted_sums
+from jaxcop.numerics.newton import Optimum, Quadratic, maximize, unpack
 from jaxcop.numerics.probability import Probability
-from jaxcop.runtime.route import is_wide
 
 EM_STEPS = 3
 NEWTON_STEPS = 150
@@ -52,20 +51,20 @@ class Problem(NamedTuple):
         lower, upper, reciprocal = (jnp.concatenate(tables, axis=1)[0] for tables in zip(*parts, strict=True))
         return search_scale(lower, reciprocal), search_scale(upper, reciprocal), reciprocal
 
-    def terms(self, x: Array) -> list[list[Array]]:
-        """Return, for each component, its log density at the rows, and its first and second derivatives."""
+    def terms(self, x: Array) -> list[Array]:
+        """Return, for each component, its log density at the rows, and its first and second derivatives, stacked."""
         parts = zip(self.families, self.columns, self.split(x), strict=True)
         # Inside a sum, these long formulas would be unrolled into kernels that take a GPU minutes to compile.
-        return [apart(search_terms(family, *uv, list(own))) for family, uv, own in parts]
+        return [jnp.stack(apart(search_terms(family, *uv, list(own)))) for family, uv, own in parts]
 
     def logs(self, x: Array) -> list[Array]:
         parts = zip(self.families, self.columns, self.split(x), strict=True)
         return [apart(search_logpdf(family, *uv, *own)) for family, uv, own in parts]
 
-    def weighted(self, terms: list[list[Array]], shares: Array) -> Quadratic:
+    def weighted(self, terms: list[Array], shares: Array) -> Quadratic:
         """Return the sum of the components' log-likelihoods, each with its own share of every row."""
         parts = zip(self.families, terms, shares * self.counts[None], strict=True)
-        values, gradients, hessians = zip(*(unpack(_totals(t, w), len(f.parameters)) for f, t, w in parts), strict=True)
+        values, gradients, hessians = zip(*(unpack(matmul(t, w), len(f.parameters)) for f, t, w in parts), strict=True)
         return sum(values), jnp.concatenate(gradients), block_diag(*hessians)  # type: ignore[return-value]
 
 
@@ -117,9 +116,7 @@ def _observed(problem: Problem, point: Array) -> Quadratic:
     logpdf, listed = mixed(weights, logs)
     ratios = jnp.stack(listed)
     owner = np.repeat(np.arange(size), [len(f.parameters) for f in problem.families])
-    scores = jnp.stack(
-        [each[1 + j] for f, each in zip(problem.families, terms, strict=True) for j in range(len(f.parameters))]
-    )
+    scores = jnp.concatenate([each[1 : 1 + len(f.parameters)] for f, each in zip(problem.families, terms, strict=True)])
     responsibilities = weights[:, None] * ratios
     _, gradient, complete = problem.weighted(terms, problem.with_prior(responsibilities))
     rows = jnp.concatenate([responsibilities[owner] * scores, ratios / total])
@@ -135,8 +132,3 @@ def _observed(problem: Problem, point: Array) -> Quadratic:
     gradient = gradient.at[-size:].add(problem.prior / unscaled - problem.prior.sum() / total)
     hessian -= jnp.diag(jnp.pad(problem.prior / unscaled**2, (len(x), 0)))
     return problem.penalised(loglik, weights, logs), gradient, hessian
-
-
-def _totals(terms: list[Array], weights: Array) -> Array:
-    """A GPU would copy the terms to stack them."""
-    return weighted_sums(terms, weights) if is_wide() else matmul(jnp.stack(terms), weights)
