@@ -20,7 +20,7 @@ from jaxcop.numerics.probability import Flag, Probability, select
 from jaxcop.numerics.quadrature import gauss_legendre, summed, tanh_sinh
 from jaxcop.numerics.roots import increasing_root
 from jaxcop.numerics.span import Span
-from jaxcop.runtime.mapping import each, largest, only_if, rarely
+from jaxcop.runtime.mapping import batch_maximum, each, only_if, rarely
 from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import pad_rows, take
 
@@ -167,7 +167,7 @@ def _mended(pair: Formulas, values: Array, lost: Array, integrated: Callable[...
         return rarely(jnp.any(lost), lambda: jnp.where(lost, integrated(*rows, False), values), values)
     needy = lost.reshape(-1, n).any(axis=0)
     size = -(-n // _GROUPS)
-    trips = largest(-(-needy.sum() // size))
+    trips = batch_maximum(-(-needy.sum() // size))
 
     def mended() -> Array:
         order, places = marked_first(needy)

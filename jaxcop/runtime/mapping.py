@@ -51,7 +51,7 @@ def anywhere(flag: Array) -> Array:
 
     Under ``vmap`` both sides of a branch always run. A branch on this value stays a real one.
     """
-    return largest(jnp.any(flag))
+    return batch_maximum(jnp.any(flag))
 
 
 def only_if(needed: Array, costly: Callable[[], Tree], otherwise: Tree) -> Tree:
@@ -79,14 +79,14 @@ def rarely(flag: Array, costly: Callable[[], Tree], usual: Tree) -> Tree:
 
 
 @custom_vmap
-def largest(value: Array) -> Array:
+def batch_maximum(value: Array) -> Array:
     """Return the largest value among the items of any ``vmap`` around it, such as the trips that a loop needs."""
     return value
 
 
-@largest.def_vmap
-def _largest_in_batch(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
-    return largest(jnp.max(values)), False
+@batch_maximum.def_vmap
+def _maximum_in_batch(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
+    return batch_maximum(jnp.max(values)), False
 
 
 def _size(items: tuple) -> int:
