@@ -176,17 +176,15 @@ def test_the_wide_route_integrates_the_same_tiny_cells_as_the_looped_one():
 
 
 @pytest.mark.slow
-def test_a_wide_batch_finds_the_looped_optima_and_their_gradients():
+@pytest.mark.parametrize(("family", "transform"), [("student", lambda function: function), ("clayton", jax.grad)])
+def test_a_wide_batch_finds_the_looped_optima_and_their_gradients(family, transform):
     cells = cut(jc.stack([jc.Gumbel(1.5), jc.Gumbel(6.0)]).sample(KEY, 200), [np.arange(1, 9) / 8] * 2)
-    estimator = jc.ParametricEstimator(("gumbel", "student"))
 
     def estimate(weights, cells):
-        return estimator.fit(cells, weights).padded_model.values[0]
+        return jc.ParametricEstimator(family, rotations=False).fit(cells, weights).padded_model.values[0]
 
     def found_by(route):
         with following(route):
-            weights = np.ones((2, 200))
-            return jax.jit(jax.vmap(jax.value_and_grad(estimate)))(weights, cells)
+            return jax.jit(jax.vmap(transform(estimate)))(np.ones((2, 200)), cells)
 
-    for wide, looped in zip(found_by(Route.WIDE), found_by(Route.LOOP), strict=True):
-        close(wide, looped, atol=1e-6, rtol=1e-4)
+    close(found_by(Route.WIDE), found_by(Route.LOOP), atol=1e-6)

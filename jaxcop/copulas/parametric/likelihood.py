@@ -1,6 +1,6 @@
 """Maximum likelihood for one candidate family. One Newton loop can serve several, to compile only once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -20,7 +20,6 @@ from jaxcop.core.status import Status, flagged, status_of
 from jaxcop.dependence.concordance import correlation, sample_tau
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.newton import (
-    Optimum,
     Quadratic,
     by_differences,
     by_forward_mode,
@@ -106,12 +105,17 @@ def fit_candidate(
 
         return unpack(summed_by_blocks(totals, (u, v, weights), used), size, width)
 
+    def exactly(x: Array) -> Quadratic:
+        return lax.switch(index, [partial(quadratic, family) for family in families], x)
+
     box = [search_scale(values, reciprocal) for values in (start, lower, upper)]
     search = partial(maximize, size=jnp.sum(weights), give_up_below=give_up_below)
-    if isinstance(u, Span) and weights.dtype == np.float64 and (used is not None or is_wide()):
-        optimum = _by_differences(search, candidate, (u, v, weights), used, *box)
+    nearly = partial(_by_differences, candidate, (u, v, weights), used, *box[1:])
+    takes_differences = isinstance(u, Span) and weights.dtype == np.float64
+    if takes_differences and used is not None:  # a fit with room is never differentiated
+        optimum = search(nearly, *box)
     else:
-        optimum = search(lambda x: lax.switch(index, [partial(quadratic, family) for family in families], x), *box)
+        optimum = search(exactly, *box, screened=(lambda x, _: nearly(x)) if takes_differences and is_wide() else None)
     values = jnp.clip(search_scale(optimum.x, reciprocal), lower, upper)
     one_sided = jnp.asarray([family._rotatable() for family in families])[index]
     status = flagged(status_of(optimum), invert_tau & one_sided & (tau < 0), Status.AT_BOUND)
@@ -119,24 +123,18 @@ def fit_candidate(
 
 
 def _by_differences(
-    search: Callable[..., Optimum],
-    candidate: SelectedPair,
-    rows: tuple[Span, Span, Array],
-    used: Array | None,
-    start: Array,
-    lower: Array,
-    upper: Array,
-) -> Optimum:
-    """Fit intervals, whose likelihood is so long that its exact derivatives take far longer to compile than to run.
+    candidate: SelectedPair, rows: tuple[Span, Span, Array], used: Array | None, lower: Array, upper: Array, x: Array
+) -> Quadratic:
+    """Expand the likelihood of intervals, whose exact derivatives take far longer to compile than to run.
 
     It is half as fast on a CPU, so large batches there do without it. A GPU saves most of its kernels and memory.
     The optimum differs by about 1e-8.
     """
     families, index = candidate.families, candidate.index
-    reciprocal = boxes(families, len(start), start.dtype)[2][index]
+    reciprocal = boxes(families, len(x), x.dtype)[2][index]
     sizes = jnp.asarray([len(family.parameters) for family in families])
     # A likelihood changes ever faster near a value that is ruled out, such as a correlation of 1.
-    poles = np.full((len(families), len(start), 2), np.inf, start.dtype)
+    poles = np.full((len(families), len(x), 2), np.inf, x.dtype)
     for k, family in enumerate(families):
         for j, parameter in enumerate(family.parameters):
             poles[k, j, : len(parameter.exclude)] = np.inf if parameter.reciprocal else parameter.exclude
@@ -151,11 +149,8 @@ def _by_differences(
             sizes[index] > 0, lambda: summed_by_blocks(of_block, rows, used), lambda: jnp.zeros((), x.dtype)
         )
 
-    def evaluate(x: Array) -> Quadratic:
-        scale = jnp.clip(jnp.abs(jnp.asarray(poles)[index] - x[:, None]).min(axis=1), _LEAST_SCALE, 1 + jnp.abs(x))
-        return by_differences(loglik, x, _STEP * scale, lower, upper, sizes[index])
-
-    return search(evaluate, start, lower, upper)
+    scale = jnp.clip(jnp.abs(jnp.asarray(poles)[index] - x[:, None]).min(axis=1), _LEAST_SCALE, 1 + jnp.abs(x))
+    return by_differences(loglik, x, _STEP * scale, lower, upper, sizes[index])
 
 
 def tabulated_columns(sample: Sample) -> tuple[Column, Column]:
