@@ -51,7 +51,7 @@ BUDGETS = {
     "draws": Budget(1_700, 1.2e12, 4.2),
     "conditional": Budget(18_000, 2.5e12, 1.6),
     "bernstein": Budget(5_000, 2.7e10, 1),
-    "mixture": Budget(25_000, 8.4e12, 6),
+    "mixture": Budget(25_000, 7.5e12, 6.3),
     "plain_mixture": Budget(25_000, 8.4e12, 7),
     "kernel": Budget(15_000, 1.3e11, 8),
     "mixed_types": Budget(52_000, 1e14, 4),

@@ -22,8 +22,9 @@ from jaxcop.core.module import holds_numbers, replace, show
 from jaxcop.core.slots import Slots
 from jaxcop.numerics.elementary import h_floor
 from jaxcop.numerics.fusion import joined
-from jaxcop.numerics.probability import Probability
+from jaxcop.numerics.probability import Probability, select
 from jaxcop.runtime.mapping import only_if
+from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import Tree, host, is_concrete, library, pad_rows, poisoned, take
 
 
@@ -106,6 +107,9 @@ class SelectedPair(Rotated):
 
         A conditional cdf that is not wanted may be any probability.
         """
+        floor = h_floor(u.signed.dtype)
+        if is_wide():  # a GPU is faster with shorter kernels, although they repeat some work
+            return self.log_density(u), select(wanted[:, None], self._both_conditionals(u).floored(floor), u)
         first, second = reflections(self.rotation)
         swap = first != second
         wanted = jnp.where(swap, wanted[::-1], wanted)
@@ -116,7 +120,7 @@ class SelectedPair(Rotated):
 
             def conditional(j: int) -> Array:
                 h = family.transposed_if(j == 0).base_hfunc(take(table, 1 - j), take(table, j))
-                return h.floored(h_floor(h.signed.dtype)).signed
+                return h.floored(floor).signed
 
             both = [only_if(wanted[j], partial(conditional, j), plain.signed[j])[None] for j in range(2)]
             return family.base_logpdf(take(table, 0), take(table, 1)), joined(both, 0)
