@@ -110,7 +110,7 @@ def fit_candidate(
 
     box = [search_scale(values, reciprocal) for values in (start, lower, upper)]
     search = partial(maximize, size=jnp.sum(weights), give_up_below=give_up_below)
-    nearly = partial(_by_differences, candidate, (u, v, weights), used, *box[1:])
+    nearly = partial(_by_differences, candidate, (u, v, weights), used, box[1], box[2])
     takes_differences = isinstance(u, Span) and weights.dtype == np.float64
     if takes_differences and used is not None:  # a fit with room is never differentiated
         optimum = search(nearly, *box)
