@@ -3,7 +3,7 @@
 import hashlib
 import os
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import platformdirs
@@ -11,11 +11,13 @@ import platformdirs
 from jaxcop.runtime.files import atomic_write
 
 MOST_BYTES = 2 * 10**9
+_SPARE_SHARE = 0.02
+"""Pruning leaves this much free, since listing thousands of entries takes longer than writing one."""
 _OF_JAX = ("jit_*-cache", "jit_*-atime", "*_autotune_cache_dir/*.*")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-@dataclass(frozen=True)
+@dataclass
 class Cache:
     """Stored programs lie in ``folder/programs``. JAX keeps its own entries, for all other code, in the folder."""
 
@@ -23,6 +25,8 @@ class Cache:
     owns_folder: bool = True
     """False if the user gave the folder to JAX, whose entries are then not ours to remove."""
     most_bytes: int = MOST_BYTES
+    _spare_bytes: float = field(default=0, init=False, compare=False)
+    """What may be written before the next pruning."""
 
     @staticmethod
     def at(folder: str | os.PathLike | None, folder_of_jax: str | None) -> "Cache":
@@ -64,7 +68,9 @@ class Cache:
         with atomic_write(self.programs / name, mode=0o600) as file:
             file.write(_checksum(name, content))
             file.write(content)
-        self.prune()
+        self._spare_bytes -= _CHECKSUM_BYTES + len(content)
+        if self._spare_bytes < 0:
+            self.prune()
 
     def entries(self) -> dict[Path, os.stat_result]:
         """List every file that is ours to remove, from the one used last."""
@@ -76,7 +82,7 @@ class Cache:
         return dict(sorted(found.items(), key=lambda entry: -entry[1].st_mtime_ns))
 
     def prune(self) -> None:
-        total = 0
+        self._spare_bytes = total = _SPARE_SHARE * self.most_bytes
         for path, facts in self.entries().items():
             total += facts.st_size
             if total > self.most_bytes:

@@ -26,6 +26,7 @@ _TRUSTED = {"jaxcop", "jaxtyping", *_LIBRARIES, *sys.stdlib_module_names} - {"un
 _CONTAINERS = ("builtins", "functools", "jax", "equinox", "numpy")
 """Their classes only hold things, or name a dtype."""
 _NAMELESS = (type(None), FunctionType, MethodType, jax.tree_util.PyTreeDef)
+_OUR_MODULE = re.compile(r"jaxcop\.[a-z]")
 _FLAGS = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
 
 
@@ -104,7 +105,7 @@ def module_states() -> dict[str, str]:
 
     Raise `Foreign` if a function was replaced.
     """
-    modules = {name: module for name, module in sys.modules.copy().items() if re.match(r"jaxcop\.[a-z]", name)}
+    modules = {name: module for name, module in sys.modules.copy().items() if _OUR_MODULE.match(name)}
     return {name: _digest(repr(_constants(module, name))) for name, module in modules.items()}
 
 

@@ -67,7 +67,7 @@ class _Entry:
             return None
         modules, value = pickle.loads(content)
         # A module that is not imported yet is as its source says, and so is the one that the entry knew.
-        return value if all(modules.get(name, state) == state for name, state in module_states().items()) else None
+        return value if all(modules.get(name, state) == state for name, state in self.modules.items()) else None
 
     def write(self, value: object) -> None:
         # A full or read-only disk, or a result that cannot be stored, only costs the next process time.
