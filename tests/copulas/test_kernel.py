@@ -5,7 +5,8 @@ from scipy import special
 
 import jaxcop as jc
 from jaxcop.copulas.kernel import knots
-from jaxcop.copulas.kernel.local import Bandwidth, local_fit
+from jaxcop.copulas.kernel.local import local_fit
+from jaxcop.copulas.kernel.moments import Bandwidth
 from jaxcop.runtime.route import Route, following
 from tests.models import EVERYTHING
 from tests.support import FEW, KEY, close, reference

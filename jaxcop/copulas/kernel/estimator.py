@@ -12,8 +12,9 @@ from jaxtyping import Bool, Float
 
 from jaxcop.copulas.estimator import PairEstimator
 from jaxcop.copulas.kernel import knots
-from jaxcop.copulas.kernel.local import Bandwidth, local_fit, marginal_influence
+from jaxcop.copulas.kernel.local import local_fit, marginal_influence
 from jaxcop.copulas.kernel.model import KernelCopula
+from jaxcop.copulas.kernel.moments import Bandwidth
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names
 from jaxcop.core.module import assemble, replace
@@ -38,7 +39,7 @@ _LATTICE = (3242174889, 2447445414)
 """Two steps round a circle of 2**32 that fill the square evenly, from the plastic number."""
 Table = Float[Array, "size size"]
 
-_SWEEPS = 3
+_SWEEPS = 12
 _LARGEST_LOG_SCALE = 30.0
 _MAGNIFIED = 1e8
 """The outer knots weigh so little that the optimiser would stop before their margins are right."""
@@ -148,7 +149,8 @@ def _maximal_correlation(sample: Sample) -> Array:
     """Return the largest correlation between cubics of the two variables."""
     x = 2 * sample.u.value - 1
     legendre = jnp.stack([math.sqrt(3) * x, math.sqrt(5 / 4) * (3 * x**2 - 1), math.sqrt(7 / 4) * (5 * x**3 - 3 * x)])
-    cross = matmul(legendre[:, 0] * sample.weights[None], legendre[:, 1].T) / sample.nobs
+    first, second = stored(legendre[:, 0] * sample.weights[None]), stored(legendre[:, 1])
+    cross = jnp.sum(first[:, None] * second[None], axis=-1) / sample.nobs
     gram = matmul(cross, cross.T)
 
     def squared(_: Array, power: Array) -> Array:
@@ -175,10 +177,13 @@ def with_uniform_margins(table: Table) -> tuple[Table, Bool[Array, ""]]:
         shares = scaled / totals[:, None]
         columns = matmul(areas, shares)
         value = jnp.sum(areas * (log_scales - log(totals)))
-        hessian = matmul(shares.T * areas[None], shares) - jnp.diag(columns)
+        hessian = matmul(stored(shares.T * areas[None]), shares) - jnp.diag(columns)
         return _MAGNIFIED * value, _MAGNIFIED * (areas - columns), _MAGNIFIED * hessian
 
-    table = lax.fori_loop(0, _SWEEPS, lambda _, table: by_rows(by_rows(table.T).T), table)
+    def sweep(_: Array, scales: Array) -> Array:
+        return 1 / matmul(areas / matmul(table, areas * scales), table)
+
+    table = by_rows(table * lax.fori_loop(0, _SWEEPS, sweep, jnp.ones(len(table), table.dtype))[None])
     # A common factor would change nothing, so one column keeps its scale.
     reach = jnp.asarray(_LARGEST_LOG_SCALE * (np.arange(len(table)) != len(table) // 2), table.dtype)
     optimum = maximize(objective, jnp.zeros_like(reach), -reach, reach, size=_MAGNIFIED)

@@ -5,28 +5,15 @@ Under a Gaussian kernel it has a closed form in the kernel-weighted mean and cov
 the estimate has a spike. So one more row is counted at each node, spread like the kernel itself.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
-from jaxcop.copulas.kernel.knots import nodes, spacing
-from jaxcop.numerics.elementary import at_least, at_most, matmul, tiny
-from jaxcop.numerics.fusion import joined, stored
-
-_POWERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
-_LANES = 8
-"""A matrix product is quicker if its sides are multiples of this."""
-
-
-class Bandwidth(NamedTuple):
-    """A `Bandwidth` holds the kernel's covariance, which has the same variance on both axes."""
-
-    variance: Float[Array, ""]
-    correlation: Float[Array, ""]
+from jaxcop.copulas.kernel.knots import nodes
+from jaxcop.copulas.kernel.moments import Bandwidth, moments
+from jaxcop.numerics.elementary import at_least, at_most, tiny
 
 
 class LocalFit(NamedTuple):
@@ -39,7 +26,7 @@ class LocalFit(NamedTuple):
 
 
 def local_fit(scores: Float[Array, "2 n"], weights: Float[Array, " n"], bandwidth: Bandwidth, size: int) -> LocalFit:
-    near, along, across, along_squared, product, across_squared = _moments(scores, weights, bandwidth, size)
+    near, along, across, along_squared, product, across_squared = moments(scores, weights, bandwidth, size)
     counted = near + 1
     x = along / counted
     y = across / counted
@@ -60,33 +47,3 @@ def marginal_influence(scores: Float[Array, "2 n"], nobs: Array, variance: Array
     near = nobs * jnp.sqrt(shrinkage) * jnp.exp(-scores * scores / (2 + 2 * variance))
     distance = scores * scores * shrinkage
     return at_most(1 / near + (1 + distance * distance) / (2 * near + 2), 1.0)
-
-
-def _moments(scores: Array, weights: Array, bandwidth: Bandwidth, size: int) -> list[Float[Array, "size size"]]:
-    """Sum the kernel times each power of a row's two offsets from a node, measured in the kernel's own units.
-
-    The kernel is a product along the square's diagonals. The nodes of either colour of a chessboard lie on ``size``
-    lines in each direction, so a few exponentials a row and a matrix product do the work of ``size**2``.
-    """
-    count = -(-size // _LANES) * _LANES
-
-    def factors(gaps: Array, variance: Array, weights: Array | int = 1) -> list[Array]:
-        offsets = gaps * lax.rsqrt(2 * bandwidth.variance * variance)
-        # Anything smaller would make the products below subnormal, which is slow.
-        kernel = stored(weights * jnp.exp(at_least(-offsets * offsets / 2, math.log(tiny(scores.dtype)) / 3)))
-        return [kernel, kernel * offsets, kernel * offsets * offsets]
-
-    def lines(parity: int) -> np.ndarray:
-        return ((2 * np.arange(count) + parity % 2 - (size - 1)) * spacing(size)).astype(scores.dtype)
-
-    def of_colour(colour: int) -> list[Float[Array, "count count"]]:
-        along = factors(
-            (scores[0] + scores[1])[None] - lines(colour)[:, None], 1 + bandwidth.correlation, weights[None]
-        )
-        across = factors((scores[0] - scores[1])[:, None] - lines(colour + size - 1)[None], 1 - bandwidth.correlation)
-        return [matmul(along[i], across[j]) for i, j in _POWERS]
-
-    first, second = np.indices((size, size))
-    places = (first + second) % 2, (first + second) // 2, (first - second + size - 1) // 2
-    flat = np.ravel_multi_index(places, (2, count, count)).astype(np.int32)
-    return [stored(joined(both, 0).ravel()[flat]) for both in zip(of_colour(0), of_colour(1), strict=True)]
