@@ -19,6 +19,8 @@ import numpy as np
 from jax import lax
 from jax.experimental import topologies
 
+from jaxcop.runtime.xla import GPU_OPTIONS
+
 ASSUMED_TRIPS = 10
 
 # The H100 SXM as XLA describes a device.
@@ -60,7 +62,7 @@ def compiled_for_h100(function, *arguments):
     (device,) = topologies.get_topology_desc("h100", "cuda", target_config=_H100, topology="1x1x1").devices
     on_device = jax.sharding.SingleDeviceSharding(device)
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=on_device), arguments)
-    return jax.jit(function).lower(*shapes).compile(_OPTIONS_WITHOUT_A_DEVICE)
+    return jax.jit(function).lower(*shapes).compile(GPU_OPTIONS | _OPTIONS_WITHOUT_A_DEVICE)
 
 
 def computations(hlo):

@@ -74,6 +74,8 @@ CPU_OPTIONS: dict[str, str | int] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_disable_hlo_passes": ",".join(_UNWANTED_PASSES),
 }
+GPU_OPTIONS: dict[str, str | int] = {"xla_gpu_experimental_enable_fusion_autotuner": False}
+"""That tuner also compiles each sum by Triton, which can take many minutes over a sum of comparisons, as in a tau."""
 GONE_FROM = {"xla_cpu_use_fusion_emitters": (0, 11)}
 """The first JAX that rejects an option. Any that is rejected is left out, which costs speed and no accuracy."""
 VECTORISES_SUMS = jax.__version_info__ < (0, 11)
@@ -186,12 +188,13 @@ def _array_key(value: Array) -> Hashable:
 
 def compiler_options(device: Device) -> dict[str, str | int]:
     """Return the tuning options for a program that runs on this device."""
-    return _known_cpu_options() if device.platform == "cpu" else {}
+    wanted = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}.get(device.platform)
+    return _known_options(device.platform, tuple(wanted.items())) if wanted else {}
 
 
 @functools.cache
-def _known_cpu_options() -> dict[str, str | int]:
-    with jax.default_device("cpu"):
+def _known_options(platform: str, wanted: tuple[tuple[str, str | int], ...]) -> dict[str, str | int]:
+    with jax.default_device(platform):
         probe = jax.jit(lambda x: x).lower(np.float32(0))
 
     def are_accepted(options: dict) -> bool:
@@ -203,7 +206,7 @@ def _known_cpu_options() -> dict[str, str | int]:
 
     gone = [name for name, version in GONE_FROM.items() if jax.__version_info__ >= version]
     chosen = [_LEVEL] if f"--{_LEVEL}=" in os.environ.get("XLA_FLAGS", "") else []
-    expected = {name: value for name, value in CPU_OPTIONS.items() if name not in gone + chosen}
+    expected = {name: value for name, value in wanted if name not in gone + chosen}
     if are_accepted(expected):
         return expected
     return {name: value for name, value in expected.items() if are_accepted({name: value})}

@@ -47,13 +47,17 @@ class Passing(NamedTuple):
         return Passing(pairs, is_read.reshape(shape))
 
 
-def densities(edge: Sample, own: Passing) -> tuple[tuple[Array, Array], PairCopula | Columns]:
-    """Give the log densities, and whether they come from a floor."""
+class Densities(NamedTuple):
+    logs: Array
+    is_floored: Array
+
+
+def densities(edge: Sample, own: Passing) -> tuple[Densities, PairCopula | Columns]:
     pair = own.pair._at_rows(edge)
     if not isinstance(pair, SelectedPair) or not edge.is_plain:
-        return pair._logliks_and_floors(edge), pair
+        return Densities(*pair._logliks_and_floors(edge)), pair
     logliks, h = pair._density_and_conditionals(edge.u, own.is_read)
-    return (logliks, jnp.zeros(logliks.shape, bool)), Columns(h)
+    return Densities(logliks, jnp.zeros(logliks.shape, bool)), Columns(h)
 
 
 def inputs(edge: Sample, pair: PairCopula) -> tuple[Array, PairCopula]:

@@ -319,27 +319,26 @@ class Vine(Copula):
         return self.row_logliks(Sample.of(u))
 
     def row_logliks(self, data: Sample) -> Float[Array, " n"]:
-        def add(total: Array, tree: Array, found: tuple[Array, Array], h: Columns) -> Array:
-            return total + found[0].sum(axis=0)
+        def add(total: Array, tree: Array, found: passes.Densities, h: Columns) -> Array:
+            return total + found.logs.sum(axis=0)
 
         nothing = jnp.zeros_like(data.row_weights) + self._failure
         return passes.ascend(self.structure, self.pairs, self.truncation, data, add, nothing, passes.densities)
 
     def _logliks_and_floors(self, data: Sample) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
-        def add(state: tuple[Array, Array], tree: Array, found: tuple[Array, Array], h: Columns) -> tuple[Array, Array]:
+        def add(state: tuple[Array, Array], tree: Array, found: passes.Densities, h: Columns) -> tuple[Array, Array]:
             total, met = state
-            densities, floored = found
             if h.lower is not None:
-                met = met | floored.any(axis=0)
-            return total + densities.sum(axis=0), met | meets_floor(h)
+                met = met | found.is_floored.any(axis=0)
+            return total + found.logs.sum(axis=0), met | meets_floor(h)
 
         nothing = jnp.zeros_like(data.row_weights)
         start = nothing + self._failure, nothing > 0
         return passes.ascend(self.structure, self.pairs, self.truncation, data, add, start, passes.densities)
 
     def _stage_logliks(self, data: Sample, stage: Int[Array, ""]) -> Float[Array, " n"]:
-        def add(total: Array, tree: Array, found: tuple[Array, Array], h: Columns) -> Array:
-            return total + jnp.where((stage < 0) | (tree == stage), found[0].sum(axis=0), 0)
+        def add(total: Array, tree: Array, found: passes.Densities, h: Columns) -> Array:
+            return total + jnp.where((stage < 0) | (tree == stage), found.logs.sum(axis=0), 0)
 
         depth = jnp.where(stage < 0, self.truncation, jnp.minimum(self.truncation, stage + 1))
         nothing = jnp.zeros_like(data.row_weights)

@@ -8,6 +8,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -80,6 +81,13 @@ def test_xla_still_has_each_option_or_it_is_known_to_be_gone(option):
     gone = jax.__version_info__ >= xla.GONE_FROM.get(option, (np.inf,))
     is_chosen = f"--{option}=" in os.environ.get("XLA_FLAGS", "")
     assert (option in xla.compiler_options(jax.devices("cpu")[0])) != (gone or is_chosen)
+
+
+def test_a_gpu_gets_its_options_which_xla_still_has(monkeypatch):
+    probing = jax.default_device
+    monkeypatch.setattr(jax, "default_device", lambda platform: probing("cpu"))
+    assert xla.compiler_options(SimpleNamespace(platform="gpu")) == xla.GPU_OPTIONS
+    assert not xla.compiler_options(SimpleNamespace(platform="tpu"))
 
 
 def test_the_internals_still_do_what_is_relied_on():

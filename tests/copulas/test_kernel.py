@@ -6,7 +6,7 @@ from scipy import special
 import jaxcop as jc
 from jaxcop.copulas.kernel import knots
 from jaxcop.copulas.kernel.local import local_fit
-from jaxcop.copulas.kernel.moments import Bandwidth
+from jaxcop.copulas.kernel.moments import Bandwidth, moments
 from jaxcop.runtime.route import Route, following
 from tests.models import EVERYTHING
 from tests.support import FEW, KEY, close, reference
@@ -28,8 +28,9 @@ def test_the_peers_table_gives_the_peers_values():
         close(getattr(model, name)(case["points"]), case[name], rtol=1e-9)
 
 
+@pytest.mark.parametrize("route", Route)
 @pytest.mark.parametrize("size", [8, 9])
-def test_the_local_fit_equals_its_plain_twin(size):
+def test_the_local_fit_equals_its_plain_twin(size, route):
     rng = np.random.default_rng(0)
     z, weights = rng.normal(size=(2, 40)), rng.integers(0, 3, 40).astype(float)
     kernel = 0.7 * np.array([[1, -0.4], [-0.4, 1]])
@@ -45,9 +46,26 @@ def test_the_local_fit_equals_its_plain_twin(size):
     nodes = np.stack(np.meshgrid(knots.nodes(size), knots.nodes(size), indexing="ij"), -1).reshape(-1, 2)
     plain = np.array([log_density(node, z, weights) for node in nodes])
     raised = np.array([log_density(node, np.c_[z, node], np.r_[weights, 1e-7]) for node in nodes])
-    found = jax.jit(local_fit, static_argnums=3)(z, weights, Bandwidth(0.7, -0.4), size)
+    with following(route):
+        found = jax.jit(local_fit, static_argnums=3)(z, weights, Bandwidth(0.7, -0.4), size)
     close(np.log(found.densities).ravel(), plain, atol=1e-10)
     close(found.influence.ravel(), np.minimum((raised - plain) / 1e-7, 1), atol=1e-5)
+
+
+@pytest.mark.parametrize("correlation", [0.0, -0.9, 0.99])
+@pytest.mark.parametrize("variance", [0.01, 0.05, 0.1, 0.5, 50.0])
+def test_the_moments_are_plain_sums_however_narrow_the_kernel(variance, correlation):
+    rng = np.random.default_rng(0)
+    z = rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], 200).T
+    weights = rng.uniform(size=200)
+    first, second = knots.nodes(30)[:, None, None] - z[0], knots.nodes(30)[None, :, None] - z[1]
+    x = -(first + second) / np.sqrt(2 * variance * (1 + correlation))
+    y = -(first - second) / np.sqrt(2 * variance * (1 - correlation))
+    near = weights * np.exp(-(x * x + y * y) / 2)
+    plain = np.array([np.sum(near * power, axis=2) for power in (1, x, y, x * x, x * y, y * y)])
+    found = jax.jit(moments, static_argnums=3)(z, weights, Bandwidth(variance, correlation), 30)
+    scale = plain[0] + plain[3] + plain[5] + 1e-40
+    close(found / scale, plain / scale, atol=1e-10)
 
 
 def test_measures_equal_their_integrals_and_tails_keep_their_digits():

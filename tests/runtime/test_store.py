@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -259,6 +260,17 @@ def test_those_used_longest_ago_go_when_the_folder_is_full(tmp_path):
     assert [path.name for path in cache.entries()] == ["a", "d", "c"]
     cache.clear()
     assert [path.name for path in tmp_path.rglob("*.*")] == ["notes.txt"] and not cache.entries()
+
+
+def test_small_writes_keep_the_limit_and_seldom_list_the_folder(tmp_path):
+    cache = Cache(tmp_path, most_bytes=20_000)
+    cache.open()
+    with mock.patch.object(cache, "entries", wraps=cache.entries) as listing:
+        for name in range(500):
+            cache.write(str(name), bytes(18))
+            assert sum(path.stat().st_size for path in cache.programs.iterdir()) <= 20_000
+    assert listing.call_count < 60
+    assert len(cache.entries()) > 380
 
 
 def test_the_entries_of_a_folder_that_the_user_gave_to_jax_are_left_alone(tmp_path):

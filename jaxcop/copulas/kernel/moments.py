@@ -27,9 +27,9 @@ class Bandwidth(NamedTuple):
     variance: Float[Array, ""]
     correlation: Float[Array, ""]
 
-    def diagonal_units(self) -> tuple[Array, Array]:
+    def diagonal_units(self) -> list[Array]:
         """Return the factors that give the sum and the difference of two scores a variance of 1 under the kernel."""
-        return tuple(lax.rsqrt(2 * self.variance * (1 + sign * self.correlation)) for sign in (1, -1))
+        return [lax.rsqrt(2 * self.variance * (1 + sign * self.correlation)) for sign in (1, -1)]
 
 
 def moments(
