@@ -7,24 +7,29 @@ OLDEST := $(CURDIR)/.venv/oldest
 BENCHMARKS := main_job morning first_call notebook vines garch dynamic bernstein mixture any_data inference conditioning factors scale reading
 STUDIES := league calibration backtest_size coverage delta joint stress paper_bernstein_vines paper_grid_size paper_mixtures
 
-.PHONY: demo test test-slow test-newest test-oldest test-gpu lint gpu-check bench studies notebooks docs wheel
+.PHONY: demo test test-slow test-optimised test-newest test-oldest test-gpu lint gpu-check bench studies notebooks docs wheel
 
 demo: .venv/installed
 	$(BIN)/jaxcop backtest --preset recommended --copula vine
 
-# These tests spend their time compiling, so they leave the machine code unoptimised. All other targets optimise it.
-test: .venv/installed-dev
-	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+# Most tests spend their time compiling, on cores that are all busy. So their machine code is left plain, in one piece.
+PLAIN_CODE := XLA_FLAGS="--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 
-# TESTS="tests/prices tests/io" runs a part, here and in the next two.
+test: .venv/installed-dev
+	$(PLAIN_CODE) $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+# TESTS="tests/prices tests/io" runs a part, here and in the next three.
 test-slow: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "slow$(if $(QUICK), and not longest)" $(TESTS)
+	$(PLAIN_CODE) $(BIN)/pytest -q -n 2 --dist loadfile -m "slow and not optimised" $(TESTS)
+
+test-optimised: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m optimised $(TESTS)
 
 test-newest: $(NEWEST)/installed
 	$(NEWEST)/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow" $(TESTS)
 
 test-oldest: $(OLDEST)/installed
-	$(OLDEST)/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow" $(TESTS)
+	$(PLAIN_CODE) $(OLDEST)/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow" $(TESTS)
 
 test-gpu: .venv/installed-dev .venv/installed-$(CUDA_EXTRA)
 	$(BIN)/python -c "import jax; jax.devices('gpu')"

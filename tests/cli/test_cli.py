@@ -53,7 +53,6 @@ MODELS = {
 
 
 @pytest.mark.slow
-@pytest.mark.longest
 @pytest.mark.filterwarnings("ignore:.*cannot decide")
 def test_each_named_model_forecasts_a_file_of_returns_as_the_library_does():
     returns = jc.log_returns(jc.example_prices(), percent=True)[-505:].round(6)

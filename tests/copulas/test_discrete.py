@@ -78,13 +78,11 @@ def test_ordinary_narrow_and_tail_cells_of_a_rotated_pair():
 
 
 @pytest.mark.slow
-@pytest.mark.longest
 def test_the_cells_of_every_family():
     check_cells(reference("discrete")["pairs"]["cases"])
 
 
 @pytest.mark.slow
-@pytest.mark.longest
 @pytest.mark.parametrize("family", sorted({fit["family"] for fit in reference("discrete")["pair_fits"]["fits"]}))
 def test_fits_reach_the_reference_optima(family):
     stored = reference("discrete")["pair_fits"]
@@ -121,7 +119,6 @@ def test_intervals_for_a_latent_correlation_cover_it_and_match_the_bootstrap():
 
 
 @pytest.mark.slow
-@pytest.mark.longest
 def test_a_mixture_reaches_the_maximum_on_both_routes_and_in_float32():
     truth = jc.Mixture([jc.Clayton(4.0), jc.Frank(-3.0)], [0.6, 0.4])
     u = cut(truth.sample(KEY, 2000), [[0.1, 0.3, 0.5, 0.8, 1], [0.15, 0.4, 0.7, 0.9, 1]])

@@ -38,6 +38,7 @@ def portfolio_quantile(vine, draws):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_an_implied_tau_has_its_true_gradient_and_error():
     theta, rebuild = jc.parameters(TRUTH)
     slopes = jax.grad(lambda theta: rebuild(theta).kendall_tau()[0, 2])(theta)

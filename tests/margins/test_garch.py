@@ -31,7 +31,7 @@ def stocks():
     [
         ("arch", "constant", 4, 4),
         ("garch_t", "constant", 4, 0),
-        pytest.param("arma11_garch_m_t", "arma-in-mean", 2, 0, marks=pytest.mark.slow),
+        pytest.param("arma11_garch_m_t", "arma-in-mean", 2, 0, marks=[pytest.mark.slow, pytest.mark.optimised]),
     ],
 )
 def test_filters_fits_and_errors_match_arch_and_rugarch(name, mean, optima, errors):

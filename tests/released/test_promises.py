@@ -12,6 +12,7 @@ PROGRAMS = sorted(Path(__file__).parent.glob("*/program.py"))
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("program", PROGRAMS, ids=lambda program: program.parent.name)
 def test_a_program_of_an_earlier_release_still_works(program):
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir}

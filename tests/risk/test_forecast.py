@@ -35,6 +35,7 @@ def normal_moments(forecast):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_hit_rates_are_calibrated_where_the_truth_is_known():
     """Without the scaling of t to unit variance, the rates fall to 0.4% and 2.5%."""
     with pytest.warns(jc.JaxcopWarning, match="ignores shocks"):

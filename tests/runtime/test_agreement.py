@@ -112,7 +112,6 @@ PROCESSES = {
 
 
 @pytest.mark.parametrize("name", PROCESSES)
-@pytest.mark.longest
 def test_copulas_that_change_over_time(name, record_property):
     estimator, columns = PROCESSES[name]
 

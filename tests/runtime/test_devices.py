@@ -61,7 +61,6 @@ def test_large_results_stay_on_the_device_from_stage_to_stage(own_memory, monkey
 
 
 @pytest.mark.slow
-@pytest.mark.longest
 def test_a_forecast_moves_between_routes_and_devices_by_its_checkpoint(own_memory, tmp_path):
     returns = jc.log_returns(jc.example_prices(), percent=True).loc["2013":"2014"]
 

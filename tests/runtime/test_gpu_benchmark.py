@@ -10,7 +10,6 @@ from benchmarks.gpu import NAMES
 
 
 @pytest.mark.slow
-@pytest.mark.longest
 def test_its_small_size_runs_without_the_peers(tmp_path):
     for peer in ("arch", "skfolio", "pyvinecopulib"):
         (tmp_path / f"{peer}.py").write_text("raise ImportError('not installed')")

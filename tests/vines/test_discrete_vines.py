@@ -55,7 +55,6 @@ def test_draws_follow_the_likelihood_and_their_transform_is_independent():
     close(np.corrcoef(w.T), np.eye(3), atol=0.05)
 
 
-@pytest.mark.longest
 @pytest.mark.parametrize("case", reference("discrete")["vines"], ids=lambda case: case["types"])
 def test_reference_vines(case):
     vine = stored_vine(case)
@@ -73,7 +72,6 @@ def test_reference_vines(case):
         check_draws(vine, case["cdfs"], case["pmf"])
 
 
-@pytest.mark.longest
 @pytest.mark.parametrize("case", reference("discrete")["vines"], ids=lambda case: case["types"])
 def test_reference_selections(case):
     selected = case["selected"]
@@ -116,7 +114,6 @@ def test_a_mixed_vine_is_fitted_as_the_peer_fits_it_and_goes_both_ways():
     close(jc.from_pyvinecopulib(peer).logpdf(u).sum(), fit.loglik, atol=1e-3)
 
 
-@pytest.mark.longest
 def test_covariance_and_a_joint_fit_with_zeros_counts_and_gaps():
     x = np.array(jc.stack([TRUTH] * 300).sample(KEY, 400))
     x[..., 0] = np.maximum(x[..., 0] - 0.4, 0)
