@@ -109,7 +109,7 @@ class KernelEstimator(PairEstimator[KernelCopula]):
         at_rows = stored(knots.interpolated(densities, *places))
         influence = knots.interpolated(stored(densities * local.influence), *places) / at_rows
         # The margins are known, so what the smoother spends on them does not count.
-        on_margins = marginal_influence(scores, sample.nobs, bandwidth.variance).sum(axis=0)
+        on_margins = stored(marginal_influence(scores, sample.nobs, bandwidth.variance)).sum(axis=0)
         freedom = at_least(sample.total(influence - on_margins) + 1, 1.0)
 
         spearman = correlation(sample.u.value[0], sample.u.value[1], sample.weights)

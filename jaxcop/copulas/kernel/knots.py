@@ -76,10 +76,17 @@ def place_of(p: Probability, size: int) -> Place:
 
 
 def interpolated(table: Float[Array, "size size"], first: Place, second: Place) -> Array:
-    def along_first(column: Array) -> Array:
-        return first.between(table[first.cell, column], table[first.cell + 1, column])
+    return second.between(on_line(table, first, second.cell), on_line(table, first, second.cell + 1))
 
-    return second.between(along_first(second.cell), along_first(second.cell + 1))
+
+def on_line(table: Float[Array, "rows size"], row: Place, column: Array) -> Array:
+    """Interpolate down a column. One flat index that is known to be in range is quicker than a pair."""
+    size = table.shape[1]
+    flat = jnp.add(*jnp.broadcast_arrays(row.cell * size, column))
+    ends = (
+        table.ravel().at[at].get(mode="promise_in_bounds", wrap_negative_indices=False) for at in (flat, flat + size)
+    )
+    return row.between(*ends)
 
 
 def integrated(table: Float[Array, "size size"], first: Place, second: Place) -> Array:

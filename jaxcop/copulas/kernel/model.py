@@ -154,8 +154,9 @@ def is_copula_density(densities: Float[Array, "*batch size size"]) -> Array:
 
 
 def _on_line(tables: Float[Array, "2 size size"], first: Side, row: Place, column: Array) -> Array:
-    side = jnp.asarray(first, jnp.int32)
-    return row.between(tables[side, row.cell, column], tables[side, row.cell + 1, column])
+    size = tables.shape[-1]
+    side, cell = jnp.broadcast_arrays(jnp.asarray(first, jnp.int32), row.cell)
+    return knots.on_line(tables.reshape(2 * size, size), row._replace(cell=side * size + cell), column)
 
 
 def _length_with_area(area: Array, height: Array, slope: Array) -> Array:
