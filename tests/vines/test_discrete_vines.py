@@ -147,6 +147,7 @@ def test_each_edge_uses_the_rows_that_it_has():
         jc.VineEstimator(GAUSSIAN).fit(u)
 
 
+@pytest.mark.optimised
 def test_the_bootstrap_keeps_the_gaps():
     x = np.array(jc.Gaussian(0.6).sample(KEY, 500))
     x[:300, 0] = np.nan
