@@ -151,3 +151,10 @@ def test_each_edge_chooses_its_estimator(tmp_path):
 def test_bad_input_is_refused(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+def test_no_factor_overflows_on_the_coarsest_grid():
+    z, bandwidth = np.array([[0.2], [0.0]]), Bandwidth(0.2 / 114, 0.0)
+    near = jax.jit(moments, static_argnums=3)(z, np.ones(1), bandwidth, 8)[0]
+    distances = (knots.nodes(8)[:, None] - 0.2) ** 2 + knots.nodes(8)[None] ** 2
+    close(near, np.exp(-distances / (2 * bandwidth.variance)), rtol=1e-9, atol=1e-90)

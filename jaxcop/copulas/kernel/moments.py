@@ -39,7 +39,7 @@ def moments(
     if is_wide() or scores.dtype != np.float64:
         return _by_diagonals(scores, weights, bandwidth, size)
     rows = _Rows.of(scores, bandwidth)
-    farthest = _padded(size) * spacing(size) - REACH
+    farthest = max(_padded(size) * spacing(size) - REACH, _LANES * spacing(size))  # a node, or a fine step
     exponents = farthest * (jnp.abs(rows.slopes[0]) + jnp.abs(rows.slopes[1])) + rows.distance / 2
     return lax.cond(
         anywhere(exponents > _LARGEST_EXPONENT),
