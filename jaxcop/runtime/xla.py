@@ -188,12 +188,14 @@ def _array_key(value: Array) -> Hashable:
 
 def compiler_options(device: Device) -> dict[str, str | int]:
     """Return the tuning options for a program that runs on this device."""
-    wanted = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}.get(device.platform)
-    return _known_options(device.platform, tuple(wanted.items())) if wanted else {}
+    return _known_options(device.platform)
 
 
 @functools.cache
-def _known_options(platform: str, wanted: tuple[tuple[str, str | int], ...]) -> dict[str, str | int]:
+def _known_options(platform: str) -> dict[str, str | int]:
+    wanted = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}.get(platform)
+    if wanted is None:
+        return {}
     with jax.default_device(platform):
         probe = jax.jit(lambda x: x).lower(np.float32(0))
 
@@ -206,7 +208,7 @@ def _known_options(platform: str, wanted: tuple[tuple[str, str | int], ...]) -> 
 
     gone = [name for name, version in GONE_FROM.items() if jax.__version_info__ >= version]
     chosen = [_LEVEL] if f"--{_LEVEL}=" in os.environ.get("XLA_FLAGS", "") else []
-    expected = {name: value for name, value in wanted if name not in gone + chosen}
+    expected = {name: value for name, value in wanted.items() if name not in gone + chosen}
     if are_accepted(expected):
         return expected
     return {name: value for name, value in expected.items() if are_accepted({name: value})}
