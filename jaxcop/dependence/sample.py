@@ -242,10 +242,15 @@ def _is_sound(u: Float[Array, "d n"], weights: Float[Array, " n"]) -> Bool[Array
 
 
 def stand_in(dim: int, n: int, dtype: DTypeLike) -> Float[Array, "d n"]:
-    """Return rows that are spread evenly, with no dependence."""
+    """Return rows with no dependence, and none near an edge."""
+    return 0.01 + 0.98 * evenly_spread(dim, n, dtype)
+
+
+def evenly_spread(dim: int, n: int, dtype: DTypeLike) -> Float[Array, "d n"]:
+    """Return rows that fill the unit cube evenly."""
     steps = (np.arange(1, dim + 1) ** 1.1 * np.e % 1).astype(dtype)
     turns = jnp.arange(n, dtype=dtype)[None] * steps[:, None]
-    return 0.01 + 0.98 * (turns - jnp.floor(turns))
+    return turns - jnp.floor(turns)
 
 
 def collinear_gap(dtype: DTypeLike) -> float:

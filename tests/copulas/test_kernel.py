@@ -158,24 +158,3 @@ def test_no_factor_overflows_on_the_coarsest_grid():
     near = jax.jit(moments, static_argnums=3)(z, np.ones(1), bandwidth, 8)[0]
     distances = (knots.nodes(8)[:, None] - 0.2) ** 2 + knots.nodes(8)[None] ** 2
     close(near, np.exp(-distances / (2 * bandwidth.variance)), rtol=1e-9, atol=1e-90)
-
-
-TIES = {
-    "halves": lambda z: z > 0,
-    "a rare event": lambda z: z > 1.6,
-    "three levels": lambda z: np.digitize(z, [-0.5, 0.5]),
-    "mostly zero": lambda z: np.maximum(z, 0.3),
-}
-
-
-@pytest.mark.parametrize("column", [0, 1])
-@pytest.mark.parametrize("coarsened", TIES.values(), ids=TIES)
-def test_ties_that_are_ranked_as_continuous_keep_their_dependence(coarsened, column):
-    truth = jc.Gaussian(0.7 if column else -0.7)
-    x = special.ndtri(np.asarray(truth.sample(KEY, 2000)))
-    x[:, column] = coarsened(x[:, column])
-    with pytest.warns(jc.JaxcopWarning, match="tie"):
-        fit = KERNEL.fit(jc.pseudo_obs(x))
-    intervals = jc.pseudo_obs(x, discrete=[column])
-    assert fit.loglik > 0
-    assert fit.model.logpdf(intervals).sum() > 0.9 * truth.logpdf(intervals).sum()

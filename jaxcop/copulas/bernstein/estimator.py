@@ -16,6 +16,7 @@ from jaxcop.copulas.bernstein.grid_size import RULES, Concordance, OverPairs, Ru
 from jaxcop.copulas.bernstein.models import Bernstein, grid_shape
 from jaxcop.copulas.bernstein.projection import most_likely, pfeifer, project
 from jaxcop.copulas.bernstein.tables import Sizes
+from jaxcop.copulas.bernstein.ties import with_ties_spread
 from jaxcop.copulas.estimator import BuiltInEstimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names
@@ -158,21 +159,22 @@ def fit_table(
 ) -> Fit:
     grid = shape if sizes is None else sizes
     count = None
-    table = tables.histogram(sample, grid, shape)
+    untied = with_ties_spread(sample)
+    table = tables.histogram(untied, grid, shape)
     converged = jnp.array(True)
-    densities = kind._unchecked(table, sizes).cell_densities(sample.u)
+    densities_at = kind._unchecked(table, sizes).cell_densities
     if method == "smooth":
-        table, converged, count = smooth.smooth_table(shape, grid, sample)
+        table, converged, count = smooth.smooth_table(shape, grid, untied)
     elif method == "pfeifer":
         table = pfeifer(table, grid)
     else:
         table, converged = project(table, grid)
     if method == "em":
-        table, converged = em_table(table, grid, densities, sample)
+        table, converged = em_table(table, grid, densities_at(untied.u), untied)
         count = freedom.of_maximum(table, grid, sample)
     model = kind._unchecked(table, sizes)
     log_density = model.log_density(sample.u)
-    count = freedom.of_histogram(grid, densities, log_density, sample) if count is None else count
+    count = freedom.of_histogram(grid, densities_at(sample.u), log_density, sample) if count is None else count
     status = flagged(jnp.int32(0), ~converged, Status.STEP_LIMIT)
     return Fit(model, sample.total(log_density), sample.nobs, count, status)
 
@@ -181,7 +183,8 @@ def _fit_ranks(kind: type[GridCopula], sample: Sample) -> Fit:
     real = sample.weights > 0
     count = jnp.sum(real, dtype=jnp.int32)
     length = len(real)
-    ranks = jnp.argsort(jnp.argsort(jnp.where(real[None], sort_keys(sample.u), jnp.inf), axis=1), axis=1)
+    keys = sort_keys(with_ties_spread(sample).u)
+    ranks = jnp.argsort(jnp.argsort(jnp.where(real[None], keys, jnp.inf), axis=1), axis=1)
     cells = jnp.where(real[None], ranks, 0).T.astype(jnp.int32)
     model = kind._unchecked(sample.weights / sample.nobs, jnp.full(sample.dim, count), cells, (length,) * sample.dim)
     uneven = jnp.any(real & (sample.weights != sample.weights.max()))  # the margins would not be uniform

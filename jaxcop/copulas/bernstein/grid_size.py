@@ -14,6 +14,7 @@ from jaxcop.copulas.bernstein.basis import overlap
 from jaxcop.copulas.bernstein.kernels import cell_of
 from jaxcop.copulas.bernstein.models import Bernstein
 from jaxcop.copulas.bernstein.projection import project
+from jaxcop.copulas.bernstein.ties import with_ties_spread
 from jaxcop.core.fit import penalty
 from jaxcop.dependence.concordance import correlation, medial_correlation, pair_matrix, sort_keys, tau_b
 from jaxcop.dependence.sample import Sample
@@ -66,10 +67,11 @@ class Rule:
         """Return the criterion at each m from 2 to the cap. Lower is better."""
         cap = self.cap(sample.dim)
         score = _lscv if self.name == "lscv" else _aicc
+        untied = with_ties_spread(sample)
         # Small sizes are scored on small tables.
         ends = [1, *(end for end in (12, 24) if 1.3 * end < cap), cap]
         parts = [
-            each(lambda m, high=high: score(sample, m, high), jnp.arange(low + 1, high + 1, dtype=jnp.int32))
+            each(lambda m, high=high: score(untied, m, high), jnp.arange(low + 1, high + 1, dtype=jnp.int32))
             for low, high in pairwise(ends)
         ]
         return jnp.nan_to_num(jnp.concatenate(parts), nan=jnp.inf, posinf=jnp.inf)

@@ -14,6 +14,7 @@ from jaxcop.copulas.bernstein.grid import GridCopula
 from jaxcop.copulas.bernstein.grid_size import Concordance, OverPairs, Rule, penalized_grid
 from jaxcop.copulas.bernstein.models import Bernstein
 from jaxcop.copulas.bernstein.projection import project
+from jaxcop.copulas.bernstein.ties import with_ties_spread
 from jaxcop.copulas.estimator import BuiltInEstimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Names, as_parameter, check_finite, check_unit_interval
@@ -112,11 +113,12 @@ class LocalBernsteinEstimator(BuiltInEstimator[GridCopula]):
         by_size = jnp.zeros(cap + 1, sample.dtype).at[jnp.minimum(wanted, cap)].add(shares / shares.sum())
         coarsest = jnp.argmax(by_size > 0).astype(jnp.int32)
         finest = jnp.max(jnp.where(by_size > 0, jnp.arange(cap + 1, dtype=jnp.int32), 0))
+        untied = with_ties_spread(sample)
 
         def add(m: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             total, all_reached = state
             sizes = jnp.full(dim, m)
-            table, reached = project(tables.histogram(sample, sizes, (cap,) * dim), sizes)
+            table, reached = project(tables.histogram(untied, sizes, (cap,) * dim), sizes)
             table = tables.transformed(table, [elevation(m, finest, cap, sample.dtype)] * dim)
             return total + by_size[m] * table, all_reached & reached
 
