@@ -79,7 +79,7 @@ def test_two_files_touch_the_internals_of_jax_and_the_options_of_xla():
 @pytest.mark.parametrize("option", xla.CPU_OPTIONS)
 def test_xla_still_has_each_option_or_it_is_known_to_be_gone(option):
     gone = jax.__version_info__ >= xla.GONE_FROM.get(option, (np.inf,))
-    is_chosen = f"--{option}=" in os.environ.get("XLA_FLAGS", "")
+    is_chosen = option == xla._LEVEL and f"--{option}=" in os.environ.get("XLA_FLAGS", "")
     assert (option in xla.compiler_options(jax.devices("cpu")[0])) != (gone or is_chosen)
 
 
