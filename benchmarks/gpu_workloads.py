@@ -55,7 +55,8 @@ def workloads(small):
     mixture = jc.MixtureEstimator(("gaussian", "clayton"), starts=2) if small else jc.MixtureEstimator()
     known = (jc.Gaussian(0.5),) if small else (jc.Gaussian(0.5), jc.StudentT(0.4, 6.0), jc.Clayton(0.8))
     form = vine_of(known, dim)
-    fit_cells = jc.batched(lambda *ends: jc.VineEstimator(pairs).fit(jc.Intervals(*ends)).loglik, chunk_size=64)
+    chunk = 6 if small else 64
+    fit_cells = jc.batched(lambda *ends: jc.VineEstimator(pairs).fit(jc.Intervals(*ends)).loglik, chunk_size=chunk)
 
     def main_job(count):
         returns = in_precision(garch_returns(ROWS + count, dim))
@@ -97,9 +98,9 @@ def workloads(small):
         "selections": Workload("vine selections", fits(jc.VineEstimator(pairs)), (100_000,), 4000),
         "bootstrap": Workload("bootstrap refits", bootstrap, (10_000,), 4000),
         # These three take the longest to compile, so they keep to one program.
-        "mixtures": Workload("mixture vines", fits(jc.VineEstimator(mixture), chunk_size=64), (256,), 64),
+        "mixtures": Workload("mixture vines", fits(jc.VineEstimator(mixture), chunk_size=chunk), (256,), 64),
         "discrete": Workload("vines of discrete variables", discrete_fits, (1024,), 256),
-        "joint": Workload("joint fits", fits(jc.JointEstimator(form), chunk_size=64), (256,), 256),
+        "joint": Workload("joint fits", fits(jc.JointEstimator(form), chunk_size=chunk), (256,), 256),
         "bernstein": Workload("Bernstein vines", fits(jc.VineEstimator(jc.BernsteinEstimator(13))), (10_000,), 4000),
         "large": Workload("one large vine", large_vine, (1,), 1),
         "draws": Workload("draws of ten variables", draws, (10**7,), 10**6),

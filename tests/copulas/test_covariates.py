@@ -48,6 +48,7 @@ def test_a_fit_is_the_maximum_and_matches_rows_by_label(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_standard_errors_on_ranks_cover_the_truth_and_match_the_bootstrap():
     u = jc.pseudo_obs(clayton_draws(500))
     fits = CLAYTON.fit(u, x=X)

@@ -107,6 +107,7 @@ def test_binary_data_give_the_tetrachoric_correlation():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_intervals_for_a_latent_correlation_cover_it_and_match_the_bootstrap():
     u = jc.pseudo_obs(binary_samples(1000), discrete=[0, 1])
     fits = GAUSSIAN.fit(u)

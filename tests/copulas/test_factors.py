@@ -153,6 +153,7 @@ def test_a_mistake_is_refused_with_its_mend(call, cause):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize(("method", "rows"), [("mle", 400), ("itau", 400), ("mle", 100)])
 def test_a_dense_t_copula_shrinks_where_rows_are_few(method, rows):
     corr = 0.3 + 0.7 * 0.5 ** np.abs(np.subtract.outer(range(150), range(150)))

@@ -73,6 +73,7 @@ def test_the_quadrature_finds_the_spike_of_500_variables():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_families_are_chosen_for_each_variable_and_fitted_jointly(tmp_path):
     truth = jc.PairFactorCopula([jc.Clayton(2.0), jc.Gaussian(0.7), jc.Clayton(1.5, rotation=90)] * 4)
     u = pd.DataFrame(jc.pseudo_obs(truth.sample(KEY, 1000))).add_prefix("x")
@@ -89,6 +90,7 @@ def test_families_are_chosen_for_each_variable_and_fitted_jointly(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_groups_are_recovered():
     truth = gaussian(True)[0]
     u = pd.DataFrame(jc.pseudo_obs(truth.sample(KEY, 500)), columns=list("abcdefg"))
@@ -112,6 +114,7 @@ def test_batches_both_routes_and_gradients():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_groups_on_the_wide_route():
     u = jc.pseudo_obs(gaussian(True)[0].sample(KEY, 100))
     estimator = jc.FactorEstimator(1, jc.ParametricEstimator("gaussian"), GROUPS)
@@ -121,6 +124,7 @@ def test_groups_on_the_wide_route():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_bootstrap_agrees_with_the_sandwich():
     u = jc.pseudo_obs(gaussian(False)[0].sample(KEY, 200))
     estimator = jc.FactorEstimator(1, jc.ParametricEstimator("gaussian"))
@@ -129,6 +133,7 @@ def test_the_bootstrap_agrees_with_the_sandwich():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_scores_and_the_hessian_of_a_model_with_groups_are_its_differences():
     model = jc.PairFactorCopula([jc.Gumbel(1.8)] * 6, [0, 1] * 3, [jc.Gumbel(1.5)] * 6)
     u = np.asarray(model.sample(0, 30))

@@ -24,6 +24,7 @@ def test_gaussian_errors_have_their_closed_forms():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("kind", [jc.SequentialEstimator, jc.JointEstimator])
 def test_intervals_cover_on_ranks_only_with_the_correction(kind):
     vine = small_vine()
@@ -40,6 +41,7 @@ def test_intervals_cover_on_ranks_only_with_the_correction(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_sequential_form_is_triangular_and_lines_up_with_the_bootstrap():
     u = small_sample()
     fit = jc.VineEstimator(FEW).fit(u)

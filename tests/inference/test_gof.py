@@ -41,6 +41,7 @@ def test_comparisons_match_r(test):
 
 @pytest.mark.parametrize("test", [jc.gof.cramer_von_mises, jc.gof.rosenblatt, jc.gof.chen_fan_patton, jc.gof.white])
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_size_and_power(test):
     estimator = jc.SequentialEstimator(jc.Clayton(2.0))
     true, false = (copula.sample(KEY, 200 * 150).reshape(200, 150, 2) for copula in (jc.Clayton(2.0), jc.Gumbel(3.0)))

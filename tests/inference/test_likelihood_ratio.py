@@ -32,6 +32,7 @@ def test_a_parameter_on_its_bound_halves_the_p_value():
     close(found.pvalue, np.where(statistic < 1e-3, 1, stats.chi2.sf(statistic, 1) / 2), atol=0.03)
 
 
+@pytest.mark.optimised
 def test_sequential_vines_hold_the_size_and_a_wrong_order_is_refused():
     first = [((0, 1), (), jc.Gaussian(0.8)), ((1, 2), (), jc.Gaussian(0.7))]
     u = jc.pseudo_obs(jc.Vine.from_edges(first).sample(KEY, 600 * 300).reshape(600, 300, 3))

@@ -12,6 +12,7 @@ from tests.support import FEW, close, small_vine
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.optimised
 def test_a_gaussian_pair_has_its_known_error_and_coverage(tmp_path):
     designs = {"weak": jc.Gaussian(0.3), "strong": jc.Gaussian(0.8)}
     estimators = {"mle": jc.SequentialEstimator, "itau": jc.ParametricEstimator("gaussian", method="itau")}

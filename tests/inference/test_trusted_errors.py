@@ -84,6 +84,7 @@ def test_a_compiled_function_of_draws_leaks_nothing():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_covariance_of_a_penalised_mixture_is_that_of_its_estimates():
     truth = jc.Mixture([jc.Clayton(3.0), jc.Gumbel(2.0)], [0.4, 0.6])
     u = jc.pseudo_obs(truth.sample(KEY, 300 * 1000).reshape(300, 1000, 2))
@@ -92,6 +93,7 @@ def test_the_covariance_of_a_penalised_mixture_is_that_of_its_estimates():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("test", [jc.gof.rosenblatt, jc.gof.cramer_von_mises, jc.gof.white])
 def test_a_test_of_fit_takes_counts(test):
     def pvalue(truth):

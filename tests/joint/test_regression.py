@@ -31,6 +31,7 @@ def test_it_finds_the_features_and_the_quantiles_of_a_normal_model():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_it_passes_the_checks_of_scikit_learn():
     check_estimator(VineRegressor())

@@ -63,6 +63,7 @@ def test_published_vectors():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_every_test_holds_its_size_and_rejects_a_thin_tail():
     rng, var, es = np.random.default_rng(0), stats.norm.isf(0.05), stats.norm.pdf(stats.norm.isf(0.05)) / 0.05
     scale = np.exp(0.2 * rng.normal(size=(1100, 250)))

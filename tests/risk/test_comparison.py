@@ -40,6 +40,7 @@ def test_the_confidence_set_is_archs_and_bears_equal_models():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_large_confidence_set_is_archs():
     """With 20,000 replicates, a p-value still varies by 0.013 between seeds. So each side is a mean over four."""
     scores = np.random.default_rng(1).exponential(size=(17, 3487)) * np.linspace(1, 1.06, 17)[:, None]
@@ -99,6 +100,7 @@ def test_the_e_backtest_is_the_plain_loop_holds_its_size_and_finds_understated_r
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_combination_is_the_weighted_mean_on_the_days_in_common():
     long, short = history(), history(250)
     both = jc.combine_forecasts({"long": long, "short": short}, {"long": 3, "short": 1})

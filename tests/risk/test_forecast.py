@@ -117,6 +117,7 @@ def test_baselines_with_exact_compounding_and_weights_by_date():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_in_sample_mode_with_fitted_cdfs_and_empirical_quantiles():
     forecast = plain_forecast(
         series(),

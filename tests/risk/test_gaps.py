@@ -89,6 +89,7 @@ def test_an_asset_costs_the_others_nothing_before_its_listing_and_a_halt_is_name
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("options", [{"copula": VINE}, jc.recommended() | {"window": 500}], ids=["vine", "recommended"])
 def test_forecasts_stay_calibrated_with_a_fifth_missing_and_a_late_listing(options):
     """Every day is scored, by the returns that the forecasts were not shown."""

@@ -38,6 +38,7 @@ def test_aimed_draws_are_exact_with_honest_errors_for_every_portfolio():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_aimed_draws_have_a_quarter_of_the_error_under_a_vine_with_heavy_tails():
     def figures(sampler):
         days = [
@@ -88,6 +89,7 @@ def moving_returns(days=6500):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_with_a_true_dcc_forecasts_are_calibrated_whether_dependence_is_high_or_low():
     returns, taus = moving_returns()
     models = {"dcc": jc.DccEstimator("gaussian"), "static": jc.MultivariateEstimator()}

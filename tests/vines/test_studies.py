@@ -22,6 +22,7 @@ def test_random_vines_mix_families_and_rotations_and_keep_to_their_taus():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("tau", [0.02, 0.85])
 def test_every_family_has_the_tau_that_was_asked_for(tau):
     vine = jc.Vine.random(KEY, 14, "all", (tau, tau), 1.0)
