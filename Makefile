@@ -13,7 +13,9 @@ demo: .venv/installed
 	$(BIN)/jaxcop backtest --preset recommended --copula vine
 
 # Most tests spend their time compiling, on cores that are all busy. So their machine code is left plain, in one piece.
-PLAIN_CODE := XLA_FLAGS="--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+# Large pages spare them most page faults.
+PLAIN_CODE := GLIBC_TUNABLES=glibc.malloc.hugetlb=1 \
+	XLA_FLAGS="--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 
 test: .venv/installed-dev
 	$(PLAIN_CODE) $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"

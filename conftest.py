@@ -16,6 +16,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 gc.set_threshold(100_000)
 if "optimization_level=0" in os.environ.get("XLA_FLAGS", "") and jax.__version_info__ < GONE_FROM[EMITTERS]:
     os.environ["XLA_FLAGS"] += f" --{EMITTERS}=false"  # the older emitters start sooner
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jc.setup(
     cpu_devices=2,

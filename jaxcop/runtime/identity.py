@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import operator
 import os
 import re
 import sys
@@ -28,6 +29,8 @@ _CONTAINERS = ("builtins", "functools", "jax", "equinox", "numpy")
 _NAMELESS = (type(None), FunctionType, MethodType, jax.tree_util.PyTreeDef)
 _OUR_MODULE = re.compile(r"jaxcop\.[a-z]")
 _FLAGS = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
+_SEEN: dict[object, tuple[tuple, list]] = {}
+"""The members that a module or a class had when it was last read, and those that tell its state."""
 
 
 class Foreign(Exception):
@@ -110,19 +113,26 @@ def module_states() -> dict[str, str]:
 
 
 def _constants(holder: object, module: str) -> list:
-    found: list = []
-    for name, value in vars(holder).copy().items():
-        if name.startswith("__"):
-            continue
-        code = getattr(value, "fget", None) if isinstance(value, property) else value
-        code = code.__func__ if isinstance(code, staticmethod | classmethod) else code
-        if isinstance(code, FunctionType) and (code.__module__ or "jaxcop").partition(".")[0] not in _TRUSTED:
-            raise Foreign(f"{module}.{name}")
-        if isinstance(value, type) and value.__module__ == module and not isinstance(holder, type):
-            found.append(_constants(value, module))
-        elif isinstance(value, int | float | str | tuple) and name != "IMPORTED_AT":
-            found.append((name, value))
-    return found
+    """Going through every name takes longer than lowering a small program, so that is done only after a change."""
+    members = vars(holder).copy()
+    values, telling = _SEEN.get(holder, ((), []))
+    if len(values) != len(members) or not all(map(operator.is_, values, members.values())):
+        telling = [(name, value) for name, value in members.items() if _tells(name, value, holder, module)]
+        _SEEN[holder] = tuple(members.values()), telling
+    return [_constants(value, module) if isinstance(value, type) else (name, value) for name, value in telling]
+
+
+def _tells(name: str, value: object, holder: object, module: str) -> bool:
+    """Tell whether a member is a constant, or one of the module's own classes."""
+    if name.startswith("__"):
+        return False
+    code = getattr(value, "fget", None) if isinstance(value, property) else value
+    code = code.__func__ if isinstance(code, staticmethod | classmethod) else code
+    if isinstance(code, FunctionType) and (code.__module__ or "jaxcop").partition(".")[0] not in _TRUSTED:
+        raise Foreign(f"{module}.{name}")
+    if isinstance(value, type):
+        return value.__module__ == module and not isinstance(holder, type)
+    return isinstance(value, int | float | str | tuple) and name != "IMPORTED_AT"
 
 
 @cache

@@ -14,6 +14,9 @@ _MAPPINGS = Path("/proc/self/maps")
 _LIMIT = Path("/proc/sys/vm/max_map_count")
 _MOST_MAPPINGS = 40_000
 """Where the limit is far higher, this still bounds the memory that programs take."""
+_MOST_PER_PROGRAM = 4_000
+_AT_MOST_IN_USE = [0]
+"""Listing the mappings is slow, so they are counted only when this bound on them is too high."""
 _CLEARERS: list[Callable[[], None]] = []
 
 
@@ -26,12 +29,14 @@ def holding_programs(function: Function) -> Function:
 
 def make_room() -> None:
     """Forget every program if the mappings are running out. Those that are needed again are loaded from the disk."""
+    _AT_MOST_IN_USE[0] += _MOST_PER_PROGRAM
     try:
         allowed = min(_MOST_MAPPINGS, int(_LIMIT.read_text()) * 0.6)
-        used = _MAPPINGS.read_bytes().count(b"\n")
+        if _AT_MOST_IN_USE[0] > allowed:
+            _AT_MOST_IN_USE[0] = _MAPPINGS.read_bytes().count(b"\n")
     except OSError:  # not Linux
         return
-    if used > allowed:
+    if _AT_MOST_IN_USE[0] > allowed:
         for clear in _CLEARERS:
             clear()
         jax.clear_caches()
