@@ -41,7 +41,6 @@ def test_intervals_cover_on_ranks_only_with_the_correction(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_the_sequential_form_is_triangular_and_lines_up_with_the_bootstrap():
     u = small_sample()
     fit = jc.VineEstimator(FEW).fit(u)

@@ -13,7 +13,7 @@ from scipy import stats
 import jaxcop as jc
 from tests.support import KEY, close
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 
 @cache
@@ -35,7 +35,6 @@ def people():
     return table, model, model.sample(KEY, 130_000)
 
 
-@pytest.mark.optimised
 def test_draws_chances_and_summaries_agree_with_rejection():
     table, model, drawn = people()
     given = {"grade": "high", "visits": (None, 1.5), "claim": 0}
@@ -69,7 +68,6 @@ def test_the_sampler_agrees_with_the_integral_that_whole_rows_get():
     assert error[0] > 0
 
 
-@pytest.mark.optimised
 def test_gaps_are_filled_from_the_fitted_law_and_nothing_else_changes():
     _, model, drawn = people()
     whole = drawn[:3000].set_axis(np.arange(3000) // 2).assign(note="kept")
@@ -84,7 +82,6 @@ def test_gaps_are_filled_from_the_fitted_law_and_nothing_else_changes():
     assert model.impute(KEY, pl.from_pandas(gappy[["income", "visits"]][:20])).notna().all(axis=None)
 
 
-@pytest.mark.optimised
 def test_a_marginal_has_the_law_of_its_columns(tmp_path):
     _, model, drawn = people()
     jc.save(model.marginal(["visits", "grade"]), tmp_path / "two.json")

@@ -59,7 +59,6 @@ def test_it_draws_conditions_and_has_errors():
     assert table.stderr.between(0.005, 0.3).all() and "slope[1^3]" in set(table.parameter)
 
 
-@pytest.mark.optimised
 def test_a_simplified_truth_stays_simplified_on_both_routes():
     u = jc.pseudo_obs(np.stack([small_vine().sample(KEY, 1000), truth().sample(KEY, 1000)]))
     fits = ESTIMATOR.fit(u)
