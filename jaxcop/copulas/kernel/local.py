@@ -57,7 +57,7 @@ class _Spread(NamedTuple):
 def local_fit(scores: Float[Array, "2 n"], weights: Float[Array, " n"], bandwidth: Bandwidth, size: int) -> LocalFit:
     sums = moments(scores, weights, bandwidth, size)
     near = sums[0]
-    x, y, xx, xy, yy = _with_ties_spread(sums, bandwidth)
+    x, y, xx, xy, yy = _widened_at_ties(sums, bandwidth)
     determinant = xx * yy - xy * xy
     distance = (x * x * yy - 2 * x * y * xy + y * y * xx) / determinant
     squares = (nodes(size)[:, None] ** 2 + nodes(size)[None] ** 2).astype(near.dtype)
@@ -66,7 +66,7 @@ def local_fit(scores: Float[Array, "2 n"], weights: Float[Array, " n"], bandwidt
     return LocalFit(densities, at_most(influence, 1.0))
 
 
-def _with_ties_spread(sums: list[Array], bandwidth: Bandwidth) -> _Spread:
+def _widened_at_ties(sums: list[Array], bandwidth: Bandwidth) -> _Spread:
     """Widen the spread along an axis, wherever that margin has less than half the local variance of a normal one."""
     rho = bandwidth.correlation
     root = jnp.sqrt(1 - rho * rho)
