@@ -33,7 +33,15 @@ from jaxcop.core.inputs import Labels, Names, check_finite
 from jaxcop.core.intervals import Intervals
 from jaxcop.core.module import replace
 from jaxcop.core.status import Status
-from jaxcop.dependence.reading import Ends, check_shape, check_values, read_ends, sample_of_values, sample_to_fit
+from jaxcop.dependence.reading import (
+    Ends,
+    check_joint_ties,
+    check_shape,
+    check_values,
+    read_ends,
+    sample_of_values,
+    sample_to_fit,
+)
 from jaxcop.dependence.sample import Sample, guarded
 from jaxcop.numerics.probability import Probability
 from jaxcop.runtime.batching import Running, run
@@ -141,7 +149,10 @@ class _UnusedCovariates(ValueError):
 def checked_sample(estimator: Estimator, ends: Ends, weights: Array, labels: Labels, is_weighted: bool) -> Sample:
     traits = estimator.traits
     if traits.takes_ranks:
-        return sample_to_fit(ends, weights, labels, traits.keeps_missing, is_weighted)
+        sample = sample_to_fit(ends, weights, labels, traits.keeps_missing, is_weighted)
+        if is_concrete(sample) and not sample.batch_shape and _uses_likelihood(estimator):
+            check_joint_ties(ends, weights, labels)
+        return sample
     if len(ends) > 1:
         raise ValueError(f"{estimator!r} fits its own margins to continuous data, and takes no Intervals.")
     sample = sample_of_values(ends[0], weights)
@@ -149,6 +160,10 @@ def checked_sample(estimator: Estimator, ends: Ends, weights: Array, labels: Lab
         check_finite(ends[0], labels, "x")
         check_values(sample.columns.ends[0].T, weights, labels)
     return sample
+
+
+def _uses_likelihood(estimator: Estimator) -> bool:
+    return estimator.traits.maximises != "other" or any(map(_uses_likelihood, wrapped_by(estimator)))
 
 
 def row_order(estimator: Estimator) -> Order:

@@ -180,13 +180,17 @@ def _randomly_ranked(key: Array, x: Array) -> Array:
     return jnp.where(jnp.isnan(x).any(axis=-2, keepdims=True), jnp.nan, jnp.argsort(order, axis=-2).astype(x.dtype) + 1)
 
 
-def warn_about_ties(ordered: np.ndarray, labels: Labels) -> bool:
-    """Warn if over one in twenty pairs of rows are tied in a sorted column."""
+def tied_columns(ordered: np.ndarray) -> np.ndarray:
+    """Return the sorted columns in which over one in twenty pairs of rows are tied."""
     n = len(ordered)
     row = np.arange(n)[:, None]
     starts_a_run = np.vstack([np.ones_like(ordered[:1], bool), ordered[1:] != ordered[:-1]])
     pairs = np.sum(row - np.maximum.accumulate(row * starts_a_run, axis=0), axis=0)
-    tied = np.flatnonzero(pairs > max(0.05 * n * (n - 1) / 2, 30))
+    return np.flatnonzero(pairs > max(0.05 * n * (n - 1) / 2, 30))
+
+
+def warn_about_ties(ordered: np.ndarray, labels: Labels) -> bool:
+    tied = tied_columns(ordered)
     if tied.size:
         warn(
             f"Many values of {', '.join(map(labels.column, tied[:5]))} are tied, and ties distort a fitted copula. "

@@ -1,5 +1,7 @@
 """From users' ranks, with any left limits and gaps, to a `Sample`."""
 
+from itertools import combinations
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +12,7 @@ from jaxcop.core.door import Order, arranged
 from jaxcop.core.inputs import Labels, Names, as_floats, as_weights, check_finite, check_unit_interval
 from jaxcop.core.intervals import Intervals
 from jaxcop.core.module import replace
-from jaxcop.dependence.ranks import ranks, warn_about_ties
+from jaxcop.dependence.ranks import ranks, tied_columns, warn_about_ties
 from jaxcop.dependence.sample import MIN_ROWS, Columns, Sample, collinear_gap
 from jaxcop.numerics.probability import as_probabilities
 from jaxcop.runtime.messages import warn
@@ -18,6 +20,8 @@ from jaxcop.runtime.tracing import host, is_concrete, library
 
 Ends = list[Float[Array, "*batch n d"]]
 """The values, and after them any left limits."""
+_MOST_JOINT_TIES = 0.2499
+"""The chance that two rows agree in both of two columns. Yes-or-no columns always reach a quarter."""
 
 
 def read_ends(
@@ -72,6 +76,30 @@ def sample_to_fit(ends: Ends, weights: Array, labels: Labels, gaps: bool, is_wei
         if len(ends) == 1 and not is_weighted:
             _warn_about_columns(middles, labels, gaps)
     return sample_of(ends, weights, gaps)
+
+
+def check_joint_ties(ends: Ends, weights: Float[Array, " n"], labels: Labels) -> None:
+    """Refuse columns whose heaps mislead a likelihood: two independent rare events get a correlation near 1 or -1."""
+    rows = np.flatnonzero(weights > 0)
+    rows = rows[:: 1 + len(rows) // 2000]
+    points = np.where(ends[0][rows] == ends[-1][rows], ends[0][rows], np.nan)
+    tied = tied_columns(np.sort(points, axis=0))
+    coarse = [j for j in tied if _chance_of_a_tie(points[:, [j]], weights[rows]) > _MOST_JOINT_TIES]
+    for i, j in combinations(coarse, 2):
+        if _chance_of_a_tie(points[:, [i, j]], weights[rows]) > _MOST_JOINT_TIES:
+            names = [labels.names[k] if labels.names else int(k) for k in tied]
+            raise ValueError(
+                f"{labels.column(i)} and {labels.column(j)} of u have so many ties in common that a fit to their "
+                f"average ranks would be wrong. Fit a pair or a vine to jc.pseudo_obs(x, discrete={names})."
+            )
+
+
+def _chance_of_a_tie(points: np.ndarray, weights: Float[Array, " n"]) -> float:
+    is_whole = ~np.isnan(points).any(axis=1)
+    if is_whole.sum() < MIN_ROWS:
+        return 0.0
+    heaps = np.bincount(np.unique(points[is_whole], axis=0, return_inverse=True)[1].ravel(), weights[is_whole])
+    return float(np.sum(heaps**2) / np.sum(heaps) ** 2)
 
 
 def _with_gaps_filled(u: Float[Array, "n d"], weights: Float[Array, " n"], labels: Labels) -> Array:

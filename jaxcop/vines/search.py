@@ -10,13 +10,13 @@ from jax import Array
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
-from jaxcop.copulas.estimator import guarded_sample, ready, row_order
+from jaxcop.copulas.estimator import checked_sample, guarded_sample, ready, row_order
 from jaxcop.copulas.pair import PairCopula
 from jaxcop.core.estimator import Estimator, finished
 from jaxcop.core.fit import CRITERIA, Criterion, Fit
 from jaxcop.core.intervals import Intervals
 from jaxcop.core.module import replace
-from jaxcop.dependence.reading import check_shape, read_ends, sample_to_fit
+from jaxcop.dependence.reading import check_shape, read_ends
 from jaxcop.dependence.sample import Columns, Sample
 from jaxcop.runtime.batching import run
 from jaxcop.runtime.memory import check_memory
@@ -77,7 +77,7 @@ def search_structures(
     check_memory(
         48 * n * len(structures) * (1 if dim <= 6 else dim), f"{len(structures):,} vines", "Search fewer at a time."
     )
-    sample = sample_to_fit(ends, row_weights, labels, False, weights is not None)
+    sample = checked_sample(estimator, ends, row_weights, labels, weights is not None)
     sample = sample.padded(padded_length(n, batch=False)) if estimator.traits.honours_weights else sample
     sample = jax.device_get(guarded_sample(sample, False)[0])
     fitter = Partial(edge_step, Partial(_fit_pair, ready(estimator.pairs, n, 2, None)), True, sample)

@@ -16,7 +16,6 @@ from jaxcop.copulas.bernstein.grid_size import RULES, Concordance, OverPairs, Ru
 from jaxcop.copulas.bernstein.models import Bernstein, grid_shape
 from jaxcop.copulas.bernstein.projection import most_likely, pfeifer, project
 from jaxcop.copulas.bernstein.tables import Sizes
-from jaxcop.copulas.bernstein.ties import with_ties_spread
 from jaxcop.copulas.estimator import BuiltInEstimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Names
@@ -25,6 +24,7 @@ from jaxcop.core.status import Status, flagged
 from jaxcop.dependence.concordance import sort_keys
 from jaxcop.dependence.sample import Sample
 from jaxcop.dependence.statistic import sample_statistic
+from jaxcop.dependence.ties import with_ties_spread
 from jaxcop.numerics.elementary import eps, log
 from jaxcop.numerics.squarem import squarem
 from jaxcop.runtime.memory import check_memory

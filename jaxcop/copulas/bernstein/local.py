@@ -14,13 +14,13 @@ from jaxcop.copulas.bernstein.grid import GridCopula
 from jaxcop.copulas.bernstein.grid_size import Concordance, OverPairs, Rule, penalized_grid
 from jaxcop.copulas.bernstein.models import Bernstein
 from jaxcop.copulas.bernstein.projection import project
-from jaxcop.copulas.bernstein.ties import with_ties_spread
 from jaxcop.copulas.estimator import BuiltInEstimator
 from jaxcop.core.fit import Fit
 from jaxcop.core.inputs import Labels, Names, as_parameter, check_finite, check_unit_interval
 from jaxcop.core.status import Status, flagged
 from jaxcop.dependence.sample import Sample
 from jaxcop.dependence.statistic import sample_statistic
+from jaxcop.dependence.ties import with_ties_spread
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_choice, check_count
 from jaxcop.runtime.tracing import host

@@ -26,6 +26,7 @@ from jaxcop.core.slots import search_scale
 from jaxcop.core.status import status_of
 from jaxcop.dependence.concordance import sample_tau
 from jaxcop.dependence.sample import Sample
+from jaxcop.dependence.ties import with_joint_ties_spread
 from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.newton import Optimum
 from jaxcop.numerics.starts import first_best, merit
@@ -131,7 +132,7 @@ class MixtureEstimator(PairEstimator[Mixture]):
         dtype = sample.dtype
         size = len(self._families)
         tau = sample_tau(sample)
-        columns = tabulated_columns(sample)
+        columns = tabulated_columns(with_joint_ties_spread(sample))
         turnable = np.array([family._rotatable() for family in self._families])
         costs = np.array([len(family.parameters) + 1 for family in self._families], dtype)
         design = [part.astype(dtype) for part in starting_points(self._families, self.starts, bool(self.criterion))]
@@ -165,8 +166,7 @@ class MixtureEstimator(PairEstimator[Mixture]):
                     return merit(optimum) - cost / 2, (optimum, kept, turns)
                 # Measured from its highest value, the penalty favours no subset and no side.
                 highest = jnp.sum(prior * (logliks_alone / sample.nobs - jnp.log(kept.sum().astype(dtype))))
-                loglik, _ = e_step(problem, optimum.x[:-size], optimum.x[-size:] / optimum.x[-size:].sum())
-                return merit(optimum) - highest - cost / 2, (optimum._replace(value=loglik), kept, turns)
+                return merit(optimum) - highest - cost / 2, (optimum, kept, turns)
 
             rows: tuple = (*design, design[0] > 0)
             if self.criterion is None and not self.penalty:
@@ -183,35 +183,41 @@ class MixtureEstimator(PairEstimator[Mixture]):
             SelectedPair((f,), jnp.int32(0), turns[k], jnp.zeros(1, dtype)) for k, f in enumerate(self._families)
         )
         blank = assemble(Mixture, components=blanks, weights=None, chosen=kept if self.criterion else None)
-        return _result(blank, Problem(self._families, [], sample.weights), optimum)
+        return _result(blank, blanks, sample, optimum)
 
 
 def refit_mixture(mixture: Mixture, sample: Sample) -> Fit:
     """Climb from its present parameters."""
     dtype = sample.dtype
-    columns = tabulated_columns(sample)
     forms = [SelectedPair.of(c, (type(c),), dtype) if isinstance(c, Family) else c for c in mixture.components]
     pairs = [form for form in forms if isinstance(form, SelectedPair) and len(form.families) == 1]
     if len(pairs) < len(forms):
         raise NoFixedForm("Only a mixture of parametric families can be refitted in turn. Use jc.JointEstimator.")
-    problem = Problem(
-        tuple(p.families[0] for p in pairs), [unrotated(*columns, p.rotation) for p in pairs], sample.weights
-    )
+    problem = _problem(pairs, with_joint_ties_spread(sample))
     x = jnp.concatenate([pair.values[: len(pair.families[0].parameters)] for pair in pairs])
     optimum = climb(problem, search_scale(x, problem.bounds()[2]), mixture.weights, jnp.asarray(mixture.kept))
-    return _result(mixture, problem, optimum).plain()
+    return _result(mixture, pairs, sample, optimum).plain()
 
 
-def _result(blank: Mixture, problem: Problem, optimum: Optimum) -> Fit:
-    size = len(problem.families)
+def _problem(pairs: Sequence[SelectedPair], sample: Sample) -> Problem:
+    columns = tabulated_columns(sample)
+    families = tuple(pair.families[0] for pair in pairs)
+    return Problem(families, [unrotated(*columns, pair.rotation) for pair in pairs], sample.weights)
+
+
+def _result(blank: Mixture, pairs: Sequence[SelectedPair], sample: Sample, optimum: Optimum) -> Fit:
+    """Its log-likelihood is of the rows as they were given, and has no penalty."""
+    size = len(pairs)
+    problem = _problem(pairs, sample)
     values = search_scale(optimum.x[:-size], problem.bounds()[2])
-    weights = optimum.x[-size:]
+    weights = optimum.x[-size:] / optimum.x[-size:].sum()
+    loglik, _ = e_step(problem, optimum.x[:-size], weights)
     parts = zip(blank.components, problem.split(values), strict=True)
     components = tuple(pair.with_values(own if len(own) else jnp.zeros(1, own.dtype)) for pair, own in parts)
-    model = replace(blank, components=components, weights=weights / weights.sum())
+    model = replace(blank, components=components, weights=weights)
     slots = model.slots(values.dtype)
     at_bound = jnp.any(slots.used & model._on_bound(slots))
-    fit = Fit(model, optimum.value, problem.counts.sum(), status=status_of(optimum._replace(at_bound=at_bound)))
+    fit = Fit(model, loglik, problem.counts.sum(), status=status_of(optimum._replace(at_bound=at_bound)))
     return assemble(MixtureFit, **vars(fit), path=optimum.path)
 
 
