@@ -14,7 +14,8 @@ EMITTERS = "xla_cpu_use_fusion_emitters"
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Tracing makes millions of objects that stay alive, which the collector would search again and again.
 gc.set_threshold(100_000)
-if "optimization_level=0" in os.environ.get("XLA_FLAGS", "") and jax.__version_info__ < GONE_FROM[EMITTERS]:
+FLAGS = os.environ.get("XLA_FLAGS", "")
+if "optimization_level=0" in FLAGS and EMITTERS not in FLAGS and jax.__version_info__ < GONE_FROM[EMITTERS]:
     os.environ["XLA_FLAGS"] += f" --{EMITTERS}=false"  # the older emitters start sooner
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -2,6 +2,7 @@
 
 import gc
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
@@ -30,14 +31,18 @@ def holding_programs(function: Function) -> Function:
 def make_room() -> None:
     """Forget every program if the mappings are running out. Those that are needed again are loaded from the disk."""
     _AT_MOST_IN_USE[0] += _MOST_PER_PROGRAM
-    try:
+    with suppress(OSError):  # not Linux
         allowed = min(_MOST_MAPPINGS, int(_LIMIT.read_text()) * 0.6)
-        if _AT_MOST_IN_USE[0] > allowed:
-            _AT_MOST_IN_USE[0] = _MAPPINGS.read_bytes().count(b"\n")
-    except OSError:  # not Linux
-        return
-    if _AT_MOST_IN_USE[0] > allowed:
+        if _AT_MOST_IN_USE[0] <= allowed or _count() <= allowed - _MOST_PER_PROGRAM:
+            return
         for clear in _CLEARERS:
             clear()
-        jax.clear_caches()
         gc.collect()
+        if _count() > allowed / 2:  # only then, since JAX also forgets its traces
+            jax.clear_caches()
+            gc.collect()
+
+
+def _count() -> int:
+    _AT_MOST_IN_USE[0] = _MAPPINGS.read_bytes().count(b"\n")
+    return _AT_MOST_IN_USE[0]

@@ -170,6 +170,17 @@ def test_old_programs_are_dropped_before_the_mappings_run_out(cache, monkeypatch
     assert float(jc.Clayton(2.0).kendall_tau()) == 0.5
 
 
+@pytest.mark.skipif(not mappings._LIMIT.exists(), reason="only Linux limits the mappings")
+@pytest.mark.parametrize(("left", "forgets"), [(0, False), (10**6, True)])
+def test_jax_keeps_its_traces_if_dropping_our_programs_makes_room(monkeypatch, left, forgets):
+    monkeypatch.setattr(mappings, "_AT_MOST_IN_USE", [10**6])
+    monkeypatch.setattr(mappings, "_CLEARERS", [ours := mock.Mock()])
+    monkeypatch.setattr(mappings, "_count", lambda: left if ours.called else 10**6)
+    with mock.patch("jax.clear_caches") as theirs, mock.patch("gc.collect"):
+        mappings.make_room()
+    assert ours.called and theirs.called == forgets
+
+
 def name_of(recipe=None, device=0):
     return identity.program_name(recipe, (jax.devices("cpu")[device],))
 
