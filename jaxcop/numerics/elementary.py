@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.polynomial import Polynomial
-from jaxcop.runtime.fence import with_slope
+from jaxcop.runtime.fence import with_tangent
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _EXPREL_SERIES = Polynomial([1 / math.factorial(k + 1) for k in range(14)])
@@ -50,11 +50,11 @@ def ordered(a: Array, b: Array) -> tuple[Array, Array]:
 @jax.jit
 def log_near_one(x: Array, x_minus_one: Array) -> Array:
     """``log(x)``, taking its digits from ``x_minus_one`` where ``x`` is close to 1."""
-    return with_slope(_log(x, x_minus_one), x, _log_slope)
+    return with_tangent(_log(x, x_minus_one), x, _log_tangent)
 
 
-def _log_slope(value: Array, x: Array) -> Array:
-    return reciprocal(x)
+def _log_tangent(value: Array, x: Array, change: Array) -> Array:
+    return change * reciprocal(x)
 
 
 def _log(x: Array, x_minus_one: Array) -> Array:
@@ -82,7 +82,7 @@ def _log(x: Array, x_minus_one: Array) -> Array:
 @log_near_one.defjvp
 def _log_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     value = log_near_one(*primals)
-    return value, tangents[0] * _log_slope(value, primals[0])
+    return value, _log_tangent(value, primals[0], tangents[0])
 
 
 @jax.custom_jvp

@@ -9,18 +9,18 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcop.numerics.elementary import matmul
+from jaxcop.runtime.fence import with_tangent
 from jaxcop.runtime.tracing import Tree, is_concrete
 from jaxcop.runtime.xla import hoisted
 
 
-@jax.custom_jvp
 def at_maximum(found: tuple[Array, Array], evaluate: Callable, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The point and value that a search ``found``, made differentiable without going through the search.
 
     ``evaluate`` is `hoisted`, and gives the value, gradient and Hessian. A parameter on a bound follows that bound, and
     the others move so that their gradient stays zero.
     """
-    return found
+    return with_tangent(found, (evaluate, lower, upper), _derivative)
 
 
 def at_maximum_of(function: Callable[[Array], Array], x: Array, value: Array, *bounds: Array) -> tuple[Array, Array]:
@@ -32,27 +32,21 @@ def _quadratic(function: Callable[[Array], Array], x: Array) -> tuple[Array, Arr
     return *jax.value_and_grad(function)(x), jax.hessian(function)(x)
 
 
-@at_maximum.defjvp
-def _derivative(primals: tuple, tangents: tuple) -> tuple:
-    _, evaluate, lower, upper = primals
-    _, change, lower_change, upper_change = tangents
-    x, value = at_maximum(*primals)
+def _derivative(found: tuple[Array, Array], problem: tuple, changes: tuple) -> tuple[Array, Array]:
+    x, _ = found
+    evaluate, lower, upper = problem
+    change, lower_change, upper_change = changes
     pushed = jnp.where(x <= lower, lower_change, jnp.where(x >= upper, upper_change, 0))
     (_, _, hessian), (gain, tilt, _) = jax.jvp(lambda f, at: f(at), (evaluate, x), (change, pushed))
     free = (x > lower) & (x < upper) & (jnp.diagonal(hessian) != 0)
     curvature = jnp.where(free[:, None] & free[None], -hessian, jnp.eye(len(x), dtype=x.dtype))
-    return (x, value), (pushed + matmul(jnp.linalg.inv(curvature), jnp.where(free, tilt, 0)), gain)
+    return pushed + matmul(jnp.linalg.inv(curvature), jnp.where(free, tilt, 0)), gain
 
 
-def without_derivatives(data: Tree, what: str) -> Tree:
-    """Return the input of a search that is no smooth maximum. Asking for a derivative is an error, and never a 0."""
+def without_derivatives(data: Tree, what: str, instead: str = "jc.JointEstimator(fit.model).fit") -> Tree:
+    """Return the input of something that is not smooth. Asking for a derivative is an error, and never a 0."""
 
-    @jax.custom_jvp
-    def same(data: Tree) -> Tree:
-        return data
-
-    @same.defjvp
     def refuse(*_: object) -> NoReturn:
-        raise ValueError(f"{what} has no derivatives. Differentiate jc.JointEstimator(fit.model).fit in its place.")
+        raise ValueError(f"{what} has no derivatives. Differentiate {instead} in its place.")
 
-    return data if is_concrete(data) else same(data)
+    return data if is_concrete(data) else with_tangent(data, (), refuse)

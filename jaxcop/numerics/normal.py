@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxcop.numerics.elementary import log_near_one
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.polynomial import Polynomial
-from jaxcop.runtime.fence import with_slope
+from jaxcop.runtime.fence import with_tangent
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _SHIFT = 12.0
@@ -41,17 +41,17 @@ def signed_quantile(signed: Array) -> Array:
     y = -stored(log_near_one(4 * tail * (1 - tail), -((1 - 2 * tail) ** 2)))
     x = (1 / jnp.sqrt(y + _SHIFT) - _LOW) * (2 / (_HIGH - _LOW)) - 1
     size = jnp.sqrt(y) * _quantile_ratio(40 if signed.dtype == np.float64 else 18)(x)
-    return with_slope(jnp.where(signed > 0, -size, size), signed, _quantile_slope)
+    return with_tangent(jnp.where(signed > 0, -size, size), signed, _quantile_tangent)
 
 
-def _quantile_slope(z: Array, signed: Array) -> Array:
-    return jnp.exp(0.5 * z * z + LOG_SQRT_2PI)
+def _quantile_tangent(z: Array, signed: Array, change: Array) -> Array:
+    return change * jnp.exp(0.5 * z * z + LOG_SQRT_2PI)
 
 
 @signed_quantile.defjvp
 def _quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     z = signed_quantile(primals[0])
-    return z, tangents[0] * _quantile_slope(z, *primals)
+    return z, _quantile_tangent(z, *primals, *tangents)
 
 
 @cache

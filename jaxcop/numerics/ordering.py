@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from jaxcop.numerics.elementary import matmul
 from jaxcop.numerics.fusion import stored
 from jaxcop.numerics.newton import sums
+from jaxcop.runtime.fence import with_tangent
 from jaxcop.runtime.room import by_blocks, summed_by_blocks
 from jaxcop.runtime.route import is_wide
 from jaxcop.runtime.tracing import pad_rows
@@ -84,11 +85,16 @@ def _net_and_untied(own: Float[Array, "2 m"], others: Float[Array, "2 n"], weigh
     return [net, in_x, jnp.where(y_below, weights[None], 0)]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _summed_over_pairs(
     tables: Tables, columns: Float[Array, "k n"], weights: Float[Array, " n"], used: Array | None
 ) -> Array:
-    """Add up each row of each table. A CPU counts in fixed point, since only integer sums vectorise in every XLA."""
+    """Add up each row of each table."""
+    totals = _counted(tables, *lax.stop_gradient((columns, weights)), used)
+    return with_tangent(totals, (columns, weights), partial(_linear_in_weights, tables))
+
+
+def _counted(tables: Tables, columns: Float[Array, "k n"], weights: Float[Array, " n"], used: Array | None) -> Array:
+    """A CPU counts in fixed point, since only integer sums vectorise in every XLA."""
     if is_wide():
         return sums(tables(columns, columns, weights))
     whole = np.int64 if weights.dtype == np.float64 else np.int32
@@ -104,10 +110,8 @@ def _summed_over_pairs(
     return jnp.where(jnp.isfinite(total), counts.astype(weights.dtype) * unit, jnp.nan)
 
 
-@_summed_over_pairs.defjvp
-def _linear_in_weights(tables: Tables, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    changes = [table.sum(axis=1) for table in tables(primals[0], primals[0], tangents[1])]
-    return _summed_over_pairs(tables, *primals), jnp.stack(changes)
+def _linear_in_weights(tables: Tables, totals: Array, inputs: tuple, changes: tuple) -> Array:
+    return jnp.stack([table.sum(axis=1) for table in tables(inputs[0], inputs[0], changes[1])])
 
 
 def run_starts(x: Array) -> Array:
@@ -168,7 +172,6 @@ def _inversions_by_blocks(keys: Int[Array, " n"], weights_by_key: Float[Array, "
     return within(keys, weights) + within(homes, weights_by_key) + across
 
 
-@jax.custom_jvp
 def ascending(x: Array) -> Array:
     """Sort along the last axis, by integers in the same order, which XLA sorts five times as fast on a CPU."""
     whole = np.int64 if x.dtype == np.float64 else np.int32
@@ -177,12 +180,12 @@ def ascending(x: Array) -> Array:
         return jnp.where(bits < 0, bits ^ np.iinfo(whole).max, bits)
 
     keys = mirrored(lax.bitcast_convert_type(jnp.where(jnp.isnan(x), jnp.nan, x), whole))
-    return lax.bitcast_convert_type(mirrored(lax.sort(keys, is_stable=False)), x.dtype)
+    ordered = lax.bitcast_convert_type(mirrored(lax.sort(keys, is_stable=False)), x.dtype)
+    return with_tangent(ordered, x, _sorted_tangents)
 
 
-@ascending.defjvp
-def _sorted_tangents(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return jax.jvp(jnp.sort, primals, tangents)
+def _sorted_tangents(ordered: Array, x: Array, change: Array) -> Array:
+    return jax.jvp(jnp.sort, (x,), (change,))[1]
 
 
 def largest(x: Float[Array, " n"], count: int) -> tuple[Float[Array, " count"], Int[Array, " count"]]:

@@ -1,14 +1,18 @@
 """Two marks that change no value: one keeps XLA's CPU compiler from fusing two loops, and one sets a derivative."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 from jax import Array, lax
 from jax.extend import core
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import PyTree, PyTreeDef
 
+from jaxcop.runtime.tracing import Tree
 from jaxcop.runtime.xla import has_our_options
 
 
@@ -17,19 +21,50 @@ def fenced(x: Array) -> Array:
     return _FENCE.bind(x)
 
 
-def with_slope(value: Array, x: Array, slope: Callable[[Array, Array], Array]) -> Array:
-    """Return the value of an elementwise function of x, whose derivative is ``slope(value, x)``.
+def with_tangent(value: Tree, inputs: PyTree, rule: Callable[[Tree, Any, Any], Tree]) -> Tree:
+    """Return the value of a function of the inputs, whose tangent is ``rule(value, inputs, their tangents)``.
 
-    It backs up the ``custom_jvp`` of a formula that cannot itself be differentiated. JAX 0.10 forgets such a rule once
-    a gradient has passed through a scan around it, so a Hessian would be wrong.
+    It is for code that cannot itself be differentiated. JAX 0.10 forgets a ``custom_jvp`` once a gradient has passed
+    through a scan around it, so a second derivative would be wrong.
     """
-    return _SLOPED.bind(value, x, slope=slope)
+    leaves, structure = jax.tree.flatten((value, inputs))
+    marked = _TANGENT.bind(*leaves, rule=_Rule(rule, structure))
+    return structure.children()[0].unflatten(marked)
 
 
-def _sloped_tangent(primals: tuple, tangents: tuple, slope: Callable) -> tuple[Array, Any]:
-    (value, x), (_, change) = primals, tangents
-    value = with_slope(value, x, slope)
-    return value, change if isinstance(change, ad.Zero) else change * slope(value, x)
+@dataclass(frozen=True)
+class _Rule:
+    """It takes the leaves of the value and of the inputs, and then their tangents."""
+
+    function: Callable
+    structure: PyTreeDef
+    axes: tuple[tuple[int | None, ...], ...] = ()
+    """What each ``vmap`` around it maps, from the innermost."""
+
+    @property
+    def count(self) -> int:
+        return self.structure.children()[0].num_leaves
+
+    def __call__(self, leaves: tuple, tangents: tuple) -> list[Array]:
+        if self.axes:
+            return jax.vmap(replace(self, axes=self.axes[:-1]), (self.axes[-1],) * 2)(leaves, tangents)
+        value, inputs = self.structure.unflatten(leaves)
+        return jax.tree.leaves(self.function(value, inputs, self.structure.unflatten(tangents)[1]))
+
+
+def _by_rule(primals: Sequence, tangents: Sequence, rule: _Rule) -> tuple[list[Array], list[Array]]:
+    value = _TANGENT.bind(*primals, rule=rule)
+    return value, rule((*value, *primals[rule.count :]), tuple(map(ad.instantiate_zeros, tangents)))
+
+
+def _mapped(leaves: Sequence, axes: Sequence, rule: _Rule) -> tuple[list[Array], list[int]]:
+    size = next(leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None)
+    fronts = tuple(0 if i < rule.count or axis is not None else None for i, axis in enumerate(axes))
+    moved = (
+        leaf if front is None else batching.bdim_at_front(leaf, axis, size)
+        for leaf, axis, front in zip(leaves, axes, fronts, strict=True)
+    )
+    return _TANGENT.bind(*moved, rule=replace(rule, axes=(*rule.axes, fronts))), [0] * rule.count
 
 
 def _lowered(context: mlir.LoweringRuleContext, x: ir.Value) -> Sequence:
@@ -56,9 +91,10 @@ batching.defvectorized(_FENCE)
 mlir.register_lowering(_FENCE, lambda context, x: [x])
 mlir.register_lowering(_FENCE, _lowered, platform="cpu")
 
-_SLOPED = core.Primitive("with_slope")
-_SLOPED.def_impl(lambda value, x, slope: value)
-_SLOPED.def_abstract_eval(lambda value, x, slope: value)
-ad.primitive_jvps[_SLOPED] = _sloped_tangent
-batching.defbroadcasting(_SLOPED)
-mlir.register_lowering(_SLOPED, lambda context, value, x, slope: [value])
+_TANGENT = core.Primitive("with_tangent")
+_TANGENT.multiple_results = True
+_TANGENT.def_impl(lambda *leaves, rule: leaves[: rule.count])
+_TANGENT.def_abstract_eval(lambda *leaves, rule: leaves[: rule.count])
+ad.primitive_jvps[_TANGENT] = _by_rule
+batching.primitive_batchers[_TANGENT] = _mapped
+mlir.register_lowering(_TANGENT, lambda context, *leaves, rule: leaves[: rule.count])

@@ -45,3 +45,27 @@ def test_gradients_of_a_fit_match_refitting(estimator):
 
     differences = [(density(step)[0] - density(-step)[0]) / 2e-6 for step in 1e-6 * np.eye(2)]
     close(density(np.zeros(2))[1], differences, rtol=1e-4)
+
+
+def test_second_derivatives_of_a_maximum_survive_a_scan_and_a_batch():
+    def top(t):  # of t x - exp(x), which lies at log t
+        quadratic = lambda x: (t * x[0] - jnp.exp(x[0]), t - jnp.exp(x), -jnp.exp(x)[None])  # noqa: E731
+        x, value = maximize(quadratic, jnp.zeros(1), jnp.full(1, -9.0), jnp.full(1, 9.0))[:2]
+        return x[0] + 2 * value
+
+    scales = np.array([1.0, 3.0])
+    for mapped in (lambda t: jax.lax.map(top, t * scales).sum(), lambda t: jax.vmap(top)(t * scales).sum()):
+        close(jax.jit(jax.hessian(mapped))(2.0), -2 / 4 + 2 * scales.sum() / 2, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_hessian_of_a_fit_matches_refitting():
+    u = small_sample()[:, :2]
+    tilt = np.random.default_rng(0).normal(size=len(u))
+
+    @jax.jit
+    def figures(step):
+        fit = jc.ParametricEstimator("gaussian").fit(u, jnp.exp(step * tilt))
+        return jnp.stack([fit.model.values[0], fit.loglik])
+
+    close(jax.jit(jax.hessian(figures))(0.0), (figures(1e-3) - 2 * figures(0.0) + figures(-1e-3)) / 1e-6, rtol=1e-3)

@@ -49,6 +49,12 @@ def test_an_implied_tau_has_its_true_gradient_and_error():
     assert covariance().wald(lambda vine: vine.kendall_tau()[0, 2], 2 / np.pi * np.arcsin(0.5914)).pvalue > 0.01
 
 
+def test_an_implied_tau_refuses_a_second_derivative():
+    theta, rebuild = jc.parameters(TRUTH)
+    with pytest.raises(ValueError, match="gradient of a vine's tau has no derivatives"):
+        jax.eval_shape(jax.hessian(lambda theta: rebuild(theta).kendall_tau()[0, 2]), theta)
+
+
 def test_the_delta_method_compiles_few_programs():
     known = covariance()
     with counting_programs() as programs:

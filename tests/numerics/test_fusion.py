@@ -86,3 +86,16 @@ def test_a_hessian_through_a_scan_keeps_the_slopes_of_the_log_and_the_normal_qua
 
     found = jax.jit(jax.hessian(total(elementary.log, lambda p: Probability.of(p).normal_score)))(1.0)
     close(found, jax.jit(jax.jacfwd(jax.jacfwd(total(jnp.log, jax.scipy.special.ndtri))))(1.0), rtol=1e-10)
+
+
+def test_a_hessian_through_a_scan_keeps_the_derivatives_of_counts_and_sorts():
+    x, y, weights = np.random.default_rng(0).random((3, 30))
+    signs = np.sign(x[:, None] - x[None]) * np.sign(y[:, None] - y[None])
+
+    def total(count, sort):
+        def of(t):
+            return lax.map(lambda k: (k * count(weights**t) + sort(x**t)[3]) ** 2, np.arange(2.0)).sum()
+
+        return jax.jit(jax.hessian(of))(1.5)
+
+    close(total(lambda w: pair_counts(x, y, w)[0], ascending), total(lambda w: w @ signs @ w / 2, jnp.sort), rtol=1e-9)
