@@ -29,7 +29,7 @@ def with_tangent(value: Tree, inputs: PyTree, rule: Callable[[Tree, Any, Any], T
     """
     leaves, structure = jax.tree.flatten((value, inputs))
     marked = _TANGENT.bind(*leaves, rule=_Rule(rule, structure))
-    return structure.children()[0].unflatten(marked)
+    return jax.tree.unflatten(jax.tree.structure(value), marked)
 
 
 @dataclass(frozen=True)
