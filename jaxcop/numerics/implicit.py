@@ -49,4 +49,4 @@ def without_derivatives(data: Tree, what: str, instead: str = "jc.JointEstimator
     def refuse(*_: object) -> NoReturn:
         raise ValueError(f"{what} has no derivatives. Differentiate {instead} in its place.")
 
-    return data if is_concrete(data) else with_tangent(data, (), refuse)
+    return data if is_concrete(data) else jax.tree.map(lambda leaf: with_tangent(leaf, (), refuse), data)
