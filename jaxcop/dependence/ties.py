@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxcop.dependence.sample import Sample, evenly_spread
 from jaxcop.numerics.fusion import stored
-from jaxcop.numerics.probability import Probability
+from jaxcop.numerics.probability import Probability, cell_of
 
 _CELLS = 64
 """A tie that holds the share of two of these cells has the cell of its average rank to itself."""
@@ -40,7 +40,7 @@ def _shares(sample: Sample) -> Float[Array, "d n"]:
 
 def _tied_shares(values: Float[Array, " n"], weights: Float[Array, " n"]) -> Float[Array, " n"]:
     """Return the share of the weight that each row's tie has, if it is large. Counting by cells spares a sort."""
-    cells = jnp.clip(jnp.floor(values * _CELLS).astype(jnp.int32), 0, _CELLS - 1)
+    cells = cell_of(_CELLS, values)
     counted = jnp.where(weights > 0, cells, _CELLS)
     counts = jax.ops.segment_sum(weights, counted, _CELLS)
     is_one_value = jax.ops.segment_min(values, counted, _CELLS) == jax.ops.segment_max(values, counted, _CELLS)

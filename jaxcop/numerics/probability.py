@@ -146,3 +146,8 @@ def as_probabilities(p: Array) -> Probability:
         odd = p[is_odd]
         np.asarray(signed)[is_odd] = np.select([odd == 1, (odd >= 0) & (odd < 1)], [-floor, floor], np.nan)
     return Probability(signed)
+
+
+def cell_of(m: int | Array, u: Array) -> Array:
+    """Tell in which of m equal cells of the unit line each value lies."""
+    return jnp.clip(jnp.floor(u * jnp.asarray(m, u.dtype)).astype(jnp.int32), 0, m - 1)

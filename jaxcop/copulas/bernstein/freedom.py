@@ -10,9 +10,9 @@ from jax.scipy.special import betaln
 from jaxtyping import Float, Int
 
 from jaxcop.copulas.bernstein import tables
-from jaxcop.copulas.bernstein.kernels import cell_of
 from jaxcop.copulas.bernstein.tables import Sizes
 from jaxcop.dependence.sample import Sample
+from jaxcop.numerics.probability import cell_of
 
 
 def of_histogram(sizes: Sizes, densities: list[Array], log_density: Float[Array, " n"], sample: Sample) -> Array:

@@ -11,13 +11,13 @@ from jax import Array, lax
 
 from jaxcop.copulas.bernstein import tables
 from jaxcop.copulas.bernstein.basis import overlap
-from jaxcop.copulas.bernstein.kernels import cell_of
 from jaxcop.copulas.bernstein.models import Bernstein
 from jaxcop.copulas.bernstein.projection import project
 from jaxcop.core.fit import penalty
 from jaxcop.dependence.concordance import correlation, medial_correlation, pair_matrix, sort_keys, tau_b
 from jaxcop.dependence.sample import Sample
 from jaxcop.dependence.ties import with_ties_spread
+from jaxcop.numerics.probability import cell_of
 from jaxcop.runtime.mapping import each
 from jaxcop.runtime.messages import check_choice, check_count
 

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxcop.copulas.bernstein.basis import UNROLL_LIMIT, basis, crossing_odds, log_basis, overlap, polynomials
 from jaxcop.numerics.elementary import at_least, log, tiny
 from jaxcop.numerics.fusion import stored
-from jaxcop.numerics.probability import Probability
+from jaxcop.numerics.probability import Probability, cell_of
 from jaxcop.numerics.roots import increasing_root
 
 Totals = tuple[Array, Array]
@@ -21,10 +21,6 @@ def running_totals(masses: Array) -> Totals:
     """Sum along the first axis. Summing from each end keeps both tails exact."""
     zero = jnp.zeros_like(masses[:1])
     return jnp.concatenate([zero, jnp.cumsum(masses, 0)]), jnp.concatenate([lax.cumsum(masses, 0, reverse=True), zero])
-
-
-def cell_of(m: int | Array, u: Array) -> Array:
-    return jnp.clip(jnp.floor(u * jnp.asarray(m, u.dtype)).astype(jnp.int32), 0, m - 1)
 
 
 class UniformCells:

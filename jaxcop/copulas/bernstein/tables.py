@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxcop.copulas.bernstein.kernels import cell_of
 from jaxcop.dependence.sample import Sample
 from jaxcop.numerics.elementary import matmul
+from jaxcop.numerics.probability import cell_of
 
 MAX_CELLS = 2**24
 MAX_SIZE = 1000
