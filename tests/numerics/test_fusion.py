@@ -94,8 +94,10 @@ def test_a_hessian_through_a_scan_keeps_the_derivatives_of_counts_and_sorts():
 
     def total(count, sort):
         def of(t):
-            return lax.map(lambda k: (k * count(weights**t) + sort(x**t)[3]) ** 2, np.arange(2.0)).sum()
+            # The scan forgets a rule whose inputs are partly fixed and partly its own.
+            return lax.map(lambda k: (k * count(x + k, weights**t) + sort(x**t + k)[3]) ** 2, np.arange(2.0)).sum()
 
         return jax.jit(jax.hessian(of))(1.5)
 
-    close(total(lambda w: pair_counts(x, y, w)[0], ascending), total(lambda w: w @ signs @ w / 2, jnp.sort), rtol=1e-9)
+    found = total(lambda x, w: pair_counts(x, y, w)[0], ascending)
+    close(found, total(lambda _, w: w @ signs @ w / 2, jnp.sort), rtol=1e-9)
